@@ -1,0 +1,1 @@
+"""Probability of failure with a credible interval, from few simulations."""

@@ -1,0 +1,13 @@
+"""Errors that are shown to the user as one message, without a traceback."""
+
+
+class PfgpError(Exception):
+    """Something went wrong whose cause the message names."""
+
+    exit_code = 1
+
+
+class InputError(PfgpError, ValueError):
+    """A job, table, campaign file or argument cannot be used; the message says how to mend it."""
+
+    exit_code = 2

@@ -1,0 +1,137 @@
+"""What a learner is given and what it gives back. Importing this loads no torch.
+
+Points are in standard normal space: d independent N(0, 1) coordinates. A margin is an output
+turned so that failure is margin >= 0; a system has one margin for each of its c conditions.
+"""
+
+from dataclasses import dataclass, field
+from typing import Any, Literal, Protocol
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[np.float64]
+Mask = NDArray[np.bool_]
+State = dict[str, Any]
+Purpose = Literal["initial", "adaptive", "probe"]
+
+MAX_INPUTS = 50
+MAX_SURROGATE_RUNS = 6000
+
+
+class Space(Protocol):
+    """The distribution of the d random inputs."""
+
+    @property
+    def dimension(self) -> int: ...
+
+    @property
+    def bounded(self) -> Mask:
+        """(d,): whether each input has both a lower and an upper bound."""
+
+    def correlate(self, points: Array) -> Array:
+        """Independent normals (n, d) -> each input's own normal score (n, d)."""
+
+    def quantiles(self, scores: Array) -> Array:
+        """Normal scores (n, d) -> the random inputs in physical units (n, d)."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Options:
+    """The settings that the mathematics depends on."""
+
+    method: Literal["surrogate", "monte-carlo", "qmc"] = "surrogate"
+    join: Literal["any", "all"] = "any"
+    on_error: Literal["unknown", "failure", "safe"] = "unknown"
+    confidence: float = 0.95
+    abs_tol: float | None = None
+    rel_tol: float | None = 0.1
+    seed: int = 0
+    initial: int | None = None
+    batch: int = 8
+    rule: Literal["greedy", "error-density", "u", "expected-feasibility"] = "greedy"
+    interval: Literal["chebyshev", "markov", "markov-mean"] = "chebyshev"
+    nodes: int | None = None
+    kernel: Literal["auto", "matern12", "matern32", "matern52", "squared-exponential"] = "auto"
+    # Standard deviation of each margin's noise, in the margin's units.
+    noise: Literal["slight", "learn"] | tuple[float, ...] = "slight"
+    refit: Literal["auto", "always", "never"] = "auto"
+    device: str = "cpu"
+
+    def tolerance(self, estimate: float) -> float:
+        """The largest distance from `estimate` to an end of the interval that is good enough."""
+        return max(self.abs_tol or 0.0, (self.rel_tol or 0.0) * estimate)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Evidence:
+    """Every point proposed so far, in the record's order.
+
+    A row that is not pending and has a NaN margin is a run in which the model failed.
+    """
+
+    points: Array  # (n, d)
+    margins: Array  # (n, c)
+    pending: Mask  # (n,)
+    # (n,): a Purpose, or another word for runs that the learner did not propose.
+    origins: NDArray[np.str_]
+
+    @property
+    def answered(self) -> Mask:
+        return ~self.pending & np.isfinite(self.margins).all(axis=1)
+
+    @property
+    def broken(self) -> Mask:
+        return ~self.pending & ~self.answered
+
+
+@dataclass(frozen=True)
+class Interval:
+    estimate: float
+    lower: float
+    upper: float
+
+    @property
+    def reach(self) -> float:
+        """The larger distance from the estimate to an end."""
+        return max(self.estimate - self.lower, self.upper - self.estimate)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Assessment:
+    """What the finished runs say about the probability of failure."""
+
+    interval: Interval
+    # Set when no more runs are needed. "failed_region": the interval is wider than the tolerance
+    # only because it spans both readings of the region in which the model gives no answer.
+    stop: Literal["tolerance", "failed_region"] | None = None
+    # Each condition's own probability; empty unless there are several.
+    conditions: tuple[Interval, ...] = ()
+    # Further figures for the history, by column name. The names may differ between steps.
+    figures: dict[str, float] = field(default_factory=dict)
+    # About how many more runs the tolerance needs, when that can be told.
+    runs_needed: int | None = None
+    warnings: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True, kw_only=True)
+class Step:
+    """One turn of a learner."""
+
+    assessment: Assessment | None  # None until enough runs have finished
+    points: Array  # (k, d) to simulate next, best first; none means wait for the pending ones
+    purposes: tuple[Purpose, ...]  # (k,)
+    state: State  # small, plain JSON; give it back at the next step
+
+
+class Learner(Protocol):
+    def first_batch(self) -> int:
+        """The size of the initial design."""
+
+    def step(self, evidence: Evidence, state: State, count: int, *, hurry: bool = False) -> Step:
+        """Assess `evidence` and propose at most `count` points.
+
+        The result depends on the arguments alone, so a resumed campaign repeats an unbroken one.
+        Start with an empty state. With `hurry`, workers are waiting, and a refit that is due
+        under `refit = "auto"` is put off for as long as that is safe.
+        """
