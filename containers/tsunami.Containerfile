@@ -1,0 +1,11 @@
+# The bundled tsunami model as a UM-Bridge server. From the repository's root:
+#   podman build -f containers/tsunami.Containerfile -t pfgp-tsunami .
+ARG BASE=python:3.11-slim
+FROM ${BASE}
+
+RUN python3 -m pip install --no-cache-dir "numpy>=2.0" "umbridge>=1.2.6"
+COPY models/tsunami /opt/models/tsunami
+
+ENV PORT=4242 PYTHONUNBUFFERED=1
+EXPOSE 4242
+CMD ["python3", "/opt/models/tsunami/server.py"]
