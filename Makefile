@@ -1,0 +1,45 @@
+# Each target installs what it needs into $(VENV). Only Python 3.11 or newer has to be there.
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+INSTALL := $(BIN)/python -m pip install --constraint constraints.txt --editable
+
+# The tests start pfgp and mpiexec by name.
+export PATH := $(abspath $(VENV))/bin:$(PATH)
+
+.PHONY: help demo test test-cluster lint
+
+help:
+	@echo "make demo          run the tsunami campaign on 4 MPI workers, and write its report"
+	@echo "make test          run the tests"
+	@echo "make test-cluster  run the tests that need root, Slurm and podman"
+	@echo "make lint          check style and types"
+
+demo: $(VENV)/.installed
+	$(BIN)/mpiexec -n 5 $(BIN)/pfgp run jobs/tsunami.toml --output tsunami.h5
+	$(BIN)/pfgp report tsunami.h5 --output "$(CURDIR)/tsunami.html"
+
+test: $(VENV)/.installed-dev
+	$(BIN)/pytest -n 2
+
+test-cluster: $(VENV)/.installed-dev
+	$(BIN)/pytest -m cluster
+
+lint: $(VENV)/.installed-dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+# Made from bin/pip, as a Python without its venv package leaves bin/python behind when it fails.
+$(BIN)/pip:
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11))' || \
+		{ echo "Python 3.11 or newer is needed. Name one: make PYTHON=python3.12 ..." >&2; exit 1; }
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/.installed: pyproject.toml constraints.txt | $(BIN)/pip
+	$(INSTALL) ".[mpich]"
+	@touch $@
+
+$(VENV)/.installed-dev: $(VENV)/.installed
+	$(INSTALL) ".[mpich,dev]"
+	@touch $@
