@@ -1,0 +1,126 @@
+"""Plain Monte Carlo and randomised quasi-Monte Carlo: count failures, with no surrogate."""
+
+import math
+
+import numpy as np
+from scipy.special import ndtri, stdtrit
+
+from pfgp_hpc.method import binomial, readings
+from pfgp_hpc.method.protocol import (
+    Array,
+    Assessment,
+    Evidence,
+    Interval,
+    Mask,
+    Options,
+    Space,
+    State,
+    Step,
+)
+from pfgp_hpc.method.sequences import Sobol, generator
+
+_REPLICATES = 16
+_STREAM_BLOCK = 1024
+_GROWTH = 1.25
+# With fewer failures (or safe runs) than this, the replicates' means are too far from normal.
+_LEAST_HITS = 4 * _REPLICATES
+
+
+class DirectLearner:
+    """Draws points that do not depend on any result, and counts only the runs at those points.
+
+    Its own runs are recognised by their coordinates, so imported runs and those of another
+    method, which would bias the count, are passed over.
+    """
+
+    def __init__(self, space: Space, options: Options) -> None:
+        self._options = options
+        self._dimension = space.dimension
+        self._stream = np.empty((0, space.dimension))
+
+    def first_batch(self) -> int:
+        return self._options.initial or 4 * _REPLICATES
+
+    def step(self, evidence: Evidence, state: State, count: int, *, hurry: bool = False) -> Step:
+        rows = self._own_rows(evidence)
+        # Only an unbroken run of finished points counts: slow runs may be the failing ones.
+        waiting = np.flatnonzero(evidence.pending[rows])
+        finished = rows[: waiting[0]] if len(waiting) else rows
+        assessment, met = self._assess(evidence, finished) if len(finished) else (None, False)
+        wanted = 0 if met else min(count, self._next_size(len(rows)) - len(rows))
+        points = self._points(len(rows) + wanted)[len(rows) :]
+        return Step(assessment=assessment, points=points, purposes=("initial",) * wanted, state={})
+
+    def _next_size(self, size: int) -> int:
+        if size < self.first_batch():
+            return self.first_batch()
+        if self._options.method == "qmc":  # A Sobol' sequence is balanced at powers of two.
+            return 2 ** size.bit_length()
+        return max(math.ceil(size * _GROWTH), size + self._options.batch)
+
+    def _points(self, count: int) -> Array:
+        """The first `count` points (count, d) of the stream; replicates take turns."""
+        if count > len(self._stream):
+            size, seed = max(_STREAM_BLOCK, 2 ** count.bit_length()), self._options.seed
+            if self._options.method == "qmc":
+                sobol = Sobol(self._dimension, generator(seed, "qmc"), replicates=_REPLICATES)
+                uniforms = sobol.uniforms(0, size // _REPLICATES).swapaxes(0, 1)
+                self._stream = ndtri(uniforms.reshape(size, self._dimension))
+            else:
+                rng = generator(seed, "monte-carlo")
+                self._stream = rng.standard_normal((size, self._dimension))
+        return self._stream[:count]
+
+    def _own_rows(self, evidence: Evidence) -> np.ndarray:
+        """The rows of `evidence` that hold the start of the stream, in its order."""
+        stream = self._points(len(evidence.points))
+        found: list[int] = []
+        row = 0
+        while row < len(stream):
+            ahead = evidence.points[row : row + _STREAM_BLOCK]
+            expected = stream[len(found) : len(found) + len(ahead)]
+            # Points come back through physical units, which costs a few digits.
+            same = np.abs(ahead - expected).max(axis=1) < 1e-4
+            matched = len(same) if same.all() else int(same.argmin())
+            found.extend(range(row, row + matched))
+            row += max(matched, 1)
+        return np.array(found, dtype=int)
+
+    def _assess(self, evidence: Evidence, rows: np.ndarray) -> tuple[Assessment, bool]:
+        options, margins = self._options, evidence.margins[rows]
+        intervals = [
+            self._interval(readings.failures(margins, options.join, broken_fails))
+            for broken_fails in readings.readings(evidence, options)
+        ]
+        interval, stop = readings.span(intervals), readings.stop_reason(intervals, options)
+        warnings = readings.reading_warnings(intervals)
+        if interval.estimate == 0:
+            warnings.append(readings.no_failure_warning(interval))
+        tolerance = options.tolerance(interval.estimate)
+        shortfall = (interval.reach / tolerance) ** 2 - 1 if tolerance and not stop else 0.0
+        conditions = margins.T if margins.shape[1] > 1 else ()
+        assessment = Assessment(
+            interval=interval,
+            stop=None if evidence.pending.any() else stop,
+            conditions=tuple(self._interval(margin >= 0) for margin in conditions),
+            runs_needed=math.ceil(len(rows) * shortfall) if shortfall > 0 else None,
+            warnings=tuple(warnings),
+        )
+        return assessment, stop is not None
+
+    def _interval(self, failed: Mask) -> Interval:
+        """Student's interval over the replicates where it is sound, else Clopper and Pearson's."""
+        tail = (1 - self._options.confidence) / 2
+        hits, trials = int(failed.sum()), len(failed)
+        estimate = hits / trials
+        if self._options.method == "qmc" and min(hits, trials - hits) >= _LEAST_HITS:
+            means = [failed[first::_REPLICATES].mean() for first in range(_REPLICATES)]
+            error = float(np.std(means, ddof=1)) / math.sqrt(_REPLICATES)
+            # Counts are whole numbers, so the replicates can agree by chance.
+            half = float(stdtrit(_REPLICATES - 1, 1 - tail)) * error + 2 / trials
+            return Interval(estimate, max(estimate - half, 0.0), min(estimate + half, 1.0))
+        return Interval(
+            estimate,
+            binomial.lower_bound(hits, trials, tail),
+            binomial.upper_bound(hits, trials, tail),
+        )
