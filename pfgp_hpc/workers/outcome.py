@@ -1,0 +1,76 @@
+"""What comes back from the workers."""
+
+from dataclasses import dataclass
+from enum import Enum, auto
+
+from pfgp_hpc.errors import PfgpError
+
+
+@dataclass(frozen=True)
+class ModelInfo:
+    """The model that the servers offer."""
+
+    name: str
+    output_size: int | None
+    """Length of the flattened outputs; None for a Python function, whose first result tells."""
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """The end of one point: its outputs, or why there are none.
+
+    `worker` (from 0), `started` and `finished` (Unix seconds, on the worker's clock) belong to the
+    last attempt. `reason` and `log` are empty when `output` is not None.
+    """
+
+    index: int
+    output: list[float] | None
+    reason: str
+    log: str
+    worker: int
+    started: float
+    finished: float
+    attempts: int
+
+
+class Interrupted(PfgpError):
+    """The job is ending, so a point was given up through no fault of the model. It is pending."""
+
+    exit_code = 75
+
+
+class ServerUnavailable(PfgpError):
+    """A worker has no server that it can trust, and cannot get one."""
+
+
+class Fault(Enum):
+    """What a run without a result says about its point."""
+
+    FINAL = auto()
+    """The model gave its verdict, such as NaN. Another run would give the same."""
+    RETRY = auto()
+    """The server may be to blame. If it keeps happening, the point is."""
+    TERMINATED = auto()
+    """Somebody sent the server TERM. That never counts against the point."""
+    JOB_ENDING = auto()
+    """The scheduler sent TERM to all of the job, so the reply means nothing and time is up."""
+
+
+class RunFailed(Exception):
+    """One run gave no result."""
+
+    def __init__(self, reason: str, fault: Fault = Fault.RETRY) -> None:
+        super().__init__(reason)
+        self.fault = fault
+
+
+@dataclass(frozen=True)
+class Attempt:
+    """One run of one point: `output`, or else `fault`, `reason` and `log`."""
+
+    started: float
+    finished: float
+    output: list[float] | None = None
+    fault: Fault | None = None
+    reason: str = ""
+    log: str = ""

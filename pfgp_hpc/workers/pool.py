@@ -1,0 +1,94 @@
+"""Pools of workers: what the campaign loop sees of this package."""
+
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Future
+from contextlib import closing, contextmanager
+from pathlib import Path
+from typing import Any, Protocol
+
+from pfgp_hpc.errors import InputError
+from pfgp_hpc.workers import launcher
+from pfgp_hpc.workers.dispatch import Dispatcher
+from pfgp_hpc.workers.function import FunctionWorker
+from pfgp_hpc.workers.outcome import Interrupted, ModelInfo, Outcome
+from pfgp_hpc.workers.spec import ModelSpec
+from pfgp_hpc.workers.threads import ThreadCrew
+from pfgp_hpc.workers.worker import ServerWorker
+
+__all__ = ["FunctionPool", "Interrupted", "ModelInfo", "Outcome", "Pool", "open_pool"]
+
+MAX_LOCAL_WORKERS = 1024
+
+
+class Pool(Protocol):
+    """Workers that evaluate the model, one point each at a time."""
+
+    size: int
+    warnings: list[str]
+    """Sentences for the user, such as that a worker was lost. It grows during the run."""
+
+    def start(self, spec: ModelSpec, folder: Path, input_names: Sequence[str]) -> ModelInfo:
+        """Bring the servers up in `folder` and check their name and sizes, or raise InputError."""
+
+    def submit(self, index: int, values: Sequence[float]) -> Future[Outcome]:
+        """Evaluate one point, with all checks, restarts and retries.
+
+        A model that fails gives an Outcome. The future raises PfgpError only if no server can be
+        had, and Interrupted if the job is ending; the point then stays pending.
+        """
+
+    def drain(self) -> None:
+        """Let running work finish, but start and retry nothing. Safe in a signal handler."""
+
+
+@contextmanager
+def open_pool(workers: int | None = None) -> Iterator[Pool | None]:
+    """Yield the pool on the driver, and None on other MPI ranks once the driver has left.
+
+    Under a launcher the other ranks are the workers. Otherwise `workers` of them (one by default)
+    run on this machine. Leaving abandons the work in flight and stops every server.
+    """
+    world = launcher.join_world()
+    if world is None:
+        crew = ThreadCrew([ServerWorker() for _ in range(_checked_count(workers))])
+        with closing(Dispatcher(crew)) as pool:
+            yield pool
+        return
+
+    from pfgp_hpc.workers import ranks
+
+    if world.rank > 0:
+        ranks.work_for_driver(world)
+        yield None
+        return
+    with closing(Dispatcher(ranks.RankCrew(world))) as pool:
+        if workers not in (None, pool.size):
+            pool.warnings.append(
+                f"--workers {workers} was ignored: the launcher started {pool.size} worker ranks."
+            )
+        yield pool
+
+
+class FunctionPool(Dispatcher):
+    """A pool of threads that call `function` on an array of shape (inputs,).
+
+    It returns a number or an array of them. Use the pool in a `with` block.
+    """
+
+    def __init__(self, function: Callable[..., Any], workers: int | None = None) -> None:
+        count = _checked_count(workers)
+        super().__init__(ThreadCrew([FunctionWorker(function) for _ in range(count)]))
+
+    def __enter__(self) -> "FunctionPool":
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.close()
+
+
+def _checked_count(workers: int | None) -> int:
+    if workers is None:
+        return 1
+    if not 1 <= workers <= MAX_LOCAL_WORKERS:
+        raise InputError(f"workers must be from 1 to {MAX_LOCAL_WORKERS}, not {workers}.")
+    return workers
