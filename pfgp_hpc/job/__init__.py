@@ -1,0 +1,5 @@
+"""From a job file to validated settings."""
+
+from pfgp_hpc.job.job import Job, load_job
+
+__all__ = ["Job", "load_job"]

@@ -1,0 +1,176 @@
+"""A job: the model, the problem, and how to work on it."""
+
+import datetime
+import os
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any, Literal, Self
+
+import numpy as np
+
+from pfgp_hpc.errors import InputError
+from pfgp_hpc.job.problem import build_failure, build_space
+from pfgp_hpc.job.toml import apply_override, parse_toml
+from pfgp_hpc.job.validation import validate
+from pfgp_hpc.method.protocol import MAX_INPUTS, MAX_SURROGATE_RUNS, Options
+from pfgp_hpc.problem.families import law_of
+from pfgp_hpc.problem.space import InputSpace
+from pfgp_hpc.text import counted, located, quote, read_text
+
+MAX_JOB_BYTES = 1_000_000
+_MAX_DEPTH = 30
+_SURROGATE_BUDGET, _DIRECT_BUDGET = 1000, 1_000_000
+_SMALLEST_BATCH, _LARGEST_BATCH = 4, 256
+
+
+class Job:
+    """Validated settings. The attributes are named after the job file's tables.
+
+    `text` is the file as it was read, and `settings` what it came to after any overrides.
+    """
+
+    def __init__(self, settings: dict[str, Any], folder: Path, text: str) -> None:
+        self.settings, tables = validate(settings)
+        self.folder, self.text = folder, text
+        self.title, self.model = tables.title, tables.model
+        self.sampling, self.surrogate = tables.sampling, tables.surrogate
+        self.interval = tables.interval
+        self.failure = build_failure(tables.failure)
+        self._space = build_space(tables.inputs, tables.correlation)
+        self.inputs = self._space.inputs
+
+        stop = tables.stop
+        uses_surrogate = self.sampling.method == "surrogate"
+        budget = stop.max_evaluations or (_SURROGATE_BUDGET if uses_surrogate else _DIRECT_BUDGET)
+        rel_tol = Options.rel_tol if stop.abs_tol is stop.rel_tol is None else stop.rel_tol
+        self.stop = stop.model_copy(update={"max_evaluations": budget, "rel_tol": rel_tol})
+        self._noise = self._noise_levels()
+        if uses_surrogate:
+            self._check_surrogate_limits()
+
+    @classmethod
+    def from_dict(
+        cls, settings: Mapping[str, Any], folder: Path | str = ".", *, text: str = ""
+    ) -> Self:
+        """A job from the tables of a job file, of which "model" may be left out.
+
+        An input's "distribution" may be a frozen SciPy distribution. None means "not given".
+        """
+        return cls(_plain(settings), Path(folder).absolute(), text)
+
+    def space(self) -> InputSpace:
+        return self._space
+
+    def options(self, workers: int) -> Options:
+        """The settings of the mathematics, for a campaign on this many workers."""
+        on_error = self.model.on_error if self.model else "unknown"
+        return Options(
+            method=self.sampling.method,
+            join=self.failure.join,
+            on_error="unknown" if on_error == "abort" else on_error,
+            confidence=self.stop.confidence,
+            abs_tol=self.stop.abs_tol,
+            rel_tol=self.stop.rel_tol,
+            seed=self.sampling.seed,
+            initial=self.sampling.initial,
+            batch=self.sampling.batch or min(max(workers, _SMALLEST_BATCH), _LARGEST_BATCH),
+            rule=self.sampling.rule,
+            interval=self.interval.method,
+            nodes=self.interval.nodes,
+            kernel=self.surrogate.kernel,
+            noise=self._noise,
+            refit=self.surrogate.refit,
+            device=self.surrogate.device,
+        )
+
+    def check_outputs(self, size: int) -> None:
+        """Refuse a condition on an output that a model with `size` outputs does not have."""
+        for condition in self.failure.conditions:
+            if condition.output >= size:
+                raise InputError(
+                    f"The job's failure condition uses output = {condition.output}, but the model "
+                    f"has {counted(size, 'output')}. Outputs are numbered from 0."
+                )
+
+    def _noise_levels(self) -> Literal["slight", "learn"] | tuple[float, ...]:
+        noise, conditions = self.surrogate.noise, len(self.failure.conditions)
+        if noise is None or isinstance(noise, str):
+            return noise or "slight"
+        levels = tuple(noise) if isinstance(noise, list) else (noise,) * conditions
+        if len(levels) != conditions:
+            raise InputError(
+                f"surrogate.noise has {counted(len(levels), 'level')}, but there must be one for "
+                f"each failure condition, and the job has {conditions}."
+            )
+        return levels
+
+    def _check_surrogate_limits(self) -> None:
+        advice = 'Beyond that, use sampling.method = "monte-carlo" or "qmc".'
+        if self._space.dimension > MAX_INPUTS:
+            raise InputError(
+                f"there are {self._space.dimension} random inputs, and the surrogate's limit is "
+                f"{MAX_INPUTS}. {advice}"
+            )
+        for key, runs in (
+            ("stop.max_evaluations", self.stop.max_evaluations),
+            ("sampling.initial", self.sampling.initial),
+            ("sampling.batch", self.sampling.batch),
+        ):
+            if runs and runs > MAX_SURROGATE_RUNS:
+                raise InputError(
+                    f"{key} is {runs}, and the surrogate's limit is {MAX_SURROGATE_RUNS} "
+                    f"simulations. {advice}"
+                )
+
+
+def load_job(path: Path | str, overrides: Sequence[str] = ()) -> Job:
+    """Read a job file, and change it by each KEY=VALUE of `overrides` in turn."""
+    path = Path(path)
+    text = read_text(path, what="job file", limit=MAX_JOB_BYTES)
+    with located(str(path)):
+        settings = parse_toml(text)
+    for override in overrides:
+        apply_override(settings, override)
+    with located(f"{path} with --set" if overrides else str(path)):
+        if not settings:
+            raise InputError("the file is empty. `pfgp example` writes a job to start from.")
+        job = Job.from_dict(settings, path.resolve().parent, text=text)
+        if job.model is None or not job.model.has_server:
+            raise InputError("the job needs a [model] table with a command, a url or an image.")
+    return job
+
+
+def _plain(value: Any, depth: int = 0) -> Any:
+    """A copy made only of JSON's types, so that the record can hold it."""
+    if depth > _MAX_DEPTH:
+        raise InputError("its tables and lists are nested too deeply.")
+    if isinstance(value, np.ndarray | np.generic):
+        value = value.tolist()
+    if isinstance(value, Mapping):
+        # None is a value like any other inside the model's config.
+        table = {str(key): item for key, item in value.items() if item is not None or depth > 1}
+        return {key: _plain(item, depth + 1) for key, item in _with_named_law(table).items()}
+    if isinstance(value, list | tuple):
+        return [_plain(_given(item) if depth <= 2 else item, depth + 1) for item in value]
+    if isinstance(value, datetime.date | datetime.time):
+        return value.isoformat()
+    if isinstance(value, os.PathLike):
+        return os.fspath(value)
+    if isinstance(value, int) and abs(value) > 1e308:
+        raise InputError("a whole number in it is too large to work with.")
+    if value is None or isinstance(value, str | int | float):
+        return value
+    raise InputError(f"{quote(value)} is not a number, text, list or table.")
+
+
+def _given(item: Any) -> Any:
+    return {k: v for k, v in item.items() if v is not None} if isinstance(item, Mapping) else item
+
+
+def _with_named_law(table: dict[str, Any]) -> dict[str, Any]:
+    """Spell out a SciPy object as a job file would."""
+    if not hasattr(table.get("distribution"), "cdf"):
+        return table
+    with located(f"input {quote(table['name'])}" if "name" in table else "an input"):
+        law = law_of(table["distribution"])
+    return table | {"distribution": law.name} | law.parameters

@@ -1,0 +1,183 @@
+"""The job file's tables and keys, with their types, ranges and defaults."""
+
+import math
+import re
+from typing import Annotated, Literal, Self
+
+from pydantic import AfterValidator, BaseModel, ConfigDict, Field, field_validator, model_validator
+
+from pfgp_hpc.method.protocol import Options
+from pfgp_hpc.workers.spec import ModelSpec
+
+MAX_MODEL_INPUTS = 1000
+MAX_CONDITIONS = 16
+MAX_DIRECT_RUNS = 10_000_000
+MAX_NODES = 2**24
+
+
+def _one_line(text: str) -> str:
+    text = " ".join(text.split())
+    if not text.isprintable():
+        raise ValueError("must not hold control characters")
+    return text
+
+
+Label = Annotated[str, Field(max_length=200), AfterValidator(_one_line)]
+Number = Annotated[float, Field(allow_inf_nan=False)]
+Positive = Annotated[Number, Field(gt=0)]
+NonNegative = Annotated[Number, Field(ge=0)]
+
+
+class Table(BaseModel):
+    model_config = ConfigDict(extra="forbid", frozen=True, coerce_numbers_to_str=True)
+
+
+class InputTable(Table):
+    """One input, or `count` alike. The other keys are the distribution's parameters."""
+
+    model_config = ConfigDict(extra="allow")
+    __pydantic_extra__: dict[str, Number]
+
+    name: Label = ""
+    unit: Label = ""
+    distribution: Label | None = None
+    value: Number | None = None
+    truncate: tuple[float, float] | None = None
+    count: int | None = Field(None, ge=1, le=MAX_MODEL_INPUTS)
+
+    @field_validator("truncate", mode="before")
+    @classmethod
+    def _is_pair(cls, ends: object) -> object:
+        if not isinstance(ends, list) or len(ends) != 2:
+            raise ValueError("must be [lower, upper]; write -inf or inf for an open end")
+        return ends
+
+    @field_validator("truncate")
+    @classmethod
+    def _is_ordered(cls, ends: tuple[float, float]) -> tuple[float, float]:
+        if not ends[0] < ends[1]:
+            raise ValueError(f"{ends[0]:g} is not below {ends[1]:g}. Are they swapped?")
+        return ends
+
+
+class CorrelationTable(Table):
+    kind: Literal["pearson", "spearman", "normal"]
+    pairs: list[tuple[Label, Label, Number]] | None = None
+    matrix: list[list[Number]] | None = None
+
+    @field_validator("pairs", mode="before")
+    @classmethod
+    def _are_triples(cls, pairs: object) -> object:
+        if not isinstance(pairs, list) or any(
+            not isinstance(pair, list) or len(pair) != 3 for pair in pairs
+        ):
+            raise ValueError('must be a list such as [["load", "strength", 0.5]]')
+        return pairs
+
+    @model_validator(mode="after")
+    def _is_stated_once(self) -> Self:
+        if (self.pairs is None) == (self.matrix is None):
+            raise ValueError("give either pairs or matrix")
+        return self
+
+
+class ConditionTable(Table):
+    name: Label = ""
+    unit: Label = ""
+    output: int = Field(0, ge=0)
+    scale: Number = 1.0
+    above: Number | None = None
+    below: Number | None = None
+
+
+Conditions = Annotated[list[ConditionTable], Field(min_length=1, max_length=MAX_CONDITIONS)]
+
+
+class FailureTable(ConditionTable):
+    """One condition, or a system of them."""
+
+    any: Conditions | None = None
+    all: Conditions | None = None
+
+    @model_validator(mode="after")
+    def _is_one_thing(self) -> Self:
+        if self.any and self.all:
+            raise ValueError("give either [[failure.any]] or [[failure.all]] tables, not both")
+        beside = sorted(self.model_fields_set - {"any", "all"})
+        if beside and (self.any or self.all):
+            raise ValueError(f"in a system, {beside[0]} belongs in each condition's own table")
+        return self
+
+
+class StopTable(Table):
+    confidence: Number = Options.confidence
+    abs_tol: NonNegative | None = None
+    rel_tol: NonNegative | None = None
+    max_evaluations: int | None = Field(None, ge=1, le=MAX_DIRECT_RUNS)
+    max_time: Positive | None = None
+
+    @field_validator("confidence")
+    @classmethod
+    def _is_fraction(cls, value: float) -> float:
+        if not 0.5 <= value < 1:
+            raise ValueError(f"must be at least 0.5 and below 1, not {value:g}; write 95% as 0.95")
+        return value
+
+    @field_validator("abs_tol", "rel_tol")
+    @classmethod
+    def _is_no_percentage(cls, value: float) -> float:
+        if value > 1:
+            raise ValueError(f"must be at most 1; write {value:g}% as {value / 100:g}")
+        return value
+
+
+class SamplingTable(Table):
+    method: Literal["surrogate", "monte-carlo", "qmc"] = Options.method
+    seed: int = Field(Options.seed, ge=0, lt=2**63)
+    initial: int | None = Field(None, ge=1, le=MAX_DIRECT_RUNS)
+    batch: int | None = Field(None, ge=1, le=MAX_DIRECT_RUNS)
+    rule: Literal["greedy", "error-density", "u", "expected-feasibility"] = Options.rule
+    mode: Literal["batch", "async"] = "batch"
+
+
+class SurrogateTable(Table):
+    kernel: Literal["auto", "matern12", "matern32", "matern52", "squared-exponential"] = (
+        Options.kernel
+    )
+    noise: Literal["learn"] | NonNegative | list[NonNegative] | None = None
+    refit: Literal["auto", "always", "never"] = Options.refit
+    device: str = Options.device
+
+    @field_validator("noise", mode="before")
+    @classmethod
+    def _is_level(cls, noise: object) -> object:
+        levels = noise if isinstance(noise, list) else [noise]
+        if noise != "learn" and not all(
+            isinstance(level, int | float) and 0 <= level < math.inf for level in levels
+        ):
+            raise ValueError('must be "learn", a standard deviation, or one for each condition')
+        return noise
+
+    @field_validator("device")
+    @classmethod
+    def _is_device(cls, device: str) -> str:
+        if not re.fullmatch(r"cpu|(cuda|xpu)(:[0-9]+)?", device.lower()):
+            raise ValueError('must be "cpu", "cuda", or a numbered device such as "cuda:1"')
+        return device.lower()
+
+
+class IntervalTable(Table):
+    method: Literal["chebyshev", "markov", "markov-mean"] = Options.interval
+    nodes: int | None = Field(None, ge=256, le=MAX_NODES)
+
+
+class JobFile(Table):
+    title: Label = ""
+    model: ModelSpec | None = None
+    inputs: list[InputTable] = Field(min_length=1, max_length=MAX_MODEL_INPUTS)
+    correlation: CorrelationTable | None = None
+    failure: FailureTable
+    stop: StopTable = StopTable()
+    sampling: SamplingTable = SamplingTable()
+    surrogate: SurrogateTable = SurrogateTable()
+    interval: IntervalTable = IntervalTable()

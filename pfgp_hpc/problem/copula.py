@@ -1,0 +1,74 @@
+"""The Gaussian copula: from the correlation that users state to that of the normal scores."""
+
+import math
+from collections.abc import Sequence
+from typing import Literal
+
+import numpy as np
+from scipy import optimize
+
+from pfgp_hpc.errors import InputError
+from pfgp_hpc.method.protocol import Array
+from pfgp_hpc.problem.marginal import SCORES, WEIGHTS, Marginal
+from pfgp_hpc.text import quote
+
+Kind = Literal["pearson", "spearman", "normal"]
+
+_HERMITE_TERMS = 40
+
+
+class Copula:
+    """The dependence between d inputs, given their `stated` correlation (d, d) of a `kind`."""
+
+    def __init__(
+        self, kind: Kind, stated: Array, names: Sequence[str], marginals: Sequence[Marginal]
+    ) -> None:
+        self.kind, self.stated = kind, stated
+        self.pairs = [(int(i), int(j)) for i, j in np.argwhere(np.triu(stated, 1))]
+        # The correlation of the normal scores.
+        self.normal = np.eye(len(stated))
+        if kind == "pearson":
+            involved = sorted({i for pair in self.pairs for i in pair})
+            series = {i: _hermite_series(marginals[i], names[i]) for i in involved}
+        for i, j in self.pairs:
+            value = stated[i, j]
+            if kind == "spearman":
+                value = 2 * math.sin(math.pi * value / 6)
+            elif kind == "pearson":
+                value = _nataf(value, series[i] * series[j], names[i], names[j])
+            self.normal[i, j] = self.normal[j, i] = value
+        if np.linalg.eigvalsh(self.normal)[0] < 1e-10:
+            raise InputError(
+                "these correlations contradict each other, or make one input a function of the "
+                "others (the matrix is not positive definite). Pairs that are left out count as 0."
+            )
+        self.factor = np.linalg.cholesky(self.normal)
+
+
+def _hermite_series(marginal: Marginal, name: str) -> Array:
+    """The standardised input's coefficients in the orthonormal Hermite polynomials of its score."""
+    mean, std = marginal.moments()
+    if not math.isfinite(std):
+        raise InputError(
+            f"{quote(name)} has no finite variance, and so no Pearson correlation. "
+            'Use kind = "spearman".'
+        )
+    weighted = WEIGHTS * (marginal.to_value(SCORES) - mean) / std
+    previous, polynomial = np.zeros_like(SCORES), np.ones_like(SCORES)
+    series = np.zeros(_HERMITE_TERMS + 1)
+    for k in range(1, _HERMITE_TERMS + 1):
+        following = (SCORES * polynomial - math.sqrt(k - 1) * previous) / math.sqrt(k)
+        previous, polynomial = polynomial, following
+        series[k] = weighted @ polynomial
+    return series
+
+
+def _nataf(pearson: float, products: Array, first: str, second: str) -> float:
+    """The normal correlation r that gives `pearson`, which by Mehler's formula is a series in r."""
+    reached = np.polynomial.Polynomial(products)
+    if not reached(-1) < pearson < reached(1):
+        raise InputError(
+            f"with their distributions, {quote(first)} and {quote(second)} can only have a Pearson "
+            f"correlation between {reached(-1):.4g} and {reached(1):.4g}, not {pearson:g}."
+        )
+    return optimize.brentq(lambda r: reached(r) - pearson, -1, 1, xtol=1e-15)

@@ -1,0 +1,237 @@
+"""From the ways in which people state a distribution to SciPy's name and parameters.
+
+Each form is a function whose arguments are the job file's keys.
+"""
+
+import inspect
+import math
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import optimize, special, stats
+
+from pfgp_hpc.errors import InputError
+from pfgp_hpc.text import quote, suggest
+
+
+class Law(NamedTuple):
+    """A distribution of `scipy.stats`, with all its shape parameters, `loc` and `scale`."""
+
+    name: str
+    parameters: dict[str, float]
+
+
+def _law(name: str, *, loc: float = 0.0, scale: float = 1.0, **shapes: float) -> Law:
+    return Law(name, {key: float(x) for key, x in {**shapes, "loc": loc, "scale": scale}.items()})
+
+
+def _positive(**values: float) -> None:
+    for key, value in values.items():
+        if not value > 0:
+            raise InputError(f"{key} must be greater than 0, not {value:g}.")
+
+
+def _between(lower: float, upper: float) -> dict[str, float]:
+    if lower > upper:
+        raise InputError(f"lower ({lower:g}) is above upper ({upper:g}). Are they swapped?")
+    if lower == upper:
+        raise InputError(f"lower equals upper. For a constant, give only value = {lower:g}.")
+    width = upper - lower
+    # Rounding must not let a model see a value above `upper`.
+    return {"loc": lower, "scale": math.nextafter(width, 0) if lower + width > upper else width}
+
+
+def _lognormal(mean: float, std: float) -> Law:
+    _positive(mean=mean)
+    variance = math.log1p((std / mean) ** 2)
+    return _law("lognorm", s=math.sqrt(variance), scale=mean * math.exp(-variance / 2))
+
+
+def _gumbel(mean: float, std: float) -> Law:
+    scale = std * math.sqrt(6) / math.pi
+    return _law("gumbel_r", loc=mean - np.euler_gamma * scale, scale=scale)
+
+
+def _exponential(mean: float) -> Law:
+    _positive(mean=mean)
+    return _law("expon", scale=mean)
+
+
+def _weibull(mean: float, std: float) -> Law:
+    _positive(mean=mean)
+
+    def excess(shape: float) -> float:
+        spread = special.gammaln(1 + 2 / shape) - 2 * special.gammaln(1 + 1 / shape)
+        return spread - math.log1p((std / mean) ** 2)
+
+    if not 1e-5 <= std / mean <= 1e3:
+        raise InputError("std / mean must lie between 1e-5 and 1000; or give shape and scale.")
+    shape = optimize.brentq(excess, 0.01, 1e6, xtol=1e-15)
+    return _law("weibull_min", c=shape, scale=mean / math.gamma(1 + 1 / shape))
+
+
+def _gamma(mean: float, std: float) -> Law:
+    _positive(mean=mean)
+    return _law("gamma", a=(mean / std) ** 2, scale=std**2 / mean)
+
+
+def _beta(mean: float, std: float, lower: float = 0, upper: float = 1) -> Law:
+    place = _between(lower, upper)
+    if not lower < mean < upper:
+        raise InputError(
+            f"mean ({mean:g}) must lie between lower ({lower:g}) and upper ({upper:g})."
+        )
+    largest = math.sqrt((mean - lower) * (upper - mean))
+    if std >= largest:
+        raise InputError(f"std must be less than {largest:g} for this mean, lower and upper.")
+    total, share = (largest / std) ** 2 - 1, (mean - lower) / (upper - lower)
+    return _law("beta", a=total * share, b=total * (1 - share), **place)
+
+
+def _triangular(lower: float, mode: float, upper: float) -> Law:
+    place = _between(lower, upper)
+    if not lower <= mode <= upper:
+        raise InputError(
+            f"mode ({mode:g}) must lie between lower ({lower:g}) and upper ({upper:g})."
+        )
+    return _law("triang", c=(mode - lower) / (upper - lower), **place)
+
+
+_FORMS: dict[str, tuple[Callable[..., Law], ...]] = {
+    "uniform": (
+        lambda lower, upper: _law("uniform", **_between(lower, upper)),
+        lambda mean, std: _law("uniform", loc=mean - 3**0.5 * std, scale=12**0.5 * std),
+    ),
+    "normal": (lambda mean, std: _law("norm", loc=mean, scale=std),),
+    "lognormal": (_lognormal, lambda mu, sigma: _law("lognorm", s=sigma, scale=math.exp(mu))),
+    "gumbel": (_gumbel, lambda loc, scale: _law("gumbel_r", loc=loc, scale=scale)),
+    "exponential": (
+        _exponential,
+        lambda mean, std: _law("expon", loc=mean - std, scale=std),
+        lambda rate, loc=0: _law("expon", loc=loc, scale=1 / rate),
+    ),
+    "weibull": (
+        _weibull,
+        lambda shape, scale, loc=0: _law("weibull_min", c=shape, loc=loc, scale=scale),
+    ),
+    "gamma": (
+        _gamma,
+        lambda shape, scale, loc=0: _law("gamma", a=shape, loc=loc, scale=scale),
+        lambda shape, rate, loc=0: _law("gamma", a=shape, loc=loc, scale=1 / rate),
+    ),
+    "beta": (
+        _beta,
+        lambda alpha, beta, lower=0, upper=1: _law(
+            "beta", a=alpha, b=beta, **_between(lower, upper)
+        ),
+    ),
+    "triangular": (
+        _triangular,
+        lambda mean, std: _law("triang", c=0.5, loc=mean - 6**0.5 * std, scale=24**0.5 * std),
+    ),
+}
+_SYNONYMS = {"gaussian": "normal", "log_normal": "lognormal"}
+_POSITIVE_KEYS = {"std", "sigma", "scale", "shape", "rate", "alpha"}
+_HINTS = {
+    "lower": "To cut a distribution off, write truncate = [lower, upper].",
+    "upper": "To cut a distribution off, write truncate = [lower, upper].",
+    "cov": "Give std, which is cov times the mean.",
+}
+
+
+def find_law(distribution: str, parameters: Mapping[str, float]) -> Law:
+    """The law that an input's table states. The keys of `parameters` are in lower case."""
+    name = distribution.strip().lower().replace("-", "_").removeprefix("scipy.stats.")
+    name = _SYNONYMS.get(name, name)
+    forms = [(_keys(form), form) for form in _FORMS.get(name, ())]
+    if isinstance(getattr(stats, name, None), stats.rv_continuous):
+        forms.append(_scipy_form(name))
+    if not forms:
+        raise InputError(_unknown_distribution(name))
+    for keys, form in forms:
+        if {key for key, needed in keys.items() if needed} <= set(parameters) <= set(keys):
+            if parameters.get("std") == 0:
+                raise InputError("std is 0. For a constant, give only its name and value.")
+            own = _POSITIVE_KEYS if name in _FORMS else {"scale"}
+            _positive(**{key: value for key, value in parameters.items() if key in own})
+            try:
+                return form(**parameters)
+            except ArithmeticError:
+                raise InputError("its parameters are too large or small to work with.") from None
+    raise InputError(_wrong_keys(name, [keys for keys, _ in forms], parameters))
+
+
+def law_of(frozen: Any) -> Law:
+    """The law of a SciPy object such as `stats.norm(3, 2)` or `stats.Normal(mu=3, sigma=2)`."""
+    kind = type(frozen).__name__
+    if kind in ("Normal", "StandardNormal"):
+        return _law("norm", loc=frozen.mean(), scale=frozen.standard_deviation())
+    if kind == "Uniform":
+        return _law("uniform", **_between(*frozen.support()))
+    family = getattr(frozen, "dist", frozen)
+    name = str(getattr(family, "name", ""))
+    if not isinstance(family, stats.rv_continuous) or type(family) is not type(
+        getattr(stats, name, None)
+    ):
+        raise InputError(
+            "distribution must be a name, or a named continuous distribution of scipy.stats "
+            f"with its parameters, such as scipy.stats.norm(3, 2); not {quote(frozen)}."
+        )
+    given = dict(zip([*_shapes(name), "loc", "scale"], getattr(frozen, "args", ()), strict=False))
+    given |= getattr(frozen, "kwds", {})
+    if any(np.ndim(value) for value in given.values()):
+        raise InputError("a distribution's parameters must be single numbers, not arrays.")
+    return _law(name, **given)
+
+
+def _keys(form: Callable[..., Law]) -> dict[str, bool]:
+    """The form's keys, and whether each is needed."""
+    return {key: p.default is p.empty for key, p in inspect.signature(form).parameters.items()}
+
+
+def _shapes(name: str) -> list[str]:
+    return (getattr(stats, name).shapes or "").replace(",", " ").split()
+
+
+def _scipy_form(name: str) -> tuple[dict[str, bool], Callable[..., Law]]:
+    spelling = {shape.lower(): shape for shape in _shapes(name)}
+
+    def form(**parameters: float) -> Law:
+        return _law(name, **{spelling.get(key, key): x for key, x in parameters.items()})
+
+    # A bare "uniform" is far more likely to have lost its bounds than to mean (0, 1).
+    return dict.fromkeys(spelling, True) | {"loc": False, "scale": name == "uniform"}, form
+
+
+def _unknown_distribution(name: str) -> str:
+    if isinstance(getattr(stats, name, None), stats.rv_discrete):
+        return f"the distribution {quote(name)} is discrete, but inputs must be continuous."
+    scipy_names = [key for key, x in vars(stats).items() if isinstance(x, stats.rv_continuous)]
+    hint = suggest(name, _FORMS, cutoff=0.75) or suggest(name, scipy_names, cutoff=0.7)
+    return (
+        f"unknown distribution {quote(name)}.{hint} The choices are {', '.join(_FORMS)} "
+        "and the continuous distributions of scipy.stats."
+    )
+
+
+def _wrong_keys(name: str, forms: list[dict[str, bool]], given: Mapping[str, float]) -> str:
+    def spelt(keys: dict[str, bool]) -> str:
+        needed = ", ".join(key for key in keys if keys[key])
+        optional = ", ".join(key for key in keys if not keys[key])
+        return (
+            f"{needed} (and optionally {optional})" if needed and optional else needed or optional
+        )
+
+    takes = f"The {name} distribution takes {'; or '.join(spelt(keys) for keys in forms)}."
+    known = {key for keys in forms for key in keys}
+    for key in given:
+        if key not in known:
+            others = ["name", "unit", "count", "truncate"]
+            hint = f" {_HINTS[key]}" if key in _HINTS else suggest(key, [*known, *others])
+            return f"unknown key {quote(key)}.{hint} {takes}"
+    for keys in forms:
+        if set(given) <= set(keys):
+            missing = [key for key in keys if keys[key] and key not in given]
+            return f"{' and '.join(missing)} must be given. {takes}"
+    return f"{', '.join(given)} cannot be given together. {takes}"

@@ -1,0 +1,127 @@
+"""One random input: the map between its values and standard normal scores."""
+
+import math
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import numpy as np
+from scipy import stats
+from scipy.special import ndtr, ndtri
+
+from pfgp_hpc.errors import InputError
+from pfgp_hpc.method.protocol import Array, Mask
+from pfgp_hpc.problem.families import Law
+
+# Beyond this score a tail probability underflows.
+MAX_SCORE = 37.0
+# The score of a value at a bound: that of a probability of one rounding error.
+BOUND_SCORE = 8.3
+
+# A trapezoidal rule for expectations over a score.
+SCORES = np.linspace(-12, 12, 2401)
+WEIGHTS = np.exp(-(SCORES**2) / 2) / np.exp(-(SCORES**2) / 2).sum()
+
+
+@contextmanager
+def _quietly() -> Iterator[None]:
+    """SciPy's formulas overflow and warn in the far tails, where the result is still right."""
+    with np.errstate(all="ignore"), warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        yield
+
+
+class Marginal:
+    """A law, cut off outside `truncate`.
+
+    Each tail is worked out from its own side, so that 1 - p is never formed from a small p.
+    """
+
+    def __init__(self, law: Law, truncate: tuple[float, float] = (-math.inf, math.inf)) -> None:
+        self.law = law
+        self._frozen = getattr(stats, law.name)(**law.parameters)
+        with _quietly():
+            lowest, highest = (float(end) for end in self._frozen.support())
+        if not lowest < highest or not all(map(math.isfinite, law.parameters.values())):
+            given = ", ".join(f"{key} = {value:g}" for key, value in law.parameters.items())
+            raise InputError(f"scipy.stats.{law.name} is not defined for {given}.")
+        self.lower, self.upper = max(lowest, truncate[0]), min(highest, truncate[1])
+        self.truncated = (self.lower, self.upper) != (lowest, highest)
+        self._whole = self._frozen
+        with _quietly():
+            self._mass = float(self._probability(np.array(self.lower), np.array(self.upper)))
+            if not self._mass > 1e-200:
+                raise InputError(f"truncate = {list(truncate)} leaves no probability.")
+            self._cut_below = float(self._whole.cdf(self.lower))
+            self._cut_above = float(self._whole.sf(self.upper))
+        values = self.to_value(np.array([-1.0, 0.0, 1.0]))
+        if not (np.isfinite(values).all() and values[0] < values[2]):
+            raise InputError("its spread is too small or too large to work with in floating point.")
+
+    @property
+    def bounded(self) -> bool:
+        return math.isfinite(self.lower) and math.isfinite(self.upper)
+
+    def to_value(self, scores: Array) -> Array:
+        """Standard normal scores (n,) -> values (n,)."""
+        scores = np.clip(scores, -MAX_SCORE, MAX_SCORE)
+        given = self.law.parameters
+        with _quietly():
+            if self.law.name == "norm" and not self.truncated:
+                return given["loc"] + given["scale"] * scores
+            if self.law.name == "lognorm" and not self.truncated:
+                return given["loc"] + given["scale"] * np.exp(given["s"] * scores)
+            below = self._cut_below + self._mass * ndtr(scores)
+            above = self._cut_above + self._mass * ndtr(-scores)
+            low = below < above
+            values = np.empty(scores.shape)
+            values[low] = self._whole.ppf(below[low])
+            values[~low] = self._whole.isf(above[~low])
+        largest = np.finfo(float).max
+        return values.clip(max(self.lower, -largest), min(self.upper, largest))
+
+    def to_score(self, values: Array) -> Array:
+        """Values (n,) -> finite scores (n,). A value beyond a bound counts as at the bound."""
+        values = np.clip(values, self.lower, self.upper)
+        given = self.law.parameters
+        with _quietly():
+            if self.law.name == "norm" and not self.truncated:
+                scores = (values - given["loc"]) / given["scale"]
+            else:
+                below = self._probability(np.array(self.lower), values) / self._mass
+                above = self._probability(values, np.array(self.upper)) / self._mass
+                scores = np.where(below < above, ndtri(below), -ndtri(above))
+        for bound, end in ((self.lower, -math.inf), (self.upper, math.inf)):
+            if math.isfinite(bound):
+                at_bound = (scores == end) & np.isclose(values, bound, rtol=1e-12, atol=0)
+                scores[at_bound] = math.copysign(BOUND_SCORE, end)
+        return scores.clip(-MAX_SCORE, MAX_SCORE)
+
+    def excludes(self, values: Array) -> Mask:
+        """(n,): whether each value is out of bounds, by more than a table's rounding."""
+        lowest, low, high, highest = self.to_value(np.array([-MAX_SCORE, -1, 1, MAX_SCORE]))
+        slack = 1e-4 * (high - low)
+        return (values < lowest - slack) | (values > highest + slack)
+
+    def moments(self) -> tuple[float, float]:
+        """The mean and standard deviation; infinite or NaN where a tail is too heavy."""
+        with _quietly():
+            if not self.truncated and self._whole is self._frozen:
+                return float(self._frozen.mean()), float(self._frozen.std())
+            values = self.to_value(SCORES)
+            mean = _expectation(values)
+            return mean, math.sqrt(_expectation((values - mean) ** 2))
+
+    def _probability(self, start: Array, end: Array) -> Array:
+        """Of the interval from `start` to `end`, before truncation."""
+        below_end, above_start = self._whole.cdf(end), self._whole.sf(start)
+        from_left = below_end - self._whole.cdf(start)
+        from_right = above_start - self._whole.sf(end)
+        return np.where(below_end < above_start, from_left, from_right).clip(0)
+
+
+def _expectation(values: Array) -> float:
+    """Of `values` at SCORES; infinite when the terms have not died out at the ends."""
+    terms = WEIGHTS * values
+    settled = max(abs(terms[0]), abs(terms[-1])) <= 1e-8 * np.abs(terms).sum()
+    return float(terms.sum()) if settled else math.inf

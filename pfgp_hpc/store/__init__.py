@@ -1,0 +1,22 @@
+"""The campaign file: one driver writes it, and anyone may read it at any time.
+
+The file is a complete HDF5 snapshot followed by a journal of the changes since, which HDF5 readers
+ignore. docs/file-format.md gives the layout and the reasons.
+"""
+
+from pfgp_hpc.store.file import is_hdf5, read_record
+from pfgp_hpc.store.lock import driver_alive
+from pfgp_hpc.store.record import Evaluations, Iteration, Record
+from pfgp_hpc.store.runs import Runs
+from pfgp_hpc.store.writer import Store
+
+__all__ = [
+    "Evaluations",
+    "Iteration",
+    "Record",
+    "Runs",
+    "Store",
+    "driver_alive",
+    "is_hdf5",
+    "read_record",
+]

@@ -1,0 +1,126 @@
+"""Which changes to a job leave its recorded simulations valid."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterator
+from pathlib import PurePath
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from pfgp_hpc.text import quote
+
+if TYPE_CHECKING:
+    from pfgp_hpc.job import Job
+    from pfgp_hpc.problem.space import Input
+
+
+def differences(old: Job, new: Job) -> list[str]:
+    """What keeps `new` from going on with the record of `old`, a phrase each."""
+    return [
+        *model_differences(old, new),
+        *_program_differences(old, new),
+        *_input_differences(old, new),
+        *_sampling_differences(old, new),
+    ]
+
+
+def same_question(old: Job, new: Job) -> bool:
+    """Whether both ask for the probability of the same event."""
+
+    def event(job: Job) -> tuple[Any, ...]:
+        conditions = [(c.output, c.scale, c.threshold, c.sign) for c in job.failure.conditions]
+        return conditions, job.failure.join, job.options(workers=1).on_error
+
+    return event(old) == event(new)
+
+
+def model_differences(old: Job, new: Job) -> Iterator[str]:
+    """In what the server is asked for."""
+    if old.model is None or new.model is None:
+        return
+    if old.model.name and new.model.name and old.model.name != new.model.name:
+        yield _was("model.name", old.model.name, new.model.name)
+    yield from _table_differences("model.config", old.model.config, new.model.config)
+
+
+def _program_differences(old: Job, new: Job) -> Iterator[str]:
+    """In what is started. It may have moved, or be reached in another way, such as by url."""
+    if (before := old.model) is None or (after := new.model) is None:
+        return
+    if before.command and after.command:
+        was, now = ([_unplaced(word) for word in model.command or ()] for model in (before, after))
+        if was != now:
+            gone = " ".join([word for word in was if word not in now] or was)
+            come = " ".join([word for word in now if word not in was] or now)
+            yield f"model.command had {quote(gone)} and now has {quote(come)}"
+    elif before.image and after.image:
+        if _unplaced(before.image) != _unplaced(after.image):
+            yield _was("model.image", before.image, after.image)
+    else:
+        return
+    settings = ({k: _unplaced(v) for k, v in model.env.items()} for model in (before, after))
+    yield from _table_differences("model.env", *settings)
+
+
+def _unplaced(word: str) -> str:
+    """Without its folder, if it is a path. The interpreter may change with the site, too."""
+    return re.sub(r"^python[0-9.]*$", "{python}", PurePath(word).name)
+
+
+def _table_differences(name: str, before: dict[str, Any], after: dict[str, Any]) -> Iterator[str]:
+    for key in before | after:
+        if key not in after:
+            yield f"{name}.{key} was {quote(before[key])} and is now left out"
+        elif key not in before:
+            yield f"{name}.{key} was left out and is now {quote(after[key])}"
+        elif before[key] != after[key]:
+            yield _was(f"{name}.{key}", before[key], after[key])
+
+
+def _input_differences(old: Job, new: Job) -> Iterator[str]:
+    if len(old.inputs) != len(new.inputs):
+        yield _was("the number of inputs", len(old.inputs), len(new.inputs))
+        return
+    for position, (before, after) in enumerate(zip(old.inputs, new.inputs, strict=True)):
+        if before.name != after.name:
+            yield _was(f"the name of inputs[{position}]", before.name, after.name)
+        elif not _same_distribution(before, after):
+            yield f"input {quote(after.name)} was {_stated(before)} and is now {_stated(after)}"
+    copulas = [job.space().copula for job in (old, new)]
+    if not _close(*(copula.normal if copula else [] for copula in copulas)):
+        lines = [job.space().describe_correlation() for job in (old, new)]
+        was = next((line for line in lines[0] if line not in lines[1]), "none")
+        now = next((line for line in lines[1] if line not in lines[0]), "none")
+        yield f"the correlation was [{was}] and is now [{now}]"
+
+
+def _stated(item: Input) -> str:
+    return item.distribution if item.marginal else f"the constant {item.value!r}"
+
+
+def _same_distribution(before: Input, after: Input) -> bool:
+    if before.marginal is None or after.marginal is None:
+        return before.marginal is after.marginal and before.value == after.value
+    numbers = (
+        [*(x for _, x in sorted(m.law.parameters.items())), m.lower, m.upper]
+        for m in (before.marginal, after.marginal)
+    )
+    return before.marginal.law.name == after.marginal.law.name and _close(*numbers)
+
+
+def _close(before: Any, after: Any) -> bool:
+    return np.shape(before) == np.shape(after) and np.allclose(before, after, rtol=1e-12, atol=0)
+
+
+def _sampling_differences(old: Job, new: Job) -> Iterator[str]:
+    """The direct methods' intervals hold only for points that come from their own sequence."""
+    if old.sampling.method != new.sampling.method:
+        yield _was("sampling.method", old.sampling.method, new.sampling.method)
+    elif new.sampling.method != "surrogate" and old.sampling.seed != new.sampling.seed:
+        yield _was("sampling.seed", old.sampling.seed, new.sampling.seed)
+
+
+def _was(what: str, before: object, after: object) -> str:
+    return f"{what} was {quote(before)} and is now {quote(after)}"

@@ -1,0 +1,215 @@
+"""The record on disk, whole at every instant.
+
+Bytes that a reader may be looking at are never changed. A change is appended to the journal at the
+end of the file, and from time to time the file is replaced, by renaming, with a new snapshot.
+"""
+
+import contextlib
+import errno
+import logging
+import os
+import shutil
+import threading
+import time
+from pathlib import Path
+from typing import BinaryIO
+
+from pfgp_hpc.errors import InputError, PfgpError
+from pfgp_hpc.store import journal, snapshot
+from pfgp_hpc.store.record import Entry, Record
+
+# Snapshots that serve only to keep plain HDF5 readers up to date may take this share of the time
+# and write this many bytes a second. The others come at geometrically growing sizes. So the cost
+# of all of them is linear in the size and the duration of a campaign.
+_TIME_SHARE = 0.02
+_BYTES_PER_SECOND = 1e6
+_SHORT_JOURNAL_BYTES = 4e6
+_READ_ATTEMPTS = 5
+
+
+def read_record(path: Path | str) -> Record:
+    """Read a campaign file. This takes no lock, and is safe while a driver writes."""
+    return read_to_end(Path(path))[0]
+
+
+def is_hdf5(path: Path) -> bool:
+    try:
+        if not path.is_file():  # looking into a pipe would use it up
+            return False
+        with path.open("rb") as source:
+            return source.read(len(snapshot.SIGNATURE)) == snapshot.SIGNATURE
+    except OSError:
+        return False
+
+
+def read_to_end(path: Path, attempts: int = _READ_ATTEMPTS) -> tuple[Record, int]:
+    """The record, and how many bytes of the file hold it."""
+    try:
+        with path.open("rb") as source:
+            return _read(source, path)
+    except InputError:
+        raise
+    except FileNotFoundError:
+        raise InputError(f"The campaign file {path} does not exist.") from None
+    except (OSError, LookupError, ValueError, TypeError, RuntimeError) as error:
+        code = getattr(error, "errno", None)
+        if code == errno.ESTALE and attempts > 1:  # NFS: replaced from another node meanwhile
+            return read_to_end(path, attempts - 1)
+        cause = f"cannot be read: {os.strerror(code)}" if code else f"is damaged ({error})"
+        raise InputError(f"The campaign file {path} {cause}.") from None
+
+
+def _read(source: BinaryIO, path: Path) -> tuple[Record, int]:
+    if source.read(len(snapshot.SIGNATURE)) != snapshot.SIGNATURE:
+        raise InputError(f"{path} is not a campaign file. Give the .h5 file that `pfgp run` wrote.")
+    record = Record(path.absolute())
+    snapshot.load(source, record)
+    end = source.seek(snapshot.length(source))
+    for line in source:
+        if (entry := journal.decode(line)) is None:
+            # Only the last entry can have been cut off, and then it was never acted on.
+            if line.endswith(b"\n") and any(map(journal.decode, source)):
+                raise InputError(
+                    f"The campaign file {path} is damaged after byte {end}. To go on from what "
+                    f"comes before, keep a copy and cut the file there: truncate -s {end} FILE"
+                )
+            break
+        record.apply(entry)
+        end += len(line)
+    return record, end
+
+
+class CampaignFile:
+    """Keeps the file at `path` equal to `record`. Only the holder of the driver's lock has one."""
+
+    def __init__(self, path: Path, record: Record, end: int | None) -> None:
+        """Go on from byte `end` of the file, or write it anew if that is None."""
+        self._path, self._record = path, record
+        self._guard = threading.Lock()
+        self._timer: threading.Timer | None = None
+        self._descriptor: int | None = None
+        self._unwritten = b""
+        self._stale = False  # whether the snapshot lacks anything
+        self._journal_bytes = 0  # since the last attempt at a snapshot
+        self._due = 0.0
+        self._end = self._snapshot_bytes = end or 0
+        if end is None:
+            self._replace()
+        else:
+            self._descriptor = os.open(path, os.O_WRONLY)
+            os.ftruncate(self._descriptor, end)
+
+    def commit(self, entry: Entry) -> None:
+        """Apply `entry` to the record, and return once it is on disk."""
+        line = journal.encode(entry)
+        with self._guard:
+            self._record.apply(entry)
+            self._unwritten += line
+            self._journal_bytes += len(line)
+            self._stale = True
+            try:
+                if self._is_in_place():
+                    self._append()
+                else:
+                    self._replace()
+            except OSError as error:
+                raise PfgpError(
+                    f"Cannot write to {self._path}: {error.strerror}. What was stored before is "
+                    "safe. Make room, or move the file, and run the same command to resume."
+                ) from None
+            wait = self._due - time.monotonic()
+            if wait <= 0 or self._journal_bytes > max(self._snapshot_bytes, _SHORT_JOURNAL_BYTES):
+                self._refresh()
+            elif self._timer is None:
+                self._timer = threading.Timer(wait, self._refresh_when_due)
+                self._timer.daemon = True
+                self._timer.start()
+
+    def close(self) -> None:
+        with self._guard:
+            if not self._refresh():
+                logging.getLogger(__name__).warning(
+                    "%s could not be rewritten. pfgp reads all that is stored in it, but other "
+                    "HDF5 programs will miss the latest rows until it is run again.",
+                    self._path,
+                )
+            self._stale = False
+            if self._descriptor is not None:
+                os.close(self._descriptor)
+                self._descriptor = None
+
+    def _is_in_place(self) -> bool:
+        """False if the file was moved or deleted. Refuses to write over another driver's file."""
+        try:
+            found = self._path.stat()
+        except FileNotFoundError:
+            return False
+        if self._descriptor is None or not os.path.samestat(found, os.fstat(self._descriptor)):
+            self._stale = False
+            raise PfgpError(f"Another program has replaced {self._path}, so this run stops.")
+        return True
+
+    def _append(self) -> None:
+        # After a failed write this starts from the same place, and so covers what that left.
+        assert self._descriptor is not None
+        _write(self._descriptor, memoryview(self._unwritten), self._end)
+        self._end, self._unwritten = self._end + len(self._unwritten), b""
+
+    def _refresh_when_due(self) -> None:
+        with self._guard:
+            if self._timer is threading.current_thread():
+                self._refresh()
+
+    def _refresh(self) -> bool:
+        """Try to bring the snapshot up to date. If that fails, the journal still holds all."""
+        if self._timer:
+            self._timer.cancel()
+            self._timer = None
+        if self._stale:
+            with contextlib.suppress(OSError, PfgpError):
+                self._is_in_place()
+                self._replace()
+        return not self._stale
+
+    def _replace(self) -> None:
+        began = time.monotonic()
+        image = snapshot.dump(self._record)
+        draft = self._path.with_name(f".{self._path.name}.tmp")
+        try:
+            draft.unlink(missing_ok=True)
+            descriptor = os.open(draft, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o666)
+            try:
+                _write(descriptor, image, 0)
+                with contextlib.suppress(OSError):
+                    shutil.copymode(self._path, draft)
+                draft.replace(self._path)
+            except OSError:
+                os.close(descriptor)
+                draft.unlink(missing_ok=True)
+                raise
+            previous, self._descriptor = self._descriptor, descriptor
+            self._end, self._unwritten, self._stale = len(image), b"", False
+            if previous is not None:
+                os.close(previous)
+            _sync_folder(self._path.parent)
+        finally:
+            now = time.monotonic()
+            self._due = now + max((now - began) / _TIME_SHARE, len(image) / _BYTES_PER_SECOND)
+            self._snapshot_bytes, self._journal_bytes = len(image), 0
+
+
+def _write(descriptor: int, data: memoryview, offset: int) -> None:
+    written = 0
+    while written < len(data):
+        written += os.pwrite(descriptor, data[written : written + 2**30], offset + written)
+    os.fsync(descriptor)
+
+
+def _sync_folder(folder: Path) -> None:
+    """Make a rename survive a power cut, on the file systems that allow it."""
+    with contextlib.suppress(OSError):
+        descriptor = os.open(folder, os.O_RDONLY)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)

@@ -1,0 +1,210 @@
+"""A campaign's record in memory."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pfgp_hpc.method.protocol import Array, Assessment, Evidence, Interval, Mask, State
+
+if TYPE_CHECKING:
+    from pfgp_hpc.job import Job
+
+Columns = dict[str, NDArray[Any]]
+# One atomic change to a record; `Record.apply` lists its parts.
+Entry = dict[str, Any]
+
+# Each column's type, and its value in a row that has not been evaluated.
+COLUMNS: dict[str, tuple[str, Any]] = {
+    "input": ("f8", np.nan),
+    "output": ("f8", np.nan),
+    "origin": ("U12", ""),
+    "iteration": ("i4", 0),
+    "worker": ("i4", -1),
+    "started": ("f8", np.nan),
+    "finished": ("f8", np.nan),
+    "attempts": ("i4", 0),
+    "reason": ("O", ""),
+    "log": ("O", ""),
+    # Written last, so that another thread never sees a finished row without its result.
+    "status": ("U7", "pending"),
+}
+
+
+@dataclass(frozen=True, kw_only=True)
+class Evaluations:
+    """Every point proposed or imported, a row each. The arrays are views: do not write to them."""
+
+    input: Array  # (n, D), in physical units
+    output: Array  # (n, m), NaN unless the status is "ok"
+    status: NDArray[np.str_]  # "pending", "ok" or "failed"
+    origin: NDArray[np.str_]  # "initial", "adaptive", "probe", "import" or "audit"
+    iteration: NDArray[np.int32]  # rows of history at the time of the proposal
+    worker: NDArray[np.int32]  # -1 for none
+    started: Array  # seconds since 1970
+    finished: Array
+    attempts: NDArray[np.int32]
+    reason: NDArray[np.object_]  # why the run failed
+    log: NDArray[np.object_]  # the end of the server's log, for a failed run
+
+    def __len__(self) -> int:
+        return len(self.status)
+
+    @property
+    def pending(self) -> Mask:
+        return self.status == "pending"
+
+    @property
+    def ok(self) -> Mask:
+        return self.status == "ok"
+
+    @property
+    def failed(self) -> Mask:
+        return self.status == "failed"
+
+
+@dataclass(frozen=True, kw_only=True)
+class Iteration:
+    """A row of the history: what the learner made of the first `evaluations` runs."""
+
+    evaluations: int
+    assessment: Assessment
+    seconds: float = 0.0  # spent in the driver
+    state: State = field(default_factory=dict)
+    notes: dict[str, Any] = field(default_factory=dict)  # the loop's own
+
+    @classmethod
+    def from_json(cls, row: dict[str, Any]) -> Iteration:
+        given = row["assessment"]
+        rebuilt = {
+            "interval": Interval(**given["interval"]),
+            "conditions": tuple(Interval(**each) for each in given["conditions"]),
+            "warnings": tuple(given["warnings"]),
+        }
+        return cls(**row | {"assessment": Assessment(**given | rebuilt)})
+
+
+class Record:
+    """All that a campaign file holds. It changes only through `apply`."""
+
+    def __init__(self, path: Path | None = None) -> None:
+        self.path = path
+        # One for each time that a driver opened the file, with the job as it was then.
+        self.starts: list[dict[str, Any]] = []
+        self.model_name: str | None = None
+        self.output_size: int | None = None
+        self.history: list[Iteration] = []
+        self.values: dict[str, Any] = {}
+        self._size = 0
+        # With spare rows at the end, so that adding a row costs constant time on average.
+        self._columns: Columns = {
+            name: np.empty((0, 0) if name in ("input", "output") else 0, kind)
+            for name, (kind, _) in COLUMNS.items()
+        }
+        self._job: Job | None = None
+        self._points = np.empty((0, 0))
+
+    @property
+    def evaluations(self) -> Evaluations:
+        size = self._size
+        return Evaluations(**{name: column[:size] for name, column in self._columns.items()})
+
+    @property
+    def names(self) -> list[str]:
+        """Of the model's inputs."""
+        return self.starts[-1]["names"]
+
+    @property
+    def versions(self) -> dict[str, str]:
+        """Of the software that last wrote the record."""
+        return self.starts[-1]["versions"]
+
+    @property
+    def question(self) -> int:
+        """Goes up by one whenever the campaign is resumed with another meaning of failure."""
+        return self.starts[-1]["question"]
+
+    @property
+    def current_history(self) -> list[Iteration]:
+        """The rows of the history that answer the present question."""
+        first = next(start for start in self.starts if start["question"] == self.question)
+        return self.history[first["iterations"] :]
+
+    @property
+    def job(self) -> Job:
+        """The job as it was last run, overrides included."""
+        if self._job is None:
+            from pfgp_hpc.job import Job  # SciPy is slow to load, and `status` has no use for it
+
+            start = self.starts[-1]
+            folder = Path(start["folder"])
+            if self.path and not folder.is_dir():  # perhaps moved along with the record
+                moved = (self.path.parent / start["relative_folder"]).resolve()
+                folder = moved if moved.is_dir() else folder
+            self._job = Job.from_dict(start["settings"], folder, text=start["text"])
+        return self._job
+
+    def evidence(self, job: Job | None = None) -> Evidence:
+        """The runs as a learner sees them, under the failure condition of `job` if one is given."""
+        job = job or self.job
+        runs = self.evaluations
+        pending = runs.pending
+        margins = job.failure.margins(runs.output)
+        margins[pending] = np.nan
+        known = self._points.reshape(-1, job.space().dimension)
+        if len(known) < len(runs):
+            known = np.vstack([known, job.space().to_normal(runs.input[len(known) :])])
+            self._points = known
+        points = known[: len(runs)]
+        return Evidence(points=points, margins=margins, pending=pending, origins=runs.origin)
+
+    def apply(self, entry: Entry) -> None:
+        """Make a change, whether it is new or is being read back from the journal."""
+        if start := entry.get("start"):
+            self.starts.append(start)
+            self._widen("input", len(start["names"]))
+            self._job = None
+        if model := entry.get("model"):
+            self.model_name, self.output_size = model["name"], model["output_size"]
+            if not self.evaluations.ok.any():
+                self._columns["output"] = self._columns["output"][:, :0]
+            self._widen("output", self.output_size or 0)
+        if iteration := entry.get("iteration"):
+            self.history.append(Iteration.from_json(iteration))
+        if changed := entry.get("changed"):
+            self._fill(np.asarray(changed["index"], dtype=int), changed)
+        if added := entry.get("added"):
+            size = self._size + len(added["input"])
+            self._reserve(size)
+            self._fill(slice(self._size, size), added)
+            self._size = size
+        self.values.update(entry.get("values", {}))
+
+    def _fill(self, rows: slice | NDArray[np.intp], given: Columns) -> None:
+        if "output" in given:
+            width = given["output"].shape[1]
+            self._widen("output", width)
+            self._columns["output"][rows, :width] = given["output"]
+        for name in COLUMNS:
+            if name in given and name != "output":
+                self._columns[name][rows] = given[name]
+
+    def _reserve(self, size: int) -> None:
+        """Make blank rows up to `size`."""
+        for name, column in self._columns.items():
+            if size > len(column):
+                longer = np.empty((max(size, 2 * len(column)), *column.shape[1:]), column.dtype)
+                longer[: self._size] = column[: self._size]
+                self._columns[name] = column = longer
+            column[self._size : size] = COLUMNS[name][1]
+
+    def _widen(self, name: str, width: int) -> None:
+        column = self._columns[name]
+        if width > column.shape[1]:
+            wider = np.full((len(column), width), np.nan)
+            wider[:, : column.shape[1]] = column
+            self._columns[name] = wider

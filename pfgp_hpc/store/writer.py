@@ -1,0 +1,251 @@
+"""What the driver may do to a record. Every change is on disk when its method returns."""
+
+from __future__ import annotations
+
+import contextlib
+import json
+import os
+import platform
+import socket
+import time
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from importlib import metadata
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from pfgp_hpc.errors import InputError
+from pfgp_hpc.store.changes import differences, same_question
+from pfgp_hpc.store.file import CampaignFile, read_to_end
+from pfgp_hpc.store.journal import to_json
+from pfgp_hpc.store.lock import sole_driver
+from pfgp_hpc.store.record import COLUMNS, Entry, Iteration, Record
+from pfgp_hpc.store.runs import Runs, match
+from pfgp_hpc.text import counted, quote
+
+if TYPE_CHECKING:
+    from pfgp_hpc.job import Job
+    from pfgp_hpc.workers.pool import Outcome
+
+_PACKAGES = (
+    "pfgp-hpc",
+    "numpy",
+    "scipy",
+    "torch",
+    "gpytorch",
+    "qmcpy",
+    "h5py",
+    "mpi4py",
+    "umbridge",
+)
+_RESULT_COLUMNS = ("worker", "started", "finished", "attempts", "reason", "log")
+_DIFFERENCES_SHOWN = 4
+
+
+class Store:
+    """The one writer of a record. Get it from `Store.open`."""
+
+    def __init__(self, record: Record, commit: Callable[[Entry], None]) -> None:
+        self.record = record
+        self._commit = commit
+
+    @classmethod
+    @contextlib.contextmanager
+    def open(cls, path: Path | str | None, job: Job | None) -> Iterator[Store]:
+        """Create the record at `path`, or resume it if `job` is the same problem.
+
+        Without a path the record is kept in memory. Without a job, the record's own is used.
+        """
+        if path is None:
+            if job is None:
+                raise TypeError("a record in memory needs a job")
+            record = Record()
+            record.apply(_start(record, job))
+            yield cls(record, record.apply)
+            return
+        with contextlib.ExitStack() as stack:
+            try:
+                record, file = _open_file(Path(path), job, stack)
+            except OSError as error:
+                raise InputError(
+                    f"Cannot write the campaign file {path}: {error.strerror}. "
+                    "Mend that, or choose another --output."
+                ) from None
+            yield cls(record, file.commit)
+
+    def check_model(self, name: str | None, output_size: int | None) -> None:
+        """Record what the server says that it is, unless the results so far are another model's."""
+        record = self.record
+        if record.evaluations.ok.any():
+            size = record.output_size or max(record.evaluations.output.shape[1], output_size or 0)
+            found = []
+            if name and record.model_name and name != record.model_name:
+                found.append(f"the model was {quote(record.model_name)} and is now {quote(name)}")
+            if output_size and output_size != size:
+                found.append(f"the model had {counted(size, 'output')} and now has {output_size}")
+            _refuse(record, found)
+        model = {
+            "name": name or record.model_name,
+            "output_size": output_size or record.output_size,
+        }
+        if model != {"name": record.model_name, "output_size": record.output_size}:
+            self._commit({"model": model})
+
+    def propose(self, inputs: ArrayLike, origins: Sequence[str] | str) -> NDArray[np.intp]:
+        """Record points (k, D) as pending, before they are sent. Returns their rows."""
+        return self._add({}, inputs, origins, len(self.record.history))
+
+    def add_iteration(
+        self, row: Iteration, inputs: ArrayLike = (), origins: Sequence[str] | str = ()
+    ) -> NDArray[np.intp]:
+        """Record a row of history together with the points that it proposes: both or neither."""
+        entry = {"iteration": json.loads(to_json(row))}
+        return self._add(entry, inputs, origins, len(self.record.history) + 1)
+
+    def finish(self, outcomes: Iterable[Outcome]) -> None:
+        """Record results. Each call waits for the disk once, however many there are."""
+        if not (outcomes := list(outcomes)):
+            return
+        sizes = (len(each.output) for each in outcomes if each.output is not None)
+        outputs = np.full((len(outcomes), max(sizes, default=0)), np.nan)
+        for row, outcome in zip(outputs, outcomes, strict=True):
+            if outcome.output is not None:
+                row[:] = outcome.output
+        changed = {name: [getattr(each, name) for each in outcomes] for name in _RESULT_COLUMNS}
+        changed["index"] = [each.index for each in outcomes]
+        changed["status"] = ["failed" if each.output is None else "ok" for each in outcomes]
+        self._commit({"changed": {**changed, "output": outputs}})
+
+    def reopen(self, rows: Sequence[int] | NDArray[np.intp]) -> None:
+        """Make failed runs pending again."""
+        if len(rows):
+            blank = {name: COLUMNS[name][1] for name in (*_RESULT_COLUMNS, "status")}
+            self._commit({"changed": {"index": rows, **blank}})
+
+    def add_runs(self, runs: Runs) -> str:
+        """Add those of `runs` that the record lacks. Returns what was read, in words."""
+        known, size = self.record.evaluations, self.record.output_size
+        if size and runs.output.shape[1] > size:
+            raise InputError(
+                f"{runs.source} has a column output_{runs.output.shape[1] - 1}, but the model has "
+                f"{counted(size, 'output')}. Outputs are numbered from 0."
+            )
+        rows = match(runs, known)
+        new = rows < 0
+        awaited = np.isin(rows, np.flatnonzero(known.pending))
+        status = np.where(runs.failed, "failed", "ok")
+        results = {"output": runs.output, "status": status, "reason": runs.reason}
+        entry = {}
+        if awaited.any():
+            entry["changed"] = {name: column[awaited] for name, column in results.items()}
+            entry["changed"]["index"] = rows[awaited]
+        if new.any():
+            entry["added"] = {name: column[new] for name, column in results.items()}
+            entry["added"] |= {"input": runs.input[new], "origin": np.array("import")}
+            entry["added"]["iteration"] = np.array(len(self.record.history))
+        if entry:
+            self._commit(entry)
+        return _account(runs, added=int((new | awaited).sum()))
+
+    def set(self, key: str, value: Any) -> None:
+        """Keep a JSON value in `record.values`."""
+        self._commit({"values": {key: json.loads(to_json(value))}})
+
+    def _add(
+        self, entry: Entry, inputs: ArrayLike, origins: Sequence[str] | str, iteration: int
+    ) -> NDArray[np.intp]:
+        inputs = np.asarray(inputs, dtype=float).reshape(-1, len(self.record.names))
+        first = len(self.record.evaluations)
+        if len(inputs):
+            origin = np.broadcast_to(origins, len(inputs))
+            entry["added"] = {"input": inputs, "origin": origin, "iteration": iteration}
+        if entry:
+            self._commit(entry)
+        return np.arange(first, first + len(inputs))
+
+
+def _open_file(
+    path: Path, job: Job | None, stack: contextlib.ExitStack
+) -> tuple[Record, CampaignFile]:
+    path = Path(os.path.realpath(path))  # or a snapshot would replace a link, not its target
+    if path.exists() and not path.is_file():
+        raise InputError(f"{path} is not a file. Give a name such as campaign.h5.")
+    if job is None and not path.exists():
+        raise InputError(f"The campaign file {path} does not exist.")
+    path.parent.mkdir(parents=True, exist_ok=True)
+    stack.enter_context(sole_driver(path))
+
+    if job is None or (path.exists() and path.stat().st_size):
+        record, end = read_to_end(path)
+        job = job or record.job
+        found = differences(record.job, job)
+        # With no result to lose, a first attempt that went wrong must not block the second.
+        if not found or record.evaluations.ok.any():
+            _refuse(record, found)
+            _check_outputs(record, job)
+            file = stack.enter_context(contextlib.closing(CampaignFile(path, record, end)))
+            file.commit(_start(record, job))
+            return record, file
+    record = Record(path)
+    record.apply(_start(record, job))
+    return record, stack.enter_context(contextlib.closing(CampaignFile(path, record, None)))
+
+
+def _start(record: Record, job: Job) -> Entry:
+    question = record.question + (not same_question(record.job, job)) if record.starts else 0
+    start = {
+        "time": time.time(),
+        "host": socket.gethostname(),
+        "folder": str(job.folder),
+        "relative_folder": os.path.relpath(job.folder, record.path.parent) if record.path else ".",
+        "text": job.text,
+        "settings": job.settings,
+        "names": list(job.space().names),
+        "question": question,
+        "iterations": len(record.history),
+        "versions": _versions(),
+    }
+    return {"start": start}
+
+
+def _versions() -> dict[str, str]:
+    versions = {"python": platform.python_version()}
+    for package in _PACKAGES:
+        with contextlib.suppress(metadata.PackageNotFoundError):
+            versions[package] = metadata.version(package)
+    return versions
+
+
+def _refuse(record: Record, found: list[str]) -> None:
+    if len(found) > _DIFFERENCES_SHOWN:
+        found = [*found[:_DIFFERENCES_SHOWN], f"and {len(found) - _DIFFERENCES_SHOWN} more"]
+    if found:
+        raise InputError(
+            f"{record.path or 'The record'} holds a different problem: {'; '.join(found)}. Change "
+            "that back, or choose another --output. If the model's answers are still the same, "
+            "--import brings the old simulations into the new campaign."
+        )
+
+
+def _check_outputs(record: Record, job: Job) -> None:
+    """A new failure condition can only reuse the runs if they have its outputs."""
+    runs = record.evaluations
+    if not runs.ok.any():
+        return
+    job.check_outputs(runs.output.shape[1])
+    for condition in job.failure.conditions:
+        if lacking := int((~np.isfinite(runs.output[runs.ok, condition.output])).sum()):
+            raise InputError(
+                f"In {record.path}, output {condition.output} is missing from "
+                f"{counted(lacking, 'run')}. Choose another --output for this failure condition."
+            )
+
+
+def _account(runs: Runs, added: int) -> str:
+    total, failed = len(runs.input), int(runs.failed.sum())
+    of_which = f" ({failed:,} with no output, counted as failed)" if failed else ""
+    known = f", {total - added:,} already in the campaign" if added < total else ""
+    read = f"Read {counted(total, 'run')} from {runs.source}{of_which}: {added:,} new{known}."
+    return " ".join([read, *runs.remarks])

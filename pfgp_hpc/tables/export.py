@@ -1,0 +1,65 @@
+"""Write a record's finished runs as CSV."""
+
+import csv
+import math
+import re
+from pathlib import Path
+
+import numpy as np
+
+from pfgp_hpc.errors import InputError
+from pfgp_hpc.store import Record, is_hdf5
+
+DETAILS = ("status", "origin", "iteration", "worker", "started", "finished", "attempts", "reason")
+
+
+def as_text(cell: str) -> str:
+    """Put an apostrophe wherever a spreadsheet, splitting at , or ; would start a formula."""
+    return re.sub(r"""(^|;)(?=[\s"]*[-=+@'])""", r"\1'", cell)
+
+
+def from_text(cell: str) -> str:
+    """Undo `as_text`."""
+    return re.sub(r"(^|;)'", r"\1", cell)
+
+
+def export_runs(record: Record, path: Path | str) -> int:
+    """Write every finished run, with all its digits, and return how many there are.
+
+    Pending points are left out: with no output, they would be imported as failed runs.
+    """
+    path, runs = Path(path), record.evaluations
+    if is_hdf5(path):
+        raise InputError(
+            f"{path} is an HDF5 file, which the table would overwrite. Name a .csv file."
+        )
+    width = runs.output.shape[1]
+    header = [as_text(name) for name in record.names]
+    header += [f"output_{i}" for i in range(width)] if width > 1 else ["output"]
+    taken = {name.casefold() for name in header}
+    for name in DETAILS:
+        while name in taken:
+            name = f"run_{name}"
+        header.append(name)
+    rows = np.flatnonzero(~runs.pending)
+    # Excel takes a file for UTF-8 only if it is marked so.
+    is_ascii = all(text.isascii() for text in (*header, *runs.reason[runs.failed]))
+    encoding = "ascii" if is_ascii else "utf-8-sig"
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        with path.open("w", encoding=encoding, errors="replace", newline="") as file:
+            writer = csv.writer(file, lineterminator="\n")
+            writer.writerow(header)
+            details = zip(*(getattr(runs, name)[rows].tolist() for name in DETAILS), strict=True)
+            for row, detail in zip(rows, details, strict=True):
+                outputs = runs.output[row].tolist() or [math.nan]
+                writer.writerow(map(_cell, (*runs.input[row].tolist(), *outputs, *detail)))
+    except OSError as error:
+        raise InputError(f"Cannot write the table {path}: {error.strerror}.") from None
+    return len(rows)
+
+
+def _cell(value: float | str) -> float | str:
+    if isinstance(value, str):
+        return value and as_text(" ".join(value.replace("\0", " ").split()))
+    return "" if math.isnan(value) else value

@@ -1,0 +1,146 @@
+"""Find a table's header: its line, its delimiter and what each column holds."""
+
+from __future__ import annotations
+
+import csv
+import re
+import unicodedata
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING
+
+from pfgp_hpc.errors import InputError
+from pfgp_hpc.tables.export import as_text
+from pfgp_hpc.text import quote, suggest
+
+if TYPE_CHECKING:
+    from pfgp_hpc.job import Job
+
+MAX_OUTPUTS = 100_000
+_DELIMITERS = (",", ";", "\t", "|", " ")
+_LINES_SEARCHED = 200
+_CELLS_SEARCHED = 500_000
+_OUTPUT = re.compile(r"output(?:_?([0-9]{1,9})|_?\[([0-9]{1,9})\])?")
+_UNIT = re.compile(r"(.{1,200}?) ?(?:\[(.*)\]|\((.*)\))")
+
+
+@dataclass
+class Header:
+    line: int  # from 0
+    delimiter: str
+    cells: list[str]
+    inputs: dict[int, int] = field(default_factory=dict)  # position in the job -> column
+    outputs: dict[int, int] = field(default_factory=dict)  # the output's index -> column
+    others: dict[str, int] = field(default_factory=dict)  # title -> column
+    faults: list[str] = field(default_factory=list)
+
+
+def split(lines: Iterable[str], delimiter: str) -> Iterator[tuple[int, list[str]]]:
+    """Each row's first line, from 0, and its trimmed cells. A space stands for any white space."""
+    if delimiter == " ":
+        lines = (line.replace("\t", " ").strip() for line in lines)
+    reader = csv.reader((f"{line}\n" for line in lines), delimiter=delimiter, skipinitialspace=True)
+    number = 0
+    for cells in reader:
+        yield number, [cell.strip() for cell in cells]
+        number = reader.line_num
+
+
+def find_header(lines: Sequence[str], job: Job) -> Header:
+    """The line near the top that names the most columns that the job needs."""
+    names = _Names(job)
+    best, searched = Header(0, ",", []), 0
+    for number, line in enumerate(lines[:_LINES_SEARCHED]):
+        for delimiter in _DELIMITERS:
+            # NumPy and gnuplot put the header in a comment. A quoted title may span lines.
+            for first in dict.fromkeys([line, line.lstrip("#% ")]):
+                try:
+                    _, cells = next(split([first, *lines[number + 1 : number + 20]], delimiter))
+                except csv.Error:
+                    continue
+                searched += len(cells)
+                if searched <= _CELLS_SEARCHED:
+                    header = names.identify(Header(number, delimiter, cells))
+                    best = max(best, header, key=_rank)
+        if not _lacking(best, job):
+            break
+    if not _rank(best)[0]:
+        wanted = ", ".join([*job.space().names[:5], "..."][: len(job.inputs)])
+        raise InputError(
+            f"no header was found in its first {_LINES_SEARCHED} lines. A line must name the "
+            f"columns: the job's inputs ({wanted}), and output or output_0, output_1, ..."
+        )
+    if fault := next(iter(best.faults), None) or _lacking(best, job):
+        raise InputError(f"line {best.line + 1}: {fault}")
+    return best
+
+
+def _rank(header: Header) -> tuple[int, int]:
+    # Of equals, "# x y" is better read as two columns than as three.
+    return len(header.inputs) + len(header.outputs), -len(header.cells)
+
+
+def _lacking(header: Header, job: Job) -> str | None:
+    for position in job.space().random:
+        if position not in header.inputs:
+            name = job.inputs[position].name
+            hint = suggest(name, list(header.others)[:100]).replace("Did you mean", "Is it")
+            return f"there is no column for the input {quote(name)}.{hint}"
+    if not header.outputs:
+        return "there is no column called output, or output_0, output_1, ..."
+    for condition in job.failure.conditions:
+        if (index := condition.output) not in header.outputs:
+            return (
+                f"the job's failure condition uses output {index}, so there must be a column "
+                f"called output_{index}. Outputs are numbered from 0."
+            )
+    return None
+
+
+def _fold(title: str) -> str:
+    return re.sub(r"[\s_-]+", "_", unicodedata.normalize("NFKC", title).casefold())
+
+
+class _Names:
+    """The titles by which a job's inputs and outputs may go."""
+
+    def __init__(self, job: Job) -> None:
+        self._inputs = job.inputs
+        self._exact = {item.name: i for i, item in enumerate(job.inputs)}
+        self._exact |= {as_text(item.name): i for i, item in enumerate(job.inputs)}
+        folded = [_fold(item.name) for item in job.inputs]
+        # Where a job has both "E" and "e", letter case matters for those two.
+        self._folded = {name: i for i, name in enumerate(folded) if folded.count(name) == 1}
+
+    def identify(self, header: Header) -> Header:
+        for column, cell in enumerate(header.cells):
+            title, unit = " ".join(cell.split()), ""
+            if not self._meaning(title) and (match := _UNIT.fullmatch(title)):
+                title, unit = match[1], (match[2] or match[3] or "").strip()
+            if not (meaning := self._meaning(title)):
+                header.others.setdefault(cell, column)
+                continue
+            is_input, index = meaning
+            columns = header.inputs if is_input else header.outputs
+            if index in columns:
+                first = header.cells[columns[index]]
+                header.faults.append(f"the columns {quote(first)} and {quote(cell)} are the same.")
+            elif index >= MAX_OUTPUTS:
+                header.faults.append(f"{quote(cell)} is past the limit of {MAX_OUTPUTS} outputs.")
+            elif is_input and unit and self._inputs[index].unit not in ("", unit):
+                header.faults.append(
+                    f"the column {quote(cell)} is not in the job's unit, "
+                    f"{quote(self._inputs[index].unit)}. Units are not converted."
+                )
+            columns[index] = column
+        return header
+
+    def _meaning(self, title: str) -> tuple[bool, int] | None:
+        """Whether `title` names an input or an output, and which."""
+        if title in self._exact:
+            return True, self._exact[title]
+        if (folded := _fold(title)) in self._folded:
+            return True, self._folded[folded]
+        if match := _OUTPUT.fullmatch(folded):
+            return False, int(match[1] or match[2] or 0)
+        return None

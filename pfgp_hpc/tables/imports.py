@@ -1,0 +1,194 @@
+"""Read past runs from a table or from another campaign's file."""
+
+from __future__ import annotations
+
+import csv
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from pfgp_hpc.errors import InputError
+from pfgp_hpc.method.protocol import Array
+from pfgp_hpc.store import Runs, is_hdf5, read_record
+from pfgp_hpc.store.changes import model_differences
+from pfgp_hpc.tables.export import DETAILS, from_text
+from pfgp_hpc.tables.header import Header, find_header, split
+from pfgp_hpc.tables.numbers import decimal_marks, read_number
+from pfgp_hpc.text import counted, located, quote, read_text
+
+if TYPE_CHECKING:
+    from pfgp_hpc.job import Job
+
+MAX_TABLE_BYTES = 200_000_000
+MAX_ROWS = 2_000_000
+MAX_NUMBERS = 100_000_000
+_NO_OUTPUT = "the imported table gives no output"
+
+# A line's number, from 1, and its cells.
+Row = tuple[int, list[str]]
+
+
+def read_runs(path: Path | str, job: Job) -> Runs:
+    """The finished runs in a CSV table or a campaign file, with their inputs in the job's order."""
+    path = Path(path)
+    if is_hdf5(path):
+        return _read_campaign(path, job)
+    text = read_text(path, what="table", limit=MAX_TABLE_BYTES, expected=job.space().names)
+    with located(str(path)):
+        if text.count("\n") > MAX_ROWS:
+            raise InputError(f"it has more than the limit of {MAX_ROWS:,} lines.")
+        return _read_table(text.split("\n"), path.name, job)
+
+
+def _read_table(lines: list[str], source: str, job: Job) -> Runs:
+    header = find_header(lines, job)
+    rows = _rows(lines, header)
+    width = max(header.outputs) + 1
+    if len(rows) * (width + len(job.inputs)) > MAX_NUMBERS:
+        raise InputError(f"its inputs and outputs come to more than {MAX_NUMBERS:,} numbers.")
+    numbers = _numbers(rows, header)
+    inputs = np.tile([item.value for item in job.inputs], (len(rows), 1))
+    for position, column in header.inputs.items():
+        inputs[:, position] = numbers[column]
+        for row in np.flatnonzero(~np.isfinite(numbers[column])):
+            raise InputError(f"line {rows[row][0]}: {quote(header.cells[column])} has no value.")
+    outputs = np.full((len(rows), width), np.nan)
+    for index, column in header.outputs.items():
+        outputs[:, index] = numbers[column]
+
+    told = header.others.get("reason")
+    reasons = ["" if told is None else from_text(cells[told]) for _, cells in rows]
+    unused = [
+        title for title in header.others if title and title.removeprefix("run_") not in DETAILS
+    ]
+    listed = ", ".join([*map(quote, unused[:5]), "..."][: len(unused)])
+    remarks = [f"Ignored {counted(len(unused), 'column')}: {listed}."] if unused else []
+    places = [f"line {number}" for number, _ in rows]
+    return _usable(source, job, inputs, outputs, reasons, places, remarks)
+
+
+def _rows(lines: list[str], header: Header) -> list[Row]:
+    """The rows under the header, each as wide as it is."""
+    rows: list[Row] = []
+    size, number = len(header.cells), header.line + 1
+    try:
+        for offset, cells in split(lines[header.line :], header.delimiter):
+            number = header.line + offset + 1
+            if offset == 0 or not _holds_data(cells, header):
+                continue
+            if any("\n" in cell for cell in cells):
+                _check_quotes(cells, header, number)
+            lost_count = (
+                header.delimiter == " " and min(header.outputs.values()) < len(cells) < size
+            )
+            if any(cells[size:]) or lost_count:
+                raise InputError(
+                    f"line {number} has {counted(len(cells), 'cell')}, but the header has {size}."
+                    + " Does it use decimal commas? Save it with semicolons or decimal points."
+                    * (header.delimiter == ",")
+                )
+            rows.append((number, cells + [""] * (size - len(cells))))
+            if len(rows) * size > MAX_NUMBERS:
+                raise InputError(f"it has more than the limit of {MAX_NUMBERS:,} cells.")
+    except csv.Error:
+        raise InputError(f"a cell after line {number} is too long. Is a quote left open?") from None
+    return rows
+
+
+def _holds_data(cells: list[str], header: Header) -> bool:
+    """False for an empty row, a comment, or the header again where files were joined."""
+    if not any(cells) or cells == header.cells:
+        return False
+    # A row may also start with a spreadsheet's #N/A, or with a label such as #12.
+    first = cells[0]
+    is_value = len(cells) > 1 and (first[1:].isdigit() or (first.isupper() and " " not in first))
+    return not first.startswith("#") or (is_value and len(cells) >= len(header.cells))
+
+
+def _check_quotes(cells: list[str], header: Header, number: int) -> None:
+    """A remark may span lines, but an open quote must not swallow the runs that follow it."""
+    for cell in cells:
+        for line in cell.split("\n")[1:]:
+            parts = line.split(None if header.delimiter == " " else header.delimiter)
+            if len(parts) >= len(header.cells) and any(
+                map(str.isdigit, parts[min(header.inputs.values())])
+            ):
+                raise InputError(f"line {number} opens a quote that runs on into the rows below.")
+
+
+def _numbers(rows: list[Row], header: Header) -> dict[int, Array]:
+    """The values (n,) of each column of inputs or outputs."""
+    columns = [*header.inputs.values(), *header.outputs.values()]
+    marks = {column: decimal_marks(cells[column] for _, cells in rows) for column in columns}
+    in_table = set().union(*marks.values())
+    numbers = {column: np.empty(len(rows)) for column in columns}
+    for row, (number, cells) in enumerate(rows):
+        for column in columns:
+            try:
+                numbers[column][row] = read_number(cells[column], marks[column], in_table)
+            except ValueError as error:
+                title = quote(header.cells[column])
+                raise InputError(f"line {number}, column {title}: {error}") from None
+    return numbers
+
+
+def _read_campaign(path: Path, job: Job) -> Runs:
+    record = read_record(path)
+    runs, names = record.evaluations, job.space().names
+    with located(str(path)):
+        if set(record.names) != set(names):
+            odd = next(n for n in (*names, *record.names) if (n in names) != (n in record.names))
+            raise InputError(f"its inputs are not the job's: only one of them has {quote(odd)}.")
+        for difference in model_differences(record.job, job):
+            raise InputError(
+                f"its runs are another model's: {difference}. If the answers are the same all the "
+                "same, write them to a table with `pfgp export`, and import that."
+            )
+        if runs.ok.any():
+            job.check_outputs(runs.output.shape[1])
+        rows = np.flatnonzero(~runs.pending)
+        inputs = runs.input[rows][:, [record.names.index(name) for name in names]]
+        places = [f"row {row}" for row in rows]
+        reasons = runs.reason[rows].tolist()
+        return _usable(path.name, job, inputs, runs.output[rows], reasons, places, [])
+
+
+def _usable(
+    source: str,
+    job: Job,
+    inputs: Array,
+    outputs: Array,
+    reasons: list[str],
+    places: list[str],
+    remarks: list[str],
+) -> Runs:
+    """Leave out the runs at inputs that the job rules out, and tell the failed from the rest."""
+    impossible = job.space().impossible(inputs)
+    kept = ~impossible.any(axis=1)
+    if not kept.all():
+        row, position = np.argwhere(impossible)[0]
+        item = job.inputs[position]
+        example = (
+            f"{places[row]} has {item.name} = {inputs[row, position]:.10g}, but the job has "
+            f"{item.distribution if item.marginal else format(item.value, '.10g')}"
+        )
+        if not kept.any():
+            raise InputError(f"none of its runs lies in the job's range of inputs: {example}.")
+        left_out = counted(int((~kept).sum()), "run")
+        remarks = [f"Left out {left_out} outside the range of the inputs ({example}).", *remarks]
+    outputs = outputs[kept]
+    needed = [c.output for c in job.failure.conditions if c.output < outputs.shape[1]]
+    failed = ~np.isfinite(outputs[:, needed]).all(axis=1) | (
+        len(needed) < len(job.failure.conditions)
+    )
+    outputs[failed] = np.nan
+    told = np.array([reason or _NO_OUTPUT for reason in reasons], dtype=object)[kept]
+    return Runs(
+        source=source,
+        input=inputs[kept],
+        output=outputs,
+        failed=failed,
+        reason=np.where(failed, told, ""),
+        remarks=tuple(remarks),
+    )
