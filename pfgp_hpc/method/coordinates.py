@@ -1,0 +1,43 @@
+"""The coordinates in which the surrogate measures distance."""
+
+import numpy as np
+
+from pfgp_hpc.method.protocol import Array, Space
+
+# Normal scores beyond this have a probability of 1e-19, and are treated as if they were here.
+FARTHEST = 9.0
+_STEPS_PER_UNIT = 512
+_LARGEST = 100.0
+
+
+class Coordinates:
+    """Maps standard normal points to coordinates of about unit spread, whatever the units.
+
+    A bounded input is taken as it is. An unbounded one is a blend of its normal score (0) and
+    its physical value (1): a product of lognormals is simple in one, and a sum in the other.
+    Quantile functions can be slow, so they are tabulated once.
+    """
+
+    def __init__(self, space: Space) -> None:
+        self._space = space
+        grid = np.linspace(-FARTHEST, FARTHEST, int(2 * FARTHEST * _STEPS_PER_UNIT) + 1)
+        scores = np.repeat(grid[:, None], space.dimension, axis=1)
+        below, median, above = space.quantiles(np.outer([-1.0, 0, 1], np.ones(space.dimension)))
+        physical = (space.quantiles(scores) - median) / ((above - below) / 2)
+        physical = np.clip(np.where(np.isnan(physical), scores, physical), -_LARGEST, _LARGEST)
+        compact = space.bounded & (np.abs(physical).max(axis=0) < FARTHEST)
+        self._base = np.where(compact, physical, scores)
+        self._skew = physical - self._base
+        self.can_blend = bool(np.abs(self._skew).max() > 1e-6)
+
+    def __call__(self, points: Array, blend: float = 0.0) -> Array:
+        """Standard normal points (n, d) -> coordinates (n, d)."""
+        table = (self._base + blend * self._skew).ravel()
+        dimension = points.shape[1]
+        scores = np.clip(self._space.correlate(points), -FARTHEST, FARTHEST - 1e-9)
+        position = (scores + FARTHEST) * _STEPS_PER_UNIT
+        cell = position.astype(np.intp)
+        position -= cell
+        cell = cell * dimension + np.arange(dimension)
+        left = table[cell]
+        return left + position * (table[cell + dimension] - left)

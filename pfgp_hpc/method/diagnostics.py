@@ -1,0 +1,83 @@
+"""What the course of a campaign says about how far to trust it, in plain words."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from pfgp_hpc.method.protocol import Interval
+from pfgp_hpc.method.surrogate import Memory
+
+_TRAIL_SPACING = 1.04
+_FEWEST_ERRORS = 16
+_MISPREDICTION = 2.5
+# Where the reach falls more slowly than runs^-this, it has stalled: plain Monte Carlo gives 1/2.
+_STALLED_RATE = 0.4
+_STALLED_AFTER = 100
+
+
+class Mark(NamedTuple):
+    """The interval at one moment of a campaign."""
+
+    runs: int
+    estimate: float
+    lower: float
+    upper: float
+
+    @property
+    def reach(self) -> float:
+        return Interval(*self[1:]).reach
+
+
+def extend_trail(trail: list[Mark], now: Mark) -> list[Mark]:
+    """The marks of the later half of the campaign, thinned so that their number is bounded."""
+    trail = [mark for mark in trail if now.runs <= 2 * mark.runs]
+    return [*trail, now] if not trail or now.runs >= _TRAIL_SPACING * trail[-1].runs else trail
+
+
+def runs_needed(trail: list[Mark], now: Mark, tolerance: float) -> int | None:
+    """About how many more runs the tolerance needs, if the reach goes on as a power of them."""
+    rate = _rate(trail)
+    if rate is None or not 0 < tolerance < now.reach:
+        return None
+    growth = min(math.log(now.reach / tolerance) / max(rate, _STALLED_RATE), 20.0)
+    return math.ceil(float(f"{now.runs * math.expm1(growth):.2g}"))
+
+
+def course_warnings(trail: list[Mark], now: Mark, tolerance: float) -> list[str]:
+    warnings = []
+    missed = [mark for mark in trail if mark.upper < now.estimate or now.estimate < mark.lower]
+    if missed:
+        last = missed[-1]
+        warnings.append(
+            f"The estimate has left an earlier interval, [{last.lower:.3g}, {last.upper:.3g}] "
+            f"after {last.runs} simulations: the surrogate was too sure of itself then, and may "
+            "be again. `pfgp audit` gives a second opinion."
+        )
+    needed, rate = runs_needed(trail, now, tolerance), _rate(trail)
+    if needed and rate is not None and rate < _STALLED_RATE and now.runs >= _STALLED_AFTER:
+        warnings.append(
+            f"The interval has stalled: it has hardly narrowed since simulation {trail[0].runs}. "
+            f"The tolerance needs about {needed:,} more simulations, if not more. If the model "
+            'is noisy, set surrogate.noise = "learn".'
+        )
+    return warnings
+
+
+def misprediction_warnings(memories: tuple[Memory, ...]) -> list[str]:
+    surprise = max(each.surprise * (len(each.errors) >= _FEWEST_ERRORS) for each in memories)
+    if surprise < _MISPREDICTION:
+        return []
+    return [
+        f"The surrogate mispredicts its new points: its latest errors are {surprise:.2g} times as "
+        "large as it expected. The model may have kinks, jumps or noise, and the interval may be "
+        "too narrow. `pfgp audit` gives a second opinion."
+    ]
+
+
+def _rate(trail: list[Mark]) -> float | None:
+    """The power of the number of runs with which the reach has been falling."""
+    if len(trail) < 3:
+        return None
+    runs, reaches = zip(*((mark.runs, max(mark.reach, 1e-300)) for mark in trail), strict=True)
+    return -float(np.polyfit(np.log(runs), np.log(reaches), 1)[0])

@@ -1,0 +1,190 @@
+"""Choose the kernel, length scales, trend, warp and noise by marginal likelihood, with GPyTorch."""
+
+import math
+from dataclasses import dataclass, replace
+
+import gpytorch
+import numpy as np
+import torch
+from scipy.optimize import minimize
+
+from pfgp_hpc.method.prior import JITTER, SMOOTHNESS, Prior
+from pfgp_hpc.method.protocol import Array
+from pfgp_hpc.method.warp import Warp
+
+_MOST_EVALUATIONS = 60
+_REJECTED = 1e12
+# Noise that needs no setting: up to 3% of the spread of the outputs.
+_SLIGHT_NOISE = 1e-3
+
+
+@dataclass(frozen=True)
+class Range:
+    """A parameter's first value, its bounds, and a weak normal prior about `centre`."""
+
+    start: float
+    low: float
+    high: float
+    centre: float = 0.0
+    spread: float = math.inf
+
+
+_FIXED_AT_ZERO = Range(0.0, 0.0, 0.0)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Sample:
+    """The data for a fit."""
+
+    x: Array  # (n, d): coordinates at blend 0
+    skew: Array  # (n, d): what blend 1 adds to them
+    margins: Array  # (n,)
+    noise: Array  # (n,): known noise variances, in the margins' units squared
+    learn_noise: bool = False
+
+    @property
+    def can_warp(self) -> bool:
+        # The event is about the mean response, and a warp does not commute with a mean.
+        return not (self.learn_noise or self.noise.any())
+
+
+@dataclass(frozen=True, kw_only=True)
+class Hyperparameters:
+    prior: Prior
+    warp: Warp
+    blend: float
+    nugget: float  # learned noise variance, after the warp
+
+
+@dataclass(frozen=True)
+class Fit:
+    kernel: str
+    parameters: list[float]
+    loss: float  # minus the log posterior density of the parameters
+
+
+class Likelihood:
+    """The marginal likelihood of a sample, with the warp's Jacobian, as a function of a vector.
+
+    The vector holds the logarithms of the kernel's, linear, quadratic and noise variances, then
+    the warp's bend, the blend of coordinates, and the logarithm of each length scale. Outputs
+    are standardised first, so that the same ranges suit every problem.
+    """
+
+    def __init__(self, sample: Sample, device: str) -> None:
+        self._sample, self._device = sample, device
+        self._low, self._high = min(sample.margins.min(), 0.0), max(sample.margins.max(), 0.0)
+        if self._low == self._high:
+            self._high = 1.0
+        width = self._high - self._low
+        self._x, self._skew = self._tensor(sample.x), self._tensor(sample.skew)
+        self._above = self._tensor((sample.margins - self._low) / width)
+        self._below = self._tensor((self._high - sample.margins) / width)
+        self._noise = self._tensor(sample.noise / width / width)
+        self._constant = bool(np.ptp(sample.margins) <= 1e-13 * width)
+        length = math.log(1.5 * math.sqrt(sample.x.shape[1]))
+        self._ranges = [
+            Range(0.0, -14.0, 9.0, 0.0, 3.0),
+            Range(-2.0, -16.0, 6.0, -2.0, 3.0),
+            Range(-4.0, -20.0, 6.0, -4.0, 3.0),
+            Range(-3.0, -12.0, 0.0) if sample.learn_noise else Range(-10, -23, math.log(_SLIGHT_NOISE)),
+            Range(0.0, -40.0, 40.0, 0.0, 4.0) if sample.can_warp and not self._constant else _FIXED_AT_ZERO,
+            Range(0.5, 0.0, 1.0) if sample.skew.any() else _FIXED_AT_ZERO,
+            *[Range(length - 0.5, -4.0, 7.0, length, 1.5)] * sample.x.shape[1],
+        ]  # fmt: skip
+        self._centre = np.array([each.centre for each in self._ranges])
+        self._precision = np.array([each.spread for each in self._ranges]) ** -2.0
+
+    def start(self, rng: np.random.Generator | None = None) -> list[float]:
+        """The usual first guess or, with `rng`, another from which to find a different optimum."""
+        start = np.array([each.start for each in self._ranges])
+        if rng is not None:
+            start[4] = rng.uniform(-6, 6)
+            start[6:] += rng.uniform(-1.5, 0.5)
+        return start.tolist()
+
+    def maximise(self, kernel: str, start: list[float]) -> Fit:
+        """The best fit found from `start`. Its loss is infinite if no evaluation succeeded."""
+        module = stationary_kernel(kernel).to(self._device)
+        result = minimize(
+            lambda vector: self.loss(module, vector),
+            np.array(start),
+            jac=True,
+            method="L-BFGS-B",
+            bounds=[(each.low, each.high) for each in self._ranges],
+            options={"maxfun": _MOST_EVALUATIONS, "ftol": 1e-4, "gtol": 0.05, "maxls": 8},
+        )
+        loss = float(result.fun) if result.fun < _REJECTED else math.inf
+        return Fit(kernel, result.x.tolist(), loss)
+
+    def hyperparameters(self, kernel: str, vector: list[float]) -> Hyperparameters:
+        variance, linear, quadratic, nugget = np.exp(vector[:4]).tolist()
+        warp = Warp(float(self._low), float(self._high), vector[4], scale=1.0)
+        values = warp(self._sample.margins)
+        scale = 1.0 if self._constant else float(values.std())
+        prior = Prior(
+            kernel=kernel,
+            lengths=tuple(np.exp(vector[6:]).tolist()),
+            mean=float(values.mean()) / scale,
+            variance=variance,
+            linear=linear,
+            quadratic=quadratic,
+        )
+        return Hyperparameters(
+            prior=prior, warp=replace(warp, scale=scale), blend=vector[5], nugget=nugget
+        )
+
+    def loss(self, kernel: gpytorch.kernels.Kernel, vector: Array) -> tuple[float, Array]:
+        """Minus the log posterior density, up to a constant, and its gradient."""
+        parameters = self._tensor(vector).requires_grad_()
+        variance, linear, quadratic, nugget = parameters[:4].exp()
+        y, scale, log_jacobian = self._warped(parameters[4])
+        x = self._x + parameters[5] * self._skew if self._sample.skew.any() else self._x
+        scaled = x * (-parameters[6:]).exp()
+        t = x @ x.T / x.shape[1]
+        covariance = variance * kernel.forward(scaled, scaled) + t * (linear + quadratic * t)
+        diagonal = nugget + self._noise / scale**2
+        with torch.no_grad():
+            full = covariance + Prior.constant
+            full.diagonal().mul_(1 + JITTER).add_(diagonal)
+            factor, trouble = torch.linalg.cholesky_ex(full)
+            if trouble:
+                return _REJECTED, np.zeros_like(vector)
+            inverse = torch.cholesky_inverse(factor)
+            weights = inverse @ y
+            loss = float(y @ weights / 2 + factor.diagonal().log().sum() - log_jacobian)
+            # The gradient with respect to the covariance is known: autograd need not go
+            # through the factorisation, which would cost several times as much.
+            slope = inverse.addr_(weights, weights, alpha=-1).mul_(0.5)
+        rest = diagonal @ slope.diagonal() + weights @ y - log_jacobian
+        torch.autograd.backward([covariance, rest], [slope, None], inputs=[parameters])  # type: ignore[list-item]
+        assert parameters.grad is not None
+        offset = vector - self._centre
+        gradient = parameters.grad.cpu().numpy() + self._precision * offset
+        if not (math.isfinite(loss) and np.isfinite(gradient).all()):
+            return _REJECTED, np.zeros_like(vector)
+        return loss + float(self._precision @ offset**2) / 2, gradient
+
+    def _warped(self, bend: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor, torch.Tensor]:
+        """`Warp`, differentiably: standardised values, their scale, and the log Jacobian."""
+        if self._constant:
+            return torch.zeros_like(self._above), self._tensor(1.0), self._tensor(0.0)
+        if abs(bend.item()) < 1e-4:
+            bend = bend + (1e-4 - bend.item())
+        logarithm = (self._below + bend.exp() * self._above).log()
+        values = logarithm / bend
+        scale = values.std(correction=0)
+        log_jacobian = len(values) * (bend.expm1() / (bend * scale)).log() - logarithm.sum()
+        return (values - values.mean()) / scale, scale, log_jacobian
+
+    def _tensor(self, values: Array | float) -> torch.Tensor:
+        return torch.tensor(values, dtype=torch.float64, device=self._device)
+
+
+def stationary_kernel(name: str) -> gpytorch.kernels.Kernel:
+    """GPyTorch's kernel at unit length scale, in float64."""
+    nu = SMOOTHNESS[name]
+    kernel = gpytorch.kernels.RBFKernel() if nu == math.inf else gpytorch.kernels.MaternKernel(nu)
+    kernel = kernel.double().requires_grad_(False)
+    kernel.lengthscale = torch.ones((), dtype=torch.float64)
+    return kernel

@@ -1,0 +1,88 @@
+"""Estimates and credible intervals for the probability of an event. docs/method.md derives them."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from pfgp_hpc.method.event import Event
+from pfgp_hpc.method.nodes import FEWEST_NODES, Integral, Nodes
+from pfgp_hpc.method.protocol import Interval, Options
+from pfgp_hpc.method.sequences import generator
+from pfgp_hpc.method.witnesses import WITNESSES, Witnesses
+
+# Nodes are added until they cause no more than this share of the half-width.
+_INTEGRATION_SHARE = 0.05
+_MOST_NODES = 2**20
+_FEWEST_AT_MOST = 2**15
+# Bounds on nodes * runs^2 and nodes * inputs, which set the time and the memory of a sweep.
+_MOST_WORK = 2**37
+_MOST_COORDINATES = 2**23
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Bounds:
+    """An estimate and a half-width by each interval method, before integration error."""
+
+    integral: Integral
+    witnesses: Witnesses
+    alpha: float
+    by_method: dict[str, tuple[float, float]]
+
+    @classmethod
+    def of(cls, integral: Integral, alpha: float, rng: np.random.Generator) -> "Bounds":
+        weights, error = integral.weights[integral.doubtful], integral.error
+        towards = np.where(integral.predicted[integral.doubtful], -1.0, 1.0)
+        witnesses = Witnesses.draw(integral, WITNESSES, rng)
+        estimate = integral.estimate
+        by_method = {
+            # Sorokin and Rao's two theorems.
+            "markov": (estimate, float(weights @ error) / alpha),
+            "markov-mean": (
+                estimate + float(weights @ (towards * error)),
+                2 * float(weights @ (error * (1 - error))) / alpha,
+            ),
+            "chebyshev": (estimate, math.sqrt(np.mean(witnesses.errors(rng) ** 2) / alpha)),
+        }
+        return cls(integral=integral, witnesses=witnesses, alpha=alpha, by_method=by_method)
+
+    def half_width(self, method: str) -> float:
+        """With integration error. Its mean square adds to the surrogate's, being independent."""
+        own, integration = self.by_method[method][1], self.integral.sampling_error / self.alpha**0.5
+        return math.hypot(own, integration) if method == "chebyshev" else own + integration
+
+    def interval(self, method: str) -> Interval:
+        return clipped(self.by_method[method][0], self.half_width(method))
+
+    def figures(self) -> dict[str, float]:
+        """Every method's own interval, for the record."""
+        figures = {
+            "nodes": float(len(self.integral.points)),
+            "integration_error": self.integral.sampling_error,
+        }
+        for method, (estimate, half_width) in self.by_method.items():
+            interval, name = clipped(estimate, half_width), method.replace("-", "_")
+            figures |= {f"{name}_{end}": value for end, value in vars(interval).items()}
+        return figures
+
+
+def clipped(estimate: float, half_width: float) -> Interval:
+    estimate = min(max(estimate, 0.0), 1.0)
+    return Interval(estimate, max(estimate - half_width, 0.0), min(estimate + half_width, 1.0))
+
+
+def bound(event: Event, nodes: Nodes, options: Options, runs: int) -> Bounds:
+    """Integrate on more and more nodes, until more would make little difference."""
+    mixture, method = nodes.density(event, runs), options.interval
+    affordable = min(_MOST_WORK // runs**2, _MOST_COORDINATES // mixture.centres.shape[1])
+    most = options.nodes or min(max(affordable, _FEWEST_AT_MOST), _MOST_NODES)
+    count, integral = options.nodes or FEWEST_NODES, None
+    while True:
+        integral = nodes.integrate(event, mixture, count, integral)
+        bounds = Bounds.of(integral, 1 - options.confidence, generator(options.seed, "paths", runs))
+        estimate, own = bounds.by_method[method]
+        # A surrogate that is nearly exact would otherwise call for nodes without end.
+        enough = max(own / (1 - _INTEGRATION_SHARE), options.tolerance(estimate) / 3)
+        if bounds.half_width(method) <= enough or 2 * count > most:
+            return bounds
+        count *= 4 if 4 * count <= most else 2
