@@ -50,10 +50,8 @@ class Fault(Enum):
     """The model gave its verdict, such as NaN. Another run would give the same."""
     RETRY = auto()
     """The server may be to blame. If it keeps happening, the point is."""
-    TERMINATED = auto()
-    """Somebody sent the server TERM. That never counts against the point."""
-    JOB_ENDING = auto()
-    """The scheduler sent TERM to all of the job, so the reply means nothing and time is up."""
+    CUT_OFF = auto()
+    """The server was stopped from outside, or may have been. Once is not the point's fault."""
 
 
 class RunFailed(Exception):

@@ -1,0 +1,249 @@
+"""Who evaluates which point, and what happens when a run fails. The same for every kind of pool."""
+
+import os
+import threading
+from collections import Counter
+from collections.abc import Sequence
+from concurrent.futures import FIRST_EXCEPTION, Future, wait
+from dataclasses import dataclass, field, replace
+from functools import partial
+from pathlib import Path
+from typing import Any, Protocol
+
+from pfgp_hpc.errors import InputError, PfgpError
+from pfgp_hpc.workers.guards import StaleCheck
+from pfgp_hpc.workers.launch import Assignment
+from pfgp_hpc.workers.outcome import (
+    Attempt,
+    Fault,
+    Interrupted,
+    ModelInfo,
+    Outcome,
+    ServerUnavailable,
+)
+from pfgp_hpc.workers.spec import ModelSpec
+from pfgp_hpc.workers.worker import Ready, Seat
+
+
+class Crew(Protocol):
+    """Workers, wherever they run."""
+
+    size: int
+
+    def call(self, worker: int, method: str, *arguments: Any) -> Future[Any]:
+        """Call a method of `Worker`. A worker takes one call at a time."""
+
+    def close(self) -> None:
+        """Abandon all calls, and return once the servers have stopped."""
+
+
+@dataclass(eq=False)
+class Task:
+    """A point on its way to an outcome."""
+
+    index: int
+    values: list[float]
+    future: Future[Outcome] = field(default_factory=Future)
+    failed_at: list[int | str] = field(default_factory=list)
+    """The server of each failed attempt."""
+    was_cut_off: bool = False
+
+
+@dataclass(eq=False)
+class Slot:
+    """What the driver knows of one worker."""
+
+    worker: int
+    server: int | str
+    """Its url, which others may share, or its own number."""
+    busy: bool = False
+    faults_in_a_row: int = 0
+
+
+class Dispatcher:
+    """The Pool: it gives each point to the next free worker, and a failed one to another."""
+
+    def __init__(self, crew: Crew) -> None:
+        self.size = crew.size
+        self.warnings: list[str] = []
+        self._crew = crew
+        self._spec = ModelSpec()
+        self._output_size: int | None = None
+        self._stale = StaleCheck()
+        self._lock = threading.RLock()
+        self._slots: list[Slot] = []
+        self._waiting: list[Task] = []
+        self._last_loss = "The pool was not started."
+        self._draining = False
+
+    def start(self, spec: ModelSpec, folder: Path, input_names: Sequence[str]) -> ModelInfo:
+        everyone = range(self.size)
+        seats = self._gather([self._crew.call(worker, "seat") for worker in everyone])
+        urls = spec.url or []
+        assignments = [
+            Assignment(spec, folder, list(input_names), worker, threads, self._deal(urls, worker))
+            for worker, threads in enumerate(thread_shares(seats))
+        ]
+        # Only one worker checks each url: a check may cost a simulation, or a job in a queue.
+        checkers = min(len(urls) or self.size, self.size)
+        found: list[Ready] = self._gather(
+            [self._crew.call(each.worker, "start", each, None) for each in assignments[:checkers]]
+        )
+        self._gather(
+            [
+                self._crew.call(each.worker, "start", each, found[each.worker % checkers])
+                for each in assignments[checkers:]
+            ]
+        )
+        for worker, ready in enumerate(found):
+            if ready.model != found[0].model:
+                raise InputError(
+                    f"The servers offer different models: {_describe(found[0].model)} to worker 0, "
+                    f"but {_describe(ready.model)} to worker {worker}."
+                )
+            if spec.known and ready.known_output:
+                self._stale.remember(-1 - worker, spec.known.input, ready.known_output)
+        self._spec, self._output_size = spec, found[0].model.output_size
+        self._slots = [
+            Slot(each.worker, each.urls[0] if urls else each.worker) for each in assignments
+        ]
+        return found[0].model
+
+    def submit(self, index: int, values: Sequence[float]) -> Future[Outcome]:
+        task = Task(index, [float(value) for value in values])
+        task.future.set_running_or_notify_cancel()
+        with self._lock:
+            self._waiting.append(task)
+            self._assign()
+        return task.future
+
+    def drain(self) -> None:
+        self._draining = True
+
+    def close(self) -> None:
+        with self._lock:
+            self.drain()
+            self._assign()
+        self._crew.close()
+
+    def _deal(self, urls: list[str], worker: int) -> list[str]:
+        """A worker's url, followed by its spares if there are more urls than workers."""
+        return urls[worker % len(urls) :: self.size] if urls else []
+
+    def _gather(self, calls: list[Future[Any]]) -> list[Any]:
+        """The results of calls made while starting, when any failure is the job's to mend."""
+        while True:
+            done, running = wait(calls, 0.1, FIRST_EXCEPTION)
+            if self._draining:
+                raise Interrupted("Stopped while the servers were starting.")
+            try:
+                results = [call.result() for call in calls if call in done]
+            except ServerUnavailable as error:
+                raise InputError(str(error)) from None
+            if not running:
+                return results
+
+    def _assign(self) -> None:
+        while self._waiting and (self._draining or not self._slots):
+            task = self._waiting.pop(0)
+            if self._draining:
+                task.future.set_exception(Interrupted("The campaign is stopping."))
+            else:
+                task.future.set_exception(PfgpError(f"No worker is left. {self._last_loss}"))
+        while match := self._next_match():
+            task, slot = match
+            self._waiting.remove(task)
+            slot.busy = True
+            # A server that has just failed is restarted before it sees the same point again.
+            fresh = slot.faults_in_a_row >= (1 if slot.server in task.failed_at else 2)
+            if fresh:
+                slot.faults_in_a_row = 0
+            call = self._crew.call(slot.worker, "evaluate", task.values, fresh)
+            call.add_done_callback(partial(self._on_return, task, slot))
+
+    def _next_match(self) -> tuple[Task, Slot] | None:
+        """The first point that a free worker may take: one it has not failed, while any is left."""
+        free = [slot for slot in self._slots if not slot.busy] if self._waiting else []
+        for task in self._waiting if free else ():
+            for slot in free:
+                if slot.server not in task.failed_at:
+                    return task, slot
+            if all(slot.server in task.failed_at for slot in self._slots):
+                return task, min(free, key=lambda slot: task.failed_at.count(slot.server))
+        return None
+
+    def _on_return(self, task: Task, slot: Slot, call: Future[Attempt]) -> None:
+        with self._lock:
+            slot.busy = False
+            try:
+                self._judge(task, slot, self._screen(task, slot, call.result()))
+            except ServerUnavailable as error:
+                self._slots.remove(slot)
+                self._last_loss = str(error)
+                headline = self._last_loss.partition(" Its last output:")[0]
+                self.warnings.append(f"Worker {slot.worker} was given up. {headline}")
+                self._waiting.insert(0, task)
+            except BaseException as error:
+                self._draining |= isinstance(error, Interrupted)
+                task.future.set_exception(error)
+            self._assign()
+
+    def _screen(self, task: Task, slot: Slot, attempt: Attempt) -> Attempt:
+        """The checks that need the replies of all workers."""
+        output = attempt.output
+        if output is None:
+            return attempt
+        self._output_size = self._output_size or len(output)
+        if len(output) != self._output_size:
+            reason = f"the result has {len(output)} values, not {self._output_size}"
+            return replace(attempt, output=None, fault=Fault.FINAL, reason=reason)
+        if self._spec.reject_stale:
+            if reason := self._stale.objection(task.values, output):
+                return replace(attempt, output=None, fault=Fault.RETRY, reason=reason)
+            self._stale.remember(slot.worker, task.values, output)
+        return attempt
+
+    def _judge(self, task: Task, slot: Slot, attempt: Attempt) -> None:
+        """Give the task its outcome, or queue it again."""
+        attempts = len(task.failed_at) + 1
+        if attempt.fault in (Fault.RETRY, Fault.CUT_OFF):
+            slot.faults_in_a_row += 1
+            excused = attempt.fault is Fault.CUT_OFF and not task.was_cut_off
+            task.was_cut_off |= excused
+            # While stopping, even a last attempt proves nothing: the signal may be its cause.
+            if attempts <= self._spec.retries or excused or self._draining:
+                task.failed_at.append(slot.server)
+                self._waiting.insert(0, task)
+                return
+        else:
+            slot.faults_in_a_row = 0
+        task.future.set_result(
+            Outcome(
+                index=task.index,
+                output=attempt.output,
+                reason=attempt.reason,
+                log="" if attempt.output else attempt.log,
+                worker=slot.worker,
+                started=attempt.started,
+                finished=attempt.finished,
+                attempts=attempts,
+            )
+        )
+
+
+def thread_shares(seats: Sequence[Seat]) -> list[int]:
+    """Threads for each worker's server: its cores, divided among the workers that share them."""
+    chosen = os.environ.get("OMP_NUM_THREADS", "")
+    if chosen.isdecimal():
+        return [max(1, int(chosen))] * len(seats)
+    granted = os.environ.get("SLURM_CPUS_PER_TASK", "")
+    on_cores = Counter((seat.host, seat.cores) for seat in seats)
+    shares = [len(seat.cores) // on_cores[seat.host, seat.cores] for seat in seats]
+    if granted.isdecimal():  # Where Slurm does not bind tasks, they see cores that are not theirs.
+        in_task = seats.count(seats[0])
+        shares = [min(share, int(granted) // in_task) for share in shares]
+    return [max(1, share) for share in shares]
+
+
+def _describe(model: ModelInfo) -> str:
+    return f"{model.name!r} with {model.output_size} outputs"

@@ -1,0 +1,163 @@
+"""How one server is started: its port, scratch folder, environment and command line."""
+
+import json
+import os
+import random
+import re
+import secrets
+import shutil
+import socket
+import sys
+import tempfile
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+
+from pfgp_hpc.workers.launcher import without_launcher
+from pfgp_hpc.workers.outcome import ServerUnavailable
+from pfgp_hpc.workers.spec import ModelSpec
+
+INPUTS_VARIABLE = "PFGP_INPUTS"
+THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
+RUNTIMES = ("podman", "docker", "apptainer")
+CONTAINER_PORT = 4242
+# Below the ports that the kernel gives to outgoing connections.
+PORTS = range(16384, 32768)
+PORT_LANES = 256
+
+_PLACEHOLDER = re.compile(r"(?<!\{)\{(python|port|worker|threads|scratch)\}")
+
+
+@dataclass(frozen=True)
+class Assignment:
+    """All that one worker is told."""
+
+    spec: ModelSpec
+    folder: Path
+    input_names: Sequence[str]
+    worker: int
+    threads: int
+    urls: Sequence[str]
+    """Its share of the job's urls, of which it uses the first that works."""
+
+
+@dataclass(frozen=True)
+class Launch:
+    """One start of one server, which will answer at 127.0.0.1:`port`."""
+
+    command: list[str]
+    environment: dict[str, str]
+    folder: Path
+    port: int
+    scratch: str
+    remove: list[str] = field(default_factory=list)
+    """The command that removes its container."""
+    list_ports: list[str] = field(default_factory=list)
+    """The command that lists the ports forwarded to its container."""
+
+
+def plan_launch(assignment: Assignment) -> Launch:
+    """A launch on a free port, with a new name for its scratch folder and container."""
+    spec = assignment.spec
+    name = f"pfgp-{assignment.worker}-{secrets.token_hex(6)}"
+    environment = without_launcher(os.environ)
+    # Finds `pfgp` and `mpiexec` in a virtual environment that was never activated.
+    environment["PATH"] = os.pathsep.join([*os.get_exec_path(), str(Path(sys.executable).parent)])
+    launch = Launch(
+        command=[],
+        environment=environment,
+        folder=assignment.folder,
+        port=free_port(assignment.worker),
+        scratch=str(Path(tempfile.gettempdir(), name)),
+    )
+    if spec.image is not None:
+        runtime = spec.runtime or _find_runtime(spec.image)
+        if runtime == "apptainer":
+            return _in_apptainer(launch, assignment, spec.image)
+        return _in_container(launch, assignment, spec.image, runtime, name)
+    return replace(
+        launch,
+        command=_fill(spec.command or [], assignment, launch.port, launch.scratch),
+        environment=environment
+        | {"TMPDIR": launch.scratch}
+        | _settings(assignment, launch.port, launch.scratch),
+    )
+
+
+def free_port(worker: int) -> int:
+    """A port that is free now. Each worker has a lane of its own, so that two never race."""
+    lane = PORTS[worker % PORT_LANES :: PORT_LANES]
+    for port in random.SystemRandom().sample(lane, len(lane)):
+        with socket.socket() as probe, suppress(OSError):
+            probe.bind(("", port))
+            return port
+    raise ServerUnavailable(f"No port is free from {PORTS[0]} to {PORTS[-1]}.")
+
+
+def _in_container(
+    launch: Launch, assignment: Assignment, image: str, runtime: str, name: str
+) -> Launch:
+    """Under podman or Docker, whose containers have their own files and network."""
+    extra = _fill(assignment.spec.runtime_args, assignment, launch.port, launch.scratch)
+    on_host = re.search(r"--net(work)?[= ]host\b", " ".join(extra)) is not None
+    settings = _settings(assignment, launch.port if on_host else CONTAINER_PORT, "/tmp")
+    command = [runtime, "run", "--rm", "--name", name, "--label", "pfgp", "--sig-proxy=false"]
+    if not on_host:
+        command += ["--publish", f"127.0.0.1:{launch.port}:{CONTAINER_PORT}"]
+    for variable, value in settings.items():
+        command += ["--env", f"{variable}={value}"]
+    at_once = ["--time", "0"] if runtime == "podman" else []
+    return replace(
+        launch,
+        command=[*command, *extra, image],
+        remove=[runtime, "rm", "--force", "--volumes", *at_once, name],
+        list_ports=[] if on_host else [runtime, "port", name],
+    )
+
+
+def _in_apptainer(launch: Launch, assignment: Assignment, image: str) -> Launch:
+    """Apptainer shares the host's network, and its files and variables unless told not to."""
+    extra = _fill(assignment.spec.runtime_args, assignment, launch.port, launch.scratch)
+    if "://" not in image and not image.endswith(".sif") and not (launch.folder / image).exists():
+        image = f"docker://{image}"
+    isolation = ["--cleanenv", "--contain", "--writable-tmpfs", "--workdir", launch.scratch]
+    settings = _settings(assignment, launch.port, "/tmp")
+    return replace(
+        launch,
+        command=["apptainer", "run", *isolation, *extra, image],
+        environment=launch.environment
+        | {f"APPTAINERENV_{variable}": value for variable, value in settings.items()},
+    )
+
+
+def _find_runtime(image: str) -> str:
+    if image.endswith(".sif"):
+        return "apptainer"
+    for runtime in RUNTIMES:
+        if shutil.which(runtime):
+            return runtime
+    raise ServerUnavailable(f"model.image needs one of {', '.join(RUNTIMES)}; none is on PATH.")
+
+
+def _settings(assignment: Assignment, port: int, scratch: str) -> dict[str, str]:
+    """The variables that a server is given, with `port` and `scratch` as it sees them."""
+    own = assignment.spec.env
+    return {
+        "PORT": str(port),
+        "PYTHONUNBUFFERED": "1",  # or the log of a crash would be lost with the buffer
+        INPUTS_VARIABLE: json.dumps(list(assignment.input_names)),
+        **{name: os.environ.get(name, str(assignment.threads)) for name in THREAD_VARIABLES},
+        **dict(zip(own, _fill(list(own.values()), assignment, port, scratch), strict=True)),
+    }
+
+
+def _fill(texts: Sequence[str], assignment: Assignment, port: int, scratch: str) -> list[str]:
+    values = {
+        "python": sys.executable,
+        "port": port,
+        "worker": assignment.worker,
+        "threads": assignment.threads,
+        "scratch": scratch,
+    }
+    return [_PLACEHOLDER.sub(lambda match: str(values[match[1]]), text) for text in texts]

@@ -1,0 +1,160 @@
+"""A server process seen from its worker: its state, its ports and the tail of its log."""
+
+import json
+import os
+import re
+import signal
+import socket
+import subprocess
+import sys
+import threading
+import time
+from contextlib import suppress
+from pathlib import Path
+
+import psutil
+
+from pfgp_hpc.workers.client import readable
+from pfgp_hpc.workers.launch import Launch
+
+KEEPER = Path(__file__).with_name("keeper.py")
+LOG_BYTES = 4000
+ANSWER_SECONDS = 90.0
+
+_TERMINAL_CODES = re.compile(r"\x1b\[[0-9;]*[A-Za-z]|[\x00-\x08\x0b-\x1f\x7f-\x9f]")
+
+
+class LogTail:
+    """The end of what is written to a pipe. A solver may print for days, so no more is kept."""
+
+    def __init__(self, pipe: int) -> None:
+        os.set_blocking(pipe, False)
+        self._pipe = pipe
+        self._tail = b""
+        self._open = True
+        self._lock = threading.Lock()
+        threading.Thread(target=self._follow, daemon=True).start()
+
+    def take(self) -> str:
+        """What has been written since the last call."""
+        self._read()
+        with self._lock:
+            tail, self._tail = self._tail, b""
+        return _TERMINAL_CODES.sub("", tail.decode(errors="replace")).strip()
+
+    def _follow(self) -> None:
+        while self._open:
+            if readable(self._pipe, 3600):
+                self._read()
+        os.close(self._pipe)
+
+    def _read(self) -> None:
+        with self._lock, suppress(BlockingIOError):
+            if self._open:
+                chunk = os.read(self._pipe, 2**20)
+                self._tail = (self._tail + chunk)[-LOG_BYTES:]
+                self._open = bool(chunk)
+
+
+class ServerProcess:
+    """One run of a server under a keeper (see keeper.py)."""
+
+    def __init__(self, launch: Launch) -> None:
+        self.launch = launch
+        self.exit_code: int | None = None
+        self.got_term = False
+        """Whether the keeper got TERM too, as it does when a scheduler ends the job."""
+        self._keeper_pid: int | None = None
+        self._ended = False
+
+        orders = {"command": launch.command, "scratch": launch.scratch, "remove": launch.remove}
+        self._line, keepers_end = socket.socketpair()
+        reader, writer = os.pipe()
+        self.log = LogTail(reader)
+        try:
+            self._keeper = subprocess.Popen(
+                [sys.executable, "-P", str(KEEPER), json.dumps(orders)],
+                cwd=launch.folder,
+                env=launch.environment,
+                stdin=keepers_end.fileno(),
+                stdout=writer,
+                stderr=writer,
+                start_new_session=True,
+            )
+        finally:
+            keepers_end.close()
+            os.close(writer)
+
+    def has_ended(self, wait: float = 0.0) -> bool:
+        """Whether the server has exited, or does so within `wait` seconds."""
+        deadline = time.monotonic() + wait
+        while not self._ended and self._listen(max(0.0, deadline - time.monotonic())):
+            pass
+        return self._ended
+
+    def refresh(self) -> None:
+        """Ask the keeper, so that no signal that it has been sent is still unreported."""
+        if not self.has_ended():
+            with suppress(OSError):
+                self._line.send(b"?")
+            self._listen(ANSWER_SECONDS)
+
+    @property
+    def terminated(self) -> bool:
+        return self.exit_code in (-signal.SIGTERM, 128 + signal.SIGTERM)
+
+    def describe_exit(self) -> str:
+        if self.exit_code is None:
+            return "ended"
+        if self.exit_code >= 0:
+            return f"exited with code {self.exit_code}"
+        return f"was killed by signal {-self.exit_code} ({signal.strsignal(-self.exit_code)})"
+
+    def owns_port(self) -> bool:
+        """Whether what listens on the port is this server, and not one that took it first."""
+        if self.launch.list_ports:
+            listed = subprocess.run(self.launch.list_ports, capture_output=True, check=False)
+            return f":{self.launch.port}".encode() in listed.stdout
+        if self._keeper_pid is None:
+            return False
+        with suppress(psutil.Error):
+            family = psutil.Process(self._keeper_pid).children(recursive=True)
+            return any(self.launch.port in _listening_ports(member) for member in family)
+        return False
+
+    def abort(self) -> None:
+        """Tell the keeper to clear up. Safe from another thread."""
+        with suppress(OSError):
+            self._line.shutdown(socket.SHUT_WR)
+
+    def stop(self) -> None:
+        """Return once the server, its children, its container and its scratch folder are gone."""
+        self.abort()
+        while self._listen(ANSWER_SECONDS):
+            pass
+        self._line.close()
+        with suppress(subprocess.TimeoutExpired):
+            self._keeper.wait(1)
+
+    def _listen(self, wait: float) -> bool:
+        """Take in the keeper's next report. False if it is silent or gone."""
+        if not readable(self._line, wait):
+            return False
+        try:
+            reports = self._line.recv(4096).splitlines()
+        except OSError:
+            reports = []
+        if reports:
+            state = json.loads(reports[-1])
+            self._keeper_pid, self.exit_code = state["pid"], state["exit_code"]
+            self.got_term = state["got_term"]
+        self._ended |= not reports or self.exit_code is not None
+        return bool(reports)
+
+
+def _listening_ports(process: psutil.Process) -> list[int]:
+    try:
+        sockets = process.net_connections("tcp")
+    except psutil.Error:
+        return []
+    return [each.laddr.port for each in sockets if each.status == psutil.CONN_LISTEN]

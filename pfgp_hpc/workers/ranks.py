@@ -1,0 +1,126 @@
+"""Workers on other MPI ranks.
+
+`mpi4py.futures` cannot send a call to a chosen rank, which a retry elsewhere needs, nor abandon one
+that is running. A blocking receive would burn a core, so both sides poll, and nap in between.
+"""
+
+import signal
+import threading
+import time
+import traceback
+from concurrent.futures import Future, wait
+from contextlib import closing
+from queue import Empty, SimpleQueue
+from typing import Any
+
+from mpi4py import MPI
+
+from pfgp_hpc.errors import PfgpError
+from pfgp_hpc.workers.launcher import STOP_SIGNALS
+from pfgp_hpc.workers.threads import ThreadCrew
+from pfgp_hpc.workers.worker import ServerWorker
+
+DRIVER = 0
+GOODBYE = "goodbye"
+SHORTEST_NAP = 5e-5
+LONGEST_NAP = 0.02
+BUSY_NAP = 0.1
+
+
+def nap_length(quiet_since: float) -> float:
+    """Seconds to sleep: so small a share of the wait so far that the delay does not matter."""
+    return min(max((time.monotonic() - quiet_since) / 20, SHORTEST_NAP), LONGEST_NAP)
+
+
+class RankCrew:
+    """The driver's end. One thread makes all MPI calls, so they go on while the driver fits."""
+
+    def __init__(self, world: MPI.Intracomm) -> None:
+        self.size = world.size - 1
+        self._world = world
+        self._outbox: SimpleQueue[tuple[int, Any]] = SimpleQueue()
+        self._calls: dict[int, Future[Any]] = {}
+        self._thread = threading.Thread(target=self._run, name="pfgp-mpi", daemon=True)
+        self._thread.start()
+
+    def call(self, worker: int, method: str, *arguments: Any) -> Future[Any]:
+        future = self._calls[worker + 1] = Future()
+        self._outbox.put((worker + 1, (method, arguments)))
+        return future
+
+    def close(self) -> None:
+        for rank in range(1, self._world.size):
+            self._outbox.put((rank, GOODBYE))
+        self._thread.join()
+
+    def _run(self) -> None:
+        try:
+            self._exchange()
+        except BaseException:
+            _abort(self._world)
+
+    def _exchange(self) -> None:
+        present, status, quiet_since = self.size, MPI.Status(), time.monotonic()
+        while present:
+            if (message := _probe(self._world, MPI.ANY_SOURCE, status)) is None:
+                try:
+                    rank, order = self._outbox.get(timeout=nap_length(quiet_since))
+                except Empty:
+                    continue
+                self._world.send(order, rank)
+            elif (reply := message.recv()) == GOODBYE:
+                present -= 1
+            elif isinstance(reply, Exception):
+                self._calls.pop(status.source).set_exception(reply)
+            else:
+                self._calls.pop(status.source).set_result(reply)
+            quiet_since = time.monotonic()
+
+
+def work_for_driver(world: MPI.Intracomm) -> None:
+    """A worker rank's whole life: do as the driver says until it says goodbye."""
+    # The driver gets the same signal and decides when to stop; running work may finish.
+    for number in STOP_SIGNALS:
+        signal.signal(number, lambda *_: None)
+    try:
+        with closing(ThreadCrew([ServerWorker()])) as crew:
+            _obey(world, crew)
+        world.send(GOODBYE, DRIVER)
+    except BaseException:
+        _abort(world)
+
+
+def _obey(world: MPI.Intracomm, crew: ThreadCrew) -> None:
+    running: Future[Any] | None = None
+    quiet_since = time.monotonic()
+    while True:
+        if running is not None and wait([running], BUSY_NAP).done:
+            world.send(_reply(running), DRIVER)
+            running, quiet_since = None, time.monotonic()
+        if (message := _probe(world, DRIVER)) is not None:
+            if (order := message.recv()) == GOODBYE:
+                return
+            method, arguments = order
+            running = crew.call(0, method, *arguments)
+        elif running is None:
+            time.sleep(nap_length(quiet_since))
+
+
+def _probe(world: MPI.Intracomm, source: int, status: MPI.Status | None = None) -> Any:
+    # The first probe may only pull a message off the network, for the second to find.
+    return world.improbe(source, status=status) or world.improbe(source, status=status) or None
+
+
+def _reply(call: Future[Any]) -> Any:
+    error = call.exception()
+    if error is None:
+        return call.result()
+    if isinstance(error, PfgpError):
+        return error
+    return RuntimeError("".join(traceback.format_exception(error)))
+
+
+def _abort(world: MPI.Intracomm) -> None:
+    """End all ranks, as the others would wait for this one for ever."""
+    traceback.print_exc()
+    world.Abort(1)

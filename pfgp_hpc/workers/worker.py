@@ -1,0 +1,108 @@
+"""A worker: it evaluates one point at a time on its server."""
+
+import os
+import socket
+import threading
+import time
+from dataclasses import dataclass
+from typing import Protocol
+
+from pfgp_hpc.errors import InputError
+from pfgp_hpc.workers import guards
+from pfgp_hpc.workers.client import Signature, Unreachable
+from pfgp_hpc.workers.launch import Assignment
+from pfgp_hpc.workers.outcome import Attempt, ModelInfo, RunFailed, ServerUnavailable
+from pfgp_hpc.workers.servers import OwnServer, RemoteServer, Server
+
+DELIVERY_TRIES = 3
+
+
+@dataclass(frozen=True)
+class Seat:
+    """Where a worker runs, and the cores that it may use there."""
+
+    host: str
+    process: int
+    cores: frozenset[int]
+
+    @classmethod
+    def here(cls) -> "Seat":
+        bound = hasattr(os, "sched_getaffinity")
+        cores = os.sched_getaffinity(0) if bound else range(os.cpu_count() or 1)
+        return cls(socket.gethostname(), os.getpid(), frozenset(cores))
+
+
+@dataclass(frozen=True)
+class Ready:
+    """What a worker found when it started."""
+
+    model: ModelInfo
+    signature: Signature | None = None
+    known_output: list[float] | None = None
+
+
+class Worker(Protocol):
+    """All methods but `abort` are called from one thread."""
+
+    def seat(self) -> Seat:
+        return Seat.here()
+
+    def start(self, assignment: Assignment, shared: Ready | None) -> Ready:
+        """Get ready. `shared` is what another worker found at the same url."""
+
+    def evaluate(self, values: list[float], fresh: bool) -> Attempt:
+        """Run one point, if `fresh` on a restarted server. PfgpError means it was not run."""
+
+    def abort(self) -> None:
+        """Make the call in progress return soon."""
+
+    def stop(self) -> None:
+        """Release everything."""
+
+
+class ServerWorker(Worker):
+    """A worker whose model is behind a UM-Bridge server."""
+
+    def __init__(self) -> None:
+        self._server: Server | None = None
+        self._stopping = threading.Event()
+
+    def start(self, assignment: Assignment, shared: Ready | None) -> Ready:
+        if not assignment.spec.has_server:
+            raise InputError("[model] needs one of command, url and image.")
+        kind = RemoteServer if assignment.urls else OwnServer
+        self._server = server = kind(assignment, self._stopping)
+        if isinstance(server, RemoteServer) and shared and shared.signature:
+            server.adopt(shared.signature)
+        server.ensure()
+        assert server.signature is not None
+        model = ModelInfo(server.signature.name, sum(server.signature.output_sizes))
+        return Ready(model, server.signature, server.known_output)
+
+    def evaluate(self, values: list[float], fresh: bool) -> Attempt:
+        server = self._server
+        assert server is not None
+        for _ in range(DELIVERY_TRIES):
+            server.ensure(fresh=fresh)
+            started = time.time()
+            try:
+                output = server.evaluate(values)
+                guards.check_output(server.spec, output)
+            except Unreachable:
+                continue  # The model never saw the point, so this was no attempt.
+            except RunFailed as failure:
+                finished = time.time()
+                return Attempt(started, finished, None, failure.fault, str(failure), server.log())
+            # The driver may yet find the reply stale, and then wants the log.
+            log = server.log(wait=False) if server.spec.reject_stale else ""
+            return Attempt(started, time.time(), output, log=log)
+        raise ServerUnavailable("The model's server comes up, but then refuses connections.")
+
+    def abort(self) -> None:
+        self._stopping.set()
+        if self._server is not None:
+            self._server.abort()
+
+    def stop(self) -> None:
+        if self._server is not None:
+            self._server.stop()
