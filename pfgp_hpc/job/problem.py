@@ -81,8 +81,8 @@ def _marginal(table: InputTable) -> Marginal | None:
 
 
 def _wording(table: InputTable) -> str:
-    given = ", ".join(f"{key}={value:g}" for key, value in (table.model_extra or {}).items())
-    cut = f" truncated to [{table.truncate[0]:g}, {table.truncate[1]:g}]" if table.truncate else ""
+    given = ", ".join(f"{key}={value:.12g}" for key, value in (table.model_extra or {}).items())
+    cut = " truncated to [{:.12g}, {:.12g}]".format(*table.truncate) if table.truncate else ""
     return f"{str(table.distribution).lower()}({given}){cut}"
 
 

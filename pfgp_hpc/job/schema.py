@@ -43,7 +43,7 @@ class InputTable(Table):
     distribution: Label | None = None
     value: Number | None = None
     truncate: tuple[float, float] | None = None
-    count: int | None = Field(None, ge=1, le=MAX_MODEL_INPUTS)
+    count: int | None = Field(default=None, ge=1, le=MAX_MODEL_INPUTS)
 
     @field_validator("truncate", mode="before")
     @classmethod
@@ -84,7 +84,7 @@ class CorrelationTable(Table):
 class ConditionTable(Table):
     name: Label = ""
     unit: Label = ""
-    output: int = Field(0, ge=0)
+    output: int = Field(default=0, ge=0)
     scale: Number = 1.0
     above: Number | None = None
     below: Number | None = None
@@ -113,7 +113,7 @@ class StopTable(Table):
     confidence: Number = Options.confidence
     abs_tol: NonNegative | None = None
     rel_tol: NonNegative | None = None
-    max_evaluations: int | None = Field(None, ge=1, le=MAX_DIRECT_RUNS)
+    max_evaluations: int | None = Field(default=None, ge=1, le=MAX_DIRECT_RUNS)
     max_time: Positive | None = None
 
     @field_validator("confidence")
@@ -133,9 +133,9 @@ class StopTable(Table):
 
 class SamplingTable(Table):
     method: Literal["surrogate", "monte-carlo", "qmc"] = Options.method
-    seed: int = Field(Options.seed, ge=0, lt=2**63)
-    initial: int | None = Field(None, ge=1, le=MAX_DIRECT_RUNS)
-    batch: int | None = Field(None, ge=1, le=MAX_DIRECT_RUNS)
+    seed: int = Field(default=Options.seed, ge=0, lt=2**63)
+    initial: int | None = Field(default=None, ge=1, le=MAX_DIRECT_RUNS)
+    batch: int | None = Field(default=None, ge=1, le=MAX_DIRECT_RUNS)
     rule: Literal["greedy", "error-density", "u", "expected-feasibility"] = Options.rule
     mode: Literal["batch", "async"] = "batch"
 
@@ -168,7 +168,7 @@ class SurrogateTable(Table):
 
 class IntervalTable(Table):
     method: Literal["chebyshev", "markov", "markov-mean"] = Options.interval
-    nodes: int | None = Field(None, ge=256, le=MAX_NODES)
+    nodes: int | None = Field(default=None, ge=256, le=MAX_NODES)
 
 
 class JobFile(Table):

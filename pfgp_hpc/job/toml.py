@@ -19,6 +19,10 @@ _TYPOGRAPHY = str.maketrans(
 )
 _TOKEN = re.compile(r""""(?:\\.|[^"\\])*"?|'[^']*'?|#.*|[^\s"'#=,\[\]{}]+""")
 _DECIMAL_COMMA = re.compile(r"([^=#]*=\s*[+-]?)(\d+),(\d+)((?:[eEdD][+-]?\d+)?\s*(?:#.*)?)")
+# The parser's memory grows with the square of a dotted key's depth.
+_ENDLESS_KEY = re.compile(
+    r"""(?:\.[ \t]*+(?:[\w-]++|"[^"\n]{0,99}+"|'[^'\n]{0,99}+')[ \t]*+){50}"""
+)
 # Setting one of these on the command line drops the others.
 _ALTERNATIVES = ({"command", "url", "image"}, {"above", "below"}, {"pairs", "matrix"})
 
@@ -27,6 +31,8 @@ def parse_toml(text: str) -> dict[str, Any]:
     """Parse `text`, mending the lines that are not TOML but can mean only one thing."""
     lines = text.split("\n")
     budget = _MENDING_BUDGET
+    if _ENDLESS_KEY.search(text):
+        raise InputError("its keys are nested too deeply.")
     while True:
         try:
             return tomllib.loads("\n".join(lines))

@@ -144,6 +144,8 @@ def find_law(distribution: str, parameters: Mapping[str, float]) -> Law:
     """The law that an input's table states. The keys of `parameters` are in lower case."""
     name = distribution.strip().lower().replace("-", "_").removeprefix("scipy.stats.")
     name = _SYNONYMS.get(name, name)
+    if name == "vonmises":
+        raise InputError("vonmises lives on a circle. Use vonmises_line.")
     forms = [(_keys(form), form) for form in _FORMS.get(name, ())]
     if isinstance(getattr(stats, name, None), stats.rv_continuous):
         forms.append(_scipy_form(name))

@@ -12,6 +12,7 @@ from scipy.special import ndtr, ndtri
 from pfgp_hpc.errors import InputError
 from pfgp_hpc.method.protocol import Array, Mask
 from pfgp_hpc.problem.families import Law
+from pfgp_hpc.problem.tails import accurate
 
 # Beyond this score a tail probability underflows.
 MAX_SCORE = 37.0
@@ -39,23 +40,30 @@ class Marginal:
 
     def __init__(self, law: Law, truncate: tuple[float, float] = (-math.inf, math.inf)) -> None:
         self.law = law
-        self._frozen = getattr(stats, law.name)(**law.parameters)
+        shapes = dict(law.parameters)
+        self._loc, self._scale = shapes.pop("loc"), shapes.pop("scale")
         with _quietly():
-            lowest, highest = (float(end) for end in self._frozen.support())
-        if not lowest < highest or not all(map(math.isfinite, law.parameters.values())):
-            given = ", ".join(f"{key} = {value:g}" for key, value in law.parameters.items())
-            raise InputError(f"scipy.stats.{law.name} is not defined for {given}.")
-        self.lower, self.upper = max(lowest, truncate[0]), min(highest, truncate[1])
-        self.truncated = (self.lower, self.upper) != (lowest, highest)
-        self._whole = self._frozen
-        with _quietly():
-            self._mass = float(self._probability(np.array(self.lower), np.array(self.upper)))
-            if not self._mass > 1e-200:
-                raise InputError(f"truncate = {list(truncate)} leaves no probability.")
-            self._cut_below = float(self._whole.cdf(self.lower))
-            self._cut_above = float(self._whole.sf(self.upper))
-        values = self.to_value(np.array([-1.0, 0.0, 1.0]))
-        if not (np.isfinite(values).all() and values[0] < values[2]):
+            ends = getattr(stats, law.name).support(**law.parameters)
+            lowest, highest = float(ends[0]), float(ends[1])
+            if not lowest < highest or not all(map(math.isfinite, law.parameters.values())):
+                given = ", ".join(f"{key} = {value:g}" for key, value in law.parameters.items())
+                raise InputError(f"scipy.stats.{law.name} is not defined for {given}.")
+            self.lower, self.upper = max(lowest, truncate[0]), min(highest, truncate[1])
+            self.truncated = (self.lower, self.upper) != (lowest, highest)
+            # These, and the probabilities below, are of the law with loc 0 and scale 1.
+            self._start = self._standardise(self.lower if self.lower > lowest else -math.inf)
+            self._end = self._standardise(self.upper if self.upper < highest else math.inf)
+            try:
+                self._whole = accurate(law.name, tuple(shapes.items()))
+                self._mass = float(self._probability(self._start, self._end))
+                self._cut_below = float(self._whole.cdf(self._start))
+                self._cut_above = float(self._whole.sf(self._end))
+                low, high = self.to_value(np.array([-1.0, 1.0]))
+            except (ArithmeticError, ValueError, RuntimeError, TypeError):
+                raise InputError("SciPy cannot work with these parameters.") from None
+        if self.truncated and not self._mass > 1e-100:
+            raise InputError(f"truncate = {list(truncate)} leaves no probability.")
+        if not 0 < float(high) - float(low) < 1e300:
             raise InputError("its spread is too small or too large to work with in floating point.")
 
     @property
@@ -65,36 +73,34 @@ class Marginal:
     def to_value(self, scores: Array) -> Array:
         """Standard normal scores (n,) -> values (n,)."""
         scores = np.clip(scores, -MAX_SCORE, MAX_SCORE)
-        given = self.law.parameters
         with _quietly():
             if self.law.name == "norm" and not self.truncated:
-                return given["loc"] + given["scale"] * scores
-            if self.law.name == "lognorm" and not self.truncated:
-                return given["loc"] + given["scale"] * np.exp(given["s"] * scores)
-            below = self._cut_below + self._mass * ndtr(scores)
-            above = self._cut_above + self._mass * ndtr(-scores)
-            low = below < above
-            values = np.empty(scores.shape)
-            values[low] = self._whole.ppf(below[low])
-            values[~low] = self._whole.isf(above[~low])
+                values = scores
+            elif self.law.name == "lognorm" and not self.truncated:
+                values = np.exp(self.law.parameters["s"] * scores)
+            else:
+                below = self._cut_below + self._mass * ndtr(scores)
+                above = self._cut_above + self._mass * ndtr(-scores)
+                low = below < above
+                values = np.empty(scores.shape)
+                values[low] = self._whole.ppf(below[low])
+                values[~low] = self._whole.isf(above[~low])
+            values = self._loc + self._scale * values
         largest = np.finfo(float).max
         return values.clip(max(self.lower, -largest), min(self.upper, largest))
 
     def to_score(self, values: Array) -> Array:
         """Values (n,) -> finite scores (n,). A value beyond a bound counts as at the bound."""
         values = np.clip(values, self.lower, self.upper)
-        given = self.law.parameters
         with _quietly():
-            if self.law.name == "norm" and not self.truncated:
-                scores = (values - given["loc"]) / given["scale"]
-            else:
-                below = self._probability(np.array(self.lower), values) / self._mass
-                above = self._probability(values, np.array(self.upper)) / self._mass
+            scores = standard = self._standardise(values)
+            if self.law.name != "norm" or self.truncated:
+                below = self._probability(self._start, standard) / self._mass
+                above = self._probability(standard, self._end) / self._mass
                 scores = np.where(below < above, ndtri(below), -ndtri(above))
         for bound, end in ((self.lower, -math.inf), (self.upper, math.inf)):
             if math.isfinite(bound):
-                at_bound = (scores == end) & np.isclose(values, bound, rtol=1e-12, atol=0)
-                scores[at_bound] = math.copysign(BOUND_SCORE, end)
+                scores[(scores == end) | (values == bound)] = math.copysign(BOUND_SCORE, end)
         return scores.clip(-MAX_SCORE, MAX_SCORE)
 
     def excludes(self, values: Array) -> Mask:
@@ -106,11 +112,15 @@ class Marginal:
     def moments(self) -> tuple[float, float]:
         """The mean and standard deviation; infinite or NaN where a tail is too heavy."""
         with _quietly():
-            if not self.truncated and self._whole is self._frozen:
-                return float(self._frozen.mean()), float(self._frozen.std())
+            if not self.truncated:
+                frozen = getattr(stats, self.law.name)(**self.law.parameters)
+                return float(frozen.mean()), float(frozen.std())
             values = self.to_value(SCORES)
             mean = _expectation(values)
             return mean, math.sqrt(_expectation((values - mean) ** 2))
+
+    def _standardise(self, values: Array | float) -> Array:
+        return (np.asarray(values) - self._loc) / self._scale
 
     def _probability(self, start: Array, end: Array) -> Array:
         """Of the interval from `start` to `end`, before truncation."""

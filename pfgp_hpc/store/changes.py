@@ -22,7 +22,6 @@ def differences(old: Job, new: Job) -> list[str]:
         *model_differences(old, new),
         *_program_differences(old, new),
         *_input_differences(old, new),
-        *_sampling_differences(old, new),
     ]
 
 
@@ -112,14 +111,6 @@ def _same_distribution(before: Input, after: Input) -> bool:
 
 def _close(before: Any, after: Any) -> bool:
     return np.shape(before) == np.shape(after) and np.allclose(before, after, rtol=1e-12, atol=0)
-
-
-def _sampling_differences(old: Job, new: Job) -> Iterator[str]:
-    """The direct methods' intervals hold only for points that come from their own sequence."""
-    if old.sampling.method != new.sampling.method:
-        yield _was("sampling.method", old.sampling.method, new.sampling.method)
-    elif new.sampling.method != "surrogate" and old.sampling.seed != new.sampling.seed:
-        yield _was("sampling.seed", old.sampling.seed, new.sampling.seed)
 
 
 def _was(what: str, before: object, after: object) -> str:

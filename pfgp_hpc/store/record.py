@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -85,7 +85,7 @@ class Iteration:
             "conditions": tuple(Interval(**each) for each in given["conditions"]),
             "warnings": tuple(given["warnings"]),
         }
-        return cls(**row | {"assessment": Assessment(**given | rebuilt)})
+        return replace(cls(**row), assessment=Assessment(**given | rebuilt))
 
 
 class Record:

@@ -62,4 +62,4 @@ def _agree(known: Array, output: Array) -> Mask:
     width = min(known.shape[1], len(output))
     known, output = known[:, :width], output[:width]
     with np.errstate(over="ignore", invalid="ignore"):
-        return ~(np.abs(known - output) > 1e-5 * np.abs(output)).any(axis=1)
+        return (np.abs(known - output) > 1e-5 * np.abs(output)).sum(axis=1) == 0

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import csv
+import re
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -108,13 +109,12 @@ def _holds_data(cells: list[str], header: Header) -> bool:
 
 def _check_quotes(cells: list[str], header: Header, number: int) -> None:
     """A remark may span lines, but an open quote must not swallow the runs that follow it."""
-    for cell in cells:
-        for line in cell.split("\n")[1:]:
-            parts = line.split(None if header.delimiter == " " else header.delimiter)
-            if len(parts) >= len(header.cells) and any(
-                map(str.isdigit, parts[min(header.inputs.values())])
-            ):
-                raise InputError(f"line {number} opens a quote that runs on into the rows below.")
+    columns = header.inputs.values()
+    for line in (line for cell in cells for line in cell.split("\n")[1:]):
+        parts = line.split(None if header.delimiter == " " else header.delimiter)
+        is_run = all(i < len(parts) and re.match(r'[\s"+.-]*\d', parts[i]) for i in columns)
+        if is_run and len(parts) > 1:
+            raise InputError(f"line {number} opens a quote that runs on into the rows below.")
 
 
 def _numbers(rows: list[Row], header: Header) -> dict[int, Array]:
@@ -151,7 +151,8 @@ def _read_campaign(path: Path, job: Job) -> Runs:
         inputs = runs.input[rows][:, [record.names.index(name) for name in names]]
         places = [f"row {row}" for row in rows]
         reasons = runs.reason[rows].tolist()
-        return _usable(path.name, job, inputs, runs.output[rows], reasons, places, [])
+        outputs = runs.output[rows] if runs.ok.any() else np.empty((len(rows), 0))
+        return _usable(path.name, job, inputs, outputs, reasons, places, [])
 
 
 def _usable(
@@ -178,10 +179,7 @@ def _usable(
         left_out = counted(int((~kept).sum()), "run")
         remarks = [f"Left out {left_out} outside the range of the inputs ({example}).", *remarks]
     outputs = outputs[kept]
-    needed = [c.output for c in job.failure.conditions if c.output < outputs.shape[1]]
-    failed = ~np.isfinite(outputs[:, needed]).all(axis=1) | (
-        len(needed) < len(job.failure.conditions)
-    )
+    failed = np.isnan(job.failure.margins(np.where(np.isinf(outputs), np.nan, outputs))).sum(1) > 0
     outputs[failed] = np.nan
     told = np.array([reason or _NO_OUTPUT for reason in reasons], dtype=object)[kept]
     return Runs(
