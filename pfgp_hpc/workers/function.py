@@ -1,11 +1,16 @@
-"""A worker whose model is a Python function in this process."""
+"""Models that are Python functions: handed over in this process, or found in a file."""
 
+import importlib.util
+import inspect
+import sys
 import time
 import traceback
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 from pfgp_hpc.errors import InputError
+from pfgp_hpc.text import counted, quote, suggest
 from pfgp_hpc.workers import guards
 from pfgp_hpc.workers.launch import Assignment
 from pfgp_hpc.workers.outcome import Attempt, Fault, ModelInfo, RunFailed
@@ -45,13 +50,85 @@ class FunctionWorker(Worker):
         """There is nothing to release."""
 
     def _call(self, values: list[float]) -> list[float]:
-        import numpy as np
-
         try:
-            result = self._function(np.array(values))
+            result = self._function(_as_array(values))
         except (Exception, SystemExit) as error:
             raise RunFailed(f"{type(error).__name__}: {error}") from error
         return flat_numbers(result)
+
+
+class ImportedFunction:
+    """The function `name` of a file, called as its signature asks.
+
+    It gets its inputs by name if it has a parameter for each, as one array if it needs one
+    argument, and otherwise one by one in order. The config comes as keyword arguments.
+    """
+
+    def __init__(self, file: Path, name: str, input_names: list[str] | None) -> None:
+        self._function = _import_function(file, name)
+        parameters = inspect.signature(self._function).parameters
+        needed = [
+            each.name
+            for each in parameters.values()
+            if each.default is each.empty and each.kind <= each.POSITIONAL_OR_KEYWORD
+        ]
+        if input_names is None and len(needed) < 2:
+            raise InputError(f"Say how many inputs {name} takes, such as --inputs 3.")
+        self.input_names = names = input_names or needed
+        self._by_name = all(
+            each in parameters and parameters[each].kind != inspect.Parameter.POSITIONAL_ONLY
+            for each in names
+        )
+        self._as_array = len(needed) == 1
+        if self._by_name or self._as_array:
+            return
+        if len(needed) != len(names):
+            raise InputError(
+                f"{name} takes {counted(len(needed), 'argument')} ({', '.join(needed)}), but there "
+                f"are {len(names)} inputs ({', '.join(names)})."
+            )
+        for position, each in enumerate(names):
+            if each in needed and needed[position] != each:
+                raise InputError(
+                    f"The input {quote(each)} would be passed to {name} as {needed[position]}. "
+                    "Give the inputs and the parameters the same names, or the same order."
+                )
+
+    def __call__(self, values: list[float], config: dict[str, Any]) -> list[float]:
+        if self._by_name:
+            result = self._function(**dict(zip(self.input_names, values, strict=True)), **config)
+        elif self._as_array:
+            result = self._function(_as_array(values), **config)
+        else:
+            result = self._function(*values, **config)
+        return flat_numbers(result)
+
+
+def _import_function(file: Path, name: str) -> Callable[..., Any]:
+    spec = importlib.util.spec_from_file_location(file.stem, file.resolve())
+    if spec is None or spec.loader is None or not file.is_file():
+        raise InputError(f"The file {file} does not exist (looked in {Path.cwd()}).")
+    module = importlib.util.module_from_spec(spec)
+    sys.modules.setdefault(file.stem, module)
+    sys.path.insert(0, str(file.resolve().parent))  # As when the file is run as a script.
+    try:
+        spec.loader.exec_module(module)
+    except (Exception, SystemExit) as error:
+        frames = traceback.extract_tb(error.__traceback__)
+        lines = [f", line {frame.lineno}" for frame in frames if frame.filename == spec.origin]
+        raise InputError(
+            f"Importing {file}{''.join(lines[-1:])} raised {type(error).__name__}: {error}"
+        ) from None
+    functions = {key: value for key, value in vars(module).items() if callable(value)}
+    if name not in functions:
+        raise InputError(f"{file} has no function {quote(name)}.{suggest(name, functions)}")
+    return functions[name]
+
+
+def _as_array(values: list[float]) -> Any:
+    import numpy as np  # Not at the top, as worker ranks never need it.
+
+    return np.array(values)
 
 
 def flat_numbers(result: Any) -> list[float]:

@@ -15,7 +15,7 @@ from pfgp_hpc.workers.spec import ModelSpec
 from pfgp_hpc.workers.threads import ThreadCrew
 from pfgp_hpc.workers.worker import ServerWorker
 
-__all__ = ["FunctionPool", "Interrupted", "ModelInfo", "Outcome", "Pool", "open_pool"]
+__all__ = ["FunctionPool", "Interrupted", "ModelInfo", "Outcome", "Pool", "local_pool", "open_pool"]
 
 MAX_LOCAL_WORKERS = 1024
 
@@ -50,8 +50,7 @@ def open_pool(workers: int | None = None) -> Iterator[Pool | None]:
     """
     world = launcher.join_world()
     if world is None:
-        crew = ThreadCrew([ServerWorker() for _ in range(_checked_count(workers))])
-        with closing(Dispatcher(crew)) as pool:
+        with local_pool(workers) as pool:
             yield pool
         return
 
@@ -66,6 +65,14 @@ def open_pool(workers: int | None = None) -> Iterator[Pool | None]:
             pool.warnings.append(
                 f"--workers {workers} was ignored: the launcher started {pool.size} worker ranks."
             )
+        yield pool
+
+
+@contextmanager
+def local_pool(workers: int | None = None) -> Iterator[Pool]:
+    """Workers on this machine, whether or not a launcher started this process."""
+    crew = ThreadCrew([ServerWorker() for _ in range(_checked_count(workers))])
+    with closing(Dispatcher(crew)) as pool:
         yield pool
 
 
