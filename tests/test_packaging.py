@@ -1,0 +1,71 @@
+"""Install the package outside the checkout, and use it as a newcomer would."""
+
+import json
+import os
+import subprocess
+import sys
+import sysconfig
+import venv
+import zipfile
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parents[1]
+
+
+def run(*command, cwd):
+    environment = {name: value for name, value in os.environ.items() if name != "PYTHONPATH"}
+    done = subprocess.run(
+        command, cwd=cwd, env=environment, capture_output=True, text=True, timeout=600
+    )
+    assert done.returncode == 0, done.stdout + done.stderr
+    return done.stdout
+
+
+@pytest.fixture(scope="module")
+def wheel(tmp_path_factory):
+    """Built by way of the source distribution, so that one is shown to be complete too."""
+    folder = tmp_path_factory.mktemp("dist")
+    run(sys.executable, "-m", "build", "--no-isolation", "--outdir", folder, ROOT, cwd=folder)
+    return next(folder.glob("*.whl"))
+
+
+@pytest.fixture
+def git_url():
+    if not (ROOT / ".git").exists():
+        pytest.skip("not a git checkout")
+    return f"git+{ROOT.as_uri()}"
+
+
+def install(source, folder):
+    """A new environment that holds `source` and borrows this one's dependencies: its bin folder."""
+    venv.create(folder, symlinks=True)
+    python = folder / "bin/python"
+    (site,) = folder.glob("lib/python*/site-packages")
+    (site / "dependencies.pth").write_text(sysconfig.get_path("purelib"))
+    offline = ["--no-index", "--no-deps", "--no-build-isolation", "--ignore-installed"]
+    run(python, "-m", "pip", "install", *offline, source, cwd=folder)
+    found = run(python, "-c", "import pfgp_hpc; print(pfgp_hpc.__file__)", cwd=folder)
+    assert Path(found.strip()).is_relative_to(site)
+    return python.parent
+
+
+def test_the_wheel_claims_one_name_and_holds_no_leftovers(wheel):
+    with zipfile.ZipFile(wheel) as archive:
+        names = [Path(name) for name in archive.namelist() if ".dist-info/" not in name]
+    assert {name.parts[0] for name in names} == {"pfgp_hpc"}
+    assert not {".pyc", ".h5"} & {suffix for name in names for suffix in name.suffixes}
+
+
+@pytest.mark.parametrize("source", ["wheel", "git_url"])
+def test_the_tsunami_example_runs_from_an_installed_package(source, request, tmp_path):
+    pfgp = install(request.getfixturevalue(source), tmp_path / "environment") / "pfgp"
+    run(pfgp, "example", "tsunami", "my study", cwd=tmp_path)
+    assert (tmp_path / "my study/slurm/campaign.sbatch").is_file()
+
+    short = ["--set", "stop.max_evaluations=24", "--output", "tsunami.h5", "--json"]
+    result = json.loads(run(pfgp, "run", "my study/jobs/tsunami.toml", *short, cwd=tmp_path))
+
+    assert (result["evaluations"], result["failed"]) == (24, 0)
+    assert 0 <= result["lower"] < result["estimate"] < result["upper"] <= 1
