@@ -1,0 +1,3 @@
+from pfgp_hpc.cli import main
+
+main()

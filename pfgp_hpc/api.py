@@ -1,0 +1,241 @@
+"""The Python interface: `estimate`, `Campaign` for ask and tell, and `load`."""
+
+import operator
+import os
+import signal
+import time
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, TypedDict, Unpack
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from pfgp_hpc.campaign.interrupts import Interrupts
+from pfgp_hpc.campaign.loop import Watcher, run_campaign
+from pfgp_hpc.campaign.planner import Planner
+from pfgp_hpc.campaign.session import Session
+from pfgp_hpc.errors import InputError, PfgpError
+from pfgp_hpc.job import Job
+from pfgp_hpc.method.protocol import Array
+from pfgp_hpc.report.progress import Progress, Silence
+from pfgp_hpc.report.summary import Summary, summarise
+from pfgp_hpc.store import Record, Runs, Store, read_record
+from pfgp_hpc.text import counted, quote, suggest
+from pfgp_hpc.workers.pool import FunctionPool, Pool, local_pool
+
+# Each is a frozen SciPy distribution, a constant, or a job file's table for an input.
+Inputs = Sequence[Any] | Mapping[str, Any]
+FilePath = str | os.PathLike[str]
+
+_TABLE_OF = {
+    "above": "failure",
+    "below": "failure",
+    "abs_tol": "stop",
+    "rel_tol": "stop",
+    "max_evaluations": "stop",
+    "seed": "sampling",
+}
+_HISTORY = [("evaluations", "i8"), ("estimate", "f8"), ("lower", "f8"), ("upper", "f8")]
+
+
+class Keywords(TypedDict, total=False):
+    """The commonest keys of a job file, and `settings` for any of its tables."""
+
+    above: float
+    below: float
+    abs_tol: float
+    rel_tol: float
+    max_evaluations: int
+    seed: int
+    settings: Mapping[str, Any]
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Result(Summary):
+    """The figures of `pfgp status --json`, and the simulations. Print it for the words."""
+
+    names: list[str] = field(repr=False)  # (D,) of the inputs
+    inputs: Array = field(repr=False)  # (n, D), the finished runs in physical units
+    outputs: Array = field(repr=False)  # (n, m), NaN where the model failed
+    # A row an iteration, with the fields evaluations, estimate, lower and upper.
+    history: NDArray[np.void] = field(repr=False)
+
+
+def estimate(
+    model: Callable[[Array], Any] | str | Sequence[str],
+    inputs: Inputs,
+    *,
+    workers: int = 1,
+    path: FilePath | None = None,
+    progress: bool = False,
+    **keywords: Unpack[Keywords],
+) -> Result:
+    """The probability that the model's output is `above`, or `below`, a threshold.
+
+    `model` is a function from one point (D,) to its outputs, called from `workers` threads, or
+    the URL of a UM-Bridge server, or a list of URLs. With `path`, the campaign is kept in that
+    file, and the same call resumes it. Ctrl-C returns what has been found so far.
+    """
+    interrupts = Interrupts()
+    pool: AbstractContextManager[Pool]
+    if callable(model):
+        # The name is all that can tell a file's runs from those of another function.
+        job = _job(inputs, keywords, {"name": getattr(model, "__name__", type(model).__name__)})
+        if job.model and job.model.has_server:
+            raise InputError("The model is a function, so settings cannot also name a server.")
+        pool = FunctionPool(model, workers)
+    elif isinstance(model, str | list | tuple):
+        job, pool = _job(inputs, keywords, {"url": model}), local_pool(workers)
+    else:
+        raise InputError(f"The model must be a function or a URL, not {quote(model)}.")
+
+    with ExitStack() as stack:
+        ready = stack.enter_context(pool)
+        store = stack.enter_context(Store.open(path and Path(path), job))
+        watcher: Watcher = stack.enter_context(Progress()) if progress else Silence()
+        stack.enter_context(interrupts.listening(signal.SIGINT))
+        run_campaign(store, ready, interrupts, watcher)
+    result = _result(store.record)
+    if result.stop_reason == "model_error":
+        raise PfgpError(store.record.values["sessions"][-1]["error"])
+    return result
+
+
+def load(path: FilePath) -> Result:
+    """Read a campaign file, also while it is being written."""
+    return _result(read_record(Path(path)))
+
+
+class Campaign:
+    """A campaign whose simulations you run yourself: `ask` for points, and `tell` their outputs.
+
+    With `path`, each call works on that file and lets go of it, so one process may ask and another
+    tell, days later.
+    """
+
+    def __init__(
+        self, inputs: Inputs, *, path: FilePath | None = None, **keywords: Unpack[Keywords]
+    ) -> None:
+        self._job = _job(inputs, keywords, {})
+        self._path = Path(path).absolute() if path else None
+        with Store.open(self._path, self._job) as store:
+            self._memory = None if self._path else store
+
+    def ask(self, count: int | None = None) -> Array:
+        """The points (k, D) to simulate now; none when the campaign is finished.
+
+        Without `count`, these are the points still untold, or else a new batch. With it, they are
+        up to `count` further points that allow for the untold ones; none may then also mean that
+        those must be told first.
+        """
+        if count is not None and operator.index(count) < 1:
+            raise InputError(f"count must be at least 1, not {count}.")
+        with self._turn() as (store, planner):
+            rows = planner.unfinished()
+            if planner.verdict():
+                rows = rows[:0]
+            elif count or not len(rows):
+                question = planner.question(count or planner.batch_size(planner.options.batch))
+                rows, _ = planner.accept(question.answer())
+            return store.record.evaluations.input[rows]
+
+    def tell(self, points: ArrayLike, outputs: ArrayLike) -> None:
+        """Give the outputs (k,) or (k, m) at `points` (k, D), with NaN for a run that failed.
+
+        The points may come in any order and need not have been asked for. One point may be (D,).
+        """
+        runs = _runs(self._job, points, outputs)
+        with self._turn() as (store, _):
+            if not runs.failed.all():
+                store.check_model(None, runs.output.shape[1])
+            store.add_runs(runs)
+
+    def result(self) -> Result:
+        """The answer from all that has been told."""
+        with self._turn() as (store, planner):
+            planner.catch_up()
+        return _result(store.record)
+
+    @contextmanager
+    def _turn(self) -> Iterator[tuple[Store, Planner]]:
+        opened = nullcontext(self._memory) if self._memory else Store.open(self._path, self._job)
+        with opened as store:
+            planner, started = Planner(store, workers=1), time.time()
+            yield store, planner
+            stop = planner.verdict() or "waiting"
+            batch = planner.options.batch
+            Session(store, "ask", started=started, workers=1, batch=batch).end(stop)
+
+
+def _job(inputs: Inputs, keywords: Keywords, model: dict[str, Any]) -> Job:
+    given: dict[str, Any] = dict(keywords)
+    settings = given.pop("settings", None) or {}
+    if not isinstance(settings, Mapping) or "inputs" in settings:
+        raise InputError("settings must be a dict of a job file's tables, other than inputs.")
+    tables: dict[str, Any] = {"model": model, "inputs": _input_tables(inputs)}
+    for key, value in given.items():
+        if key not in _TABLE_OF:
+            hint = suggest(key, _TABLE_OF) or " Other keys of a job file go in settings."
+            raise TypeError(f"There is no argument {key!r}.{hint}")
+        if value is not None:
+            tables.setdefault(_TABLE_OF[key], {})[key] = value
+    for name, table in settings.items():
+        tables[name] = {**tables.get(name, {}), **table} if isinstance(table, Mapping) else table
+    if "failure" not in tables:
+        raise InputError("Say what failure is, with above=THRESHOLD or below=THRESHOLD.")
+    return Job.from_dict(tables)
+
+
+def _input_tables(inputs: Inputs) -> list[dict[str, Any]]:
+    def table(item: Any) -> dict[str, Any]:
+        if isinstance(item, Mapping):
+            return dict(item)
+        return {"value" if isinstance(item, int | float | np.number) else "distribution": item}
+
+    if isinstance(inputs, Mapping):
+        return [table(item) | {"name": name} for name, item in inputs.items()]
+    if isinstance(inputs, list | tuple):
+        return [table(item) for item in inputs]
+    raise InputError("inputs must be a list of distributions, or a dict of them by name.")
+
+
+def _runs(job: Job, points: ArrayLike, outputs: ArrayLike) -> Runs:
+    size = len(job.inputs)
+    try:
+        inputs, values = np.array(points, dtype=float), np.array(outputs, dtype=float)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"points and outputs must be arrays of numbers: {error}") from None
+    if inputs.shape == (size,):
+        inputs, values = inputs[None], values.reshape(1, -1)
+    if inputs.shape[1:] != (size,) or values.shape[:1] != inputs.shape[:1] or not values.size:
+        raise InputError(
+            f"For {counted(size, 'input')}, points must be (k, {size}) and outputs (k,) or (k, m), "
+            f"with k above 0. They are {inputs.shape} and {values.shape}."
+        )
+    impossible = ~np.isfinite(inputs) | job.space().impossible(inputs)
+    for row, column in np.argwhere(impossible):
+        name = job.inputs[column].name
+        raise InputError(f"Point {row} has {name} = {inputs[row, column]}, which it cannot be.")
+
+    values = values.reshape(len(inputs), -1)
+    failed = ~np.isfinite(values).all(axis=1)
+    if not failed.all():
+        job.check_outputs(values.shape[1])
+    values[failed] = np.nan
+    reason = np.where(failed, "the output that was told is not finite", "").astype(object)
+    return Runs(source="tell", input=inputs, output=values, failed=failed, reason=reason)
+
+
+def _result(record: Record) -> Result:
+    runs = record.evaluations
+    intervals = [(row.evaluations, row.assessment.interval) for row in record.current_history]
+    return Result(
+        **vars(summarise(record)),
+        names=list(record.names),
+        inputs=runs.input[~runs.pending],
+        outputs=runs.output[~runs.pending],
+        history=np.array([(n, i.estimate, i.lower, i.upper) for n, i in intervals], _HISTORY),
+    )

@@ -1,0 +1,123 @@
+"""Spend fresh simulations on a second opinion, which does not rest on the surrogate being right."""
+
+import time
+from dataclasses import asdict, replace
+from typing import Any
+
+import numpy as np
+
+from pfgp_hpc.campaign.interrupts import Interrupts
+from pfgp_hpc.campaign.loop import Watcher, drive, prepare
+from pfgp_hpc.campaign.planner import campaign_evidence
+from pfgp_hpc.campaign.session import Session, failures_to_retry, last_stop
+from pfgp_hpc.errors import InputError
+from pfgp_hpc.method.protocol import Interval
+from pfgp_hpc.store import Record, Store
+from pfgp_hpc.text import counted
+from pfgp_hpc.workers.pool import Pool
+
+MAX_AUDIT_RUNS = 1_000_000
+
+# An entry of `record.values["audits"]`. Its runs are the rows from "first", "count" of them.
+Audit = dict[str, Any]
+
+
+def run_audit(
+    store: Store, pool: Pool, interrupts: Interrupts, watcher: Watcher, count: int
+) -> None:
+    """Audit the campaign's latest answer with `count` runs, or go on with that very audit."""
+    record = store.record
+    _check(record, count)
+    facts = {"started": interrupts.started, "workers": pool.size}
+    audit = _same_audit(record, count)
+    if audit and audit["verdict"]:
+        watcher.say("This audit is finished. Another number of evaluations starts a new one.")
+        if last_stop(record, "audit") != "budget":
+            Session(store, "audit", **facts).end("budget")
+        return
+
+    dispatcher = prepare(store, pool, interrupts)
+    audit, planning_seconds = (audit, 0.0) if audit else _begin(store, count)
+    rows = np.arange(audit["first"], audit["first"] + audit["count"])
+    store.reopen(np.intersect1d(failures_to_retry(record, audit=True), rows))
+    session = Session(store, "audit", **facts)
+    waiting = rows[record.evaluations.pending[rows]]
+    watcher.say(f"Auditing: {counted(len(waiting), 'simulation')} to run.")
+    dispatcher.enqueue(waiting)
+    try:
+        halt = drive(record, dispatcher, None, interrupts, watcher)
+    except KeyboardInterrupt:
+        session.end("signal")
+        raise
+    if dispatcher.error is None and not record.evaluations.pending[rows].any():
+        halt, judged = None, audit | {"verdict": _judge(record, audit, rows)}
+        store.set("audits", [*record.values["audits"][:-1], judged])
+    driver = planning_seconds + dispatcher.storing_seconds
+    session.end(halt or "budget", dispatcher.error, warnings=pool.warnings, driver=driver)
+
+
+def _check(record: Record, count: int) -> None:
+    job = record.job
+    if not 2 <= count <= MAX_AUDIT_RUNS:
+        raise InputError(f"--evaluations must be from 2 to {MAX_AUDIT_RUNS:,}, not {count}.")
+    if job.sampling.method != "surrogate":
+        raise InputError(
+            f'{record.path} was run with sampling.method = "{job.sampling.method}". Its interval '
+            "rests on no surrogate, so there is nothing to audit."
+        )
+    if not record.current_history:
+        raise InputError(f"{record.path} has no estimate to audit yet. Go on with `pfgp run`.")
+    if job.model is None or not job.model.has_server:
+        raise InputError(
+            f"{record.path} was made from Python with no server, so its model cannot be started "
+            "from here. Run it once with a job file that has the same inputs and a [model]."
+        )
+
+
+def _same_audit(record: Record, count: int) -> Audit | None:
+    """The last audit, if it is of this size and is unfinished or about the latest answer."""
+    audit = record.values.get("audits", [None])[-1]
+    if not audit or (audit["asked"], audit["question"]) != (count, record.question):
+        return None
+    return None if audit["verdict"] and audit["iterations"] != len(record.history) else audit
+
+
+def _begin(store: Store, count: int) -> tuple[Audit, float]:
+    """Plan a new audit and record it. Also returns the seconds that this took."""
+    from pfgp_hpc.method.audit import plan_audit  # loads torch
+
+    record, job, began = store.record, store.record.job, time.perf_counter()
+    options, last, first = job.options(workers=1), record.history[-1], len(record.evaluations)
+    # Every audit of a record gets points of its own.
+    seed = int(np.random.SeedSequence([options.seed, first]).generate_state(1)[0])
+    evidence = campaign_evidence(record)
+    plan = plan_audit(job.space(), options, evidence, last.state, count=count, seed=seed)
+    audit = {
+        "first": first,
+        "asked": count,
+        "count": len(plan.points),
+        "question": record.question,
+        "iterations": len(record.history),
+        "confidence": options.confidence,
+        "campaign": asdict(last.assessment.interval),
+        "verdict": None,
+    }
+    # The entry comes last, so an audit that is listed has both its plan and its rows.
+    store.set(f"audit_plan_{first}", plan.to_json())
+    store.propose(job.space().to_physical(plan.points), "audit")
+    store.set("audits", [*record.values.get("audits", []), audit])
+    return audit, time.perf_counter() - began
+
+
+def _judge(record: Record, audit: Audit, rows: np.ndarray) -> dict[str, Any]:
+    from pfgp_hpc.method.audit import AuditPlan, judge
+
+    plan = AuditPlan.from_json(record.values[f"audit_plan_{audit['first']}"])
+    options = replace(record.job.options(workers=1), confidence=audit["confidence"])
+    verdict = judge(plan, record.evidence().margins[rows], options, Interval(**audit["campaign"]))
+    return asdict(verdict.interval) | {
+        "agrees": bool(verdict.agrees),
+        "misclassified": int(verdict.misclassified),
+        "detectable": float(verdict.detectable),
+        "sentence": verdict.sentence,
+    }

@@ -1,0 +1,173 @@
+"""Keep the workers fed with recorded points, and put their results on disk."""
+
+import queue
+import time
+from collections import deque
+from collections.abc import Iterable
+from concurrent.futures import Future
+from contextlib import suppress
+
+from pfgp_hpc.errors import PfgpError
+from pfgp_hpc.store import Store
+from pfgp_hpc.workers.pool import Interrupted, Outcome, Pool
+
+# So many failures in a row stop a model that has never answered, and one that has.
+_HOPELESS_START, _HOPELESS_STREAK = 8, 32
+
+
+class ModelError(PfgpError):
+    """The model failed in a way that ends the campaign."""
+
+
+class Dispatcher:
+    """Sends rows of the record to the pool in order, one to each free worker.
+
+    Trouble is kept in `error` and not raised, so that what is running can still be saved.
+    """
+
+    def __init__(self, store: Store, pool: Pool, *, abort: bool) -> None:
+        self.workers = pool.size
+        self.running = 0
+        self.results = 0
+        self.error: Exception | None = None
+        self._store, self._pool = store, pool
+        self._queue: deque[tuple[int, list[float]]] = deque()
+        self._arrivals: queue.SimpleQueue[Future[Outcome] | None] = queue.SimpleQueue()
+        self._unsaved: list[Outcome] = []
+        self._durations: deque[float] = deque(maxlen=max(4 * pool.size, 16))
+        self._health = _Health(store, abort=abort)
+        self.storing_seconds = 0.0
+
+    @property
+    def outstanding(self) -> int:
+        """How many runs are under way or waiting their turn."""
+        return self.running + len(self._queue)
+
+    @property
+    def model_seconds(self) -> float | None:
+        """The mean duration of recent runs."""
+        return sum(self._durations) / len(self._durations) if self._durations else None
+
+    def enqueue(self, rows: Iterable[int]) -> None:
+        inputs = self._store.record.evaluations.input
+        self._queue.extend((int(row), inputs[row].tolist()) for row in rows)
+
+    def feed(self) -> None:
+        while self._queue and self.running < self.workers:
+            row, values = self._queue.popleft()
+            self._pool.submit(row, values).add_done_callback(self._arrivals.put)
+            self._health.sent(row)
+            self.running += 1
+
+    def drain(self) -> None:
+        """Send nothing more, and let the pool retry nothing."""
+        self._queue.clear()
+        self._pool.drain()
+
+    def wake(self) -> None:
+        """End the wait in `collect`, from any thread."""
+        self._arrivals.put(None)
+
+    def collect(self, patience: float) -> None:
+        """Wait up to `patience` seconds for a result, and store all that have come back."""
+        arrivals = []
+        with suppress(queue.Empty):
+            arrivals.append(self._arrivals.get(timeout=patience))
+            while True:
+                arrivals.append(self._arrivals.get_nowait())
+        futures = [future for future in arrivals if future is not None]
+        self.running -= len(futures)
+        for future in futures:
+            try:
+                self._unsaved.append(future.result())
+            except Exception as error:  # no server was to be had, so the row stays pending
+                self.fail(error)
+        if futures and self._unsaved:
+            self._save()
+
+    def fail(self, error: Exception) -> None:
+        if self.error is None or isinstance(self.error, Interrupted):
+            self.error = error
+
+    def require_an_answer(self) -> None:
+        """At the end of the work, however little there was: has every run failed?"""
+        if self._health.has_only_failed:
+            self.fail(ModelError("Every simulation failed." + self._explain(self._health.culprit)))
+
+    def _save(self) -> None:
+        outcomes, began = self._unsaved, time.perf_counter()
+        try:
+            self._store.finish(outcomes)
+        except PfgpError as error:  # the disk may have room again when the next run ends
+            self.fail(error)
+            return
+        self.storing_seconds += time.perf_counter() - began
+        self.results += len(outcomes)
+        self._unsaved = []
+        for outcome in outcomes:
+            self._durations.append(outcome.finished - outcome.started)
+            if complaint := self._health.complaint(outcome):
+                self.fail(ModelError(complaint + self._explain(self._health.culprit)))
+
+    def _explain(self, outcome: Outcome) -> str:
+        record = self._store.record
+        values = record.evaluations.input[outcome.index]
+        point = ", ".join(f"{n} = {v:.6g}" for n, v in zip(record.names, values, strict=True))
+        log = "\n".join(outcome.log.strip().splitlines()[-10:])
+        return f" First error, at {point}: {outcome.reason}" + (
+            f"\nIts log ends:\n{log}" if log else ""
+        )
+
+
+class _Health:
+    """Tells a model that is broken from one that fails on some of its inputs.
+
+    Runs are judged in the order in which they were sent, because failures often come back first.
+    """
+
+    culprit: Outcome
+
+    def __init__(self, store: Store, *, abort: bool) -> None:
+        runs = store.record.evaluations
+        simulated = runs.origin != "import"
+        self._answers = int((runs.ok & simulated).sum())
+        self._failures = int((runs.failed & simulated).sum())
+        self._abort = abort
+        self._streak = 0
+        self._order: deque[int] = deque()
+        self._early: dict[int, Outcome] = {}
+
+    @property
+    def has_only_failed(self) -> bool:
+        return self._streak > 0 and not self._answers
+
+    def sent(self, row: int) -> None:
+        self._order.append(row)
+
+    def complaint(self, outcome: Outcome) -> str | None:
+        """Why to stop, if this result gives a reason. The run to blame is then `culprit`."""
+        if self._abort and outcome.output is None:
+            self.culprit = outcome
+            return 'The job has on_error = "abort", and a simulation failed.'
+        self._early[outcome.index] = outcome
+        while self._order and self._order[0] in self._early:
+            self._count(self._early.pop(self._order.popleft()))
+        if any(early.output is not None for early in self._early.values() if self._streak):
+            return None
+        if not self._answers and self._streak >= _HOPELESS_START:
+            return f"The first {self._streak} simulations all failed."
+        if self._streak >= _HOPELESS_STREAK:
+            usual_share = (self._failures + 1) / (self._failures + self._answers + 2)
+            if usual_share**self._streak < 1e-9:
+                return f"The last {self._streak} simulations all failed."
+        return None
+
+    def _count(self, outcome: Outcome) -> None:
+        if outcome.output is not None:
+            self._answers += 1
+            self._failures += self._streak
+            self._streak = 0
+            return
+        if not self._streak:
+            self.culprit = outcome
+        self._streak += 1

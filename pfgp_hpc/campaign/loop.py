@@ -1,0 +1,135 @@
+"""The one loop behind the command line, the Python API and the audit."""
+
+from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Protocol
+
+from pfgp_hpc.campaign.dispatcher import Dispatcher
+from pfgp_hpc.campaign.interrupts import Interrupts
+from pfgp_hpc.campaign.planner import Planner
+from pfgp_hpc.campaign.proposer import Proposer
+from pfgp_hpc.campaign.session import (
+    Session,
+    aborts,
+    failures_to_retry,
+    import_runs,
+    last_stop,
+    start_model,
+)
+from pfgp_hpc.store import Record, Runs, Store
+from pfgp_hpc.text import counted
+from pfgp_hpc.workers.pool import Interrupted, Pool
+
+# The longest that the loop sleeps before it looks at signals, the clock and the display.
+_TICK_SECONDS = 0.1
+_CAUSES = {"signal": "on a signal", "time": "at max_time", "error": "after an error"}
+
+
+class Watcher(Protocol):
+    """Whoever shows the progress."""
+
+    def update(self, record: Record) -> None: ...
+
+    def say(self, text: str) -> None: ...
+
+
+def run_campaign(
+    store: Store, pool: Pool, interrupts: Interrupts, watcher: Watcher, imports: Sequence[Runs] = ()
+) -> None:
+    """Work on the record's job until it is finished or must stop. The record then says which."""
+    record, job = store.record, store.record.job
+    planner = Planner(store, pool.size)
+    retried = failures_to_retry(record)
+    facts = {"started": interrupts.started, "workers": pool.size, "batch": planner.options.batch}
+    if not imports and not len(retried) and (verdict := planner.verdict()):
+        watcher.say("This campaign is finished. A tighter tolerance or larger budget continues it.")
+        if last_stop(record, "run") != verdict:
+            Session(store, "run", **facts).end(verdict)
+        return
+
+    dispatcher = prepare(store, pool, interrupts)
+    for runs in imports:
+        watcher.say(import_runs(store, runs))
+    if len(retried):
+        watcher.say(f"Trying {counted(len(retried), 'failed simulation')} again.")
+        store.reopen(retried)
+    session = Session(store, "run", **facts)
+    if verdict := planner.verdict():
+        session.end(verdict)
+        return
+
+    # Fresh points go first: they show whether the model is broken or those inputs were to blame.
+    last = set() if aborts(record) else set(retried)
+    dispatcher.enqueue(sorted(planner.unfinished(), key=last.__contains__))
+    thread = ThreadPoolExecutor(max_workers=1, thread_name_prefix="pfgp-learner")
+    try:
+        proposer = Proposer(planner, dispatcher, thread, asynchronous=job.sampling.mode == "async")
+        halt = drive(record, dispatcher, proposer, interrupts, watcher)
+    except KeyboardInterrupt:
+        session.end("signal")
+        raise
+    finally:
+        thread.shutdown(wait=False)
+    spent = not planner.room() and not len(planner.unfinished())
+    stop = planner.verdict() or ("budget" if spent else halt or "exhausted")
+    session.end(stop, dispatcher.error, warnings=pool.warnings)
+
+
+def prepare(store: Store, pool: Pool, interrupts: Interrupts) -> Dispatcher:
+    """Start the clock and the model, and return the way to its workers."""
+    interrupts.limit(store.record.job.stop.max_time)
+    interrupts.on_signal = pool.drain
+    dispatcher = Dispatcher(store, pool, abort=aborts(store.record))
+    if not interrupts.reason:
+        try:
+            start_model(store, pool)
+        except Interrupted as error:
+            dispatcher.fail(error)
+    return dispatcher
+
+
+def drive(
+    record: Record,
+    dispatcher: Dispatcher,
+    proposer: Proposer | None,
+    interrupts: Interrupts,
+    watcher: Watcher,
+) -> str | None:
+    """Evaluate what is queued and what `proposer` adds. If that is cut short, say by what."""
+    while not (halt := _reason_to_halt(dispatcher, interrupts)):
+        try:
+            dispatcher.feed()
+            if proposer:
+                proposer.attend()
+        except Exception as error:
+            dispatcher.fail(error)
+            continue
+        if not dispatcher.outstanding and not (proposer and proposer.is_thinking):
+            dispatcher.require_an_answer()
+            break
+        watcher.update(record)
+        dispatcher.collect(_TICK_SECONDS)
+
+    dispatcher.drain()
+    if halt and dispatcher.running:
+        watcher.say(
+            f"Stopping {_CAUSES[halt]}, once the {counted(dispatcher.running, 'simulation')} under "
+            f"way can be kept. Press Ctrl-C {'again' if interrupts.heard_ctrl_c else 'twice'} to "
+            "abandon that work."
+        )
+    while dispatcher.running:
+        watcher.update(record)
+        dispatcher.collect(_TICK_SECONDS)
+    if proposer:
+        try:
+            proposer.conclude()
+        except Exception as error:
+            dispatcher.fail(error)
+    watcher.update(record)
+    return halt
+
+
+def _reason_to_halt(dispatcher: Dispatcher, interrupts: Interrupts) -> str | None:
+    if isinstance(dispatcher.error, Interrupted):
+        return interrupts.reason or "signal"
+    return "error" if dispatcher.error else interrupts.reason

@@ -1,0 +1,216 @@
+"""The learner's side of a campaign: show it the record, and record what it decides."""
+
+import hashlib
+import json
+import time
+from dataclasses import asdict, dataclass, replace
+from functools import cached_property
+from itertools import takewhile
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pfgp_hpc.method.learners import make_learner
+from pfgp_hpc.method.protocol import Array, Evidence, Learner, Mask, Purpose, State, Step
+from pfgp_hpc.store import Iteration, Record, Store
+
+Rows = NDArray[np.intp]
+
+# These say when to stop. What the learner has found out stays valid when they change.
+_GOAL = ("confidence", "abs_tol", "rel_tol")
+# Between asynchronous steps, a row of history is due after this long or this much growth.
+_ROW_SECONDS, _ROW_GROWTH = 60.0, 0.02
+
+
+@dataclass(frozen=True)
+class Proposals:
+    """Points (k, d) in standard normal space that are not in the record."""
+
+    points: Array
+    purposes: tuple[Purpose, ...]
+
+    def __len__(self) -> int:
+        return len(self.purposes)
+
+    def __getitem__(self, part: slice) -> "Proposals":
+        return Proposals(self.points[part], self.purposes[part])
+
+
+NOTHING = Proposals(np.empty((0, 0)), ())
+
+
+@dataclass(frozen=True)
+class Question:
+    """The arguments of one step. It shares nothing that changes, so any thread may answer it."""
+
+    learner: Learner
+    evidence: Evidence
+    state: State
+    count: int
+    hurry: bool
+
+    def answer(self) -> "Answer":
+        began = time.perf_counter()
+        step = self.learner.step(self.evidence, self.state, self.count, hurry=self.hurry)
+        return Answer(self, step, time.perf_counter() - began)
+
+
+@dataclass(frozen=True)
+class Answer:
+    question: Question
+    step: Step
+    seconds: float
+
+
+def own_rows(record: Record) -> Mask:
+    """The rows that count in a campaign: all but those that an audit has yet to run."""
+    runs = record.evaluations
+    return ~(runs.pending & (runs.origin == "audit"))
+
+
+def campaign_evidence(record: Record, reserve: Proposals = NOTHING) -> Evidence:
+    """The campaign's own rows, and then the `reserve` as if it were pending."""
+    whole, own = record.evidence(), own_rows(record)
+    blanks = np.full((len(reserve), whole.margins.shape[1]), np.nan)
+    return Evidence(
+        points=np.vstack([whole.points[own], reserve.points.reshape(-1, whole.points.shape[1])]),
+        margins=np.vstack([whole.margins[own], blanks]),
+        pending=np.append(whole.pending[own], np.ones(len(reserve), dtype=bool)),
+        origins=np.append(whole.origins[own], np.array(reserve.purposes, dtype=str)),
+    )
+
+
+class Planner:
+    """Everything that it knows is in the record, so a new one goes on where another stopped.
+
+    A step that ends a session is recorded as "closing". Whoever goes on ignores that step's state,
+    which makes a campaign that was stopped and continued the same as one that never was.
+    """
+
+    def __init__(self, store: Store, workers: int) -> None:
+        self._store, self._record = store, store.record
+        job = self._record.job
+        self._space = job.space()
+        self.budget: int = job.stop.max_evaluations or 0
+        self.options = job.options(workers)
+        earlier = [s["batch"] for s in self._record.values.get("sessions", []) if "batch" in s]
+        if job.sampling.batch is None and earlier and earlier[-1] >= workers:
+            self.options = replace(self.options, batch=earlier[-1])
+
+        settings = asdict(self.options) | {"batch": None, "question": self._record.question}
+        self._goal = {key: settings.pop(key) for key in _GOAL}
+        self._digest = hashlib.sha256(json.dumps(settings, sort_keys=True).encode()).hexdigest()[
+            :16
+        ]
+        history = reversed(self._record.history)
+        mine = takewhile(lambda row: row.notes.get("settings") == self._digest, history)
+        self._state = next((row.state for row in mine if not row.notes["closing"]), {})
+        self._last_row_time = time.monotonic()
+        self.unrecorded_seconds = 0.0
+
+    @cached_property
+    def learner(self) -> Learner:
+        return make_learner(self._space, self.options)
+
+    def room(self) -> int:
+        """How many more points the budget allows."""
+        return max(self.budget - int(own_rows(self._record).sum()), 0)
+
+    def unfinished(self) -> Rows:
+        """The pending rows, as far as the budget reaches."""
+        pending = self._record.evaluations.pending
+        rows = np.flatnonzero(pending & own_rows(self._record))
+        return rows[: max(self.budget - int((~pending).sum()), 0)]
+
+    def batch_size(self, wanted: int) -> int:
+        """How many points to ask for, where `wanted` is enough for an ordinary step."""
+        if self.options.method != "surrogate":  # these choose their own growing batches
+            return self.budget
+        first = self.learner.first_batch()
+        return max(first, wanted) if len(self._record.evaluations) < first else wanted
+
+    def is_up_to_date(self) -> bool:
+        """Whether the history's last row is about the present runs, settings and tolerance."""
+        if not self._record.history:
+            return False
+        runs, last = self._record.evaluations, self._record.history[-1]
+        expected = {"settings": self._digest, "goal": self._goal, "failed": runs.failed.sum()}
+        same = all(last.notes.get(key) == value for key, value in expected.items())
+        return same and last.evaluations == (~runs.pending).sum()
+
+    def verdict(self) -> str | None:
+        """Why the campaign is finished, if the record says that it is."""
+        if not self.is_up_to_date():
+            return None
+        last = self._record.history[-1]
+        return last.assessment.stop or ("budget" if last.evaluations >= self.budget else None)
+
+    def question(
+        self, count: int, reserve: Proposals = NOTHING, *, hurry: bool = False
+    ) -> Question:
+        """Prepare a step. The `reserve` may be sent while it runs, so it is shown as pending."""
+        learner, began = self.learner, time.perf_counter()
+        evidence = campaign_evidence(self._record, reserve)
+        count = min(count, self.room())
+        self.unrecorded_seconds += time.perf_counter() - began
+        return Question(learner, evidence, self._state, count, hurry)
+
+    def accept(self, answer: Answer, *, hold: bool = False) -> tuple[Rows, Proposals]:
+        """Record a step, and return the rows that it added and the points that were held back.
+
+        With `hold`, points that a later step could better are not recorded yet. A design is never
+        held: the learner draws it in sequence, and a point dropped from it would leave a gap.
+        """
+        began = time.perf_counter()
+        step, evidence = answer.step, answer.question.evidence
+        self.unrecorded_seconds += answer.seconds
+        finished = bool(step.assessment and step.assessment.stop)
+        proposals = NOTHING if finished else Proposals(step.points, step.purposes)[: self.room()]
+        designed = [i + 1 for i, purpose in enumerate(proposals.purposes) if purpose == "initial"]
+        now = max(designed, default=0) if hold else len(proposals)
+        inputs, origins = self._physical(proposals[:now]), proposals.purposes[:now]
+
+        closing = finished or not answer.question.count or not (proposals or evidence.pending.any())
+        # Through JSON, so that the next step sees just what it would see after a restart.
+        state = json.loads(json.dumps(step.state))
+        evaluations = int((~evidence.pending).sum())
+        final = closing and not (hold and evidence.pending.any())
+        if step.assessment and (final or now or self._row_is_due(evaluations)):
+            notes = {"settings": self._digest, "goal": self._goal, "closing": closing}
+            row = Iteration(
+                evaluations=evaluations,
+                assessment=step.assessment,
+                seconds=self.unrecorded_seconds,
+                state=state,
+                notes=notes | {"failed": int(evidence.broken.sum())},
+            )
+            rows = self._store.add_iteration(row, inputs, origins)
+            self.unrecorded_seconds, self._last_row_time = 0.0, time.monotonic()
+        else:
+            rows = self._store.propose(inputs, origins)
+        if step.assessment and not closing:
+            self._state = state
+        self.unrecorded_seconds += time.perf_counter() - began
+        return rows, proposals[now:]
+
+    def release(self, proposals: Proposals) -> Rows:
+        """Record points that were held back, so that they can be sent."""
+        began = time.perf_counter()
+        rows = self._store.propose(self._physical(proposals), proposals.purposes)
+        self.unrecorded_seconds += time.perf_counter() - began
+        return rows
+
+    def catch_up(self) -> None:
+        """Bring the history up to date with every finished run, and propose nothing."""
+        if self._record.evaluations.ok.any() and not self.is_up_to_date():
+            self.accept(self.question(0).answer())
+
+    def _physical(self, proposals: Proposals) -> Array:
+        return self._space.to_physical(proposals.points) if proposals else proposals.points
+
+    def _row_is_due(self, evaluations: int) -> bool:
+        if not (history := self._record.current_history):
+            return True
+        growth = evaluations - history[-1].evaluations
+        overdue = time.monotonic() - self._last_row_time > _ROW_SECONDS
+        return growth >= (1 if overdue else max(self.options.batch, _ROW_GROWTH * evaluations))

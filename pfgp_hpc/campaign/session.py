@@ -1,0 +1,85 @@
+"""One spell of work on a record: from starting the model to noting why the work ended."""
+
+import time
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+
+from pfgp_hpc.campaign.dispatcher import ModelError
+from pfgp_hpc.campaign.planner import Rows
+from pfgp_hpc.errors import PfgpError
+from pfgp_hpc.store import Record, Runs, Store
+from pfgp_hpc.workers.pool import Interrupted, Pool
+from pfgp_hpc.workers.spec import ModelSpec
+
+
+class Session:
+    """An entry of `record.values["sessions"]`. One that has no "stop" is running or was killed."""
+
+    def __init__(self, store: Store, command: str, **facts: Any) -> None:
+        self._store = store
+        self._earlier = store.record.values.get("sessions", [])
+        if self._earlier and command == self._earlier[-1]["command"] == "ask":
+            # All the asking and telling in a row is one session.
+            facts["started"], self._earlier = self._earlier[-1]["started"], self._earlier[:-1]
+        self._facts: dict[str, Any] = {"command": command, "abort": aborts(store.record)}
+        self.note(**facts)
+
+    def note(self, **facts: Any) -> None:
+        self._facts |= facts
+        self._store.set("sessions", [*self._earlier, self._facts])
+
+    def end(self, stop: str, error: Exception | None = None, **facts: Any) -> None:
+        """Note why the session ended. An error is raised again unless it is an ordinary way to."""
+        facts["ended"] = time.time()
+        if error is None or isinstance(error, Interrupted):
+            self.note(stop=stop, **facts)
+        elif isinstance(error, ModelError):
+            self.note(stop="model_error", error=str(error), **facts)
+        else:
+            with suppress(PfgpError):  # the disk may be the trouble
+                self.note(stop="error", error=str(error), **facts)
+            raise error
+
+
+def start_model(store: Store, pool: Pool) -> None:
+    """Start the servers, and check them against the job and the record before anything is spent."""
+    job = store.record.job
+    model = pool.start(job.model or ModelSpec(), job.folder, job.space().names)
+    if model.output_size:
+        job.check_outputs(model.output_size)
+    store.check_model(model.name, model.output_size)
+
+
+def import_runs(store: Store, runs: Runs) -> str:
+    """Add past runs to the record, and keep the account of that for the summary."""
+    before = (~store.record.evaluations.pending).sum()
+    account = store.add_runs(runs)
+    accounts = store.record.values.get("imports", [])
+    # The same command comes again with every resumption, and its first account stays true.
+    if not accounts or (~store.record.evaluations.pending).sum() > before:
+        store.set("imports", [*accounts, account])
+    return account
+
+
+def last_stop(record: Record, command: str) -> str | None:
+    sessions = [each for each in record.values.get("sessions", []) if each["command"] == command]
+    return sessions[-1].get("stop") if sessions else None
+
+
+def aborts(record: Record) -> bool:
+    return record.job.model is not None and record.job.model.on_error == "abort"
+
+
+def failures_to_retry(record: Record, *, audit: bool = False) -> Rows:
+    """The failed runs that ended a session. Whoever starts again has mended the model."""
+    runs = record.evaluations
+    simulated = runs.origin != "import"
+    failed = np.flatnonzero(runs.failed & simulated & ((runs.origin == "audit") == audit))
+    last = record.values.get("sessions", [{}])[-1]
+    if aborts(record):
+        return failed
+    if last.get("stop") == "model_error" and not last["abort"]:
+        return failed[failed > np.flatnonzero(runs.ok & simulated).max(initial=-1)]
+    return failed[:0]

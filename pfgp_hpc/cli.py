@@ -1,0 +1,342 @@
+"""The `pfgp` command: arguments in, exit code out.
+
+Each command imports what it needs as it runs, so that --help and the worker ranks start fast.
+"""
+
+import io
+import json
+import os
+import signal
+import sys
+from collections.abc import Callable
+from enum import StrEnum
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+from typer import Argument, Option
+
+from pfgp_hpc.campaign.interrupts import STOP_SIGNALS, Interrupts
+from pfgp_hpc.errors import InputError, PfgpError
+
+if TYPE_CHECKING:
+    from pfgp_hpc.store import Record
+
+RESUMABLE = 75
+_EXIT_CODES = {"signal": RESUMABLE, "time": RESUMABLE, "killed": RESUMABLE, "model_error": 1}
+
+app = typer.Typer(
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
+)
+
+JobFile = Annotated[Path, Argument(metavar="JOB", help="A job file (TOML).")]
+CampaignFile = Annotated[Path, Argument(metavar="FILE.h5", help="A campaign file.")]
+AsJson = Annotated[bool, Option("--json", help="Print one JSON object on standard output.")]
+Workers = Annotated[
+    int | None,
+    Option(metavar="N", help="Workers on this machine, if there is no MPI launcher. [default: 1]"),
+]
+Overrides = Annotated[
+    list[str] | None,
+    Option("--set", metavar="KEY=VALUE", help="Change a job setting, such as stop.abs_tol=0.005."),
+]
+
+
+class FigureFormat(StrEnum):
+    PNG = "png"
+    PDF = "pdf"
+
+
+def main() -> None:
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):  # a batch job's locale may lack a user's letters
+            stream.reconfigure(errors="backslashreplace")
+    try:
+        app(prog_name="pfgp")
+    except PfgpError as error:
+        _print(f"Error: {error}", err=True)
+        sys.exit(error.exit_code)
+    finally:
+        # Slurm repeats its signals, and a late one must not change the exit code.
+        for number in (signal.SIGTERM, signal.SIGUSR1):
+            signal.signal(number, signal.SIG_IGN)
+        signal.signal(signal.SIGINT, signal.SIG_DFL)
+
+
+def _show_version(asked: bool) -> None:
+    if asked:
+        from pfgp_hpc import __version__
+
+        _print(f"pfgp {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def pfgp(
+    version: Annotated[
+        bool, Option("--version", callback=_show_version, is_eager=True, help="Show the version.")
+    ] = False,
+) -> None:
+    """The probability that a model fails, with an interval, from few simulations.
+
+    To try it: `pfgp example tsunami demo`, then `pfgp run demo/jobs/tsunami.toml --workers 4`.
+    """
+
+
+@app.command()
+def run(
+    job_file: JobFile,
+    output: Annotated[
+        Path | None,
+        Option("--output", "-o", metavar="FILE.h5", help="[default: JOB's name with .h5, here]"),
+    ] = None,
+    workers: Workers = None,
+    overrides: Overrides = None,
+    tables: Annotated[
+        list[Path] | None,
+        Option("--import", metavar="FILE", help="Start from past runs: a table or a campaign."),
+    ] = None,
+    as_json: AsJson = False,
+) -> None:
+    """Run a campaign, or resume it.
+
+    Under mpiexec or srun, rank 0 drives and the other ranks are the workers.
+    """
+    interrupts = _listen()
+    from pfgp_hpc.workers.pool import open_pool
+
+    with open_pool(workers) as pool:
+        if pool is None:
+            return
+        from pfgp_hpc.campaign.loop import run_campaign
+        from pfgp_hpc.job import load_job
+        from pfgp_hpc.report.progress import Progress
+        from pfgp_hpc.report.summary import summarise
+        from pfgp_hpc.store import Store
+        from pfgp_hpc.tables import read_runs
+
+        job = load_job(job_file, overrides or ())
+        imports = [read_runs(table, job) for table in tables or ()]
+        output = output or Path(f"{job_file.stem}.h5")
+        is_new, record = not os.path.lexists(output), None
+        try:
+            with Store.open(output, job) as store, Progress() as progress:
+                record = store.record
+                progress.say(f"{job.title or job_file.name}: {_workers(pool.size)}, into {output}")
+                _abandonable(lambda: run_campaign(store, pool, interrupts, progress, imports))
+        except InputError:
+            if is_new and record and not len(record.evaluations):
+                output.unlink(missing_ok=True)
+            raise
+        summary = summarise(record)
+        _conclude(str(summary), summary.to_dict(), as_json)
+    raise typer.Exit(_EXIT_CODES.get(summary.stop_reason, 0))
+
+
+@app.command()
+def check(job_file: JobFile, overrides: Overrides = None) -> None:
+    """Validate a job, echo its problem, and evaluate one point."""
+    import numpy as np
+
+    from pfgp_hpc.job import load_job
+    from pfgp_hpc.report.problem import describe_job, describe_outcome
+    from pfgp_hpc.workers.pool import local_pool
+    from pfgp_hpc.workers.spec import ModelSpec
+
+    job = load_job(job_file, overrides or ())
+    _print(describe_job(job))
+    space = job.space()
+    median = space.to_physical(np.zeros((1, space.dimension)))[0].tolist()
+    with local_pool(1) as pool:
+        model = pool.start(job.model or ModelSpec(), job.folder, space.names)
+        job.check_outputs(model.output_size or 0)
+        outcome = pool.submit(0, median).result()
+    if outcome.output is None:
+        raise PfgpError(
+            f"The model failed at the inputs' medians: {outcome.reason}\n{outcome.log}".strip()
+        )
+    _print(describe_outcome(job, model.name, outcome.output, outcome.finished - outcome.started))
+
+
+@app.command()
+def status(file: CampaignFile, as_json: AsJson = False) -> None:
+    """Say where a campaign stands, also while it runs."""
+    from pfgp_hpc.report.summary import summarise
+
+    summary = summarise(_read(file))
+    _print(_json(summary.to_dict()) if as_json else str(summary))
+
+
+@app.command()
+def export(
+    file: CampaignFile, table: Annotated[Path, Argument(metavar="OUT.csv", help="The table.")]
+) -> None:
+    """Write the finished simulations as a table that --import reads."""
+    from pfgp_hpc.tables import export_runs
+    from pfgp_hpc.text import counted
+
+    _print(f"Wrote {counted(export_runs(_read(file), table), 'simulation')} to {table}")
+
+
+@app.command()
+def report(
+    file: CampaignFile,
+    output: Annotated[
+        Path | None,
+        Option("--output", "-o", metavar="OUT.html", help="[default: FILE's name with .html]"),
+    ] = None,
+    figures: Annotated[
+        Path | None, Option(metavar="DIR", help="Also save each figure in this folder.")
+    ] = None,
+    figure_format: Annotated[FigureFormat, Option("--format", help="Of those figures.")] = (
+        FigureFormat.PNG
+    ),
+) -> None:
+    """Write one self-contained HTML page about a campaign, also while it runs."""
+    record = _read(file)
+    from pfgp_hpc.report.page import write_report
+
+    output = output or file.with_suffix(".html")
+    page = write_report(record, output, figures=figures, figure_format=figure_format.value)
+    _print(f"Wrote the report to {page.absolute()}")
+
+
+@app.command()
+def audit(
+    file: CampaignFile,
+    evaluations: Annotated[int, Option(metavar="N", help="How many fresh simulations to spend.")],
+    workers: Workers = None,
+    as_json: AsJson = False,
+) -> None:
+    """Check a campaign's answer without trusting its surrogate.
+
+    Runs under mpiexec or srun as `pfgp run` does, and resumes in the same way.
+    """
+    interrupts = _listen()
+    from pfgp_hpc.workers.pool import open_pool
+
+    with open_pool(workers) as pool:
+        if pool is None:
+            return
+        from pfgp_hpc.campaign.audit import run_audit
+        from pfgp_hpc.report.progress import Progress
+        from pfgp_hpc.report.summary import summarise_audit
+        from pfgp_hpc.store import Store
+
+        with Store.open(file, None) as store, Progress(audit=True) as progress:
+            _abandonable(lambda: run_audit(store, pool, interrupts, progress, evaluations))
+        words, figures = summarise_audit(store.record)
+        _conclude(words, figures, as_json)
+    raise typer.Exit(_EXIT_CODES.get(figures["stop_reason"], 0))
+
+
+@app.command()
+def example(
+    name: Annotated[str | None, Argument(metavar="NAME", help="Leave out to list them.")] = None,
+    folder: Annotated[Path, Argument(metavar="DIR", help="Where to write it.")] = Path(),
+) -> None:
+    """Write a job that is ready to run, with its model and a Slurm script."""
+    import shlex
+
+    from pfgp_hpc.examples import example_names, write_example
+
+    if name is None:
+        _print("\n".join(example_names()))
+        return
+    job = write_example(name, folder)
+    _print(f"Wrote {job}. To run it:\n  pfgp run {shlex.quote(str(job))} --workers 4")
+
+
+@app.command()
+def serve(
+    target: Annotated[
+        list[str],
+        Argument(metavar="TARGET...", help="FILE.py:FUNCTION, or -- and then a command line."),
+    ],
+    inputs: Annotated[
+        str | None,
+        Option(metavar="NAMES", help="Comma-separated, or their number. [default: the job's]"),
+    ] = None,
+    outputs: Annotated[
+        int | None,
+        Option(metavar="N", help="How many numbers it returns. [default: 1, or one per --label]"),
+    ] = None,
+    templates: Annotated[
+        list[Path] | None,
+        Option("--template", metavar="FILE", help="An input file with {{name}} fields to fill."),
+    ] = None,
+    copies: Annotated[
+        list[Path] | None,
+        Option("--copy", metavar="PATH", help="A file or folder that the program needs beside it."),
+    ] = None,
+    result: Annotated[
+        str | None,
+        Option(metavar="FILE", help="The file that it writes. [default: its standard output]"),
+    ] = None,
+    labels: Annotated[
+        list[str] | None,
+        Option("--label", metavar="TEXT", help="Read the number that follows this text."),
+    ] = None,
+    host: Annotated[str, Option(metavar="ADDRESS", help="Where to listen.")] = "127.0.0.1",
+    port: Annotated[int, Option(envvar="PORT", min=1, max=65535, metavar="N")] = 4242,
+) -> None:
+    """Serve a Python function or an executable over UM-Bridge."""
+    from pfgp_hpc.workers.serve import serve as serve_target
+
+    serve_target(
+        target,
+        inputs=inputs,
+        outputs=outputs,
+        templates=templates or (),
+        copies=copies or (),
+        result=result,
+        labels=labels or (),
+        host=host,
+        port=port,
+    )
+
+
+def _listen() -> Interrupts:
+    """From the very start, as USR1 would otherwise kill a process that is still importing."""
+    interrupts = Interrupts()
+    for number in STOP_SIGNALS:
+        signal.signal(number, interrupts.receive)
+    return interrupts
+
+
+def _abandonable(work: Callable[[], None]) -> None:
+    try:
+        work()
+    except KeyboardInterrupt:
+        _print("Abandoned the simulations under way. The next run repeats them.", err=True)
+
+
+def _workers(count: int) -> str:
+    return f"{count} workers" if count > 1 else "1 worker (--workers N gives more)"
+
+
+def _read(file: Path) -> "Record":
+    from pfgp_hpc.store import read_record
+
+    return read_record(file)
+
+
+def _conclude(words: str, figures: dict[str, Any], as_json: bool) -> None:
+    _print("", err=True)
+    _print(words, err=as_json)
+    if as_json:
+        _print(_json(figures))
+
+
+def _json(figures: dict[str, Any]) -> str:
+    return json.dumps(figures, indent=2, allow_nan=False)
+
+
+def _print(text: str, *, err: bool = False) -> None:
+    from pfgp_hpc.report.wording import printable
+
+    print(printable(text), file=sys.stderr if err else sys.stdout, flush=True)

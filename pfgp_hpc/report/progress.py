@@ -1,0 +1,96 @@
+"""Progress on standard error: one live line on a terminal, and plain lines in a log."""
+
+import sys
+import time
+from contextlib import suppress
+from types import TracebackType
+from typing import Self
+
+from rich.console import Console
+from rich.status import Status
+from rich.text import Text
+
+from pfgp_hpc.report.wording import duration, ends, printable, probability
+from pfgp_hpc.store import Record
+from pfgp_hpc.text import counted
+
+_LIVE_SECONDS = 0.5
+# A log gets a line for each iteration, and between them one this often if runs have finished.
+_LOG_SECONDS = 30.0
+
+
+class Silence:
+    def update(self, record: Record) -> None:
+        """Show nothing."""
+
+    def say(self, text: str) -> None:
+        """Show nothing."""
+
+
+class Progress:
+    """Use in a `with` block. Losing the terminal or the log does not stop the campaign."""
+
+    def __init__(self, *, audit: bool = False) -> None:
+        self._audit = audit
+        self._console = Console(stderr=True, force_jupyter=False, highlight=False)
+        is_live = sys.stderr.isatty() and not self._console.is_dumb_terminal
+        self._live = Status("Starting the model", console=self._console) if is_live else None
+        self._origin = time.monotonic()
+        self._shown_at = 0.0
+        self._shown: tuple[int, int] | None = None  # iterations and finished runs
+        self._first: tuple[float, int] | None = None  # time and finished runs
+
+    def __enter__(self) -> Self:
+        if self._live:
+            self._live.start()
+        return self
+
+    def __exit__(self, kind: object, error: object, traceback: TracebackType | None) -> None:
+        if self._live:
+            with suppress(OSError):
+                self._live.stop()
+
+    def say(self, text: str) -> None:
+        with suppress(OSError):
+            if self._live:
+                self._console.print(Text(printable(text)))
+            else:
+                print(printable(text), file=sys.stderr, flush=True)
+
+    def update(self, record: Record) -> None:
+        now, iterations = time.monotonic(), len(record.history)
+        is_new = self._shown is None or iterations != self._shown[0]
+        if not is_new and now - self._shown_at < (_LIVE_SECONDS if self._live else _LOG_SECONDS):
+            return
+        finished = int((~record.evaluations.pending).sum())
+        # The rate is measured from the first proposal, as loading the libraries is no part of it.
+        if self._first is None or not len(record.evaluations):
+            self._first = now, finished
+        elapsed, done = now - self._first[0], finished - self._first[1]
+        line = self._line(record, finished, elapsed / done if done > 0 else None)
+        if self._live:
+            self._live.update(Text(line))
+        elif (iterations, finished) != self._shown and finished:
+            self.say(f"[{duration(now - self._origin):>8}] {line}")
+        self._shown_at, self._shown = now, (iterations, finished)
+
+    def _line(self, record: Record, finished: int, seconds_each: float | None) -> str:
+        runs, history = record.evaluations, record.current_history
+        failed = int(runs.failed.sum())
+        parts = [counted(finished, "simulation") + (f" ({failed:,} failed)" if failed else "")]
+        left = None
+        if self._audit:
+            audit = record.values["audits"][-1]
+            left = int(runs.pending[audit["first"] : audit["first"] + audit["count"]].sum())
+            parts = [f"{audit['count'] - left:,} of {counted(audit['count'], 'simulation')}"]
+        elif history:
+            assessment, interval = history[-1].assessment, history[-1].assessment.interval
+            parts.append(f"P = {probability(interval.estimate, interval.reach)} ({ends(interval)})")
+            if assessment.runs_needed and not history[-1].notes.get("closing"):
+                total = history[-1].evaluations + assessment.runs_needed
+                left = min(total, record.job.stop.max_evaluations or total) - finished
+        else:
+            parts.append("no estimate yet")
+        if left and left > 0 and seconds_each:
+            parts.append(f"about {duration(left * seconds_each)} left")
+        return ", ".join(parts)

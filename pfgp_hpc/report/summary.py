@@ -1,0 +1,307 @@
+"""What a campaign found, in figures and in words, from its record alone."""
+
+import textwrap
+from collections import Counter
+from collections.abc import Iterator
+from dataclasses import asdict, dataclass, field
+from statistics import NormalDist
+from typing import Any
+
+from pfgp_hpc.job import Job
+from pfgp_hpc.method.protocol import Assessment, Interval
+from pfgp_hpc.report.timing import Seconds, time_spent, worker_warnings
+from pfgp_hpc.report.wording import duration, ends, percent, printable, probability
+from pfgp_hpc.store import Record, driver_alive
+from pfgp_hpc.text import counted
+
+_RESUME = "Run the same command again to go on."
+_WHY = {
+    "tolerance": "It stopped because the interval meets the tolerance of {tolerance}.",
+    "budget": "It stopped because the budget of {budget} is spent, and the tolerance of "
+    "{tolerance} is not confirmed. Raise stop.max_evaluations and run it again to go on{needed}.",
+    "failed_region": "It stopped because more simulations cannot narrow the interval to "
+    "{tolerance}: the model gives no answer in part of the input space, and the interval spans "
+    "both readings of that part.",
+    "exhausted": "It stopped short of the tolerance of {tolerance} because the method has no "
+    "further points to propose.",
+    "time": f"It stopped early, at max_time. {_RESUME}",
+    "signal": f"It stopped early, on a signal. {_RESUME}",
+    "killed": f"Its driver ended without warning. No finished simulation is lost. {_RESUME}",
+    "model_error": "It stopped because of the model. {error}\nMend the model and run the same "
+    "command again, which repeats the simulations that caused the stop.",
+    "error": "It stopped on an error: {error}",
+    "running": "It is still running.",
+    "waiting": "It is waiting for the next ask or tell.",
+}
+_READINGS = {
+    "unknown": "the interval allows for their being either safe or failures",
+    "failure": "they count as failures",
+    "safe": "they count as safe",
+    "abort": "they end the campaign",
+}
+_DISAGREEMENT = (
+    "The audit disagrees with the campaign. Run the campaign again, and it will learn from the "
+    "audit's simulations."
+)
+_WORDS = ("headline", "why", "details")
+_WIDTH = 100
+
+
+@dataclass(frozen=True)
+class ConditionSummary:
+    """One condition of a system, with its own probability."""
+
+    name: str
+    estimate: float
+    lower: float
+    upper: float
+
+
+@dataclass(frozen=True, kw_only=True)
+class AuditSummary:
+    """The latest audit. The verdict's fields are None until it is finished."""
+
+    estimate: float | None = None
+    lower: float | None = None
+    upper: float | None = None
+    confidence: float
+    agrees: bool | None = None
+    misclassified: int | None = None
+    detectable: float | None = None  # the probability of the smallest missed region it would see
+    evaluations: int
+    failed: int
+    pending: int
+    campaign: Interval  # the answer that was audited
+    sentence: str
+
+
+@dataclass(frozen=True, kw_only=True)
+class Summary:
+    """The estimate and its ends are None until enough simulations have finished."""
+
+    estimate: float | None
+    lower: float | None
+    upper: float | None
+    confidence: float
+    reliability_index: float | None
+    evaluations: int
+    failed: int
+    pending: int
+    iterations: int
+    stop_reason: str
+    warnings: list[str]
+    seconds: Seconds
+    busy_share: float | None
+    conditions: list[ConditionSummary]
+    audit: AuditSummary | None
+    headline: str = field(repr=False)
+    why: str = field(repr=False)
+    details: list[tuple[str, str]] = field(repr=False)
+
+    def to_dict(self) -> dict[str, Any]:
+        """The figures, as `--json` prints them."""
+        figures = asdict(self)
+        return {key: figures[key] for key in Summary.__annotations__ if key not in _WORDS}
+
+    def __str__(self) -> str:
+        notes = [*self.details, *(("Warning", warning) for warning in self.warnings)]
+        return "\n".join([_wrap(self.headline), _wrap(self.why), "", *labelled(notes)])
+
+
+def summarise(record: Record) -> Summary:
+    job, runs, history = record.job, record.evaluations, record.current_history
+    assessment = history[-1].assessment if history else None
+    goal = history[-1].notes.get("goal", {}) if history else {}
+    confidence = goal.get("confidence", job.stop.confidence)
+    interval = assessment.interval if assessment else None
+    session = last_session(record, audit=False)
+    seconds, busy_share = time_spent(record)
+    audit = _audit(record)
+    conditions = [
+        ConditionSummary(condition.describe(), **asdict(own))
+        for condition, own in zip(
+            job.failure.conditions, assessment.conditions if assessment else (), strict=False
+        )
+    ]
+    warnings = [*(assessment.warnings if assessment else ()), *session.get("warnings", [])]
+    warnings += worker_warnings(record)
+    if audit and audit.agrees is False and audit.campaign == interval:
+        warnings.append(_DISAGREEMENT)
+    return Summary(
+        estimate=interval.estimate if interval else None,
+        lower=interval.lower if interval else None,
+        upper=interval.upper if interval else None,
+        confidence=confidence,
+        reliability_index=reliability_index(interval.estimate) if interval else None,
+        evaluations=int((~runs.pending).sum()),
+        failed=int(runs.failed.sum()),
+        pending=int((runs.pending & (runs.origin != "audit")).sum()),
+        iterations=len(history),
+        stop_reason=session["stop"],
+        warnings=warnings,
+        seconds=seconds,
+        busy_share=busy_share,
+        conditions=conditions,
+        audit=audit,
+        headline=_headline(record, interval, confidence),
+        why=_why(record, session, assessment),
+        details=[
+            *_findings(interval, conditions, audit),
+            *_simulations(record),
+            ("Time", _time(seconds, busy_share)),
+        ],
+    )
+
+
+def summarise_audit(record: Record) -> tuple[str, dict[str, Any]]:
+    """The latest audit in words, and in figures that are named as a campaign's are."""
+    audit, session = _audit(record), last_session(record, audit=True)
+    seconds, busy_share = time_spent(record, audit=True)
+    figures = asdict(audit) if audit else {}
+    words = [_wrap(figures.pop("sentence", "The audit has not begun."))]
+    warnings = [*session.get("warnings", []), *worker_warnings(record)]
+    if audit and audit.agrees is False:
+        warnings.append(_DISAGREEMENT)
+    if session["stop"] != "budget":
+        words.append(_wrap(_why(record, session, None)))
+    notes = [("Time", _time(seconds, busy_share)), *(("Warning", each) for each in warnings)]
+    figures |= {"iterations": len(record.current_history), "stop_reason": session["stop"]}
+    figures |= {"warnings": warnings, "seconds": asdict(seconds)}
+    return "\n".join([*words, "", *labelled(notes)]), figures
+
+
+def reliability_index(failure_probability: float) -> float | None:
+    """The generalised index, -Phi^-1(P). It is infinite, and so None, at 0 and 1."""
+    return 0.0 - NormalDist().inv_cdf(failure_probability) if 0 < failure_probability < 1 else None
+
+
+def last_session(record: Record, *, audit: bool) -> dict[str, Any]:
+    """The campaign's latest session, or the audit's, with a "stop" even if it has not ended."""
+    sessions = record.values.get("sessions", [])
+    session = next((s for s in reversed(sessions) if (s["command"] == "audit") == audit), {})
+    is_latest = not sessions or session is sessions[-1]
+    alive = record.path is None or driver_alive(record.path)
+    # A driver that has yet to start its servers has opened the file, but not a session.
+    starting = bool(sessions) and record.starts[-1]["time"] > sessions[-1].get("ended", 0)
+    if alive and is_latest and (starting or "stop" not in session):
+        return session | {"stop": "running"}
+    return {"stop": "killed"} | session
+
+
+def tolerance(job: Job) -> str:
+    given = [f"{job.stop.abs_tol:g}"] if job.stop.abs_tol else []
+    given += [percent(job.stop.rel_tol)] if job.stop.rel_tol else []
+    return " or ".join(given) or "zero"
+
+
+def labelled(notes: list[tuple[str, str]]) -> list[str]:
+    """Sentences in a column beside their labels."""
+    width = max((len(label) for label, _ in notes), default=0) + 4
+    return [_wrap(text, f"  {label}".ljust(width)) for label, text in notes]
+
+
+def _wrap(text: str, lead: str = "") -> str:
+    indent = " " * len(lead)
+    wrapper = textwrap.TextWrapper(
+        _WIDTH - len(lead), break_long_words=False, break_on_hyphens=False
+    )
+    lines = [line for part in printable(text).splitlines() for line in wrapper.wrap(part)]
+    return lead + f"\n{indent}".join(lines)
+
+
+def _headline(record: Record, interval: Interval | None, confidence: float) -> str:
+    event = f"probability that {record.job.failure.describe()}"
+    if interval is None:
+        return f"There is no estimate yet of the {event}."
+    if interval.estimate == 0:
+        return (
+            f"The {event} is at most {probability(interval.upper)}, "
+            f"with {percent(confidence)} confidence."
+        )
+    kind = "credible" if record.job.sampling.method == "surrogate" else "confidence"
+    return (
+        f"The {event} is {probability(interval.estimate, interval.reach)} "
+        f"({percent(confidence)} {kind} interval {ends(interval)})."
+    )
+
+
+def _why(record: Record, session: dict[str, Any], assessment: Assessment | None) -> str:
+    needed = assessment.runs_needed if assessment else None
+    return _WHY[session["stop"]].format(
+        tolerance=tolerance(record.job),
+        budget=counted(record.job.stop.max_evaluations or 0, "simulation"),
+        needed=f"; about {needed:,} more should do" if needed else "",
+        error=session.get("error", ""),
+    )
+
+
+def _findings(
+    interval: Interval | None, conditions: list[ConditionSummary], audit: AuditSummary | None
+) -> Iterator[tuple[str, str]]:
+    if interval:
+        index, least, most = map(
+            reliability_index, (interval.estimate, interval.upper, interval.lower)
+        )
+        if index is not None and least is not None and most is not None:
+            yield "Reliability index", f"{index:.2f} ({least:.2f} to {most:.2f})"
+        elif least is not None:
+            about = "" if index is None else f"{index:.2f}, and "
+            yield "Reliability index", f"{about}at least {least:.2f}"
+        elif index is not None:
+            yield "Reliability index", f"{index:.2f}"
+    for condition in conditions:
+        own = Interval(condition.estimate, condition.lower, condition.upper)
+        yield "Condition", f"{condition.name}: {probability(own.estimate, own.reach)} ({ends(own)})"
+    if audit:
+        earlier = "" if audit.campaign == interval else "Made before the latest estimate. "
+        yield "Audit", earlier + audit.sentence
+
+
+def _simulations(record: Record) -> Iterator[tuple[str, str]]:
+    runs, job = record.evaluations, record.job
+    done = ~runs.pending
+    parts = {
+        "imported": done & (runs.origin == "import"),
+        "for audits": done & (runs.origin == "audit"),
+    }
+    among = " and ".join(f"{rows.sum():,} {word}" for word, rows in parts.items() if rows.any())
+    pending = int((runs.pending & (runs.origin != "audit")).sum())
+    text = f"{done.sum():,}" + (f" ({among})" if among else "")
+    iterations = len(record.current_history)
+    text += f" in {counted(iterations, 'iteration')}" if iterations else ""
+    yield "Simulations", text + (f", and {pending:,} proposed but unfinished" if pending else "")
+    if failed := int(runs.failed.sum()):
+        reason, times = Counter(runs.reason[runs.failed]).most_common(1)[0]
+        reading = _READINGS[job.model.on_error if job.model else "unknown"]
+        which = "Reason" if times == failed else f"Commonest reason ({times:,})"
+        yield "Failed runs", f"{failed:,} gave no answer; {reading}. {which}: {reason}"
+    for account in record.values.get("imports", []):
+        yield "Imported", account
+
+
+def _time(seconds: Seconds, busy_share: float | None) -> str:
+    text = f"{duration(seconds.wall)} in all; {duration(seconds.driver)} in the driver"
+    if busy_share is None:
+        return text
+    return f"{text} and {duration(seconds.model)} in the model; workers {busy_share:.0%} busy"
+
+
+def _audit(record: Record) -> AuditSummary | None:
+    audit = record.values.get("audits", [None])[-1]
+    if audit is None or audit["question"] != record.question:
+        return None
+    rows = slice(audit["first"], audit["first"] + audit["count"])
+    pending = int(record.evaluations.pending[rows].sum())
+    finished = audit["count"] - pending
+    unfinished = (
+        f"The audit is unfinished, at {finished:,} of {counted(audit['count'], 'simulation')}. "
+        f"`pfgp audit` with --evaluations {audit['asked']} goes on with it."
+    )
+    return AuditSummary(
+        confidence=audit["confidence"],
+        evaluations=finished,
+        failed=int(record.evaluations.failed[rows].sum()),
+        pending=pending,
+        campaign=Interval(**audit["campaign"]),
+        **(audit["verdict"] or {"sentence": unfinished}),
+    )

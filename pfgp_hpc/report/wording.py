@@ -1,0 +1,39 @@
+"""Numbers and durations as people write them."""
+
+import math
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from pfgp_hpc.method.protocol import Interval
+
+
+def probability(value: float, reach: float | None = None) -> str:
+    """Three digits, or as many as it takes to show two digits of `reach`."""
+    digits = 3
+    if value > 0 and reach:
+        digits = min(max(math.floor(math.log10(value)) - math.floor(math.log10(reach)) + 2, 3), 12)
+    if value in (0, 1):
+        return f"{value:g}"
+    return f"{value:#.{digits}g}" if value >= 1e-3 else f"{value:.{digits - 1}e}"
+
+
+def ends(interval: "Interval") -> str:
+    return " to ".join(probability(end, interval.reach) for end in (interval.lower, interval.upper))
+
+
+def percent(share: float) -> str:
+    return f"{100 * share:.10g}%"
+
+
+def duration(seconds: float) -> str:
+    if seconds < 100:
+        return f"{seconds:.1f} s" if seconds < 10 else f"{seconds:.0f} s"
+    for name, size, limit in (("min", 60, 100), ("h", 3600, 48)):
+        if seconds < size * limit:
+            return f"{seconds / size:.1f} {name}"
+    return f"{seconds / 86400:.1f} days"
+
+
+def printable(text: str) -> str:
+    """Text from a user or a model, with nothing left in it that a terminal would obey."""
+    return "".join(c if c.isprintable() or c in "\n\t" else "?" for c in text)
