@@ -1,0 +1,178 @@
+"""What the answer depends on: the inputs, the threshold, and the surrogate's accuracy."""
+
+from collections.abc import Iterator
+from statistics import NormalDist
+
+import numpy as np
+from matplotlib.axes import Axes
+from scipy.special import ndtr
+
+from pfgp_hpc.method.protocol import Array
+from pfgp_hpc.report.figures import canvas
+from pfgp_hpc.report.figures.canvas import AMBER, BAND, BLUE, INK, MUTED, RED, Chart, label
+from pfgp_hpc.report.figures.course import draw_intervals
+from pfgp_hpc.report.figures.inputs import InputAxis, mark_runs
+from pfgp_hpc.report.findings import Findings
+from pfgp_hpc.report.wording import percent
+
+_RANKED, _HISTOGRAMS = 15, 6
+_MOST_TICKS = _MOST_BARS = 500
+
+
+def ranking(findings: Findings) -> Iterator[Chart]:
+    found, total = findings.ranking, findings.space.dimension
+    if found is None or total == 1:
+        return
+    order = found.order[:_RANKED]
+    measures = [("separation: this input alone", found.separations, BLUE)]
+    caption = (
+        "Separation is how differently an input is distributed among failing and among safe cases "
+        "(their total variation distance): 0 if alike, 1 if this input alone tells them apart."
+    )
+    if found.total_effects is not None:
+        measures.append(("total effect: with its interactions", found.total_effects, AMBER))
+        caption += (
+            " Total effect is how often drawing this input again changes the outcome, relative to "
+            "drawing all inputs again (the total Sobol' index of failure). The values come from "
+            "the surrogate, and need not add up to 1."
+        )
+    elif findings.cases:
+        cases = len(findings.cases.rarer)
+        caption += f" It rests on {cases:,} simulations and is good to about {cases**-0.5:.2f}."
+    if findings.space.copula:
+        caption += " An input can owe its separation to another with which it is correlated."
+    thickness = 0.76 / len(measures)
+    figure, ((ax,),) = canvas.panels(1, 1, 0.9 + len(order) * (0.12 + 0.12 * len(measures)))
+    for number, (name, values, colour) in enumerate(measures):
+        places = np.arange(len(order)) + (number - (len(measures) - 1) / 2) * thickness
+        bars = ax.barh(places, values[order], thickness, color=colour, label=name)
+        ax.bar_label(bars, fmt="{:.2f}", padding=3, fontsize=7.5, color=MUTED)
+    names = [label(findings.inputs[index].name, width=36, lines=1) for index in order]
+    ax.set_yticks(range(len(order)), names, color=INK, fontsize=9)
+    ax.set(xlim=(0, 1.06), ylim=(len(order) - 0.5, -0.5))
+    ax.grid(axis="x")
+    canvas.legend(figure, [ax])
+    if total > _RANKED:
+        caption += f" These are the first {_RANKED} of {total:,} random inputs."
+    yield Chart("sensitivity", figure, caption)
+
+
+def failing_inputs(findings: Findings) -> Iterator[Chart]:
+    cases = findings.cases
+    if cases is None or findings.ranking is None:
+        return
+    order = findings.order[:_HISTOGRAMS]
+    scores = findings.space.correlate(cases.points[cases.failing])
+    weights = cases.weights[cases.failing] / cases.probability
+    cells = int(np.clip(2 * len(weights) ** 0.5, 16, 48))
+    figure, axes = canvas.flowing(len(order), 1.9)
+    for ax, index in zip(axes, order, strict=True):
+        axis = InputAxis.of(findings, index)
+        edges = axis.edges(cells)
+        levels = axis.marginal.to_score(edges)
+        failing, _ = np.histogram(scores[:, index], levels, weights=weights)
+        ax.stairs(np.diff(ndtr(levels)), edges, fill=True, color=BAND, label="all cases")
+        ax.stairs(failing, edges, color=RED, linewidth=1.4, label="failing cases")
+        axis.dress(ax.xaxis, width=34)
+        ax.set_yticks([])
+        ax.spines["left"].set_visible(False)
+    canvas.legend(figure, axes)
+    which = "each input" if len(order) == findings.space.dimension else "the leading inputs"
+    yield Chart(
+        "failing-inputs",
+        figure,
+        f"The distribution of {which} over all cases and over those that fail. Where the line "
+        "stands above the shading, such values make failure more likely.",
+    )
+
+
+def thresholds(findings: Findings) -> Iterator[Chart]:
+    curves = {i: curve for i in findings.shown_conditions if (curve := findings.curve(i))}
+    if not curves or (answer := findings.interval) is None:
+        return
+    confidence = percent(findings.options.confidence)
+    figure, axes = canvas.flowing(len(curves), 3.2 if len(curves) == 1 else 2.5)
+    for ax, (index, (shifts, intervals)) in zip(axes, curves.items(), strict=True):
+        condition, x = findings.conditions[index], findings.outputs(index, shifts)
+        draw_intervals(ax, x, intervals, f"{confidence} interval")
+        spread = [[answer.estimate - answer.lower], [answer.upper - answer.estimate]]
+        ax.axvline(condition.threshold, color=RED, linewidth=0.7)
+        style = {"fmt": "o", "color": RED, "markersize": 4, "label": "the job's threshold"}
+        ax.errorbar(condition.threshold, answer.estimate, np.maximum(spread, 0), **style)
+        margins = findings.evidence.margins[findings.evidence.answered, index]
+        _rug(ax, findings.outputs(index, margins))
+        estimates = [each.estimate for each in intervals if each.estimate > 0]
+        if answer.estimate < 0.05 and estimates:
+            canvas.logarithmic(ax.yaxis, min(estimates) / 3, 1.0)
+        else:
+            ax.set_ylim(0, 1)
+        name = label(f"Threshold on {condition.label}", condition.unit, 90 // min(len(curves), 3))
+        ax.set(xlim=(x.min(), x.max()), xlabel=name)
+        if ax.get_subplotspec().is_first_col():  # type: ignore[union-attr]
+            ax.set_ylabel("Probability of failure")
+    canvas.legend(figure, axes)
+    caption = "The probability of failure if the threshold were elsewhere"
+    caption += ", for one condition at a time." if len(findings.conditions) > 1 else "."
+    if findings.insight:
+        caption += (
+            " The simulations were placed for the job's threshold, so the band widens away from "
+            "it, and beyond the simulated outputs it is only a bound. It holds at each threshold "
+            "singly. To rely on another threshold, run the campaign on with it."
+        )
+    else:
+        caption += " The band is Clopper and Pearson's interval at each threshold singly."
+    yield Chart("threshold", figure, caption)
+
+
+def _rug(ax: Axes, outputs: Array) -> None:
+    if len(outputs) <= _MOST_TICKS:
+        style = {"color": INK, "markersize": 7, "markeredgewidth": 0.5, "alpha": 0.7}
+        along = ax.get_xaxis_transform()
+        heights = np.full(len(outputs), 0.02)
+        ax.plot(outputs, heights, "|", transform=along, label="simulated outputs", **style)  # type: ignore[arg-type]
+
+
+def predictions(findings: Findings) -> Iterator[Chart]:
+    if (insight := findings.insight) is None:
+        return
+    confidence, shown = findings.options.confidence, findings.shown_conditions
+    rows, margins = insight.belief.rows, findings.evidence.margins
+    used = np.isin(np.arange(len(margins)), rows)
+    single = len(shown) == 1
+    figure, axes = canvas.flowing(2 if single else len(shown), 3.2 if single else 2.8)
+    held = wrong = 0
+    for ax, index in zip(axes, shown * 2 if single else shown, strict=True):
+        condition, truth = findings.conditions[index], margins[rows, index]
+        guess = insight.leave_one_out(index, NormalDist().inv_cdf((1 + confidence) / 2))
+        x, y = findings.outputs(index, margins[:, index]), np.full(len(margins), np.nan)
+        y[rows] = findings.outputs(index, guess.centre)
+        low, high = np.quantile(np.append(x[rows], condition.threshold), [0, 1])
+        if is_close_up := single and ax is axes[1]:
+            near = np.quantile(np.abs(truth), 0.5) or high - low
+            low, high = condition.threshold - near, condition.threshold + near
+        else:
+            held += int(((guess.lower <= truth) & (truth <= guess.upper)).sum())
+            wrong += int(((guess.centre >= 0) != (truth >= 0)).sum())
+        ends = (findings.outputs(index, end[-_MOST_BARS:]) for end in (guess.lower, guess.upper))
+        ax.vlines(x[rows][-_MOST_BARS:], *ends, color=BAND, label=f"{percent(confidence)} range")
+        mark_runs(ax, findings, x, y, used)
+        spare = (high - low) / 12 or abs(low) / 12 or 1.0
+        limits = (low - spare, high + spare)
+        ax.plot(limits, limits, color=MUTED, linewidth=0.7)
+        for draw in (ax.axvline, ax.axhline):
+            draw(condition.threshold, color=RED, linewidth=0.7, linestyle="--", label="threshold")
+        name = label(f"Simulated {condition.label}", condition.unit, 44 if single else 32)
+        ax.set(xlim=limits, ylim=limits, xlabel=name, ylabel=label("Predicted", condition.unit))
+        if single:
+            ax.set_title("The half nearest to the threshold" if is_close_up else "All simulations")
+    canvas.legend(figure, axes)
+    count = len(rows) * len(shown)
+    yield Chart(
+        "predictions",
+        figure,
+        "Each simulation against its prediction from all the others (leave-one-out, with the "
+        f"kernel as fitted to all). {held:,} of {count:,} outcomes ({held / count:.0%}) lie in "
+        f"their {percent(confidence)} range; far fewer than {percent(confidence)} would mean that "
+        f"the surrogate is too sure. The side of the threshold is wrong for {wrong:,}, which is no "
+        "error rate: most simulations are placed where that side is hardest to tell.",
+    )

@@ -1,0 +1,104 @@
+"""The users' inputs as axes, and their simulations as marks."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.axis import Axis
+from matplotlib.ticker import FixedLocator, FuncFormatter, MaxNLocator, NullLocator
+
+from pfgp_hpc.method.protocol import Array, Mask
+from pfgp_hpc.problem.marginal import Marginal
+from pfgp_hpc.report.figures.canvas import BLUE, INK, RED, label, logarithmic, power
+from pfgp_hpc.report.findings import Findings
+
+# An axis reaches this far in normal scores, and this much beyond a most likely failing point.
+_REACH, _BEYOND = 4.0, 1.5
+# Where the middle half of an input would get less of a linear axis than this, the axis is bent.
+_LEAST_BULK = 0.04
+MOST_MARKS, _MOST_VECTOR_MARKS = 3000, 400
+
+
+@dataclass(frozen=True, kw_only=True)
+class InputAxis:
+    """The part of a random input's range that is worth drawing."""
+
+    name: str
+    unit: str
+    marginal: Marginal
+    low: float
+    high: float
+    scale: str  # "linear", "log" or "asinh"
+    bulk: float  # the interquartile range
+
+    @classmethod
+    def of(cls, findings: Findings, index: int) -> "InputAxis":
+        item, space = findings.inputs[index], findings.space
+        scores = [space.correlate(each.point[None])[0, index] for each in findings.design_points]
+        reach = max(_REACH, _BEYOND + np.abs(scores).max(initial=0))
+        marginal = space.marginals[index]
+        low, first, third, high = marginal.to_value(np.array([-reach, -0.674, 0.674, reach]))
+        scale = "linear"
+        if third - first < _LEAST_BULK * (high - low):
+            scale = "log" if low > 0 else "asinh"
+        else:  # A bound that is near is shown, and with it any run that lies on it.
+            near = (high - low) / 20
+            low = marginal.lower if low - marginal.lower < near else low
+            high = marginal.upper if marginal.upper - high < near else high
+        return cls(
+            name=item.name,
+            unit=item.unit,
+            marginal=marginal,
+            low=low,
+            high=high,
+            scale=scale,
+            bulk=third - first,
+        )
+
+    def edges(self, cells: int) -> Array:
+        """(cells + 1,): values that are equally far apart on the page."""
+        if self.scale == "asinh":
+            ends = np.arcsinh(np.array([self.low, self.high]) / self.bulk)
+            return self.bulk * np.sinh(np.linspace(*ends, cells + 1))
+        spacing = np.geomspace if self.scale == "log" else np.linspace
+        return spacing(self.low, self.high, cells + 1)
+
+    def grid(self, cells: int) -> tuple[Array, Array]:
+        """The values (cells,) and normal scores (cells,) in the middle of each cell."""
+        values = self.edges(2 * cells)[1::2]
+        return values, self.marginal.to_score(values)
+
+    def dress(self, axis: Axis, *, labelled: bool = True, width: int = 26) -> None:
+        ax, name = axis.axes, axis.axis_name  # type: ignore[attr-defined]
+        if self.scale == "log":
+            logarithmic(axis, self.low, self.high)
+        elif self.scale == "asinh":
+            getattr(ax, f"set_{name}scale")("asinh", linear_width=self.bulk)
+            axis.set_major_locator(FixedLocator([float(f"{v:.0e}") for v in self.edges(8)[1::2]]))
+            axis.set_major_formatter(FuncFormatter(power))
+            axis.set_minor_locator(NullLocator())
+        else:
+            axis.set_major_locator(MaxNLocator(4, steps=[1, 2, 5, 10]))
+        ax.set(**{f"{name}lim": (self.low, self.high)})
+        if labelled:
+            axis.set_label_text(label(self.name, self.unit, width))
+
+
+def mark_runs(
+    ax: Axes, findings: Findings, x: Array, y: Array, shown: Mask, size: float = 14
+) -> None:
+    """Put the `shown` runs (n,) at x (n,) and y (n,), by outcome. Of many, the earliest do."""
+    evidence = findings.evidence
+    dot = {"edgecolors": "white", "linewidths": 0.4}
+    kinds = {
+        "safe": (evidence.answered & ~findings.failing, dot | {"c": BLUE}),
+        "failure": (findings.failing, dot | {"c": RED, "marker": "D"}),
+        "no answer": (evidence.broken, {"c": INK, "marker": "x", "linewidths": 1.0}),
+    }
+    crowded = shown.sum() > _MOST_VECTOR_MARKS
+    for name, (kind, style) in kinds.items():
+        if len(rows := np.flatnonzero(kind & shown)[:MOST_MARKS]):
+            style |= {"s": size / 3, "linewidths": 0.5 * (name == "no answer")} if crowded else {}
+            ax.scatter(
+                x[rows], y[rows], label=name, zorder=3, rasterized=crowded, **{"s": size} | style
+            )

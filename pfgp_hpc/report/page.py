@@ -1,0 +1,114 @@
+"""One self-contained HTML page about a campaign, from its record alone."""
+
+import re
+import time
+from contextlib import AbstractContextManager, nullcontext
+from itertools import chain
+from pathlib import Path
+from typing import Any
+
+from jinja2 import Environment, PackageLoader, StrictUndefined
+from markupsafe import Markup, escape
+
+import pfgp_hpc
+from pfgp_hpc.errors import InputError
+from pfgp_hpc.report import sheets, wording
+from pfgp_hpc.report.figures import course, drivers, views
+from pfgp_hpc.report.figures.canvas import Chart, styled
+from pfgp_hpc.report.findings import Findings
+from pfgp_hpc.report.summary import tolerance
+from pfgp_hpc.store import Record, is_hdf5
+
+_FORMATS = ("png", "pdf")
+# The template's name for each group of figures, and what draws it.
+_GROUPS = {
+    "convergence": course.convergence,
+    "views": views.views,
+    "ranking": drivers.ranking,
+    "failing_inputs": drivers.failing_inputs,
+    "thresholds": drivers.thresholds,
+    "predictions": drivers.predictions,
+    "audit": course.audit,
+    "timeline": course.timeline,
+}
+
+
+def write_report(
+    record: Record, output: Path, *, figures: Path | None = None, figure_format: str = "png"
+) -> Path:
+    """Write the page to `output`, and each figure into the folder `figures` if one is given."""
+    _check(output, figures, figure_format)
+    findings = Findings(record)
+    with styled(), _one_thread_each(findings):
+        charts = {group: list(draw(findings)) for group, draw in _GROUPS.items()}
+        _write(output, _render(findings, charts).encode())
+        if figures:
+            for chart in chain(*charts.values()):
+                _write(figures / f"{chart.name}.{figure_format}", chart.file(figure_format))
+    return output
+
+
+def _check(output: Path, figures: Path | None, figure_format: str) -> None:
+    if figure_format not in _FORMATS:
+        raise InputError(f"Figures can be {' or '.join(_FORMATS)}, not {figure_format!r}.")
+    if is_hdf5(output):
+        raise InputError(
+            f"{output} is an HDF5 file, which the report would overwrite. Name an .html file."
+        )
+    if output.is_dir():
+        raise InputError(f"{output} is a folder. Name the page, such as {output / 'report.html'}.")
+    if figures and figures.exists() and not figures.is_dir():
+        raise InputError(f"{figures} is a file. Name a folder for the figures.")
+
+
+def _one_thread_each(findings: Findings) -> AbstractContextManager[None]:
+    """The surrogate spreads its own work over the cores, and libraries that do too slow it."""
+    if not findings.has_surrogate:
+        return nullcontext()
+    from pfgp_hpc.method.parallel import serial_libraries  # loads torch
+
+    return serial_libraries()
+
+
+def _render(findings: Findings, charts: dict[str, list[Chart]]) -> str:
+    environment = Environment(
+        loader=PackageLoader("pfgp_hpc.report"),
+        autoescape=True,
+        undefined=StrictUndefined,
+        finalize=_printable,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    environment.filters["code"] = _with_code
+    record = findings.record
+    return environment.get_template("page.html").render(
+        findings=findings,
+        record=record,
+        job=findings.job,
+        summary=findings.summary,
+        charts=charts,
+        sheets=sheets,
+        wording=wording,
+        tolerance=tolerance(findings.job),
+        written=sheets.moment(time.time()),
+        version=pfgp_hpc.__version__,
+    )
+
+
+def _printable(value: Any) -> Any:
+    is_plain_text = isinstance(value, str) and not isinstance(value, Markup)
+    return wording.printable(value.replace("\r\n", "\n")) if is_plain_text else value
+
+
+def _with_code(sentence: str) -> Markup:
+    """Set the commands that a sentence names, such as `pfgp audit`, as code."""
+    text = str(escape(wording.printable(sentence)))
+    return Markup(re.sub(r"`(pfgp \w+)`", r"<code>\1</code>", text))
+
+
+def _write(path: Path, content: bytes) -> None:
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        path.write_bytes(content)
+    except OSError as error:
+        raise InputError(f"Cannot write {path}: {error.strerror}.") from None

@@ -1,0 +1,186 @@
+"""The tables of the report, as plain text."""
+
+import json
+import re
+import tomllib
+from collections import Counter
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import dataclass
+from datetime import UTC, datetime
+from typing import Any
+
+import numpy as np
+
+from pfgp_hpc.method.protocol import Array
+from pfgp_hpc.report.findings import Findings
+from pfgp_hpc.report.wording import duration
+from pfgp_hpc.store import Record
+
+_INPUTS_SHOWN = 50
+_REGIONS, _FAILURES = 4, 3
+_REASONS, _FAILED_RUNS, _SESSIONS = 8, 10, 20
+_LOG_LINES = 8
+
+
+@dataclass(frozen=True)
+class Sheet:
+    header: list[str]
+    rows: list[list[str]]
+    words: int = 1  # how many of the first columns hold words; the others hold numbers
+    caption: str = ""
+
+
+@dataclass(frozen=True)
+class Reason:
+    """Why some runs gave no answer, and the end of the log of the first of them."""
+
+    text: str
+    count: int
+    log: str
+
+
+def likeliest_failures(findings: Findings) -> Sheet | None:
+    """The design points, and the simulations that failed nearest to the medians."""
+    space, found = findings.space, findings.design_points[:_REGIONS]
+    runs = findings.likeliest_failures[: 1 if found else _FAILURES]
+    if not found and not len(runs):
+        return None
+    points = np.vstack(
+        [np.zeros(space.dimension), *(p.point for p in found), *findings.evidence.points[runs]]
+    )
+    values = space.quantiles(space.correlate(points))
+    header = ["Input", "Median"]
+    header += [f"Region {n + 1}" if len(found) > 1 else "Most likely" for n in range(len(found))]
+    header += [f"Simulation {row}" for row in findings.rows[runs]]
+    rows = []
+    for index in findings.order[:_INPUTS_SHOWN]:
+        item = findings.inputs[index]
+        spread = np.ptp(space.marginals[index].to_value(np.array([-1.0, 1.0])))
+        rows.append([_named(item.name, item.unit), *_numbers(values[:, index], spread)])
+    rows.append(["Distance", *(f"{length:.2f}" for length in np.linalg.norm(points, axis=1))])
+    caption = (
+        "Distance is from the medians, in standard deviations after a transformation to "
+        "independent normal inputs: the nearer, the more likely."
+    )
+    if len(found) > 1:
+        shares = [f"{each.share:.0%}" for each in found]
+        rows.append(["Share of the probability", "", *shares, *[""] * len(runs)])
+        caption += " Each region is given by its nearest failing point, its design point."
+    elif found and found[0].point.any():
+        caption += " The most likely failing point is the nearest one, the design point."
+    elif found:
+        caption += " Here the medians themselves are predicted to fail."
+    if len(runs):
+        caption += " Simulations are the nearest that did fail, numbered from 0 as in the file."
+    caption += " The other points are the surrogate's predictions." * bool(found and len(runs))
+    return Sheet(header, rows, caption=caption)
+
+
+def inputs(findings: Findings) -> Sheet:
+    rows = [
+        [_named(item.name, item.unit), item.distribution, *_numbers([item.mean, item.std])]
+        for item in findings.space.describe()
+    ]
+    return Sheet(["Input", "Distribution", "Mean", "Standard deviation"], rows, words=2)
+
+
+def reasons(record: Record) -> list[Reason]:
+    runs = record.evaluations
+    texts, logs = runs.reason[runs.failed].tolist(), runs.log[runs.failed]
+    return [
+        Reason(text, count, "\n".join(logs[texts.index(text)].splitlines()[-_LOG_LINES:]))
+        for text, count in Counter(texts).most_common(_REASONS)
+    ]
+
+
+def failed_runs(findings: Findings) -> Sheet | None:
+    runs, order = findings.record.evaluations, findings.order[:5]
+    failed = np.flatnonzero(runs.failed)
+    if not len(failed):
+        return None
+    columns = [findings.space.random[index] for index in order]
+    names = [_named(findings.inputs[index].name, findings.inputs[index].unit) for index in order]
+    rows = [
+        [
+            str(row),
+            _shortened(runs.reason[row], 60),
+            str(runs.worker[row]) if runs.worker[row] >= 0 else "",
+            str(runs.attempts[row] or ""),
+            *_numbers(runs.input[row, columns]),
+        ]
+        for row in failed[:_FAILED_RUNS]
+    ]
+    caption = f"The first {len(rows)} of {len(failed):,}. " * (len(failed) > len(rows))
+    caption += "`pfgp export` lists every simulation with all its inputs."
+    return Sheet(["Simulation", "Reason", "Worker", "Attempts", *names], rows, 2, caption)
+
+
+def sessions(record: Record) -> Sheet | None:
+    found = record.values.get("sessions", [])
+    rows = [
+        [
+            moment(each["started"]),
+            each["command"],
+            each.get("stop", "").replace("_", " "),
+            str(each["workers"]),
+            str(each.get("batch", "")),
+            duration(each["ended"] - each["started"]) if "ended" in each else "",
+        ]
+        for each in found[-_SESSIONS:]
+    ]
+    caption = f"The last {len(rows)} of {len(found):,} starts." * (len(found) > len(rows))
+    header = ["Started", "Command", "Ended by", "Workers", "Batch", "Duration"]
+    return Sheet(header, rows, 3, caption) if rows else None
+
+
+def settings(record: Record) -> str:
+    """The job as it was last run, in TOML. Empty if the job file says just that."""
+    job = record.job
+    with suppress(tomllib.TOMLDecodeError):
+        if tomllib.loads(job.text) == job.settings:
+            return ""
+    return "\n".join(_tables(job.settings)).strip()
+
+
+def moment(seconds: float) -> str:
+    return f"{datetime.fromtimestamp(seconds, UTC):%Y-%m-%d %H:%M} UTC"
+
+
+def _tables(job: dict[str, Any]) -> Iterator[str]:
+    yield from (_pair(*item) for item in job.items() if not isinstance(item[1], dict | list))
+    for name, value in job.items():
+        if isinstance(value, dict | list):
+            for table in value if isinstance(value, list) else [value]:
+                yield f"\n[[{name}]]" if isinstance(value, list) else f"\n[{name}]"
+                yield from (_pair(*item) for item in table.items())
+
+
+def _pair(key: str, value: Any) -> str:
+    return f"{key if re.fullmatch('[A-Za-z0-9_-]+', key) else _value(key)} = {_value(value)}"
+
+
+def _value(value: Any) -> str:
+    if isinstance(value, dict):
+        return "{ " + ", ".join(_pair(*item) for item in value.items()) + " }"
+    if isinstance(value, list):
+        return "[" + ", ".join(map(_value, value)) + "]"
+    return repr(value) if isinstance(value, float) else json.dumps(value, ensure_ascii=False)
+
+
+def _named(name: str, unit: str) -> str:
+    return f"{name} ({unit})" if unit else name
+
+
+def _numbers(values: Array | list[float], spread: float = 0.0) -> list[str]:
+    """Five digits; or, given an input's `spread`, those that tell its values apart."""
+    if not spread:
+        return [f"{value:.5g}" for value in values]
+    places = 3 - int(np.floor(np.log10(spread)))
+    rounded = [round(float(value), places) or (value if value > 0 else 0.0) for value in values]
+    digits = [np.log10(max(abs(value) / spread, 1)) for value in rounded]
+    return [f"{v:.{4 + int(extra)}g}" for v, extra in zip(rounded, digits, strict=True)]
+
+
+def _shortened(text: str, length: int) -> str:
+    return text if len(text) <= length else text[: length - 1] + "…"
