@@ -32,8 +32,9 @@ from pfgp_hpc.method.sequences import Sobol, generator
 _LEAST_PROBES = 8
 # While no failure is predicted, probes look as far out as this probability.
 _FAINTEST = 1e-10
-STRETCH = 1.0
-EXPLORE = 0.0
+STRETCH = 1.5
+EXPLORE = 0.25
+DRIFT = 0.7
 
 
 @dataclass(frozen=True)
@@ -83,6 +84,21 @@ class ActiveLearner:
         margins = evidence.margins[~evidence.pending]
         found = [self._read(event, margins) for event in belief.events]
         intervals = [reading.interval for reading in found]
+        if options.interval == "chebyshev" and len(found) == 1:
+            i = intervals[0]
+            marks = [Mark(*mark) for mark in earlier.get("trail", [])]
+            drift = max(
+                [abs(m.estimate - i.estimate) for m in marks if m.runs >= DRIFT * len(margins)],
+                default=0,
+            )
+            drift = max(drift, min(earlier.get("reach", 0), 0.999 * options.tolerance(i.estimate)))
+            intervals = [
+                Interval(
+                    i.estimate,
+                    max(0, min(i.lower, i.estimate - drift)),
+                    min(1, max(i.upper, i.estimate + drift)),
+                )
+            ]
         stop, allowed = (
             readings.stop_reason(intervals, options),
             readings.tolerances(intervals, options),
@@ -92,8 +108,11 @@ class ActiveLearner:
         probed = int((evidence.origins == "probe").sum())
         owed = 0
         if stop and options.interval == "chebyshev":
+            state["reach"] = intervals[0].reach
             state["probed_before"] = earlier.get("probed_before", probed)
-            owed = max(_LEAST_PROBES, options.batch // 2) - (probed - state["probed_before"])
+            owed = max(self._least_design - _LEAST_PROBES, options.batch // 2) - (
+                probed - state["probed_before"]
+            )
         probes = min(max(owed, 0), count)
         if not stop:
             probes = int(EXPLORE * count)

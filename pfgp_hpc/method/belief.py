@@ -88,7 +88,7 @@ class Beliefs:
             )
         events = tuple(
             Event(conditions=conditions, join=options.join, breakdown=breakdown, broken_fails=fails)
-            for fails in readings(evidence, options)
+            for fails in readings(breakdown is not None, options)
         )
         return Belief(conditions=conditions, memories=memories, events=events, rows=rows)
 

@@ -11,7 +11,7 @@ from pfgp_hpc.method.protocol import Array
 
 _CENTRES = 16
 _ROUNDS = 6
-_LEAST_EFFECTIVE = 256
+_LEAST_EFFECTIVE = 128
 # The shares kept for the inputs' own density and for wider copies of it. They bound every
 # weight, and they see regions that the fitted centres have missed.
 _DEFENCE = {1.0: 0.15, 2.0: 0.05, 3.0: 0.05}

@@ -42,7 +42,7 @@ class DirectLearner:
         return self._options.initial or 4 * _REPLICATES
 
     def step(self, evidence: Evidence, state: State, count: int, *, hurry: bool = False) -> Step:
-        rows = self._own_rows(evidence)
+        rows = self.own_rows(evidence)
         # Only an unbroken run of finished points counts: slow runs may be the failing ones.
         waiting = np.flatnonzero(evidence.pending[rows])
         finished = rows[: waiting[0]] if len(waiting) else rows
@@ -71,7 +71,7 @@ class DirectLearner:
                 self._stream = rng.standard_normal((size, self._dimension))
         return self._stream[:count]
 
-    def _own_rows(self, evidence: Evidence) -> np.ndarray:
+    def own_rows(self, evidence: Evidence) -> np.ndarray:
         """The rows of `evidence` that hold the start of the stream, in its order."""
         stream = self._points(len(evidence.points))
         found: list[int] = []
@@ -90,7 +90,7 @@ class DirectLearner:
         options, margins = self._options, evidence.margins[rows]
         intervals = [
             self._interval(readings.failures(margins, options.join, broken_fails))
-            for broken_fails in readings.readings(evidence, options)
+            for broken_fails in readings.readings(bool(evidence.broken.any()), options)
         ]
         interval, stop = readings.span(intervals), readings.stop_reason(intervals, options)
         warnings = readings.reading_warnings(intervals)

@@ -13,11 +13,6 @@ from pfgp_hpc.method.witnesses import WITNESSES, Witnesses
 
 # Nodes are added until they cause no more than this share of the half-width.
 _INTEGRATION_SHARE = 0.05
-_MOST_NODES = 2**20
-_FEWEST_AT_MOST = 2**15
-# Bounds on nodes * runs^2 and nodes * inputs, which set the time and the memory of a sweep.
-_MOST_WORK = 2**37
-_MOST_COORDINATES = 2**23
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -74,8 +69,7 @@ def clipped(estimate: float, half_width: float) -> Interval:
 def bound(event: Event, nodes: Nodes, options: Options, runs: int) -> Bounds:
     """Integrate on more and more nodes, until more would make little difference."""
     mixture, method = nodes.density(event, runs), options.interval
-    affordable = min(_MOST_WORK // runs**2, _MOST_COORDINATES // mixture.centres.shape[1])
-    most = options.nodes or min(max(affordable, _FEWEST_AT_MOST), _MOST_NODES)
+    most = options.nodes or nodes.affordable(runs)
     count, integral = options.nodes or FEWEST_NODES, None
     while True:
         integral = nodes.integrate(event, mixture, count, integral)

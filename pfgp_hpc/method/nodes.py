@@ -16,9 +16,12 @@ from pfgp_hpc.method.sweep import Sweep
 
 REPLICATES = 8
 FEWEST_NODES = 2**13
-_PILOT_NODES = 2**12
+_PILOT_NODES = 2**11
 # With fewer failing nodes than this, the nodes move to where the failures are.
 _ENOUGH_FAILING = 800
+# Bounds on nodes * runs^2 and nodes * inputs, which set the time and the memory of a sweep.
+_MOST_WORK = 2**37
+_MOST_COORDINATES = 2**23
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -72,6 +75,11 @@ class Nodes:
         self._pilot = Sobol(dimension + 1, rng).uniforms(0, _PILOT_NODES)[0]
         self._plain = np.empty((0, dimension))
         self._held: dict[tuple[object, int, int], Sweep] = {}
+
+    def affordable(self, runs: int) -> int:
+        """The most nodes that a sweep should take: a power of two."""
+        count = min(_MOST_WORK // runs**2, _MOST_COORDINATES // self._dimension)
+        return 2 ** int(np.clip(count.bit_length() - 1, 15, 20))
 
     def density(self, event: Event, runs: int) -> Mixture:
         standard = Mixture.standard(self._dimension)

@@ -4,15 +4,16 @@ from typing import Literal
 
 import numpy as np
 
-from pfgp_hpc.method.protocol import Array, Evidence, Interval, Mask, Options
+from pfgp_hpc.method import binomial
+from pfgp_hpc.method.protocol import Array, Interval, Mask, Options
 
 # The region without answers need only be measured to this share of its own probability.
 _REGION_PRECISION = 0.25
 
 
-def readings(evidence: Evidence, options: Options) -> tuple[bool, ...]:
+def readings(any_broken: bool, options: Options) -> tuple[bool, ...]:
     """Whether a run without an answer is a failure, in each reading that must be reported."""
-    if options.on_error == "unknown" and evidence.broken.any():
+    if options.on_error == "unknown" and any_broken:
         return (False, True)
     return (options.on_error == "failure",)
 
@@ -22,6 +23,20 @@ def failures(margins: Array, join: str, broken_fails: bool) -> Mask:
     exceeded = margins >= 0
     failed = exceeded.any(axis=1) if join == "any" else exceeded.all(axis=1)
     return np.where(np.isfinite(margins).all(axis=1), failed, broken_fails)
+
+
+def if_one_sided(interval: Interval, failed: Mask, options: Options) -> Interval:
+    """Widen a surrogate's interval to the binomial bound if it has seen only one kind of run.
+
+    It has then seen no boundary, so there is no reason to believe it about where that lies.
+    """
+    estimate, lower, upper = interval.estimate, interval.lower, interval.upper
+    unseen = binomial.upper_bound(0, len(failed), 1 - options.confidence)
+    if not failed.any() or estimate == 0:
+        lower, upper = 0.0, max(upper, unseen)
+    if failed.all() or estimate == 1:
+        lower, upper = min(lower, 1 - unseen), 1.0
+    return Interval(estimate, lower, upper)
 
 
 def span(intervals: list[Interval]) -> Interval:

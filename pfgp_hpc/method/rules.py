@@ -17,7 +17,7 @@ Rule = Callable[[Bounds, Array, int, np.random.Generator], Array]
 
 _MOST_TRIES = 2**18
 _TRIES_AT_ONCE = 2**12
-MIX = 0.0
+MIX = 0.5
 
 
 def error_density(bounds: Bounds, pending: Array, count: int, rng: np.random.Generator) -> Array:

@@ -6,8 +6,7 @@ import numpy as np
 
 from pfgp_hpc.method.protocol import Array
 
-# Keeps normal scores finite.
-_EDGE = 2.0**-53
+_BITS = 32
 
 
 def generator(seed: int, purpose: str, *keys: int) -> np.random.Generator:
@@ -19,12 +18,12 @@ class Sobol:
     """Independent scramblings of one extensible Sobol' sequence."""
 
     def __init__(self, dimension: int, rng: np.random.Generator, *, replicates: int = 1) -> None:
-        import qmcpy  # Slow to load, and plain Monte Carlo does without it.
+        from scipy.stats import qmc  # Slow to load, and plain Monte Carlo does without it.
 
-        self._net = qmcpy.DigitalNetB2(
-            dimension, replications=replicates, seed=int(rng.integers(2**62)), order="GRAY"
-        )
+        self._engines = [qmc.Sobol(dimension, bits=_BITS, rng=rng) for _ in range(replicates)]
 
     def uniforms(self, start: int, stop: int) -> Array:
         """(replicates, stop - start, dimension), strictly inside the unit cube."""
-        return np.clip(self._net(n_min=start, n_max=stop, warn=False), _EDGE, 1 - _EDGE)
+        power = (stop - 1).bit_length()
+        points = [engine.reset().random_base2(power)[start:stop] for engine in self._engines]
+        return np.array(points) + 0.5 ** (_BITS + 1)

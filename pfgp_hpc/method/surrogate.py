@@ -24,6 +24,9 @@ _REFIT_GROWTH, _HURRIED_GROWTH = 1.1, 1.3
 _REFIT_SURPRISE, _HURRIED_SURPRISE = 2.0, 4.0
 _REMEMBERED_ERRORS = 32
 _MOST_INFLATION = 3.0
+CLIP = 4.0
+HALF = 12
+PENALTY = 0.0
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -141,7 +144,11 @@ class Regression:
     def _inflation(self, memory: Memory) -> float:
         if self._options.interval != "chebyshev":  # The paper's intervals take the posterior as is.
             return 1.0
-        return min(max(memory.surprise, 1.0), _MOST_INFLATION)
+        if not memory.errors:
+            return 1.0
+        squares = np.minimum(np.square(memory.errors), CLIP**2)
+        weights = 0.5 ** (np.arange(len(squares))[::-1] / HALF)
+        return min(max(math.sqrt(np.average(squares, weights=weights)), 1.0), _MOST_INFLATION)
 
     def _refit_is_due(self, memory: Memory, runs: int, surprise: float, hurry: bool) -> bool:
         if self._options.refit != "auto":
@@ -170,7 +177,9 @@ class Regression:
         starts = _starts(likelihood, kernels, memory.fits if memory else [], runs, rng)
         fits = sorted(
             parallel_map(lambda start: likelihood.maximise(*start), starts),
-            key=lambda fit: fit.loss,
+            key=lambda fit: (
+                fit.loss + PENALTY * {"squared-exponential": 1, "matern52": 0.3}.get(fit.kernel, 0)
+            ),
         )
         fits = [fit for fit in fits if math.isfinite(fit.loss)]
         if not fits and memory:
