@@ -51,20 +51,22 @@ def install(source, folder):
     return python.parent
 
 
-def test_the_wheel_claims_one_name_and_holds_no_leftovers(wheel):
+def test_the_wheel_holds_the_whole_package_under_one_name_and_no_leftovers(wheel):
     with zipfile.ZipFile(wheel) as archive:
         names = [Path(name) for name in archive.namelist() if ".dist-info/" not in name]
     assert {name.parts[0] for name in names} == {"pfgp_hpc"}
     assert not {".pyc", ".h5"} & {suffix for name in names for suffix in name.suffixes}
+    files = (path for path in ROOT.glob("pfgp_hpc/**/[!.]*") if path.is_file())
+    assert {path.relative_to(ROOT) for path in files if path.suffix != ".pyc"} <= set(names)
 
 
-@pytest.mark.parametrize("source", ["wheel", "git_url"])
-def test_the_tsunami_example_runs_from_an_installed_package(source, request, tmp_path):
+@pytest.mark.parametrize(("source", "method"), [("wheel", "surrogate"), ("git_url", "monte-carlo")])
+def test_the_tsunami_example_runs_from_an_installed_package(source, method, request, tmp_path):
     pfgp = install(request.getfixturevalue(source), tmp_path / "environment") / "pfgp"
     run(pfgp, "example", "tsunami", "my study", cwd=tmp_path)
     assert (tmp_path / "my study/slurm/campaign.sbatch").is_file()
 
-    short = ["--set", "stop.max_evaluations=24", "--output", "tsunami.h5", "--json"]
+    short = ["--set", "stop.max_evaluations=24", "--set", f"sampling.method={method}", "--json"]
     result = json.loads(run(pfgp, "run", "my study/jobs/tsunami.toml", *short, cwd=tmp_path))
 
     assert (result["evaluations"], result["failed"]) == (24, 0)
