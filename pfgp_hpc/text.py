@@ -71,12 +71,22 @@ def _decode(data: bytes, expected: Sequence[str]) -> str:
     try:
         return data.decode("utf-8")
     except UnicodeDecodeError:
-        pass
+        text = data.decode("utf-8", errors="surrogateescape")
+    # UTF-8 into which a few letters were pasted from a Windows program.
+    beyond_ascii = len(text) - len(text.encode("ascii", errors="ignore"))
+    if 2 * (len(text) - len(data.decode("utf-8", errors="ignore"))) <= beyond_ascii:
+        strays = {0xDC00 + b: bytes([b]).decode(_CODE_PAGES[0], "replace") for b in range(128, 256)}
+        if _spells(text := text.translate(strays), expected):
+            return text
     for encoding in _CODE_PAGES:
-        sample = data[:100_000].decode(encoding, errors="replace").casefold()
-        if all(word.casefold() in sample for word in expected if not word.isascii()):
+        if _spells(data[:100_000].decode(encoding, errors="replace"), expected):
             return data.decode(encoding, errors="replace")
     return data.decode(_CODE_PAGES[0], errors="replace")
+
+
+def _spells(text: str, words: Sequence[str]) -> bool:
+    start = text[:100_000].casefold()
+    return all(word.casefold() in start for word in words if not word.isascii())
 
 
 def _similar_file(path: Path) -> str:

@@ -2,6 +2,7 @@
 
 import math
 import re
+import unicodedata
 from typing import Annotated, Literal, Self
 
 from pydantic import AfterValidator, BaseModel, ConfigDict, Field, field_validator, model_validator
@@ -16,8 +17,8 @@ MAX_NODES = 2**24
 
 
 def _one_line(text: str) -> str:
-    text = " ".join(text.split())
-    if not text.isprintable():
+    text = unicodedata.normalize("NFC", " ".join(text.split()))
+    if not re.sub("[\u200c\u200d]", "", text).isprintable():  # some scripts need these joiners
         raise ValueError("must not hold control characters")
     return text
 

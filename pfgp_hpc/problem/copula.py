@@ -48,7 +48,7 @@ class Copula:
 def _hermite_series(marginal: Marginal, name: str) -> Array:
     """The standardised input's coefficients in the orthonormal Hermite polynomials of its score."""
     mean, std = marginal.moments()
-    if not math.isfinite(std):
+    if not 0 < std < math.inf:
         raise InputError(
             f"{quote(name)} has no finite variance, and so no Pearson correlation. "
             'Use kind = "spearman".'

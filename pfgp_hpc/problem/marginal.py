@@ -63,7 +63,7 @@ class Marginal:
                 raise InputError("SciPy cannot work with these parameters.") from None
         if self.truncated and not self._mass > 1e-100:
             raise InputError(f"truncate = {list(truncate)} leaves no probability.")
-        if not 0 < float(high) - float(low) < 1e300:
+        if not 1e-100 < float(high) - float(low) < 1e100:
             raise InputError("its spread is too small or too large to work with in floating point.")
 
     @property

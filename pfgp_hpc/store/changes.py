@@ -18,11 +18,9 @@ if TYPE_CHECKING:
 
 def differences(old: Job, new: Job) -> list[str]:
     """What keeps `new` from going on with the record of `old`, a phrase each."""
-    return [
-        *model_differences(old, new),
-        *_program_differences(old, new),
-        *_input_differences(old, new),
-    ]
+    # A Pearson correlation's copula changes with the inputs, which is not worth saying twice.
+    inputs = [*_input_differences(old, new)] or [*_correlation_differences(old, new)]
+    return [*model_differences(old, new), *_program_differences(old, new), *inputs]
 
 
 def same_question(old: Job, new: Job) -> bool:
@@ -87,6 +85,9 @@ def _input_differences(old: Job, new: Job) -> Iterator[str]:
             yield _was(f"the name of inputs[{position}]", before.name, after.name)
         elif not _same_distribution(before, after):
             yield f"input {quote(after.name)} was {_stated(before)} and is now {_stated(after)}"
+
+
+def _correlation_differences(old: Job, new: Job) -> Iterator[str]:
     copulas = [job.space().copula for job in (old, new)]
     if not _close(*(copula.normal if copula else [] for copula in copulas)):
         lines = [job.space().describe_correlation() for job in (old, new)]

@@ -21,8 +21,10 @@ from pfgp_hpc.store.record import Entry, Record
 # Snapshots that serve only to keep plain HDF5 readers up to date may take this share of the time
 # and write this many bytes a second. The others come at geometrically growing sizes. So the cost
 # of all of them is linear in the size and the duration of a campaign.
-_TIME_SHARE = 0.02
-_BYTES_PER_SECOND = 1e6
+_TIME_SHARE = 0.05
+_BYTES_PER_SECOND = 2e6
+# The allowance of this many idle seconds is saved up for results that arrive together.
+_SAVED_SECONDS = 5.0
 _SHORT_JOURNAL_BYTES = 4e6
 _READ_ATTEMPTS = 5
 
@@ -194,7 +196,8 @@ class CampaignFile:
             _sync_folder(self._path.parent)
         finally:
             now = time.monotonic()
-            self._due = now + max((now - began) / _TIME_SHARE, len(image) / _BYTES_PER_SECOND)
+            cost = max((now - began) / _TIME_SHARE, len(image) / _BYTES_PER_SECOND)
+            self._due = min(max(self._due, now - _SAVED_SECONDS), now) + cost
             self._snapshot_bytes, self._journal_bytes = len(image), 0
 
 

@@ -15,6 +15,7 @@ from pfgp_hpc.text import quote, suggest
 
 if TYPE_CHECKING:
     from pfgp_hpc.job import Job
+    from pfgp_hpc.problem.space import Input
 
 MAX_OUTPUTS = 100_000
 _DELIMITERS = (",", ";", "\t", "|", " ")
@@ -33,6 +34,11 @@ class Header:
     outputs: dict[int, int] = field(default_factory=dict)  # the output's index -> column
     others: dict[str, int] = field(default_factory=dict)  # title -> column
     faults: list[str] = field(default_factory=list)
+
+    @property
+    def columns(self) -> list[int]:
+        """Those that hold inputs or outputs."""
+        return [*self.inputs.values(), *self.outputs.values()]
 
 
 def split(lines: Iterable[str], delimiter: str) -> Iterator[tuple[int, list[str]]]:
@@ -53,7 +59,7 @@ def find_header(lines: Sequence[str], job: Job) -> Header:
     for number, line in enumerate(lines[:_LINES_SEARCHED]):
         for delimiter in _DELIMITERS:
             # NumPy and gnuplot put the header in a comment. A quoted title may span lines.
-            for first in dict.fromkeys([line, line.lstrip("#% ")]):
+            for first in dict.fromkeys([line.lstrip("#% "), line]):
                 try:
                     _, cells = next(split([first, *lines[number + 1 : number + 20]], delimiter))
                 except csv.Error:
@@ -62,9 +68,9 @@ def find_header(lines: Sequence[str], job: Job) -> Header:
                 if searched <= _CELLS_SEARCHED:
                     header = names.identify(Header(number, delimiter, cells))
                     best = max(best, header, key=_rank)
-        if not _lacking(best, job):
+        if searched > _CELLS_SEARCHED or not _lacking(best, job):
             break
-    if not _rank(best)[0]:
+    if not _rank(best):
         wanted = ", ".join([*job.space().names[:5], "..."][: len(job.inputs)])
         raise InputError(
             f"no header was found in its first {_LINES_SEARCHED} lines. A line must name the "
@@ -75,9 +81,8 @@ def find_header(lines: Sequence[str], job: Job) -> Header:
     return best
 
 
-def _rank(header: Header) -> tuple[int, int]:
-    # Of equals, "# x y" is better read as two columns than as three.
-    return len(header.inputs) + len(header.outputs), -len(header.cells)
+def _rank(header: Header) -> int:
+    return len(header.columns)
 
 
 def _lacking(header: Header, job: Job) -> str | None:
@@ -94,6 +99,16 @@ def _lacking(header: Header, job: Job) -> str | None:
                 f"the job's failure condition uses output {index}, so there must be a column "
                 f"called output_{index}. Outputs are numbered from 0."
             )
+    return None
+
+
+def unit_fault(unit: str, item: Input) -> str | None:
+    """What is wrong, if anything, with a column that gives `item` in `unit`."""
+    if unit and item.unit and _fold(unit) != _fold(item.unit):
+        return (
+            f"{quote(item.name)} is given in {quote(unit)}, not in the job's unit, "
+            f"{quote(item.unit)}. Units are not converted."
+        )
     return None
 
 
@@ -127,11 +142,8 @@ class _Names:
                 header.faults.append(f"the columns {quote(first)} and {quote(cell)} are the same.")
             elif index >= MAX_OUTPUTS:
                 header.faults.append(f"{quote(cell)} is past the limit of {MAX_OUTPUTS} outputs.")
-            elif is_input and unit and self._inputs[index].unit not in ("", unit):
-                header.faults.append(
-                    f"the column {quote(cell)} is not in the job's unit, "
-                    f"{quote(self._inputs[index].unit)}. Units are not converted."
-                )
+            elif is_input and (fault := unit_fault(unit, self._inputs[index])):
+                header.faults.append(fault)
             columns[index] = column
         return header
 

@@ -14,16 +14,17 @@ from pfgp_hpc.method.protocol import Array
 from pfgp_hpc.store import Runs, is_hdf5, read_record
 from pfgp_hpc.store.changes import model_differences
 from pfgp_hpc.tables.export import DETAILS, from_text
-from pfgp_hpc.tables.header import Header, find_header, split
+from pfgp_hpc.tables.header import Header, find_header, split, unit_fault
 from pfgp_hpc.tables.numbers import decimal_marks, read_number
 from pfgp_hpc.text import counted, located, quote, read_text
 
 if TYPE_CHECKING:
     from pfgp_hpc.job import Job
 
-MAX_TABLE_BYTES = 200_000_000
+MAX_TABLE_BYTES = 100_000_000
 MAX_ROWS = 2_000_000
-MAX_NUMBERS = 100_000_000
+MAX_NUMBERS = 20_000_000
+_STARTS_AS_NUMBER = re.compile(r"\W*\d")
 _NO_OUTPUT = "the imported table gives no output"
 
 # A line's number, from 1, and its cells.
@@ -44,7 +45,7 @@ def read_runs(path: Path | str, job: Job) -> Runs:
 
 def _read_table(lines: list[str], source: str, job: Job) -> Runs:
     header = find_header(lines, job)
-    rows = _rows(lines, header)
+    rows = _without_units(_rows(lines, header), header, job)
     width = max(header.outputs) + 1
     if len(rows) * (width + len(job.inputs)) > MAX_NUMBERS:
         raise InputError(f"its inputs and outputs come to more than {MAX_NUMBERS:,} numbers.")
@@ -97,6 +98,17 @@ def _rows(lines: list[str], header: Header) -> list[Row]:
     return rows
 
 
+def _without_units(rows: list[Row], header: Header, job: Job) -> list[Row]:
+    """Check and drop a row of units right under the header."""
+    for number, cells in rows[:1]:
+        if not any(_STARTS_AS_NUMBER.match(cells[column]) for column in header.columns):
+            for position, column in header.inputs.items():
+                if fault := unit_fault(cells[column].strip("[]()-"), job.inputs[position]):
+                    raise InputError(f"line {number}: {fault}")
+            return rows[1:]
+    return rows
+
+
 def _holds_data(cells: list[str], header: Header) -> bool:
     """False for an empty row, a comment, or the header again where files were joined."""
     if not any(cells) or cells == header.cells:
@@ -112,24 +124,24 @@ def _check_quotes(cells: list[str], header: Header, number: int) -> None:
     columns = header.inputs.values()
     for line in (line for cell in cells for line in cell.split("\n")[1:]):
         parts = line.split(None if header.delimiter == " " else header.delimiter)
-        is_run = all(i < len(parts) and re.match(r'[\s"+.-]*\d', parts[i]) for i in columns)
+        is_run = all(i < len(parts) and _STARTS_AS_NUMBER.match(parts[i]) for i in columns)
         if is_run and len(parts) > 1:
             raise InputError(f"line {number} opens a quote that runs on into the rows below.")
 
 
-def _numbers(rows: list[Row], header: Header) -> dict[int, Array]:
+def _numbers(rows: list[Row], header: Header) -> dict[int, list[float]]:
     """The values (n,) of each column of inputs or outputs."""
-    columns = [*header.inputs.values(), *header.outputs.values()]
-    marks = {column: decimal_marks(cells[column] for _, cells in rows) for column in columns}
+    columns = {column: [cells[column] for _, cells in rows] for column in header.columns}
+    marks = {column: decimal_marks(cells) for column, cells in columns.items()}
     in_table = set().union(*marks.values())
-    numbers = {column: np.empty(len(rows)) for column in columns}
-    for row, (number, cells) in enumerate(rows):
-        for column in columns:
-            try:
-                numbers[column][row] = read_number(cells[column], marks[column], in_table)
-            except ValueError as error:
-                title = quote(header.cells[column])
-                raise InputError(f"line {number}, column {title}: {error}") from None
+    numbers: dict[int, list[float]] = {column: [] for column in columns}
+    for column, cells in columns.items():
+        try:
+            for cell in cells:
+                numbers[column].append(read_number(cell, marks[column], in_table))
+        except ValueError as error:
+            line, title = rows[len(numbers[column])][0], quote(header.cells[column])
+            raise InputError(f"line {line}, column {title}: {error}") from None
     return numbers
 
 

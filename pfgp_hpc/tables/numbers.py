@@ -35,6 +35,11 @@ def read_number(cell: str, in_column: set[str], in_table: set[str]) -> float:
 
     The decimal marks seen in its column and in its table settle what "1,234" and "1.234" mean.
     """
+    if "," not in in_table and "_" not in cell:
+        try:
+            return float(cell)
+        except ValueError:
+            pass  # the rest of this function is ten times slower, and seldom needed
     if _NO_VALUE.fullmatch(cell):
         return math.nan
     plain = _ungrouped(cell)
