@@ -168,6 +168,8 @@ class Client:
                     raise TimeoutError
                 if len(raw) > MAX_REPLY_BYTES:
                     raise HTTPException(f"the reply is over {MAX_REPLY_BYTES >> 20} MiB")
+            if response.length:
+                raise HTTPException("the reply was cut short")
             return response.status, bytes(raw)
 
 

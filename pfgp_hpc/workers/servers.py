@@ -182,7 +182,8 @@ class OwnServer(Server):
             except ServerUnavailable as error:
                 process.refresh()
                 _refuse_if_job_ends(process)
-                if not tries_left or isinstance(error, _TooSlow):
+                # Only a crash or a lost port may go better next time.
+                if not tries_left or not (isinstance(error, _PortLost) or process.has_ended()):
                     log = self.log()
                     self.stop()
                     ending = f"Its last output:\n{log}" if log else "It printed nothing."
@@ -235,7 +236,7 @@ class OwnServer(Server):
         while not process.has_ended():
             waited = time.monotonic() - began
             if waited > patience:
-                raise _TooSlow(
+                raise ServerUnavailable(
                     f"The model's server did not answer within {patience:g} s. Check that it "
                     "listens on the port in $PORT, or raise model.start_timeout."
                 )
@@ -247,13 +248,13 @@ class OwnServer(Server):
                 # listens through something that it did not start, such as a container daemon.
                 if trust_port and not process.has_ended(2 * EXIT_SECONDS):
                     return client
-                raise ServerUnavailable(f"Another program took the server's port, {port}.")
+                raise _PortLost(f"Another program took the server's port, {port}.")
             self._pause(min(0.02 + waited / 20, 1.0))
         raise ServerUnavailable(f"The model's server {process.describe_exit()} before it answered.")
 
 
-class _TooSlow(ServerUnavailable):
-    """Starting again would only take as long again."""
+class _PortLost(ServerUnavailable):
+    """A port is free when it is chosen, but the server takes a while to claim it."""
 
 
 def _refuse_if_job_ends(process: ServerProcess) -> None:

@@ -1,0 +1,141 @@
+"""Starting servers, and the checks that come before any simulation."""
+
+import os
+import subprocess
+import sys
+from concurrent.futures import ThreadPoolExecutor
+
+import pytest
+from workers.faulty_server import read_journal
+from workers.support import (
+    NAMES,
+    PATIENCE,
+    eventually,
+    leftovers,
+    own_server,
+    point,
+    remote_server,
+    run,
+    started,
+)
+
+from pfgp_hpc.errors import InputError
+from pfgp_hpc.workers.dispatch import thread_shares
+from pfgp_hpc.workers.launch import free_port
+from pfgp_hpc.workers.pool import Interrupted, ModelInfo, local_pool
+from pfgp_hpc.workers.spec import ModelSpec
+from pfgp_hpc.workers.worker import Seat
+
+
+@pytest.mark.parametrize(
+    ("spec", "message"),
+    [
+        (own_server(name="froward"), "no model named 'froward'. It offers: 'forward'"),
+        (own_server("two-models"), "Set model.name to one of .*'forward', 'other'"),
+        (own_server(config={"inputs": [2, 1]}), r"takes 3 inputs \(sizes \[2, 1\]\).*job has 2"),
+        (own_server(valid_range=[[0, 1]] * 3), "3 ranges, but the model has 2 outputs"),
+        (own_server(known={"input": [0], "output": [1, 2]}), "known has 1 inputs"),
+        (own_server("dead"), "(?s)exited with code 1 before it answered.*no licence is free"),
+        (own_server("deaf", start_timeout=0.5), r"did not answer within 0.5 s.*\$PORT"),
+        (ModelSpec(command=["./missing"]), "(?s)server ended.*missing: No such file"),
+        (ModelSpec(), "needs one of command, url and image"),
+    ],
+)
+def test_a_wrong_job_is_refused_before_any_simulation(tmp_path, spec, message):
+    with pytest.raises(InputError, match=message), started(spec, tmp_path):
+        pass
+    assert read_journal(tmp_path, "run") == []
+    assert leftovers(tmp_path) == []
+
+
+def test_a_server_that_gets_the_known_run_wrong_is_refused(tmp_path):
+    spec = own_server(known={"input": point("none", 1.0), "output": [2.0, 2.1]})
+    with (
+        pytest.raises(InputError, match=r"output 1 is 2\.0 in place of 2\.1"),
+        started(spec, tmp_path),
+    ):
+        pass
+    assert len(read_journal(tmp_path, "run")) == 1
+
+
+def test_vectors_are_split_and_joined_as_the_config_sizes_them(tmp_path):
+    sizes = {"inputs": [1, 0, 3], "outputs": [3, 1]}
+    spec = own_server("umbridge", "slow", "two-models", name="other", config=sizes)
+    values = [0.1, -1e-300, 1e300, 1 / 3]
+    with local_pool() as pool:
+        assert pool.start(spec, tmp_path, list("abcd")) == ModelInfo("other", 4)
+        outcome = pool.submit(17, values).result(PATIENCE)
+    assert (outcome.index, outcome.output) == (17, values)
+    assert read_journal(tmp_path, "run")[0]["input"] == [values[:1], [], values[1:]]
+
+
+def test_each_server_has_its_own_port_number_and_scratch(tmp_path):
+    folder = tmp_path / "a folder"
+    folder.mkdir()
+    arguments = ("{port}", "{worker}", "{scratch}", "{{port}} {other} $HOME")
+    spec = own_server(*arguments, env={"MODEL_RANKS": "{threads}", "MODEL_LEVEL": 2})
+    with started(spec, folder, workers=2):
+        starts = sorted(read_journal(folder, "start"), key=lambda start: start["arguments"][1])
+    for worker, start in enumerate(starts):
+        given = start["environment"]
+        assert start["arguments"] == [given["PORT"], str(worker), given["TMPDIR"], arguments[3]]
+        assert (given["MODEL_RANKS"], given["MODEL_LEVEL"]) == (given["OMP_NUM_THREADS"], "2")
+    for name in ("PORT", "TMPDIR"):
+        assert len({start["environment"][name] for start in starts}) == 2
+
+
+def test_a_server_that_loses_its_port_is_moved_and_the_winner_is_not_used(tmp_path):
+    elsewhere = tmp_path / "elsewhere"
+    elsewhere.mkdir()
+    with ThreadPoolExecutor() as background, local_pool() as pool:
+        starting = background.submit(pool.start, own_server("held"), tmp_path, NAMES)
+        port = eventually(lambda: read_journal(tmp_path, "start"))[0]["environment"]["PORT"]
+        with remote_server(elsewhere, port=int(port)):
+            starting.result(PATIENCE)
+            assert run(pool, "none").output == [2.0, 2.0]
+    assert len(read_journal(tmp_path, "run")) == 1
+    assert read_journal(elsewhere, "run") == []
+
+
+def test_workers_on_one_machine_never_pick_the_same_port():
+    assert len({free_port(worker) for worker in range(256)}) == 256
+
+
+def test_a_signal_ends_the_wait_for_a_slow_server(tmp_path):
+    with ThreadPoolExecutor() as background, local_pool() as pool:
+        starting = background.submit(pool.start, own_server("deaf"), tmp_path, NAMES)
+        eventually(lambda: read_journal(tmp_path, "start"))
+        pool.drain()
+        assert isinstance(starting.exception(PATIENCE), Interrupted)
+    assert leftovers(tmp_path) == []
+
+
+def seats(*layout):
+    return [Seat(host, process, frozenset(cores)) for host, process, cores in layout]
+
+
+@pytest.mark.parametrize(
+    ("layout", "environment", "shares"),
+    [
+        (seats(*[("a", 1, range(16))] * 4), {}, [4] * 4),
+        (seats(*[("a", 1, range(2))] * 4), {}, [1] * 4),
+        (seats(("a", 1, range(8)), ("a", 2, range(8, 16))), {}, [8, 8]),
+        (seats(("a", 1, range(8)), ("a", 2, range(8)), ("b", 1, range(8))), {}, [4, 4, 8]),
+        (seats(("a", 1, range(64)), ("a", 2, range(64))), {"SLURM_CPUS_PER_TASK": "4"}, [4, 4]),
+        (seats(*[("a", 1, range(64))] * 2), {"SLURM_CPUS_PER_TASK": "4"}, [2, 2]),
+        (seats(("a", 1, range(64))), {"OMP_NUM_THREADS": "3"}, [3]),
+    ],
+)
+def test_thread_shares(monkeypatch, layout, environment, shares):
+    monkeypatch.setattr(os, "environ", environment)
+    assert thread_shares(layout) == shares
+
+
+def test_a_pool_without_a_launcher_needs_no_mpi_library_and_nothing_heavy(tmp_path):
+    script = (
+        "import sys; from pfgp_hpc.workers.pool import open_pool\n"
+        "with open_pool(2) as pool: assert pool.size == 2\n"
+        "print(*sys.modules)"
+    )
+    loaded = subprocess.check_output([sys.executable, "-c", script], text=True).split()
+    assert not {"mpi4py", "numpy", "scipy", "torch", "h5py", "umbridge"} & set(loaded)
