@@ -94,7 +94,7 @@ def estimate(
 
     with ExitStack() as stack:
         ready = stack.enter_context(pool)
-        store = stack.enter_context(Store.open(path and Path(path), job))
+        store = stack.enter_context(Store.open(Path(path) if path else None, job))
         watcher: Watcher = stack.enter_context(Progress()) if progress else Silence()
         stack.enter_context(interrupts.listening(signal.SIGINT))
         run_campaign(store, ready, interrupts, watcher)

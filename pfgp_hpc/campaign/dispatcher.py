@@ -34,6 +34,7 @@ class Dispatcher:
         self._queue: deque[tuple[int, list[float]]] = deque()
         self._arrivals: queue.SimpleQueue[Future[Outcome] | None] = queue.SimpleQueue()
         self._unsaved: list[Outcome] = []
+        self._has_size = False
         self._durations: deque[float] = deque(maxlen=max(4 * pool.size, 16))
         self._health = _Health(store, abort=abort)
         self.storing_seconds = 0.0
@@ -96,7 +97,12 @@ class Dispatcher:
 
     def _save(self) -> None:
         outcomes, began = self._unsaved, time.perf_counter()
+        # A Python function shows how many outputs it has only by returning them.
+        size = next((len(each.output) for each in outcomes if each.output), None)
+        is_first = size is not None and not self._has_size
         try:
+            if is_first:
+                self._store.check_model(None, size)
             self._store.finish(outcomes)
         except PfgpError as error:  # the disk may have room again when the next run ends
             self.fail(error)
@@ -105,9 +111,15 @@ class Dispatcher:
         self.results += len(outcomes)
         self._unsaved = []
         for outcome in outcomes:
-            self._durations.append(outcome.finished - outcome.started)
+            self._durations.append(max(outcome.finished - outcome.started, 1e-6))
             if complaint := self._health.complaint(outcome):
                 self.fail(ModelError(complaint + self._explain(self._health.culprit)))
+        if is_first and size:
+            self._has_size = True
+            try:
+                self._store.record.job.check_outputs(size)
+            except PfgpError as error:
+                self.fail(error)
 
     def _explain(self, outcome: Outcome) -> str:
         record = self._store.record

@@ -53,10 +53,12 @@ def run_campaign(
     if len(retried):
         watcher.say(f"Trying {counted(len(retried), 'failed simulation')} again.")
         store.reopen(retried)
-    session = Session(store, "run", **facts)
     if verdict := planner.verdict():
-        session.end(verdict)
+        Session(store, "run", **facts).end(verdict)
         return
+    if not interrupts.reason:
+        planner.learner.first_batch()  # loads torch now, while no result can be kept waiting
+    session = Session(store, "run", **facts)
 
     # Fresh points go first: they show whether the model is broken or those inputs were to blame.
     last = set() if aborts(record) else set(retried)

@@ -10,6 +10,8 @@ from pfgp_hpc.campaign.planner import NOTHING, Answer, Planner, Question
 
 # A step counts as slow when it takes this share of a run, and a model as cheap the other way round.
 _NOTICEABLE = 0.25
+# What a step is taken to cost until some have been timed.
+_FIRST_STEP_SECONDS = 1.0
 
 
 class Proposer:
@@ -26,7 +28,7 @@ class Proposer:
         self._asynchronous = asynchronous
         self._reserve = NOTHING
         self._thinking: Future[Answer] | None = None
-        self._step_seconds: deque[float] = deque([0.0], maxlen=4)
+        self._step_seconds: deque[float] = deque([_FIRST_STEP_SECONDS], maxlen=6)
         self._last_step_end = 0.0
         self._results_seen = -1
         self._had_more = True
@@ -67,7 +69,8 @@ class Proposer:
         self._count_storing()
         rows, self._reserve = self._planner.accept(answer, hold=self._asynchronous)
         self._dispatcher.enqueue(rows)
-        self._step_seconds.append(answer.seconds)
+        if answer.step.assessment:  # a design costs nothing, and says nothing of the fits to come
+            self._step_seconds.append(answer.seconds)
         self._last_step_end = time.monotonic()
         self._had_more = bool(len(rows) or self._reserve)
         self._is_done = self._was_quiet and not self._had_more
@@ -83,22 +86,23 @@ class Proposer:
             return None if busy else planner.question(planner.batch_size(planner.options.batch))
 
         free = dispatcher.workers - dispatcher.outstanding
-        wanted = free + self._reserve_size()
         step, run = max(self._step_seconds), dispatcher.model_seconds or math.inf
+        is_cheap = run < _NOTICEABLE * step
+        # No reserve keeps a cheap model busy, and a long one would only be chosen blindly.
+        longest = max(dispatcher.workers, planner.options.batch) * (1 if is_cheap else 3)
+        wanted = free + min(reserve_size(dispatcher.workers * step / run), longest)
         if dispatcher.outstanding:
             has_news = dispatcher.results != self._results_seen or (free > 0 and self._had_more)
             # A cheap model's runs are soon all back, and a step that has them chooses better.
-            lingers = run < _NOTICEABLE * step and time.monotonic() < self._last_step_end + step / 2
+            lingers = is_cheap and time.monotonic() < self._last_step_end + step / 2
             if wanted <= 0 or not has_news or lingers:
                 return None
-        # A step that follows an empty one may end the campaign, and so is given its time.
-        hurry = self._had_more and step > _NOTICEABLE * run
+        # After an empty step, or with the budget spent, this one may give the final answer.
+        hurry = self._had_more and step > _NOTICEABLE * run and planner.room() > 0
         return planner.question(planner.batch_size(wanted), self._reserve, hurry=hurry)
 
-    def _reserve_size(self) -> int:
-        """Enough for the result that starts the next step, and for those that come while it runs."""
-        workers, run = self._dispatcher.workers, self._dispatcher.model_seconds
-        expected = 0.0 if run is None else workers * max(self._step_seconds) / max(run, 1e-6)
-        # Results arrive much like a Poisson process, whose deviation is the root of its mean.
-        size = 1 + round(expected + 2 * math.sqrt(expected))
-        return min(size, max(workers, self._planner.options.batch))
+
+def reserve_size(expected: float) -> int:
+    """Enough for the result that starts a step, and for those `expected` to come during it."""
+    # Results arrive much like a Poisson process, whose deviation is the root of its mean.
+    return 1 + round(expected + 2 * math.sqrt(expected))

@@ -45,6 +45,8 @@ _DISAGREEMENT = (
 )
 _WORDS = ("headline", "why", "details")
 _WIDTH = 100
+# A forecast of more than this many times the runs so far is not worth passing on.
+_FURTHEST_FORECAST = 100
 
 
 @dataclass(frozen=True)
@@ -177,7 +179,7 @@ def reliability_index(failure_probability: float) -> float | None:
 
 def last_session(record: Record, *, audit: bool) -> dict[str, Any]:
     """The campaign's latest session, or the audit's, with a "stop" even if it has not ended."""
-    sessions = record.values.get("sessions", [])
+    sessions: list[dict[str, Any]] = record.values.get("sessions", [])
     session = next((s for s in reversed(sessions) if (s["command"] == "audit") == audit), {})
     is_latest = not sessions or session is sessions[-1]
     alive = record.path is None or driver_alive(record.path)
@@ -227,6 +229,8 @@ def _headline(record: Record, interval: Interval | None, confidence: float) -> s
 
 def _why(record: Record, session: dict[str, Any], assessment: Assessment | None) -> str:
     needed = assessment.runs_needed if assessment else None
+    if needed and needed > _FURTHEST_FORECAST * len(record.evaluations):
+        needed = None
     return _WHY[session["stop"]].format(
         tolerance=tolerance(record.job),
         budget=counted(record.job.stop.max_evaluations or 0, "simulation"),
@@ -243,12 +247,12 @@ def _findings(
             reliability_index, (interval.estimate, interval.upper, interval.lower)
         )
         if index is not None and least is not None and most is not None:
-            yield "Reliability index", f"{index:.2f} ({least:.2f} to {most:.2f})"
+            yield "Reliability index", f"{index:z.2f} ({least:z.2f} to {most:z.2f})"
         elif least is not None:
-            about = "" if index is None else f"{index:.2f}, and "
-            yield "Reliability index", f"{about}at least {least:.2f}"
+            about = "" if index is None else f"{index:z.2f}, and "
+            yield "Reliability index", f"{about}at least {least:z.2f}"
         elif index is not None:
-            yield "Reliability index", f"{index:.2f}"
+            yield "Reliability index", f"{index:z.2f}"
     for condition in conditions:
         own = Interval(condition.estimate, condition.lower, condition.upper)
         yield "Condition", f"{condition.name}: {probability(own.estimate, own.reach)} ({ends(own)})"

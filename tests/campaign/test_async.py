@@ -1,0 +1,123 @@
+import os
+import signal
+import threading
+import time
+
+import numpy as np
+import pytest
+from campaign.harness import INPUTS, PATIENCE, TRUTH, Model, wait_for
+from scipy.spatial.distance import pdist
+
+import pfgp_hpc
+from pfgp_hpc.campaign.proposer import reserve_size
+from pfgp_hpc.method.active import ActiveLearner
+from pfgp_hpc.store import read_record
+
+
+def run(model, path=None, *, budget=48, abs_tol=1e-9, workers=4, **sampling):
+    settings = {"sampling": {"mode": "async", **sampling}, "interval": {"nodes": 4096}}
+    return pfgp_hpc.estimate(
+        model,
+        INPUTS,
+        above=1,
+        abs_tol=abs_tol,
+        max_evaluations=budget,
+        workers=workers,
+        path=path,
+        settings=settings,
+    )
+
+
+def uneven():
+    return Model(lambda point, _: time.sleep(0.02 + 0.1 * (1000 * point[0] % 1)))
+
+
+def before_each_step(monkeypatch, action):
+    step = ActiveLearner.step
+
+    def spy(self, evidence, state, count, *, hurry=False):
+        action(evidence, hurry)
+        return step(self, evidence, state, count, hurry=hurry)
+
+    monkeypatch.setattr(ActiveLearner, "step", spy)
+
+
+@pytest.mark.parametrize("rule", ["greedy", "error-density"])
+def test_the_budget_is_met_exactly_with_no_point_twice_and_few_rows(rule):
+    result = run(model := uneven(), rule=rule)
+    assert len(model.calls) == result.history["evaluations"][-1] == 48
+    assert (result.pending, result.stop_reason) == (0, "budget")
+    assert pdist(result.inputs).min() > 1e-4
+    assert result.iterations <= 48 // 4
+
+
+@pytest.mark.parametrize("method", ["surrogate", "monte-carlo"])
+def test_it_stops_at_the_tolerance_with_every_run_in_the_answer(method):
+    result = run(np.sum, budget=2000, abs_tol=0.05, method=method)
+    assert (result.stop_reason, result.pending) == ("tolerance", 0)
+    assert result.history["evaluations"][-1] == result.evaluations
+    assert result.lower <= TRUTH <= result.upper
+    assert result.iterations < 20
+
+
+def test_one_slow_run_holds_up_nobody():
+    others_went_on = threading.Event()
+
+    def before(point, number):
+        if number == 1:
+            assert others_went_on.wait(PATIENCE)
+        if number == 32:
+            others_went_on.set()
+
+    assert run(Model(before), budget=32).failed == 0
+
+
+def test_workers_are_served_and_results_stored_while_the_learner_thinks(monkeypatch, tmp_path):
+    path, stalled, gate = tmp_path / "c.h5", [], threading.Semaphore(0)
+
+    def think(evidence, hurry):
+        recorded = len(read_record(path).evaluations)
+        if stalled or len(evidence.points) <= recorded or evidence.answered.sum() < 20:
+            return
+        # This step was shown a reserve. It does not end until that has been sent and stored.
+        stalled.append(evidence.points)
+        gate.release(1000)
+        wait_for(lambda: read_record(path).evaluations.ok.sum() == len(evidence.points))
+
+    before_each_step(monkeypatch, think)
+    result = run(Model(lambda _, number: gate.acquire(timeout=0.1 * (number % 7))), path, budget=64)
+    assert np.allclose(result.inputs[: len(stalled[0])], stalled[0])
+
+
+def test_a_learner_that_is_slower_than_the_model_is_hurried_but_not_at_the_end(monkeypatch):
+    hurried = []
+    before_each_step(monkeypatch, lambda _, hurry: hurried.append(hurry))
+    run(Model(), budget=28, abs_tol=1e-9)
+    assert any(hurried)
+    assert not hurried[-1]
+
+
+def test_it_resumes_without_repeating_a_run(tmp_path):
+    model = Model(lambda _, number: number == 26 and os.kill(os.getpid(), signal.SIGINT))
+    partial = run(model, tmp_path / "c.h5")
+    assert partial.stop_reason == "signal"
+    assert partial.history["evaluations"][-1] == partial.evaluations == len(model.calls) < 48
+    assert run(model, tmp_path / "c.h5", workers=2).evaluations == 48
+    assert len(set(model.calls)) == len(model.calls) == 48
+
+
+def test_a_learner_that_breaks_loses_no_result(monkeypatch, tmp_path):
+    def think(evidence, hurry):
+        if evidence.answered.sum() >= 18:
+            raise ZeroDivisionError
+
+    before_each_step(monkeypatch, think)
+    with pytest.raises(ZeroDivisionError):
+        run(model := uneven(), tmp_path / "c.h5")
+    assert pfgp_hpc.load(tmp_path / "c.h5").evaluations == len(model.calls)
+
+
+def test_the_reserve_is_one_point_for_a_slow_model_and_covers_a_busy_step():
+    assert reserve_size(0.0) == reserve_size(0.01) == 1
+    arrivals = np.random.default_rng(0).poisson(9, 10_000)
+    assert (1 + arrivals <= reserve_size(9)).mean() > 0.97

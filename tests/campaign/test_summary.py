@@ -1,0 +1,97 @@
+import json
+import threading
+import time
+
+import numpy as np
+import pytest
+from campaign.harness import INPUTS, Model
+
+import pfgp_hpc
+from pfgp_hpc.method.protocol import Interval
+from pfgp_hpc.report.timing import is_serial
+from pfgp_hpc.report.wording import duration, ends, probability
+
+DIRECT = {"sampling": {"method": "monte-carlo"}}
+
+
+def words(result):
+    return " ".join(str(result).split())
+
+
+def test_no_failure_gives_a_bound_and_valid_json():
+    result = pfgp_hpc.estimate(np.sum, INPUTS, above=50, max_evaluations=100, settings=DIRECT)
+    assert "is at most 0.0362, with 95% confidence" in words(result)
+    assert "Reliability index at least 1.80" in words(result)
+    assert "budget of 100 simulations is spent" in words(result)
+    assert json.loads(json.dumps(result.to_dict(), allow_nan=False))["reliability_index"] is None
+
+
+def test_a_system_lists_each_condition():
+    failure = {"all": [{"name": "sum", "above": 0}, {"output": 1, "below": 0, "unit": "m"}]}
+    result = pfgp_hpc.estimate(Model(), INPUTS, abs_tol=0.1, settings=DIRECT | {"failure": failure})
+    assert [each.name for each in result.conditions] == ["sum is above 0", "output 1 is below 0 m"]
+    assert all(each.lower < 0.5 < each.upper for each in result.conditions)
+    assert "that sum is above 0 and output 1 is below 0 m is" in words(result)
+
+
+def test_failed_runs_are_told_with_their_reason_made_harmless():
+    def model(point):
+        if point[0] > 1:
+            raise ValueError("\x1b[2Jdiverged")
+        return point.sum()
+
+    result = pfgp_hpc.estimate(model, INPUTS, above=1, max_evaluations=64, settings=DIRECT)
+    assert result.failed == (result.inputs[:, 0] > 1).sum() > 0
+    assert f"{result.failed} gave no answer" in words(result)
+    assert "diverged" in words(result)
+    assert "\x1b" not in str(result)
+
+
+@pytest.mark.parametrize(("mode", "warned"), [("batch", True), ("async", False)])
+def test_workers_that_outnumber_the_batch_are_pointed_out(mode, warned):
+    settings = {"sampling": {"batch": 4, "mode": mode}}
+    result = pfgp_hpc.estimate(
+        np.sum, INPUTS, above=1, workers=6, max_evaluations=16, settings=settings
+    )
+    assert any("6 workers but only 4" in warning for warning in result.warnings) == warned
+
+
+def test_model_time_is_summed_over_the_workers():
+    together = threading.Barrier(4)
+
+    def model(point):
+        together.wait()
+        time.sleep(0.05)
+        return point.sum()
+
+    result = pfgp_hpc.estimate(
+        model, INPUTS, above=1, workers=4, max_evaluations=8, settings=DIRECT
+    )
+    assert 8 * 0.05 <= result.seconds.model <= 4 * result.seconds.wall
+
+
+def requests(*, serial, sigma, batch, seed, workers=4):
+    """When 48 requests to one server start and finish."""
+    rng, free, server, times = np.random.default_rng(seed), np.zeros(workers), 0.0, []
+    for number in range(48):
+        if number % batch == 0:
+            free = free.max() + 0.5 + 1e-3 * np.arange(workers)
+        started = free[worker := free.argmin()]
+        server = free[worker] = max(started, server * serial) + rng.lognormal(0, sigma)
+        times.append((started, server))
+    return np.array(times).T
+
+
+@pytest.mark.parametrize("batch", [4, 8, 48])
+@pytest.mark.parametrize("sigma", [0.0, 0.02, 0.3, 0.7])
+def test_a_serial_server_is_mostly_noticed_and_a_parallel_one_never_blamed(sigma, batch):
+    for serial, least in ((True, 15), (False, 20)):
+        timings = (requests(serial=serial, sigma=sigma, batch=batch, seed=s) for s in range(20))
+        assert sum(is_serial(*timing) == serial for timing in timings) >= least
+
+
+def test_numbers_have_the_digits_that_their_interval_deserves():
+    assert probability(0.3017273, 0.0009) == "0.30173"
+    assert probability(5.6123e-9, 5e-10) == "5.61e-09"
+    assert ends(Interval(0.9999, 0.99982, 1.0)) == "0.999820 to 1"
+    assert [duration(s) for s in (0.26, 75, 600, 36000)] == ["0.3 s", "75 s", "10.0 min", "10.0 h"]
