@@ -1,10 +1,8 @@
-# Each target installs what it needs into $(VENV). Python 3.11 or newer has to be there, and a C
-# compiler for QMCPy's dependency qmctoolscl.
+# Each target installs what it needs into $(VENV). Only Python 3.11 or newer has to be there.
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --constraint constraints.txt --editable
-COMPILER_HINT := If qmctoolscl did not build, install a C compiler (Debian: gcc python3-dev).
 
 # The tests start pfgp and mpiexec by name.
 export PATH := $(abspath $(VENV))/bin:$(PATH)
@@ -39,7 +37,7 @@ $(BIN)/pip:
 	$(PYTHON) -m venv $(VENV)
 
 $(VENV)/.installed: pyproject.toml constraints.txt | $(BIN)/pip
-	@$(INSTALL) ".[mpich]" || { echo "$(COMPILER_HINT)" >&2; exit 1; }
+	$(INSTALL) ".[mpich]"
 	@touch $@
 
 $(VENV)/.installed-dev: $(VENV)/.installed
