@@ -10,7 +10,7 @@ import time
 import traceback
 from concurrent.futures import Future, wait
 from contextlib import closing
-from queue import Empty, SimpleQueue
+from queue import Empty, Queue
 from typing import Any
 
 from mpi4py import MPI
@@ -38,7 +38,8 @@ class RankCrew:
     def __init__(self, world: MPI.Intracomm) -> None:
         self.size = world.size - 1
         self._world = world
-        self._outbox: SimpleQueue[tuple[int, Any]] = SimpleQueue()
+        # Not a SimpleQueue: its `get` can block for ever once a very short timeout has passed.
+        self._outbox: Queue[tuple[int, Any]] = Queue()
         self._calls: dict[int, Future[Any]] = {}
         self._thread = threading.Thread(target=self._run, name="pfgp-mpi", daemon=True)
         self._thread.start()
