@@ -28,6 +28,10 @@ def drive(pool, steps):
                 sizes = {"inputs": [int(size)], "outputs": [int(size)]}
                 pool.start(own_server(config=sizes), Path.cwd(), ["x"] * int(size))
                 futures += [pool.submit(0, range(int(size))) for _ in range(pool.size)]
+            case ["one-by-one", count]:
+                for index in range(int(count)):
+                    futures.append(pool.submit(index, [index]))
+                    futures[-1].result()
             case ["submit", fault]:
                 futures.append(pool.submit(len(futures), point(fault, len(futures))))
     print(json.dumps([asdict(future.result()) for future in futures]))

@@ -49,6 +49,11 @@ def test_long_messages_pass(tmp_path):
         assert [each["output"] for each in outcomes(job)] == [list(range(20000))] * 2
 
 
+def test_a_long_series_of_quick_runs_never_stalls(tmp_path):
+    with launch(tmp_path, "echo:1", "one-by-one:500", ranks=2) as job:
+        assert [each["output"] for each in outcomes(job)[1:]] == [[n] for n in range(500)]
+
+
 def test_a_single_rank_works_by_itself(tmp_path):
     with launch(tmp_path, "start", "submit:none", ranks=1) as job:
         assert outcomes(job)[0]["output"] == [1, 0]
