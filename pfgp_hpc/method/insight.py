@@ -8,7 +8,7 @@ import numpy as np
 from scipy.optimize import minimize
 from scipy.special import ndtr
 
-from pfgp_hpc.method import binomial, readings
+from pfgp_hpc.method import readings
 from pfgp_hpc.method.belief import Belief
 from pfgp_hpc.method.coordinates import FARTHEST
 from pfgp_hpc.method.event import Event
@@ -54,30 +54,32 @@ class Prediction:
 
 @dataclass(frozen=True, eq=False)
 class Cut:
-    """An event on a grid along one or two inputs. The grid's shape is written (...)."""
+    """A belief on a grid along one or two inputs. The grid's shape is written (...)."""
 
-    event: Event
+    events: tuple[Event, ...]  # these share their k surrogates
     means: Array  # (k, ...), warped
     deviations: Array  # (k, ...)
-    density: Array  # (...): of the inputs, up to a factor
+    density: Array  # (...): each cell's probability, up to a factor
 
     @classmethod
-    def of(
-        cls, event: Event, space: Space, through: Array, grids: dict[int, tuple[Array, Array]]
-    ) -> "Cut":
-        """Through a point (d,). `grids` has the values and scores of each input that varies."""
-        shape = tuple(len(values) for values, _ in grids.values())
+    def of(cls, belief: Belief, space: Space, through: Array, grids: dict[int, Array]) -> "Cut":
+        """Through a point (d,). `grids` has the normal scores of each input that varies."""
+        shape = tuple(len(grid) for grid in grids.values())
         scores = np.tile(space.correlate(through[None])[0], (*shape, 1))
         stretch = np.ones(shape)
-        for (values, own), column, index in zip(
-            grids.values(), grids, np.indices(shape), strict=True
-        ):
-            scores[..., column] = own[index]
-            stretch *= np.gradient(own, values)[index]
+        for (column, grid), index in zip(grids.items(), np.indices(shape), strict=True):
+            scores[..., column] = grid[index]
+            stretch *= np.gradient(grid)[index]
         points = scores.reshape(-1, space.dimension) @ decorrelation(space)
         squares = (points**2).sum(axis=1).reshape(shape)
-        means, deviations = _predict(event, points).reshape(2, -1, *shape)
-        return cls(event, means, deviations, stretch * np.exp((squares.min() - squares) / 2))
+        means, deviations = _predict(belief.events[0], points).reshape(2, -1, *shape)
+        density = stretch * np.exp((squares.min() - squares) / 2)
+        return cls(belief.events, means, deviations, density)
+
+    @property
+    def event(self) -> Event:
+        """The reading that the estimate is about."""
+        return self.events[0]
 
     def margin(self, condition: int, deviations: float = 1.0) -> Prediction:
         reach = deviations * self.deviations[condition]
@@ -104,13 +106,14 @@ class Cut:
         """(...): the inputs' density times the chance that the predicted side is wrong.
 
         Late in a campaign that is a ridge narrower than a cell, which a grid would hit or miss.
-        So it is spread over the cell, keeping its mass.
+        So it is spread over the cell, keeping its mass. Of two readings, the worse counts.
         """
         axes = range(1, self.means.ndim)
         across = sum(np.gradient(self.means, axis=axis) ** 2 for axis in axes)
         spread = np.sqrt(self.deviations**2 + across)
         errors = self.deviations / spread * ndtr(-np.abs(self.means) / spread)
-        return self.density * (self.event.influence(ndtr(self.means / spread)) * errors).sum(axis=0)
+        influences = np.array([event.influence(ndtr(self.means / spread)) for event in self.events])
+        return self.density * (influences * errors).sum(axis=1).max(axis=0)
 
 
 class Insight:
@@ -141,7 +144,7 @@ class Insight:
         return total_effects(self._space, self.cases, fails, _REDRAWS, rng)
 
     def design_points(self) -> list[DesignPoint]:
-        """One for each region of failure that matters, most likely first."""
+        """One for each region of failure that matters, the most probable region first."""
         cases, origin = self.cases, np.zeros((1, self._space.dimension))
         if self._event.chance(self._means(origin) >= 0)[0]:
             return [DesignPoint(origin[0], 1.0)]
@@ -164,8 +167,9 @@ class Insight:
             nearest = (2 * failing @ points.T - (points**2).sum(axis=1)).argmax(axis=1)
             return np.bincount(nearest, weights, len(points)) / weights.sum()
 
-        points = np.array(sorted(found, key=lambda point: point @ point))
+        points = np.array(found)
         points = points[shares(points) >= _LEAST_SHARE]
+        points = points[np.argsort(-shares(points), kind="stable")]
         return [DesignPoint(*each) for each in zip(points, shares(points).tolist(), strict=True)]
 
     def leave_one_out(self, condition: int, deviations: float) -> Prediction:
@@ -187,7 +191,6 @@ class Insight:
         """
         options, surrogate = self._options, self.belief.conditions[condition]
         alpha = 1 - options.confidence
-        unseen = binomial.upper_bound(0, len(margins), alpha)
 
         def read(integral: Integral, prediction: Array, shift: float) -> Interval:
             (means, deviations), event = prediction, integral.event
@@ -201,14 +204,9 @@ class Insight:
                 scores=scores,
             )
             bounds = Bounds.of(shifted, alpha, generator(options.seed, "thresholds"))
-            estimate, lower, upper = vars(bounds.interval(options.interval)).values()
             seen = margins - shift * moved[: margins.shape[1]]
             failed = readings.failures(seen, event.join, event.broken_fails)
-            if not failed.any() or estimate == 0:
-                lower, upper = 0.0, max(upper, unseen)
-            if failed.all() or estimate == 1:
-                lower, upper = min(lower, 1 - unseen), 1.0
-            return Interval(estimate, lower, upper)
+            return readings.if_one_sided(bounds.interval(options.interval), failed, options)
 
         pairs = list(zip(self._integrals, self._predictions, strict=True))
         return parallel_map(lambda s: readings.span([read(*pair, s) for pair in pairs]), shifts)
@@ -234,13 +232,13 @@ class Insight:
 
     def _nearest_failure(self, start: Array) -> Array:
         """From a failing point (d,), the locally nearest one that fails for the same reason."""
-        sides = self._means(start[None])[:, 0] >= 0
-        signs, trial = np.where(sides, 1.0, -1.0), sides.copy()
-        for row in range(len(sides)):  # A surrogate that is not needed for failure is let go.
-            trial[row] = not sides[row]
-            if not self._event.chance(trial[:, None])[0]:
-                trial[row] = sides[row]
-        needed = trial == sides
+        event = self._event
+        harmful = np.arange(len(event.surrogates)) < len(event.conditions) + event.broken_fails
+        needed = (self._means(start[None])[:, 0] >= 0) == harmful
+        for row in np.flatnonzero(needed):  # Let go of each surrogate that failure can do without.
+            needed[row] = False
+            needed[row] = not event.chance((needed == harmful)[:, None])[0]
+        signs = np.where(harmful, 1.0, -1.0)
         steps = _DIFFERENCE_STEP * np.eye(len(start))
 
         def slack(points: Array) -> Array:

@@ -15,7 +15,7 @@ from scipy.special import ndtr, ndtri
 from pfgp_hpc.method.protocol import Array, Mask, Space
 
 # With fewer failing cases than this, or fewer safe ones, a ranking would be noise.
-FEWEST_CASES = 20
+_FEWEST_CASES = 20
 _MOST_BINS = 32
 
 
@@ -38,7 +38,9 @@ class Cases:
 
     @property
     def can_rank(self) -> bool:
-        return len(self.rarer) >= FEWEST_CASES and len(np.unique(self.rarer % 2)) == 2
+        """Whether each half has enough cases. Those of unequal weights count for less."""
+        halves = [self.weights[self.rarer[self.rarer % 2 == half]] for half in (0, 1)]
+        return all(2 * each.sum() ** 2 > _FEWEST_CASES * (each @ each) for each in halves)
 
     @property
     def commoner_probability(self) -> float:
@@ -94,4 +96,4 @@ def total_effects(
 
 def decorrelation(space: Space) -> Array:
     """(d, d): the inputs' normal scores, times this, are independent normals."""
-    return np.linalg.inv(space.correlate(np.eye(space.dimension)))
+    return np.linalg.inv(space.correlate(np.eye(space.dimension))).astype(float)

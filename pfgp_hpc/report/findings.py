@@ -24,7 +24,7 @@ _STAGES = 4
 _CONDITIONS_SHOWN = 6
 _THRESHOLDS, _FEWEST_THRESHOLDS = 32, 8
 # The curve of probability against threshold runs on to about this part of the estimate.
-_CURVE_DEPTH = 1 / 30
+_CURVE_DEPTH = 1 / 10
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -46,9 +46,9 @@ class Ranking:
 
     @property
     def order(self) -> list[int]:
-        """By the larger measure: each is blind to something that the other sees."""
+        """By the sum of the measures: each is blind to something that the other sees."""
         totals = 0 if self.total_effects is None else self.total_effects
-        return np.argsort(-np.maximum(self.separations, totals), kind="stable").tolist()
+        return np.argsort(-(self.separations + totals), kind="stable").tolist()
 
 
 class Findings:
@@ -164,6 +164,10 @@ class Findings:
         shifts = np.union1d(np.linspace(low - spare, high + spare, count), [0.0])
         if self.insight:
             finished = self.evidence.margins[~self.evidence.pending]
+            # The band jumps where the simulated outputs end, so both sides of that are drawn.
+            ends = np.nanquantile(finished[:, condition], [0, 1])
+            ends = ends[(shifts[0] < ends) & (ends < shifts[-1])]
+            shifts = np.union1d(shifts, [ends - spare / 1e3, ends + spare / 1e3])
             return shifts, self.insight.intervals(condition, shifts.tolist(), finished)
         return shifts, [self._counted_interval(condition, shift) for shift in shifts]
 
@@ -172,7 +176,7 @@ class Findings:
         """The finished runs of a direct method's own, up to the first that is pending."""
         if self.options.method == "surrogate" or not self.history:
             return self.rows[:0]
-        rows = DirectLearner(self.space, self.options)._own_rows(self.evidence)
+        rows = DirectLearner(self.space, self.options).own_rows(self.evidence)
         return rows[np.cumsum(self.evidence.pending[rows]) == 0]
 
     def _counted_interval(self, condition: int, shift: float) -> Interval:
@@ -181,7 +185,7 @@ class Findings:
         runs, tail = len(margins), (1 - options.confidence) / 2
         counts = [
             int(readings.failures(margins, options.join, broken_fails).sum())
-            for broken_fails in readings.readings(self.evidence, options)
+            for broken_fails in readings.readings(bool(self.evidence.broken.any()), options)
         ]
         return Interval(
             counts[0] / runs,

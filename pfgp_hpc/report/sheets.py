@@ -49,7 +49,9 @@ def likeliest_failures(findings: Findings) -> Sheet | None:
     points = np.vstack(
         [np.zeros(space.dimension), *(p.point for p in found), *findings.evidence.points[runs]]
     )
-    values = space.quantiles(space.correlate(points))
+    # To a thousandth of a deviation: the rest is the search's noise, such as 1e-17 for 0.
+    values = space.quantiles(space.correlate(points).round(3)) + 0.0
+    values[len(points) - len(runs) :] = findings.values[runs]
     header = ["Input", "Median"]
     header += [f"Region {n + 1}" if len(found) > 1 else "Most likely" for n in range(len(found))]
     header += [f"Simulation {row}" for row in findings.rows[runs]]
@@ -100,11 +102,12 @@ def failed_runs(findings: Findings) -> Sheet | None:
     if not len(failed):
         return None
     columns = [findings.space.random[index] for index in order]
-    names = [_named(findings.inputs[index].name, findings.inputs[index].unit) for index in order]
+    shown = [findings.inputs[index] for index in order]
+    names = [_named(_shortened(item.name, 24), item.unit) for item in shown]
     rows = [
         [
             str(row),
-            _shortened(runs.reason[row], 60),
+            _shortened(runs.reason[row], 32),
             str(runs.worker[row]) if runs.worker[row] >= 0 else "",
             str(runs.attempts[row] or ""),
             *_numbers(runs.input[row, columns]),
@@ -135,12 +138,12 @@ def sessions(record: Record) -> Sheet | None:
 
 
 def settings(record: Record) -> str:
-    """The job as it was last run, in TOML. Empty if the job file says just that."""
-    job = record.job
+    """The tables of the job as it was last run, in TOML, but for those that its file has."""
+    job, written = record.job, {}
     with suppress(tomllib.TOMLDecodeError):
-        if tomllib.loads(job.text) == job.settings:
-            return ""
-    return "\n".join(_tables(job.settings)).strip()
+        written = tomllib.loads(job.text)
+    changed = {name: value for name, value in job.settings.items() if written.get(name) != value}
+    return "\n".join(_tables(changed)).strip()
 
 
 def moment(seconds: float) -> str:
@@ -172,14 +175,13 @@ def _named(name: str, unit: str) -> str:
     return f"{name} ({unit})" if unit else name
 
 
-def _numbers(values: Array | list[float], spread: float = 0.0) -> list[str]:
-    """Five digits; or, given an input's `spread`, those that tell its values apart."""
-    if not spread:
-        return [f"{value:.5g}" for value in values]
-    places = 3 - int(np.floor(np.log10(spread)))
-    rounded = [round(float(value), places) or (value if value > 0 else 0.0) for value in values]
-    digits = [np.log10(max(abs(value) / spread, 1)) for value in rounded]
-    return [f"{v:.{4 + int(extra)}g}" for v, extra in zip(rounded, digits, strict=True)]
+def _numbers(values: Array | list[float], spread: float = np.inf) -> list[str]:
+    """Five digits, or more if it takes more to tell an input's values apart within its `spread`."""
+    words = []
+    for value in values:
+        extra = int(np.log10(max(abs(value) / spread, 10))) - 1 if np.isfinite(value) else 0
+        words.append(f"{value:.{5 + extra}g}")
+    return words
 
 
 def _shortened(text: str, length: int) -> str:

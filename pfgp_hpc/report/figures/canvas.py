@@ -12,6 +12,7 @@ from typing import Any
 
 import matplotlib.style
 import numpy as np
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.figure import Figure
@@ -26,6 +27,7 @@ BAND = "#c5d9ea"
 _WIDTH_INCHES = 9.0
 _STYLE = {
     "figure.constrained_layout.use": True,
+    "figure.constrained_layout.w_pad": 0.08,
     "font.size": 9,
     "font.sans-serif": ["DejaVu Sans", "Verdana", "Arial"],
     "text.color": INK,
@@ -108,20 +110,22 @@ def flowing(count: int, height: float, **options: Any) -> tuple[Figure, list[Axe
 
 
 def legend(figure: Figure, axes: Sequence[Axes]) -> None:
-    """One line under the figure, with each label of `axes` once."""
-    entries = {}
+    """Under the figure, with each label of `axes` once."""
+    entries: dict[str, Artist] = {}
     for ax in axes:
         handles, labels = ax.get_legend_handles_labels()
         entries |= dict(zip(labels, handles, strict=True))
     if entries:
-        figure.legend(entries.values(), entries, loc="outside lower center", ncols=len(entries))
+        inches = sum(0.55 + 0.065 * len(name) for name in entries)
+        columns = math.ceil(len(entries) / math.ceil(inches / figure.get_figwidth()))
+        figure.legend(entries.values(), list(entries), loc="outside lower center", ncols=columns)
 
 
 def label(name: str, unit: str = "", width: int = 32, lines: int = 2) -> str:
     """A user's name and unit, folded to fit beside an axis."""
     unit = printable(unit)
     unit = f" ({unit if len(unit) <= 16 else unit[:15] + '…'})" if unit else ""
-    name, room = printable(name), max(width * lines - len(unit), 8)
+    name, room = printable(name), max(width * lines - len(unit) - 6 * (lines - 1), 8)
     return textwrap.fill((name if len(name) <= room else name[: room - 1] + "…") + unit, width)
 
 
@@ -134,10 +138,15 @@ def power(value: float, _position: int | None = None) -> str:
     return f"{factor}10{str(int(exponent)).translate(_SUPERSCRIPTS)}"
 
 
+def letter(axis: Axis) -> str:
+    return "x" if axis is axis.axes.xaxis else "y"
+
+
 def logarithmic(axis: Axis, low: float, high: float) -> None:
     """Make an axis logarithmic from `low` to `high`, with ticks to suit that range."""
     high = max(high, 3 * low)
-    axis.axes.set(**{f"{axis.axis_name}scale": "log", f"{axis.axis_name}lim": (low, high)})  # type: ignore[attr-defined]
+    name = letter(axis)
+    axis.axes.set(**{f"{name}scale": "log", f"{name}lim": (low, high)})
     steps = (1, 2, 5) if np.log10(high / low) < 2 else (1,)
     axis.set_major_locator(LogLocator(subs=steps, numticks=7))
     axis.set_major_formatter(FuncFormatter(power))

@@ -1,6 +1,7 @@
 """How the campaign went: its convergence, its audit, and what its workers did."""
 
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -37,11 +38,10 @@ def convergence(findings: Findings) -> Iterator[Chart]:
     if len(runs) == 1:
         left.vlines(runs, intervals[0].lower, intervals[0].upper, color=BAND, linewidth=10)
     last = findings.interval
-    if 0 < last.estimate < 0.05:  # An early interval can be a million times a rare estimate.
-        top = min(max(each.upper for each in intervals), max(30 * last.estimate, last.upper))
-        canvas.logarithmic(
-            left.yaxis, last.estimate / 10, min(max(1.2 * top, 3 * last.estimate), 1)
-        )
+    # An early interval can be a million times as wide as a rare estimate.
+    top = max(2.5 * last.estimate, 1.2 * last.upper)
+    if is_cut_off := any(each.upper > 1.5 * top for each in intervals):
+        left.set_ylim(0, top)
     left.set(xlabel="Simulations", ylabel="Probability of failure")
 
     reaches = np.array([each.reach for each in intervals])
@@ -62,16 +62,15 @@ def convergence(findings: Findings) -> Iterator[Chart]:
         "convergence",
         figure,
         f"The estimate and its {confidence} interval after each iteration (left), and the "
-        "interval's reach against the tolerance (right). A later estimate that leaves an earlier "
-        "interval is a reason for doubt.",
+        "interval's reach against the tolerance (right)."
+        + " Wide intervals are cut off at the top."
+        * is_cut_off,
     )
 
 
-def draw_intervals(
-    ax: Axes, x: Array, intervals: list[Interval], name: str, **line: object
-) -> None:
+def draw_intervals(ax: Axes, x: Array, intervals: list[Interval], name: str, **line: Any) -> None:
     estimate, lower, upper = np.array([[i.estimate, i.lower, i.upper] for i in intervals]).T
-    ax.plot(x, estimate, **{"color": BLUE, "label": "estimate"} | line)  # type: ignore[arg-type]
+    ax.plot(x, estimate, color=BLUE, label="estimate", **line)
     ax.fill_between(x, lower, upper, color=BAND, linewidth=0, label=name)
     ax.grid(axis="y")
 
@@ -116,8 +115,9 @@ def timeline(findings: Findings) -> Iterator[Chart]:
     if timed.sum() <= _MOST_BARS:
         kinds = [(*how, runs.ok & (runs.origin == origin)) for origin, how in _ORIGINS.items()]
         for name, colour, rows in (*kinds, ("no answer", RED, runs.failed)):
-            own = rows[timed]
-            _draw_bars(ax, started[own], finished[own], worker[own], name, colour)
+            if (own := rows[timed]).any():
+                bars = _bars(started[own], finished[own], worker[own], colour, finished.max())
+                ax.add_collection(bars).set_label(name)
         caption = "Each bar is one simulation, and the gaps are time in which a worker waited."
     else:
         edges = np.linspace(0, finished.max(), _TIME_CELLS + 1)
@@ -151,16 +151,20 @@ def _working_time(record: Record, timed: Mask) -> tuple[Array, Array, list[float
     return started, finished, joins[1:-1]
 
 
-def _draw_bars(
-    ax: Axes, started: Array, finished: Array, worker: np.ndarray, name: str, colour: str
-) -> None:
-    if len(worker):
-        x = np.column_stack([started, finished, finished, started])
-        y = worker[:, None] + np.array([-0.38, -0.38, 0.38, 0.38])
-        # A dark outline parts runs that touch, and keeps the briefest visible.
-        style = {"facecolors": colour, "edgecolors": (0, 0, 0, 0.35), "linewidths": 0.25}
-        corners = np.stack([x, y], axis=-1)
-        ax.add_collection(PolyCollection(corners, label=name, rasterized=len(x) > 500, **style))  # type: ignore[arg-type]
+def _bars(
+    started: Array, finished: Array, worker: np.ndarray, colour: str, span: float
+) -> PolyCollection:
+    x = np.column_stack([started, finished, finished, started])
+    y = worker[:, None] + np.array([-0.38, -0.38, 0.38, 0.38])
+    # The outline parts long runs that touch, and keeps brief ones visible.
+    outlines = np.where(finished - started > span / 250, "white", colour).tolist()
+    return PolyCollection(
+        list(np.stack([x, y], axis=-1)),
+        facecolors=colour,
+        edgecolors=outlines,
+        linewidths=0.4,
+        rasterized=len(x) > 500,
+    )
 
 
 def _busy(started: Array, finished: Array, edges: Array) -> Array:

@@ -64,7 +64,7 @@ def failing_inputs(findings: Findings) -> Iterator[Chart]:
     order = findings.order[:_HISTOGRAMS]
     scores = findings.space.correlate(cases.points[cases.failing])
     weights = cases.weights[cases.failing] / cases.probability
-    cells = int(np.clip(2 * len(weights) ** 0.5, 16, 48))
+    cells = int(np.clip(len(weights) ** 0.5, 16, 48))
     figure, axes = canvas.flowing(len(order), 1.9)
     for ax, index in zip(axes, order, strict=True):
         axis = InputAxis.of(findings, index)
@@ -97,8 +97,9 @@ def thresholds(findings: Findings) -> Iterator[Chart]:
         draw_intervals(ax, x, intervals, f"{confidence} interval")
         spread = [[answer.estimate - answer.lower], [answer.upper - answer.estimate]]
         ax.axvline(condition.threshold, color=RED, linewidth=0.7)
-        style = {"fmt": "o", "color": RED, "markersize": 4, "label": "the job's threshold"}
-        ax.errorbar(condition.threshold, answer.estimate, np.maximum(spread, 0), **style)
+        ax.errorbar(
+            condition.threshold, answer.estimate, np.maximum(spread, 0), fmt="o", color=RED, ms=4
+        ).set_label("the job's threshold")
         margins = findings.evidence.margins[findings.evidence.answered, index]
         _rug(ax, findings.outputs(index, margins))
         estimates = [each.estimate for each in intervals if each.estimate > 0]
@@ -108,16 +109,16 @@ def thresholds(findings: Findings) -> Iterator[Chart]:
             ax.set_ylim(0, 1)
         name = label(f"Threshold on {condition.label}", condition.unit, 90 // min(len(curves), 3))
         ax.set(xlim=(x.min(), x.max()), xlabel=name)
-        if ax.get_subplotspec().is_first_col():  # type: ignore[union-attr]
-            ax.set_ylabel("Probability of failure")
+        ax.set_ylabel("Probability of failure")
     canvas.legend(figure, axes)
     caption = "The probability of failure if the threshold were elsewhere"
     caption += ", for one condition at a time." if len(findings.conditions) > 1 else "."
     if findings.insight:
         caption += (
-            " The simulations were placed for the job's threshold, so the band widens away from "
-            "it, and beyond the simulated outputs it is only a bound. It holds at each threshold "
-            "singly. To rely on another threshold, run the campaign on with it."
+            " The simulations were placed for the job's threshold. The band widens where the "
+            "surrogate has seen little, and is only a bound where no simulation would be a "
+            "failure, or all would. It holds at each threshold singly. To rely on another "
+            "threshold, run the campaign on with it."
         )
     else:
         caption += " The band is Clopper and Pearson's interval at each threshold singly."
@@ -126,10 +127,9 @@ def thresholds(findings: Findings) -> Iterator[Chart]:
 
 def _rug(ax: Axes, outputs: Array) -> None:
     if len(outputs) <= _MOST_TICKS:
-        style = {"color": INK, "markersize": 7, "markeredgewidth": 0.5, "alpha": 0.7}
-        along = ax.get_xaxis_transform()
-        heights = np.full(len(outputs), 0.02)
-        ax.plot(outputs, heights, "|", transform=along, label="simulated outputs", **style)  # type: ignore[arg-type]
+        heights, along = np.full(len(outputs), 0.02), ax.get_xaxis_transform()
+        (ticks,) = ax.plot(outputs, heights, "|", transform=along, color=INK, ms=7, mew=0.5)
+        ticks.set_label("simulated outputs")
 
 
 def predictions(findings: Findings) -> Iterator[Chart]:
@@ -148,13 +148,16 @@ def predictions(findings: Findings) -> Iterator[Chart]:
         y[rows] = findings.outputs(index, guess.centre)
         low, high = np.quantile(np.append(x[rows], condition.threshold), [0, 1])
         if is_close_up := single and ax is axes[1]:
-            near = np.quantile(np.abs(truth), 0.5) or high - low
+            near = np.quantile(np.abs(truth), 1 / 3) or high - low
             low, high = condition.threshold - near, condition.threshold + near
         else:
             held += int(((guess.lower <= truth) & (truth <= guess.upper)).sum())
             wrong += int(((guess.centre >= 0) != (truth >= 0)).sum())
-        ends = (findings.outputs(index, end[-_MOST_BARS:]) for end in (guess.lower, guess.upper))
-        ax.vlines(x[rows][-_MOST_BARS:], *ends, color=BAND, label=f"{percent(confidence)} range")
+        lower, upper = findings.outputs(
+            index, np.array([guess.lower, guess.upper])[:, -_MOST_BARS:]
+        )
+        bars = ax.vlines(x[rows][-_MOST_BARS:], lower, upper, color=BAND)
+        bars.set_label(f"{percent(confidence)} range")
         mark_runs(ax, findings, x, y, used)
         spare = (high - low) / 12 or abs(low) / 12 or 1.0
         limits = (low - spare, high + spare)
@@ -164,15 +167,19 @@ def predictions(findings: Findings) -> Iterator[Chart]:
         name = label(f"Simulated {condition.label}", condition.unit, 44 if single else 32)
         ax.set(xlim=limits, ylim=limits, xlabel=name, ylabel=label("Predicted", condition.unit))
         if single:
-            ax.set_title("The half nearest to the threshold" if is_close_up else "All simulations")
+            ax.set_title("The third nearest to the threshold" if is_close_up else "All simulations")
     canvas.legend(figure, axes)
-    count = len(rows) * len(shown)
+    count, sides = len(rows) * len(shown), "All are predicted on the right side of the threshold."
+    if wrong:
+        sides = (
+            f"The side of the threshold is wrong for {wrong:,}. That is no error rate, as "
+            "simulations are placed where the side is hardest to tell."
+        )
     yield Chart(
         "predictions",
         figure,
         "Each simulation against its prediction from all the others (leave-one-out, with the "
-        f"kernel as fitted to all). {held:,} of {count:,} outcomes ({held / count:.0%}) lie in "
+        f"kernel as fitted to all). {held:,} of {count:,} outcomes ({held / count:.1%}) lie in "
         f"their {percent(confidence)} range; far fewer than {percent(confidence)} would mean that "
-        f"the surrogate is too sure. The side of the threshold is wrong for {wrong:,}, which is no "
-        "error rate: most simulations are placed where that side is hardest to tell.",
+        f"the surrogate is too sure. {sides}",
     )

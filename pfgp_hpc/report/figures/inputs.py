@@ -1,6 +1,7 @@
 """The users' inputs as axes, and their simulations as marks."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -9,7 +10,7 @@ from matplotlib.ticker import FixedLocator, FuncFormatter, MaxNLocator, NullLoca
 
 from pfgp_hpc.method.protocol import Array, Mask
 from pfgp_hpc.problem.marginal import Marginal
-from pfgp_hpc.report.figures.canvas import BLUE, INK, RED, label, logarithmic, power
+from pfgp_hpc.report.figures.canvas import BLUE, INK, RED, label, letter, logarithmic, power
 from pfgp_hpc.report.findings import Findings
 
 # An axis reaches this far in normal scores, and this much beyond a most likely failing point.
@@ -58,18 +59,13 @@ class InputAxis:
     def edges(self, cells: int) -> Array:
         """(cells + 1,): values that are equally far apart on the page."""
         if self.scale == "asinh":
-            ends = np.arcsinh(np.array([self.low, self.high]) / self.bulk)
-            return self.bulk * np.sinh(np.linspace(*ends, cells + 1))
+            start, stop = np.arcsinh(np.array([self.low, self.high]) / self.bulk)
+            return self.bulk * np.sinh(np.linspace(start, stop, cells + 1))
         spacing = np.geomspace if self.scale == "log" else np.linspace
         return spacing(self.low, self.high, cells + 1)
 
-    def grid(self, cells: int) -> tuple[Array, Array]:
-        """The values (cells,) and normal scores (cells,) in the middle of each cell."""
-        values = self.edges(2 * cells)[1::2]
-        return values, self.marginal.to_score(values)
-
     def dress(self, axis: Axis, *, labelled: bool = True, width: int = 26) -> None:
-        ax, name = axis.axes, axis.axis_name  # type: ignore[attr-defined]
+        ax, name = axis.axes, letter(axis)
         if self.scale == "log":
             logarithmic(axis, self.low, self.high)
         elif self.scale == "asinh":
@@ -78,7 +74,7 @@ class InputAxis:
             axis.set_major_formatter(FuncFormatter(power))
             axis.set_minor_locator(NullLocator())
         else:
-            axis.set_major_locator(MaxNLocator(4, steps=[1, 2, 5, 10]))
+            axis.set_major_locator(MaxNLocator("auto", steps=[1, 2, 5, 10], min_n_ticks=3))
         ax.set(**{f"{name}lim": (self.low, self.high)})
         if labelled:
             axis.set_label_text(label(self.name, self.unit, width))
@@ -89,16 +85,14 @@ def mark_runs(
 ) -> None:
     """Put the `shown` runs (n,) at x (n,) and y (n,), by outcome. Of many, the earliest do."""
     evidence = findings.evidence
-    dot = {"edgecolors": "white", "linewidths": 0.4}
-    kinds = {
+    dot: dict[str, Any] = {"edgecolors": "white", "linewidths": 0.3}
+    kinds: dict[str, tuple[Mask, dict[str, Any]]] = {
         "safe": (evidence.answered & ~findings.failing, dot | {"c": BLUE}),
         "failure": (findings.failing, dot | {"c": RED, "marker": "D"}),
         "no answer": (evidence.broken, {"c": INK, "marker": "x", "linewidths": 1.0}),
     }
-    crowded = shown.sum() > _MOST_VECTOR_MARKS
+    crowded = bool(shown.sum() > _MOST_VECTOR_MARKS)
+    size /= 3 if crowded else 1
     for name, (kind, style) in kinds.items():
         if len(rows := np.flatnonzero(kind & shown)[:MOST_MARKS]):
-            style |= {"s": size / 3, "linewidths": 0.5 * (name == "no answer")} if crowded else {}
-            ax.scatter(
-                x[rows], y[rows], label=name, zorder=3, rasterized=crowded, **{"s": size} | style
-            )
+            ax.scatter(x[rows], y[rows], size, label=name, zorder=3, rasterized=crowded, **style)

@@ -19,6 +19,7 @@ from pfgp_hpc.report.findings import Findings
 
 # Without their darkest ends, so that marks and lines stand out.
 _TWO_SIDED = ListedColormap(colormaps["RdBu_r"](np.linspace(0.18, 0.82, 128)))
+_CHANCE = ListedColormap(colormaps["RdBu_r"](np.linspace(0.36, 0.68, 128)))
 _DEVIATION = ListedColormap(colormaps["Purples"](np.linspace(0, 0.8, 128)))
 _ERROR = ListedColormap(np.vstack([np.ones(4), colormaps["YlOrBr"](np.linspace(0.1, 0.8, 127))]))
 
@@ -43,7 +44,9 @@ def maps(findings: Findings, views: list[View]) -> Figure:
             x, y = findings.values.T
             mark_runs(column[0], findings, x, y, view.stage.finished, size=9)
             if (next_ := view.stage.proposed).any():
-                column[-1].scatter(x[next_], y[next_], 22, INK, "+", lw=0.8, label="run next")
+                column[-1].scatter(
+                    x[next_], y[next_], 22, INK, marker="+", lw=0.8, label="run next"
+                )
         _mark_design_points(column[0], findings, view)
     canvas.legend(figure, list(axes.flat))
     return figure
@@ -99,9 +102,9 @@ def _means(
     low, high = condition.threshold + min(low, -least), condition.threshold + max(high, least)
     norm = TwoSlopeNorm(condition.threshold, low, high)
     colours = _TWO_SIDED if condition.sign > 0 else _TWO_SIDED.reversed()
-    name = label(f"Mean {condition.label}", condition.unit, 24)
+    name = label(f"Mean of {condition.label}", condition.unit, 24)
     colourbar = _paint(axes, views, fields, name, bar, norm=norm, cmap=colours)
-    colourbar.long_axis.axes.set(**{f"{colourbar.long_axis.axis_name}scale": "linear"})
+    colourbar.ax.set(**{f"{canvas.letter(colourbar.long_axis)}scale": "linear"})
     colourbar.locator = MaxNLocator(5, steps=[1, 2, 5, 10])
 
 
@@ -110,17 +113,19 @@ def _deviations(
 ) -> None:
     fields = [np.maximum(view.deviation(index), 1e-300) for view in views]
     low, high = np.quantile(fields, [0.01, 0.995])
-    norm = LogNorm(min(max(low, high / 1e4), high / 10), high)
+    low = min(max(low, high / 1e4), high / 10)
     name = label("Deviation", findings.conditions[index].unit, 24)
-    colourbar = _paint(axes, views, fields, name, bar, norm=norm, cmap=_DEVIATION)
-    colourbar.locator, colourbar.formatter = LogLocator(numticks=5), FuncFormatter(canvas.power)
+    colourbar = _paint(axes, views, fields, name, bar, norm=LogNorm(low, high), cmap=_DEVIATION)
+    steps = (1, 3) if high < 30 * low else (1,)
+    colourbar.locator = LogLocator(subs=steps, numticks=5)
+    colourbar.formatter = FuncFormatter(canvas.power)
     colourbar.minorlocator = NullLocator()
 
 
 def _chances(axes: Sequence[Axes], views: list[View]) -> None:
     """A system has no one mean: this stands for all its conditions' means and deviations."""
     fields = [view.cut.chance for view in views]
-    _paint(axes, views, fields, "Chance of failure", norm=Normalize(0, 1), cmap=_TWO_SIDED)
+    _paint(axes, views, fields, "Chance of failure", norm=Normalize(0, 1), cmap=_CHANCE)
 
 
 def _paint(
@@ -138,7 +143,7 @@ def _paint(
     colourbar = ax.figure.colorbar(
         mesh, ax=list(axes), label=name, aspect=14, pad=0.015, **bar or {}
     )
-    colourbar.outline.set_linewidth(0.4)  # type: ignore[operator]
+    colourbar.outline.set_linewidth(0.4)
     return colourbar
 
 
@@ -161,5 +166,6 @@ def _mark_design_points(ax: Axes, findings: Findings, view: View) -> None:
     if found and view.stage is findings.latest:
         points = np.array([each.point for each in found])
         x, y = findings.space.quantiles(findings.space.correlate(points)).T[list(view.inputs)]
-        style = {"edgecolors": INK, "linewidths": 0.6, "zorder": 4}
-        ax.scatter(x, y, 80, "#ffd84d", "*", label="most likely failure", **style)
+        ax.scatter(
+            x, y, 80, "#ffd84d", marker="*", ec=INK, lw=0.6, zorder=4, label="most likely failure"
+        )

@@ -45,8 +45,10 @@ def profiles(findings: Findings, views: list[View]) -> Figure:
             column[1].plot(x, view.deviation(0), color=VIOLET, linewidth=1.2)
         column[-1].fill_between(x, view.relative_error, color=AMBER, linewidth=0.6)
         if is_whole and (proposed := view.stage.proposed).any():
-            heights = np.full(proposed.sum(), 1.1)
-            column[-1].scatter(findings.values[proposed], heights, 12, INK, "v", label="run next")
+            top = np.full(proposed.sum(), 1.1)
+            column[-1].scatter(
+                findings.values[proposed], top, 12, INK, marker="v", label="run next"
+            )
         column[0].set_title(view.title)
         view.axes[0].dress(column[-1].xaxis)
     if len(shown) == 1:
@@ -77,7 +79,6 @@ def _shade_regions(ax: Axes, view: View) -> None:
         regions.append(("no answer expected", view.cut.breakdown, MUTED))
     for name, level, colour in regions:
         if (level >= 0).any():
-            style = {"color": colour, "alpha": 0.12, "linewidth": 0, "label": name}
-            ax.fill_between(
-                view.grids[0], 0, 1, where=level >= 0, transform=ax.get_xaxis_transform(), **style
-            )
+            along = ax.get_xaxis_transform()
+            shade = ax.fill_between(view.grids[0], 0, 1, where=level >= 0, transform=along, lw=0)
+            shade.set(color=colour, alpha=0.12, label=name)

@@ -27,7 +27,7 @@ class View:
     stage: Stage
     inputs: tuple[int, ...]
     axes: tuple[InputAxis, ...]
-    grids: tuple[Array, ...]
+    grids: tuple[Array, ...]  # the middles of the cells
     cut: Cut
 
     @classmethod
@@ -38,14 +38,18 @@ class View:
         if len(inputs) == 2 and findings.insight:
             cells = int(findings.insight.affordable(_PLANE_CELLS, _FEWEST_PLANE_CELLS) ** 0.5)
         axes = tuple(InputAxis.of(findings, index) for index in inputs)
-        grids = {index: axis.grid(cells) for index, axis in zip(inputs, axes, strict=True)}
+        grids = tuple(axis.edges(2 * cells)[1::2] for axis in axes)
+        scores = {
+            index: axis.marginal.to_score(grid)
+            for index, axis, grid in zip(inputs, axes, grids, strict=True)
+        }
         return cls(
             title=title,
             stage=stage,
             inputs=tuple(inputs),
             axes=axes,
-            grids=tuple(values for values, _ in grids.values()),
-            cut=Cut.of(stage.belief.events[0], findings.space, _anchor(findings), grids),
+            grids=grids,
+            cut=Cut.of(stage.belief, findings.space, _anchor(findings), scores),
         )
 
     def deviation(self, condition: int) -> Array:

@@ -76,7 +76,8 @@ def _simulations(findings: Findings) -> Iterator[Chart]:
         pairs = list(combinations(findings.order[:_PAIRED], 2) if dimension > 2 else [(0, 1)])
         figure, axes = canvas.flowing(len(pairs), 2.8 if len(pairs) > 1 else 4.2)
         for ax, pair in zip(axes, pairs, strict=True):
-            mark_runs(ax, findings, *findings.values.T[list(pair)], finished, size=18)
+            x, y = findings.values.T[list(pair)]
+            mark_runs(ax, findings, x, y, finished, size=18)
             for index, axis in zip(pair, (ax.xaxis, ax.yaxis), strict=True):
                 InputAxis.of(findings, index).dress(axis)
             ax.set_box_aspect(0.85)
