@@ -50,16 +50,19 @@ recorded() { # One field of the campaign's status; nothing if there is no campai
 # A cancelled job and one at its time limit both get TERM; only Slurm can tell them apart.
 job_shows() { scontrol show job "$SLURM_JOB_ID" | grep -qE "(^| )($1)( |\$)"; }
 out_of_time() { job_shows 'JobState=TIMEOUT|Reason=TimeLimit'; }
+cancelled() { ! out_of_time && ! job_shows 'JobState=(RUNNING|SIGNALING)'; }
 
 requeue() {
-    local now
-    now=$(recorded evaluations)
-    if ((${SLURM_RESTART_COUNT:-0} >= max_requeues)); then
-        say "not requeued: that has been done $max_requeues times. Submit it again to go on."
-    elif ((${SLURM_RESTART_COUNT:-0} > 0 && ${now:-0} <= ${finished_before:-0})); then
+    local requeues=${SLURM_RESTART_COUNT:-0} finished
+    finished=$(recorded evaluations)
+    if cancelled; then
+        return
+    elif ((requeues >= max_requeues)); then
+        say "not requeued: PFGP_MAX_REQUEUES is $max_requeues. Submit it again to go on."
+    elif ((requeues > 0 && ${finished:-0} <= ${finished_before:-0})); then
         say "not requeued: no simulation finished this time. Submit it with a longer --time."
     else
-        say "requeueing after ${now:-0} simulations."
+        say "requeueing after ${finished:-0} simulations."
         scontrol requeue "$SLURM_JOB_ID"
     fi
 }
@@ -78,21 +81,21 @@ export MPIR_CVAR_NOLOCAL=1
 srun --kill-on-bad-exit --mpi="${SLURM_MPI_TYPE:-pmi2}" pfgp run "$@" &
 step=$!
 
+# A signal ends `wait` early. After TERM, KILL is seconds away, so the decision cannot wait.
+while [[ ! $terminated ]] && kill -0 "$step" 2>/dev/null; do
+    wait "$step"
+done
+trap '' TERM USR1
 code=75
-while [[ ! $terminated ]]; do
+if [[ ! $terminated ]]; then
     wait "$step"
     code=$?
-    kill -0 "$step" 2>/dev/null || break
-done
-
-if [[ $terminated ]] || ! job_shows JobState=RUNNING; then
-    # KILL is seconds away, so decide now, and only then wait for the campaign to stop.
-    trap '' TERM
-    ((code != 0)) && out_of_time && requeue
-    wait "$step"
-    exit 75
 fi
-if ((code == 75)) && [[ $(recorded stop_reason) == signal ]]; then
+
+if ((code != 0)) && out_of_time; then
+    requeue
+elif ((code == 75)) && [[ ! $terminated && $(recorded stop_reason) != time ]]; then
     requeue
 fi
+wait
 exit "$code"

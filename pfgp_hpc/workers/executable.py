@@ -79,8 +79,9 @@ class Executable:
             folder = Path(name)
             self._lay_out(folder, fields)
             command = [fill(argument, fields) for argument in self._command]
+            stdout = printed if self._result is None else None
             finished = subprocess.run(
-                command, cwd=folder, stdin=subprocess.DEVNULL, stdout=printed, check=False
+                command, cwd=folder, stdin=subprocess.DEVNULL, stdout=stdout, check=False
             )
             print(_tail(printed, LOG_BYTES // 2), end="", file=sys.stderr)
             if finished.returncode != 0:

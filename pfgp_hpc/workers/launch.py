@@ -53,8 +53,10 @@ class Launch:
     scratch: str
     remove: list[str] = field(default_factory=list)
     """The command that removes its container."""
-    list_ports: list[str] = field(default_factory=list)
-    """The command that lists the ports forwarded to its container."""
+    print_pid: list[str] = field(default_factory=list)
+    """The command that prints its container's first process, or 0 if that is not running."""
+    published: bool = False
+    """Whether the runtime forwards the port, and so must claim it before the container runs."""
 
 
 def plan_launch(assignment: Assignment) -> Launch:
@@ -112,7 +114,8 @@ def _in_container(
         launch,
         command=[*command, *extra, image],
         remove=[runtime, "rm", "--force", "--volumes", *at_once, name],
-        list_ports=[] if on_host else [runtime, "port", name],
+        print_pid=[runtime, "inspect", "--format", "{{.State.Pid}}", name],
+        published=not on_host,
     )
 
 

@@ -11,6 +11,7 @@ STOP_SIGNALS = (signal.SIGUSR1, signal.SIGTERM, signal.SIGINT)
 
 # The nearest launcher comes first: inside Slurm, mpiexec itself starts through srun.
 _SIZE_VARIABLES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "SLURM_STEP_NUM_TASKS")
+_SIZELESS_VARIABLES = ("PMIX_RANK", "PMI_PORT", "PALS_RANKID")
 _RANK_PREFIXES = (
     *("PMI_", "PMIX_", "OMPI_", "ORTE_", "PRTE_", "OPAL_"),
     *("HYDI_", "HYDRA_", "MPI_LOCAL", "PALS_", "SLURM_", "SLURMD_"),
@@ -56,7 +57,7 @@ def without_launcher(environment: Mapping[str, str]) -> dict[str, str]:
     With a rank's variables its MPI_Init would try to join our job, and with Slurm's its mpirun
     would wait for CPUs that our ranks hold.
     """
-    if not any(name in environment for name in (*_SIZE_VARIABLES, "PMIX_RANK")):
+    if not any(name in environment for name in (*_SIZE_VARIABLES, *_SIZELESS_VARIABLES)):
         return dict(environment)
     return {
         name: value
@@ -67,7 +68,9 @@ def without_launcher(environment: Mapping[str, str]) -> dict[str, str]:
 
 def _launched_tasks(environment: Mapping[str, str]) -> int | None:
     """How many copies of us the launcher says it started; None if it does not say."""
+    # In the shell that `srun --pty` opens, the step's size says nothing of what is typed there.
+    interactive = "SLURM_PTY_PORT" in environment
     for name in _SIZE_VARIABLES:
-        if environment.get(name, "").isdecimal():
+        if environment.get(name, "").isdecimal() and not (interactive and "SLURM" in name):
             return max(1, int(environment[name]))
-    return None if "PMIX_RANK" in environment else 1
+    return None if any(name in environment for name in _SIZELESS_VARIABLES) else 1

@@ -81,6 +81,9 @@ class ServerProcess:
                 stderr=writer,
                 start_new_session=True,
             )
+        except OSError:
+            self._line.close()
+            raise
         finally:
             keepers_end.close()
             os.close(writer)
@@ -112,13 +115,15 @@ class ServerProcess:
 
     def owns_port(self) -> bool:
         """Whether what listens on the port is this server, and not one that took it first."""
-        if self.launch.list_ports:
-            listed = subprocess.run(self.launch.list_ports, capture_output=True, check=False)
-            return f":{self.launch.port}".encode() in listed.stdout
-        if self._keeper_pid is None:
-            return False
+        pid = self._keeper_pid
+        if self.launch.print_pid:
+            printed = subprocess.run(self.launch.print_pid, capture_output=True, check=False).stdout
+            pid = int(printed) if printed.strip().isdigit() else None
+        if not pid or self.launch.published:
+            return bool(pid)
         with suppress(psutil.Error):
-            family = psutil.Process(self._keeper_pid).children(recursive=True)
+            first = psutil.Process(pid)
+            family = [first, *first.children(recursive=True)]
             return any(self.launch.port in _listening_ports(member) for member in family)
         return False
 

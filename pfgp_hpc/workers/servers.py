@@ -173,17 +173,18 @@ class OwnServer(Server):
             _refuse_if_job_ends(self._process)
             if not fresh and not ended and self._client is not None:
                 return
+        has_worked = self.signature is not None
         for tries_left in reversed(range(START_TRIES)):
             self.stop()
-            self._process = process = ServerProcess(plan_launch(self.assignment))
+            self._process = process = self._launch()
             try:
                 self._check_model(self._wait_until_up(process, trust_port=not tries_left))
                 return
             except ServerUnavailable as error:
                 process.refresh()
                 _refuse_if_job_ends(process)
-                # Only a crash or a lost port may go better next time.
-                if not tries_left or not (isinstance(error, _PortLost) or process.has_ended()):
+                may_pass = has_worked or isinstance(error, _PortLost) or process.has_ended()
+                if not (tries_left and may_pass):
                     log = self.log()
                     self.stop()
                     ending = f"Its last output:\n{log}" if log else "It printed nothing."
@@ -227,6 +228,15 @@ class OwnServer(Server):
         if self._process is not None:
             self._process.stop()
         self._process = None
+
+    def _launch(self) -> ServerProcess:
+        try:
+            return ServerProcess(plan_launch(self.assignment))
+        except OSError as error:
+            raise ServerUnavailable(
+                f"The model's server cannot be started in {self.assignment.folder}: "
+                f"{error.strerror}."
+            ) from None
 
     def _wait_until_up(self, process: ServerProcess, *, trust_port: bool) -> Client:
         port = process.launch.port

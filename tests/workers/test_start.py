@@ -48,6 +48,14 @@ def test_a_wrong_job_is_refused_before_any_simulation(tmp_path, spec, message):
     assert leftovers(tmp_path) == []
 
 
+def test_a_folder_that_has_gone_is_named(tmp_path):
+    with (
+        pytest.raises(InputError, match=r"cannot be started in .*moved: No such file"),
+        started(own_server(), tmp_path / "moved"),
+    ):
+        pass
+
+
 def test_a_server_that_gets_the_known_run_wrong_is_refused(tmp_path):
     spec = own_server(known={"input": point("none", 1.0), "output": [2.0, 2.1]})
     with (
@@ -131,11 +139,14 @@ def test_thread_shares(monkeypatch, layout, environment, shares):
     assert thread_shares(layout) == shares
 
 
-def test_a_pool_without_a_launcher_needs_no_mpi_library_and_nothing_heavy(tmp_path):
+@pytest.mark.parametrize("shell", [{}, {"SLURM_STEP_NUM_TASKS": "4", "SLURM_PTY_PORT": "1"}])
+def test_a_pool_without_a_launcher_needs_no_mpi_library_and_nothing_heavy(shell):
     script = (
         "import sys; from pfgp_hpc.workers.pool import open_pool\n"
         "with open_pool(2) as pool: assert pool.size == 2\n"
         "print(*sys.modules)"
     )
-    loaded = subprocess.check_output([sys.executable, "-c", script], text=True).split()
+    loaded = subprocess.check_output(
+        [sys.executable, "-c", script], text=True, env=os.environ | shell
+    ).split()
     assert not {"mpi4py", "numpy", "scipy", "torch", "h5py", "umbridge"} & set(loaded)

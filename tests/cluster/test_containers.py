@@ -1,0 +1,91 @@
+"""The Containerfiles and `image`, with real podman."""
+
+import importlib.metadata
+import json
+import platform
+import subprocess
+
+import pytest
+from cluster.tools import (
+    BASE_IMAGE,
+    ENDLESS,
+    PATIENCE,
+    TSUNAMI,
+    build,
+    containers,
+    sh,
+    wait_for_results,
+    write_job,
+)
+from workers.faulty_server import read_journal
+from workers.support import MPIEXEC, PFGP, SERVER, eventually, run, running, started
+
+from pfgp_hpc.errors import InputError
+from pfgp_hpc.workers.spec import ModelSpec
+
+pytestmark = pytest.mark.cluster
+
+
+def test_a_campaign_runs_on_one_container_per_worker_and_leaves_none(tsunami_image, tmp_path):
+    job = write_job(tmp_path, "tsunami", image=tsunami_image, config={"level": 1})
+    command = [MPIEXEC, "-n", "3", PFGP, "run", job, "--json"]
+    with running(command, tmp_path, stdout=subprocess.PIPE) as campaign:
+        wait_for_results(tmp_path / "job.h5")
+        ports = [sh("podman", "port", name).split()[-1] for name in containers()]
+        result = json.loads(campaign.communicate(timeout=PATIENCE)[0])
+    assert len(set(ports)) == 2
+    assert all(port.startswith("127.0.0.1:") for port in ports)
+    assert (result["stop_reason"], result["failed"]) == ("tolerance", 0)
+    assert result["lower"] <= TSUNAMI <= result["upper"]
+    assert containers() == []
+
+
+def test_no_container_outlives_a_killed_driver(tsunami_image, tmp_path):
+    job = write_job(tmp_path, "tsunami", image=tsunami_image)
+    with running([PFGP, "run", job, "--workers", "2", *ENDLESS], tmp_path):
+        wait_for_results(tmp_path / "job.h5")
+        assert len(containers()) == 2
+    eventually(lambda: not containers())
+
+
+@pytest.mark.parametrize("network", [[], ["--network=host"]])
+def test_a_container_that_hangs_or_fails_is_replaced(tsunami_image, tmp_path, network):
+    entrypoint = json.dumps(["python3", "/server.py", "umbridge"])
+    mounts = [f"--volume={SERVER}:/server.py:ro", f"--volume={tmp_path}:/journal"]
+    arguments = [*mounts, "--workdir=/journal", "--entrypoint", entrypoint, *network]
+    spec = ModelSpec(image=tsunami_image, runtime_args=arguments, timeout=5, retries=0)
+    with started(spec, tmp_path) as pool:
+        assert "the mesh is tangled" in run(pool, "raise").log
+        assert "timeout" in run(pool, "hang").reason
+        assert "exited with code 143" in run(pool, "term").reason
+        assert run(pool, "none").output == [2.0, 2.0]
+        assert len(containers()) == 1
+    assert len(read_journal(tmp_path, "start")) == 4
+    assert containers() == []
+
+
+def test_a_missing_image_is_named(podman, tmp_path):
+    spec = ModelSpec(image="localhost/missing", runtime_args=["--pull=never"])
+    with pytest.raises(InputError, match="localhost/missing"), started(spec, tmp_path):
+        pass
+
+
+def test_the_benchmark_image_serves_its_models(podman, tmp_path):
+    job = write_job(tmp_path, "ishigami", image=build("benchmarks"), name="ishigami")
+    assert "ishigami" in sh(PFGP, "check", job)
+
+
+def test_the_driver_image_runs_a_campaign_under_its_own_mpiexec(podman, tmp_path):
+    version = sh("podman", "run", "--rm", BASE_IMAGE, "python3", "--version").split()[1]
+    if version.split(".")[:2] != list(platform.python_version_tuple()[:2]):
+        pytest.skip("this Python's torch does not fit the base image")
+    # Lend the image this environment's torch, in place of a download of several gigabytes.
+    torch = importlib.metadata.distribution("torch")
+    folders = {file.parts[0] for file in torch.files} - {".."}
+    lent = [f"--volume={torch.locate_file(name)}:/lent/{name}:ro" for name in sorted(folders)]
+    image = build("driver", *lent, "--env=PYTHONPATH=/lent")
+
+    inside = ["podman", "run", "--rm", *lent, f"--volume={tmp_path}:/campaign", image]
+    sh(*inside, "pfgp", "example", "function", ".")
+    printed = sh(*inside, "mpiexec", "-n", "3", "pfgp", "run", "jobs/function.toml", "--json")
+    assert json.loads(printed)["stop_reason"] == "tolerance"

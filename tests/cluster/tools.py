@@ -1,0 +1,77 @@
+"""Shared by the tests that use Slurm and podman."""
+
+import json
+import re
+import subprocess
+import tomllib
+
+import tomli_w
+from workers.support import PFGP, ROOT, eventually
+
+BASE_IMAGE = "localhost/python-base:latest"
+PATIENCE = 600
+TSUNAMI = tomllib.loads((ROOT / "benchmarks/references.toml").read_text())["tsunami"]["probability"]
+# Never finishes by itself, and loads no surrogate.
+ENDLESS = ("--set", "sampling.method=monte-carlo", "--set", "stop.abs_tol=1e-6")
+
+
+def sh(*command, **options):
+    finished = subprocess.run(command, capture_output=True, text=True, timeout=1800, **options)
+    assert finished.returncode == 0, finished.stdout + finished.stderr
+    return finished.stdout
+
+
+def status(file):
+    return json.loads(sh(PFGP, "status", file, "--json")) if file.exists() else {"evaluations": 0}
+
+
+def wait_for_results(file, more_than=0):
+    eventually(lambda: status(file)["evaluations"] > more_than, PATIENCE)
+
+
+def write_job(folder, example, **model):
+    """A bundled job with another [model] table."""
+    job = tomllib.loads((ROOT / f"jobs/{example}.toml").read_text()) | {"model": model}
+    (folder / "job.toml").write_text(tomli_w.dumps(job))
+    return folder / "job.toml"
+
+
+def build(name, *options):
+    tag = f"localhost/pfgp-{name}"
+    offline = ("--pull=never", "--network=host", "--build-arg", f"BASE={BASE_IMAGE}")
+    recipe = f"containers/{name}.Containerfile"
+    sh("podman", "build", *offline, *options, "--file", recipe, "--tag", tag, ".", cwd=ROOT)
+    return tag
+
+
+def containers():
+    return sh("podman", "ps", "--all", "--format", "{{.Names}}").split()
+
+
+class Slurm:
+    """One job of slurm/campaign.sbatch, on two nodes."""
+
+    def __init__(self, folder):
+        self.folder = folder
+
+    def submit(self, *arguments, options=(), script=ROOT / "slurm/campaign.sbatch"):
+        shape = ("--nodes=2", "--ntasks=3", "--output=job.log", *options)
+        self.job = sh("sbatch", "--parsable", *shape, script, *arguments, cwd=self.folder).strip()
+
+    def __getitem__(self, field):
+        return re.search(rf"\b{field}=(\S*)", sh("scontrol", "show", "job", self.job))[1]
+
+    def log(self):
+        file = self.folder / "job.log"
+        return file.read_text() if file.exists() else ""
+
+    def wait_until_it_stops(self):
+        """The state in which the running job ends; PENDING if it was requeued."""
+        eventually(lambda: self["JobState"] != "PENDING" or self["Restarts"] != "0", PATIENCE)
+        ends = ("PENDING", "COMPLETED", "FAILED", "CANCELLED", "TIMEOUT")
+        return eventually(lambda: (state := self["JobState"]) in ends and state, PATIENCE)
+
+    def restart(self):
+        """Skip the two minutes that a requeued job waits."""
+        sh("scontrol", "update", f"JobId={self.job}", "StartTime=now")
+        eventually(lambda: self["JobState"] != "PENDING", PATIENCE)
