@@ -163,7 +163,7 @@ class Findings:
             return None
         shifts = np.union1d(np.linspace(low - spare, high + spare, count), [0.0])
         if self.insight:
-            finished = self.evidence.margins[~self.evidence.pending]
+            finished = self.evidence.margins[self.latest.finished]
             # The band jumps where the simulated outputs end, so both sides of that are drawn.
             ends = np.nanquantile(finished[:, condition], [0, 1])
             ends = ends[(shifts[0] < ends) & (ends < shifts[-1])]

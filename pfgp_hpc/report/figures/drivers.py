@@ -100,7 +100,8 @@ def thresholds(findings: Findings) -> Iterator[Chart]:
         ax.errorbar(
             condition.threshold, answer.estimate, np.maximum(spread, 0), fmt="o", color=RED, ms=4
         ).set_label("the job's threshold")
-        margins = findings.evidence.margins[findings.evidence.answered, index]
+        known = findings.latest.finished if findings.insight else findings.evidence.answered
+        margins = findings.evidence.margins[known, index]
         _rug(ax, findings.outputs(index, margins))
         estimates = [each.estimate for each in intervals if each.estimate > 0]
         if answer.estimate < 0.05 and estimates:

@@ -116,7 +116,7 @@ def _deviations(
     low = min(max(low, high / 1e4), high / 10)
     name = label("Deviation", findings.conditions[index].unit, 24)
     colourbar = _paint(axes, views, fields, name, bar, norm=LogNorm(low, high), cmap=_DEVIATION)
-    steps = (1, 3) if high < 30 * low else (1,)
+    steps = (1, 3) if high < 200 * low else (1,)
     colourbar.locator = LogLocator(subs=steps, numticks=5)
     colourbar.formatter = FuncFormatter(canvas.power)
     colourbar.minorlocator = NullLocator()

@@ -1,0 +1,228 @@
+"""The page as headless Chromium shows it."""
+
+import os
+import shutil
+import subprocess
+import sys
+import tomllib
+from pathlib import Path
+
+import matplotlib
+import numpy as np
+import pytest
+from playwright.sync_api import sync_playwright
+from scipy import stats
+from typer.testing import CliRunner
+
+import pfgp_hpc
+from pfgp_hpc.cli import app
+from pfgp_hpc.errors import InputError
+from pfgp_hpc.job import load_job
+from pfgp_hpc.report.page import write_report
+from pfgp_hpc.report.summary import summarise
+from pfgp_hpc.store import Store, read_record
+
+JOBS = Path(__file__).parents[2] / "jobs"
+QUIET = ["--disable-gpu", "--disable-quic", "--disable-background-networking", "--disable-sync"]
+DRIVERS = ["convergence", "sensitivity", "failing-inputs", "threshold"]
+normal = stats.norm()
+
+
+@pytest.fixture(scope="module")
+def browser():
+    chromium = shutil.which("chromium") or shutil.which("chromium-browser")
+    if chromium is None:
+        if os.environ.get("CI") == "true":
+            pytest.fail("CI must have chromium on PATH")
+        pytest.skip("no chromium on PATH")
+    with sync_playwright() as playwright:
+        yield playwright.chromium.launch(executable_path=chromium, args=QUIET)
+
+
+@pytest.fixture
+def show(browser):
+    """Opens a page, and checks what must hold of every one."""
+    page, complaints, requests = browser.new_page(), [], []
+    page.on("console", lambda message: complaints.append(message.text))
+    page.on("pageerror", lambda error: complaints.append(str(error)))
+    page.on("request", lambda request: requests.append(request.url))
+
+    def open_page(file, figures):
+        page.goto(file.as_uri())
+        assert complaints == []
+        assert [url for url in requests if not url.startswith("data:")] == [file.as_uri()]
+        assert page.locator("script").count() == 0
+        ids = page.eval_on_selector_all("[id]", "all => all.map(each => each.id)")
+        assert len(ids) == len(set(ids))
+        assert [i.removeprefix("figure-") for i in ids if i.startswith("figure-")] == figures
+        for drawing in page.locator("figure svg").all():
+            box = drawing.bounding_box()
+            assert box["width"] > 500 and box["height"] > 80
+            assert drawing.locator("path").count() > 5 and drawing.locator("text").count() > 3
+        assert page.evaluate("document.documentElement.scrollWidth <= innerWidth")
+        return page
+
+    yield open_page
+    page.close()
+
+
+@pytest.fixture
+def path(tmp_path):
+    return tmp_path / "campaign.h5"
+
+
+def report(path, **options):
+    return write_report(read_record(path), path.with_suffix(".html"), **options)
+
+
+def told(path, model, inputs, points, **keywords):
+    campaign = pfgp_hpc.Campaign(inputs, path=path, **keywords)
+    campaign.tell(points, model(points))
+    campaign.result()
+
+
+def drawn_text(page, figure):
+    return page.locator(f"#figure-{figure} svg text").all_text_contents()
+
+
+def test_one_input_run_audited_and_reported_by_the_commands(show, path, tmp_path):
+    folder = tmp_path / "new" / "figures"
+    for command in (
+        ["run", JOBS / "sine.toml", "--output", path, "--workers", 2, "--set", "sampling.seed=3"],
+        ["audit", path, "--evaluations", 20],
+        ["report", path, "--figures", folder],
+    ):
+        result = CliRunner().invoke(app, [str(word) for word in command], catch_exceptions=False)
+        assert result.exit_code == 0, result.output
+    assert str(path.with_suffix(".html")) in result.output
+    names = ["convergence", "failing-inputs", "threshold", "iterations", "predictions", "audit"]
+    page, record = show(path.with_suffix(".html"), [*names, "timeline"]), read_record(path)
+
+    summary, top = summarise(record), page.inner_text(".headline")
+    assert summary.headline in top and summary.why in top and "reliability index" in top
+    assert summary.audit.sentence.replace("`", "") in page.inner_text("#audit")
+    assert {"Deviation", "threshold", "run next"} <= set(drawn_text(page, "iterations"))
+    assert {"audit", "restart"} <= set(drawn_text(page, "timeline"))
+    assert f"numpy {np.__version__}" in page.inner_text("#job")
+    repeated = tomllib.loads(page.inner_text("#job-file")) | tomllib.loads(
+        page.inner_text("#settings")
+    )
+    assert repeated == record.job.settings
+    assert {file.stem for file in folder.iterdir()} == {*names, "timeline"}
+    assert all(file.read_bytes().startswith(b"\x89PNG") for file in folder.iterdir())
+
+
+def test_users_text_stays_text_in_two_inputs_with_a_constant_and_failed_runs(show, path, tmp_path):
+    first, second, output = "<b>a</b> $x^$", "../_&amp; {{ 7*7 }}", r"</svg>$\bad$"
+    title, reason = "</title><script>alert(1)</script>", "<img src=x> diverged\x1b[0m"
+
+    def model(x):
+        if x[0] > 1.2:
+            raise RuntimeError(reason)
+        return x[1] * (x[0] - x[2])
+
+    inputs = {first: {"distribution": normal, "unit": "$/$"}, "gravity": 9.81, second: normal}
+    settings = {"title": title, "failure": {"name": output}, "model": {"retries": 0}}
+    result = pfgp_hpc.estimate(
+        model, inputs, above=10, path=path, max_evaluations=24, settings=settings
+    )
+    with matplotlib.rc_context({"text.usetex": True}):  # as a user's matplotlibrc may say
+        file = report(path, figures=tmp_path / "figures", figure_format="pdf")
+    names = [*DRIVERS, "iterations", "predictions", "timeline"]
+    page = show(file, names)
+
+    assert page.title() == page.inner_text("h1") == title
+    assert page.locator("b, img").count() == 0
+    assert {f"{first} ($/$)", second, "no answer"} <= set(drawn_text(page, "iterations"))
+    assert f"Threshold on {output}" in drawn_text(page, "threshold")
+    assert "gravity" not in drawn_text(page, "sensitivity")
+    assert "gravity" in page.inner_text("#job")
+    assert "<img src=x> diverged" in page.inner_text("#failed-runs")
+    assert page.inner_text("#failed-runs strong").startswith(str(result.failed))
+    assert page.locator("header .warning").count() == len(result.warnings) > 0
+    assert tomllib.loads(page.inner_text("#settings")) == read_record(path).job.settings
+    saved = list((tmp_path / "figures").iterdir())
+    assert {each.name for each in saved} == {f"{name}.pdf" for name in names}
+    assert all(each.read_bytes().startswith(b"%PDF") for each in saved)
+
+
+def test_ten_inputs_and_a_rare_event_are_shown_along_those_that_matter(show, path):
+    slopes = np.array([0, 0.1, 0, 0, 0.5, 0, 0, 0.8, 0, -0.3])
+    points = 3 * np.random.default_rng(0).standard_normal((64, 10))
+    told(path, lambda x: x @ slopes, [normal] * 10, points, above=5)
+    page = show(report(path), [*DRIVERS, "profiles", "slices", "simulations", "predictions"])
+
+    def named(figure):
+        return [text for text in drawn_text(page, figure) if text.startswith("x")]
+
+    assert named("sensitivity")[:4] == named("profiles") == ["x8", "x5", "x10", "x2"]
+    assert set(named("slices")) == {"x8", "x5", "x10"}
+    name, median, likeliest, _ = page.locator("#likeliest tr").nth(1).inner_text().split("\t")
+    assert (name, median) == ("x8", "0")
+    assert float(likeliest) == pytest.approx(5 * 0.8 / (slopes @ slopes), abs=0.02)
+
+
+def test_a_system_shows_each_condition(show, path):
+    conditions = [{"name": "sag", "above": 2}, {"name": "sway", "output": 1, "below": -2}]
+    points = 2 * np.random.default_rng(0).standard_normal((24, 2))
+    told(path, lambda x: x, [normal] * 2, points, settings={"failure": {"any": conditions}})
+    page = show(report(path), [*DRIVERS, "iterations", "conditions", "predictions"])
+    assert {"Mean of sag", "Mean of sway"} <= set(drawn_text(page, "conditions"))
+    assert "sway is below -2:" in page.inner_text("header")
+    assert "Region 2" in page.inner_text("#likeliest")
+
+
+def test_a_model_that_is_never_near_failure_gets_a_bound_and_no_ranking(show, path):
+    points = np.linspace(0.02, 0.98, 16)[:, None]
+    told(path, lambda x: np.ones(len(x)), [stats.uniform()], points, above=5)
+    page = show(report(path), ["convergence", "threshold", "iterations", "predictions"])
+    assert "at most" in page.inner_text(".headline")
+    assert "Too few cases of failure" in page.inner_text("#drivers")
+
+
+def test_thousands_of_direct_runs_need_no_torch(show, path):
+    inputs = {"wide": stats.lognorm(2), "wild": stats.cauchy()}
+    settings = {"sampling": {"method": "monte-carlo", "initial": 3200}}
+    pfgp_hpc.estimate(lambda x: abs(x[1]), inputs, above=3, workers=8, path=path, settings=settings)
+    script = (
+        "import sys, pathlib, pfgp_hpc.store as s, pfgp_hpc.report.page as p;"
+        "f = pathlib.Path(sys.argv[1]); p.write_report(s.read_record(f), f.with_suffix('.html'));"
+        "sys.exit('torch' in sys.modules)"
+    )
+    subprocess.run([sys.executable, "-c", script, path], check=True)
+    page = show(path.with_suffix(".html"), [*DRIVERS, "simulations", "timeline"])
+    ranked = [text for text in drawn_text(page, "sensitivity") if text in inputs]
+    assert ranked == ["wild", "wide"]
+    assert "Busy share" in drawn_text(page, "timeline")
+
+
+def test_a_running_campaign_with_no_results_yet(show, path):
+    with Store.open(path, load_job(JOBS / "tsunami.toml")) as store:
+        store.propose([[0.0, 0.0]], "initial")
+        page = show(report(path), [])
+    assert "no estimate yet" in page.inner_text(".headline")
+    assert "still running" in page.inner_text(".headline")
+    assert page.locator("#settings").count() == 0
+
+
+def test_a_campaign_in_which_every_run_failed(show, path):
+    points = np.random.default_rng(0).standard_normal((5, 2))
+    told(path, lambda x: np.full(len(x), np.nan), [normal] * 2, points, above=1)
+    page = show(report(path), ["simulations"])
+    assert page.locator("#failed-runs td:first-child").all_inner_texts() == list("01234")
+
+
+def test_a_page_that_cannot_be_written_is_refused_and_harms_nothing(path, tmp_path):
+    pfgp_hpc.Campaign([normal], above=1, path=path)
+    record, before, page = read_record(path), path.read_bytes(), tmp_path / "page.html"
+    for output, options, words in (
+        (path, {}, "would overwrite"),
+        (tmp_path, {}, "is a folder"),
+        (path / "page.html", {}, "Cannot write"),
+        (page, {"figures": path}, "Name a folder"),
+        (page, {"figure_format": "gif"}, "png or pdf"),
+    ):
+        with pytest.raises(InputError, match=words):
+            write_report(record, output, **options)
+    assert path.read_bytes() == before
+    assert not page.exists()
