@@ -36,7 +36,7 @@ upper = 3.141592653589793
 below = 0
 
 [stop]
-abs_tol = 1e-9
+abs_tol = 0
 max_evaluations = {budget}
 """
 

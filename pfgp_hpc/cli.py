@@ -222,12 +222,13 @@ def audit(
     with open_pool(workers) as pool:
         if pool is None:
             return
-        from pfgp_hpc.campaign.audit import run_audit
+        from pfgp_hpc.campaign.audit import require_server, run_audit
         from pfgp_hpc.report.progress import Progress
         from pfgp_hpc.report.summary import summarise_audit
         from pfgp_hpc.store import Store
 
         with Store.open(file, None) as store, Progress(audit=True) as progress:
+            require_server(store.record)
             _abandonable(lambda: run_audit(store, pool, interrupts, progress, evaluations))
         words, figures = summarise_audit(store.record)
         _conclude(words, figures, as_json)

@@ -67,7 +67,10 @@ def _check(record: Record, count: int) -> None:
         )
     if not record.current_history:
         raise InputError(f"{record.path} has no estimate to audit yet. Go on with `pfgp run`.")
-    if job.model is None or not job.model.has_server:
+
+
+def require_server(record: Record) -> None:
+    if record.job.model is None or not record.job.model.has_server:
         raise InputError(
             f"{record.path} was made from Python with no server, so its model cannot be started "
             "from here. Run it once with a job file that has the same inputs and a [model]."

@@ -32,7 +32,8 @@ class Dispatcher:
         self.error: Exception | None = None
         self._store, self._pool = store, pool
         self._queue: deque[tuple[int, list[float]]] = deque()
-        self._arrivals: queue.SimpleQueue[Future[Outcome] | None] = queue.SimpleQueue()
+        # Not SimpleQueue, whose timed wait can last for ever in CPython 3.11.
+        self._arrivals: queue.Queue[Future[Outcome] | None] = queue.Queue()
         self._unsaved: list[Outcome] = []
         self._has_size = False
         self._durations: deque[float] = deque(maxlen=max(4 * pool.size, 16))

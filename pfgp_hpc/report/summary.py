@@ -15,13 +15,15 @@ from pfgp_hpc.store import Record, driver_alive
 from pfgp_hpc.text import counted
 
 _RESUME = "Run the same command again to go on."
-_WHY = {
+WHY = {
     "tolerance": "It stopped because the interval meets the tolerance of {tolerance}.",
     "budget": "It stopped because the budget of {budget} is spent, and the tolerance of "
     "{tolerance} is not confirmed. Raise stop.max_evaluations and run it again to go on{needed}.",
     "failed_region": "It stopped because more simulations cannot narrow the interval to "
     "{tolerance}: the model gives no answer in part of the input space, and the interval spans "
     "both readings of that part.",
+    "nodes": "It stopped because more simulations cannot narrow the interval to {tolerance}: "
+    "what is left is integration error. Set interval.nodes higher and run it again to go on.",
     "exhausted": "It stopped short of the tolerance of {tolerance} because the method has no "
     "further points to propose.",
     "time": f"It stopped early, at max_time. {_RESUME}",
@@ -39,10 +41,7 @@ _READINGS = {
     "safe": "they count as safe",
     "abort": "they end the campaign",
 }
-_DISAGREEMENT = (
-    "The audit disagrees with the campaign. Run the campaign again, and it will learn from the "
-    "audit's simulations."
-)
+_DISAGREEMENT = "The audit disagrees with the campaign, so do not rely on the campaign's interval."
 _WORDS = ("headline", "why", "details")
 _WIDTH = 100
 # A forecast of more than this many times the runs so far is not worth passing on.
@@ -180,7 +179,8 @@ def reliability_index(failure_probability: float) -> float | None:
 def last_session(record: Record, *, audit: bool) -> dict[str, Any]:
     """The campaign's latest session, or the audit's, with a "stop" even if it has not ended."""
     sessions: list[dict[str, Any]] = record.values.get("sessions", [])
-    session = next((s for s in reversed(sessions) if (s["command"] == "audit") == audit), {})
+    mine = [each for each in sessions if (each["command"] == "audit") == audit]
+    session = mine[-1] if mine else {}
     is_latest = not sessions or session is sessions[-1]
     alive = record.path is None or driver_alive(record.path)
     # A driver that has yet to start its servers has opened the file, but not a session.
@@ -231,7 +231,7 @@ def _why(record: Record, session: dict[str, Any], assessment: Assessment | None)
     needed = assessment.runs_needed if assessment else None
     if needed and needed > _FURTHEST_FORECAST * len(record.evaluations):
         needed = None
-    return _WHY[session["stop"]].format(
+    return WHY[session["stop"]].format(
         tolerance=tolerance(record.job),
         budget=counted(record.job.stop.max_evaluations or 0, "simulation"),
         needed=f"; about {needed:,} more should do" if needed else "",

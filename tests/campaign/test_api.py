@@ -16,7 +16,7 @@ import pfgp_hpc
 from pfgp_hpc import Campaign, InputError
 
 QUICK = {"above": 1, "abs_tol": 0.1, "settings": {"sampling": {"method": "qmc"}}}
-SMALL = {"above": 1, "max_evaluations": 24, "abs_tol": 1e-9}
+SMALL = {"above": 1, "max_evaluations": 24, "abs_tol": 0}
 
 
 def test_one_call_finds_a_known_probability_with_a_constant_among_the_inputs():

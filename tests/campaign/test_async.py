@@ -9,12 +9,14 @@ from campaign.harness import INPUTS, PATIENCE, TRUTH, Model, wait_for
 from scipy.spatial.distance import pdist
 
 import pfgp_hpc
+from pfgp_hpc.campaign import planner
 from pfgp_hpc.campaign.proposer import reserve_size
 from pfgp_hpc.method.active import ActiveLearner
+from pfgp_hpc.method.protocol import Assessment, Interval, Step
 from pfgp_hpc.store import read_record
 
 
-def run(model, path=None, *, budget=48, abs_tol=1e-9, workers=4, **sampling):
+def run(model, path=None, *, budget=48, abs_tol=0, workers=4, **sampling):
     settings = {"sampling": {"mode": "async", **sampling}, "interval": {"nodes": 4096}}
     return pfgp_hpc.estimate(
         model,
@@ -69,30 +71,62 @@ def test_one_slow_run_holds_up_nobody():
         if number == 32:
             others_went_on.set()
 
-    assert run(Model(before), budget=32).failed == 0
+    run(model := Model(before), budget=32)
+    assert len(model.calls) == 32
+
+
+class Scripted:
+    """A learner that draws at random, after `think` has said how many points it may."""
+
+    def __init__(self, think):
+        self._think, self._rng = think, np.random.default_rng(0)
+
+    def first_batch(self):
+        return 4
+
+    def step(self, evidence, state, count, *, hurry=False):
+        count = min(count, self._think(evidence))
+        return Step(
+            assessment=Assessment(interval=Interval(0.5, 0, 1)),
+            points=self._rng.normal(size=(count, 2)),
+            purposes=("adaptive",) * count,
+            state={},
+        )
 
 
 def test_workers_are_served_and_results_stored_while_the_learner_thinks(monkeypatch, tmp_path):
-    path, stalled, gate = tmp_path / "c.h5", [], threading.Semaphore(0)
+    path, stalled = tmp_path / "c.h5", []
 
-    def think(evidence, hurry):
-        recorded = len(read_record(path).evaluations)
-        if stalled or len(evidence.points) <= recorded or evidence.answered.sum() < 20:
-            return
-        # This step was shown a reserve. It does not end until that has been sent and stored.
-        stalled.append(evidence.points)
-        gate.release(1000)
-        wait_for(lambda: read_record(path).evaluations.ok.sum() == len(evidence.points))
+    def think(evidence):
+        time.sleep(0.03)
+        if not stalled and evidence.pending.sum() > 4:
+            # This step is shown a reserve, and does not end until that has been run and stored.
+            stalled.append(evidence.points)
+            wait_for(lambda: read_record(path).evaluations.ok.sum() == len(evidence.points))
+        return 100
 
-    before_each_step(monkeypatch, think)
-    result = run(Model(lambda _, number: gate.acquire(timeout=0.1 * (number % 7))), path, budget=64)
+    monkeypatch.setattr(planner, "make_learner", lambda *_: Scripted(think))
+    result = run(Model(lambda _, number: time.sleep(0.3 + 0.05 * (number % 4))), path, budget=28)
     assert np.allclose(result.inputs[: len(stalled[0])], stalled[0])
+
+
+def test_a_step_with_no_points_stops_dispatching_and_a_learner_with_none_ends_it(monkeypatch):
+    steps = []
+
+    def think(evidence):
+        steps.append(evidence.pending.sum())
+        return 4 if len(steps) == 1 else 0
+
+    monkeypatch.setattr(planner, "make_learner", lambda *_: Scripted(think))
+    result = run(uneven())
+    assert (result.evaluations, result.stop_reason, steps[-1]) == (4, "exhausted", 0)
+    assert len(steps) <= 1 + 4 + 1
 
 
 def test_a_learner_that_is_slower_than_the_model_is_hurried_but_not_at_the_end(monkeypatch):
     hurried = []
     before_each_step(monkeypatch, lambda _, hurry: hurried.append(hurry))
-    run(Model(), budget=28, abs_tol=1e-9)
+    run(Model(), budget=28)
     assert any(hurried)
     assert not hurried[-1]
 

@@ -13,7 +13,7 @@ from pfgp_hpc.method.active import ActiveLearner
 from pfgp_hpc.store import read_record
 
 
-def run(model, path=None, *, budget=32, workers=1, above=1, abs_tol=1e-9, **settings):
+def run(model, path=None, *, budget=32, workers=1, above=1, abs_tol=0, **settings):
     return pfgp_hpc.estimate(
         model,
         INPUTS,
@@ -135,7 +135,7 @@ def test_a_new_question_restarts_the_learner_on_the_stored_runs(unbroken, finish
 
 
 def test_a_new_tolerance_keeps_what_the_learner_knows(finished, states):
-    run(Model(), finished, abs_tol=1e-8)
+    run(Model(), finished, abs_tol=0.001)
     assert states == [read_record(finished).history[-3].state] != [{}]
 
 

@@ -16,7 +16,7 @@ def run(model, path=None, *, budget=200, workers=1, method="monte-carlo", on_err
         model,
         INPUTS,
         above=1,
-        abs_tol=1e-9,
+        abs_tol=0,
         max_evaluations=budget,
         workers=workers,
         path=path,

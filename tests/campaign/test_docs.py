@@ -1,0 +1,51 @@
+"""The manual's pages on the commands and the Python API show what really happens."""
+
+import re
+import runpy
+import shlex
+import subprocess
+from dataclasses import fields
+from pathlib import Path
+
+import typer
+from campaign.harness import PATIENCE
+from scipy import stats
+
+from pfgp_hpc.cli import app
+from pfgp_hpc.report import summary
+
+DOCS = Path(__file__).parents[2] / "docs"
+COMMANDS = (DOCS / "commands.md").read_text(encoding="utf-8")
+
+
+def code(page, language):
+    return "".join(re.findall(rf"^```{language}\n(.*?)^```", page, re.MULTILINE | re.DOTALL))
+
+
+def test_the_python_examples_run_and_hold_the_exact_answer(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    Path("page.py").write_text(code((DOCS / "python.md").read_text(encoding="utf-8"), "python"))
+    names = runpy.run_path("page.py")
+    for result in (names["result"], names["told"], names["saved"]):
+        assert result.lower <= stats.norm.cdf(-4 / 3.25**0.5) <= result.upper
+    assert len(names["system"].conditions) == 2
+
+
+def test_the_shell_examples_run(tmp_path):
+    for line in code(COMMANDS, "sh").splitlines():
+        subprocess.run(shlex.split(line), cwd=tmp_path, check=True, timeout=PATIENCE)
+    assert (tmp_path / "runs.csv").read_text().startswith("x1,x2,output")
+
+
+def test_every_flag_field_and_stop_reason_is_documented():
+    commands = typer.main.get_command(app).commands
+    flags = {
+        flag
+        for name, command in commands.items()
+        for parameter in command.params
+        for flag in parameter.opts
+        if flag.startswith("--") and name != "serve"
+    }
+    figures = {f.name for kind in (summary.Summary, summary.AuditSummary) for f in fields(kind)}
+    words = {*commands, *flags, *summary.WHY, *figures - {"headline", "why", "details"}}
+    assert {word for word in words if not re.search(rf"`{word}[` ]", COMMANDS)} == set()
