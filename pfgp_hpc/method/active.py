@@ -1,13 +1,13 @@
 """The adaptive learner: fit, integrate, decide whether to stop, and propose."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.spatial import KDTree
 from scipy.special import ndtri
 
-from pfgp_hpc.method import binomial, diagnostics, readings
+from pfgp_hpc.method import diagnostics, guard, readings
 from pfgp_hpc.method.belief import Belief, Beliefs
 from pfgp_hpc.method.diagnostics import Mark
 from pfgp_hpc.method.event import Event
@@ -25,35 +25,38 @@ from pfgp_hpc.method.protocol import (
     Space,
     State,
     Step,
+    Stop,
 )
 from pfgp_hpc.method.rules import RULES
 from pfgp_hpc.method.sequences import Sobol, generator
 
-_LEAST_PROBES = 8
 # While no failure is predicted, probes look as far out as this probability.
 _FAINTEST = 1e-10
-STRETCH = 1.5
-EXPLORE = 0.25
-DRIFT = 0.7
 
 
 @dataclass(frozen=True)
-class Reading:
+class Finding:
     """What is known of one event."""
 
     bounds: Bounds
     interval: Interval
     seen: bool  # whether any run has been in the event
+    trail: list[Mark]
+    now: Mark
 
 
 class ActiveLearner:
+    """Beside the beliefs' own, its state has a trail of intervals for each reading and, while
+    the tolerance is met, "met": the reaches that met it and the number of probes before that.
+    """
+
     def __init__(self, space: Space, options: Options) -> None:
         check_device(options.device)
-        self._options, self._dimension = options, space.dimension
+        self._space, self._options = space, options
         self._beliefs = Beliefs(space, options)
         self._nodes = Nodes(space.dimension, options)
         self._least_design = max(16, 2 * space.dimension + 4)
-        self._bounded = space.bounded
+        self._guarded = options.interval == "chebyshev"
 
     def first_batch(self) -> int:
         batch = self._options.batch
@@ -64,127 +67,130 @@ class ActiveLearner:
         too_few = (~evidence.pending).sum() < min(self.first_batch(), self._least_design)
         if evidence.answered.sum() < 2 or (count and (missing > 0 or too_few)):
             points = self._design(evidence.points, min(count, missing) if missing > 0 else count)
-            return Step(
-                assessment=None, points=points, purposes=("initial",) * len(points), state=state
-            )
+            return Step.of_design(points, state)
         with serial_libraries():
             return self._adapt(evidence, state, count, hurry)
 
     def _design(self, visited: Array, count: int) -> Array:
         """The next `count` points of the low-discrepancy design that have not been run."""
-        sobol = Sobol(self._dimension, generator(self._options.seed, "design"))
-        points = ndtri(sobol.uniforms(0, len(visited) + count + 1)[0]) * np.where(
-            self._bounded, 1, STRETCH
-        )
+        sobol = Sobol(self._space.dimension, generator(self._options.seed, "design"))
+        points = ndtri(sobol.uniforms(0, len(visited) + count + 1)[0])
+        if self._guarded:
+            points *= guard.design_stretch(self._space)
         return points[KDTree(visited).query(points)[0] > 1e-6][:count]
 
     def _adapt(self, evidence: Evidence, earlier: State, count: int, hurry: bool) -> Step:
-        options = self._options
+        options, waiting = self._options, bool(evidence.pending.any())
         belief, state = self._beliefs.update(evidence, earlier, hurry=hurry)
+        self._nodes.release_all_but(belief.conditions)
         margins = evidence.margins[~evidence.pending]
-        found = [self._read(event, margins) for event in belief.events]
-        intervals = [reading.interval for reading in found]
-        if options.interval == "chebyshev" and len(found) == 1:
-            i = intervals[0]
-            marks = [Mark(*mark) for mark in earlier.get("trail", [])]
-            drift = max(
-                [abs(m.estimate - i.estimate) for m in marks if m.runs >= DRIFT * len(margins)],
-                default=0,
-            )
-            drift = max(drift, min(earlier.get("reach", 0), 0.999 * options.tolerance(i.estimate)))
-            intervals = [
-                Interval(
-                    i.estimate,
-                    max(0, min(i.lower, i.estimate - drift)),
-                    min(1, max(i.upper, i.estimate + drift)),
-                )
-            ]
-        stop, allowed = (
-            readings.stop_reason(intervals, options),
-            readings.tolerances(intervals, options),
-        )
-
-        # The tolerance must hold from before a round of probes until after it.
-        probed = int((evidence.origins == "probe").sum())
-        owed = 0
-        if stop and options.interval == "chebyshev":
-            state["reach"] = intervals[0].reach
-            state["probed_before"] = earlier.get("probed_before", probed)
-            owed = max(self._least_design - _LEAST_PROBES, options.batch // 2) - (
-                probed - state["probed_before"]
-            )
-        probes = min(max(owed, 0), count)
-        if not stop:
-            probes = int(EXPLORE * count)
-        if stop and (owed <= 0 or evidence.pending.any()):
-            count = probes
-
+        findings = self._readings(belief, margins, earlier)
+        state["trails"] = [[list(mark) for mark in finding.trail] for finding in findings]
+        intervals = [finding.interval for finding in findings]
+        allowed = readings.tolerances(intervals, options)
         # The reading that is furthest from its tolerance is the one to work on.
-        worst = int(
-            np.argmax([i.reach / (a or 1e-300) for i, a in zip(intervals, allowed, strict=True)])
+        worst, tolerance = max(
+            zip(findings, allowed, strict=True),
+            key=lambda pair: pair[0].interval.reach / (pair[1] or 1e-300),
         )
-        points, purposes = self._propose(found[worst].bounds, evidence, count, probes)
+        stop = readings.stop_reason(intervals, options) or self._nodes_limit(worst, tolerance)
+
+        probed, owed = int((evidence.origins == "probe").sum()), 0
+        if stop and self._guarded:
+            before = earlier.get("met", {}).get("probes", probed)
+            state["met"] = {"probes": before, "reaches": [each.reach for each in intervals]}
+            owed = guard.final_probes(self._space.dimension, options.batch) - (probed - before)
+        owed = max(owed, 0)
+        probes = min(owed, count) if stop else self._routine_probes(evidence, count)
+        # In batch mode, workers that the final probes leave free may as well refine the interval.
+        count = probes if stop and (waiting or not owed) else count
+        points, purposes = self._propose(worst.bounds, evidence, count, probes)
 
         interval = readings.span(intervals)
-        now = Mark(len(margins), **vars(intervals[worst]))
-        trail = [Mark(*mark) for mark in earlier.get("trail", [])]
-        trail = diagnostics.extend_trail(trail if earlier.get("worst", 0) == worst else [], now)
-        state |= {"trail": [list(mark) for mark in trail], "worst": worst}
+        needed = owed if stop else diagnostics.runs_needed(worst.trail, worst.now, tolerance)
         warnings = [
-            *([] if found[0].seen else [readings.no_failure_warning(intervals[0])]),
+            *([] if findings[0].seen else [readings.no_failure_warning(intervals[0])]),
             *readings.reading_warnings(intervals),
             *diagnostics.misprediction_warnings(belief.memories),
-            *diagnostics.course_warnings(trail, now, allowed[worst]),
+            *diagnostics.course_warnings(worst.trail, worst.now, math.inf if stop else tolerance),
         ]
         assessment = Assessment(
             interval=interval,
-            stop=stop if owed <= 0 and not evidence.pending.any() else None,
-            conditions=self._conditions(belief, margins),
-            figures=found[0].bounds.figures(),
-            runs_needed=max(owed, 0)
-            if stop
-            else diagnostics.runs_needed(trail, now, allowed[worst]),
+            stop=None if owed or waiting else stop,
+            conditions=self._conditions(belief, margins, interval),
+            figures=findings[0].bounds.figures(),
+            runs_needed=needed,
             warnings=tuple(warnings),
         )
         return Step(assessment=assessment, points=points, purposes=purposes, state=state)
 
-    def _read(self, event: Event, margins: Array) -> Reading:
+    def _find(self, event: Event, margins: Array) -> Finding:
         """Bound an event, given the margins (n, c) of its conditions in the finished runs."""
         options, runs = self._options, len(margins)
         bounds = bound(event, self._nodes, options, runs)
-        estimate, lower, upper = vars(bounds.interval(options.interval)).values()
         failed = readings.failures(margins, event.join, event.broken_fails)
-        # A surrogate that has seen one side only has seen no boundary, and is not believed.
-        unseen = binomial.upper_bound(0, runs, 1 - options.confidence)
-        if not failed.any() or estimate == 0:
-            lower, upper = 0.0, max(upper, unseen)
-        if failed.all() or estimate == 1:
-            lower, upper = min(lower, 1 - unseen), 1.0
-        return Reading(bounds, Interval(estimate, lower, upper), bool(failed.any()))
+        interval = readings.if_one_sided(bounds.interval(options.interval), failed, options)
+        return Finding(bounds, interval, bool(failed.any()), [], Mark(runs, **vars(interval)))
 
-    def _conditions(self, belief: Belief, margins: Array) -> tuple[Interval, ...]:
+    def _readings(self, belief: Belief, margins: Array, earlier: State) -> list[Finding]:
+        """The event in each reading of the runs without an answer, in the light of its past."""
+        trails = iter(earlier.get("trails", []))
+        reaches = iter(earlier.get("met", {}).get("reaches", []))
+        findings = []
+        for event in belief.events:
+            finding = self._find(event, margins)
+            interval, trail = finding.interval, [Mark(*mark) for mark in next(trails, [])]
+            if self._guarded:
+                # The interval that the probes put to the test is the one that they vouch for.
+                tested = min(next(reaches, 0.0), 0.999 * self._options.tolerance(interval.estimate))
+                interval = guard.steadied(interval, trail, len(margins), tested)
+            now = Mark(len(margins), **vars(interval))
+            trail = diagnostics.extend_trail(trail, now)
+            findings.append(replace(finding, interval=interval, trail=trail, now=now))
+        return findings
+
+    def _nodes_limit(self, finding: Finding, tolerance: float) -> Stop | None:
+        """Whether it is the nodes, and no longer the runs, that keep the interval too wide."""
+        method, bounds = self._options.interval, finding.bounds
+        own, whole = bounds.by_method[method][1], bounds.half_width(method)
+        is_limited = finding.seen and 0 < tolerance < 0.9 * whole and own < whole / 3
+        return "nodes" if is_limited and whole < bounds.integral.estimate else None
+
+    def _conditions(self, belief: Belief, margins: Array, system: Interval) -> tuple[Interval, ...]:
         """Each condition's own probability, among the inputs for which the model answers."""
         if len(belief.conditions) == 1:
             return ()
-        breakdown = belief.events[0].breakdown
-        return tuple(
-            self._read(Event(conditions=(each,), breakdown=breakdown), margins[:, [index]]).interval
-            for index, each in enumerate(belief.conditions)
-        )
+        intervals = []
+        for index, surrogate in enumerate(belief.conditions):
+            event = Event(conditions=(surrogate,), breakdown=belief.events[0].breakdown)
+            own = self._find(event, margins[:, [index]]).interval
+            if self._options.join == "any":  # No part of a union is more probable than the whole.
+                own = replace(own, upper=min(own.upper, max(system.upper, own.estimate)))
+            intervals.append(own)
+        return tuple(intervals)
+
+    def _routine_probes(self, evidence: Evidence, count: int) -> int:
+        """How many of the next points must be probes, for those to keep their share of late."""
+        if not self._guarded:
+            return 0
+        lately = evidence.origins[np.isin(evidence.origins, ("adaptive", "probe"))][-16:]
+        due = guard.PROBE_SHARE * (len(lately) + count) - (lately == "probe").sum()
+        return int(np.clip(due, 0, math.ceil(guard.PROBE_SHARE * count)))
 
     def _propose(
         self, bounds: Bounds, evidence: Evidence, count: int, probes: int
     ) -> tuple[Array, tuple[Purpose, ...]]:
         """`count` points, of which at least `probes` are probes: more if the rule runs dry."""
-        options, points = self._options, evidence.points[:0]
-        rng = generator(options.seed, "propose", len(evidence.points))
+        options, pending = self._options, evidence.points[evidence.pending]
+        rng = generator(options.seed, "propose", len(evidence.points), len(pending))
+        aimed = probing = evidence.points[:0]
         if count > probes:
-            pending = evidence.points[evidence.pending]
-            points = RULES[options.rule](bounds, pending, count - probes, rng)
-        purposes: tuple[Purpose, ...] = ("adaptive",) * len(points)
-        if count > len(points):
+            aimed = RULES[options.rule](bounds, pending, count - probes, rng)
+        if count > len(aimed):
             negligible = options.tolerance(bounds.integral.estimate) or _FAINTEST
-            visited = np.vstack([evidence.points, points])
-            more = probe(bounds.integral.event, visited, negligible, count - len(points), rng)
-            points, purposes = np.vstack([points, more]), purposes + ("probe",) * len(more)  # type: ignore[assignment]
-        return points, purposes
+            visited = np.vstack([evidence.points, aimed])
+            probing = probe(bounds.integral.event, visited, negligible, count - len(aimed), rng)
+        purposes: list[Purpose] = ["probe"] * len(probing)
+        purposes += ["adaptive"] * len(aimed)
+        # Probes go first, or they would always be the part of a reserve that is never sent.
+        return np.vstack([probing, aimed]), tuple(purposes)

@@ -15,7 +15,7 @@ from scipy.special import logsumexp, ndtr, ndtri, stdtrit
 from pfgp_hpc.method import binomial, readings
 from pfgp_hpc.method.belief import Belief, Beliefs
 from pfgp_hpc.method.coordinates import FARTHEST
-from pfgp_hpc.method.density import Mixture
+from pfgp_hpc.method.mixture import Mixture
 from pfgp_hpc.method.nodes import REPLICATES, Integral, Nodes
 from pfgp_hpc.method.parallel import serial_libraries
 from pfgp_hpc.method.protocol import Array, Evidence, Interval, Options, Space, State
@@ -49,7 +49,9 @@ class AuditPlan:
 
     @classmethod
     def from_json(cls, stored: dict[str, Any]) -> "AuditPlan":
-        arrays = {name: np.array(stored[name]) for name in ("points", "weights", "chances")}
+        arrays: dict[str, Any] = {
+            name: np.array(stored[name]) for name in ("points", "weights", "chances")
+        }
         return cls(**stored | arrays)
 
 
@@ -73,11 +75,10 @@ class Auditor:
         # Wide enough to reach, often, a half-space that is as probable as the tolerance.
         negligible = np.clip(options.tolerance(integral.estimate), 1e-12, 0.1)
         self._width = math.sqrt(1 + ndtri(negligible) ** 2 / dimension)
-        self._density = Mixture(
-            np.vstack([np.zeros((2, dimension)), followed.centres]),
-            np.array([1.0, self._width, *followed.scales]),
-            np.array([_OWN_SHARE, _WIDE_SHARE, *(1 - _OWN_SHARE - _WIDE_SHARE) * followed.shares]),
-        )
+        shares = np.array([_OWN_SHARE, _WIDE_SHARE])
+        defence = Mixture.centred(dimension, np.array([1.0, self._width]), shares)
+        self._density = followed.blend(defence, shares.sum())
+        self._heaviest = 1 / (_OWN_SHARE + _WIDE_SHARE / self._width**dimension)
         self._heaviest_inside, self._inside = self._trim(integral)
 
     def _trim(self, integral: Integral) -> tuple[float, Integral]:
@@ -101,12 +102,11 @@ class Auditor:
         chances = self._event.chance(ndtr(scores))
         # A chance is kept on the side of 1/2 that the means predict, which is what C means.
         predicted = self._event.chance(scores >= 0)
-        centred = ~density.centres.any(axis=1)
         return AuditPlan(
             points=points,
             weights=np.exp(log_weights),
             chances=np.where(predicted, np.maximum(chances, 0.5), np.minimum(chances, 0.499)),
-            heaviest=1 / float(density.shares[centred] @ density.scales[centred] ** -dimension),
+            heaviest=self._heaviest,
             heaviest_inside=self._heaviest_inside,
             inside=self._inside.estimate,
             inside_error=self._inside.sampling_error,

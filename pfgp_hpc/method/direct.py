@@ -49,7 +49,7 @@ class DirectLearner:
         assessment, met = self._assess(evidence, finished) if len(finished) else (None, False)
         wanted = 0 if met else min(count, self._next_size(len(rows)) - len(rows))
         points = self._points(len(rows) + wanted)[len(rows) :]
-        return Step(assessment=assessment, points=points, purposes=("initial",) * wanted, state={})
+        return Step.of_design(points, {}, assessment)
 
     def _next_size(self, size: int) -> int:
         if size < self.first_batch():

@@ -78,20 +78,26 @@ class Likelihood:
             self._high = 1.0
         width = self._high - self._low
         self._x, self._skew = self._tensor(sample.x), self._tensor(sample.skew)
-        self._above = self._tensor((sample.margins - self._low) / width)
-        self._below = self._tensor((self._high - sample.margins) / width)
+        distinct = np.unique(sample.margins)
+        # The Jacobian of the extreme values is taken half-way to their neighbours. Otherwise a
+        # plateau, on which many runs tie, would earn any likelihood it liked from an endless bend.
+        inward = np.clip(sample.margins, distinct[:2].mean(), distinct[-2:].mean())
+        self._above = self._tensor((np.array([sample.margins, inward]) - self._low) / width)
+        self._below = self._tensor((self._high - np.array([sample.margins, inward])) / width)
         self._noise = self._tensor(sample.noise / width / width)
         self._constant = bool(np.ptp(sample.margins) <= 1e-13 * width)
         length = math.log(1.5 * math.sqrt(sample.x.shape[1]))
+        slight = Range(-10.0, -23.0, math.log(_SLIGHT_NOISE))
+        can_warp = sample.can_warp and not self._constant
         self._ranges = [
             Range(0.0, -14.0, 9.0, 0.0, 3.0),
             Range(-2.0, -16.0, 6.0, -2.0, 3.0),
             Range(-4.0, -20.0, 6.0, -4.0, 3.0),
-            Range(-3.0, -12.0, 0.0) if sample.learn_noise else Range(-10, -23, math.log(_SLIGHT_NOISE)),
-            Range(0.0, -40.0, 40.0, 0.0, 4.0) if sample.can_warp and not self._constant else _FIXED_AT_ZERO,
+            Range(-3.0, -12.0, 0.0) if sample.learn_noise else slight,
+            Range(0.0, -40.0, 40.0, 0.0, 4.0) if can_warp else _FIXED_AT_ZERO,
             Range(0.5, 0.0, 1.0) if sample.skew.any() else _FIXED_AT_ZERO,
             *[Range(length - 0.5, -4.0, 7.0, length, 1.5)] * sample.x.shape[1],
-        ]  # fmt: skip
+        ]
         self._centre = np.array([each.centre for each in self._ranges])
         self._precision = np.array([each.spread for each in self._ranges]) ** -2.0
 
@@ -168,13 +174,13 @@ class Likelihood:
     def _warped(self, bend: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor, torch.Tensor]:
         """`Warp`, differentiably: standardised values, their scale, and the log Jacobian."""
         if self._constant:
-            return torch.zeros_like(self._above), self._tensor(1.0), self._tensor(0.0)
+            return torch.zeros_like(self._noise), self._tensor(1.0), self._tensor(0.0)
         if abs(bend.item()) < 1e-4:
             bend = bend + (1e-4 - bend.item())
-        logarithm = (self._below + bend.exp() * self._above).log()
+        logarithm, inward = (self._below + bend.exp() * self._above).log()
         values = logarithm / bend
         scale = values.std(correction=0)
-        log_jacobian = len(values) * (bend.expm1() / (bend * scale)).log() - logarithm.sum()
+        log_jacobian = len(values) * (bend.expm1() / (bend * scale)).log() - inward.sum()
         return (values - values.mean()) / scale, scale, log_jacobian
 
     def _tensor(self, values: Array | float) -> torch.Tensor:

@@ -7,8 +7,9 @@ import numpy as np
 from scipy.special import ndtr
 
 from pfgp_hpc.method.coordinates import FARTHEST
-from pfgp_hpc.method.density import Mixture, follow
+from pfgp_hpc.method.density import follow
 from pfgp_hpc.method.event import Event
+from pfgp_hpc.method.mixture import Mixture
 from pfgp_hpc.method.protocol import Array, Options
 from pfgp_hpc.method.sequences import Sobol, generator
 from pfgp_hpc.method.surrogate import Surrogate
@@ -16,7 +17,6 @@ from pfgp_hpc.method.sweep import Sweep
 
 REPLICATES = 8
 FEWEST_NODES = 2**13
-_PILOT_NODES = 2**11
 # With fewer failing nodes than this, the nodes move to where the failures are.
 _ENOUGH_FAILING = 800
 # Bounds on nodes * runs^2 and nodes * inputs, which set the time and the memory of a sweep.
@@ -72,9 +72,14 @@ class Nodes:
         self._options, self._dimension = options, dimension
         rng = generator(options.seed, "nodes")
         self._sobol = Sobol(dimension + 1, rng, replicates=REPLICATES)
-        self._pilot = Sobol(dimension + 1, rng).uniforms(0, _PILOT_NODES)[0]
+        self._pilot = Sobol(dimension + 1, rng).uniforms(0, 2**11 if dimension < 8 else 2**12)[0]
         self._plain = np.empty((0, dimension))
         self._held: dict[tuple[object, int, int], Sweep] = {}
+
+    def release_all_but(self, surrogates: tuple[Surrogate, ...]) -> None:
+        """Drop the sweeps that a refit has made useless."""
+        current = {surrogate.hyperparameters for surrogate in surrogates}
+        self._held = {key: sweep for key, sweep in self._held.items() if key[0] in current}
 
     def affordable(self, runs: int) -> int:
         """The most nodes that a sweep should take: a power of two."""
@@ -129,6 +134,6 @@ class Nodes:
         sweep = self._held.get(key) if fixed else None
         if sweep is None or not sweep.can_continue(posterior):
             sweep = Sweep(posterior, surrogate.locate(points))
-            if fixed and self._options.refit == "never":
+            if fixed:
                 self._held[key] = sweep
         return sweep.scores(posterior, surrogate.inflation)

@@ -1,8 +1,9 @@
 """The Gaussian process given data, with the block updates of the paper's Appendix B."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
+from itertools import pairwise
 from types import ModuleType
 from typing import Any
 
@@ -35,48 +36,61 @@ class Posterior:
     centred: Array  # (n,): y - prior.mean
     whitener: Array  # (n, n): W
     residuals: Array  # (n,): z. Each is a point's error given those before it, in deviations.
+    ends: tuple[int, ...]  # the number of data after each update
     device: str = "cpu"
+
+    @classmethod
+    def empty(cls, prior: Prior, device: str = "cpu") -> "Posterior":
+        x, nothing = np.empty((0, len(prior.lengths))), np.empty(0)
+        return cls(
+            prior=prior,
+            x=x,
+            centred=nothing,
+            whitener=np.empty((0, 0)),
+            residuals=nothing,
+            ends=(),
+            device=device,
+        )
 
     @classmethod
     def of(cls, prior: Prior, x: Array, y: Array, noise: Array, device: str = "cpu") -> "Posterior":
         """Condition on values y (n,) with noise variances (n,) at coordinates x (n, d)."""
-        empty = cls(
-            prior=prior,
-            x=x[:0],
-            centred=y[:0],
-            whitener=np.empty((0, 0)),
-            residuals=y[:0],
-            device=device,
-        )
-        return empty.extend(x, y, noise)
+        return cls.empty(prior, device).extend(x, y, noise)
 
     def __len__(self) -> int:
         return len(self.x)
 
-    def extend(self, x: Array, y: Array, noise: Array) -> "Posterior":
-        """Add b points in O(n^2 b), leaving the rows of W that exist as they are."""
+    def extend(self, x: Array, y: Array, noise: Array, via: Sequence[int] = ()) -> "Posterior":
+        """Add b points in O(n^2 b), leaving the rows of W that exist as they are.
+
+        With `via`, the result is to the last digit that of separate updates to those sizes.
+        """
+        if not len(x):
+            return self
         known, prior = len(self), self.prior
         noise = noise + JITTER * prior.diagonal(x)
         x, centred = np.vstack([self.x, x]), np.concatenate([self.centred, y - prior.mean])
-        whitener = np.zeros((len(x), len(x)))
+        ends = [*(end for end in via if known < end < len(x)), len(x)]
+        starts = [row for a, b in pairwise([known, *ends]) for row in range(a, b, _BLOCK_ROWS)]
+        whitener, residuals = np.zeros((len(x), len(x))), [self.residuals]
         whitener[:known, :known] = self.whitener
-        for start in range(known, len(x), _BLOCK_ROWS):
-            block = slice(start, min(start + _BLOCK_ROWS, len(x)))
-            earlier = whitener[:start, :start]
+        for start, stop in pairwise([*starts, len(x)]):
+            block, earlier = slice(start, stop), whitener[:start, :start]
             cross = prior.covariance(x[block], x[:start]) @ earlier.T
             schur = prior.covariance(x[block], x[block])
             np.fill_diagonal(schur, prior.diagonal(x[block]))
             schur -= cross @ cross.T
-            corner = _inverse_factor(schur, noise[block.start - known : block.stop - known])
+            corner = _inverse_factor(schur, noise[start - known : stop - known])
             whitener[block, block] = corner
             whitener[block, :start] = -(corner @ cross) @ earlier
-        return Posterior(
-            prior=prior,
+            residuals.append((whitener[block, :stop] * centred[:stop]).sum(axis=1))
+        return replace(
+            self,
             x=x,
             centred=centred,
             whitener=whitener,
-            residuals=np.concatenate([self.residuals, whitener[known:] @ centred]),
-            device=self.device,
+            residuals=np.concatenate(residuals),
+            ends=(*self.ends, *ends),
         )
 
     def predict(self, x: Array) -> tuple[Array, Array]:
@@ -122,7 +136,7 @@ class Posterior:
                 for top in range(start, stop, _BLOCK_ROWS):  # Skips most of W's upper zeros.
                     end = min(top + _BLOCK_ROWS, stop)
                     v = k[:, :end] @ whitener[top:end, :end].T
-                    sums[0, part] += v @ residuals[top:end]
+                    sums[0, part] += xp.einsum("ij,j->i", v, residuals[top:end])
                     sums[1, part] += xp.einsum("ij,ij->i", v, v)
             done = slice(first, first + task)
             shift[done], explained[done] = sums if xp is np else sums.cpu().numpy()

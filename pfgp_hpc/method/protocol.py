@@ -14,6 +14,9 @@ Array = NDArray[np.float64]
 Mask = NDArray[np.bool_]
 State = dict[str, Any]
 Purpose = Literal["initial", "adaptive", "probe"]
+# Why no more runs are needed. After the last two the interval is wider than the tolerance: it spans
+# both readings of a region in which the model gives no answer, or integration error is all it has.
+Stop = Literal["tolerance", "failed_region", "nodes"]
 
 MAX_INPUTS = 50
 MAX_SURROGATE_RUNS = 6000
@@ -102,9 +105,7 @@ class Assessment:
     """What the finished runs say about the probability of failure."""
 
     interval: Interval
-    # Set when no more runs are needed. "failed_region": the interval is wider than the tolerance
-    # only because it spans both readings of the region in which the model gives no answer.
-    stop: Literal["tolerance", "failed_region"] | None = None
+    stop: Stop | None = None  # only ever set when nothing is pending
     # Each condition's own probability; empty unless there are several.
     conditions: tuple[Interval, ...] = ()
     # Further figures for the history, by column name. The names may differ between steps.
@@ -122,6 +123,12 @@ class Step:
     points: Array  # (k, d) to simulate next, best first; none means wait for the pending ones
     purposes: tuple[Purpose, ...]  # (k,)
     state: State  # small, plain JSON; give it back at the next step
+
+    @classmethod
+    def of_design(cls, points: Array, state: State, assessment: Assessment | None = None) -> "Step":
+        """A step whose points depend on no result."""
+        purposes: list[Purpose] = ["initial"] * len(points)
+        return cls(assessment=assessment, points=points, purposes=tuple(purposes), state=state)
 
 
 class Learner(Protocol):

@@ -1,11 +1,9 @@
 """What counts as failure when the model gives no answer, and when to stop because of it."""
 
-from typing import Literal
-
 import numpy as np
 
 from pfgp_hpc.method import binomial
-from pfgp_hpc.method.protocol import Array, Interval, Mask, Options
+from pfgp_hpc.method.protocol import Array, Interval, Mask, Options, Stop
 
 # The region without answers need only be measured to this share of its own probability.
 _REGION_PRECISION = 0.25
@@ -58,9 +56,7 @@ def tolerances(intervals: list[Interval], options: Options) -> list[float]:
     return [allowed[0], allowed[0] - gap][: len(intervals)]
 
 
-def stop_reason(
-    intervals: list[Interval], options: Options
-) -> Literal["tolerance", "failed_region"] | None:
+def stop_reason(intervals: list[Interval], options: Options) -> Stop | None:
     allowed = tolerances(intervals, options)
     if span(intervals).reach <= allowed[0]:
         return "tolerance"

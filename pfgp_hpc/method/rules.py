@@ -17,7 +17,6 @@ Rule = Callable[[Bounds, Array, int, np.random.Generator], Array]
 
 _MOST_TRIES = 2**18
 _TRIES_AT_ONCE = 2**12
-MIX = 0.5
 
 
 def error_density(bounds: Bounds, pending: Array, count: int, rng: np.random.Generator) -> Array:
@@ -35,7 +34,7 @@ def error_density(bounds: Bounds, pending: Array, count: int, rng: np.random.Gen
         chance = event.chance(ndtr(event.scores(candidates)))
         accepted = rng.random(len(chance)) < 2 * np.minimum(chance, 1 - chance)
         drawn, tries = np.vstack([drawn, candidates[accepted]]), tries - _TRIES_AT_ONCE
-    missing = min(count - len(drawn), np.count_nonzero(odds))
+    missing = min(count - len(drawn), int(np.count_nonzero(odds)))
     if missing > 0:
         nodes = rng.choice(integral.doubtful, missing, replace=False, p=odds / odds.sum())
         drawn = np.vstack([drawn, integral.points[nodes]])
@@ -72,7 +71,7 @@ Merit = Callable[[Lookahead, Array, Array], Array]
 
 
 def error_removed(ahead: Lookahead, scores: Array, weights: Array) -> Array:
-    """The expected fall in E[p (1 - p)], over all witnesses.
+    """The geometric mean of the expected falls in E[p (1 - p)] and in the variance of P.
 
     Explaining a share r of a node's variance lowers p (1 - p), in expectation, by the integral
     of exp(-score^2 / (1 + sin t)) / (2 pi) over t from 0 to arcsin r; here by the midpoint rule.
@@ -83,12 +82,9 @@ def error_removed(ahead: Lookahead, scores: Array, weights: Array) -> Array:
     after = np.minimum(before + gained, 1)
     height = np.exp(-np.square(scores, dtype=np.float32) / (1 + (before + after) / 2))
     local = ((np.arcsin(after) - np.arcsin(before)) * height) @ weights.astype(np.float32)
-    if not MIX:
-        return local
-    total = (ahead.covariance @ (weights * np.exp(-(scores**2) / 2))) ** 2 / (
-        ahead.unexplained + ahead.noise
-    )
-    return local ** (1 - MIX) * total**MIX
+    # To first order, P moves with the sum of the margins, each weighted by its density at zero.
+    overall = (ahead.covariance @ (weights * np.exp(-(scores**2) / 2))) ** 2
+    return np.sqrt(local * overall / (ahead.unexplained + ahead.noise))
 
 
 def misclassification(ahead: Lookahead, scores: Array, weights: Array) -> Array:

@@ -15,7 +15,9 @@ from pfgp_hpc.method.protocol import Array, Options
 from pfgp_hpc.method.sequences import generator
 from pfgp_hpc.method.warp import Warp
 
-_CANDIDATE_KERNELS = ("matern52", "squared-exponential", "matern32")
+# The kernels to choose from, each with the log-likelihood by which it must beat the roughest.
+# One that is too rough costs a few runs; one that is too smooth gives a false interval.
+_HANDICAPS = {"matern52": 2.0, "squared-exponential": 6.0, "matern32": 0.0}
 # Hyperparameters are fitted on at most this many runs; predictions use them all.
 _MOST_FITTED = 400
 # Below this many runs a fit is so cheap that every kernel is tried every time.
@@ -23,10 +25,9 @@ _SMALL_SAMPLE = 128
 _REFIT_GROWTH, _HURRIED_GROWTH = 1.1, 1.3
 _REFIT_SURPRISE, _HURRIED_SURPRISE = 2.0, 4.0
 _REMEMBERED_ERRORS = 32
-_MOST_INFLATION = 3.0
-CLIP = 4.0
-HALF = 12
-PENALTY = 0.0
+# Deviations are inflated by the recent errors. An outlier counts only so much, as a refit follows.
+_LARGEST_ERROR = 3.0
+_ERROR_HALF_LIFE = 12
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -65,7 +66,7 @@ class Memory:
     """What is carried from one step to the next. With the runs, it rebuilds the surrogate."""
 
     hyperparameters: Hyperparameters
-    fitted_at: int
+    ends: list[int]  # the number of runs at the last fit, and at each update since
     fits: list[Fit]  # the last fit of each kernel, best first
     # Errors of the latest predictions, each made before its run was seen, in deviations.
     errors: list[float] = field(default_factory=list)
@@ -81,7 +82,7 @@ class Memory:
             hyperparameters=Hyperparameters(
                 **chosen | {"prior": prior, "warp": Warp(**chosen["warp"])}
             ),
-            fitted_at=stored["fitted_at"],
+            ends=stored["ends"],
             fits=[Fit(**fit) for fit in stored["fits"]],
             errors=stored["errors"],
         )
@@ -108,6 +109,7 @@ class Regression:
         if memory is None:
             memory = self._refit(points, margins, None)
             return self.restore(points, margins, memory), memory
+        memory = replace(memory, ends=sorted({*memory.ends, len(points)}))
         surrogate = self.restore(points, margins, memory)
         errors = surrogate.posterior.residuals[len(points) - fresh :].tolist()
         memory = replace(memory, errors=(memory.errors + errors)[-_REMEMBERED_ERRORS:])
@@ -126,34 +128,39 @@ class Regression:
         return Surrogate(
             coordinates=self._coordinates,
             hyperparameters=chosen,
-            posterior=self._condition(chosen.prior, x, y, np.full(len(x), noise)),
+            posterior=self._condition(chosen.prior, x, y, noise, memory.ends),
             noise=noise,
             inflation=self._inflation(memory),
         )
 
-    def _condition(self, prior: Prior, x: Array, y: Array, noise: Array) -> Posterior:
-        held = self._held
-        if held and held.prior == prior and np.array_equal(held.x, x[: len(held)]):
-            posterior = held.extend(x[len(held) :], y[len(held) :], noise[len(held) :])
-        else:
-            posterior = Posterior.of(prior, x, y, noise, self._options.device)
-        if self._options.refit == "never":
-            self._held = posterior
-        return posterior
+    def _condition(
+        self, prior: Prior, x: Array, y: Array, noise: float, ends: list[int]
+    ) -> Posterior:
+        """Update the last posterior where it serves. Starting afresh gives the very same digits."""
+        held, self._held = self._held, None
+        if not (
+            held
+            and held.prior == prior
+            and held.ends == tuple(ends[: len(held.ends)])
+            and np.array_equal(held.x, x[: len(held)])
+        ):
+            held = Posterior.empty(prior, self._options.device)
+        new = slice(len(held), None)
+        self._held = held.extend(x[new], y[new], np.full(len(x), noise)[new], ends)
+        return self._held
 
     def _inflation(self, memory: Memory) -> float:
-        if self._options.interval != "chebyshev":  # The paper's intervals take the posterior as is.
+        # The paper's intervals take the posterior as it is.
+        if self._options.interval != "chebyshev" or not memory.errors:
             return 1.0
-        if not memory.errors:
-            return 1.0
-        squares = np.minimum(np.square(memory.errors), CLIP**2)
-        weights = 0.5 ** (np.arange(len(squares))[::-1] / HALF)
-        return min(max(math.sqrt(np.average(squares, weights=weights)), 1.0), _MOST_INFLATION)
+        squares = np.minimum(np.square(memory.errors), _LARGEST_ERROR**2)
+        weights = 0.5 ** (np.arange(len(squares))[::-1] / _ERROR_HALF_LIFE)
+        return max(math.sqrt(np.average(squares, weights=weights)), 1.0)
 
     def _refit_is_due(self, memory: Memory, runs: int, surprise: float, hurry: bool) -> bool:
         if self._options.refit != "auto":
             return self._options.refit == "always"
-        growth = runs / memory.fitted_at
+        growth = runs / memory.ends[0]
         if hurry:
             return growth >= _HURRIED_GROWTH or (surprise > _HURRIED_SURPRISE and growth > 1.05)
         return growth >= _REFIT_GROWTH or (surprise > _REFIT_SURPRISE and growth > 1.02)
@@ -173,13 +180,11 @@ class Regression:
             learn_noise=options.noise == "learn",
         )
         likelihood = Likelihood(sample, options.device)
-        kernels = _CANDIDATE_KERNELS if options.kernel == "auto" else (options.kernel,)
+        kernels = tuple(_HANDICAPS) if options.kernel == "auto" else (options.kernel,)
         starts = _starts(likelihood, kernels, memory.fits if memory else [], runs, rng)
         fits = sorted(
             parallel_map(lambda start: likelihood.maximise(*start), starts),
-            key=lambda fit: (
-                fit.loss + PENALTY * {"squared-exponential": 1, "matern52": 0.3}.get(fit.kernel, 0)
-            ),
+            key=lambda fit: fit.loss + _HANDICAPS.get(fit.kernel, 0.0),
         )
         fits = [fit for fit in fits if math.isfinite(fit.loss)]
         if not fits and memory:
@@ -190,7 +195,7 @@ class Regression:
             latest.setdefault(fit.kernel, fit)
         return Memory(
             hyperparameters=likelihood.hyperparameters(fits[0].kernel, fits[0].parameters),
-            fitted_at=runs,
+            ends=[runs],
             fits=list(latest.values()),
             errors=memory.errors if memory else [],
         )

@@ -1,5 +1,7 @@
 """Predict at many nodes, spending work only on those whose side of the threshold is in doubt."""
 
+from itertools import pairwise
+
 import numpy as np
 
 from pfgp_hpc.method.posterior import Posterior
@@ -7,7 +9,7 @@ from pfgp_hpc.method.protocol import Array
 
 # Beyond this many deviations from the threshold, the chance of the other side is below 1e-15.
 CERTAIN = 8.0
-_FIRST_STAGE = 64
+_EARLY_STAGES = (64, 128, 256, 512, 1024, 2048)
 
 
 class Sweep:
@@ -26,20 +28,17 @@ class Sweep:
         self._mean = np.full(len(x), posterior.prior.mean)
         self._variance = posterior.prior.diagonal(x)
         self._stage = np.zeros(len(x), dtype=np.int32)
-        self._ends = [0]
         self._residuals = np.empty(0)
 
     def can_continue(self, posterior: Posterior) -> bool:
         """Whether `posterior` is the one last swept, with nothing but more data."""
-        return np.array_equal(posterior.residuals[: self._ends[-1]], self._residuals)
+        return np.array_equal(posterior.residuals[: len(self._residuals)], self._residuals)
 
     def scores(self, posterior: Posterior, inflation: float = 1.0) -> Array:
         """(N,): mean / (inflation * deviation), or +-infinity where that is beyond `CERTAIN`."""
         self._residuals = posterior.residuals
-        while self._ends[-1] < len(posterior):
-            end = max(2 * self._ends[-1], _FIRST_STAGE)
-            self._ends.append(end if 1.5 * end <= len(posterior) else len(posterior))
-        for stage, (start, stop) in enumerate(zip(self._ends, self._ends[1:], strict=False)):
+        early = [end for end in _EARLY_STAGES if 1.5 * end <= posterior.ends[0]]
+        for stage, (start, stop) in enumerate(pairwise([0, *early, *posterior.ends])):
             nodes = np.flatnonzero(self._stage == stage)
             remaining = posterior.residuals[start:]
             bound = (CERTAIN * inflation) ** 2 + remaining @ remaining

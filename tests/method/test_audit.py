@@ -1,0 +1,60 @@
+import json
+
+import numpy as np
+import pytest
+from method.driving import Normals, drive
+from scipy.special import ndtr
+
+from pfgp_hpc.method.audit import Auditor, AuditPlan, judge, least_mean
+from pfgp_hpc.method.belief import Beliefs
+from pfgp_hpc.method.protocol import Options
+
+REPEATS, RUNS = 200, 500
+
+
+def audits(seen, real):
+    """Audit, on the `real` margin, a campaign that ran on the `seen` one."""
+    course = drive(seen, 2)
+    belief = Beliefs(Normals(2), Options()).restore(course.evidence, course.steps[-1].state)
+    auditor = Auditor(belief, 2, Options())
+    plans = (auditor.plan(RUNS, seed) for seed in range(REPEATS))
+    return [judge(p, real(p.points)[:, None], Options(), course.last.interval) for p in plans]
+
+
+def share(verdicts, test):
+    return np.mean([test(verdict) for verdict in verdicts])
+
+
+@pytest.mark.parametrize("distance", [1.0, 2.7, 5.0])
+def test_it_keeps_its_confidence_and_flags_a_denied_region(distance):
+    def one_side(z):
+        return (z[:, 0] - distance) * (2 + np.sin(z[:, 1]))
+
+    def both_sides(z):
+        return np.abs(z[:, 0]) - distance
+
+    good, denied, truth = audits(one_side, one_side), audits(one_side, both_sides), ndtr(-distance)
+    assert share(good, lambda v: v.interval.lower <= truth <= v.interval.upper) >= 0.95
+    assert share(good, lambda v: v.agrees) >= 0.95
+    assert share(denied, lambda v: v.interval.lower <= 2 * truth <= v.interval.upper) >= 0.95
+    assert share(denied, lambda v: not v.agrees and "DISAGREES" in v.sentence) >= 0.9
+    assert share(denied, lambda v: v.interval.estimate) == pytest.approx(2 * truth, rel=0.15)
+    assert 3 / RUNS < good[0].detectable < 8 / RUNS
+
+
+def test_runs_without_an_answer_are_read_both_ways_and_a_plan_survives_json():
+    course = drive(lambda z: z[:, 0] - 1, 2)
+    belief = Beliefs(Normals(2), Options()).restore(course.evidence, course.steps[-1].state)
+    plan = Auditor(belief, 2, Options()).plan(2000, 0)
+    plan = AuditPlan.from_json(json.loads(json.dumps(plan.to_json())))
+    margins = np.where(plan.points[:, :1] < -1, np.nan, plan.points[:, :1] - 1)
+    interval = judge(plan, margins, Options(), course.last.interval).interval
+    assert 0.14 < interval.lower < ndtr(-1) < 2 * ndtr(-1) < interval.upper < 0.38
+
+
+def test_the_betting_bound_holds_for_skewed_values_and_is_not_idle():
+    rng = np.random.default_rng(0)
+    bounds = np.array([least_mean(rng.exponential(1, 60) ** 2, 0.1) for _ in range(300)])
+    assert np.mean(bounds <= 2) >= 0.9
+    assert np.median(bounds) > 0.9
+    assert least_mean(np.zeros(5), 0.1) == 0
