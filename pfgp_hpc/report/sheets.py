@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from pfgp_hpc.method.protocol import Array
+from pfgp_hpc.problem.space import Input
 from pfgp_hpc.report.findings import Findings
 from pfgp_hpc.report.wording import duration
 from pfgp_hpc.store import Record
@@ -58,8 +58,7 @@ def likeliest_failures(findings: Findings) -> Sheet | None:
     rows = []
     for index in findings.order[:_INPUTS_SHOWN]:
         item = findings.inputs[index]
-        spread = np.ptp(space.marginals[index].to_value(np.array([-1.0, 1.0])))
-        rows.append([_named(item.name, item.unit), *_numbers(values[:, index], spread)])
+        rows.append([_named(item.name, item.unit), *(_number(v, item) for v in values[:, index])])
     rows.append(["Distance", *(f"{length:.2f}" for length in np.linalg.norm(points, axis=1))])
     caption = (
         "Distance is from the medians, in standard deviations after a transformation to "
@@ -81,8 +80,8 @@ def likeliest_failures(findings: Findings) -> Sheet | None:
 
 def inputs(findings: Findings) -> Sheet:
     rows = [
-        [_named(item.name, item.unit), item.distribution, *_numbers([item.mean, item.std])]
-        for item in findings.space.describe()
+        [_named(item.name, item.unit), own.distribution, _number(own.mean, item), f"{own.std:.5g}"]
+        for item, own in zip(findings.space.inputs, findings.space.describe(), strict=True)
     ]
     return Sheet(["Input", "Distribution", "Mean", "Standard deviation"], rows, words=2)
 
@@ -110,7 +109,7 @@ def failed_runs(findings: Findings) -> Sheet | None:
             _shortened(runs.reason[row], 32),
             str(runs.worker[row]) if runs.worker[row] >= 0 else "",
             str(runs.attempts[row] or ""),
-            *_numbers(runs.input[row, columns]),
+            *map(_number, runs.input[row, columns], shown),
         ]
         for row in failed[:_FAILED_RUNS]
     ]
@@ -175,13 +174,12 @@ def _named(name: str, unit: str) -> str:
     return f"{name} ({unit})" if unit else name
 
 
-def _numbers(values: Array | list[float], spread: float = np.inf) -> list[str]:
-    """Five digits, or more if it takes more to tell an input's values apart within its `spread`."""
-    words = []
-    for value in values:
-        extra = int(np.log10(max(abs(value) / spread, 10))) - 1 if np.isfinite(value) else 0
-        words.append(f"{value:.{5 + extra}g}")
-    return words
+def _number(value: float, item: Input) -> str:
+    """Five digits, or more if it takes more to tell the input's values apart."""
+    if item.marginal is None or not np.isfinite(value):
+        return f"{value:.12g}"
+    spread = np.ptp(item.marginal.to_value(np.array([-1.0, 1.0])))
+    return f"{value:.{4 + int(np.log10(np.clip(abs(value) / spread, 10, 1e12)))}g}"
 
 
 def _shortened(text: str, length: int) -> str:

@@ -124,7 +124,7 @@ def test_users_text_stays_text_in_two_inputs_with_a_constant_and_failed_runs(sho
     inputs = {first: {"distribution": normal, "unit": "$/$"}, "gravity": 9.81, second: normal}
     settings = {"title": title, "failure": {"name": output}, "model": {"retries": 0}}
     result = pfgp_hpc.estimate(
-        model, inputs, above=10, path=path, max_evaluations=24, settings=settings
+        model, inputs, above=10, path=path, max_evaluations=20, settings=settings
     )
     with matplotlib.rc_context({"text.usetex": True}):  # as a user's matplotlibrc may say
         file = report(path, figures=tmp_path / "figures", figure_format="pdf")

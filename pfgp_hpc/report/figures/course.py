@@ -36,7 +36,7 @@ def convergence(findings: Findings) -> Iterator[Chart]:
     dots = {"marker": "o", "markersize": 3} if len(runs) <= 40 else {}
     draw_intervals(left, runs, intervals, f"{confidence} interval", **dots)
     if len(runs) == 1:
-        left.vlines(runs, intervals[0].lower, intervals[0].upper, color=BAND, linewidth=10)
+        left.vlines(runs, intervals[0].lower, intervals[0].upper, BAND, linewidth=10, zorder=1)
     last = findings.interval
     # An early interval can be a million times as wide as a rare estimate.
     top = max(2.5 * last.estimate, 1.2 * last.upper)

@@ -51,6 +51,7 @@ def _slices(findings: Findings) -> Iterator[Chart]:
     stage, order = findings.latest, findings.order
     which = "the inputs that matter most" if findings.ranking else "the first inputs"
     place = "the most likely failing point" if findings.design_points else "their medians"
+    place += " of region 1" * (len(findings.design_points) > 1)
     held = f"with the others held at {place}"
     columns = [View.of(findings, stage, [index]) for index in order[:_PROFILES]]
     yield Chart(
@@ -59,7 +60,11 @@ def _slices(findings: Findings) -> Iterator[Chart]:
         f"The latest surrogate along {which}, one at a time, {held}. {_ERROR_WORDS}",
     )
     columns = [View.of(findings, stage, pair) for pair in combinations(order[:_PAIRED], 2)]
-    yield Chart("slices", maps(findings, columns), f"The same along two at a time, {held}.")
+    yield Chart(
+        "slices",
+        maps(findings, columns),
+        f"The latest surrogate along two inputs at a time, {held}.",
+    )
 
 
 def _simulations(findings: Findings) -> Iterator[Chart]:
