@@ -158,16 +158,17 @@ class Planner:
     def accept(self, answer: Answer, *, hold: bool = False) -> tuple[Rows, Proposals]:
         """Record a step, and return the rows that it added and the points that were held back.
 
-        With `hold`, points that a later step could better are not recorded yet. A design is never
-        held: the learner draws it in sequence, and a point dropped from it would leave a gap.
+        With `hold`, points that a later step could better are not recorded yet. That leaves out
+        the initial design, and the direct methods' points, which no result can change.
         """
         began = time.perf_counter()
         step, evidence = answer.step, answer.question.evidence
         self.unrecorded_seconds += answer.seconds
         finished = bool(step.assessment and step.assessment.stop)
         proposals = NOTHING if finished else Proposals(step.points, step.purposes)[: self.room()]
-        designed = [i + 1 for i, purpose in enumerate(proposals.purposes) if purpose == "initial"]
-        now = max(designed, default=0) if hold else len(proposals)
+        now = len(proposals)
+        if hold and self.options.method == "surrogate":
+            now = min(now, max(self.learner.first_batch() - len(self._record.evaluations), 0))
         inputs, origins = self._physical(proposals[:now]), proposals.purposes[:now]
 
         closing = finished or not answer.question.count or not (proposals or evidence.pending.any())

@@ -62,6 +62,19 @@ def test_it_stops_at_the_tolerance_with_every_run_in_the_answer(method):
     assert result.iterations < 20
 
 
+def test_filling_in_until_the_first_fit_commits_to_no_more_than_is_sent(monkeypatch, tmp_path):
+    unsent = []
+
+    def look(evidence, hurry):
+        runs = read_record(tmp_path / "c.h5").evaluations
+        if len(runs) > 16:
+            unsent.append(runs.pending.sum() - 4)
+
+    before_each_step(monkeypatch, look)
+    run(uneven(), tmp_path / "c.h5", budget=32)
+    assert max(unsent) <= 0
+
+
 def test_one_slow_run_holds_up_nobody():
     others_went_on = threading.Event()
 

@@ -83,11 +83,12 @@ def test_a_larger_budget_ends_as_if_it_had_been_given_at_first(unbroken, tmp_pat
 
 def test_a_tighter_tolerance_continues_and_a_looser_one_spends_nothing(tmp_path):
     model, path = Model(), tmp_path / "c.h5"
-    loose = run(model, path, budget=200, abs_tol=0.2, interval={})
-    tight = run(model, path, budget=200, abs_tol=(loose.upper - loose.lower) / 3, interval={})
+    direct = {"budget": 5000, "sampling": {"method": "monte-carlo"}}
+    loose = run(model, path, abs_tol=0.2, **direct)
+    tight = run(model, path, abs_tol=0.05, **direct)
     assert loose.stop_reason == tight.stop_reason == "tolerance"
     assert loose.evaluations < tight.evaluations == len(set(model.calls)) == len(model.calls)
-    assert answer(run(model, path, budget=200, abs_tol=0.2, interval={})) == answer(tight)
+    assert answer(run(model, path, abs_tol=0.2, **direct)) == answer(tight)
 
 
 @pytest.mark.parametrize("call", [3, 19])
@@ -131,7 +132,7 @@ def test_a_new_question_restarts_the_learner_on_the_stored_runs(unbroken, finish
     assert not model.calls
     assert states == [{}]
     assert result.evaluations == 32
-    assert result.estimate != unbroken[0].estimate
+    assert len(read_record(finished).history) == unbroken[0].iterations + 1
 
 
 def test_a_new_tolerance_keeps_what_the_learner_knows(finished, states):
