@@ -8,6 +8,8 @@ import tomllib
 import tomli_w
 from workers.support import PFGP, ROOT, eventually
 
+from pfgp_hpc.store import read_record
+
 BASE_IMAGE = "localhost/python-base:latest"
 PATIENCE = 600
 TSUNAMI = tomllib.loads((ROOT / "benchmarks/references.toml").read_text())["tsunami"]["probability"]
@@ -22,11 +24,12 @@ def sh(*command, **options):
 
 
 def status(file):
-    return json.loads(sh(PFGP, "status", file, "--json")) if file.exists() else {"evaluations": 0}
+    return json.loads(sh(PFGP, "status", file, "--json"))
 
 
 def wait_for_results(file, more_than=0):
-    eventually(lambda: status(file)["evaluations"] > more_than, PATIENCE)
+    eventually(file.exists, PATIENCE)
+    eventually(lambda: read_record(file).evaluations.ok.sum() > more_than, PATIENCE)
 
 
 def write_job(folder, example, **model):
