@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Protocol
 
-from pfgp_hpc.campaign.dispatcher import Dispatcher
+from pfgp_hpc.campaign.feeder import Feeder
 from pfgp_hpc.campaign.interrupts import Interrupts
 from pfgp_hpc.campaign.planner import Planner
 from pfgp_hpc.campaign.proposer import Proposer
@@ -47,7 +47,7 @@ def run_campaign(
             Session(store, "run", **facts).end(verdict)
         return
 
-    dispatcher = prepare(store, pool, interrupts)
+    feeder = prepare(store, pool, interrupts)
     for runs in imports:
         watcher.say(import_runs(store, runs))
     if len(retried):
@@ -62,11 +62,11 @@ def run_campaign(
 
     # Fresh points go first: they show whether the model is broken or those inputs were to blame.
     last = set() if aborts(record) else set(retried)
-    dispatcher.enqueue(sorted(planner.unfinished(), key=last.__contains__))
+    feeder.enqueue(sorted(planner.unfinished(), key=last.__contains__))
     thread = ThreadPoolExecutor(max_workers=1, thread_name_prefix="pfgp-learner")
     try:
-        proposer = Proposer(planner, dispatcher, thread, asynchronous=job.sampling.mode == "async")
-        halt = drive(record, dispatcher, proposer, interrupts, watcher)
+        proposer = Proposer(planner, feeder, thread, asynchronous=job.sampling.mode == "async")
+        halt = drive(record, feeder, proposer, interrupts, watcher)
     except KeyboardInterrupt:
         session.end("signal")
         raise
@@ -74,64 +74,64 @@ def run_campaign(
         thread.shutdown(wait=False)
     spent = not planner.room() and not len(planner.unfinished())
     stop = planner.verdict() or ("budget" if spent else halt or "exhausted")
-    session.end(stop, dispatcher.error, warnings=pool.warnings)
+    session.end(stop, feeder.error, warnings=pool.warnings)
 
 
-def prepare(store: Store, pool: Pool, interrupts: Interrupts) -> Dispatcher:
+def prepare(store: Store, pool: Pool, interrupts: Interrupts) -> Feeder:
     """Start the clock and the model, and return the way to its workers."""
     interrupts.limit(store.record.job.stop.max_time)
     interrupts.on_signal = pool.drain
-    dispatcher = Dispatcher(store, pool, abort=aborts(store.record))
+    feeder = Feeder(store, pool, abort=aborts(store.record))
     if not interrupts.reason:
         try:
             start_model(store, pool)
         except Interrupted as error:
-            dispatcher.fail(error)
-    return dispatcher
+            feeder.fail(error)
+    return feeder
 
 
 def drive(
     record: Record,
-    dispatcher: Dispatcher,
+    feeder: Feeder,
     proposer: Proposer | None,
     interrupts: Interrupts,
     watcher: Watcher,
 ) -> str | None:
     """Evaluate what is queued and what `proposer` adds. If that is cut short, say by what."""
-    while not (halt := _reason_to_halt(dispatcher, interrupts)):
+    while not (halt := _reason_to_halt(feeder, interrupts)):
         try:
-            dispatcher.feed()
+            feeder.feed()
             if proposer:
                 proposer.attend()
         except Exception as error:
-            dispatcher.fail(error)
+            feeder.fail(error)
             continue
-        if not dispatcher.outstanding and not (proposer and proposer.is_thinking):
-            dispatcher.require_an_answer()
+        if not feeder.outstanding and not (proposer and proposer.is_thinking):
+            feeder.require_an_answer()
             break
         watcher.update(record)
-        dispatcher.collect(_TICK_SECONDS)
+        feeder.collect(_TICK_SECONDS)
 
-    dispatcher.drain()
-    if halt and dispatcher.running:
+    feeder.drain()
+    if halt and feeder.running:
         watcher.say(
-            f"Stopping {_CAUSES[halt]}, once the {counted(dispatcher.running, 'simulation')} under "
+            f"Stopping {_CAUSES[halt]}, once the {counted(feeder.running, 'simulation')} under "
             f"way can be kept. Press Ctrl-C {'again' if interrupts.heard_ctrl_c else 'twice'} to "
             "abandon that work."
         )
-    while dispatcher.running:
+    while feeder.running:
         watcher.update(record)
-        dispatcher.collect(_TICK_SECONDS)
+        feeder.collect(_TICK_SECONDS)
     if proposer:
         try:
             proposer.conclude()
         except Exception as error:
-            dispatcher.fail(error)
+            feeder.fail(error)
     watcher.update(record)
     return halt
 
 
-def _reason_to_halt(dispatcher: Dispatcher, interrupts: Interrupts) -> str | None:
-    if isinstance(dispatcher.error, Interrupted):
+def _reason_to_halt(feeder: Feeder, interrupts: Interrupts) -> str | None:
+    if isinstance(feeder.error, Interrupted):
         return interrupts.reason or "signal"
-    return "error" if dispatcher.error else interrupts.reason
+    return "error" if feeder.error else interrupts.reason

@@ -5,7 +5,7 @@ import json
 import time
 from dataclasses import asdict, dataclass, replace
 from functools import cached_property
-from itertools import takewhile
+from itertools import compress, takewhile
 
 import numpy as np
 from numpy.typing import NDArray
@@ -34,6 +34,17 @@ class Proposals:
 
     def __getitem__(self, part: slice) -> "Proposals":
         return Proposals(self.points[part], self.purposes[part])
+
+    def without_twins_of(self, points: Array, origins: NDArray[np.str_]) -> "Proposals":
+        """Let each of `points` (j, d) stand in for the nearest proposal of the same purpose.
+
+        A step spreads its proposals out, so those that remain are well clear of `points`.
+        """
+        kept, purposes = np.ones(len(self), dtype=bool), np.array(self.purposes, dtype=str)
+        for point, origin in zip(points, origins, strict=True):
+            if len(alike := np.flatnonzero(kept & (purposes == origin))):
+                kept[alike[np.linalg.norm(self.points[alike] - point, axis=1).argmin()]] = False
+        return Proposals(self.points[kept], tuple(compress(self.purposes, kept)))
 
 
 NOTHING = Proposals(np.empty((0, 0)), ())
@@ -68,16 +79,9 @@ def own_rows(record: Record) -> Mask:
     return ~(runs.pending & (runs.origin == "audit"))
 
 
-def campaign_evidence(record: Record, reserve: Proposals = NOTHING) -> Evidence:
-    """The campaign's own rows, and then the `reserve` as if it were pending."""
+def campaign_evidence(record: Record) -> Evidence:
     whole, own = record.evidence(), own_rows(record)
-    blanks = np.full((len(reserve), whole.margins.shape[1]), np.nan)
-    return Evidence(
-        points=np.vstack([whole.points[own], reserve.points.reshape(-1, whole.points.shape[1])]),
-        margins=np.vstack([whole.margins[own], blanks]),
-        pending=np.append(whole.pending[own], np.ones(len(reserve), dtype=bool)),
-        origins=np.append(whole.origins[own], np.array(reserve.purposes, dtype=str)),
-    )
+    return Evidence(**{name: column[own] for name, column in vars(whole).items()})
 
 
 class Planner:
@@ -145,12 +149,10 @@ class Planner:
         last = self._record.history[-1]
         return last.assessment.stop or ("budget" if last.evaluations >= self.budget else None)
 
-    def question(
-        self, count: int, reserve: Proposals = NOTHING, *, hurry: bool = False
-    ) -> Question:
-        """Prepare a step. The `reserve` may be sent while it runs, so it is shown as pending."""
+    def question(self, count: int, *, hurry: bool = False) -> Question:
+        """Prepare a step that proposes up to `count` points, within the budget."""
         learner, began = self.learner, time.perf_counter()
-        evidence = campaign_evidence(self._record, reserve)
+        evidence = campaign_evidence(self._record)
         count = min(count, self.room())
         self.unrecorded_seconds += time.perf_counter() - began
         return Question(learner, evidence, self._state, count, hurry)
@@ -165,7 +167,11 @@ class Planner:
         step, evidence = answer.step, answer.question.evidence
         self.unrecorded_seconds += answer.seconds
         finished = bool(step.assessment and step.assessment.stop)
-        proposals = NOTHING if finished else Proposals(step.points, step.purposes)[: self.room()]
+        proposals = NOTHING if finished else Proposals(step.points, step.purposes)
+        if hold:  # the step did not see what was sent while it ran
+            latest, seen = campaign_evidence(self._record), len(evidence.points)
+            proposals = proposals.without_twins_of(latest.points[seen:], latest.origins[seen:])
+        proposals = proposals[: self.room()]
         now = len(proposals)
         if hold and self.options.method == "surrogate":
             now = min(now, max(self.learner.first_batch() - len(self._record.evaluations), 0))

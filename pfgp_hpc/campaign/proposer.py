@@ -5,12 +5,12 @@ import time
 from collections import deque
 from concurrent.futures import Executor, Future
 
-from pfgp_hpc.campaign.dispatcher import Dispatcher
+from pfgp_hpc.campaign.feeder import Feeder
 from pfgp_hpc.campaign.planner import NOTHING, Answer, Planner, Question
 
-# A step counts as slow when it takes this share of a run, and a model as cheap the other way round.
-_NOTICEABLE = 0.25
-# What a step is taken to cost until some have been timed.
+# A model counts as cheap when a run takes less than this share of a step.
+_CHEAP = 0.25
+# What a step is taken to cost until one has been timed.
 _FIRST_STEP_SECONDS = 1.0
 
 
@@ -22,13 +22,13 @@ class Proposer:
     """
 
     def __init__(
-        self, planner: Planner, dispatcher: Dispatcher, thread: Executor, *, asynchronous: bool
+        self, planner: Planner, feeder: Feeder, thread: Executor, *, asynchronous: bool
     ) -> None:
-        self._planner, self._dispatcher, self._thread = planner, dispatcher, thread
+        self._planner, self._feeder, self._thread = planner, feeder, thread
         self._asynchronous = asynchronous
         self._reserve = NOTHING
         self._thinking: Future[Answer] | None = None
-        self._step_seconds: deque[float] = deque([_FIRST_STEP_SECONDS], maxlen=6)
+        self._step_seconds: deque[float] = deque(maxlen=8)
         self._last_step_end = 0.0
         self._results_seen = -1
         self._had_more = True
@@ -41,18 +41,18 @@ class Proposer:
 
     def attend(self) -> None:
         """Take up a finished step, serve the free workers, and begin another step if one is due."""
-        dispatcher = self._dispatcher
+        feeder = self._feeder
         if self._thinking and self._thinking.done():
             self._take_answer()
-        if self._reserve and (free := dispatcher.workers - dispatcher.outstanding) > 0:
+        if self._reserve and (free := feeder.workers - feeder.outstanding) > 0:
             sent, self._reserve = self._reserve[:free], self._reserve[free:]
-            dispatcher.enqueue(self._planner.release(sent))
-        dispatcher.feed()
+            feeder.enqueue(self._planner.release(sent))
+        feeder.feed()
         if not self._thinking and not self._is_done and (question := self._next_question()):
-            self._results_seen = dispatcher.results
-            self._was_quiet = not dispatcher.outstanding and not self._reserve
+            self._results_seen = feeder.results
+            self._was_quiet = not feeder.outstanding
             self._thinking = self._thread.submit(question.answer)
-            self._thinking.add_done_callback(lambda _: dispatcher.wake())
+            self._thinking.add_done_callback(lambda _: feeder.wake())
 
     def conclude(self) -> None:
         """Once no run is under way, make the last row of history account for every result."""
@@ -68,7 +68,7 @@ class Proposer:
         answer = thinking.result()
         self._count_storing()
         rows, self._reserve = self._planner.accept(answer, hold=self._asynchronous)
-        self._dispatcher.enqueue(rows)
+        self._feeder.enqueue(rows)
         if answer.step.assessment:  # a design costs nothing, and says nothing of the fits to come
             self._step_seconds.append(answer.seconds)
         self._last_step_end = time.monotonic()
@@ -76,30 +76,35 @@ class Proposer:
         self._is_done = self._was_quiet and not self._had_more
 
     def _count_storing(self) -> None:
-        self._planner.unrecorded_seconds += self._dispatcher.storing_seconds
-        self._dispatcher.storing_seconds = 0.0
+        self._planner.unrecorded_seconds += self._feeder.storing_seconds
+        self._feeder.storing_seconds = 0.0
 
     def _next_question(self) -> Question | None:
-        planner, dispatcher = self._planner, self._dispatcher
+        planner, feeder = self._planner, self._feeder
         if not self._asynchronous:
-            busy = dispatcher.outstanding
+            busy = feeder.outstanding
             return None if busy else planner.question(planner.batch_size(planner.options.batch))
 
-        free = dispatcher.workers - dispatcher.outstanding
-        step, run = max(self._step_seconds), dispatcher.model_seconds or math.inf
-        is_cheap = run < _NOTICEABLE * step
+        free = feeder.workers - feeder.outstanding
+        step = max(self._step_seconds, default=_FIRST_STEP_SECONDS)
+        run = feeder.model_seconds or math.inf
+        expected = feeder.workers * step / run
+        is_cheap = run < _CHEAP * step
         # No reserve keeps a cheap model busy, and a long one would only be chosen blindly.
-        longest = max(dispatcher.workers, planner.options.batch) * (1 if is_cheap else 3)
-        wanted = free + min(reserve_size(dispatcher.workers * step / run), longest)
-        if dispatcher.outstanding:
-            has_news = dispatcher.results != self._results_seen or (free > 0 and self._had_more)
+        longest = max(feeder.workers, planner.options.batch) * (1 if is_cheap else 3)
+        wanted = free + min(reserve_size(expected), longest)
+        if feeder.outstanding:
+            has_news = feeder.results != self._results_seen or (free > 0 and self._had_more)
             # A cheap model's runs are soon all back, and a step that has them chooses better.
             lingers = is_cheap and time.monotonic() < self._last_step_end + step / 2
             if wanted <= 0 or not has_news or lingers:
                 return None
-        # After an empty step, or with the budget spent, this one may give the final answer.
-        hurry = self._had_more and step > _NOTICEABLE * run and planner.room() > 0
-        return planner.question(planner.batch_size(wanted), self._reserve, hurry=hurry)
+        # The reserve hides a step that is shorter than a run. After an empty step, or with the
+        # budget spent, this one may give the final answer and is never hurried.
+        hurry = self._had_more and step > run and planner.room() > 0
+        # Each point that is sent during the step will displace one of its proposals.
+        wanted += min(round(expected), len(self._reserve))
+        return planner.question(planner.batch_size(wanted), hurry=hurry)
 
 
 def reserve_size(expected: float) -> int:

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from pfgp_hpc.campaign.dispatcher import ModelError
+from pfgp_hpc.campaign.feeder import ModelError
 from pfgp_hpc.campaign.planner import Rows
 from pfgp_hpc.errors import PfgpError
 from pfgp_hpc.store import Record, Runs, Store

@@ -112,15 +112,15 @@ def test_workers_are_served_and_results_stored_while_the_learner_thinks(monkeypa
 
     def think(evidence):
         time.sleep(0.03)
-        if not stalled and evidence.pending.sum() > 4:
-            # This step is shown a reserve, and does not end until that has been run and stored.
-            stalled.append(evidence.points)
-            wait_for(lambda: read_record(path).evaluations.ok.sum() == len(evidence.points))
+        if not stalled and evidence.answered.sum() >= 8 and evidence.pending.sum() == 4:
+            # This step does not end until a point that it has not seen was sent, run and stored.
+            stalled.append(len(evidence.points))
+            wait_for(lambda: read_record(path).evaluations.ok.sum() > len(evidence.points))
         return 100
 
     monkeypatch.setattr(planner, "make_learner", lambda *_: Scripted(think))
     result = run(Model(lambda _, number: time.sleep(0.3 + 0.05 * (number % 4))), path, budget=28)
-    assert np.allclose(result.inputs[: len(stalled[0])], stalled[0])
+    assert stalled[0] < result.evaluations == 28
 
 
 def test_a_step_with_no_points_stops_dispatching_and_a_learner_with_none_ends_it(monkeypatch):
@@ -162,6 +162,14 @@ def test_a_learner_that_breaks_loses_no_result(monkeypatch, tmp_path):
     with pytest.raises(ZeroDivisionError):
         run(model := uneven(), tmp_path / "c.h5")
     assert pfgp_hpc.load(tmp_path / "c.h5").evaluations == len(model.calls)
+
+
+def test_a_point_sent_during_a_step_displaces_its_twin_and_nothing_else():
+    points = np.array([[0.0, 0.0], [1.0, 0.0], [2.0, 0.0], [2.1, 0.0]])
+    proposals = planner.Proposals(points, ("adaptive", "adaptive", "adaptive", "probe"))
+    sent = np.array([[2.09, 0.0], [0.0, 0.0], [1.0, 0.1]])
+    left = proposals.without_twins_of(sent, np.array(["adaptive", "adaptive", "initial"]))
+    assert (left.points[:, 0].tolist(), left.purposes) == ([1.0, 2.1], ("adaptive", "probe"))
 
 
 def test_the_reserve_is_one_point_for_a_slow_model_and_covers_a_busy_step():

@@ -19,7 +19,7 @@ class ModelError(PfgpError):
     """The model failed in a way that ends the campaign."""
 
 
-class Dispatcher:
+class Feeder:
     """Sends rows of the record to the pool in order, one to each free worker.
 
     Trouble is kept in `error` and not raised, so that what is running can still be saved.
