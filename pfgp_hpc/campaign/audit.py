@@ -36,24 +36,20 @@ def run_audit(
             Session(store, "audit", **facts).end("budget")
         return
 
-    feeder = prepare(store, pool, interrupts)
-    audit, planning_seconds = (audit, 0.0) if audit else _begin(store, count)
-    rows = np.arange(audit["first"], audit["first"] + audit["count"])
-    store.reopen(np.intersect1d(failures_to_retry(record, audit=True), rows))
-    session = Session(store, "audit", **facts)
-    waiting = rows[record.evaluations.pending[rows]]
-    watcher.say(f"Auditing: {counted(len(waiting), 'simulation')} to run.")
-    feeder.enqueue(waiting)
-    try:
+    store.reopen(failures_to_retry(record, audit=True))
+    with Session(store, "audit", **facts) as session:
+        feeder = prepare(store, pool, interrupts)
+        audit, planning_seconds = (audit, 0.0) if audit else _begin(store, count)
+        rows = np.arange(audit["first"], audit["first"] + audit["count"])
+        waiting = rows[record.evaluations.pending[rows]]
+        watcher.say(f"Auditing: {counted(len(waiting), 'simulation')} to run.")
+        feeder.enqueue(waiting)
         halt = drive(record, feeder, None, interrupts, watcher)
-    except KeyboardInterrupt:
-        session.end("signal")
-        raise
-    if feeder.error is None and not record.evaluations.pending[rows].any():
-        halt, judged = None, audit | {"verdict": _judge(record, audit, rows)}
-        store.set("audits", [*record.values["audits"][:-1], judged])
-    driver = planning_seconds + feeder.storing_seconds
-    session.end(halt or "budget", feeder.error, warnings=pool.warnings, driver=driver)
+        if feeder.error is None and not record.evaluations.pending[rows].any():
+            halt, judged = None, audit | {"verdict": _judge(record, audit, rows)}
+            store.set("audits", [*record.values["audits"][:-1], judged])
+        driver = planning_seconds + feeder.storing_seconds
+        session.end(halt or "budget", feeder.error, warnings=pool.warnings, driver=driver)
 
 
 def _check(record: Record, count: int) -> None:

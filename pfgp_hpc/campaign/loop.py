@@ -1,7 +1,7 @@
 """The one loop behind the command line, the Python API and the audit."""
 
 from collections.abc import Sequence
-from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing
 from typing import Protocol
 
 from pfgp_hpc.campaign.feeder import Feeder
@@ -47,34 +47,29 @@ def run_campaign(
             Session(store, "run", **facts).end(verdict)
         return
 
-    feeder = prepare(store, pool, interrupts)
-    for runs in imports:
-        watcher.say(import_runs(store, runs))
     if len(retried):
         watcher.say(f"Trying {counted(len(retried), 'failed simulation')} again.")
         store.reopen(retried)
-    if verdict := planner.verdict():
-        Session(store, "run", **facts).end(verdict)
-        return
-    if not interrupts.reason:
-        planner.learner.first_batch()  # loads torch now, while no result can be kept waiting
-    session = Session(store, "run", **facts)
+    with Session(store, "run", **facts) as session:
+        feeder = prepare(store, pool, interrupts)
+        for runs in imports:
+            watcher.say(import_runs(store, runs))
+        if verdict := planner.verdict():
+            session.end(verdict)
+            return
+        if not interrupts.reason:
+            planner.learner.first_batch()  # loads torch now, while no result can be kept waiting
 
-    # Fresh points go first: they show whether the model is broken or those inputs were to blame.
-    last = set() if aborts(record) else set(retried)
-    feeder.enqueue(sorted(planner.unfinished(), key=last.__contains__))
-    thread = ThreadPoolExecutor(max_workers=1, thread_name_prefix="pfgp-learner")
-    try:
-        proposer = Proposer(planner, feeder, thread, asynchronous=job.sampling.mode == "async")
-        halt = drive(record, feeder, proposer, interrupts, watcher)
-    except KeyboardInterrupt:
-        session.end("signal")
-        raise
-    finally:
-        thread.shutdown(wait=False)
-    spent = not planner.room() and not len(planner.unfinished())
-    stop = planner.verdict() or ("budget" if spent else halt or "exhausted")
-    session.end(stop, feeder.error, warnings=pool.warnings)
+        # Fresh points go first: they show whether the model is broken, or those inputs to blame.
+        last = set() if aborts(record) else set(retried)
+        feeder.enqueue(sorted(planner.unfinished(), key=last.__contains__))
+        with closing(
+            Proposer(planner, feeder, asynchronous=job.sampling.mode == "async")
+        ) as proposer:
+            halt = drive(record, feeder, proposer, interrupts, watcher)
+        spent = not planner.room() and not len(planner.unfinished())
+        stop = planner.verdict() or ("budget" if spent else halt or "exhausted")
+        session.end(stop, feeder.error, warnings=pool.warnings)
 
 
 def prepare(store: Store, pool: Pool, interrupts: Interrupts) -> Feeder:

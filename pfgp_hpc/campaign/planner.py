@@ -103,9 +103,8 @@ class Planner:
 
         settings = asdict(self.options) | {"batch": None, "question": self._record.question}
         self._goal = {key: settings.pop(key) for key in _GOAL}
-        self._digest = hashlib.sha256(json.dumps(settings, sort_keys=True).encode()).hexdigest()[
-            :16
-        ]
+        text = json.dumps(settings, sort_keys=True)
+        self._digest = hashlib.sha256(text.encode()).hexdigest()[:16]
         history = reversed(self._record.history)
         mine = takewhile(lambda row: row.notes.get("settings") == self._digest, history)
         self._state = next((row.state for row in mine if not row.notes["closing"]), {})

@@ -3,7 +3,7 @@
 import math
 import time
 from collections import deque
-from concurrent.futures import Executor, Future
+from concurrent.futures import Future, ThreadPoolExecutor
 
 from pfgp_hpc.campaign.feeder import Feeder
 from pfgp_hpc.campaign.planner import NOTHING, Answer, Planner, Question
@@ -21,10 +21,9 @@ class Proposer:
     reserve, from which each free worker is served at once, until the next step replaces them.
     """
 
-    def __init__(
-        self, planner: Planner, feeder: Feeder, thread: Executor, *, asynchronous: bool
-    ) -> None:
-        self._planner, self._feeder, self._thread = planner, feeder, thread
+    def __init__(self, planner: Planner, feeder: Feeder, *, asynchronous: bool) -> None:
+        self._planner, self._feeder = planner, feeder
+        self._thread = ThreadPoolExecutor(max_workers=1, thread_name_prefix="pfgp-learner")
         self._asynchronous = asynchronous
         self._reserve = NOTHING
         self._thinking: Future[Answer] | None = None
@@ -60,6 +59,9 @@ class Proposer:
             self._take_answer()
         self._count_storing()
         self._planner.catch_up()
+
+    def close(self) -> None:
+        self._thread.shutdown(wait=False)
 
     def _take_answer(self) -> None:
         thinking, self._thinking = self._thinking, None
@@ -97,7 +99,7 @@ class Proposer:
             has_news = feeder.results != self._results_seen or (free > 0 and self._had_more)
             # A cheap model's runs are soon all back, and a step that has them chooses better.
             lingers = is_cheap and time.monotonic() < self._last_step_end + step / 2
-            if wanted <= 0 or not has_news or lingers:
+            if wanted <= 0 or not has_news or lingers or not planner.room():
                 return None
         # The reserve hides a step that is shorter than a run. After an empty step, or with the
         # budget spent, this one may give the final answer and is never hurried.

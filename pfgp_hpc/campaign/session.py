@@ -2,7 +2,7 @@
 
 import time
 from contextlib import suppress
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -24,23 +24,29 @@ class Session:
             # All the asking and telling in a row is one session.
             facts["started"], self._earlier = self._earlier[-1]["started"], self._earlier[:-1]
         self._facts: dict[str, Any] = {"command": command, "abort": aborts(store.record)}
-        self.note(**facts)
+        self._note(**facts)
 
-    def note(self, **facts: Any) -> None:
-        self._facts |= facts
-        self._store.set("sessions", [*self._earlier, self._facts])
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> None:
+        if error is not None:
+            is_signal = isinstance(error, KeyboardInterrupt)
+            facts = {"stop": "signal"} if is_signal else {"stop": "error", "error": str(error)}
+            with suppress(PfgpError):  # the disk may be the trouble
+                self._note(ended=time.time(), **facts)
 
     def end(self, stop: str, error: Exception | None = None, **facts: Any) -> None:
-        """Note why the session ended. An error is raised again unless it is an ordinary way to."""
-        facts["ended"] = time.time()
-        if error is None or isinstance(error, Interrupted):
-            self.note(stop=stop, **facts)
-        elif isinstance(error, ModelError):
-            self.note(stop="model_error", error=str(error), **facts)
-        else:
-            with suppress(PfgpError):  # the disk may be the trouble
-                self.note(stop="error", error=str(error), **facts)
+        """Note why the session ended. An error is raised unless it is an ordinary way to end."""
+        if isinstance(error, ModelError):
+            stop, facts["error"] = "model_error", str(error)
+        elif error is not None and not isinstance(error, Interrupted):
             raise error
+        self._note(ended=time.time(), stop=stop, **facts)
+
+    def _note(self, **facts: Any) -> None:
+        self._facts |= facts
+        self._store.set("sessions", [*self._earlier, self._facts])
 
 
 def start_model(store: Store, pool: Pool) -> None:

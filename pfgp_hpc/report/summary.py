@@ -183,11 +183,7 @@ def last_session(record: Record, *, audit: bool) -> dict[str, Any]:
     session = mine[-1] if mine else {}
     is_latest = not sessions or session is sessions[-1]
     alive = record.path is None or driver_alive(record.path)
-    # A driver that has yet to start its servers has opened the file, but not a session.
-    starting = bool(sessions) and record.starts[-1]["time"] > sessions[-1].get("ended", 0)
-    if alive and is_latest and (starting or "stop" not in session):
-        return session | {"stop": "running"}
-    return {"stop": "killed"} | session
+    return {"stop": "running" if alive and is_latest else "killed"} | session
 
 
 def tolerance(job: Job) -> str:

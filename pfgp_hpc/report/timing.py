@@ -80,12 +80,16 @@ def is_serial(started: Array, finished: Array) -> bool:
     queued = np.flatnonzero(started[1:] < cleared) + 1
     if len(queued) < _FEWEST_TELLING_RUNS:
         return False
-    alone = np.median(np.delete(finished - started, queued))
-    in_order = (finished[queued] > finished[queued - 1]).mean()
     answers = np.sort(finished)
+    # From when the server was last idle to its first answer, whichever request got there first.
+    alone = np.median(np.delete(answers - started, queued))
     gap = np.median(answers[queued] - answers[queued - 1])
+    overtook = finished[queued] < finished[queued - 1]
+    # Requests that set out together may arrive in either order, but no others can.
+    together = started[queued] - started[queued - 1] < gap / 10
+    in_order = overtook.mean() < 0.3 and (overtook & ~together).mean() < 0.02
     waited = np.median((finished - started)[queued]) > 1.5 * gap
-    return bool(alone > _SHORTEST_TELLING_RUN and in_order > 0.7 and gap > 0.7 * alone and waited)
+    return bool(alone > _SHORTEST_TELLING_RUN and in_order and waited and gap > 0.7 * alone)
 
 
 def _sessions(record: Record) -> list[tuple[dict[str, Any], Mask]]:

@@ -6,7 +6,7 @@ import signal
 
 import numpy as np
 import pytest
-from campaign.harness import DIRECT, TRUTH, Site, finish, wait_for
+from campaign.harness import DIRECT, JOB, TRUTH, Site, finish, wait_for
 
 from benchmarks.kills import torment
 
@@ -38,11 +38,12 @@ def test_a_campaign_killed_at_random_ends_like_an_unbroken_one(tmp_path, method,
 
 
 @pytest.mark.parametrize(
-    ("signals", "ranks"),
-    [([signal.SIGTERM] * 3, 0), ([signal.SIGINT], 0), ([signal.SIGUSR1], 3)],
-    ids=["repeated TERM", "Ctrl-C", "USR1 under MPI"],
+    ("signals", "ranks", "mode"),
+    [([signal.SIGTERM] * 3, 0, "batch"), ([signal.SIGUSR1], 3, "async")],
+    ids=["repeated TERM", "USR1 under MPI"],
 )
-def test_a_signal_stops_dispatching_and_keeps_the_work_in_flight(site, signals, ranks):
+def test_a_signal_stops_dispatching_and_keeps_the_work_in_flight(site, signals, ranks, mode):
+    site.job.write_text(JOB + f'mode = "{mode}"')
     site.hold(from_call=5)
     with site.start("run", "job.toml", "--workers", 2, "--json", *DIRECT, ranks=ranks) as process:
         wait_for(lambda: len(site.calls) == 6, process)

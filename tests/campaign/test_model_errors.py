@@ -7,11 +7,11 @@ import pytest
 from campaign.harness import INPUTS, PATIENCE, Model
 
 import pfgp_hpc
-from pfgp_hpc import PfgpError
+from pfgp_hpc import InputError, PfgpError
 
 
-def run(model, path=None, *, budget=200, workers=1, method="monte-carlo", on_error="unknown"):
-    settings = {"sampling": {"method": method}, "model": {"on_error": on_error, "retries": 0}}
+def run(model, path=None, *, budget=200, workers=1, method="monte-carlo", **keys):
+    settings = {"sampling": {"method": method}, "model": {"retries": 0, **keys}}
     return pfgp_hpc.estimate(
         model,
         INPUTS,
@@ -49,6 +49,8 @@ def test_a_model_that_breaks_midway_is_stopped_and_leaves_no_trace_once_mended(t
     path = tmp_path / "c.h5"
     with pytest.raises(PfgpError, match=r"last 32 simulations all failed.*call 51\n"):
         run(failing(lambda _, number: number > 50), path)
+    with pytest.raises(InputError, match="timed out"):  # a false start in between changes nothing
+        run(Model(), path, timeout=1)
     mended = run(model := Model(), path)
     assert (mended.failed, len(model.calls)) == (0, 150)
     assert mended.estimate == run(Model()).estimate

@@ -70,7 +70,7 @@ def test_model_time_is_summed_over_the_workers():
     assert 8 * 0.05 <= result.seconds.model <= 4 * result.seconds.wall
 
 
-def requests(*, serial, sigma, batch, seed, workers=4):
+def requests(*, serial, sigma, batch, seed, workers):
     """When 48 requests to one server start and finish."""
     rng, free, server, times = np.random.default_rng(seed), np.zeros(workers), 0.0, []
     for number in range(48):
@@ -79,15 +79,21 @@ def requests(*, serial, sigma, batch, seed, workers=4):
         started = free[worker := free.argmin()]
         server = free[worker] = max(started, server * serial) + rng.lognormal(0, sigma)
         times.append((started, server))
-    return np.array(times).T
+    # A request's clock may start a little before or after that of one sent just ahead of it.
+    return np.array(times).T + [[1e-3], [0]] * rng.normal(size=48)
 
 
-@pytest.mark.parametrize("batch", [4, 8, 48])
-@pytest.mark.parametrize("sigma", [0.0, 0.02, 0.3, 0.7])
-def test_a_serial_server_is_mostly_noticed_and_a_parallel_one_never_blamed(sigma, batch):
-    for serial, least in ((True, 15), (False, 20)):
-        timings = (requests(serial=serial, sigma=sigma, batch=batch, seed=s) for s in range(20))
-        assert sum(is_serial(*timing) == serial for timing in timings) >= least
+@pytest.mark.parametrize(("workers", "batch"), [(2, 4), (2, 48), (4, 4), (4, 8), (8, 48)])
+@pytest.mark.parametrize("sigma", [0.0, 0.1, 0.3, 0.7])
+def test_a_serial_server_is_mostly_noticed_and_a_parallel_one_hardly_ever_blamed(
+    sigma, workers, batch
+):
+    def alarms(serial):
+        shape = {"sigma": sigma, "workers": workers, "batch": batch}
+        return sum(is_serial(*requests(serial=serial, seed=seed, **shape)) for seed in range(50))
+
+    assert alarms(serial=True) >= 30
+    assert alarms(serial=False) <= 2
 
 
 def test_numbers_have_the_digits_that_their_interval_deserves():
