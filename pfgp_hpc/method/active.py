@@ -88,12 +88,10 @@ class ActiveLearner:
         state["trails"] = [[list(mark) for mark in finding.trail] for finding in findings]
         intervals = [finding.interval for finding in findings]
         allowed = readings.tolerances(intervals, options)
-        # The reading that is furthest from its tolerance is the one to work on.
-        worst, tolerance = max(
-            zip(findings, allowed, strict=True),
-            key=lambda pair: pair[0].interval.reach / (pair[1] or 1e-300),
-        )
-        stop = readings.stop_reason(intervals, options) or self._nodes_limit(worst, tolerance)
+        pairs = list(zip(findings, allowed, strict=True))
+        unmet = [pair for pair in pairs if pair[0].interval.reach > pair[1]] or pairs[:1]
+        worst, tolerance = unmet[0]
+        stop = readings.stop_reason(intervals, options) or self._dead_end(worst, tolerance)
 
         probed, owed = int((evidence.origins == "probe").sum()), 0
         if stop and self._guarded:
@@ -104,7 +102,9 @@ class ActiveLearner:
         probes = min(owed, count) if stop else self._routine_probes(evidence, count)
         # In batch mode, workers that the final probes leave free may as well refine the interval.
         count = probes if stop and (waiting or not owed) else count
-        points, purposes = self._propose(worst.bounds, evidence, count, probes)
+        points, purposes = self._propose(
+            [each.bounds for each, _ in unmet], belief, evidence, count, probes
+        )
 
         interval = readings.span(intervals)
         needed = owed if stop else diagnostics.runs_needed(worst.trail, worst.now, tolerance)
@@ -149,9 +149,15 @@ class ActiveLearner:
             findings.append(replace(finding, interval=interval, trail=trail, now=now))
         return findings
 
-    def _nodes_limit(self, finding: Finding, tolerance: float) -> Stop | None:
-        """Whether it is the nodes, and no longer the runs, that keep the interval too wide."""
+    def _dead_end(self, finding: Finding, tolerance: float) -> Stop | None:
+        """Why further runs would not bring `finding` to its tolerance, if that is so."""
         method, bounds = self._options.interval, finding.bounds
+        is_upper_reading = (
+            bounds.integral.event.broken_fails and self._options.on_error == "unknown"
+        )
+        # Scattered breakdowns can only be counted, and that would take thousands of runs.
+        if is_upper_reading and diagnostics.has_stalled(finding.trail):
+            return "failed_region"
         own, whole = bounds.by_method[method][1], bounds.half_width(method)
         is_limited = finding.seen and 0 < tolerance < 0.9 * whole and own < whole / 3
         return "nodes" if is_limited and whole < bounds.integral.estimate else None
@@ -178,18 +184,24 @@ class ActiveLearner:
         return int(np.clip(due, 0, math.ceil(guard.PROBE_SHARE * count)))
 
     def _propose(
-        self, bounds: Bounds, evidence: Evidence, count: int, probes: int
+        self, unmet: list[Bounds], belief: Belief, evidence: Evidence, count: int, probes: int
     ) -> tuple[Array, tuple[Purpose, ...]]:
         """`count` points, of which at least `probes` are probes: more if the rule runs dry."""
         options, pending = self._options, evidence.points[evidence.pending]
         rng = generator(options.seed, "propose", len(evidence.points), len(pending))
         aimed = probing = evidence.points[:0]
-        if count > probes:
-            aimed = RULES[options.rule](bounds, pending, count - probes, rng)
+        # The readings that miss their tolerance share the batch, and take turns at an odd point.
+        for turn, bounds in enumerate(unmet, start=len(evidence.points)):
+            if share := (count - probes + turn % len(unmet)) // len(unmet):
+                more = RULES[options.rule](bounds, np.vstack([pending, aimed]), share, rng)
+                aimed = np.vstack([aimed, more])
         if count > len(aimed):
-            negligible = options.tolerance(bounds.integral.estimate) or _FAINTEST
+            integral = unmet[0].integral
+            negligible = options.tolerance(integral.estimate) or _FAINTEST
             visited = np.vstack([evidence.points, aimed])
-            probing = probe(bounds.integral.event, visited, negligible, count - len(aimed), rng)
+            first = int((evidence.origins == "probe").sum())
+            turns, fitted = range(first, first + count - len(aimed)), evidence.points[belief.rows]
+            probing = probe(integral.event, fitted, visited, negligible, turns, rng)
         purposes: list[Purpose] = ["probe"] * len(probing)
         purposes += ["adaptive"] * len(aimed)
         # Probes go first, or they would always be the part of a reserve that is never sent.

@@ -21,12 +21,10 @@ from pfgp_hpc.method.surrogate import Surrogate
 from pfgp_hpc.method.warp import Warp
 
 _MOST_LABELS = 400
-_SWEEPS = 25
+_SWEEPS = 16
 _DAMPING = 0.6
 # The variance with which a label blurs the sign of the latent function: nearly not at all.
 _BLUR = 1e-4
-# (Length scale over sqrt(d), the kernel's variance): from scattered spots to one smooth region.
-_SHAPES = ((0.1, 1.0), (0.3, 1.0), (1.0, 1.0), (1.0, 0.02))
 
 
 @dataclass(frozen=True)
@@ -42,16 +40,7 @@ def classify(coordinates: Coordinates, points: Array, broken: Mask, device: str)
     x = coordinates(points)
     rows = _telling_rows(x, broken)
     x, signs, d = x[rows], np.where(broken[rows], 1.0, -1.0), x.shape[1]
-    priors = [
-        Prior(
-            kernel="matern52",
-            lengths=(length * math.sqrt(d),) * d,
-            variance=variance,
-            linear=variance < 1 or length,
-            quadratic=0.2 * length,
-        )
-        for length, variance in _SHAPES
-    ]
+    priors = _priors(d)
     sites = max((_propagate(prior, x, signs) for prior in priors), key=lambda s: s.log_evidence)
     return Surrogate(
         coordinates=coordinates,
@@ -59,6 +48,22 @@ def classify(coordinates: Coordinates, points: Array, broken: Mask, device: str)
         posterior=Posterior.of(sites.prior, x, sites.means, sites.variances, device),
         noise=_BLUR,
     )
+
+
+def _priors(dimension: int) -> list[Prior]:
+    """The shapes that the region may have. The evidence chooses between them."""
+
+    def prior(length: float, **terms: float) -> Prior:
+        lengths = (length * math.sqrt(dimension),) * dimension
+        return Prior(kernel="matern52", lengths=lengths, **{"constant": 0.1} | terms)
+
+    return [
+        prior(0.03, mean=-1.8),  # scattered runs
+        prior(0.5, mean=-1.0),  # patches
+        prior(1.2, mean=-0.5, constant=1.0, linear=1.0, quadratic=1.0),  # one smooth region
+        prior(1.2, mean=-0.5, constant=0.5, variance=0.01, linear=1.0),  # beyond a plane
+        prior(1.2, mean=-2.0, variance=0.01, linear=0.5, quadratic=0.02),  # far in the tails
+    ]
 
 
 def _telling_rows(x: Array, broken: Mask) -> np.ndarray:
@@ -81,7 +86,7 @@ def _propagate(prior: Prior, x: Array, signs: Array) -> _Sites:
         whitener = solve_triangular(lower, np.diag(root), lower=True)
         # The cavity of a site is its leave-one-out prediction.
         means, diagonal = shift / precision, np.einsum("ij,ij->j", whitener, whitener)
-        residuals = whitener @ means
+        residuals = whitener @ (means - prior.mean)
         cavity_mean = means - residuals @ whitener / diagonal
         cavity_variance = np.maximum(1 / diagonal - 1 / precision, 1e-3 * _BLUR)
         spread = np.sqrt(cavity_variance + _BLUR)

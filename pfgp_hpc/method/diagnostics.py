@@ -11,8 +11,8 @@ from pfgp_hpc.method.surrogate import Memory
 _TRAIL_SPACING = 1.04
 _FEWEST_ERRORS = 16
 _MISPREDICTION = 2.5
-# Where the reach falls more slowly than runs^-this, it has stalled: plain Monte Carlo gives 1/2.
-_STALLED_RATE = 0.4
+# Plain Monte Carlo narrows as runs^-0.5. A surrogate that does little better has stalled.
+_STALLED_RATE = 0.7
 _STALLED_AFTER = 100
 
 
@@ -40,8 +40,14 @@ def runs_needed(trail: list[Mark], now: Mark, tolerance: float) -> int | None:
     rate = _rate(trail)
     if rate is None or not 0 < tolerance < now.reach:
         return None
-    growth = min(math.log(now.reach / tolerance) / max(rate, _STALLED_RATE), 20.0)
+    growth = min(math.log(now.reach / tolerance) / max(rate, 0.5), 20.0)
     return math.ceil(float(f"{now.runs * math.expm1(growth):.2g}"))
+
+
+def has_stalled(trail: list[Mark]) -> bool:
+    rate, runs = _rate(trail), trail[-1].runs
+    is_long_enough = runs >= max(_STALLED_AFTER, 1.5 * trail[0].runs)
+    return is_long_enough and rate is not None and rate < _STALLED_RATE
 
 
 def course_warnings(trail: list[Mark], now: Mark, tolerance: float) -> list[str]:
@@ -54,10 +60,10 @@ def course_warnings(trail: list[Mark], now: Mark, tolerance: float) -> list[str]
             f"after {last.runs} simulations: the surrogate was too sure of itself then, and may "
             "be again. `pfgp audit` gives a second opinion."
         )
-    needed, rate = runs_needed(trail, now, tolerance), _rate(trail)
-    if needed and rate is not None and rate < _STALLED_RATE and now.runs >= _STALLED_AFTER:
+    needed = runs_needed(trail, now, tolerance)
+    if needed and has_stalled(trail):
         warnings.append(
-            f"The interval has stalled: it has hardly narrowed since simulation {trail[0].runs}. "
+            f"The interval has stalled: it has narrowed only slowly since simulation {trail[0].runs}. "
             f"The tolerance needs about {needed:,} more simulations, if not more. If the model "
             'is noisy, set surrogate.noise = "learn".'
         )

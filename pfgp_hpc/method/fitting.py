@@ -112,16 +112,24 @@ class Likelihood:
     def maximise(self, kernel: str, start: list[float]) -> Fit:
         """The best fit found from `start`. Its loss is infinite if no evaluation succeeded."""
         module = stationary_kernel(kernel).to(self._device)
-        result = minimize(
-            lambda vector: self.loss(module, vector),
+        tried = [Fit(kernel, start, math.inf)]
+
+        def objective(vector: Array) -> tuple[float, Array]:
+            loss, gradient = self.loss(module, vector)
+            if loss < _REJECTED:
+                tried.append(Fit(kernel, vector.tolist(), loss))
+            return loss, gradient
+
+        # Its own result is not used: after a failed line search, point and loss do not match.
+        minimize(
+            objective,
             np.array(start),
             jac=True,
             method="L-BFGS-B",
             bounds=[(each.low, each.high) for each in self._ranges],
-            options={"maxfun": _MOST_EVALUATIONS, "ftol": 1e-4, "gtol": 0.05, "maxls": 8},
+            options={"maxfun": _MOST_EVALUATIONS, "ftol": 1e-4, "gtol": 0.05},
         )
-        loss = float(result.fun) if result.fun < _REJECTED else math.inf
-        return Fit(kernel, result.x.tolist(), loss)
+        return min(tried, key=lambda fit: fit.loss)
 
     def hyperparameters(self, kernel: str, vector: list[float]) -> Hyperparameters:
         variance, linear, quadratic, nugget = np.exp(vector[:4]).tolist()

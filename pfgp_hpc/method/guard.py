@@ -24,7 +24,7 @@ def design_stretch(space: Space) -> Array:
 
 def final_probes(dimension: int, batch: int) -> int:
     """How many probes an interval must survive, once it meets the tolerance."""
-    return max(8, 2 * dimension - 4, batch // 2)
+    return max(8, 4 * dimension - 8, batch // 2)
 
 
 def steadied(interval: Interval, trail: list[Mark], runs: int, at_least: float) -> Interval:

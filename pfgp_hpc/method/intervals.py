@@ -30,14 +30,15 @@ class Bounds:
         towards = np.where(integral.predicted[integral.doubtful], -1.0, 1.0)
         witnesses = Witnesses.draw(integral, WITNESSES, rng)
         estimate = integral.estimate
+        mean = estimate + float(weights @ (towards * error))
+        errors, centre = witnesses.errors(rng), estimate
+        if integral.event.breakdown:  # It may be scattered, in spots that no mean predicts.
+            errors, centre = errors - errors.mean(), mean
         by_method = {
             # Sorokin and Rao's two theorems.
             "markov": (estimate, float(weights @ error) / alpha),
-            "markov-mean": (
-                estimate + float(weights @ (towards * error)),
-                2 * float(weights @ (error * (1 - error))) / alpha,
-            ),
-            "chebyshev": (estimate, math.sqrt(np.mean(witnesses.errors(rng) ** 2) / alpha)),
+            "markov-mean": (mean, 2 * float(weights @ (error * (1 - error))) / alpha),
+            "chebyshev": (centre, math.sqrt(np.mean(errors**2) / alpha)),
         }
         return cls(integral=integral, witnesses=witnesses, alpha=alpha, by_method=by_method)
 

@@ -39,11 +39,8 @@ def if_one_sided(interval: Interval, failed: Mask, options: Options) -> Interval
 
 def span(intervals: list[Interval]) -> Interval:
     """One interval over all readings. Its estimate counts only failures that the model reports."""
-    return Interval(
-        intervals[0].estimate,
-        min(each.lower for each in intervals),
-        max(each.upper for each in intervals),
-    )
+    first, last = intervals[0], intervals[-1]
+    return Interval(first.estimate, first.lower, max(first.upper, last.upper))
 
 
 def tolerances(intervals: list[Interval], options: Options) -> list[float]:
