@@ -1,24 +1,23 @@
 """Simulations and coverage in async mode, beside batch mode at the same width.
 
-python -m benchmarks.async_runs [--problems multimodal four_branch] [--seeds 10] [--median 1]
+python -m benchmarks.async_runs [--only NAME ...] [--seeds 10] [--median 2] [--processes 6]
 
-The model sleeps a lognormal time (sigma 0.7), and in the last case ten times as long where it
-fails. Batch mode does not depend on the timing, so there it does not sleep.
+Eight workers run a model that sleeps a lognormal time (sigma 0.7), and in the last case ten times
+as long where it fails. Batch mode does not depend on the timing, so there it does not sleep.
 """
 
 import argparse
 import random
 import statistics
 import time
-import tomllib
-from pathlib import Path
+from dataclasses import replace
+from itertools import islice
 
-import pfgp_hpc
-from models.benchmarks.functions import FUNCTIONS
-from pfgp_hpc.job import load_job
-from pfgp_hpc.method.protocol import Array
+import numpy as np
 
-HERE = Path(__file__).parent
+from benchmarks.trials import Trial, bundled, in_processes, run
+
+WORKERS = 8
 # The mode, and how many times the median a safe run and a failing run take.
 CASES = {
     "batch": ("batch", 0, 0),
@@ -27,47 +26,42 @@ CASES = {
 }
 
 
-def campaign(problem: str, case: str, seed: int, workers: int, median: float) -> pfgp_hpc.Result:
-    job, (mode, safe, failing) = load_job(HERE.parent / "jobs" / f"{problem}.toml"), CASES[case]
+def trial(name: str, case: str, seed: int, median: float) -> Trial:
+    problem, (mode, safe, failing) = bundled(name), CASES[case]
+    failure = problem.settings["failure"]
 
-    def model(point: Array) -> Array:
-        output = FUNCTIONS[problem](point[None]).reshape(1, 1)
-        factor = failing if job.failure.margins(output)[0, 0] >= 0 else safe
-        time.sleep(factor * median * random.Random(point.tobytes()).lognormvariate(0, 0.7))
+    def model(point: np.ndarray) -> float:
+        output = problem.model(point)
+        fails = failure.get("above", -np.inf) < output < failure.get("below", np.inf)
+        duration = median * random.Random(point.tobytes()).lognormvariate(0, 0.7)
+        time.sleep((failing if fails else safe) * duration)
         return output
 
-    settings = {
-        table: job.settings[table] for table in ("failure", "stop") if table in job.settings
-    }
-    settings["sampling"] = {"mode": mode, "batch": workers, "seed": seed}
-    return pfgp_hpc.estimate(model, job.settings["inputs"], workers=workers, settings=settings)
+    return run(replace(problem, model=model).with_settings(sampling={"mode": mode}), seed, WORKERS)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--problems", nargs="+", default=["multimodal", "four_branch"])
+    names = ["multimodal", "four_branch", "four_branch_k6"]
+    parser.add_argument("--only", nargs="+", metavar="NAME", default=names)
     parser.add_argument("--seeds", type=int, default=10)
-    parser.add_argument("--workers", type=int, default=8)
-    parser.add_argument("--median", type=float, default=1.0, help="of a safe run, in seconds")
+    parser.add_argument("--median", type=float, default=2.0, help="of a safe run, in seconds")
+    parser.add_argument("--processes", type=int, default=6, help="they mostly sleep")
     given = parser.parse_args()
-    references = tomllib.loads((HERE / "references.toml").read_text())
+    rows = [(name, case) for name in given.only for case in CASES]
+    tasks = [(*row, seed, given.median) for row in rows for seed in range(given.seeds)]
+    results, medians = in_processes(trial, tasks, given.processes), {}
 
     print("| Problem | Mode | Median simulations | Against batch | Held the truth |")
     print("| --- " * 5 + "|")
-    for problem in given.problems:
-        truth, medians = references[problem]["probability"], {}
-        for case in CASES:
-            results = [
-                campaign(problem, case, seed, given.workers, given.median)
-                for seed in range(given.seeds)
-            ]
-            medians[case] = statistics.median(result.evaluations for result in results)
-            held = sum((each.lower or 0) <= truth <= (each.upper or 0) for each in results)
-            print(
-                f"| {problem} | {case} | {medians[case]:g} "
-                f"| {medians[case] / medians['batch'] - 1:+.0%} | {held} of {given.seeds} |",
-                flush=True,
-            )
+    for name, case in rows:
+        trials = list(islice(results, given.seeds))
+        medians[case] = statistics.median(each.simulations for each in trials)
+        print(
+            f"| {name} | {case} | {medians[case]:g} | {medians[case] / medians['batch'] - 1:+.0%} "
+            f"| {sum(each.held for each in trials)}/{given.seeds} |",
+            flush=True,
+        )
 
 
 if __name__ == "__main__":

@@ -20,6 +20,7 @@ from pfgp_hpc.method.protocol import (
     Assessment,
     Evidence,
     Interval,
+    Mask,
     Options,
     Purpose,
     Space,
@@ -64,7 +65,8 @@ class ActiveLearner:
 
     def step(self, evidence: Evidence, state: State, count: int, *, hurry: bool = False) -> Step:
         missing = self.first_batch() - len(evidence.points)
-        too_few = (~evidence.pending).sum() < min(self.first_batch(), self._least_design)
+        # Workers that finish early go on with the design until half of it is in.
+        too_few = 2 * (~evidence.pending).sum() < min(self.first_batch(), self._least_design)
         if evidence.answered.sum() < 2 or (count and (missing > 0 or too_few)):
             points = self._design(evidence.points, min(count, missing) if missing > 0 else count)
             return Step.of_design(points, state)
@@ -93,21 +95,24 @@ class ActiveLearner:
         worst, tolerance = unmet[0]
         stop = readings.stop_reason(intervals, options) or self._dead_end(worst, tolerance)
 
-        probed, owed = int((evidence.origins == "probe").sum()), 0
+        probes, owed = evidence.origins == "probe", 0
         if stop and self._guarded:
-            before = earlier.get("met", {}).get("probes", probed)
+            before = earlier.get("met", {}).get("probes", int((probes & ~evidence.pending).sum()))
             state["met"] = {"probes": before, "reaches": [each.reach for each in intervals]}
-            owed = guard.final_probes(self._space.dimension, options.batch) - (probed - before)
-        owed = max(owed, 0)
-        probes = min(owed, count) if stop else self._routine_probes(evidence, count)
-        # In batch mode, workers that the final probes leave free may as well refine the interval.
-        count = probes if stop and (waiting or not owed) else count
+            wanted = guard.final_probes(self._space.dimension, options.batch)
+            owed = max(wanted - (int(probes.sum()) - before), 0)
+        needed = owed if stop else diagnostics.runs_needed(worst.trail, worst.now, tolerance)
+        if not stop:
+            # If the runs under way should meet the tolerance, the final probes can start now.
+            nearly = needed is not None and needed <= (evidence.pending & ~probes).sum()
+            slots = (guard.probe_slots(len(evidence.points), count) | nearly) & self._guarded
+        else:  # In batch mode, workers that the probes leave free may as well refine the interval.
+            slots = np.arange(count if owed and not waiting else min(owed, count)) < owed
         points, purposes = self._propose(
-            [each.bounds for each, _ in unmet], belief, evidence, count, probes
+            [each.bounds for each, _ in unmet], belief, evidence, slots
         )
 
         interval = readings.span(intervals)
-        needed = owed if stop else diagnostics.runs_needed(worst.trail, worst.now, tolerance)
         warnings = [
             *([] if findings[0].seen else [readings.no_failure_warning(intervals[0])]),
             *readings.reading_warnings(intervals),
@@ -175,34 +180,29 @@ class ActiveLearner:
             intervals.append(own)
         return tuple(intervals)
 
-    def _routine_probes(self, evidence: Evidence, count: int) -> int:
-        """How many of the next points must be probes, for those to keep their share of late."""
-        if not self._guarded:
-            return 0
-        lately = evidence.origins[np.isin(evidence.origins, ("adaptive", "probe"))][-16:]
-        due = guard.PROBE_SHARE * (len(lately) + count) - (lately == "probe").sum()
-        return int(np.clip(due, 0, math.ceil(guard.PROBE_SHARE * count)))
-
     def _propose(
-        self, unmet: list[Bounds], belief: Belief, evidence: Evidence, count: int, probes: int
+        self, unmet: list[Bounds], belief: Belief, evidence: Evidence, slots: Mask
     ) -> tuple[Array, tuple[Purpose, ...]]:
-        """`count` points, of which at least `probes` are probes: more if the rule runs dry."""
+        """A point for each slot: a probe where it is true, and wherever the rule runs dry."""
         options, pending = self._options, evidence.points[evidence.pending]
         rng = generator(options.seed, "propose", len(evidence.points), len(pending))
-        aimed = probing = evidence.points[:0]
+        aimed = pending[:0]
         # The readings that miss their tolerance share the batch, and take turns at an odd point.
         for turn, bounds in enumerate(unmet, start=len(evidence.points)):
-            if share := (count - probes + turn % len(unmet)) // len(unmet):
+            if share := (int((~slots).sum()) + turn % len(unmet)) // len(unmet):
                 more = RULES[options.rule](bounds, np.vstack([pending, aimed]), share, rng)
                 aimed = np.vstack([aimed, more])
-        if count > len(aimed):
-            integral = unmet[0].integral
-            negligible = options.tolerance(integral.estimate) or _FAINTEST
-            visited = np.vstack([evidence.points, aimed])
-            first = int((evidence.origins == "probe").sum())
-            turns, fitted = range(first, first + count - len(aimed)), evidence.points[belief.rows]
-            probing = probe(integral.event, fitted, visited, negligible, turns, rng)
-        purposes: list[Purpose] = ["probe"] * len(probing)
-        purposes += ["adaptive"] * len(aimed)
-        # Probes go first, or they would always be the part of a reserve that is never sent.
-        return np.vstack([probing, aimed]), tuple(purposes)
+        slots = slots | (np.cumsum(~slots) > len(aimed))
+        points = np.empty((len(slots), self._space.dimension))
+        points[~slots] = aimed
+        if slots.any():
+            integral, first = unmet[0].integral, int((evidence.origins == "probe").sum())
+            points[slots] = probe(
+                integral.event,
+                fitted=evidence.points[belief.rows],
+                visited=np.vstack([evidence.points, aimed]),
+                negligible=options.tolerance(integral.estimate) or _FAINTEST,
+                turns=range(first, first + int(slots.sum())),
+                rng=rng,
+            )
+        return points, tuple("probe" if slot else "adaptive" for slot in slots)

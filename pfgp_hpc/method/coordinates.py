@@ -1,13 +1,17 @@
 """The coordinates in which the surrogate measures distance."""
 
+from functools import partial
+
 import numpy as np
 
+from pfgp_hpc.method.parallel import parallel_map
 from pfgp_hpc.method.protocol import Array, Space
 
 # Normal scores beyond this have a probability of 1e-19, and are treated as if they were here.
 FARTHEST = 9.0
 _STEPS_PER_UNIT = 512
 _LARGEST = 100.0
+_TILE_ENTRIES = 2**16
 
 
 class Coordinates:
@@ -33,6 +37,10 @@ class Coordinates:
     def __call__(self, points: Array, blend: float = 0.0) -> Array:
         """Standard normal points (n, d) -> coordinates (n, d)."""
         table = (self._base + blend * self._skew).ravel()
+        tiles = np.array_split(points, points.size // _TILE_ENTRIES + 1)
+        return np.concatenate(parallel_map(partial(self._look_up, table), tiles))
+
+    def _look_up(self, table: Array, points: Array) -> Array:
         dimension = points.shape[1]
         scores = np.clip(self._space.correlate(points), -FARTHEST, FARTHEST - 1e-9)
         position = (scores + FARTHEST) * _STEPS_PER_UNIT

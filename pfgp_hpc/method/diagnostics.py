@@ -63,7 +63,7 @@ def course_warnings(trail: list[Mark], now: Mark, tolerance: float) -> list[str]
     needed = runs_needed(trail, now, tolerance)
     if needed and has_stalled(trail):
         warnings.append(
-            f"The interval has stalled: it has narrowed only slowly since simulation {trail[0].runs}. "
+            f"The interval has stalled: it has narrowed little since simulation {trail[0].runs}. "
             f"The tolerance needs about {needed:,} more simulations, if not more. If the model "
             'is noisy, set surrogate.noise = "learn".'
         )

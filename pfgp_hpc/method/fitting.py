@@ -170,11 +170,10 @@ class Likelihood:
             # The gradient with respect to the covariance is known: autograd need not go
             # through the factorisation, which would cost several times as much.
             slope = inverse.addr_(weights, weights, alpha=-1).mul_(0.5)
-        rest = diagonal @ slope.diagonal() + weights @ y - log_jacobian
-        torch.autograd.backward([covariance, rest], [slope, None], inputs=[parameters])  # type: ignore[list-item]
-        assert parameters.grad is not None
+        linearised = covariance.ravel() @ slope.ravel() + diagonal @ slope.diagonal() + weights @ y
+        (slopes,) = torch.autograd.grad(linearised - log_jacobian, parameters)
         offset = vector - self._centre
-        gradient = parameters.grad.cpu().numpy() + self._precision * offset
+        gradient = slopes.cpu().numpy() + self._precision * offset
         if not (math.isfinite(loss) and np.isfinite(gradient).all()):
             return _REJECTED, np.zeros_like(vector)
         return loss + float(self._precision @ offset**2) / 2, gradient

@@ -9,10 +9,9 @@ import math
 import numpy as np
 
 from pfgp_hpc.method.diagnostics import Mark
-from pfgp_hpc.method.protocol import Array, Interval, Space
+from pfgp_hpc.method.protocol import Array, Interval, Mask, Space
 
-# This share of every batch are probes.
-PROBE_SHARE = 0.25
+_RUNS_PER_PROBE = 4
 # The interval must hold every estimate since the campaign had this share of its runs.
 _STEADY_SINCE = 0.7
 
@@ -20,6 +19,11 @@ _STEADY_SINCE = 0.7
 def design_stretch(space: Space) -> Array:
     """(d,): by how much the first design is widened, so that it sees the tails of the inputs."""
     return np.where(space.bounded, 1.0, min(1.5, math.sqrt(1 + 8 / space.dimension)))
+
+
+def probe_slots(runs: int, count: int) -> Mask:
+    """(count,): which of the next runs are probes, while the tolerance is not met."""
+    return np.arange(runs + 1, runs + count + 1) % _RUNS_PER_PROBE == 0
 
 
 def final_probes(dimension: int, batch: int) -> int:

@@ -203,7 +203,7 @@ class Insight:
                 weights=integral.weights,
                 scores=scores,
             )
-            bounds = Bounds.of(shifted, alpha, generator(options.seed, "thresholds"))
+            bounds = Bounds.of(shifted, options, generator(options.seed, "thresholds"))
             seen = margins - shift * moved[: margins.shape[1]]
             failed = readings.failures(seen, event.join, event.broken_fails)
             return readings.if_one_sided(bounds.interval(options.interval), failed, options)

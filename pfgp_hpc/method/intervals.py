@@ -25,21 +25,24 @@ class Bounds:
     by_method: dict[str, tuple[float, float]]
 
     @classmethod
-    def of(cls, integral: Integral, alpha: float, rng: np.random.Generator) -> "Bounds":
+    def of(cls, integral: Integral, options: Options, rng: np.random.Generator) -> "Bounds":
+        """The paper's two are always there. The joint paths are drawn only if they are wanted."""
+        alpha = 1 - options.confidence
         weights, error = integral.weights[integral.doubtful], integral.error
         towards = np.where(integral.predicted[integral.doubtful], -1.0, 1.0)
         witnesses = Witnesses.draw(integral, WITNESSES, rng)
         estimate = integral.estimate
         mean = estimate + float(weights @ (towards * error))
-        errors, centre = witnesses.errors(rng), estimate
-        if integral.event.breakdown:  # It may be scattered, in spots that no mean predicts.
-            errors, centre = errors - errors.mean(), mean
         by_method = {
             # Sorokin and Rao's two theorems.
             "markov": (estimate, float(weights @ error) / alpha),
             "markov-mean": (mean, 2 * float(weights @ (error * (1 - error))) / alpha),
-            "chebyshev": (centre, math.sqrt(np.mean(errors**2) / alpha)),
         }
+        if options.interval == "chebyshev":
+            errors, centre = witnesses.errors(rng), estimate
+            if integral.event.breakdown:  # It may be scattered, in spots that no mean predicts.
+                errors, centre = errors - errors.mean(), mean
+            by_method["chebyshev"] = centre, math.sqrt(np.mean(errors**2) / alpha)
         return cls(integral=integral, witnesses=witnesses, alpha=alpha, by_method=by_method)
 
     def half_width(self, method: str) -> float:
@@ -74,7 +77,7 @@ def bound(event: Event, nodes: Nodes, options: Options, runs: int) -> Bounds:
     count, integral = options.nodes or FEWEST_NODES, None
     while True:
         integral = nodes.integrate(event, mixture, count, integral)
-        bounds = Bounds.of(integral, 1 - options.confidence, generator(options.seed, "paths", runs))
+        bounds = Bounds.of(integral, options, generator(options.seed, "paths", runs))
         estimate, own = bounds.by_method[method]
         # A surrogate that is nearly exact would otherwise call for nodes without end.
         enough = max(own / (1 - _INTEGRATION_SHARE), options.tolerance(estimate) / 3)

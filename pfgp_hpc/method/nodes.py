@@ -15,6 +15,9 @@ from pfgp_hpc.method.sequences import Sobol, generator
 from pfgp_hpc.method.surrogate import Surrogate
 from pfgp_hpc.method.sweep import Sweep
 
+# How many deviations settle a node. The chance that is then ignored, 1e-9 or 1e-15, is far below
+# the probabilities for which such nodes are used.
+CERTAIN = {"plain": 6.0, "weighted": 8.0}
 REPLICATES = 8
 FEWEST_NODES = 2**13
 # With fewer failing nodes than this, the nodes move to where the failures are.
@@ -133,7 +136,9 @@ class Nodes:
         posterior, key = surrogate.posterior, (surrogate.hyperparameters, start, len(points))
         sweep = self._held.get(key) if fixed else None
         if sweep is None or not sweep.can_continue(posterior):
-            sweep = Sweep(posterior, surrogate.locate(points))
+            sweep = Sweep(
+                posterior, surrogate.locate(points), CERTAIN["plain" if fixed else "weighted"]
+            )
             if fixed:
                 self._held[key] = sweep
         return sweep.scores(posterior, surrogate.inflation)

@@ -16,9 +16,10 @@ from pfgp_hpc.method.prior import JITTER, Prior
 from pfgp_hpc.method.protocol import Array
 
 _BLOCK_ROWS = 512
+_BAND_EDGES = (*range(64, 512, 64), *range(512, 2**13, 256))
 # Covariances per tile: a tile and its temporaries stay in a core's own cache.
-_TILE_ENTRIES = 2**15
-_LEAST_TILE_ROWS = 192
+_TILE_ENTRIES = 2**16
+_LEAST_TILE_ROWS = 256
 _TILES_PER_TASK = 16
 _DEVICE_TILE_ENTRIES = 2**24
 
@@ -35,6 +36,7 @@ class Posterior:
     x: Array  # (n, d)
     centred: Array  # (n,): y - prior.mean
     whitener: Array  # (n, n): W
+    trend: Array  # (n, p): W times the trend's features, which spares the tiles a polynomial
     residuals: Array  # (n,): z. Each is a point's error given those before it, in deviations.
     ends: tuple[int, ...]  # the number of data after each update
     device: str = "cpu"
@@ -47,6 +49,7 @@ class Posterior:
             x=x,
             centred=nothing,
             whitener=np.empty((0, 0)),
+            trend=prior.features(x),
             residuals=nothing,
             ends=(),
             device=device,
@@ -72,7 +75,8 @@ class Posterior:
         x, centred = np.vstack([self.x, x]), np.concatenate([self.centred, y - prior.mean])
         ends = [*(end for end in via if known < end < len(x)), len(x)]
         starts = [row for a, b in pairwise([known, *ends]) for row in range(a, b, _BLOCK_ROWS)]
-        whitener, residuals = np.zeros((len(x), len(x))), [self.residuals]
+        whitener, features = np.zeros((len(x), len(x))), prior.features(x)
+        trend, residuals = [self.trend], [self.residuals]
         whitener[:known, :known] = self.whitener
         for start, stop in pairwise([*starts, len(x)]):
             block, earlier = slice(start, stop), whitener[:start, :start]
@@ -83,20 +87,23 @@ class Posterior:
             corner = _inverse_factor(schur, noise[start - known : stop - known])
             whitener[block, block] = corner
             whitener[block, :start] = -(corner @ cross) @ earlier
+            trend.append(whitener[block, :stop] @ features[:stop])
             residuals.append((whitener[block, :stop] * centred[:stop]).sum(axis=1))
         return replace(
             self,
             x=x,
             centred=centred,
             whitener=whitener,
+            trend=np.vstack(trend),
             residuals=np.concatenate(residuals),
             ends=(*self.ends, *ends),
         )
 
     def predict(self, x: Array) -> tuple[Array, Array]:
         """Mean (m,) and variance (m,) of the noise-free function at coordinates (m, d)."""
-        shift, explained = self.contribution(x, 0, len(self))
-        return self.prior.mean + shift, self.floored(self.prior.diagonal(x) - explained)
+        moments = self.prior.moments(x)
+        self.refine(x, moments, 0, len(self))
+        return moments[0], self.floored(moments[1])
 
     def floored(self, variance: Array) -> Array:
         """Rounding can take a variance below what the jitter allows, or below zero."""
@@ -115,34 +122,37 @@ class Posterior:
         errors = self.residuals @ self.whitener / precision
         return self.prior.mean + self.centred - errors, 1 / precision
 
-    def contribution(self, x: Array, start: int, stop: int) -> tuple[Array, Array]:
-        """What data start..stop add to the mean (m,) and take from the variance (m,) at x (m, d).
+    def refine(self, x: Array, moments: Array, start: int, stop: int) -> None:
+        """Take means and variances (2, m) at x (m, d) from `start` data to `stop`, in place.
 
         Works tile by tile, on all cores, and never holds an n x m matrix.
         """
         xp, send = self._backend
-        columns, whitener, residuals = self._on_device
+        columns, whitener, trend, residuals = self._on_device
         entries = _TILE_ENTRIES if xp is np else _DEVICE_TILE_ENTRIES
-        tile = max(entries // max(stop, 1), _LEAST_TILE_ROWS)
+        tile = max(entries // max(stop, trend.shape[1]), _LEAST_TILE_ROWS)
         task = tile * max(1, _TILES_PER_TASK * _BLOCK_ROWS // max(stop, _BLOCK_ROWS))
-        shift, explained = np.zeros(len(x)), np.zeros(len(x))
+        # Bands of rows skip most of W's upper zeros. Wherever a call starts they are the same
+        # bands, so the sums round the same.
+        edges = sorted(
+            edge for edge in {start, stop, *self.ends, *_BAND_EDGES} if start <= edge <= stop
+        )
 
         def work(first: int) -> None:
-            rows = send(self.prior.as_rows(x[first : first + task]))
-            sums = send(np.zeros((2, len(rows))))
-            for offset in range(0, len(rows), tile):
+            at, sums = x[first : first + task], send(moments[:, first : first + task])
+            rows, features = send(self.prior.as_rows(at)), send(self.prior.features(at))
+            for offset in range(0, len(at), tile):
                 part = slice(offset, offset + tile)
-                k = self.prior.between(rows[part], columns[:stop], xp)
-                for top in range(start, stop, _BLOCK_ROWS):  # Skips most of W's upper zeros.
-                    end = min(top + _BLOCK_ROWS, stop)
+                k = self.prior.stationary(rows[part], columns[:stop], xp)
+                for top, end in pairwise(edges):
                     v = k[:, :end] @ whitener[top:end, :end].T
+                    v += features[part] @ trend[top:end].T
                     sums[0, part] += xp.einsum("ij,j->i", v, residuals[top:end])
-                    sums[1, part] += xp.einsum("ij,ij->i", v, v)
-            done = slice(first, first + task)
-            shift[done], explained[done] = sums if xp is np else sums.cpu().numpy()
+                    sums[1, part] -= xp.einsum("ij,ij->i", v, v)
+            if xp is not np:
+                moments[:, first : first + task] = sums.cpu().numpy()
 
         parallel_map(work, range(0, len(x), task))
-        return shift, explained
 
     @property
     def _backend(self) -> tuple[ModuleType, Callable[[Array], Any]]:
@@ -153,7 +163,7 @@ class Posterior:
 
     @cached_property
     def _on_device(self) -> tuple[Any, ...]:
-        arrays = self.prior.as_columns(self.x), self.whitener, self.residuals
+        arrays = self.prior.as_columns(self.x), self.whitener, self.trend, self.residuals
         return tuple(map(self._backend[1], arrays))
 
 

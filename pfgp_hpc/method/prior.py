@@ -35,42 +35,53 @@ class Prior:
         t = np.einsum("ij,ij->i", x, x) / x.shape[1]
         return self.variance + self.constant + t * (self.linear + self.quadratic * t)
 
+    def moments(self, x: Array) -> Array:
+        """(2, n): the mean and the variance at coordinates (n, d)."""
+        return np.array([np.full(len(x), self.mean), self.diagonal(x)])
+
     def covariance(self, x: Array, y: Array) -> Array:
         """(n, m) between coordinates (n, d) and (m, d)."""
-        return self.between(self.as_rows(x), self.as_columns(y), np)
+        t = x @ y.T / x.shape[1]
+        trend = self.constant + t * (self.linear + self.quadratic * t)
+        return self.stationary(self.as_rows(x), self.as_columns(y), np) + trend
+
+    def features(self, x: Array) -> Array:
+        """(n, p): scaled monomials whose inner products are the trend's part of the covariance."""
+        dimension = x.shape[1]
+        first, second = np.triu_indices(dimension)
+        squares = x[:, first] * x[:, second]
+        squares *= np.sqrt(self.quadratic * np.where(first == second, 1, 2)) / dimension
+        level = np.full((len(x), 1), math.sqrt(self.constant))
+        return np.hstack([level, x * math.sqrt(self.linear / dimension), squares])
 
     def as_rows(self, x: Array) -> Array:
-        """(n, 2d + 2): points laid out so that one matrix product gives squared distances."""
+        """(n, d + 2): points laid out so that one matrix product gives squared distances."""
         scaled = self._scaled(x)
-        return np.column_stack([x, scaled, np.einsum("ij,ij->i", scaled, scaled), np.ones(len(x))])
+        return np.column_stack([scaled, np.einsum("ij,ij->i", scaled, scaled), np.ones(len(x))])
 
     def as_columns(self, y: Array) -> Array:
-        """(m, 2d + 2): the other factor of that product, which yields minus the square."""
+        """(m, d + 2): the other factor of that product, which yields minus the square."""
         scaled = self._scaled(y)
         squares = np.einsum("ij,ij->i", scaled, scaled)
-        return np.column_stack([y / y.shape[1], 2 * scaled, -np.ones(len(y)), -squares])
+        return np.column_stack([2 * scaled, -np.ones(len(y)), -squares])
 
-    def between(self, rows: Any, columns: Any, xp: ModuleType) -> Any:
-        """(n, m) from prepared points. `xp` is numpy or torch; the work is done in place."""
-        d, nu = len(self.lengths), SMOOTHNESS[self.kernel]
-        result = rows[:, d:] @ columns[:, d:].T
+    def stationary(self, rows: Any, columns: Any, xp: ModuleType) -> Any:
+        """(n, m): the kernel's part, mostly worked in place. `xp` is numpy or torch."""
+        nu, log_variance = SMOOTHNESS[self.kernel], math.log(self.variance)
+        result = rows @ columns.T
         if nu == math.inf:
+            result += log_variance
             xp.exp(result, out=result)
         else:
             distance = xp.sqrt(xp.abs(result, out=result))
-            factor = 1.0 if nu == 0.5 else distance + 1
             if nu == 2.5:
                 result *= 1 / 3
-                factor += result
-            result = xp.exp(xp.negative(distance, out=distance), out=distance)
-            result *= factor
-        result *= self.variance
-        t = rows[:, :d] @ columns[:, :d].T
-        trend = t * self.quadratic
-        trend += self.linear
-        trend *= t
-        result += trend
-        result += self.constant
+                result += distance
+                result += 1
+            else:
+                result = distance + 1 if nu == 1.5 else xp.ones_like(distance)
+            distance = log_variance - distance
+            result *= xp.exp(distance, out=distance)
         return result
 
     def _scaled(self, x: Array) -> Array:

@@ -21,6 +21,7 @@ _RANGE = 0.4
 
 def probe(
     event: Event,
+    *,
     fitted: Array,
     visited: Array,
     negligible: float,

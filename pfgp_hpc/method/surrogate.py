@@ -16,7 +16,7 @@ from pfgp_hpc.method.sequences import generator
 from pfgp_hpc.method.warp import Warp
 
 # The kernels to choose from, each with the log-likelihood by which it must beat the roughest.
-# One that is too rough costs a few runs; one that is too smooth gives a false interval.
+# One that is too rough costs a few runs; one that is too smooth makes `chebyshev` false.
 _HANDICAPS = {"matern52": 2.0, "squared-exponential": 6.0, "matern32": 0.0}
 # Hyperparameters are fitted on at most this many runs; predictions use them all.
 _MOST_FITTED = 400
@@ -182,9 +182,10 @@ class Regression:
         likelihood = Likelihood(sample, options.device)
         kernels = tuple(_HANDICAPS) if options.kernel == "auto" else (options.kernel,)
         starts = _starts(likelihood, kernels, memory.fits if memory else [], runs, rng)
+        handicaps = _HANDICAPS if options.interval == "chebyshev" else {}
         fits = sorted(
             parallel_map(lambda start: likelihood.maximise(*start), starts),
-            key=lambda fit: fit.loss + _HANDICAPS.get(fit.kernel, 0.0),
+            key=lambda fit: fit.loss + handicaps.get(fit.kernel, 0.0),
         )
         fits = [fit for fit in fits if math.isfinite(fit.loss)]
         if not fits and memory:

@@ -1,15 +1,11 @@
 """Predict at many nodes, spending work only on those whose side of the threshold is in doubt."""
 
-from itertools import pairwise
-
 import numpy as np
 
 from pfgp_hpc.method.posterior import Posterior
 from pfgp_hpc.method.protocol import Array
 
-# Beyond this many deviations from the threshold, the chance of the other side is below 1e-15.
-CERTAIN = 8.0
-_EARLY_STAGES = (64, 128, 256, 512, 1024, 2048)
+_EARLY_STAGES = (128, 256, 512, 1024, 2048)
 
 
 class Sweep:
@@ -23,11 +19,11 @@ class Sweep:
     Under the same prior, a sweep goes on from where it stopped when data are added.
     """
 
-    def __init__(self, posterior: Posterior, x: Array) -> None:
-        self._x = x
-        self._mean = np.full(len(x), posterior.prior.mean)
-        self._variance = posterior.prior.diagonal(x)
-        self._stage = np.zeros(len(x), dtype=np.int32)
+    def __init__(self, posterior: Posterior, x: Array, certain: float) -> None:
+        """A node counts as settled `certain` deviations from the threshold: that is c."""
+        self._x, self._certain = x, certain
+        self._moments = posterior.prior.moments(x)
+        self._seen = np.zeros(len(x), dtype=np.int32)  # how many data each node has had
         self._residuals = np.empty(0)
 
     def can_continue(self, posterior: Posterior) -> bool:
@@ -35,17 +31,22 @@ class Sweep:
         return np.array_equal(posterior.residuals[: len(self._residuals)], self._residuals)
 
     def scores(self, posterior: Posterior, inflation: float = 1.0) -> Array:
-        """(N,): mean / (inflation * deviation), or +-infinity where that is beyond `CERTAIN`."""
+        """(N,): mean / (inflation * deviation), or +-infinity where the node is settled."""
         self._residuals = posterior.residuals
-        early = [end for end in _EARLY_STAGES if 1.5 * end <= posterior.ends[0]]
-        for stage, (start, stop) in enumerate(pairwise([0, *early, *posterior.ends])):
-            nodes = np.flatnonzero(self._stage == stage)
-            remaining = posterior.residuals[start:]
-            bound = (CERTAIN * inflation) ** 2 + remaining @ remaining
-            nodes = nodes[self._mean[nodes] ** 2 < bound * posterior.floored(self._variance[nodes])]
-            shift, explained = posterior.contribution(self._x[nodes], start, stop)
-            self._mean[nodes] += shift
-            self._variance[nodes] -= explained
-            self._stage[nodes] += 1
-        scores = self._mean / (inflation * np.sqrt(posterior.floored(self._variance)))
-        return np.where(np.abs(scores) < CERTAIN, scores, np.copysign(np.inf, scores))
+        remaining = np.append(np.cumsum(posterior.residuals[::-1] ** 2)[::-1], 0.0)
+        bounds = (self._certain * inflation) ** 2 + remaining
+        mean, variance = self._moments
+        nodes = np.flatnonzero(mean**2 < bounds[self._seen] * posterior.floored(variance))
+        stops = [end for end in _EARLY_STAGES if 1.5 * end <= posterior.ends[0]] + [len(posterior)]
+        for stop in stops:
+            seen = self._seen[nodes]
+            for start in np.flatnonzero(np.bincount(seen)[:stop]).tolist():
+                group = nodes[seen == start]
+                moments = self._moments.take(group, axis=1)
+                posterior.refine(self._x.take(group, axis=0), moments, start, stop)
+                (mean[group], variance[group]), self._seen[group] = moments, stop
+            limits = bounds[self._seen[nodes]] * posterior.floored(variance[nodes])
+            nodes = nodes[mean[nodes] ** 2 < limits]
+        scores = np.copysign(np.inf, mean)
+        scores[nodes] = mean[nodes] / (inflation * np.sqrt(posterior.floored(variance[nodes])))
+        return scores

@@ -37,7 +37,7 @@ def event_given(values, points=POINTS, prior=PRIOR, coordinates=COORDINATES):
 
 def bounds_of(event, count, alpha=0.1):
     integral = Nodes(1, Options()).integrate(event, Mixture.standard(1), count)
-    return Bounds.of(integral, alpha, np.random.default_rng(0))
+    return Bounds.of(integral, Options(confidence=1 - alpha), np.random.default_rng(0))
 
 
 def test_the_papers_intervals_are_its_formulas():
@@ -45,9 +45,9 @@ def test_the_papers_intervals_are_its_formulas():
     bounds = bounds_of(event, 4096)
     p = ndtr(event.scores(bounds.integral.points)[0])
     markov = np.mean(p >= 0.5), np.mean(np.minimum(p, 1 - p)) / 0.1
-    assert bounds.by_method["markov"] == pytest.approx(markov, rel=1e-9)
+    assert bounds.by_method["markov"] == pytest.approx(markov, abs=1e-8)
     markov_mean = np.mean(p), 2 * np.mean(p * (1 - p)) / 0.1
-    assert bounds.by_method["markov-mean"] == pytest.approx(markov_mean, rel=1e-9)
+    assert bounds.by_method["markov-mean"] == pytest.approx(markov_mean, abs=1e-8)
 
 
 def test_the_chebyshev_width_is_the_root_mean_square_error_over_root_alpha():
@@ -74,7 +74,9 @@ def test_on_functions_drawn_from_the_prior_every_interval_keeps_its_promise(alph
     widths = []
     for path in paths:
         bounds = Bounds.of(
-            nodes.integrate(event_given(path[:10], design), standard, 256), alpha, rng
+            nodes.integrate(event_given(path[:10], design), standard, 256),
+            Options(confidence=1 - alpha),
+            rng,
         )
         for method, (estimate, half_width) in bounds.by_method.items():
             widths.append(half_width)

@@ -10,8 +10,9 @@ from numpy.testing import assert_allclose
 from pfgp_hpc.method.fitting import stationary_kernel
 from pfgp_hpc.method.posterior import Posterior
 from pfgp_hpc.method.prior import JITTER, SMOOTHNESS, Prior
-from pfgp_hpc.method.sweep import CERTAIN, Sweep
+from pfgp_hpc.method.sweep import Sweep
 
+CERTAIN = 6.0
 quick = settings(max_examples=20, deadline=None, derandomize=True)
 
 
@@ -103,7 +104,7 @@ def test_a_sweep_skips_work_and_yet_equals_plain_prediction(inflation, monkeypat
     x, _, noise = data(300)
     y, at = 8 * x[:, 0] + np.sin(x[:, 1]) - 6, data(4000, seed=1)[0]
     posterior = Posterior.of(prior_with("squared-exponential"), x[:200], y[:200], noise[:200])
-    sweep = Sweep(posterior, at)
+    sweep = Sweep(posterior, at, CERTAIN)
     for start in range(200, 300, 25):
         new = slice(start, start + 25)
         posterior = posterior.extend(x[new], y[new], noise[new])
@@ -115,11 +116,11 @@ def test_a_sweep_skips_work_and_yet_equals_plain_prediction(inflation, monkeypat
         )
     assert not sweep.can_continue(Posterior.of(posterior.prior, x, y + 1, noise))
 
-    worked, contribution = [], Posterior.contribution
+    worked, refine = [], Posterior.refine
     monkeypatch.setattr(
         Posterior,
-        "contribution",
-        lambda self, at, *rows: worked.append(len(at)) or contribution(self, at, *rows),
+        "refine",
+        lambda self, at, *rows: worked.append(len(at)) or refine(self, at, *rows),
     )
     sweep.scores(posterior.extend(*data(1, seed=2)[:1], np.zeros(1), np.full(1, 1e3)), inflation)
     assert 0 < sum(worked) < len(at)
