@@ -190,7 +190,6 @@ class Insight:
         only a bound where the finished runs' `margins` (n, c) are all on one side.
         """
         options, surrogate = self._options, self.belief.conditions[condition]
-        alpha = 1 - options.confidence
 
         def read(integral: Integral, prediction: Array, shift: float) -> Interval:
             (means, deviations), event = prediction, integral.event
