@@ -48,7 +48,7 @@ class Finding:
 
 class ActiveLearner:
     """Beside the beliefs' own, its state has a trail of intervals for each reading and, while
-    the tolerance is met, "met": the reaches that met it and the number of probes before that.
+    the tolerance is met, "met": how, with what reaches, and after how many probes.
     """
 
     def __init__(self, space: Space, options: Options) -> None:
@@ -97,10 +97,13 @@ class ActiveLearner:
 
         probes, owed = evidence.origins == "probe", 0
         if stop and self._guarded:
-            before = earlier.get("met", {}).get("probes", int((probes & ~evidence.pending).sum()))
-            state["met"] = {"probes": before, "reaches": [each.reach for each in intervals]}
+            met, reaches = earlier.get("met", {}), [each.reach for each in intervals]
+            before = met.get("probes", int((probes & ~evidence.pending).sum()))
+            state["met"] = {"stop": stop, "probes": before, "reaches": reaches}
             wanted = guard.final_probes(self._space.dimension, options.batch)
-            owed = max(wanted - (int(probes.sum()) - before), 0)
+            # One unlucky density for the nodes is no reason to give up the tolerance.
+            least = int(stop == "nodes" and met.get("stop") != stop)
+            owed = max(wanted - (int(probes.sum()) - before), least)
         needed = owed if stop else diagnostics.runs_needed(worst.trail, worst.now, tolerance)
         if not stop:
             # If the runs under way should meet the tolerance, the final probes can start now.
@@ -113,10 +116,11 @@ class ActiveLearner:
         )
 
         interval = readings.span(intervals)
+        _, own = worst.bounds.by_method[options.interval]
         warnings = [
             *([] if findings[0].seen else [readings.no_failure_warning(intervals[0])]),
             *readings.reading_warnings(intervals),
-            *diagnostics.misprediction_warnings(belief.memories),
+            *diagnostics.misprediction_warnings(belief.memories, own / worst.interval.reach),
             *diagnostics.course_warnings(worst.trail, worst.now, math.inf if stop else tolerance),
         ]
         assessment = Assessment(

@@ -10,7 +10,6 @@ from pfgp_hpc.method.surrogate import Memory
 
 _TRAIL_SPACING = 1.04
 _FEWEST_ERRORS = 16
-_MISPREDICTION = 2.5
 # Plain Monte Carlo narrows as runs^-0.5. A surrogate that does little better has stalled.
 _STALLED_RATE = 0.7
 _STALLED_AFTER = 100
@@ -70,15 +69,18 @@ def course_warnings(trail: list[Mark], now: Mark, tolerance: float) -> list[str]
     return warnings
 
 
-def misprediction_warnings(memories: tuple[Memory, ...]) -> list[str]:
-    surprise = max(each.surprise * (len(each.errors) >= _FEWEST_ERRORS) for each in memories)
-    if surprise < _MISPREDICTION:
-        return []
-    return [
-        f"The surrogate mispredicts its new points: its latest errors are {surprise:.2g} times as "
-        "large as it expected. The model may have kinks, jumps or noise, and the interval may be "
-        "too narrow. `pfgp audit` gives a second opinion."
-    ]
+def misprediction_warnings(memories: tuple[Memory, ...], share: float) -> list[str]:
+    """`share` is the part of the interval's reach that the surrogate's uncertainty accounts for."""
+    for memory in memories:
+        missed, made = sum(abs(error) > 3 for error in memory.errors), len(memory.errors)
+        # A surrogate that is all but exact can be off by many deviations and no harm done.
+        if made >= _FEWEST_ERRORS and 5 * missed >= made and memory.surprise * share >= 1:
+            return [
+                f"The surrogate mispredicts its new points: {missed} of the last {made} were off "
+                "by more than three of its standard deviations. The model may have kinks, jumps "
+                "or noise, and the interval may be too narrow. `pfgp audit` gives a second opinion."
+            ]
+    return []
 
 
 def _rate(trail: list[Mark]) -> float | None:

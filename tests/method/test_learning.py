@@ -137,6 +137,17 @@ def test_a_surrogate_that_mispredicts_is_reported():
     assert drive(rough_later, 2, budget=40, rel_tol=0.01).warns("mispredicts")
 
 
+def test_tiny_errors_of_a_nearly_exact_surrogate_are_not_reported():
+    def rough_later(z):
+        calls.append(len(z))
+        return z.sum(axis=1) - 1 + (len(calls) > 1) * 1e-3 * np.sin(40 * z[:, 1])
+
+    calls = []
+    course = drive(rough_later, 6, refit="never")
+    assert np.mean(np.abs(course.steps[-1].state["surrogates"][0]["errors"]) > 3) > 0.2
+    assert course.last.warnings == ()
+
+
 def marks(reach, estimate=lambda runs: 0.5):
     return [Mark(n, estimate(n), estimate(n) - reach(n), estimate(n) + reach(n)) for n in RUNS]
 
