@@ -5,7 +5,7 @@ import os
 import signal
 import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
+from contextlib import ExitStack, contextmanager, nullcontext
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, TypedDict, Unpack
@@ -24,7 +24,7 @@ from pfgp_hpc.report.progress import Progress, Silence
 from pfgp_hpc.report.summary import Summary, summarise
 from pfgp_hpc.store import Record, Runs, Store, read_record
 from pfgp_hpc.text import counted, quote, suggest
-from pfgp_hpc.workers.pool import FunctionPool, Pool, local_pool
+from pfgp_hpc.workers.pool import function_pool, local_pool
 
 # Each is a frozen SciPy distribution, a constant, or a job file's table for an input.
 Inputs = Sequence[Any] | Mapping[str, Any]
@@ -80,13 +80,12 @@ def estimate(
     file, and the same call resumes it. Ctrl-C returns what has been found so far.
     """
     interrupts = Interrupts()
-    pool: AbstractContextManager[Pool]
     if callable(model):
         # The name is all that can tell a file's runs from those of another function.
         job = _job(inputs, keywords, {"name": getattr(model, "__name__", type(model).__name__)})
-        if job.model and job.model.has_server:
+        if job.model.has_server:
             raise InputError("The model is a function, so settings cannot also name a server.")
-        pool = FunctionPool(model, workers)
+        pool = function_pool(model, workers)
     elif isinstance(model, str | list | tuple):
         job, pool = _job(inputs, keywords, {"url": model}), local_pool(workers)
     else:

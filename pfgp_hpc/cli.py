@@ -16,8 +16,9 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 from typer import Argument, Option
 
-from pfgp_hpc.campaign.interrupts import STOP_SIGNALS, Interrupts
+from pfgp_hpc.campaign.interrupts import Interrupts
 from pfgp_hpc.errors import InputError, PfgpError
+from pfgp_hpc.workers.launcher import STOP_SIGNALS
 
 if TYPE_CHECKING:
     from pfgp_hpc.store import Record
@@ -145,14 +146,13 @@ def check(job_file: JobFile, overrides: Overrides = None) -> None:
     from pfgp_hpc.job import load_job
     from pfgp_hpc.report.problem import describe_job, describe_outcome
     from pfgp_hpc.workers.pool import local_pool
-    from pfgp_hpc.workers.spec import ModelSpec
 
     job = load_job(job_file, overrides or ())
     _print(describe_job(job))
     space = job.space()
     median = space.to_physical(np.zeros((1, space.dimension)))[0].tolist()
     with local_pool(1) as pool:
-        model = pool.start(job.model or ModelSpec(), job.folder, space.names)
+        model = pool.start(job.model, job.folder, space.names)
         job.check_outputs(model.output_size or 0)
         outcome = pool.submit(0, median).result()
     if outcome.output is None:

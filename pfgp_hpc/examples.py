@@ -1,12 +1,12 @@
 """Copy a bundled job, with its model and the Slurm script, into a folder of the user's."""
 
-import difflib
 import logging
 import os
 import re
 from pathlib import Path
 
 from pfgp_hpc.errors import InputError
+from pfgp_hpc.text import quote, suggest
 
 _PACKAGE = Path(__file__).resolve().parent
 # A wheel carries jobs/, models/ and slurm/ inside the package; a checkout has them beside it.
@@ -25,9 +25,8 @@ def write_example(name: str, folder: str | Path) -> Path:
     """
     names = example_names()
     if name not in names:
-        close = difflib.get_close_matches(name.lower(), names, n=1)
-        hint = f" Did you mean {close[0]!r}?" if close else ""
-        raise InputError(f"There is no example {name!r}.{hint} Choose from: {', '.join(names)}.")
+        hint = f"{suggest(name, names)} Choose from: {', '.join(names)}."
+        raise InputError(f"There is no example {quote(name)}.{hint}")
 
     folder, job = Path(folder), Path("jobs", f"{name}.toml")
     try:

@@ -8,7 +8,6 @@ import numpy as np
 
 from pfgp_hpc.campaign.interrupts import Interrupts
 from pfgp_hpc.campaign.loop import Watcher, drive, prepare
-from pfgp_hpc.campaign.planner import campaign_evidence
 from pfgp_hpc.campaign.session import Session, failures_to_retry, last_stop
 from pfgp_hpc.errors import InputError
 from pfgp_hpc.method.protocol import Interval
@@ -61,12 +60,12 @@ def _check(record: Record, count: int) -> None:
             f'{record.path} was run with sampling.method = "{job.sampling.method}". Its interval '
             "rests on no surrogate, so there is nothing to audit."
         )
-    if not record.current_history:
+    if not record.current_history or not record.history[-1].has_surrogate:
         raise InputError(f"{record.path} has no estimate to audit yet. Go on with `pfgp run`.")
 
 
 def require_server(record: Record) -> None:
-    if record.job.model is None or not record.job.model.has_server:
+    if not record.job.model.has_server:
         raise InputError(
             f"{record.path} was made from Python with no server, so its model cannot be started "
             "from here. Run it once with a job file that has the same inputs and a [model]."
@@ -89,8 +88,7 @@ def _begin(store: Store, count: int) -> tuple[Audit, float]:
     options, last, first = job.options(workers=1), record.history[-1], len(record.evaluations)
     # Every audit of a record gets points of its own.
     seed = int(np.random.SeedSequence([options.seed, first]).generate_state(1)[0])
-    evidence = campaign_evidence(record)
-    plan = plan_audit(job.space(), options, evidence, last.state, count=count, seed=seed)
+    plan = plan_audit(job.space(), options, record.evidence(), last.state, count=count, seed=seed)
     audit = {
         "first": first,
         "asked": count,
@@ -113,7 +111,8 @@ def _judge(record: Record, audit: Audit, rows: np.ndarray) -> dict[str, Any]:
 
     plan = AuditPlan.from_json(record.values[f"audit_plan_{audit['first']}"])
     options = replace(record.job.options(workers=1), confidence=audit["confidence"])
-    verdict = judge(plan, record.evidence().margins[rows], options, Interval(**audit["campaign"]))
+    margins = record.job.failure.margins(record.evaluations.output[rows])
+    verdict = judge(plan, margins, options, Interval(**audit["campaign"]))
     return asdict(verdict.interval) | {
         "agrees": bool(verdict.agrees),
         "misclassified": int(verdict.misclassified),

@@ -9,8 +9,6 @@ from contextlib import contextmanager
 from types import FrameType
 from typing import Literal
 
-STOP_SIGNALS = (signal.SIGUSR1, signal.SIGTERM, signal.SIGINT)
-
 
 class Interrupts:
     """Says whether to stop dispatching. The clock starts when this is made."""

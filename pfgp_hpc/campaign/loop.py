@@ -38,11 +38,16 @@ def run_campaign(
 ) -> None:
     """Work on the record's job until it is finished or must stop. The record then says which."""
     record, job = store.record, store.record.job
+    for runs in imports:
+        job.check_run_count(f"The number of runs in {runs.source}", len(runs.input))
     planner = Planner(store, pool.size)
     retried = failures_to_retry(record)
     facts = {"started": interrupts.started, "workers": pool.size, "batch": planner.options.batch}
     if not imports and not len(retried) and (verdict := planner.verdict()):
-        watcher.say("This campaign is finished. A tighter tolerance or larger budget continues it.")
+        watcher.say(
+            "This campaign is finished. A tighter tolerance or larger budget continues it. "
+            "If you have edited the model, start a new campaign file."
+        )
         if last_stop(record, "run") != verdict:
             Session(store, "run", **facts).end(verdict)
         return

@@ -11,8 +11,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pfgp_hpc.method.learners import make_learner
-from pfgp_hpc.method.protocol import Array, Evidence, Learner, Mask, Purpose, State, Step
-from pfgp_hpc.store import Iteration, Record, Store
+from pfgp_hpc.method.protocol import Array, Evidence, Learner, Purpose, State, Step
+from pfgp_hpc.store import Iteration, Store
 
 Rows = NDArray[np.intp]
 
@@ -73,17 +73,6 @@ class Answer:
     seconds: float
 
 
-def own_rows(record: Record) -> Mask:
-    """The rows that count in a campaign: all but those that an audit has yet to run."""
-    runs = record.evaluations
-    return ~(runs.pending & (runs.origin == "audit"))
-
-
-def campaign_evidence(record: Record) -> Evidence:
-    whole, own = record.evidence(), own_rows(record)
-    return Evidence(**{name: column[own] for name, column in vars(whole).items()})
-
-
 class Planner:
     """Everything that it knows is in the record, so a new one goes on where another stopped.
 
@@ -117,13 +106,13 @@ class Planner:
 
     def room(self) -> int:
         """How many more points the budget allows."""
-        return max(self.budget - int(own_rows(self._record).sum()), 0)
+        return max(self.budget - int(self._record.evaluations.in_campaign.sum()), 0)
 
     def unfinished(self) -> Rows:
         """The pending rows, as far as the budget reaches."""
-        pending = self._record.evaluations.pending
-        rows = np.flatnonzero(pending & own_rows(self._record))
-        return rows[: max(self.budget - int((~pending).sum()), 0)]
+        runs = self._record.evaluations
+        rows = np.flatnonzero(runs.pending & runs.in_campaign)
+        return rows[: max(self.budget - int((~runs.pending).sum()), 0)]
 
     def batch_size(self, wanted: int) -> int:
         """How many points to ask for, where `wanted` is enough for an ordinary step."""
@@ -151,7 +140,7 @@ class Planner:
     def question(self, count: int, *, hurry: bool = False) -> Question:
         """Prepare a step that proposes up to `count` points, within the budget."""
         learner, began = self.learner, time.perf_counter()
-        evidence = campaign_evidence(self._record)
+        evidence = self._record.evidence()
         count = min(count, self.room())
         self.unrecorded_seconds += time.perf_counter() - began
         return Question(learner, evidence, self._state, count, hurry)
@@ -168,7 +157,7 @@ class Planner:
         finished = bool(step.assessment and step.assessment.stop)
         proposals = NOTHING if finished else Proposals(step.points, step.purposes)
         if hold:  # the step did not see what was sent while it ran
-            latest, seen = campaign_evidence(self._record), len(evidence.points)
+            latest, seen = self._record.evidence(), len(evidence.points)
             proposals = proposals.without_twins_of(latest.points[seen:], latest.origins[seen:])
         proposals = proposals[: self.room()]
         now = len(proposals)

@@ -11,7 +11,6 @@ from pfgp_hpc.campaign.planner import Rows
 from pfgp_hpc.errors import PfgpError
 from pfgp_hpc.store import Record, Runs, Store
 from pfgp_hpc.workers.pool import Interrupted, Pool
-from pfgp_hpc.workers.spec import ModelSpec
 
 
 class Session:
@@ -52,7 +51,7 @@ class Session:
 def start_model(store: Store, pool: Pool) -> None:
     """Start the servers, and check them against the job and the record before anything is spent."""
     job = store.record.job
-    model = pool.start(job.model or ModelSpec(), job.folder, job.space().names)
+    model = pool.start(job.model, job.folder, job.space().names)
     if model.output_size:
         job.check_outputs(model.output_size)
     store.check_model(model.name, model.output_size)
@@ -75,7 +74,7 @@ def last_stop(record: Record, command: str) -> str | None:
 
 
 def aborts(record: Record) -> bool:
-    return record.job.model is not None and record.job.model.on_error == "abort"
+    return record.job.model.on_error == "abort"
 
 
 def failures_to_retry(record: Record, *, audit: bool = False) -> Rows:

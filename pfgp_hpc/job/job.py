@@ -21,6 +21,7 @@ MAX_JOB_BYTES = 1_000_000
 _MAX_DEPTH = 30
 _SURROGATE_BUDGET, _DIRECT_BUDGET = 1000, 1_000_000
 _SMALLEST_BATCH, _LARGEST_BATCH = 4, 256
+_BEYOND_LIMITS = 'Beyond that, use sampling.method = "monte-carlo" or "qmc".'
 
 
 class Job:
@@ -63,7 +64,7 @@ class Job:
 
     def options(self, workers: int) -> Options:
         """The settings of the mathematics, for a campaign on this many workers."""
-        on_error = self.model.on_error if self.model else "unknown"
+        on_error = self.model.on_error
         return Options(
             method=self.sampling.method,
             join=self.failure.join,
@@ -92,6 +93,14 @@ class Job:
                     f"has {counted(size, 'output')}. Outputs are numbered from 0."
                 )
 
+    def check_run_count(self, what: str, runs: int | None) -> None:
+        """Refuse more simulations than the surrogate, if there is one, can learn from."""
+        if self.sampling.method == "surrogate" and runs and runs > MAX_SURROGATE_RUNS:
+            raise InputError(
+                f"{what} is {runs}, and the surrogate's limit is {MAX_SURROGATE_RUNS} "
+                f"simulations. {_BEYOND_LIMITS}"
+            )
+
     def _noise_levels(self) -> Literal["slight", "learn"] | tuple[float, ...]:
         noise, conditions = self.surrogate.noise, len(self.failure.conditions)
         if noise is None or isinstance(noise, str):
@@ -105,22 +114,14 @@ class Job:
         return levels
 
     def _check_surrogate_limits(self) -> None:
-        advice = 'Beyond that, use sampling.method = "monte-carlo" or "qmc".'
         if self._space.dimension > MAX_INPUTS:
             raise InputError(
                 f"there are {self._space.dimension} random inputs, and the surrogate's limit is "
-                f"{MAX_INPUTS}. {advice}"
+                f"{MAX_INPUTS}. {_BEYOND_LIMITS}"
             )
-        for key, runs in (
-            ("stop.max_evaluations", self.stop.max_evaluations),
-            ("sampling.initial", self.sampling.initial),
-            ("sampling.batch", self.sampling.batch),
-        ):
-            if runs and runs > MAX_SURROGATE_RUNS:
-                raise InputError(
-                    f"{key} is {runs}, and the surrogate's limit is {MAX_SURROGATE_RUNS} "
-                    f"simulations. {advice}"
-                )
+        self.check_run_count("stop.max_evaluations", self.stop.max_evaluations)
+        self.check_run_count("sampling.initial", self.sampling.initial)
+        self.check_run_count("sampling.batch", self.sampling.batch)
 
 
 def load_job(path: Path | str, overrides: Sequence[str] = ()) -> Job:
@@ -135,7 +136,7 @@ def load_job(path: Path | str, overrides: Sequence[str] = ()) -> Job:
         if not settings:
             raise InputError("the file is empty. `pfgp example` writes a job to start from.")
         job = Job.from_dict(settings, path.resolve().parent, text=text)
-        if job.model is None or not job.model.has_server:
+        if not job.model.has_server:
             raise InputError("the job needs a [model] table with a command, a url or an image.")
     return job
 

@@ -162,7 +162,7 @@ class SurrogateTable(Table):
     @field_validator("device")
     @classmethod
     def _is_device(cls, device: str) -> str:
-        if not re.fullmatch(r"cpu|(cuda|xpu)(:[0-9]+)?", device.lower()):
+        if not re.fullmatch(r"cpu|cuda(:[0-9]+)?", device.lower()):
             raise ValueError('must be "cpu", "cuda", or a numbered device such as "cuda:1"')
         return device.lower()
 
@@ -174,7 +174,7 @@ class IntervalTable(Table):
 
 class JobFile(Table):
     title: Label = ""
-    model: ModelSpec | None = None
+    model: ModelSpec = ModelSpec()
     inputs: list[InputTable] = Field(min_length=1, max_length=MAX_MODEL_INPUTS)
     correlation: CorrelationTable | None = None
     failure: FailureTable

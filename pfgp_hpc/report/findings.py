@@ -8,7 +8,6 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from pfgp_hpc.campaign.planner import campaign_evidence, own_rows
 from pfgp_hpc.method import binomial, readings
 from pfgp_hpc.method.direct import DirectLearner
 from pfgp_hpc.method.protocol import Array, Interval, Mask
@@ -58,13 +57,13 @@ class Findings:
         self.inputs = [self.space.inputs[index] for index in self.space.random]
         self.history = record.current_history
         self.interval = self.history[-1].assessment.interval if self.history else None
-        self.has_surrogate = bool(self.history) and "surrogates" in self.history[-1].state
+        self.has_surrogate = bool(self.history) and self.history[-1].has_surrogate
         self.options = replace(
             self.job.options(workers=1), device="cpu", confidence=self.summary.confidence
         )
-        self.evidence = campaign_evidence(record)
+        self.evidence = record.evidence()
         # The record's row of each row of the evidence, and its random inputs (n, d).
-        self.rows = np.flatnonzero(own_rows(record))
+        self.rows = np.flatnonzero(record.evaluations.in_campaign)
         self.values = record.evaluations.input[self.rows][:, self.space.random]
         self.failing = readings.failures(self.evidence.margins, self.options.join, False)
 
@@ -93,7 +92,7 @@ class Findings:
     @cached_property
     def stages(self) -> list[Stage]:
         """The first and the latest surrogate, and some between at equal ratios of runs."""
-        fitted = np.flatnonzero(["surrogates" in row.state for row in self.history])
+        fitted = np.flatnonzero([row.has_surrogate for row in self.history])
         sizes = np.array([self.history[index].evaluations for index in fitted])
         marks = np.geomspace(sizes[0], sizes[-1], _STAGES)[:-1]
         nearest = np.abs(np.log(sizes[:, None] / marks)).argmin(axis=0)

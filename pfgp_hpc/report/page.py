@@ -2,7 +2,8 @@
 
 import re
 import time
-from contextlib import AbstractContextManager, nullcontext
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from itertools import chain
 from pathlib import Path
 from typing import Any
@@ -55,10 +56,14 @@ def _check(output: Path, figures: Path | None, figure_format: str) -> None:
         raise InputError(
             f"{output} is an HDF5 file, which the report would overwrite. Name an .html file."
         )
-    if output.is_dir():
-        raise InputError(f"{output} is a folder. Name the page, such as {output / 'report.html'}.")
-    if figures and figures.exists() and not figures.is_dir():
-        raise InputError(f"{figures} is a file. Name a folder for the figures.")
+    with _writing(output):
+        if output.is_dir():
+            example = output / "report.html"
+            raise InputError(f"{output} is a folder. Name the page, such as {example}.")
+    if figures:
+        with _writing(figures):
+            if figures.exists() and not figures.is_dir():
+                raise InputError(f"{figures} is a file. Name a folder for the figures.")
 
 
 def _one_thread_each(findings: Findings) -> AbstractContextManager[None]:
@@ -107,8 +112,14 @@ def _with_code(sentence: str) -> Markup:
 
 
 def _write(path: Path, content: bytes) -> None:
-    try:
+    with _writing(path):
         path.parent.mkdir(parents=True, exist_ok=True)
         path.write_bytes(content)
+
+
+@contextmanager
+def _writing(path: Path) -> Iterator[None]:
+    try:
+        yield
     except OSError as error:
         raise InputError(f"Cannot write {path}: {error.strerror}.") from None

@@ -9,7 +9,7 @@ from rich.table import Table
 from pfgp_hpc.job import Job
 from pfgp_hpc.problem.space import LEVELS
 from pfgp_hpc.report.summary import labelled, tolerance
-from pfgp_hpc.report.wording import duration, percent
+from pfgp_hpc.report.wording import duration, named, percent
 from pfgp_hpc.text import counted
 
 _OUTPUTS_SHOWN = 12
@@ -53,9 +53,8 @@ def _inputs(job: Job) -> str:
     for title in ("mean", "std", *map(percent, LEVELS)):
         table.add_column(title, justify="right")
     for item in job.space().describe():
-        name = f"{item.name} ({item.unit})" if item.unit else item.name
         figures = (f"{value:.5g}" for value in (item.mean, item.std, *item.quantiles))
-        table.add_row(name, item.distribution, *figures)
+        table.add_row(named(item.name, item.unit), item.distribution, *figures)
     text = io.StringIO()
     Console(file=text, width=10_000, markup=False, emoji=False, color_system=None).print(table)
     return text.getvalue()

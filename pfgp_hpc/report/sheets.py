@@ -14,7 +14,7 @@ import numpy as np
 
 from pfgp_hpc.problem.space import Input
 from pfgp_hpc.report.findings import Findings
-from pfgp_hpc.report.wording import duration
+from pfgp_hpc.report.wording import duration, named
 from pfgp_hpc.store import Record
 
 _INPUTS_SHOWN = 50
@@ -58,7 +58,7 @@ def likeliest_failures(findings: Findings) -> Sheet | None:
     rows = []
     for index in findings.order[:_INPUTS_SHOWN]:
         item = findings.inputs[index]
-        rows.append([_named(item.name, item.unit), *(_number(v, item) for v in values[:, index])])
+        rows.append([named(item.name, item.unit), *(_number(v, item) for v in values[:, index])])
     rows.append(["Distance", *(f"{length:.2f}" for length in np.linalg.norm(points, axis=1))])
     caption = (
         "Distance is from the medians, in standard deviations after a transformation to "
@@ -80,7 +80,7 @@ def likeliest_failures(findings: Findings) -> Sheet | None:
 
 def inputs(findings: Findings) -> Sheet:
     rows = [
-        [_named(item.name, item.unit), own.distribution, _number(own.mean, item), f"{own.std:.5g}"]
+        [named(item.name, item.unit), own.distribution, _number(own.mean, item), f"{own.std:.5g}"]
         for item, own in zip(findings.space.inputs, findings.space.describe(), strict=True)
     ]
     return Sheet(["Input", "Distribution", "Mean", "Standard deviation"], rows, words=2)
@@ -102,7 +102,7 @@ def failed_runs(findings: Findings) -> Sheet | None:
         return None
     columns = [findings.space.random[index] for index in order]
     shown = [findings.inputs[index] for index in order]
-    names = [_named(_shortened(item.name, 24), item.unit) for item in shown]
+    names = [named(_shortened(item.name, 24), item.unit) for item in shown]
     rows = [
         [
             str(row),
@@ -168,10 +168,6 @@ def _value(value: Any) -> str:
     if isinstance(value, list):
         return "[" + ", ".join(map(_value, value)) + "]"
     return repr(value) if isinstance(value, float) else json.dumps(value, ensure_ascii=False)
-
-
-def _named(name: str, unit: str) -> str:
-    return f"{name} ({unit})" if unit else name
 
 
 def _number(value: float, item: Input) -> str:

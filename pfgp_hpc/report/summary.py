@@ -8,7 +8,7 @@ from statistics import NormalDist
 from typing import Any
 
 from pfgp_hpc.job import Job
-from pfgp_hpc.method.protocol import Assessment, Interval
+from pfgp_hpc.method.protocol import MAX_SURROGATE_RUNS, Assessment, Interval
 from pfgp_hpc.report.timing import Seconds, time_spent, worker_warnings
 from pfgp_hpc.report.wording import duration, ends, percent, printable, probability
 from pfgp_hpc.store import Record, driver_alive
@@ -42,6 +42,7 @@ _READINGS = {
     "abort": "they end the campaign",
 }
 _DISAGREEMENT = "The audit disagrees with the campaign, so do not rely on the campaign's interval."
+_PAST_LIMIT = f"The surrogate learns from the first {MAX_SURROGATE_RUNS:,} answers and no more."
 _WORDS = ("headline", "why", "details")
 _WIDTH = 100
 # A forecast of more than this many times the runs so far is not worth passing on.
@@ -126,6 +127,8 @@ def summarise(record: Record) -> Summary:
     ]
     warnings = [*(assessment.warnings if assessment else ()), *session.get("warnings", [])]
     warnings += worker_warnings(record)
+    if history and history[-1].has_surrogate and runs.ok.sum() > MAX_SURROGATE_RUNS:
+        warnings.append(_PAST_LIMIT)
     if audit and audit.agrees is False and audit.campaign == interval:
         warnings.append(_DISAGREEMENT)
     return Summary(
@@ -136,7 +139,7 @@ def summarise(record: Record) -> Summary:
         reliability_index=reliability_index(interval.estimate) if interval else None,
         evaluations=int((~runs.pending).sum()),
         failed=int(runs.failed.sum()),
-        pending=int((runs.pending & (runs.origin != "audit")).sum()),
+        pending=int((runs.pending & runs.in_campaign).sum()),
         iterations=len(history),
         stop_reason=session["stop"],
         warnings=warnings,
@@ -265,14 +268,14 @@ def _simulations(record: Record) -> Iterator[tuple[str, str]]:
         "for audits": done & (runs.origin == "audit"),
     }
     among = " and ".join(f"{rows.sum():,} {word}" for word, rows in parts.items() if rows.any())
-    pending = int((runs.pending & (runs.origin != "audit")).sum())
+    pending = int((runs.pending & runs.in_campaign).sum())
     text = f"{done.sum():,}" + (f" ({among})" if among else "")
     iterations = len(record.current_history)
     text += f" in {counted(iterations, 'iteration')}" if iterations else ""
     yield "Simulations", text + (f", and {pending:,} proposed but unfinished" if pending else "")
     if failed := int(runs.failed.sum()):
         reason, times = Counter(runs.reason[runs.failed]).most_common(1)[0]
-        reading = _READINGS[job.model.on_error if job.model else "unknown"]
+        reading = _READINGS[job.model.on_error]
         which = "Reason" if times == failed else f"Commonest reason ({times:,})"
         yield "Failed runs", f"{failed:,} gave no answer; {reading}. {which}: {reason}"
     for account in record.values.get("imports", []):

@@ -56,7 +56,7 @@ def worker_warnings(record: Record) -> list[str]:
             f"There are {workers} workers but only {batch} points in a batch, so {workers - batch} "
             'of them had nothing to do. Raise sampling.batch, or set sampling.mode = "async".'
         )
-    urls = (job.model.url if job.model else None) or []
+    urls = job.model.url or []
     for number, url in enumerate(urls if workers > len(urls) else ()):
         served = rows & runs.ok & (runs.worker % len(urls) == number)
         if is_serial(runs.started[served], runs.finished[served]):

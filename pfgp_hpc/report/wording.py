@@ -34,6 +34,10 @@ def duration(seconds: float) -> str:
     return f"{seconds / 86400:.1f} days"
 
 
+def named(name: str, unit: str) -> str:
+    return f"{name} ({unit})" if unit else name
+
+
 def printable(text: str) -> str:
     """Text from a user or a model, with nothing left in it that a terminal would obey."""
     return "".join(c if c.isprintable() or c in "\n\t" else "?" for c in text)

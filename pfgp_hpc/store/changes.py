@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
+import filecmp
+import operator
 import re
-from collections.abc import Iterator
-from pathlib import PurePath
+from collections.abc import Callable, Iterator
+from functools import partial
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -14,6 +17,8 @@ from pfgp_hpc.text import quote
 if TYPE_CHECKING:
     from pfgp_hpc.job import Job
     from pfgp_hpc.problem.space import Input
+
+_INTERPRETER = re.compile(r"python[0-9.]*|\{python\}")
 
 
 def differences(old: Job, new: Job) -> list[str]:
@@ -35,8 +40,6 @@ def same_question(old: Job, new: Job) -> bool:
 
 def model_differences(old: Job, new: Job) -> Iterator[str]:
     """In what the server is asked for."""
-    if old.model is None or new.model is None:
-        return
     if old.model.name and new.model.name and old.model.name != new.model.name:
         yield _was("model.name", old.model.name, new.model.name)
     yield from _table_differences("model.config", old.model.config, new.model.config)
@@ -44,35 +47,48 @@ def model_differences(old: Job, new: Job) -> Iterator[str]:
 
 def _program_differences(old: Job, new: Job) -> Iterator[str]:
     """In what is started. It may have moved, or be reached in another way, such as by url."""
-    if (before := old.model) is None or (after := new.model) is None:
-        return
-    if before.command and after.command:
-        was, now = ([_unplaced(word) for word in model.command or ()] for model in (before, after))
-        if was != now:
-            gone = " ".join([word for word in was if word not in now] or was)
-            come = " ".join([word for word in now if word not in was] or now)
+    before, after, same = old.model, new.model, partial(_same_word, old.folder, new.folder)
+    if (was := before.command) and (now := after.command):
+        if len(was) != len(now) or not all(map(same, was, now)):
+            gone = " ".join([a for a in was if not any(same(a, b) for b in now)] or was)
+            come = " ".join([b for b in now if not any(same(a, b) for a in was)] or now)
             yield f"model.command had {quote(gone)} and now has {quote(come)}"
     elif before.image and after.image:
-        if _unplaced(before.image) != _unplaced(after.image):
+        if not same(before.image, after.image):
             yield _was("model.image", before.image, after.image)
     else:
         return
-    settings = ({k: _unplaced(v) for k, v in model.env.items()} for model in (before, after))
-    yield from _table_differences("model.env", *settings)
+    yield from _table_differences("model.env", before.env, after.env, same)
 
 
-def _unplaced(word: str) -> str:
-    """Without its folder, if it is a path. The interpreter may change with the site, too."""
-    return re.sub(r"^python[0-9.]*$", "{python}", PurePath(word).name)
+def _same_word(old_folder: Path, new_folder: Path, was: str, now: str) -> bool:
+    """Whether they are equal, or name a file that has moved. The interpreter may change too."""
+    if was == now or all(_INTERPRETER.fullmatch(Path(word).name) for word in (was, now)):
+        return True
+    (old_flag, _, old_path), (new_flag, _, new_path) = was.rpartition("="), now.rpartition("=")
+    old, new = old_folder / old_path, new_folder / new_path
+    # With no letter in it, a name is more likely the end of a fraction or a date.
+    if (old_flag, old.name) != (new_flag, new.name) or not any(map(str.isalpha, new.name)):
+        return False
+    try:
+        # Namesakes that are both there, such as coarse/mesh and fine/mesh, are no move.
+        return old.samefile(new) or filecmp.cmp(old, new, shallow=False)
+    except OSError:
+        return True
 
 
-def _table_differences(name: str, before: dict[str, Any], after: dict[str, Any]) -> Iterator[str]:
+def _table_differences(
+    name: str,
+    before: dict[str, Any],
+    after: dict[str, Any],
+    same: Callable[[Any, Any], bool] = operator.eq,
+) -> Iterator[str]:
     for key in before | after:
         if key not in after:
             yield f"{name}.{key} was {quote(before[key])} and is now left out"
         elif key not in before:
             yield f"{name}.{key} was left out and is now {quote(after[key])}"
-        elif before[key] != after[key]:
+        elif not same(before[key], after[key]):
             yield _was(f"{name}.{key}", before[key], after[key])
 
 

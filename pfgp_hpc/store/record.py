@@ -66,6 +66,11 @@ class Evaluations:
     def failed(self) -> Mask:
         return self.status == "failed"
 
+    @property
+    def in_campaign(self) -> Mask:
+        """All rows but those that an audit has yet to run."""
+        return ~(self.pending & (self.origin == "audit"))
+
 
 @dataclass(frozen=True, kw_only=True)
 class Iteration:
@@ -76,6 +81,10 @@ class Iteration:
     seconds: float = 0.0  # spent in the driver
     state: State = field(default_factory=dict)
     notes: dict[str, Any] = field(default_factory=dict)  # the loop's own
+
+    @property
+    def has_surrogate(self) -> bool:
+        return "surrogates" in self.state
 
     @classmethod
     def from_json(cls, row: dict[str, Any]) -> Iteration:
@@ -138,7 +147,7 @@ class Record:
     def job(self) -> Job:
         """The job as it was last run, overrides included."""
         if self._job is None:
-            from pfgp_hpc.job import Job  # SciPy is slow to load, and `status` has no use for it
+            from pfgp_hpc.job import Job  # SciPy is slow to load, and `export` has no use for it
 
             start = self.starts[-1]
             folder = Path(start["folder"])
@@ -148,19 +157,21 @@ class Record:
             self._job = Job.from_dict(start["settings"], folder, text=start["text"])
         return self._job
 
-    def evidence(self, job: Job | None = None) -> Evidence:
-        """The runs as a learner sees them, under the failure condition of `job` if one is given."""
-        job = job or self.job
-        runs = self.evaluations
-        pending = runs.pending
-        margins = job.failure.margins(runs.output)
+    def evidence(self) -> Evidence:
+        """The rows that are `in_campaign`, as a learner sees them."""
+        runs, space = self.evaluations, self.job.space()
+        pending, rows = runs.pending, runs.in_campaign
+        margins = self.job.failure.margins(runs.output)
         margins[pending] = np.nan
-        known = self._points.reshape(-1, job.space().dimension)
+        known = self._points.reshape(-1, space.dimension)
         if len(known) < len(runs):
-            known = np.vstack([known, job.space().to_normal(runs.input[len(known) :])])
-            self._points = known
-        points = known[: len(runs)]
-        return Evidence(points=points, margins=margins, pending=pending, origins=runs.origin)
+            self._points = known = np.vstack([known, space.to_normal(runs.input[len(known) :])])
+        return Evidence(
+            points=known[: len(runs)][rows],
+            margins=margins[rows],
+            pending=pending[rows],
+            origins=runs.origin[rows],
+        )
 
     def apply(self, entry: Entry) -> None:
         """Make a change, whether it is new or is being read back from the journal."""

@@ -66,7 +66,12 @@ class ImportedFunction:
 
     def __init__(self, file: Path, name: str, input_names: list[str] | None) -> None:
         self._function = _import_function(file, name)
-        parameters = inspect.signature(self._function).parameters
+        try:
+            parameters = inspect.signature(self._function).parameters
+        except (TypeError, ValueError):
+            raise InputError(
+                f"{name} does not say what its parameters are. Call it from a Python function."
+            ) from None
         needed = [
             each.name
             for each in parameters.values()

@@ -15,7 +15,15 @@ from pfgp_hpc.workers.spec import ModelSpec
 from pfgp_hpc.workers.threads import ThreadCrew
 from pfgp_hpc.workers.worker import ServerWorker
 
-__all__ = ["FunctionPool", "Interrupted", "ModelInfo", "Outcome", "Pool", "local_pool", "open_pool"]
+__all__ = [
+    "Interrupted",
+    "ModelInfo",
+    "Outcome",
+    "Pool",
+    "function_pool",
+    "local_pool",
+    "open_pool",
+]
 
 MAX_LOCAL_WORKERS = 1024
 
@@ -76,21 +84,12 @@ def local_pool(workers: int | None = None) -> Iterator[Pool]:
         yield pool
 
 
-class FunctionPool(Dispatcher):
-    """A pool of threads that call `function` on an array of shape (inputs,).
-
-    It returns a number or an array of them. Use the pool in a `with` block.
-    """
-
-    def __init__(self, function: Callable[..., Any], workers: int | None = None) -> None:
-        count = _checked_count(workers)
-        super().__init__(ThreadCrew([FunctionWorker(function) for _ in range(count)]))
-
-    def __enter__(self) -> "FunctionPool":
-        return self
-
-    def __exit__(self, *exception: object) -> None:
-        self.close()
+@contextmanager
+def function_pool(function: Callable[..., Any], workers: int | None = None) -> Iterator[Pool]:
+    """Threads that call `function` on an array (inputs,), for a number or an array of them."""
+    crew = ThreadCrew([FunctionWorker(function) for _ in range(_checked_count(workers))])
+    with closing(Dispatcher(crew)) as pool:
+        yield pool
 
 
 def _checked_count(workers: int | None) -> int:

@@ -11,13 +11,13 @@ from pfgp_hpc.campaign.audit import require_server, run_audit
 from pfgp_hpc.campaign.interrupts import Interrupts
 from pfgp_hpc.report.progress import Silence
 from pfgp_hpc.store import Store, read_record
-from pfgp_hpc.workers.pool import FunctionPool
+from pfgp_hpc.workers.pool import function_pool
 
 SETTINGS = {"above": 1, "abs_tol": 0.05, "settings": {"sampling": {"batch": 8}}}
 
 
 def audit(model, path, count, interrupts=None):
-    with FunctionPool(model, 2) as pool, Store.open(path, None) as store:
+    with function_pool(model, 2) as pool, Store.open(path, None) as store:
         run_audit(store, pool, interrupts or Interrupts(), Silence(), count)
     return pfgp_hpc.load(path)
 
@@ -86,3 +86,11 @@ def test_what_cannot_be_audited_is_refused(tmp_path, keywords, count, message):
         audit(np.sum, tmp_path / "c.h5", count)
     with pytest.raises(InputError, match="made from Python"):
         require_server(read_record(tmp_path / "c.h5"))
+
+
+def test_a_direct_methods_estimate_is_not_audited_after_a_change_of_method(tmp_path):
+    path, direct = tmp_path / "c.h5", {"sampling": {"method": "qmc"}}
+    pfgp_hpc.estimate(np.sum, INPUTS, above=1, path=path, max_evaluations=9, settings=direct)
+    pfgp_hpc.Campaign(INPUTS, above=1, path=path)
+    with pytest.raises(InputError, match="no estimate to audit"):
+        audit(np.sum, path, 10)

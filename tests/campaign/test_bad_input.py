@@ -5,6 +5,8 @@ import socket
 import pytest
 from campaign.harness import JOB
 
+from pfgp_hpc.method.protocol import MAX_SURROGATE_RUNS
+
 THIRD_INPUT = '[[inputs]]\nname = "z"\nvalue = 1\n\n[failure]'
 SWAPPED = 'distribution = "uniform"\nlower = 1\nupper = 0'
 CASES = {
@@ -33,6 +35,12 @@ def assert_refused(site, *arguments, cause, **options):
 def test_a_bad_job_under_mpi(site, change, arguments, cause):
     site.job.write_text(JOB.replace(*change))
     assert_refused(site, "run", "job.toml", "--json", *arguments, cause=cause, ranks=2)
+
+
+def test_more_past_runs_than_the_surrogate_can_learn_from(site):
+    rows = (f"{row / 1e4},0,0\n" for row in range(MAX_SURROGATE_RUNS + 1))
+    (site.folder / "runs.csv").write_text("x,y,output\n" + "".join(rows))
+    assert_refused(site, "run", "job.toml", "--import", "runs.csv", cause="surrogate's limit")
 
 
 def test_a_dead_server_under_mpi(site):

@@ -26,6 +26,13 @@ def test_no_failure_gives_a_bound_and_valid_json():
     assert json.loads(json.dumps(result.to_dict(), allow_nan=False))["reliability_index"] is None
 
 
+def test_runs_that_the_surrogate_leaves_out_are_warned_of(monkeypatch):
+    monkeypatch.setattr("pfgp_hpc.report.summary.MAX_SURROGATE_RUNS", 15)
+    for settings, is_warned in ((DIRECT, False), ({}, True)):
+        result = pfgp_hpc.estimate(np.sum, INPUTS, above=1, max_evaluations=16, settings=settings)
+        assert ("learns from the first" in words(result)) == is_warned
+
+
 def test_a_system_lists_each_condition():
     failure = {"all": [{"name": "sum", "above": 0}, {"output": 1, "below": 0, "unit": "m"}]}
     result = pfgp_hpc.estimate(Model(), INPUTS, abs_tol=0.1, settings=DIRECT | {"failure": failure})

@@ -12,6 +12,7 @@ from files.samples import JOB, add_results, job_with, outcome
 from pfgp_hpc.errors import InputError
 from pfgp_hpc.method.protocol import Assessment, Interval
 from pfgp_hpc.store import Iteration, Store, file, read_record
+from pfgp_hpc.store.changes import differences
 
 ROW = Iteration(
     evaluations=2,
@@ -135,7 +136,10 @@ def test_a_harmless_change_resumes(tmp_path, path, override, is_new_question):
         ("model.name=plate", "model.name was 'beam' and is now 'plate'"),
         ("model.config.Level=2", "model.config.Level was 1 and is now 2"),
         ("model.config.Level=", "model.config.Level was 1 and is now left out"),
-        ("model.command.1=plate.py", "model.command had 'beam.py' and now has 'plate.py'"),
+        (
+            "model.command.1=plate.py",
+            "model.command had '../models/beam.py' and now has 'plate.py'",
+        ),
         ("model.env.MESH=fine", "model.env.MESH was left out and is now 'fine'"),
         (
             "inputs.load.std=3",
@@ -154,6 +158,25 @@ def test_a_different_problem_is_refused_by_name(tmp_path, path, override, messag
     with pytest.raises(InputError, match=re.escape(message)):
         Store.open(path, job_with(tmp_path, override)).__enter__()
     assert path.read_bytes() == before
+
+
+@pytest.mark.parametrize(
+    ("was", "now", "is_same"),
+    [
+        ("coarse/mesh", "fine/mesh", False),
+        ("--mesh=coarse/mesh", "--mesh=fine/mesh", False),
+        ("--ratio=1/3", "--ratio=2/3", False),
+        ("--mesh=coarse/mesh", "--mesh=copy/mesh", True),
+        ("gone/mesh", "fine/mesh", True),
+    ],
+)
+def test_a_namesake_in_another_folder_is_not_taken_for_a_moved_file(tmp_path, was, now, is_same):
+    for folder, cells in (("coarse", "10"), ("copy", "10"), ("fine", "99")):
+        (tmp_path / folder).mkdir()
+        (tmp_path / folder / "mesh").write_text(cells)
+    old, new = (job_with(tmp_path, f"model.command.1={word}") for word in (was, now))
+    refusal = [f"model.command had {was!r} and now has {now!r}"]
+    assert differences(old, new) == ([] if is_same else refusal)
 
 
 def test_a_different_server_is_refused(path):

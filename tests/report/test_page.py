@@ -219,6 +219,8 @@ def test_a_page_that_cannot_be_written_is_refused_and_harms_nothing(path, tmp_pa
         (path, {}, "would overwrite"),
         (tmp_path, {}, "is a folder"),
         (path / "page.html", {}, "Cannot write"),
+        (tmp_path / ("long" * 99), {}, "name too long"),
+        (page, {"figures": tmp_path / ("long" * 99)}, "name too long"),
         (page, {"figures": path}, "Name a folder"),
         (page, {"figure_format": "gif"}, "png or pdf"),
     ):

@@ -6,12 +6,12 @@ import pytest
 from workers.support import PATIENCE
 
 from pfgp_hpc.errors import InputError
-from pfgp_hpc.workers.pool import FunctionPool, ModelInfo
+from pfgp_hpc.workers.pool import ModelInfo, function_pool
 from pfgp_hpc.workers.spec import ModelSpec
 
 
 def outcomes(function, points, workers=1, **settings):
-    with FunctionPool(function, workers) as pool:
+    with function_pool(function, workers) as pool:
         pool.start(ModelSpec(**settings), None, ["a", "b"])
         futures = [pool.submit(index, point) for index, point in enumerate(points)]
         return [future.result(PATIENCE) for future in futures]
@@ -61,7 +61,7 @@ def test_workers_run_side_by_side():
 
 def test_leaving_does_not_wait_for_the_function():
     release = threading.Event()
-    with FunctionPool(lambda x: float(release.wait(PATIENCE))) as pool:
+    with function_pool(lambda x: float(release.wait(PATIENCE))) as pool:
         assert pool.start(ModelSpec(name="slow"), None, ["a"]) == ModelInfo("slow", None)
         future = pool.submit(0, [0])
     assert not future.done()
@@ -72,4 +72,4 @@ def test_what_cannot_be_done_is_refused():
     with pytest.raises(InputError, match="cannot be timed out"):
         outcomes(np.sum, [], timeout=1)
     with pytest.raises(InputError, match="workers must be from 1"):
-        FunctionPool(np.sum, 0)
+        outcomes(np.sum, [], workers=0)

@@ -29,6 +29,7 @@ def in_order(p, q, factor=1): return factor * (TEN * p + q)
 def as_array(x, factor=1): return factor * (x @ [TEN, 1])
 def half_named(b, q): return 0
 def roots(x): return math.sqrt(x[0]), math.nan if x[1] else 0
+largest = max
 """
 
 
@@ -55,6 +56,7 @@ def test_a_function_is_called_as_its_signature_asks(name):
         (["missing.py:f"], {}, "missing.py does not exist"),
         (["my model.py"], {}, "Name the function too"),
         (["my model.py:by_nam"], {}, "Did you mean 'by_name'"),
+        (["my model.py:largest"], {"inputs": "2"}, "does not say what its parameters are"),
         (["broken.py:f"], {}, "line 2 raised ModuleNotFoundError"),
         (["my model.py:as_array"], {}, "how many inputs"),
         (["my model.py:in_order"], {"inputs": "3"}, r"takes 2 arguments \(p, q\), but there are 3"),
