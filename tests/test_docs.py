@@ -1,0 +1,144 @@
+"""The manual's links lead somewhere, and its examples run.
+
+The examples of commands.md, python.md, own-model.md and job-file.md are run beside the tests of
+what they show. Those that need Slurm or podman are left to tests/cluster.
+"""
+
+import re
+import runpy
+import shlex
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+from typing import get_args, get_type_hints
+from urllib.parse import unquote, urlsplit
+
+import pytest
+from campaign.harness import PATIENCE
+from scipy import integrate, stats
+
+import pfgp_hpc
+from pfgp_hpc.examples import write_example
+from pfgp_hpc.job import Job
+from pfgp_hpc.job.schema import SamplingTable
+from pfgp_hpc.method.protocol import Options
+from pfgp_hpc.tables import read_runs
+
+ROOT = Path(__file__).parents[1]
+PAGES = ["README.md", *sorted(f"docs/{page.name}" for page in ROOT.glob("docs/*.md"))]
+FENCE = re.compile(r"^```(\w*)\n(.*?)^```", re.MULTILINE | re.DOTALL)
+
+
+def text(page):
+    return (ROOT / page).read_text(encoding="utf-8")
+
+
+def blocks(page, *languages):
+    return [code for language, code in FENCE.findall(text(page)) if language in languages]
+
+
+def run_commands(page, folder):
+    """Run the page's pfgp commands in order, and return their subcommands."""
+    lines = "".join(blocks(page, "sh", "console")).splitlines()
+    commands = [shlex.split(line, comments=True) for line in lines]
+    commands = [words for words in commands if words[:1] in (["pfgp"], ["mpiexec"])]
+    for words in commands:
+        done = subprocess.run(words, cwd=folder, capture_output=True, text=True, timeout=PATIENCE)
+        assert done.returncode == 0, done.stderr
+    return [words[words.index("pfgp") + 1] for words in commands]
+
+
+def run_python(code, folder):
+    (folder / "page.py").write_text(code, encoding="utf-8")
+    command = [sys.executable, "page.py"]
+    return subprocess.check_output(command, cwd=folder, text=True, timeout=PATIENCE)
+
+
+def anchors(page):
+    """As GitHub makes them of the headings."""
+    headings = re.findall(r"^#+ (.*)", FENCE.sub("", text(page)), re.MULTILINE)
+    return {re.sub(r"[^\w\- ]", "", heading.lower()).replace(" ", "-") for heading in headings}
+
+
+@pytest.mark.parametrize("page", PAGES)
+def test_every_relative_link_resolves(page):
+    broken, prose = [], re.sub(r"`[^`\n]*`", "", FENCE.sub("", text(page)))
+    for link in map(urlsplit, re.findall(r"\]\(([^)\s]+)\)", prose)):
+        if link.scheme:
+            continue
+        target = (ROOT / page).parent / unquote(link.path) if link.path else ROOT / page
+        if not target.exists() or (link.fragment and link.fragment not in anchors(target)):
+            broken.append(link.geturl())
+    assert broken == []
+
+
+def test_the_readme_links_to_every_page():
+    assert [page for page in PAGES[1:] if f"]({page})" not in text("README.md")] == []
+
+
+def test_the_readmes_commands_give_an_answer_and_a_report(tmp_path):
+    assert run_commands("README.md", tmp_path)[:4] == ["example", "check", "run", "report"]
+    result = pfgp_hpc.load(tmp_path / "function.h5")
+    assert "the answer is known: 0.0224" in text("jobs/function.toml")
+    assert result.stop_reason == "tolerance"
+    assert result.lower <= 0.0224 <= result.upper
+    assert "Yielding of a steel rod" in (tmp_path / "function.html").read_text(encoding="utf-8")
+
+
+def test_the_readmes_python_holds_the_exact_answer(tmp_path, capsys):
+    (tmp_path / "page.py").write_text("".join(blocks("README.md", "python")), encoding="utf-8")
+    strength, load = runpy.run_path(str(tmp_path / "page.py"))["inputs"].values()
+    truth = integrate.quad(lambda x: strength.pdf(x) * load.sf(x), *strength.interval(1 - 1e-15))[0]
+    printed = " ".join(capsys.readouterr().out.split())
+    lower, upper = map(float, re.search(r"interval (\S+) to (\S+)\)", printed).groups())
+    assert lower <= truth <= upper
+
+
+def test_the_examples_on_the_tsunami_job_run(tmp_path):
+    job = write_example("tsunami", tmp_path)
+    job.write_text(job.read_text().replace("abs_tol = 0.01", "abs_tol = 0.1"))  # to save time
+    assert run_commands("docs/cluster.md", tmp_path) == ["run", "run"]
+    before = pfgp_hpc.load(tmp_path / "tsunami.h5")
+
+    [reading], [simulating] = (blocks(f"docs/{n}.md", "python") for n in ("file-format", "tsunami"))
+    shapes = run_python(reading + "print(*inputs.shape, *outputs.shape)", tmp_path)
+    assert shapes.split() == f"{before.evaluations} 2 {before.evaluations} 4".split()
+    assert float(run_python(simulating + "print(h18)", tmp_path)) > 0
+
+    assert run_commands("docs/report.md", tmp_path) == ["report", "report", "run"]
+    assert (tmp_path / "plots/convergence.pdf").read_bytes().startswith(b"%PDF")
+    after = pfgp_hpc.load(tmp_path / "tsunami.h5")
+    assert (after.inputs[: before.evaluations] == before.inputs).all()
+    assert after.estimate < before.estimate
+
+
+def test_the_table_of_past_runs_is_read(tmp_path):
+    (tmp_path / "runs.csv").write_text("".join(blocks("docs/file-format.md", "csv")))
+    inputs = [{"name": name, "distribution": stats.expon()} for name in ("load", "stiffness")]
+    job = Job.from_dict({"inputs": inputs, "failure": {"above": 0}})
+    assert read_runs(tmp_path / "runs.csv", job).failed.tolist() == [False, False, True]
+
+
+def test_the_sampling_rules_are_the_same_wherever_they_are_listed():
+    from pfgp_hpc.method.rules import RULES
+
+    for settings in (Options, SamplingTable):
+        assert set(get_args(get_type_hints(settings)["rule"])) == set(RULES)
+    assert [name for name in RULES if f'`"{name}"`' not in text("docs/job-file.md")] == []
+
+
+def test_the_recipe_for_a_sampling_rule_works(tmp_path):
+    """Follow it in a copy of the package, changing only the files that it names."""
+    shutil.copytree(ROOT / "pfgp_hpc", tmp_path / "pfgp_hpc", ignore=lambda *_: ["__pycache__"])
+    recipe = text("docs/architecture.md").partition("## Adding a sampling rule")[2]
+    rule, trial = blocks("docs/architecture.md", "python")
+    for name, change in re.findall(r"^\| `(pfgp_hpc/\S+)` \|.*`(.+)`", recipe, re.MULTILINE):
+        source = text(name).replace("rule: Literal[", f"rule: Literal[{change}, ")
+        table = "RULES: dict[str, Rule] = {"
+        (tmp_path / name).write_text(source.replace(table, f"{rule}\n{table}{change},"), "utf-8")
+
+    printed = run_python(f"{trial}print(result.stop_reason, result.lower, result.upper)", tmp_path)
+    stop_reason, lower, upper = printed.split()[-3:]
+    assert stop_reason == "tolerance"
+    assert float(lower) <= stats.norm.sf(2) <= float(upper)
