@@ -95,22 +95,18 @@ class ActiveLearner:
         worst, tolerance = unmet[0]
         stop = readings.stop_reason(intervals, options) or self._dead_end(worst, tolerance)
 
-        probes, owed = evidence.origins == "probe", 0
+        owed = 0
         if stop and self._guarded:
-            met, reaches = earlier.get("met", {}), [each.reach for each in intervals]
-            before = met.get("probes", int((probes & ~evidence.pending).sum()))
-            state["met"] = {"stop": stop, "probes": before, "reaches": reaches}
-            wanted = guard.final_probes(self._space.dimension, options.batch)
-            # One unlucky density for the nodes is no reason to give up the tolerance.
-            least = int(stop == "nodes" and met.get("stop") != stop)
-            owed = max(wanted - (int(probes.sum()) - before), least)
+            owed, state["met"] = self._probes_owed(evidence, stop, earlier.get("met", {}))
+            state["met"]["reaches"] = [each.reach for each in intervals]
         needed = owed if stop else diagnostics.runs_needed(worst.trail, worst.now, tolerance)
-        if not stop:
-            # If the runs under way should meet the tolerance, the final probes can start now.
-            nearly = needed is not None and needed <= (evidence.pending & ~probes).sum()
-            slots = (guard.probe_slots(len(evidence.points), count) | nearly) & self._guarded
-        else:  # In batch mode, workers that the probes leave free may as well refine the interval.
+        if stop:  # In batch mode, workers that the probes leave free refine the interval.
             slots = np.arange(count if owed and not waiting else min(owed, count)) < owed
+        else:
+            # If the runs under way should meet the tolerance, the final probes can start now.
+            under_way = (evidence.pending & (evidence.origins != "probe")).sum()
+            nearly = needed is not None and needed <= under_way
+            slots = (guard.probe_slots(len(evidence.points), count) | nearly) & self._guarded
         points, purposes = self._propose(
             [each.bounds for each, _ in unmet], belief, evidence, slots
         )
@@ -118,7 +114,7 @@ class ActiveLearner:
         interval = readings.span(intervals)
         _, own = worst.bounds.by_method[options.interval]
         warnings = [
-            *([] if findings[0].seen else [readings.no_failure_warning(intervals[0])]),
+            *([] if findings[0].seen else [readings.no_failure_warning(interval)]),
             *readings.reading_warnings(intervals),
             *diagnostics.misprediction_warnings(belief.memories, own / worst.interval.reach),
             *diagnostics.course_warnings(worst.trail, worst.now, math.inf if stop else tolerance),
@@ -132,6 +128,15 @@ class ActiveLearner:
             warnings=tuple(warnings),
         )
         return Step(assessment=assessment, points=points, purposes=purposes, state=state)
+
+    def _probes_owed(self, evidence: Evidence, stop: Stop, met: State) -> tuple[int, State]:
+        """How many more probes must pass before stopping, and the new state of that count."""
+        probes = evidence.origins == "probe"
+        before = met.get("probes", int((probes & ~evidence.pending).sum()))
+        wanted = guard.final_probes(self._space.dimension, self._options.batch)
+        # One unlucky density for the nodes is no reason to give up the tolerance.
+        least = int(stop == "nodes" and met.get("stop") != stop)
+        return max(wanted - (int(probes.sum()) - before), least), {"stop": stop, "probes": before}
 
     def _find(self, event: Event, margins: Array) -> Finding:
         """Bound an event, given the margins (n, c) of its conditions in the finished runs."""

@@ -141,7 +141,9 @@ def judge(plan: AuditPlan, margins: Array, options: Options, campaign: Interval)
     hit = binomial.upper_bound(0, len(failed), alpha)
     detectable = min(plan.heaviest * hit, 1.0)
     half_space = min(float(ndtr(plan.width * ndtri(min(hit / _WIDE_SHARE, 0.5)))), detectable)
-    if agrees:
+    if agrees and half_space > campaign.estimate:
+        finding = "The audit agrees with the campaign, but is too small to be much of a test"
+    elif agrees:
         finding = "The audit agrees with the campaign"
     elif overlap:
         finding = (

@@ -63,8 +63,8 @@ def course_warnings(trail: list[Mark], now: Mark, tolerance: float) -> list[str]
     if needed and has_stalled(trail):
         warnings.append(
             f"The interval has stalled: it has narrowed little since simulation {trail[0].runs}. "
-            f"The tolerance needs about {needed:,} more simulations, if not more. If the model "
-            'is noisy, set surrogate.noise = "learn".'
+            f"The tolerance needs about {needed:,} more simulations, if not more. Kinks, jumps, "
+            'runs without an answer and noise slow it. For noise, set surrogate.noise = "learn".'
         )
     return warnings
 

@@ -52,6 +52,15 @@ def test_runs_without_an_answer_are_read_both_ways_and_a_plan_survives_json():
     assert 0.14 < interval.lower < ndtr(-1) < 2 * ndtr(-1) < interval.upper < 0.38
 
 
+def test_an_audit_that_could_not_have_seen_much_says_so():
+    course = drive(lambda z: z[:, 0] - 2, 2)
+    belief = Beliefs(Normals(2), Options()).restore(course.evidence, course.steps[-1].state)
+    for runs, is_too_small in ((20, True), (500, False)):
+        plan = Auditor(belief, 2, Options()).plan(runs, 0)
+        verdict = judge(plan, plan.points[:, :1] - 2, Options(), course.last.interval)
+        assert verdict.agrees and ("too small" in verdict.sentence) == is_too_small
+
+
 def test_the_betting_bound_holds_for_skewed_values_and_is_not_idle():
     rng = np.random.default_rng(0)
     bounds = np.array([least_mean(rng.exponential(1, 60) ** 2, 0.1) for _ in range(300)])
