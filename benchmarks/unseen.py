@@ -66,67 +66,66 @@ def random_problem(name: str) -> Problem:
 _NORMAL = stats.norm()
 # Name -> model, inputs, the failure table, and the probability in closed form.
 RARE: dict[str, tuple[Function, list[Any], dict[str, Any], float]] = {
-    "lognormal load over resistance": (
-        lambda x: x[0] * x[1] - x[2],
-        [stats.lognorm(0.2), stats.lognorm(0.1), stats.lognorm(0.2, scale=4.5)],
-        {"above": 0},
-        ndtr(-np.log(4.5) / 0.3),
+    "lognormal buckling load": (
+        lambda x: x[0] * x[1] / x[2] ** 2 - x[3],
+        [stats.lognorm(s) for s in (0.1, 0.1, 0.05)] + [stats.lognorm(0.1, scale=0.35)],
+        {"below": 0},
+        ndtr(np.log(0.35) / 0.2),
     ),
-    "sum of five exponentials": (np.sum, [stats.expon()] * 5, {"above": 25}, stats.gamma(5).sf(25)),
-    "outside a sphere": (
-        np.linalg.norm,
+    "sum of three gammas": (np.sum, [stats.gamma(2)] * 3, {"above": 28}, stats.gamma(6).sf(28)),
+    "outside a circle, one idle input": (
+        lambda x: np.log1p(x[0] ** 2 + x[1] ** 2),
         [_NORMAL] * 3,
-        {"above": 5.5},
-        stats.chi(3).sf(5.5),
+        {"above": float(np.log(31))},
+        np.exp(-15),
     ),
-    "larger of two Gumbel loads": (
-        np.max,
-        [stats.gumbel_r()] * 2,
-        {"above": 14},
-        -np.expm1(-2 * np.exp(-14)),
+    "weakest of three Weibull links": (
+        np.min,
+        [stats.weibull_min(8)] * 3,
+        {"below": 0.15},
+        -np.expm1(-3 * 0.15**8),
     ),
-    "corner of a cube": (np.sum, [stats.uniform()] * 3, {"below": 0.03}, 0.03**3 / 6),
+    "product of two uniforms": (
+        np.prod,
+        [stats.uniform()] * 2,
+        {"above": 0.998},
+        1 - 0.998 * (1 - np.log(0.998)),
+    ),
     "series, as one output": (
-        lambda x: max(x[0] - 5, 2 * (x[1] - 5.2), (-x[2] - 4.9) / 2),
-        [_NORMAL] * 4,
+        lambda x: max(1.5 * (x[0] - x[1] - 7), 0.7 * (x[0] + x[1] - 6.8), -x[2] - 5),
+        [_NORMAL] * 5,
         {"above": 0},
-        1 - ndtr(5) * ndtr(5.2) * ndtr(4.9),
+        1 - ndtr(7 / np.sqrt(2)) * ndtr(6.8 / np.sqrt(2)) * ndtr(5),
     ),
     "series, as a system": (
-        lambda x: np.array([np.sinh(x[0] / 3), x[1] ** 2, (x[2] + x[3]) / np.sqrt(2)]),
+        lambda x: np.array([np.exp(x[0] / 2), abs(x[1] - x[2]), x[3] + x[3] ** 3 / 25]),
         [_NORMAL] * 4,
         {
             "any": [
-                {"output": 0, "above": float(np.sinh(1.8))},
-                {"output": 1, "above": 5.5**2},
-                {"output": 2, "below": -5.3},
-            ]
-        },
-        1 - ndtr(5.4) * (1 - 2 * ndtr(-5.5)) * ndtr(5.3),
-    ),
-    "parallel, as one output": (
-        lambda x: min(x[0] - 3, 1.5 * (x[1] - 3.5)),
-        [_NORMAL] * 3,
-        {"above": 0},
-        ndtr(-3) * ndtr(-3.5),
-    ),
-    "parallel, as a system": (
-        lambda x: np.array([x[0], np.exp(x[1]), x[2] ** 3 + x[2]]),
-        [_NORMAL] * 3,
-        {
-            "all": [
-                {"output": 0, "above": 2.5},
-                {"output": 1, "above": float(np.exp(3))},
+                {"output": 0, "above": float(np.exp(2.5))},
+                {"output": 1, "above": 7.2},
                 {"output": 2, "below": -10},
             ]
         },
-        ndtr(-2.5) * ndtr(-3) * ndtr(-2),
+        1 - ndtr(5) ** 2 * (1 - 2 * ndtr(-7.2 / np.sqrt(2))),
     ),
-    "slope leads away": (
-        lambda x: max(0.3 * (x[0] - 6), 4 * (-(x[0] + x[1]) / np.sqrt(2) - 4.8)),
+    "parallel, as one output": (
+        lambda x: min(x[0] - 2.5, 2 * (x[1] - 3), -x[2] - 2.6),
         [_NORMAL] * 3,
         {"above": 0},
-        ndtr(-6) + ndtr(-4.8),  # The two regions overlap by less than 1e-100.
+        ndtr(-2.5) * ndtr(-3) * ndtr(-2.6),
+    ),
+    "parallel, as a system": (
+        lambda x: np.array([x[0] * x[1], np.tanh(x[2] / 4)]),
+        [stats.lognorm(0.3), stats.lognorm(0.4), _NORMAL],
+        {"all": [{"output": 0, "above": 7}, {"output": 1, "below": -0.7}]},
+        ndtr(-np.log(7) / 0.5) * ndtr(-4 * np.arctanh(0.7)),
+    ),
+    "slope leads away": (
+        lambda x: max(0.5 * (x[1] - 6.2), 3 * (0.6 * x[0] - 0.8 * x[1] - 5)),
+        [_NORMAL] * 4,
+        {"above": 0},
+        ndtr(-6.2) + ndtr(-5),  # The two regions overlap by less than 1e-60.
     ),
 }
 

@@ -97,7 +97,8 @@ class ActiveLearner:
 
         owed = 0
         if stop and self._guarded:
-            owed, state["met"] = self._probes_owed(evidence, stop, earlier.get("met", {}))
+            wanted = guard.final_probes(self._space.dimension, options.batch, allowed[0])
+            owed, state["met"] = _probes_owed(evidence, wanted, stop, earlier.get("met", {}))
             state["met"]["reaches"] = [each.reach for each in intervals]
         needed = owed if stop else diagnostics.runs_needed(worst.trail, worst.now, tolerance)
         if stop:  # In batch mode, workers that the probes leave free refine the interval.
@@ -128,15 +129,6 @@ class ActiveLearner:
             warnings=tuple(warnings),
         )
         return Step(assessment=assessment, points=points, purposes=purposes, state=state)
-
-    def _probes_owed(self, evidence: Evidence, stop: Stop, met: State) -> tuple[int, State]:
-        """How many more probes must pass before stopping, and the new state of that count."""
-        probes = evidence.origins == "probe"
-        before = met.get("probes", int((probes & ~evidence.pending).sum()))
-        wanted = guard.final_probes(self._space.dimension, self._options.batch)
-        # One unlucky density for the nodes is no reason to give up the tolerance.
-        least = int(stop == "nodes" and met.get("stop") != stop)
-        return max(wanted - (int(probes.sum()) - before), least), {"stop": stop, "probes": before}
 
     def _find(self, event: Event, margins: Array) -> Finding:
         """Bound an event, given the margins (n, c) of its conditions in the finished runs."""
@@ -215,3 +207,12 @@ class ActiveLearner:
                 rng=rng,
             )
         return points, tuple("probe" if slot else "adaptive" for slot in slots)
+
+
+def _probes_owed(evidence: Evidence, wanted: int, stop: Stop, met: State) -> tuple[int, State]:
+    """How many of the `wanted` final probes are yet to be sent, and the new state of that count."""
+    probes = evidence.origins == "probe"
+    before = met.get("probes", int((probes & ~evidence.pending).sum()))
+    # One unlucky density for the nodes is no reason to give up the tolerance.
+    least = int(stop == "nodes" and met.get("stop") != stop)
+    return max(wanted - (int(probes.sum()) - before), least), {"stop": stop, "probes": before}

@@ -12,6 +12,7 @@ from pfgp_hpc.method.diagnostics import Mark
 from pfgp_hpc.method.protocol import Array, Interval, Mask, Space
 
 _RUNS_PER_PROBE = 4
+_FAR_TAILS = 1e-5
 # The interval must hold every estimate since the campaign had this share of its runs.
 _STEADY_SINCE = 0.7
 
@@ -26,9 +27,11 @@ def probe_slots(runs: int, count: int) -> Mask:
     return np.arange(runs + 1, runs + count + 1) % _RUNS_PER_PROBE == 0
 
 
-def final_probes(dimension: int, batch: int) -> int:
+def final_probes(dimension: int, batch: int, tolerance: float) -> int:
     """How many probes an interval must survive, once it meets the tolerance."""
-    return max(8, 4 * dimension - 8, batch // 2)
+    # Far out in the tails, a way to fail shows in a narrower range of directions.
+    for_tails = min(8 * dimension, 40) if tolerance < _FAR_TAILS else 0
+    return max(8, 4 * dimension - 8, batch // 2, for_tails)
 
 
 def steadied(interval: Interval, trail: list[Mark], runs: int, at_least: float) -> Interval:
