@@ -65,7 +65,7 @@ class Result(Summary):
 
 
 def estimate(
-    model: Callable[[Array], Any] | str | Sequence[str],
+    model: Callable[..., Any] | str | Sequence[str],
     inputs: Inputs,
     *,
     workers: int = 1,
@@ -75,8 +75,8 @@ def estimate(
 ) -> Result:
     """The probability that the model's output is `above`, or `below`, a threshold.
 
-    `model` is a function from one point (D,) to its outputs, called from `workers` threads, or
-    the URL of a UM-Bridge server, or a list of URLs. With `path`, the campaign is kept in that
+    `model` is a function of the inputs by name or of one point (D,), called from `workers` threads,
+    or the URL of a UM-Bridge server, or a list of URLs. With `path`, the campaign is kept in that
     file, and the same call resumes it. Ctrl-C returns what has been found so far.
     """
     interrupts = Interrupts()

@@ -23,6 +23,8 @@ CONNECT_SECONDS = 10.0
 MAX_REPLY_BYTES = 2**28
 # Servers close idle connections after a few seconds, and a request that meets the close is lost.
 REUSE_SECONDS = 1.0
+# The type of error whose message `pfgp serve` has written for the user, who need not know of HTTP.
+MODEL_FAILED = "ModelFailed"
 
 _NOT_JSON_NUMBER = re.compile(rb"(?<=[\[,\s])([+-]?)(nan|inf(?:inity)?|none)(?=[\],\s])", re.I)
 
@@ -193,12 +195,14 @@ def _decode(status: int, raw: bytes) -> dict[str, Any]:
         return reply
     text = raw[:2000].decode(errors="replace")
     error = reply.get("error") if reply else None
+    # 400 is UM-Bridge's way to refuse the request itself.
+    fault = Fault.FINAL if status == 400 else Fault.RETRY
     if isinstance(error, dict):
+        if error.get("type") == MODEL_FAILED:
+            raise RunFailed(_excerpt(str(error.get("message"))), fault)
         text = f"{error.get('type')}: {error.get('message')}"
     elif status == 200 and reply is None:
         raise RunFailed(f"the reply is not JSON: {_excerpt(text)}")
-    # 400 is UM-Bridge's way to refuse the request itself.
-    fault = Fault.FINAL if status == 400 else Fault.RETRY
     raise RunFailed(f"HTTP {status}: {_excerpt(text)}", fault)
 
 

@@ -10,23 +10,15 @@ from pathlib import Path
 from typing import IO, Any
 
 from pfgp_hpc.errors import InputError
-from pfgp_hpc.text import parse_number, quote, read_text, suggest
+from pfgp_hpc.text import quote, read_text, suggest
+from pfgp_hpc.workers.launch import hint_at_dot_slash
 from pfgp_hpc.workers.outcome import Fault, RunFailed
+from pfgp_hpc.workers.printout import read_numbers
 from pfgp_hpc.workers.process import LOG_BYTES
 
 MAX_TEXT_BYTES = 100_000_000
 
 _FIELD = re.compile(r"\{\{\s*([^{}:\n]+?)\s*(?::([^{}\n]*))?\}\}")
-# Fortran writes 1.0D-3, and drops the letter from 1.0-100.
-_DECIMAL = r"(?:\d*\.\d+[+-]\d{3}(?![\d.])|(?:\d+\.?\d*|\.\d+)(?:[edq][+-]?\d+)?)"
-_NOT_FINITE = r"(?:nan|inf(?:inity)?)\b"
-_NUMBER = re.compile(
-    # A sign alone may part two columns, as in 1.0E+00-2.0E+00.
-    rf"(?:(?<![\w.])[+-]?|(?<=\d)[+-])(?:{_DECIMAL}|{_NOT_FINITE})",
-    re.IGNORECASE,
-)
-_AFTER_LABEL = re.compile(r"[\s=:]*")
-_DECIMAL_COMMA = re.compile(r",\d+(?![\d.,])")
 
 
 class Executable:
@@ -51,10 +43,13 @@ class Executable:
             raise InputError(
                 f"The program {quote(command[0])} does not exist or is not executable (looked in "
                 f"{Path.cwd() if '/' in command[0] else 'PATH'})."
+                + hint_at_dot_slash(command[0], Path.cwd())
             )
         for path in copies:
             if not path.exists():
                 raise InputError(f"--copy {path} does not exist (looked in {Path.cwd()}).")
+        if not all(label.strip() for label in labels):
+            raise InputError("--label needs the text that stands before the number.")
         if result is not None and (Path(result).is_absolute() or ".." in Path(result).parts):
             raise InputError("--result must be inside the run's folder, or workers would share it.")
         self.input_names = input_names
@@ -132,25 +127,6 @@ def fill(text: str, fields: Mapping[str, Any]) -> str:
             raise RunFailed(f"the format in {match[0]} is wrong: {error}", Fault.FINAL) from None
 
     return _FIELD.sub(value, text)
-
-
-def read_numbers(text: str, labels: Sequence[str] = ()) -> list[float]:
-    """The number after the last occurrence of each label or, with no labels, every number."""
-    if not labels:
-        return [parse_number(word) for word in _NUMBER.findall(text)]
-    return [_number_after(label, text) for label in labels]
-
-
-def _number_after(label: str, text: str) -> float:
-    # Only a number right after the label will do: one further on is some other quantity.
-    position = text.rfind(label)
-    if position < 0:
-        raise RunFailed(f"the result does not contain {quote(label)}")
-    rest = _AFTER_LABEL.sub("", text[position + len(label) :][:1000], count=1)
-    if (match := _NUMBER.match(rest)) and not _DECIMAL_COMMA.match(rest, match.end()):
-        return parse_number(match[0])
-    shown = quote(rest.partition("\n")[0])
-    raise RunFailed(f"{quote(label)} is followed by {shown}, not by a number", Fault.FINAL)
 
 
 def _tail(file: IO[bytes], size: int) -> str:

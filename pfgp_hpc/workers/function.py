@@ -5,7 +5,7 @@ import inspect
 import sys
 import time
 import traceback
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -19,7 +19,7 @@ from pfgp_hpc.workers.worker import Ready, Worker
 
 
 class FunctionWorker(Worker):
-    """Calls `function` on an array of shape (inputs,)."""
+    """Calls `function` as `pfgp serve` would, but with one array wherever that is in doubt."""
 
     def __init__(self, function: Callable[..., Any]) -> None:
         self._function = function
@@ -29,6 +29,12 @@ class FunctionWorker(Worker):
         if spec.timeout is not None:
             raise InputError("A Python function cannot be timed out; serve it with `pfgp serve`.")
         name = spec.name or getattr(self._function, "__name__", "function")
+        names = list(assignment.input_names)
+        self._bound = (
+            None
+            if _takes_array(self._function, names)
+            else BoundFunction(self._function, name, names)
+        )
         return Ready(ModelInfo(name, None), known_output=guards.try_known_run(spec, self._call))
 
     def evaluate(self, values: list[float], fresh: bool) -> Attempt:
@@ -51,39 +57,38 @@ class FunctionWorker(Worker):
 
     def _call(self, values: list[float]) -> list[float]:
         try:
+            if self._bound:
+                return self._bound(values, {})
             result = self._function(_as_array(values))
+        except RunFailed:
+            raise
         except (Exception, SystemExit) as error:
             raise RunFailed(f"{type(error).__name__}: {error}") from error
         return flat_numbers(result)
 
 
-class ImportedFunction:
-    """The function `name` of a file, called as its signature asks.
+class BoundFunction:
+    """A function, called as its signature asks.
 
     It gets its inputs by name if it has a parameter for each, as one array if it needs one
     argument, and otherwise one by one in order. The config comes as keyword arguments.
     """
 
-    def __init__(self, file: Path, name: str, input_names: list[str] | None) -> None:
-        self._function = _import_function(file, name)
+    def __init__(
+        self, function: Callable[..., Any], name: str, input_names: list[str] | None
+    ) -> None:
+        self._function = function
         try:
             parameters = inspect.signature(self._function).parameters
         except (TypeError, ValueError):
             raise InputError(
                 f"{name} does not say what its parameters are. Call it from a Python function."
             ) from None
-        needed = [
-            each.name
-            for each in parameters.values()
-            if each.default is each.empty and each.kind <= each.POSITIONAL_OR_KEYWORD
-        ]
+        needed = _needed(parameters)
         if input_names is None and len(needed) < 2:
             raise InputError(f"Say how many inputs {name} takes, such as --inputs 3.")
         self.input_names = names = input_names or needed
-        self._by_name = all(
-            each in parameters and parameters[each].kind != inspect.Parameter.POSITIONAL_ONLY
-            for each in names
-        )
+        self._by_name = _has_each(parameters, names)
         self._as_array = len(needed) == 1
         if self._by_name or self._as_array:
             return
@@ -109,7 +114,31 @@ class ImportedFunction:
         return flat_numbers(result)
 
 
-def _import_function(file: Path, name: str) -> Callable[..., Any]:
+def _needed(parameters: Mapping[str, inspect.Parameter]) -> list[str]:
+    return [
+        each.name
+        for each in parameters.values()
+        if each.default is each.empty and each.kind <= each.POSITIONAL_OR_KEYWORD
+    ]
+
+
+def _has_each(parameters: Mapping[str, inspect.Parameter], names: list[str]) -> bool:
+    return all(
+        each in parameters and parameters[each].kind != inspect.Parameter.POSITIONAL_ONLY
+        for each in names
+    )
+
+
+def _takes_array(function: Callable[..., Any], names: list[str]) -> bool:
+    """True also of `lambda x: x[0]` when the only input happens to be called x."""
+    try:
+        parameters = inspect.signature(function).parameters
+    except (TypeError, ValueError):
+        return True
+    return len(_needed(parameters)) < 2 and (len(names) < 2 or not _has_each(parameters, names))
+
+
+def import_function(file: Path, name: str) -> Callable[..., Any]:
     spec = importlib.util.spec_from_file_location(file.stem, file.resolve())
     if spec is None or spec.loader is None or not file.is_file():
         raise InputError(f"The file {file} does not exist (looked in {Path.cwd()}).")

@@ -87,6 +87,13 @@ def plan_launch(assignment: Assignment) -> Launch:
     )
 
 
+def hint_at_dot_slash(program: str, folder: Path) -> str:
+    """A sentence, with a leading space, if `program` is in `folder` but is looked for on PATH."""
+    if "/" in program or shutil.which(program) or not os.path.lexists(folder / program):
+        return ""
+    return f' For the file beside the job, write "./{program}".'
+
+
 def free_port(worker: int) -> int:
     """A port that is free now. Each worker has a lane of its own, so that two never race."""
     lane = PORTS[worker % PORT_LANES :: PORT_LANES]

@@ -86,7 +86,7 @@ def local_pool(workers: int | None = None) -> Iterator[Pool]:
 
 @contextmanager
 def function_pool(function: Callable[..., Any], workers: int | None = None) -> Iterator[Pool]:
-    """Threads that call `function` on an array (inputs,), for a number or an array of them."""
+    """Threads that call `function` on a point, for a number or an array of them."""
     crew = ThreadCrew([FunctionWorker(function) for _ in range(_checked_count(workers))])
     with closing(Dispatcher(crew)) as pool:
         yield pool

@@ -20,8 +20,9 @@ from typing import Any
 
 from pfgp_hpc.errors import InputError
 from pfgp_hpc.text import counted
+from pfgp_hpc.workers.client import MODEL_FAILED
 from pfgp_hpc.workers.executable import Executable
-from pfgp_hpc.workers.function import ImportedFunction
+from pfgp_hpc.workers.function import BoundFunction, import_function
 from pfgp_hpc.workers.launch import INPUTS_VARIABLE
 from pfgp_hpc.workers.outcome import Fault, RunFailed
 
@@ -53,11 +54,11 @@ def serve(
         raise InputError(f"--outputs must be {len(labels) or 'at least 1'}, not {outputs}.")
     names = _input_names(inputs)
 
-    model: ImportedFunction | Executable
+    model: BoundFunction | Executable
     if len(target) == 1 and (match := re.fullmatch(r"(.+\.py):(.*)", target[0])):
         if templates or copies or result or labels:
             raise InputError("--template, --copy, --result and --label apply only to a program.")
-        model = ImportedFunction(Path(match[1]), match[2], names)
+        model = BoundFunction(import_function(Path(match[1]), match[2]), match[2], names)
     elif len(target) == 1 and target[0].endswith(".py") and not templates:
         raise InputError(f"Name the function too: {target[0]}:FUNCTION.")
     elif names is None:
@@ -135,13 +136,16 @@ class ModelServer(ThreadingTCPServer):
                 output = self._model([float(value) for value in values], config)
         except RunFailed as failure:
             status = 400 if failure.fault is Fault.FINAL else 500
-            return _error(status, "ModelFailed", str(failure))
+            return _error(status, MODEL_FAILED, str(failure))
         except (Exception, SystemExit) as error:
             traceback.print_exc()
-            return _error(500, type(error).__name__, str(error))
+            return _error(500, MODEL_FAILED, f"{type(error).__name__}: {error}")
         if len(output) != self._outputs:
             found = f"the model gave {counted(len(output), 'number')}"
-            return _error(400, "InvalidOutput", f"{found}, but --outputs is {self._outputs}")
+            problem = f"{found}, but --outputs is {self._outputs}"
+            if isinstance(self._model, Executable):
+                problem += ". To pick a number, give the text before it with --label"
+            return _error(400, MODEL_FAILED, problem)
         return 200, {"output": [output]}
 
 

@@ -13,7 +13,7 @@ from pfgp_hpc.workers.client import (
     TimedOut,
     Unreachable,
 )
-from pfgp_hpc.workers.launch import Assignment, plan_launch
+from pfgp_hpc.workers.launch import Assignment, hint_at_dot_slash, plan_launch
 from pfgp_hpc.workers.outcome import Fault, Interrupted, RunFailed, ServerUnavailable
 from pfgp_hpc.workers.process import ServerProcess
 
@@ -248,7 +248,7 @@ class OwnServer(Server):
             if waited > patience:
                 raise ServerUnavailable(
                     f"The model's server did not answer within {patience:g} s. Check that it "
-                    "listens on the port in $PORT, or raise model.start_timeout."
+                    "listens on the port in $PORT, or raise model.start_timeout." + self._advice()
                 )
             with suppress(RunFailed):
                 client.model_names(min(patience, URL_SECONDS))
@@ -260,7 +260,19 @@ class OwnServer(Server):
                     return client
                 raise _PortLost(f"Another program took the server's port, {port}.")
             self._pause(min(0.02 + waited / 20, 1.0))
-        raise ServerUnavailable(f"The model's server {process.describe_exit()} before it answered.")
+        raise ServerUnavailable(
+            f"The model's server {process.describe_exit()} before it answered.{self._advice()}"
+        )
+
+    def _advice(self) -> str:
+        """For a command that has never answered, and so may be no server at all."""
+        command = self.spec.command
+        if not command or self.signature is not None or "serve" in command:
+            return ""
+        return hint_at_dot_slash(command[0], self.assignment.folder) + (
+            " model.command must start a UM-Bridge server. `pfgp serve` makes one of a plain "
+            'function or program, as in command = ["pfgp", "serve", "model.py:function"].'
+        )
 
 
 class _PortLost(ServerUnavailable):

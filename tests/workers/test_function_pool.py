@@ -21,6 +21,9 @@ def outcomes(function, points, workers=1, **settings):
     ("function", "output"),
     [
         (np.sum, [3.0]),
+        (lambda b, a: 10 * a + b, [12.0]),
+        (lambda b=0, a=0: 10 * a + b, [12.0]),
+        (lambda p, q: 10 * p + q, [12.0]),
         (lambda x: 2 * x, [2.0, 4.0]),
         (lambda x: (7, [x[:1], np.float32(0.5)]), [7.0, 1.0, 0.5]),
     ],
@@ -68,7 +71,15 @@ def test_leaving_does_not_wait_for_the_function():
     release.set()
 
 
+def test_one_parameter_gets_an_array_even_if_named_after_the_only_input():
+    with function_pool(lambda x: x[0]) as pool:
+        pool.start(ModelSpec(), None, ["x"])
+        assert pool.submit(0, [3]).result(PATIENCE).output == [3]
+
+
 def test_what_cannot_be_done_is_refused():
+    with pytest.raises(InputError, match="takes 3 arguments"):
+        outcomes(lambda p, q, r: 0, [])
     with pytest.raises(InputError, match="cannot be timed out"):
         outcomes(np.sum, [], timeout=1)
     with pytest.raises(InputError, match="workers must be from 1"):

@@ -12,12 +12,13 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from workers.support import PATIENCE, PFGP, listening
 
-from pfgp_hpc.errors import InputError
-from pfgp_hpc.workers.executable import Executable, fill, read_numbers
-from pfgp_hpc.workers.function import ImportedFunction
+from pfgp_hpc.errors import InputError, PfgpError
+from pfgp_hpc.workers.executable import Executable, fill
+from pfgp_hpc.workers.function import BoundFunction, import_function
 from pfgp_hpc.workers.outcome import RunFailed
 from pfgp_hpc.workers.pool import local_pool
-from pfgp_hpc.workers.serve import serve
+from pfgp_hpc.workers.printout import read_numbers
+from pfgp_hpc.workers.serve import ModelServer, serve
 from pfgp_hpc.workers.spec import ModelSpec
 
 FUNCTIONS = """
@@ -45,7 +46,7 @@ def folder(tmp_path, monkeypatch):
 
 @pytest.mark.parametrize("name", ["by_name", "in_order", "as_array"])
 def test_a_function_is_called_as_its_signature_asks(name):
-    function = ImportedFunction(Path("my model.py"), name, ["a", "b"])
+    function = BoundFunction(import_function(Path("my model.py"), name), name, ["a", "b"])
     assert function([1.0, 2.0], {}) == [12.0]
     assert function([1.0, 2.0], {"factor": 3}) == [36.0]
 
@@ -66,6 +67,8 @@ def test_a_function_is_called_as_its_signature_asks(name):
         (["my model.py:in_order"], {"outputs": 0}, "at least 1"),
         (["my model.py:in_order"], {"result": "out"}, "only to a program"),
         (["echo", "{{a}}"], {}, "--inputs"),
+        (["broken.py", "{{a}}"], {"inputs": "a"}, r'write "\./broken.py"'),
+        (["echo", "{{a}}"], {"inputs": "a", "labels": [""]}, "--label needs"),
         (["./solver", "{{a}}"], {"inputs": "a"}, "does not exist or is not executable"),
         (["echo", "{{a}}", "{{c}}"], {"inputs": "a,b"}, r"field \{\{b\}\}.*fields are: a, c"),
         (["echo"], {"inputs": "a", "templates": [Path("deck")]}, "template deck does not exist"),
@@ -102,7 +105,7 @@ def test_a_functions_failure_reaches_the_record(folder):
             pool.submit(0, point).result(PATIENCE) for point in ([4, 0], [4, 1], [-4, 0])
         )
     assert (good.output, nan.reason) == ([2.0, 0.0], "output 1 is NaN")
-    assert raised.reason.startswith("HTTP 500: ValueError")
+    assert raised.reason.startswith("ValueError: ")
     assert 'my model.py", line 9, in roots' in raised.log
 
 
@@ -130,6 +133,62 @@ def test_a_label_picks_the_number_after_its_last_occurrence():
 def test_a_label_never_picks_some_other_number(text):
     with pytest.raises(RunFailed, match="'stress'"):
         read_numbers(text, ["stress"])
+
+
+@pytest.mark.parametrize(
+    "line",
+    [
+        "STRESS = 19,786.9 psi",
+        "STRESS = 1,234,567",
+        "STRESS = 19.786,9",
+        "STRESS = 1.234.567",
+        "STRESS = 19 786.9",
+        "STRESS = 19'786.9",
+        "STRESS = 1.9 x 10^4",
+        "STRESS = 1.9E+ 4",
+        "STRESS 1 = 197.3",
+        "STRESS-1 (MPa): 197.3",
+        "STRESS 1 197.3",
+        "STRESS = 197.3\nALLOWABLE STRESS = 355",
+        "MAX. STRESS = 197.3\nMIN. STRESS = 3",
+        "STRESS = ****\nALLOWABLE STRESS = 355",
+        "STRAIN STRESS\n0.1 197.3",
+    ],
+)
+def test_a_doubtful_number_is_refused_with_its_line(line):
+    with pytest.raises(RunFailed) as refusal:
+        read_numbers(f"SOLVER 2.1\n{line}\nDONE", ["STRESS"])
+    assert all(part in str(refusal.value) for part in line.splitlines())
+
+
+@pytest.mark.parametrize(
+    ("label", "text"),
+    [
+        ("STRESS 1", "STRESS 1 = 197\nSTRESS 12 = 5"),
+        ("STRESS", "STRESS = 197 MPa\nPRESTRESS = 5\nSTRESS_MAX = 355"),
+        ("STRESS", "LINEAR STRESS ANALYSIS\nMAX STRESS = 5\nMAX STRESS = 197, STRAIN = 2"),
+        ("STRESS", "STRESS 197.0 STRAIN: 2"),
+        ("STRESS", "STRESS,STRAIN\nSTRESS: 197.0,0.25"),
+        ("\nSTRESS", "  STRESS = 197\nALLOWABLE STRESS = 355"),
+    ],
+)
+def test_a_label_finds_its_own_number_among_others(label, text):
+    assert read_numbers(text, [label]) == [197]
+
+
+def test_too_many_numbers_point_to_label():
+    with ModelServer(("127.0.0.1", 0), Executable(["echo", "1", "{{a}}"], ["a"]), 1, 1) as server:
+        _, reply = server.answer("/Evaluate", {"name": "forward", "input": [[2]]})
+    assert "--label" in reply["error"]["message"]
+
+
+@pytest.mark.parametrize(
+    ("command", "advice"),
+    [(["true"], "`pfgp serve` makes one"), (["broken.py"], r'write "\./broken.py"')],
+)
+def test_a_command_that_is_no_server_gets_advice(folder, command, advice):
+    with local_pool() as pool, pytest.raises(PfgpError, match=advice):
+        pool.start(ModelSpec(command=command), folder, ["a"])
 
 
 @settings(derandomize=True, max_examples=100, deadline=None, database=None)
