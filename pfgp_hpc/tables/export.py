@@ -12,6 +12,10 @@ from pfgp_hpc.store import Record, is_hdf5
 
 DETAILS = ("status", "origin", "iteration", "worker", "started", "finished", "attempts", "reason")
 
+_END_OF_HEADER = re.compile("".join(f",(?:run_)*{name}" for name in DETAILS).encode() + rb"\r?$")
+_HEADER_BYTES = 10_000_000
+_WORKBOOKS = (".xlsx", ".xls", ".xlsm", ".xlsb", ".ods")
+
 
 def as_text(cell: str) -> str:
     """Put an apostrophe wherever a spreadsheet, splitting at , or ; would start a formula."""
@@ -33,6 +37,11 @@ def export_runs(record: Record, path: Path | str) -> int:
         raise InputError(
             f"{path} is an HDF5 file, which the table would overwrite. Name a .csv file."
         )
+    if path.suffix.lower() in _WORKBOOKS:
+        raise InputError(
+            f"The table is CSV, not a workbook. Name it {path.with_suffix('.csv')}, which a "
+            "spreadsheet opens too."
+        )
     width = runs.output.shape[1]
     header = [as_text(name) for name in record.names]
     header += [f"output_{i}" for i in range(width)] if width > 1 else ["output"]
@@ -46,6 +55,11 @@ def export_runs(record: Record, path: Path | str) -> int:
     is_ascii = all(text.isascii() for text in (*header, *runs.reason[runs.failed]))
     encoding = "ascii" if is_ascii else "utf-8-sig"
     try:
+        if path.is_file() and path.stat().st_size and not _is_export(path):
+            raise InputError(
+                f"{path} exists and is not an earlier export, so it is left as it is. Choose "
+                "another name, or delete it first."
+            )
         path.parent.mkdir(parents=True, exist_ok=True)
         with path.open("w", encoding=encoding, errors="replace", newline="") as file:
             writer = csv.writer(file, lineterminator="\n")
@@ -57,6 +71,11 @@ def export_runs(record: Record, path: Path | str) -> int:
     except OSError as error:
         raise InputError(f"Cannot write the table {path}: {error.strerror}.") from None
     return len(rows)
+
+
+def _is_export(path: Path) -> bool:
+    with path.open("rb") as file:
+        return _END_OF_HEADER.search(file.readline(_HEADER_BYTES)) is not None
 
 
 def _cell(value: float | str) -> float | str:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import csv
 import re
 import unicodedata
+from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
@@ -20,6 +21,7 @@ if TYPE_CHECKING:
 MAX_OUTPUTS = 100_000
 _DELIMITERS = (",", ";", "\t", "|", " ")
 _LINES_SEARCHED = 200
+_TITLES_SHOWN = 30
 _CELLS_SEARCHED = 500_000
 _OUTPUT = re.compile(r"output(?:_?([0-9]{1,9})|_?\[([0-9]{1,9})\])?")
 _UNIT = re.compile(r"(.{1,200}?) ?(?:\[(.*)\]|\((.*)\))")
@@ -92,12 +94,36 @@ def _lacking(header: Header, job: Job) -> str | None:
             hint = suggest(name, list(header.others)[:100]).replace("Did you mean", "Is it")
             return f"there is no column for the input {quote(name)}.{hint}"
     if not header.outputs:
-        return "there is no column called output, or output_0, output_1, ..."
+        return f"there is no column called output, or output_0, output_1, ... {_found(header)}"
     for condition in job.failure.conditions:
         if (index := condition.output) not in header.outputs:
             return (
                 f"the job's failure condition uses output {index}, so there must be a column "
-                f"called output_{index}. Outputs are numbered from 0."
+                f"called output_{index}. Outputs are numbered from 0. {_found(header)}"
+            )
+    return None
+
+
+def _found(header: Header) -> str:
+    titles = [quote(cell) for cell in header.cells if cell]
+    return f"The columns are {', '.join([*titles[:_TITLES_SHOWN], '...'][: len(titles)])}."
+
+
+def output_unit_fault(unit: str, index: int, job: Job) -> str | None:
+    """What is wrong, if anything, with a column that gives the output `index` in `unit`."""
+    for condition in job.failure.conditions:
+        if not unit or not condition.unit or condition.output != index:
+            continue
+        is_same, is_scaled = _fold(unit) == _fold(condition.unit), abs(condition.scale) != 1
+        if not is_same and not is_scaled:
+            return (
+                f"{quote(condition.label)} is given in {quote(unit)}, not in the job's unit, "
+                f"{quote(condition.unit)}. Units are not converted."
+            )
+        if is_same and is_scaled:
+            return (
+                f"output {index} is given in {quote(unit)}, which is its unit after the job's "
+                f"scale of {condition.scale:g}. Give it unscaled, as the model returns it."
             )
     return None
 
@@ -120,19 +146,27 @@ class _Names:
     """The titles by which a job's inputs and outputs may go."""
 
     def __init__(self, job: Job) -> None:
-        self._inputs = job.inputs
+        self._job = job
         self._exact = {item.name: i for i, item in enumerate(job.inputs)}
         self._exact |= {as_text(item.name): i for i, item in enumerate(job.inputs)}
         folded = [_fold(item.name) for item in job.inputs]
         # Where a job has both "E" and "e", letter case matters for those two.
         self._folded = {name: i for i, name in enumerate(folded) if folded.count(name) == 1}
+        named = {
+            (_fold(c.name), c.output) for c in job.failure.conditions if c.name and c.scale == 1
+        }
+        uses = Counter(name for name, _ in named)
+        self._conditions = {name: output for name, output in named if uses[name] == 1}
 
     def identify(self, header: Header) -> Header:
-        for column, cell in enumerate(header.cells):
-            title, unit = " ".join(cell.split()), ""
-            if not self._meaning(title) and (match := _UNIT.fullmatch(title)):
-                title, unit = match[1], (match[2] or match[3] or "").strip()
-            if not (meaning := self._meaning(title)):
+        titles = [self._title_and_unit(cell) for cell in header.cells]
+        meanings = [self._meaning(title) for title, _ in titles]
+        for column, (cell, (title, unit)) in enumerate(zip(header.cells, titles, strict=True)):
+            meaning, output = meanings[column], self._conditions.get(_fold(title))
+            # A condition's name stands in for an output that has no column of its own.
+            if not meaning and output is not None and (False, output) not in meanings:
+                meaning = False, output
+            if not meaning:
                 header.others.setdefault(cell, column)
                 continue
             is_input, index = meaning
@@ -142,10 +176,22 @@ class _Names:
                 header.faults.append(f"the columns {quote(first)} and {quote(cell)} are the same.")
             elif index >= MAX_OUTPUTS:
                 header.faults.append(f"{quote(cell)} is past the limit of {MAX_OUTPUTS} outputs.")
-            elif is_input and (fault := unit_fault(unit, self._inputs[index])):
+            elif fault := self._unit_fault(unit, is_input, index):
                 header.faults.append(fault)
             columns[index] = column
         return header
+
+    def _unit_fault(self, unit: str, is_input: bool, index: int) -> str | None:
+        if is_input:
+            return unit_fault(unit, self._job.inputs[index])
+        return output_unit_fault(unit, index, self._job)
+
+    def _title_and_unit(self, cell: str) -> tuple[str, str]:
+        title = " ".join(cell.split())
+        is_known = self._meaning(title) or _fold(title) in self._conditions
+        if not is_known and (match := _UNIT.fullmatch(title)):
+            return match[1], (match[2] or match[3] or "").strip()
+        return title, ""
 
     def _meaning(self, title: str) -> tuple[bool, int] | None:
         """Whether `title` names an input or an output, and which."""

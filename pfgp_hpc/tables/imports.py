@@ -14,7 +14,7 @@ from pfgp_hpc.method.protocol import Array
 from pfgp_hpc.store import Runs, is_hdf5, read_record
 from pfgp_hpc.store.changes import model_differences
 from pfgp_hpc.tables.export import DETAILS, from_text
-from pfgp_hpc.tables.header import Header, find_header, split, unit_fault
+from pfgp_hpc.tables.header import Header, find_header, output_unit_fault, split, unit_fault
 from pfgp_hpc.tables.numbers import decimal_marks, read_number
 from pfgp_hpc.text import counted, located, quote, read_text
 
@@ -25,6 +25,16 @@ MAX_TABLE_BYTES = 100_000_000
 MAX_ROWS = 2_000_000
 MAX_NUMBERS = 20_000_000
 _STARTS_AS_NUMBER = re.compile(r"\W*\d")
+_TOTAL = re.compile(
+    r"(?:average|avg|(?:sub|grand )?total|sum|summe|mittelwert|durchschnitt|moyenne|promedio)s?\b",
+    re.IGNORECASE,
+)
+# These could also name a load case, so they count only at the foot of a table.
+_STATISTIC = re.compile(
+    r"(?:mean|median?|min(?:imum)?|max(?:imum)?|count|range|var(?:iance)?|cov|cv|sd|std"
+    r"|st(?:d|andard)?[. ]*(?:dev|abw)[\w.]*)(?: values?)?\W*",
+    re.IGNORECASE,
+)
 _NO_OUTPUT = "the imported table gives no output"
 
 # A line's number, from 1, and its cells.
@@ -45,7 +55,7 @@ def read_runs(path: Path | str, job: Job) -> Runs:
 
 def _read_table(lines: list[str], source: str, job: Job) -> Runs:
     header = find_header(lines, job)
-    rows = _without_units(_rows(lines, header), header, job)
+    rows, remarks = _without_statistics(_without_units(_rows(lines, header), header, job))
     width = max(header.outputs) + 1
     if len(rows) * (width + len(job.inputs)) > MAX_NUMBERS:
         raise InputError(f"its inputs and outputs come to more than {MAX_NUMBERS:,} numbers.")
@@ -65,7 +75,7 @@ def _read_table(lines: list[str], source: str, job: Job) -> Runs:
         title for title in header.others if title and title.removeprefix("run_") not in DETAILS
     ]
     listed = ", ".join([*map(quote, unused[:5]), "..."][: len(unused)])
-    remarks = [f"Ignored {counted(len(unused), 'column')}: {listed}."] if unused else []
+    remarks += [f"Ignored {counted(len(unused), 'column')}: {listed}."] if unused else []
     places = [f"line {number}" for number, _ in rows]
     return _usable(source, job, inputs, outputs, reasons, places, remarks)
 
@@ -105,8 +115,29 @@ def _without_units(rows: list[Row], header: Header, job: Job) -> list[Row]:
             for position, column in header.inputs.items():
                 if fault := unit_fault(cells[column].strip("[]()-"), job.inputs[position]):
                     raise InputError(f"line {number}: {fault}")
+            for index, column in header.outputs.items():
+                if fault := output_unit_fault(cells[column].strip("[]()-"), index, job):
+                    raise InputError(f"line {number}: {fault}")
             return rows[1:]
     return rows
+
+
+def _without_statistics(rows: list[Row]) -> tuple[list[Row], list[str]]:
+    """Drop the rows that sum up the others, and say so."""
+    dropped, in_footer = {}, True
+    for number, cells in reversed(rows):
+        label = next(filter(None, cells))
+        in_footer = in_footer and bool(_TOTAL.match(label) or _STATISTIC.fullmatch(label))
+        if in_footer or _TOTAL.match(label):
+            dropped[number] = label
+    if not dropped:
+        return rows, []
+    first = min(dropped)
+    remark = (
+        f"Left out {counted(len(dropped), 'row')} of statistics "
+        f"(line {first} is {quote(dropped[first])})."
+    )
+    return [row for row in rows if row[0] not in dropped], [remark]
 
 
 def _holds_data(cells: list[str], header: Header) -> bool:

@@ -63,6 +63,7 @@ SAVED = {
     "an error value first": each_row(lambda row: ",".join(c or "#N/A" for c in reversed(row))),
     "a pandas index": "".join(f"{i or ''},{r}\n" for i, r in enumerate(TABLE.splitlines())),
     "trailing delimiters": TABLE.replace("\n", ",,\n"),
+    "a footer": each_row(lambda row: ",".join(["run", *row])) + "Average,10,9,1\nMax:,12,9,1\n",
     "short row": TABLE.replace(",\n", "\n"),
     "empty rows": TABLE.replace("\n", "\n\n,,\n  \n"),
     "a title": f'Runs of "May, by load and output\n\n{TABLE}',
@@ -107,7 +108,7 @@ def test_names_that_differ_only_in_case_stay_apart(tmp_path):
             TABLE.replace("load", "laod"),
             "line 1: there is no column for the input 'load'. Is it 'l",
         ),
-        (TABLE.replace("output", "y"), "no column called output"),
+        (TABLE.replace("output", "y"), "output_1, ... The columns are 'load', 'Höhe', 'y'."),
         (TABLE.replace("output", "output_1"), "a column called output_0"),
         (TABLE.replace("output", "output,output_0"), "are the same"),
         (TABLE.replace("output", "output,output_999999"), "limit of 100000 outputs"),
@@ -129,6 +130,36 @@ def test_names_that_differ_only_in_case_stay_apart(tmp_path):
 def test_a_doubtful_table_is_refused_with_line_and_cause(tmp_path, content, message):
     with pytest.raises(InputError, match=re.escape(message)):
         read(tmp_path, content)
+
+
+@pytest.mark.parametrize(
+    ("title", "scale", "message"),
+    [
+        ("output [MPa]", 1, None),
+        ("Peak stress (MPa)", 1, None),
+        ("output,peak stress [ksi]", 1, None),
+        ("output [Pa]", 1e-6, None),
+        ("output [ksi]", 1, "line 1: 'peak stress' is given in 'ksi', not in the job's unit"),
+        ("peak stress [ksi]", 1, "given in 'ksi'"),
+        ("output\nkN,m,ksi", 1, "line 2: 'peak stress' is given in 'ksi'"),
+        ("output [MPa]", 1e-6, "Give it unscaled"),
+        ("peak stress", 1e-6, "no column called output"),
+    ],
+)
+def test_an_output_column_has_the_conditions_name_and_unit(tmp_path, title, scale, message):
+    keys = ("failure.name=peak stress", "failure.unit=MPa", f"failure.scale={scale}")
+    job, table = job_with(tmp_path, *keys), TABLE.replace("output", title)
+    if message is None:
+        np.testing.assert_array_equal(read(tmp_path, table, job).output, OUTPUTS)
+    else:
+        with pytest.raises(InputError, match=message):
+            read(tmp_path, table, job)
+
+
+def test_rows_of_statistics_are_reported_and_a_load_case_is_kept(tmp_path):
+    runs = read(tmp_path, "case,load,Höhe,output\nmax,12,1,2\nb,8,1,4\nAverage,10,1,3\n")
+    assert runs.output.tolist() == [[2], [4]]
+    assert "Left out 1 row of statistics (line 4 is 'Average')." in runs.remarks
 
 
 def test_a_table_past_the_limit_is_refused_unread(tmp_path):
@@ -225,6 +256,16 @@ def test_export_never_overwrites_a_campaign(campaign):
     with pytest.raises(InputError, match="would overwrite"):
         export_runs(campaign, campaign.path)
     assert len(read_record(campaign.path).evaluations) == 51
+
+
+def test_export_overwrites_only_an_export_and_writes_no_workbook(tmp_path, campaign):
+    (mine := tmp_path / "mine.csv").write_text(TABLE, encoding="utf-8")
+    with pytest.raises(InputError, match="not an earlier export"):
+        export_runs(campaign, mine)
+    assert mine.read_text(encoding="utf-8") == TABLE
+    with pytest.raises(InputError, match=r"not a workbook.*runs\.csv"):
+        export_runs(campaign, tmp_path / "runs.XLSX")
+    assert [export_runs(campaign, tmp_path / "runs.csv") for _ in range(2)] == [50, 50]
 
 
 def test_no_exported_text_is_a_formula(tmp_path):
