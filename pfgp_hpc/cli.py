@@ -25,6 +25,7 @@ if TYPE_CHECKING:
 
 RESUMABLE = 75
 _EXIT_CODES = {"signal": RESUMABLE, "time": RESUMABLE, "killed": RESUMABLE, "model_error": 1}
+_AUDIT_SIZE = "N runs can exclude a missed region of probability about 7/N, wherever it lies."
 
 app = typer.Typer(
     add_completion=False,
@@ -128,6 +129,8 @@ def run(
             with Store.open(output, job) as store, Progress() as progress:
                 record = store.record
                 progress.say(f"{job.title or job_file.name}: {_workers(pool.size)}, into {output}")
+                for warning in pool.warnings:
+                    progress.say(warning)
                 _abandonable(lambda: run_campaign(store, pool, interrupts, progress, imports))
         except InputError:
             if is_new and record and not len(record.evaluations):
@@ -208,7 +211,9 @@ def report(
 @app.command()
 def audit(
     file: CampaignFile,
-    evaluations: Annotated[int, Option(metavar="N", help="How many fresh simulations to spend.")],
+    evaluations: Annotated[
+        int | None, Option(metavar="N", help=f"How many fresh simulations to spend. {_AUDIT_SIZE}")
+    ] = None,
     workers: Workers = None,
     as_json: AsJson = False,
 ) -> None:
@@ -222,6 +227,8 @@ def audit(
     with open_pool(workers) as pool:
         if pool is None:
             return
+        if evaluations is None:
+            raise InputError(f"Give the audit's size, such as --evaluations 200. {_AUDIT_SIZE}")
         from pfgp_hpc.campaign.audit import require_server, run_audit
         from pfgp_hpc.report.progress import Progress
         from pfgp_hpc.report.summary import summarise_audit
@@ -229,6 +236,8 @@ def audit(
 
         with Store.open(file, None) as store, Progress(audit=True) as progress:
             require_server(store.record)
+            for warning in pool.warnings:
+                progress.say(warning)
             _abandonable(lambda: run_audit(store, pool, interrupts, progress, evaluations))
         words, figures = summarise_audit(store.record)
         _conclude(words, figures, as_json)

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from pfgp_hpc.campaign.edits import notice_edits
 from pfgp_hpc.campaign.interrupts import Interrupts
 from pfgp_hpc.campaign.loop import Watcher, drive, prepare
 from pfgp_hpc.campaign.session import Session, failures_to_retry, last_stop
@@ -27,6 +28,8 @@ def run_audit(
     """Audit the campaign's latest answer with `count` runs, or go on with that very audit."""
     record = store.record
     _check(record, count)
+    if news := notice_edits(store):
+        watcher.say(news)
     facts = {"started": interrupts.started, "workers": pool.size}
     audit = _same_audit(record, count)
     if audit and audit["verdict"]:

@@ -1,9 +1,12 @@
 """The one loop behind the command line, the Python API and the audit."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import closing
 from typing import Protocol
 
+import numpy as np
+
+from pfgp_hpc.campaign.edits import RETRY_DUE, failures_before_edit, notice_edits
 from pfgp_hpc.campaign.feeder import Feeder
 from pfgp_hpc.campaign.interrupts import Interrupts
 from pfgp_hpc.campaign.planner import Planner
@@ -41,12 +44,18 @@ def run_campaign(
     for runs in imports:
         job.check_run_count(f"The number of runs in {runs.source}", len(runs.input))
     planner = Planner(store, pool.size)
-    retried = failures_to_retry(record)
+    for news in filter(None, (*_job_changes(record), notice_edits(store))):
+        watcher.say(news)
+    mended = failures_before_edit(record)
+    if len(mended) and (done := int((~record.evaluations.pending).sum())) > planner.budget:
+        watcher.say(f"To repeat the failed simulations, set stop.max_evaluations to {done}.")
+        mended = mended[:0]
+    retried = np.union1d(failures_to_retry(record), mended)
     facts = {"started": interrupts.started, "workers": pool.size, "batch": planner.options.batch}
     if not imports and not len(retried) and (verdict := planner.verdict()):
         watcher.say(
             "This campaign is finished. A tighter tolerance or larger budget continues it. "
-            "If you have edited the model, start a new campaign file."
+            "If the model's answers have changed, start a new campaign file."
         )
         if last_stop(record, "run") != verdict:
             Session(store, "run", **facts).end(verdict)
@@ -55,6 +64,8 @@ def run_campaign(
     if len(retried):
         watcher.say(f"Trying {counted(len(retried), 'failed simulation')} again.")
         store.reopen(retried)
+    if record.values.get(RETRY_DUE) and not len(failures_before_edit(record)):
+        store.set(RETRY_DUE, False)
     with Session(store, "run", **facts) as session:
         feeder = prepare(store, pool, interrupts)
         for runs in imports:
@@ -68,6 +79,7 @@ def run_campaign(
         # Fresh points go first: they show whether the model is broken, or those inputs to blame.
         last = set() if aborts(record) else set(retried)
         feeder.enqueue(sorted(planner.unfinished(), key=last.__contains__))
+        feeder.enqueue(retried[record.evaluations.origin[retried] == "audit"])
         with closing(
             Proposer(planner, feeder, asynchronous=job.sampling.mode == "async")
         ) as proposer:
@@ -75,6 +87,22 @@ def run_campaign(
         spent = not planner.room() and not len(planner.unfinished())
         stop = planner.verdict() or ("budget" if spent else halt or "exhausted")
         session.end(stop, feeder.error, warnings=pool.warnings)
+
+
+def _job_changes(record: Record) -> Iterator[str]:
+    """What the user may not have meant to change, as by leaving out a --set."""
+    if not record.evaluations.ok.any() or (old := record.previous_job) is None:
+        return
+    new = record.job
+    if record.starts[-2]["question"] != record.question:
+        was, now = (job.failure.describe() for job in (old, new))
+        if old.model.on_error != new.model.on_error:
+            was += f' (on_error = "{old.model.on_error}")'
+            now += f' (on_error = "{new.model.on_error}")'
+        change = f"it was that {was}, and is now that {now}" if was != now else "in output or scale"
+        yield f"The failure condition differs from the last run's: {change}. The runs are reused."
+    if new.model.has_server and not old.model.has_server:
+        yield "The runs so far were made from Python. This job's model is taken to be the same."
 
 
 def prepare(store: Store, pool: Pool, interrupts: Interrupts) -> Feeder:

@@ -17,7 +17,8 @@ from pfgp_hpc.report import sheets, wording
 from pfgp_hpc.report.figures import course, drivers, views
 from pfgp_hpc.report.figures.canvas import Chart, styled
 from pfgp_hpc.report.findings import Findings
-from pfgp_hpc.report.summary import tolerance
+from pfgp_hpc.report.stopping import tolerance
+from pfgp_hpc.report.summary import is_only_a_bound
 from pfgp_hpc.store import Record, is_hdf5
 
 _FORMATS = ("png", "pdf")
@@ -95,6 +96,7 @@ def _render(findings: Findings, charts: dict[str, list[Chart]]) -> str:
         sheets=sheets,
         wording=wording,
         tolerance=tolerance(findings.job),
+        is_bound=is_only_a_bound(findings.record),
         written=sheets.moment(time.time()),
         version=pfgp_hpc.__version__,
     )

@@ -7,12 +7,18 @@ from rich.console import Console
 from rich.table import Table
 
 from pfgp_hpc.job import Job
+from pfgp_hpc.method import readings
 from pfgp_hpc.problem.space import LEVELS
-from pfgp_hpc.report.summary import labelled, tolerance
+from pfgp_hpc.report.stopping import tolerance
+from pfgp_hpc.report.summary import labelled
 from pfgp_hpc.report.wording import duration, named, percent
 from pfgp_hpc.text import counted
 
 _OUTPUTS_SHOWN = 12
+_MEDIANS_FAIL = (
+    "The medians already fail, so failure is probably common. If you expect it to be rare, check "
+    "the units, the threshold, and whether failure is above or below it."
+)
 
 
 def describe_job(job: Job) -> str:
@@ -45,6 +51,8 @@ def describe_outcome(job: Job, model: str, output: list[float], seconds: float) 
         verdict = "is" if condition.margin(np.array([output]))[0] >= 0 else "is not"
         side = "above" if condition.sign > 0 else "below"
         notes.append(("", f"{condition.label} = {value}, which {verdict} {side} the threshold"))
+    if readings.failures(job.failure.margins(np.array([output])), job.failure.join, False)[0]:
+        notes.append(("Note", _MEDIANS_FAIL))
     return "\n".join([*labelled(notes), "", "The job is ready to run."])
 
 

@@ -7,34 +7,14 @@ from dataclasses import asdict, dataclass, field
 from statistics import NormalDist
 from typing import Any
 
-from pfgp_hpc.job import Job
-from pfgp_hpc.method.protocol import MAX_SURROGATE_RUNS, Assessment, Interval
+from pfgp_hpc.method import readings
+from pfgp_hpc.method.protocol import MAX_SURROGATE_RUNS, Interval
+from pfgp_hpc.report.stopping import why
 from pfgp_hpc.report.timing import Seconds, time_spent, worker_warnings
 from pfgp_hpc.report.wording import duration, ends, percent, printable, probability
 from pfgp_hpc.store import Record, driver_alive
 from pfgp_hpc.text import counted
 
-_RESUME = "Run the same command again to go on."
-WHY = {
-    "tolerance": "It stopped because the interval meets the tolerance of {tolerance}.",
-    "budget": "It stopped because the budget of {budget} is spent, and the tolerance of "
-    "{tolerance} is not confirmed. Raise stop.max_evaluations and run it again to go on{needed}.",
-    "failed_region": "It stopped because more simulations cannot narrow the interval to "
-    "{tolerance}: the model gives no answer in part of the input space, and the interval spans "
-    "both readings of that part.",
-    "nodes": "It stopped because more simulations cannot narrow the interval to {tolerance}: "
-    "what is left is integration error. Set interval.nodes higher and run it again to go on.",
-    "exhausted": "It stopped short of the tolerance of {tolerance} because the method has no "
-    "further points to propose.",
-    "time": f"It stopped early, at max_time. {_RESUME}",
-    "signal": f"It stopped early, on a signal. {_RESUME}",
-    "killed": f"Its driver ended without warning. No finished simulation is lost. {_RESUME}",
-    "model_error": "It stopped because of the model. {error}\nMend the model and run the same "
-    "command again, which repeats the simulations that caused the stop.",
-    "error": "It stopped on an error: {error}",
-    "running": "It is still running.",
-    "waiting": "It is waiting for the next ask or tell.",
-}
 _READINGS = {
     "unknown": "the interval allows for their being either safe or failures",
     "failure": "they count as failures",
@@ -45,8 +25,6 @@ _DISAGREEMENT = "The audit disagrees with the campaign, so do not rely on the ca
 _PAST_LIMIT = f"The surrogate learns from the first {MAX_SURROGATE_RUNS:,} answers and no more."
 _WORDS = ("headline", "why", "details")
 _WIDTH = 100
-# A forecast of more than this many times the runs so far is not worth passing on.
-_FURTHEST_FORECAST = 100
 
 
 @dataclass(frozen=True)
@@ -126,7 +104,7 @@ def summarise(record: Record) -> Summary:
         )
     ]
     warnings = [*(assessment.warnings if assessment else ()), *session.get("warnings", [])]
-    warnings += worker_warnings(record)
+    warnings += [*worker_warnings(record), *_edit_warnings(record)]
     if history and history[-1].has_surrogate and runs.ok.sum() > MAX_SURROGATE_RUNS:
         warnings.append(_PAST_LIMIT)
     if audit and audit.agrees is False and audit.campaign == interval:
@@ -148,9 +126,9 @@ def summarise(record: Record) -> Summary:
         conditions=conditions,
         audit=audit,
         headline=_headline(record, interval, confidence),
-        why=_why(record, session, assessment),
+        why=why(record, session, assessment),
         details=[
-            *_findings(interval, conditions, audit),
+            *_findings(interval, conditions, audit, is_bound=is_only_a_bound(record)),
             *_simulations(record),
             ("Time", _time(seconds, busy_share)),
         ],
@@ -163,11 +141,11 @@ def summarise_audit(record: Record) -> tuple[str, dict[str, Any]]:
     seconds, busy_share = time_spent(record, audit=True)
     figures = asdict(audit) if audit else {}
     words = [_wrap(figures.pop("sentence", "The audit has not begun."))]
-    warnings = [*session.get("warnings", []), *worker_warnings(record)]
+    warnings = [*session.get("warnings", []), *worker_warnings(record), *_edit_warnings(record)]
     if audit and audit.agrees is False:
         warnings.append(_DISAGREEMENT)
     if session["stop"] != "budget":
-        words.append(_wrap(_why(record, session, None)))
+        words.append(_wrap(why(record, session, None)))
     notes = [("Time", _time(seconds, busy_share)), *(("Warning", each) for each in warnings)]
     figures |= {"iterations": len(record.current_history), "stop_reason": session["stop"]}
     figures |= {"warnings": warnings, "seconds": asdict(seconds)}
@@ -179,6 +157,17 @@ def reliability_index(failure_probability: float) -> float | None:
     return 0.0 - NormalDist().inv_cdf(failure_probability) if 0 < failure_probability < 1 else None
 
 
+def is_only_a_bound(record: Record) -> bool:
+    """Whether no failure has been seen, so that an estimate would be mere extrapolation."""
+    if not (history := record.current_history):
+        return False
+    job, runs, interval = record.job, record.evaluations, history[-1].assessment.interval
+    if interval.estimate == 0 or interval.lower > 0:
+        return interval.estimate == 0
+    margins = job.failure.margins(runs.output[~runs.pending])
+    return not readings.failures(margins, job.failure.join, job.model.on_error == "failure").any()
+
+
 def last_session(record: Record, *, audit: bool) -> dict[str, Any]:
     """The campaign's latest session, or the audit's, with a "stop" even if it has not ended."""
     sessions: list[dict[str, Any]] = record.values.get("sessions", [])
@@ -187,12 +176,6 @@ def last_session(record: Record, *, audit: bool) -> dict[str, Any]:
     is_latest = not sessions or session is sessions[-1]
     alive = record.path is None or driver_alive(record.path)
     return {"stop": "running" if alive and is_latest else "killed"} | session
-
-
-def tolerance(job: Job) -> str:
-    given = [f"{job.stop.abs_tol:g}"] if job.stop.abs_tol else []
-    given += [percent(job.stop.rel_tol)] if job.stop.rel_tol else []
-    return " or ".join(given) or "zero"
 
 
 def labelled(notes: list[tuple[str, str]]) -> list[str]:
@@ -214,7 +197,7 @@ def _headline(record: Record, interval: Interval | None, confidence: float) -> s
     event = f"probability that {record.job.failure.describe()}"
     if interval is None:
         return f"There is no estimate yet of the {event}."
-    if interval.estimate == 0:
+    if is_only_a_bound(record):
         return (
             f"The {event} is at most {probability(interval.upper)}, "
             f"with {percent(confidence)} confidence."
@@ -226,25 +209,19 @@ def _headline(record: Record, interval: Interval | None, confidence: float) -> s
     )
 
 
-def _why(record: Record, session: dict[str, Any], assessment: Assessment | None) -> str:
-    needed = assessment.runs_needed if assessment else None
-    if needed and needed > _FURTHEST_FORECAST * len(record.evaluations):
-        needed = None
-    return WHY[session["stop"]].format(
-        tolerance=tolerance(record.job),
-        budget=counted(record.job.stop.max_evaluations or 0, "simulation"),
-        needed=f"; about {needed:,} more should do" if needed else "",
-        error=session.get("error", ""),
-    )
-
-
 def _findings(
-    interval: Interval | None, conditions: list[ConditionSummary], audit: AuditSummary | None
+    interval: Interval | None,
+    conditions: list[ConditionSummary],
+    audit: AuditSummary | None,
+    *,
+    is_bound: bool,
 ) -> Iterator[tuple[str, str]]:
     if interval:
         index, least, most = map(
             reliability_index, (interval.estimate, interval.upper, interval.lower)
         )
+        if is_bound:
+            index = None
         if index is not None and least is not None and most is not None:
             yield "Reliability index", f"{index:z.2f} ({least:z.2f} to {most:z.2f})"
         elif least is not None:
@@ -280,6 +257,16 @@ def _simulations(record: Record) -> Iterator[tuple[str, str]]:
         yield "Failed runs", f"{failed:,} gave no answer; {reading}. {which}: {reason}"
     for account in record.values.get("imports", []):
         yield "Imported", account
+
+
+def _edit_warnings(record: Record) -> Iterator[str]:
+    for version in record.values.get("model_versions", []):
+        if version["edited"]:
+            yield (
+                f"The model was edited ({', '.join(version['edited'])}) after it had given "
+                f"{counted(version['answers'], 'answer')}, which are still used. If the edit "
+                "changes them, this result is not the new model's: start a new campaign file."
+            )
 
 
 def _time(seconds: Seconds, busy_share: float | None) -> str:

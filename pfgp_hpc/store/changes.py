@@ -40,7 +40,8 @@ def same_question(old: Job, new: Job) -> bool:
 
 def model_differences(old: Job, new: Job) -> Iterator[str]:
     """In what the server is asked for."""
-    if old.model.name and new.model.name and old.model.name != new.model.name:
+    is_now_served = new.model.has_server and not old.model.has_server
+    if old.model.name and new.model.name not in (None, old.model.name) and not is_now_served:
         yield _was("model.name", old.model.name, new.model.name)
     yield from _table_differences("model.config", old.model.config, new.model.config)
 

@@ -147,15 +147,22 @@ class Record:
     def job(self) -> Job:
         """The job as it was last run, overrides included."""
         if self._job is None:
-            from pfgp_hpc.job import Job  # SciPy is slow to load, and `export` has no use for it
-
-            start = self.starts[-1]
-            folder = Path(start["folder"])
-            if self.path and not folder.is_dir():  # perhaps moved along with the record
-                moved = (self.path.parent / start["relative_folder"]).resolve()
-                folder = moved if moved.is_dir() else folder
-            self._job = Job.from_dict(start["settings"], folder, text=start["text"])
+            self._job = self._job_of(self.starts[-1])
         return self._job
+
+    @property
+    def previous_job(self) -> Job | None:
+        """The job of the start before the last."""
+        return self._job_of(self.starts[-2]) if len(self.starts) > 1 else None
+
+    def _job_of(self, start: dict[str, Any]) -> Job:
+        from pfgp_hpc.job import Job  # SciPy is slow to load, and `export` has no use for it
+
+        folder = Path(start["folder"])
+        if self.path and not folder.is_dir():  # perhaps moved along with the record
+            moved = (self.path.parent / start["relative_folder"]).resolve()
+            folder = moved if moved.is_dir() else folder
+        return Job.from_dict(start["settings"], folder, text=start["text"])
 
     def evidence(self) -> Evidence:
         """The rows that are `in_campaign`, as a learner sees them."""

@@ -71,7 +71,8 @@ class Store:
         if record.evaluations.ok.any():
             size = record.output_size or max(record.evaluations.output.shape[1], output_size or 0)
             found = []
-            if name and record.model_name and name != record.model_name:
+            is_renamed = name and record.model_name and name != record.model_name
+            if is_renamed and not _is_function_now_served(record):
                 found.append(f"the model was {quote(record.model_name)} and is now {quote(name)}")
             if output_size and output_size != size:
                 found.append(f"the model had {counted(size, 'output')} and now has {output_size}")
@@ -198,6 +199,16 @@ def _start(record: Record, job: Job) -> Entry:
         "versions": _versions(),
     }
     return {"start": start}
+
+
+def _is_function_now_served(record: Record) -> bool:
+    """Whether the recorded name is a Python function's, which says nothing about a server's."""
+    models = (start["settings"].get("model", {}) for start in record.starts)
+    return record.job.model.has_server and any(
+        model.get("name") == record.model_name
+        and not any(map(model.get, ("command", "url", "image")))
+        for model in models
+    )
 
 
 def _versions() -> dict[str, str]:

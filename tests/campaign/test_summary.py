@@ -5,11 +5,17 @@ import time
 import numpy as np
 import pytest
 from campaign.harness import INPUTS, Model
+from files.samples import add_results, plain_job
 
 import pfgp_hpc
-from pfgp_hpc.method.protocol import Interval
+from pfgp_hpc.campaign.session import Session
+from pfgp_hpc.job import Job
+from pfgp_hpc.method.protocol import Assessment, Interval
+from pfgp_hpc.report.problem import describe_outcome
+from pfgp_hpc.report.summary import summarise
 from pfgp_hpc.report.timing import is_serial
 from pfgp_hpc.report.wording import duration, ends, probability
+from pfgp_hpc.store import Iteration, Store
 
 DIRECT = {"sampling": {"method": "monte-carlo"}}
 
@@ -24,6 +30,47 @@ def test_no_failure_gives_a_bound_and_valid_json():
     assert "Reliability index at least 1.80" in words(result)
     assert "budget of 100 simulations is spent" in words(result)
     assert json.loads(json.dumps(result.to_dict(), allow_nan=False))["reliability_index"] is None
+
+
+def stopped_at_budget(interval, outputs, needed=None):
+    """The words on a campaign with a budget of 2, a tolerance of 0.01 and failure above 3.25."""
+    job = Job.from_dict(plain_job().settings | {"stop": {"abs_tol": 0.01, "max_evaluations": 2}})
+    with Store.open(None, job) as store:
+        add_results(store, [[10, 1]] * len(outputs), outputs)
+        assessment = Assessment(interval=Interval(*interval), runs_needed=needed)
+        store.add_iteration(Iteration(evaluations=len(outputs), assessment=assessment))
+        Session(store, "ask", started=0, workers=1, batch=4).end("budget")
+        return words(summarise(store.record))
+
+
+def test_the_budget_to_ask_for_counts_the_runs_that_have_passed_the_present_one():
+    text = stopped_at_budget((0.1, 0.05, 0.15), [[4]] * 10, needed=7)
+    assert "0.01 is not met. To go on, set stop.max_evaluations to about 17 " in text
+    assert "on_error" not in text
+    assert "max_evaluations above 10 " in stopped_at_budget((0.1, 0.05, 0.15), [[4]] * 10)
+
+
+def test_an_interval_that_meets_the_tolerance_is_said_to_await_the_probes():
+    text = stopped_at_budget((0.1, 0.095, 0.105), [[4], None])
+    assert "meets the tolerance of 0.01, but has not yet survived the final probes" in text
+    assert "on_error" not in text
+
+
+def test_failed_runs_are_named_as_what_may_block_the_tolerance():
+    assert "may be on_error" in stopped_at_budget((0.1, 0.095, 0.15), [[4], None])
+
+
+def test_an_estimate_is_not_headlined_before_a_failure_is_seen():
+    text = stopped_at_budget((1e-9, 0, 0.02), [[1], [2]])
+    assert "is at most 0.0200" in text
+    assert "Reliability index at least 2.05" in text
+    assert "is 1.00e-09" in stopped_at_budget((1e-9, 0, 0.02), [[1], [4]])
+
+
+@pytest.mark.parametrize("output", [3.0, 4.0])
+def test_check_notes_when_the_medians_fail(output):
+    text = describe_outcome(plain_job(), "beam", [output], 1.0)
+    assert ("medians already fail" in text) == (output > 3.25)
 
 
 def test_runs_that_the_surrogate_leaves_out_are_warned_of(monkeypatch):
