@@ -44,7 +44,7 @@ def papers_budget(name: str) -> Problem:
     initial, batch, budget = BUDGETS[name]
     return papers_method(name).with_settings(
         sampling={"initial": initial, "batch": batch},
-        stop={"confidence": 0.9, "abs_tol": 1e-12, "max_evaluations": budget},
+        stop={"confidence": 0.9, "abs_tol": 0, "max_evaluations": budget},
     )
 
 

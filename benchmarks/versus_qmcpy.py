@@ -72,7 +72,7 @@ def our_campaign(skipping: bool) -> tuple[float, float, float]:
         sampling={"initial": FIRST, "batch": BATCH, "rule": "error-density"},
         surrogate={"refit": "never"},
         interval={"method": "markov", "nodes": NODES},
-        stop={"confidence": 0.9, "abs_tol": 1e-12, "max_evaluations": BUDGET},
+        stop={"confidence": 0.9, "abs_tol": 0, "max_evaluations": BUDGET},
     )
     with TemporaryDirectory() as folder:
         path = Path(folder, "ishigami.h5")

@@ -29,23 +29,31 @@ def follow(
     slopes at the mean. `uniforms` (n, d + 1) are shifted and used anew in each round.
     """
     dimension = uniforms.shape[1] - 1
-    scales = np.minimum(np.sqrt(1 + _DEFENCE_RADII**2 / dimension), _WIDEST)
-    defence = Mixture.centred(dimension, scales, _DEFENCE_SHARES)
-    mixture = Mixture.centred(dimension, scales, np.ones(len(scales)))
+    mixture = _defence(dimension, np.ones(len(_DEFENCE_RADII)))
     for round_ in range(_ROUNDS):
         points, log_weights = mixture.draw((uniforms + rng.random(dimension + 1)) % 1)
         weights, power = _temper(log_weights + log_chance(points))
-        fitted = _fit(points, weights, rng)
-        radii = np.linalg.norm(fitted.centres, axis=1, keepdims=True)
-        shares = np.sqrt(fitted.shares)  # Minor regions get more than their part.
-        mixture = replace(
-            fitted,
-            centres=fitted.centres * FARTHEST / np.maximum(radii, FARTHEST),
-            shares=shares / shares.sum(),
-        ).blend(defence, _DEFENCE_SHARES.sum())
+        mixture = around(points, weights, rng)
         if round_ and power > 0.6:
             break
     return mixture
+
+
+def around(points: Array, weights: Array, rng: np.random.Generator) -> Mixture:
+    """A defended mixture that fits points (n, d) with weights (n,) that sum to 1."""
+    fitted = _fit(points, weights, rng)
+    radii = np.linalg.norm(fitted.centres, axis=1, keepdims=True)
+    shares = np.sqrt(fitted.shares)  # Minor regions get more than their part.
+    return replace(
+        fitted,
+        centres=fitted.centres * FARTHEST / np.maximum(radii, FARTHEST),
+        shares=shares / shares.sum(),
+    ).blend(_defence(points.shape[1], _DEFENCE_SHARES), _DEFENCE_SHARES.sum())
+
+
+def _defence(dimension: int, shares: Array) -> Mixture:
+    scales = np.minimum(np.sqrt(1 + _DEFENCE_RADII**2 / dimension), _WIDEST)
+    return Mixture.centred(dimension, scales, shares)
 
 
 def _temper(log_weights: Array) -> tuple[Array, float]:

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from pfgp_hpc.method.density import around
 from pfgp_hpc.method.event import Event
 from pfgp_hpc.method.nodes import FEWEST_NODES, Integral, Nodes
 from pfgp_hpc.method.protocol import Interval, Options
@@ -13,6 +14,7 @@ from pfgp_hpc.method.witnesses import WITNESSES, Witnesses
 
 # Nodes are added until they cause no more than this share of the half-width.
 _INTEGRATION_SHARE = 0.05
+_GUIDES, _FEWEST_GUIDES = 2**13, 32
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -75,12 +77,27 @@ def bound(event: Event, nodes: Nodes, options: Options, runs: int) -> Bounds:
     mixture, method = nodes.density(event, runs), options.interval
     most = options.nodes or nodes.affordable(runs)
     count, integral = options.nodes or FEWEST_NODES, None
+
+    def bounds_of(integral: Integral) -> Bounds:
+        return Bounds.of(integral, options, generator(options.seed, "paths", runs))
+
     while True:
         integral = nodes.integrate(event, mixture, count, integral)
-        bounds = Bounds.of(integral, options, generator(options.seed, "paths", runs))
-        estimate, own = bounds.by_method[method]
+        bounds = bounds_of(integral)
+        (estimate, own), whole = bounds.by_method[method], bounds.half_width(method)
         # A surrogate that is nearly exact would otherwise call for nodes without end.
-        enough = max(own / (1 - _INTEGRATION_SHARE), options.tolerance(estimate) / 3)
-        if bounds.half_width(method) <= enough or 2 * count > most:
+        if whole <= max(own / (1 - _INTEGRATION_SHARE), options.tolerance(estimate) / 3):
             return bounds
+        if 2 * count > most:
+            break
         count *= 4 if 4 * count <= most else 2
+
+    # The search for a density can go astray on a sharp surrogate, where the chance of failure is
+    # least right beside the boundary. The failing nodes then show better where to look.
+    failing = np.flatnonzero(integral.predicted)[:_GUIDES]
+    is_astray = whole > max(2 * own, options.tolerance(estimate)) and not mixture.is_standard
+    if not is_astray or len(failing) < _FEWEST_GUIDES:
+        return bounds
+    weights, rng = integral.weights[failing], generator(options.seed, "guides", runs)
+    mixture = around(integral.points[failing], weights / weights.sum(), rng)
+    return bounds_of(nodes.integrate(event, mixture, count))
