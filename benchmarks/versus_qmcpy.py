@@ -24,6 +24,7 @@ from pfgp_hpc.method.nodes import CERTAIN
 from pfgp_hpc.method.parallel import serial_libraries
 from pfgp_hpc.method.posterior import Posterior
 from pfgp_hpc.method.prior import Prior
+from pfgp_hpc.method.sweep import Sweep
 
 NODES, FIRST, BATCH, BUDGET = 2**20, 128, 16, 256
 LENGTH = 0.7
@@ -39,14 +40,19 @@ def sweep_data(runs: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     return x, ishigami(x) / 4, rng.random((NODES, 3))
 
 
-def our_sweep(runs: int) -> tuple[float, float]:
-    """Mean and variance at every node, with nothing skipped: seconds, and E[p]."""
+def our_sweep(runs: int, skipping: bool) -> tuple[float, float]:
+    """Seconds, and E[p]. Without `skipping`, every node gets its full mean and variance."""
     x, y, nodes = sweep_data(runs)
     prior = Prior(kernel="matern52", lengths=(LENGTH,) * 3, constant=0.0)
     with serial_libraries():
         began = time.perf_counter()
-        mean, variance = Posterior.of(prior, x, y, np.full(runs, 1e-6)).predict(nodes)
-    return time.perf_counter() - began, ndtr(-mean / np.sqrt(variance)).mean()
+        posterior = Posterior.of(prior, x, y, np.full(runs, 1e-6))
+        if skipping:
+            scores = Sweep(posterior, nodes, CERTAIN["plain"]).scores(posterior)
+        else:
+            mean, variance = posterior.predict(nodes)
+            scores = mean / np.sqrt(variance)
+    return time.perf_counter() - began, ndtr(-scores).mean()
 
 
 def their_sweep(runs: int) -> tuple[float, float]:
@@ -112,8 +118,12 @@ def main() -> None:
     with ProcessPoolExecutor(1, get_context("spawn"), max_tasks_per_child=1) as pool:
         print("| One sweep | Runs | Seconds | E[p] | Peak memory (MB) |\n" + "| --- " * 5 + "|")
         for runs in (128, 512):
-            for label, function in (("pfgp-hpc", our_sweep), ("QMCPy", their_sweep)):
-                seconds, mean, peak = pool.submit(with_peak, function, runs).result()
+            for label, *call in (
+                ("pfgp-hpc", our_sweep, runs, True),
+                ("pfgp-hpc, no node skipped", our_sweep, runs, False),
+                ("QMCPy", their_sweep, runs),
+            ):
+                seconds, mean, peak = pool.submit(with_peak, *call).result()
                 print(f"| {label} | {runs} | {seconds:.2f} | {mean:.5f} | {peak:.0f} |", flush=True)
         print("\n| Campaign | Driver seconds | Estimate | Half-width | Peak memory (MB) |")
         print("| --- " * 5 + "|")
