@@ -41,12 +41,18 @@ class Sweep:
         for stop in stops:
             seen = self._seen[nodes]
             for start in np.flatnonzero(np.bincount(seen)[:stop]).tolist():
-                group = nodes[seen == start]
-                moments = self._moments.take(group, axis=1)
-                posterior.refine(self._x.take(group, axis=0), moments, start, stop)
-                (mean[group], variance[group]), self._seen[group] = moments, stop
+                self._advance(posterior, nodes[seen == start], start, stop)
             limits = bounds[self._seen[nodes]] * posterior.floored(variance[nodes])
             nodes = nodes[mean[nodes] ** 2 < limits]
         scores = np.copysign(np.inf, mean)
         scores[nodes] = mean[nodes] / (inflation * np.sqrt(posterior.floored(variance[nodes])))
         return scores
+
+    def _advance(self, posterior: Posterior, nodes: np.ndarray, start: int, stop: int) -> None:
+        if len(nodes) == len(self._x):  # As at first. There is then nothing to pick out and copy.
+            posterior.refine(self._x, self._moments, start, stop)
+        else:
+            moments = self._moments.take(nodes, axis=1)
+            posterior.refine(self._x.take(nodes, axis=0), moments, start, stop)
+            self._moments[0][nodes], self._moments[1][nodes] = moments
+        self._seen[nodes] = stop
