@@ -118,7 +118,7 @@ def torment(
 
 
 def _in_flight(folder: Path, file: Path, since: float) -> list[tuple[float, ...]]:
-    """The points that a server has finished in this session, but that the record still awaits."""
+    """The points that a server has finished since the start, but that the record still awaits."""
     if not file.exists():
         return []
     stored = read_record(file).evaluations
