@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any, Protocol
 
 from pfgp_hpc.errors import InputError, PfgpError
-from pfgp_hpc.workers.guards import StaleCheck
+from pfgp_hpc.workers.guards import StaleCheck, check_sharing
 from pfgp_hpc.workers.launch import Assignment
 from pfgp_hpc.workers.outcome import (
     Attempt,
@@ -77,6 +77,7 @@ class Dispatcher:
         self._draining = False
 
     def start(self, spec: ModelSpec, folder: Path, input_names: Sequence[str]) -> ModelInfo:
+        check_sharing(spec, self.size)
         everyone = range(self.size)
         seats = self._gather([self._crew.call(worker, "seat") for worker in everyone])
         urls = spec.url or []
@@ -102,7 +103,7 @@ class Dispatcher:
                     f"but {_describe(ready.model)} to worker {worker}."
                 )
             if spec.known and ready.known_output:
-                self._stale.remember(-1 - worker, spec.known.input, ready.known_output)
+                self._stale.screen(spec.known.input, ready.known_output)
         self._spec, self._output_size = spec, found[0].model.output_size
         self._slots = [
             Slot(each.worker, each.urls[0] if urls else each.worker) for each in assignments
@@ -176,7 +177,7 @@ class Dispatcher:
         with self._lock:
             slot.busy = False
             try:
-                self._judge(task, slot, self._screen(task, slot, call.result()))
+                self._judge(task, slot, self._screen(task, call.result()))
             except ServerUnavailable as error:
                 self._slots.remove(slot)
                 self._last_loss = str(error)
@@ -188,7 +189,7 @@ class Dispatcher:
                 task.future.set_exception(error)
             self._assign()
 
-    def _screen(self, task: Task, slot: Slot, attempt: Attempt) -> Attempt:
+    def _screen(self, task: Task, attempt: Attempt) -> Attempt:
         """The checks that need the replies of all workers."""
         output = attempt.output
         if output is None:
@@ -197,10 +198,8 @@ class Dispatcher:
         if len(output) != self._output_size:
             reason = f"the result has {len(output)} values, not {self._output_size}"
             return replace(attempt, output=None, fault=Fault.FINAL, reason=reason)
-        if self._spec.reject_stale:
-            if reason := self._stale.objection(task.values, output):
-                return replace(attempt, output=None, fault=Fault.RETRY, reason=reason)
-            self._stale.remember(slot.worker, task.values, output)
+        if self._spec.reject_stale and (reason := self._stale.screen(task.values, output)):
+            return replace(attempt, output=None, fault=Fault.RETRY, reason=reason)
         return attempt
 
     def _judge(self, task: Task, slot: Slot, attempt: Attempt) -> None:

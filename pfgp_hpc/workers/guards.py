@@ -1,7 +1,9 @@
 """Which replies to believe."""
 
 import math
+from array import array
 from collections.abc import Callable, Sequence
+from hashlib import sha256
 
 from pfgp_hpc.errors import InputError
 from pfgp_hpc.workers.outcome import Fault, RunFailed, ServerUnavailable
@@ -58,22 +60,29 @@ def try_known_run(
     return output
 
 
+def check_sharing(spec: ModelSpec, workers: int) -> None:
+    """Refuse to look for stale replies where a copy could arrive before its original."""
+    if spec.reject_stale and spec.url and workers > len(spec.url):
+        raise InputError(
+            f"model.reject_stale needs a server for each worker, but there are {workers} workers "
+            f"and model.url lists {len(spec.url)}: a shared server's replies can overtake each "
+            "other. Use fewer workers, or list a load balancer once for each server behind it."
+        )
+
+
 class StaleCheck:
     """Spots a server that hides a failed solve by answering with whatever it had before.
 
-    Workers may share a server, so a reply is compared with the latest of every worker.
+    Behind a load balancer that may be any earlier reply, to any worker.
     """
 
     def __init__(self) -> None:
-        self._latest: dict[int, tuple[list[float], list[float]]] = {}
+        self._inputs: dict[bytes, list[float]] = {}  # by the digest of their outputs
 
-    def remember(self, worker: int, values: list[float], output: list[float]) -> None:
-        self._latest[worker] = (values, output)
-
-    def objection(self, values: list[float], output: list[float]) -> str:
-        """Why the reply is stale; empty if it is not."""
+    def screen(self, values: list[float], output: list[float]) -> str:
+        """Why the reply is stale. Empty if it is not, and then it is remembered."""
         if not any(output):
             return "stale reply: every output is zero"
-        if any(output == old and values != other for other, old in self._latest.values()):
+        if self._inputs.setdefault(sha256(array("d", output)).digest(), values) != values:
             return "stale reply: it repeats the outputs of another input"
         return ""

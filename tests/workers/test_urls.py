@@ -67,16 +67,22 @@ def test_points_behind_a_hung_solve_are_not_blamed_for_it(tmp_path):
                 run(pool, "none", 2.0)
 
 
-def test_a_stale_reply_is_seen_on_a_shared_server(tmp_path):
+def test_stale_replies_are_not_sought_where_a_copy_could_overtake_its_original(tmp_path, two):
+    with (
+        pytest.raises(InputError, match=r"a server for each worker, .* 3 workers .* lists 2"),
+        started(ModelSpec(url=two[0], reject_stale=True), tmp_path, workers=3),
+    ):
+        pass
+
+
+def test_a_reply_may_be_the_stale_copy_of_any_earlier_one(tmp_path):
     with remote_server(tmp_path) as (url, _):
-        spec = ModelSpec(url=url, reject_stale=True, retries=0)
+        spec = ModelSpec(url=[url, url], reject_stale=True, retries=0)
         with started(spec, tmp_path, workers=2) as pool:
-            good = pool.submit(0, point("slow", 3.0))
-            eventually(lambda: read_journal(tmp_path, "run"))
-            stale = pool.submit(1, point("stale", 4.0))
+            assert run(pool, "none", 3.0).output == [4.0, 6.0]
+            assert run(pool, "none", 4.0).output == [5.0, 8.0]
             (tmp_path / "go").touch()
-            outputs = [future.result(PATIENCE).output for future in (good, stale)]
-    assert outputs == [[4.0, 6.0], None]
+            assert "repeats the outputs of another input" in run(pool, "slow", 3.0).reason
 
 
 def test_servers_of_different_models_are_refused(tmp_path):
