@@ -79,7 +79,6 @@ def run_campaign(
         # Fresh points go first: they show whether the model is broken, or those inputs to blame.
         last = set() if aborts(record) else set(retried)
         feeder.enqueue(sorted(planner.unfinished(), key=last.__contains__))
-        feeder.enqueue(retried[record.evaluations.origin[retried] == "audit"])
         with closing(
             Proposer(planner, feeder, asynchronous=job.sampling.mode == "async")
         ) as proposer:

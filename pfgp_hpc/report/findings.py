@@ -63,7 +63,7 @@ class Findings:
         )
         self.evidence = record.evidence()
         # The record's row of each row of the evidence, and its random inputs (n, d).
-        self.rows = np.flatnonzero(record.evaluations.in_campaign)
+        self.rows = record.evaluations.campaign_rows
         self.values = record.evaluations.input[self.rows][:, self.space.random]
         self.failing = readings.failures(self.evidence.margins, self.options.join, False)
 

@@ -18,6 +18,7 @@ Columns = dict[str, NDArray[Any]]
 # One atomic change to a record; `Record.apply` lists its parts.
 Entry = dict[str, Any]
 
+NOT_JOINED = -1
 # Each column's type, and its value in a row that has not been evaluated.
 COLUMNS: dict[str, tuple[str, Any]] = {
     "input": ("f8", np.nan),
@@ -43,7 +44,8 @@ class Evaluations:
     output: Array  # (n, m), NaN unless the status is "ok"
     status: NDArray[np.str_]  # "pending", "ok" or "failed"
     origin: NDArray[np.str_]  # "initial", "adaptive", "probe", "import" or "audit"
-    iteration: NDArray[np.int32]  # rows of history at the time of the proposal
+    # Rows of history when the run joined the campaign, which an audit's does only by finishing.
+    iteration: NDArray[np.int32]  # NOT_JOINED until then
     worker: NDArray[np.int32]  # -1 for none
     started: Array  # seconds since 1970
     finished: Array
@@ -69,7 +71,13 @@ class Evaluations:
     @property
     def in_campaign(self) -> Mask:
         """All rows but those that an audit has yet to run."""
-        return ~(self.pending & (self.origin == "audit"))
+        return self.iteration != NOT_JOINED
+
+    @property
+    def campaign_rows(self) -> NDArray[np.intp]:
+        """Those rows in the order of joining, so that no run of a learner's ever changes place."""
+        rows = np.flatnonzero(self.in_campaign)
+        return rows[np.argsort(self.iteration[rows], kind="stable")]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -165,16 +173,16 @@ class Record:
         return Job.from_dict(start["settings"], folder, text=start["text"])
 
     def evidence(self) -> Evidence:
-        """The rows that are `in_campaign`, as a learner sees them."""
+        """The `campaign_rows`, as a learner sees them."""
         runs, space = self.evaluations, self.job.space()
-        pending, rows = runs.pending, runs.in_campaign
+        pending, rows = runs.pending, runs.campaign_rows
         margins = self.job.failure.margins(runs.output)
         margins[pending] = np.nan
         known = self._points.reshape(-1, space.dimension)
         if len(known) < len(runs):
             self._points = known = np.vstack([known, space.to_normal(runs.input[len(known) :])])
         return Evidence(
-            points=known[: len(runs)][rows],
+            points=known[rows],
             margins=margins[rows],
             pending=pending[rows],
             origins=runs.origin[rows],
@@ -194,7 +202,9 @@ class Record:
         if iteration := entry.get("iteration"):
             self.history.append(Iteration.from_json(iteration))
         if changed := entry.get("changed"):
-            self._fill(np.asarray(changed["index"], dtype=int), changed)
+            rows, joined = np.asarray(changed["index"], dtype=int), self._columns["iteration"]
+            joined[rows[joined[rows] == NOT_JOINED]] = len(self.history)
+            self._fill(rows, changed)
         if added := entry.get("added"):
             size = self._size + len(added["input"])
             self._reserve(size)

@@ -21,7 +21,7 @@ from pfgp_hpc.store.changes import differences, same_question
 from pfgp_hpc.store.file import CampaignFile, read_to_end
 from pfgp_hpc.store.journal import to_json
 from pfgp_hpc.store.lock import sole_driver
-from pfgp_hpc.store.record import COLUMNS, Entry, Iteration, Record
+from pfgp_hpc.store.record import COLUMNS, NOT_JOINED, Entry, Iteration, Record
 from pfgp_hpc.store.runs import Runs, match
 from pfgp_hpc.text import counted, quote
 
@@ -151,7 +151,8 @@ class Store:
         first = len(self.record.evaluations)
         if len(inputs):
             origin = np.broadcast_to(origins, len(inputs))
-            entry["added"] = {"input": inputs, "origin": origin, "iteration": iteration}
+            joined = np.where(origin == "audit", NOT_JOINED, iteration)
+            entry["added"] = {"input": inputs, "origin": origin, "iteration": joined}
         if entry:
             self._commit(entry)
         return np.arange(first, first + len(inputs))
