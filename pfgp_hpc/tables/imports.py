@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import csv
 import re
+from decimal import Decimal
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -35,6 +36,7 @@ _STATISTIC = re.compile(
     r"|st(?:d|andard)?[. ]*(?:dev|abw)[\w.]*)(?: values?)?\W*",
     re.IGNORECASE,
 )
+_FOOTER_ROWS = 3
 _NO_OUTPUT = "the imported table gives no output"
 
 # A line's number, from 1, and its cells.
@@ -68,6 +70,9 @@ def _read_table(lines: list[str], source: str, job: Job) -> Runs:
     outputs = np.full((len(rows), width), np.nan)
     for index, column in header.outputs.items():
         outputs[:, index] = numbers[column]
+
+    if "status" not in header.others:  # an export has runs only
+        _check_footer(rows, np.column_stack(list(numbers.values())))
 
     told = header.others.get("reason")
     reasons = ["" if told is None else from_text(cells[told]) for _, cells in rows]
@@ -138,6 +143,28 @@ def _without_statistics(rows: list[Row]) -> tuple[list[Row], list[str]]:
         f"(line {first} is {quote(dropped[first])})."
     )
     return [row for row in rows if row[0] not in dropped], [remark]
+
+
+def _check_footer(rows: list[Row], values: Array) -> None:
+    """Refuse a row near the end whose `values` (n, columns) all sum up the rows above it."""
+    for row in range(max(len(rows) - _FOOTER_ROWS, 2), len(rows)):
+        given = np.isfinite(values[row]) & np.isfinite(values[:row]).any(axis=0)
+        cells, above = values[row, given], np.ma.masked_invalid(values[:row, given])
+        # A sheet saves only the digits that it shows.
+        shown = (Decimal(str(cell).removesuffix(".0")) for cell in cells)
+        digit = np.array([float(f"1e{each.as_tuple().exponent}") for each in shown])
+        with np.errstate(all="ignore"):
+            spread = above.max(axis=0) - above.min(axis=0)
+            slack = np.minimum(digit, spread / 20) + 1e-9 * abs(above).max(axis=0)
+            for name, found, rounding in (
+                ("average", above.mean(axis=0), slack),
+                ("sum", above.sum(axis=0), slack * np.sqrt(row)),
+            ):
+                if spread.any() and (abs(cells - found) <= rounding).all():
+                    raise InputError(
+                        f"line {rows[row][0]} equals the {name} of the rows above it, so it may "
+                        "be no run. Delete it or, if it is a run, move it to the top."
+                    )
 
 
 def _holds_data(cells: list[str], header: Header) -> bool:

@@ -162,6 +162,24 @@ def test_rows_of_statistics_are_reported_and_a_load_case_is_kept(tmp_path):
     assert "Left out 1 row of statistics (line 4 is 'Average')." in runs.remarks
 
 
+@pytest.mark.parametrize(
+    ("footer", "message"),
+    [
+        (",,\n10.54,413.4,-1.75\n", "line 6 equals the average"),
+        ("31.625,1240.25,-3.499\n10.54,413.4,-1.75\n", "line 5 equals the sum"),
+        ("10.5,413,\n1.2,712,2.5\n", "line 5 equals the average"),
+    ],
+)
+def test_a_footer_with_no_label_is_not_taken_for_a_run(tmp_path, footer, message):
+    with pytest.raises(InputError, match=message):
+        read(tmp_path, TABLE + footer)
+
+
+def test_a_centre_point_and_replicates_are_runs(tmp_path):
+    assert len(read(tmp_path, TABLE + ",,\n10.54,413.4,-1.2\n").input) == 4
+    assert len(read(tmp_path, "load,Höhe,output\n" + "10,1,2\n" * 4).input) == 4
+
+
 def test_a_table_past_the_limit_is_refused_unread(tmp_path):
     with (tmp_path / "big.csv").open("wb") as file:
         file.truncate(imports.MAX_TABLE_BYTES + 1)
