@@ -10,6 +10,7 @@ from rich.console import Console
 from rich.status import Status
 from rich.text import Text
 
+from pfgp_hpc.report.summary import is_only_a_bound
 from pfgp_hpc.report.wording import duration, ends, printable, probability
 from pfgp_hpc.store import Record
 from pfgp_hpc.text import counted
@@ -85,7 +86,11 @@ class Progress:
             parts = [f"{audit['count'] - left:,} of {counted(audit['count'], 'simulation')}"]
         elif history:
             assessment, interval = history[-1].assessment, history[-1].assessment.interval
-            parts.append(f"P = {probability(interval.estimate, interval.reach)} ({ends(interval)})")
+            parts.append(
+                f"P is at most {probability(interval.upper)}"
+                if is_only_a_bound(record)
+                else f"P = {probability(interval.estimate, interval.reach)} ({ends(interval)})"
+            )
             if assessment.runs_needed and not history[-1].notes.get("closing"):
                 total = history[-1].evaluations + assessment.runs_needed
                 left = min(total, record.job.stop.max_evaluations or total) - finished
