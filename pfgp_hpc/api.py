@@ -85,6 +85,8 @@ def estimate(
         job = _job(inputs, keywords, {"name": getattr(model, "__name__", type(model).__name__)})
         if job.model.has_server:
             raise InputError("The model is a function, so settings cannot also name a server.")
+        if job.model.config:
+            raise InputError("model.config is for a server. A function takes only the inputs.")
         pool = function_pool(model, workers)
     elif isinstance(model, str | list | tuple):
         job, pool = _job(inputs, keywords, {"url": model}), local_pool(workers)
@@ -120,7 +122,7 @@ class Campaign:
     ) -> None:
         self._job = _job(inputs, keywords, {})
         self._path = Path(path).absolute() if path else None
-        with Store.open(self._path, self._job) as store:
+        with Store.open(self._path, self._job, brief=True) as store:
             self._memory = None if self._path else store
 
     def ask(self, count: int | None = None) -> Array:
@@ -160,13 +162,15 @@ class Campaign:
 
     @contextmanager
     def _turn(self) -> Iterator[tuple[Store, Planner]]:
-        opened = nullcontext(self._memory) if self._memory else Store.open(self._path, self._job)
-        with opened as store:
+        opened = Store.open(self._path, self._job, brief=True)
+        with nullcontext(self._memory) if self._memory else opened as store:
             planner, started = Planner(store, workers=1), time.time()
             yield store, planner
             stop = planner.verdict() or "waiting"
             batch = planner.options.batch
             Session(store, "ask", started=started, workers=1, batch=batch).end(stop)
+            if stop != "waiting":
+                store.refresh()
 
 
 def _job(inputs: Inputs, keywords: Keywords, model: dict[str, Any]) -> Job:

@@ -84,9 +84,12 @@ def _read(source: BinaryIO, path: Path) -> tuple[Record, int]:
 class CampaignFile:
     """Keeps the file at `path` equal to `record`. Only the holder of the driver's lock has one."""
 
-    def __init__(self, path: Path, record: Record, end: int | None) -> None:
-        """Go on from byte `end` of the file, or write it anew if that is None."""
-        self._path, self._record = path, record
+    def __init__(self, path: Path, record: Record, end: int | None, *, brief: bool = False) -> None:
+        """Go on from byte `end` of the file, or write it anew if that is None.
+
+        A `brief` visit is one of many, so it rewrites a large file only once that has doubled.
+        """
+        self._path, self._record, self._brief = path, record, brief
         self._guard = threading.Lock()
         self._timer: threading.Timer | None = None
         self._descriptor: int | None = None
@@ -98,6 +101,9 @@ class CampaignFile:
         if end is None:
             self._replace()
         else:
+            with path.open("rb") as source:
+                self._snapshot_bytes = snapshot.length(source)
+            self._journal_bytes = end - self._snapshot_bytes
             self._descriptor = os.open(path, os.O_WRONLY)
             os.ftruncate(self._descriptor, end)
 
@@ -120,16 +126,22 @@ class CampaignFile:
                     "safe. Make room, or move the file, and run the same command to resume."
                 ) from None
             wait = self._due - time.monotonic()
-            if wait <= 0 or self._journal_bytes > max(self._snapshot_bytes, _SHORT_JOURNAL_BYTES):
+            is_long = self._journal_bytes > max(self._snapshot_bytes, _SHORT_JOURNAL_BYTES)
+            if is_long or (wait <= 0 and not self._brief):
                 self._refresh()
-            elif self._timer is None:
+            elif self._timer is None and not self._brief:
                 self._timer = threading.Timer(wait, self._refresh_when_due)
                 self._timer.daemon = True
                 self._timer.start()
 
+    def refresh(self) -> None:
+        with self._guard:
+            self._refresh()
+
     def close(self) -> None:
         with self._guard:
-            if not self._refresh():
+            may_lag = self._brief and self._end > _SHORT_JOURNAL_BYTES
+            if not may_lag and not self._refresh():
                 logging.getLogger(__name__).warning(
                     "%s could not be rewritten. pfgp reads all that is stored in it, but other "
                     "HDF5 programs will miss the latest rows until it is run again.",

@@ -8,7 +8,7 @@ import os
 import platform
 import socket
 import time
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from importlib import metadata
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -37,33 +37,40 @@ _DIFFERENCES_SHOWN = 4
 class Store:
     """The one writer of a record. Get it from `Store.open`."""
 
-    def __init__(self, record: Record, commit: Callable[[Entry], None]) -> None:
-        self.record = record
-        self._commit = commit
+    def __init__(self, record: Record, file: CampaignFile | None) -> None:
+        self.record, self._file = record, file
+        self._commit = file.commit if file else record.apply
 
     @classmethod
     @contextlib.contextmanager
-    def open(cls, path: Path | str | None, job: Job | None) -> Iterator[Store]:
+    def open(cls, path: Path | str | None, job: Job | None, *, brief: bool = False) -> Iterator[Store]:
         """Create the record at `path`, or resume it if `job` is the same problem.
 
         Without a path the record is kept in memory. Without a job, the record's own is used.
+        A `brief` visit counts as a start only if it brings other settings or software, and may
+        leave its changes in the journal.
         """
         if path is None:
             if job is None:
                 raise TypeError("a record in memory needs a job")
             record = Record()
             record.apply(_start(record, job))
-            yield cls(record, record.apply)
+            yield cls(record, None)
             return
         with contextlib.ExitStack() as stack:
             try:
-                record, file = _open_file(Path(path), job, stack)
+                record, file = _open_file(Path(path), job, stack, brief)
             except OSError as error:
                 raise InputError(
                     f"Cannot write the campaign file {path}: {error.strerror}. "
                     "Mend that, or choose another --output."
                 ) from None
-            yield cls(record, file.commit)
+            yield cls(record, file)
+
+    def refresh(self) -> None:
+        """Let other HDF5 programs see what is only in the journal."""
+        if self._file:
+            self._file.refresh()
 
     def check_model(self, name: str | None, output_size: int | None) -> None:
         """Record what the server says that it is, unless the results so far are another model's."""
@@ -159,7 +166,7 @@ class Store:
 
 
 def _open_file(
-    path: Path, job: Job | None, stack: contextlib.ExitStack
+    path: Path, job: Job | None, stack: contextlib.ExitStack, brief: bool
 ) -> tuple[Record, CampaignFile]:
     path = Path(os.path.realpath(path))  # or a snapshot would replace a link, not its target
     if path.exists() and not path.is_file():
@@ -177,8 +184,10 @@ def _open_file(
         if not found or record.evaluations.ok.any():
             _refuse(record, found)
             _check_outputs(record, job)
-            file = stack.enter_context(contextlib.closing(CampaignFile(path, record, end)))
-            file.commit(_start(record, job))
+            file = CampaignFile(path, record, end, brief=brief)
+            stack.callback(file.close)
+            if not brief or (record.job.settings, record.versions) != (job.settings, _versions()):
+                file.commit(_start(record, job))
             return record, file
     record = Record(path)
     record.apply(_start(record, job))

@@ -77,6 +77,11 @@ def test_it_is_silent_unless_asked_for_progress(capfd):
     assert "64 simulations, P = " in capfd.readouterr().err
 
 
+def test_progress_gives_only_a_bound_until_a_failure_is_seen(capfd):
+    pfgp_hpc.estimate(np.sum, INPUTS, progress=True, max_evaluations=64, **QUICK | {"above": 50})
+    assert "64 simulations, P is at most 0." in capfd.readouterr().err
+
+
 def test_load_reads_what_the_call_returned(tmp_path):
     result = pfgp_hpc.estimate(np.sum, INPUTS, path=tmp_path / "c.h5", **QUICK)
     loaded = pfgp_hpc.load(str(tmp_path / "c.h5"))
@@ -148,6 +153,7 @@ def test_tell_refuses_what_does_not_fit(points, outputs, message):
         (np.sum, INPUTS, {"above": 1, "workers": 0}, "workers"),
         (np.sum, INPUTS, {"above": 1, "settings": {"stop": {"abstol": 1}}}, "abs_tol"),
         (np.sum, INPUTS, {"above": 1, "settings": {"failure": {"output": 3}}}, "has 1 output"),
+        (np.sum, INPUTS, {"above": 1, "settings": {"model": {"config": {"n": 1}}}}, "a server"),
         (3, INPUTS, {"above": 1}, "function or a URL"),
         ("model.py", INPUTS, {"above": 1}, "not an address"),
     ],
