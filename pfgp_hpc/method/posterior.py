@@ -123,15 +123,16 @@ class Posterior:
         return self.prior.mean + self.centred - errors, 1 / precision
 
     def refine(self, x: Array, moments: Array, start: int, stop: int) -> None:
-        """Take means and variances (2, m) at x (m, d) from `start` data to `stop`, in place.
+        """Update means and variances (2, m) at x (m, d), in place.
 
-        Works tile by tile, on all cores, and never holds an n x m matrix.
+        The means get all the data, in O(n) each. The variances, which cost O(n^2), are taken
+        from `start` data to `stop`. Works tile by tile, on all cores, with no n x m matrix.
         """
         xp, send = self._backend
-        columns, whitener, trend, residuals = self._on_device
+        columns, whitener, trend, kernel_weights, trend_weights = self._on_device
         entries = _TILE_ENTRIES if xp is np else _DEVICE_TILE_ENTRIES
-        tile = max(entries // max(stop, trend.shape[1]), _LEAST_TILE_ROWS)
-        task = tile * max(1, _TILES_PER_TASK * _BLOCK_ROWS // max(stop, _BLOCK_ROWS))
+        tile = max(entries // max(len(self), trend.shape[1]), _LEAST_TILE_ROWS)
+        task = tile * max(1, _TILES_PER_TASK * _BLOCK_ROWS // max(len(self), _BLOCK_ROWS))
         # Bands of rows skip most of W's upper zeros. Wherever a call starts they are the same
         # bands, so the sums round the same.
         edges = sorted(
@@ -143,11 +144,12 @@ class Posterior:
             rows, features = send(self.prior.as_rows(at)), send(self.prior.features(at))
             for offset in range(0, len(at), tile):
                 part = slice(offset, offset + tile)
-                k = self.prior.stationary(rows[part], columns[:stop], xp)
+                k = self.prior.stationary(rows[part], columns, xp)
+                sums[0, part] = self.prior.mean + xp.einsum("ij,j->i", k, kernel_weights)
+                sums[0, part] += xp.einsum("ij,j->i", features[part], trend_weights)
                 for top, end in pairwise(edges):
                     v = k[:, :end] @ whitener[top:end, :end].T
                     v += features[part] @ trend[top:end].T
-                    sums[0, part] += xp.einsum("ij,j->i", v, residuals[top:end])
                     sums[1, part] -= xp.einsum("ij,ij->i", v, v)
             if xp is not np:
                 moments[:, first : first + task] = sums.cpu().numpy()
@@ -163,7 +165,8 @@ class Posterior:
 
     @cached_property
     def _on_device(self) -> tuple[Any, ...]:
-        arrays = self.prior.as_columns(self.x), self.whitener, self.trend, self.residuals
+        weights = self.residuals @ self.whitener, self.residuals @ self.trend
+        arrays = self.prior.as_columns(self.x), self.whitener, self.trend, *weights
         return tuple(map(self._backend[1], arrays))
 
 

@@ -5,16 +5,17 @@ import numpy as np
 from pfgp_hpc.method.posterior import Posterior
 from pfgp_hpc.method.protocol import Array
 
-_EARLY_STAGES = (128, 256, 512, 1024, 2048)
+_EARLY_STAGES = (128, 512, 2048)
 
 
 class Sweep:
     """The mean and variance at fixed coordinates, each given as much of the data as it needs.
 
-    Data are taken in stages. If a node has mean m and variance s^2 after some stages, and the
-    remaining data have residuals z, they take some t^2 from its variance and move its mean by
-    at most t |z| (Cauchy-Schwarz). So once m^2 >= s^2 (c^2 + |z|^2), the final mean is on the
-    same side and at least c final deviations away, and the node can be left where it is.
+    A variance only falls with more data, so one from the first stages of them, s^2, is a bound.
+    If the data that a node's mean m has not had yet have residuals z, they take some t^2 from its
+    variance and move its mean by at most t |z| (Cauchy-Schwarz). So once m^2 >= s^2 (c^2 + |z|^2),
+    the final mean is on the same side and at least c final deviations away, and the node can be
+    left where it is.
 
     Under the same prior, a sweep goes on from where it stopped when data are added.
     """
@@ -23,7 +24,8 @@ class Sweep:
         """A node counts as settled `certain` deviations from the threshold: that is c."""
         self._x, self._certain = x, certain
         self._moments = posterior.prior.moments(x)
-        self._seen = np.zeros(len(x), dtype=np.int32)  # how many data each node has had
+        # How many data each node's mean has had, and how many its variance.
+        self._in_mean, self._in_variance = np.zeros((2, len(x)), dtype=np.int32)
         self._residuals = np.empty(0)
 
     def can_continue(self, posterior: Posterior) -> bool:
@@ -36,13 +38,13 @@ class Sweep:
         remaining = np.append(np.cumsum(posterior.residuals[::-1] ** 2)[::-1], 0.0)
         bounds = (self._certain * inflation) ** 2 + remaining
         mean, variance = self._moments
-        nodes = np.flatnonzero(mean**2 < bounds[self._seen] * posterior.floored(variance))
-        stops = [end for end in _EARLY_STAGES if 1.5 * end <= posterior.ends[0]] + [len(posterior)]
+        nodes = np.flatnonzero(mean**2 < bounds[self._in_mean] * posterior.floored(variance))
+        stops = [end for end in _EARLY_STAGES if 2 * end <= posterior.ends[0]] + [len(posterior)]
         for stop in stops:
-            seen = self._seen[nodes]
-            for start in np.flatnonzero(np.bincount(seen)[:stop]).tolist():
-                self._advance(posterior, nodes[seen == start], start, stop)
-            limits = bounds[self._seen[nodes]] * posterior.floored(variance[nodes])
+            starts = self._in_variance[nodes]
+            for start in np.flatnonzero(np.bincount(starts)[:stop]).tolist():
+                self._advance(posterior, nodes[starts == start], start, stop)
+            limits = bounds[self._in_mean[nodes]] * posterior.floored(variance[nodes])
             nodes = nodes[mean[nodes] ** 2 < limits]
         scores = np.copysign(np.inf, mean)
         scores[nodes] = mean[nodes] / (inflation * np.sqrt(posterior.floored(variance[nodes])))
@@ -55,4 +57,4 @@ class Sweep:
             moments = self._moments.take(nodes, axis=1)
             posterior.refine(self._x.take(nodes, axis=0), moments, start, stop)
             self._moments[0][nodes], self._moments[1][nodes] = moments
-        self._seen[nodes] = stop
+        self._in_mean[nodes], self._in_variance[nodes] = len(posterior), stop

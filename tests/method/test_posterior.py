@@ -101,11 +101,11 @@ def test_duplicate_points_without_noise_are_interpolated():
 
 @pytest.mark.parametrize("inflation", [1.0, 2.5])
 def test_a_sweep_skips_work_and_yet_equals_plain_prediction(inflation, monkeypatch):
-    x, _, noise = data(300)
+    x, _, noise = data(400)
     y, at = 8 * x[:, 0] + np.sin(x[:, 1]) - 6, data(4000, seed=1)[0]
-    posterior = Posterior.of(prior_with("squared-exponential"), x[:200], y[:200], noise[:200])
+    posterior = Posterior.of(prior_with("squared-exponential"), x[:300], y[:300], noise[:300])
     sweep = Sweep(posterior, at, CERTAIN)
-    for start in range(200, 300, 25):
+    for start in range(300, 400, 25):
         new = slice(start, start + 25)
         posterior = posterior.extend(x[new], y[new], noise[new])
         assert sweep.can_continue(posterior)
