@@ -43,7 +43,9 @@ class Store:
 
     @classmethod
     @contextlib.contextmanager
-    def open(cls, path: Path | str | None, job: Job | None, *, brief: bool = False) -> Iterator[Store]:
+    def open(
+        cls, path: Path | str | None, job: Job | None, *, brief: bool = False
+    ) -> Iterator[Store]:
         """Create the record at `path`, or resume it if `job` is the same problem.
 
         Without a path the record is kept in memory. Without a job, the record's own is used.
