@@ -53,11 +53,10 @@ def write_report(
 def _check(output: Path, figures: Path | None, figure_format: str) -> None:
     if figure_format not in _FORMATS:
         raise InputError(f"Figures can be {' or '.join(_FORMATS)}, not {figure_format!r}.")
-    if is_hdf5(output):
-        raise InputError(
-            f"{output} is an HDF5 file, which the report would overwrite. Name an .html file."
-        )
     with _writing(output):
+        is_page = output.suffix.lower() in (".html", ".htm") and not is_hdf5(output)
+        if not is_page and output.is_file() and output.stat().st_size:
+            raise InputError(f"The report would overwrite {output}. Name a new .html file.")
         if output.is_dir():
             example = output / "report.html"
             raise InputError(f"{output} is a folder. Name the page, such as {example}.")

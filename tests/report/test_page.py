@@ -215,8 +215,10 @@ def test_a_campaign_in_which_every_run_failed(show, path):
 def test_a_page_that_cannot_be_written_is_refused_and_harms_nothing(path, tmp_path):
     pfgp_hpc.Campaign([normal], above=1, path=path)
     record, before, page = read_record(path), path.read_bytes(), tmp_path / "page.html"
+    (job := tmp_path / "job.toml").write_text("title = 'mine'")
     for output, options, words in (
         (path, {}, "would overwrite"),
+        (job, {}, "would overwrite"),
         (tmp_path, {}, "is a folder"),
         (path / "page.html", {}, "Cannot write"),
         (tmp_path / ("long" * 99), {}, "name too long"),
