@@ -2,7 +2,6 @@
 
 import json
 import os
-import random
 import re
 import secrets
 import shutil
@@ -12,6 +11,7 @@ import tempfile
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
+from itertools import chain
 from pathlib import Path
 
 from pfgp_hpc.workers.launcher import without_launcher
@@ -24,7 +24,6 @@ RUNTIMES = ("podman", "docker", "apptainer")
 CONTAINER_PORT = 4242
 # Below the ports that the kernel gives to outgoing connections.
 PORTS = range(16384, 32768)
-PORT_LANES = 256
 
 _PLACEHOLDER = re.compile(r"(?<!\{)\{(python|port|worker|threads|scratch)\}")
 
@@ -59,8 +58,8 @@ class Launch:
     """Whether the runtime forwards the port, and so must claim it before the container runs."""
 
 
-def plan_launch(assignment: Assignment) -> Launch:
-    """A launch on a free port, with a new name for its scratch folder and container."""
+def plan_launch(assignment: Assignment, port: int) -> Launch:
+    """A launch on `port`, with a new name for its scratch folder and container."""
     spec = assignment.spec
     name = f"pfgp-{assignment.worker}-{secrets.token_hex(6)}"
     environment = without_launcher(os.environ)
@@ -70,7 +69,7 @@ def plan_launch(assignment: Assignment) -> Launch:
         command=[],
         environment=environment,
         folder=assignment.folder,
-        port=free_port(assignment.worker),
+        port=port,
         scratch=str(Path(tempfile.gettempdir(), name)),
     )
     if spec.image is not None:
@@ -94,13 +93,20 @@ def hint_at_dot_slash(program: str, folder: Path) -> str:
     return f' For the file beside the job, write "./{program}".'
 
 
-def free_port(worker: int) -> int:
-    """A port that is free now. Each worker has a lane of its own, so that two never race."""
-    lane = PORTS[worker % PORT_LANES :: PORT_LANES]
-    for port in random.SystemRandom().sample(lane, len(lane)):
+def reserve_port() -> socket.socket:
+    """A socket whose port number is free for TCP, and is given to nobody else while it is open.
+
+    A server takes a while to claim its port, and meanwhile other workers and campaigns choose
+    theirs. Holding the UDP port of that number keeps them off, and is not in the server's way.
+    """
+    reservation = socket.socket(type=socket.SOCK_DGRAM)
+    first = secrets.randbelow(len(PORTS))
+    for port in chain(PORTS[first:], PORTS[:first]):
         with socket.socket() as probe, suppress(OSError):
             probe.bind(("", port))
-            return port
+            reservation.bind(("127.0.0.1", port))
+            return reservation
+    reservation.close()
     raise ServerUnavailable(f"No port is free from {PORTS[0]} to {PORTS[-1]}.")
 
 

@@ -59,7 +59,8 @@ class LogTail:
 class ServerProcess:
     """One run of a server under a keeper (see keeper.py)."""
 
-    def __init__(self, launch: Launch) -> None:
+    def __init__(self, launch: Launch, reservation: socket.socket) -> None:
+        """The keeper inherits the port's `reservation`, and so holds it for the server's life."""
         self.launch = launch
         self.exit_code: int | None = None
         self.got_term = False
@@ -79,6 +80,7 @@ class ServerProcess:
                 stdin=keepers_end.fileno(),
                 stdout=writer,
                 stderr=writer,
+                pass_fds=[reservation.fileno()],
                 start_new_session=True,
             )
         except OSError:
@@ -115,6 +117,8 @@ class ServerProcess:
 
     def owns_port(self) -> bool:
         """Whether what listens on the port is this server, and not one that took it first."""
+        if self._keeper_pid is None:  # A quick server may answer before its keeper does.
+            self._listen(ANSWER_SECONDS)
         pid = self._keeper_pid
         if self.launch.print_pid:
             printed = subprocess.run(self.launch.print_pid, capture_output=True, check=False).stdout

@@ -13,7 +13,7 @@ from pfgp_hpc.workers.client import (
     TimedOut,
     Unreachable,
 )
-from pfgp_hpc.workers.launch import Assignment, hint_at_dot_slash, plan_launch
+from pfgp_hpc.workers.launch import Assignment, hint_at_dot_slash, plan_launch, reserve_port
 from pfgp_hpc.workers.outcome import Fault, Interrupted, RunFailed, ServerUnavailable
 from pfgp_hpc.workers.process import ServerProcess
 
@@ -24,7 +24,9 @@ URL_SECONDS = 5.0
 """A url that has never answered is probably wrong, and the user should hear so soon."""
 RETURN_SECONDS = 30.0
 """A url that has answered before may be restarting."""
-EXIT_SECONDS = 1.0
+EXIT_SECONDS = 10.0
+"""From a lost connection to the exit code, which a container's runtime gives after clearing up."""
+BIND_SECONDS = 2.0
 LOG_DELAY_SECONDS = 0.2
 
 
@@ -231,7 +233,9 @@ class OwnServer(Server):
 
     def _launch(self) -> ServerProcess:
         try:
-            return ServerProcess(plan_launch(self.assignment))
+            with reserve_port() as reservation:
+                launch = plan_launch(self.assignment, reservation.getsockname()[1])
+                return ServerProcess(launch, reservation)
         except OSError as error:
             raise ServerUnavailable(
                 f"The model's server cannot be started in {self.assignment.folder}: "
@@ -256,7 +260,7 @@ class OwnServer(Server):
                     return client
                 # Nobody loses three different ports in a row. A server that is still alive then
                 # listens through something that it did not start, such as a container daemon.
-                if trust_port and not process.has_ended(2 * EXIT_SECONDS):
+                if trust_port and not process.has_ended(BIND_SECONDS):
                     return client
                 raise _PortLost(f"Another program took the server's port, {port}.")
             self._pause(min(0.02 + waited / 20, 1.0))

@@ -10,7 +10,7 @@ from pathlib import Path
 import pytest
 from cluster.tools import BASE_IMAGE, Slurm, build, sh
 
-from pfgp_hpc.workers.launch import free_port
+from pfgp_hpc.workers.launch import reserve_port
 
 HERE = Path(__file__).parent
 
@@ -33,7 +33,8 @@ def settings_from(folder):
 def cluster():
     folder = Path(tempfile.mkdtemp(prefix="slurm-", dir="/tmp"))  # short, as it holds sockets
     try:
-        port = {"PORT": str(free_port(0))}
+        with reserve_port() as reservation:
+            port = {"PORT": str(reservation.getsockname()[1])}
         subprocess.run([HERE / "slurm-up.sh", folder, "2"], env=os.environ | port, check=True)
         with settings_from(folder):
             yield

@@ -1,17 +1,13 @@
 """The bundled servers, started as scripts and called through UM-Bridge's own client."""
 
-import os
-import socket
-import subprocess
 import sys
-import time
-from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
 import pytest
 import requests
 import umbridge
+from workers.support import listening
 
 from models.benchmarks.functions import DIMENSIONS, FUNCTIONS, branches
 from models.tsunami.simulation import simulate
@@ -19,35 +15,17 @@ from models.tsunami.simulation import simulate
 MODELS = Path(__file__).parents[2] / "models"
 
 
-@contextmanager
+@pytest.fixture(autouse=True)
+def no_proxy(monkeypatch):
+    monkeypatch.setenv("no_proxy", "127.0.0.1")
+
+
 def serving(model, folder):
-    with socket.create_server(("127.0.0.1", 0)) as free:
-        port = free.getsockname()[1]
-    command = [sys.executable, MODELS / model / "server.py"]
-    with (
-        pytest.MonkeyPatch.context() as patch,
-        subprocess.Popen(command, cwd=folder, env=os.environ | {"PORT": str(port)}) as server,
-    ):
-        patch.setenv("no_proxy", "127.0.0.1")
-        try:
-            wait_for(server, port)
-            yield f"http://127.0.0.1:{port}"
-        finally:
-            server.kill()
-
-
-def wait_for(server, port):
-    for _ in range(1200):
-        assert server.poll() is None
-        with socket.socket() as probe:
-            if probe.connect_ex(("127.0.0.1", port)) == 0:
-                return
-        time.sleep(0.05)
-    pytest.fail("the server did not start")
+    return listening([sys.executable, MODELS / model / "server.py"], folder)
 
 
 def test_the_tsunami_server_answers_at_each_level_and_outlives_a_bad_config(tmp_path):
-    with serving("tsunami", tmp_path) as url:
+    with serving("tsunami", tmp_path) as (url, _):
         for config in ({"level": 3}, {"levle": 0}):
             request = {"name": "forward", "input": [[0, 0]], "config": config}
             assert requests.post(f"{url}/Evaluate", json=request, timeout=60).status_code == 500
@@ -59,7 +37,7 @@ def test_the_tsunami_server_answers_at_each_level_and_outlives_a_bad_config(tmp_
 
 
 def test_the_benchmark_server_offers_every_function_and_the_system(tmp_path):
-    with serving("benchmarks", tmp_path) as url:
+    with serving("benchmarks", tmp_path) as (url, _):
         assert set(umbridge.supported_models(url)) == {*FUNCTIONS, "four_branch_system"}
         for name, function in (FUNCTIONS | {"four_branch_system": branches}).items():
             point = np.linspace(0.2, 0.9, DIMENSIONS.get(name, 2))[None]

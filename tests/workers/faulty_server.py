@@ -12,6 +12,7 @@ import subprocess
 import sys
 import threading
 import time
+import traceback
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from pathlib import Path
 
@@ -25,8 +26,8 @@ FAULTS = (
 
 def read_journal(folder, event):
     path = folder / JOURNAL
-    entries = map(json.loads, path.read_text().splitlines()) if path.exists() else []
-    return [entry for entry in entries if entry["event"] == event]
+    whole_lines = path.read_text().split("\n")[:-1] if path.exists() else []
+    return [entry for entry in map(json.loads, whole_lines) if entry["event"] == event]
 
 
 def note(event, **details):
@@ -124,9 +125,11 @@ def serve_lightly(models, port):
                 return self.reply(200, json.dumps({"inputSizes": inputs, "outputSizes": outputs}))
             with solver:
                 try:
-                    self.reply(200, f'{{"output": {model(request["input"], config)}}}')
-                except ArithmeticError:
-                    self.reply(500, "Server got itself in trouble")
+                    status, text = 200, f'{{"output": {model(request["input"], config)}}}'
+                except Exception:
+                    traceback.print_exc()
+                    status, text = 500, "Server got itself in trouble"
+            self.reply(status, text)
 
         def reply(self, status, text):
             self.send_response_only(status)
@@ -134,6 +137,16 @@ def serve_lightly(models, port):
             self.wfile.write(text.encode())
 
     ThreadingHTTPServer(("127.0.0.1", port), Handler).serve_forever()
+
+
+def serve(models):
+    port = int(os.environ["PORT"])
+    if "umbridge" in sys.argv:
+        import umbridge
+
+        umbridge.serve_models(models, port, error_checks=False)
+    else:
+        serve_lightly(models, port)
 
 
 def main():
@@ -152,13 +165,7 @@ def main():
         time.sleep(600)
 
     names = ["forward", "other"] if "two-models" in sys.argv else ["forward"]
-    models, port = [Faulty(name) for name in names], int(os.environ["PORT"])
-    if "umbridge" in sys.argv:
-        import umbridge
-
-        umbridge.serve_models(models, port, error_checks=False)
-    else:
-        serve_lightly(models, port)
+    serve([Faulty(name) for name in names])
 
 
 if __name__ == "__main__":

@@ -10,7 +10,7 @@ from pathlib import Path
 import psutil
 from workers.faulty_server import FAULTS, read_journal
 
-from pfgp_hpc.workers.launch import free_port
+from pfgp_hpc.workers.launch import reserve_port
 from pfgp_hpc.workers.pool import local_pool
 from pfgp_hpc.workers.spec import ModelSpec
 
@@ -78,12 +78,17 @@ def running(command, folder, **options):
 @contextmanager
 def listening(command, folder, port=None):
     """A server that the test runs itself, as (url, process)."""
-    port = port or free_port(os.getpid())
-    with running(command, folder, env=os.environ | {"PORT": str(port)}) as process:
-        sockets = psutil.Process(process.pid).net_connections
-        eventually(lambda: process.poll() is not None or sockets())
-        assert process.poll() is None
-        yield f"http://127.0.0.1:{port}", process
+    with reserve_port() as reservation:
+        port = port or reservation.getsockname()[1]
+        with running(command, folder, env=os.environ | {"PORT": str(port)}) as process:
+            eventually(lambda: process.poll() is not None or listens(process))
+            assert process.poll() is None
+            yield f"http://127.0.0.1:{port}", process
+
+
+def listens(process):
+    sockets = psutil.Process(process.pid).net_connections("tcp4")
+    return any(each.status == psutil.CONN_LISTEN for each in sockets)
 
 
 def remote_server(folder, *quirks, port=None):

@@ -11,7 +11,8 @@ from pfgp_hpc.workers.spec import ModelSpec
 
 def plan(**table):
     spec = ModelSpec(env={"RANKS": "{threads}", "SHARED_DIR": "{scratch}/comm"}, **table)
-    return plan_launch(Assignment(spec, Path("/nowhere"), ["x"], worker=3, threads=4, urls=[]))
+    assignment = Assignment(spec, Path("/nowhere"), ["x"], worker=3, threads=4, urls=[])
+    return plan_launch(assignment, 20_000)
 
 
 def test_docker_publishes_on_loopback_and_removes_by_name():

@@ -11,7 +11,7 @@ from pathlib import Path
 import psutil
 import pytest
 from workers.faulty_server import read_journal
-from workers.support import MPIEXEC, PATIENCE, alive, eventually, leftovers, running
+from workers.support import MPIEXEC, PATIENCE, alive, eventually, leftovers, point, running
 
 from pfgp_hpc.workers.launcher import without_launcher
 
@@ -35,12 +35,15 @@ def pid_of(rank, folder):
 
 def test_ranks_share_the_points_and_retry_for_each_other(tmp_path):
     faults = ["none", "crash", "nan", "raise", "none", "none"]
-    with launch(tmp_path, "start", *(f"submit:{fault}" for fault in faults)) as job:
+    with launch(tmp_path, "start:{worker}", *(f"submit:{fault}" for fault in faults)) as job:
         results = outcomes(job)
     assert [each["output"] for each in results] == [[1, 0], [2, 2], None, [4, 6], [5, 8], [6, 10]]
     assert [each["attempts"] for each in results] == [1, 2, 1, 2, 1, 1]
     assert "with nan" in results[2]["log"]
-    assert results[1]["worker"] == 0  # It crashed on worker 1.
+    workers = {each["pid"]: int(each["arguments"][0]) for each in read_journal(tmp_path, "start")}
+    runs = [run for run in read_journal(tmp_path, "run") if run["input"] == [point("crash")]]
+    crashed_on, repeated_on = (workers[run["pid"]] for run in runs)
+    assert crashed_on != repeated_on == results[1]["worker"]
     assert leftovers(tmp_path) == []
 
 
@@ -99,7 +102,7 @@ def test_worker_ranks_sleep_and_let_running_work_finish_on_a_signal(tmp_path):
                 rank.send_signal(number)
         # A rank that spins is always runnable, however busy the machine is.
         for rank in ranks:
-            assert sum(is_asleep(rank) for _ in range(20)) >= 5
+            eventually(lambda rank=rank: all(is_asleep(rank) for _ in range(5)))
         (tmp_path / "go").touch()
         assert outcomes(job)[0]["output"] == [1, 0]
 
@@ -111,13 +114,14 @@ def is_asleep(process):
 
 
 @pytest.mark.parametrize("rank", [0, 1])
-def test_no_server_outlives_a_killed_rank(tmp_path, rank):
+def test_no_server_outlives_a_killed_rank(tmp_path, monkeypatch, rank):
+    monkeypatch.setenv("MPIR_CVAR_NOLOCAL", "1")  # or MPICH leaves its shared memory behind
     with launch(tmp_path, "start:helper", "submit:hang") as job:
         eventually(lambda: read_journal(tmp_path, "run"))
         os.kill(pid_of(rank, tmp_path), signal.SIGKILL)
         assert job.wait(PATIENCE) != 0
     eventually(lambda: not leftovers(tmp_path))
-    assert not any(alive(pid_of(each, tmp_path)) for each in range(3))
+    eventually(lambda: not any(alive(pid_of(each, tmp_path)) for each in range(3)))
 
 
 def test_a_launcher_of_another_mpi_library_is_refused(tmp_path):

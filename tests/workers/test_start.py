@@ -20,8 +20,9 @@ from workers.support import (
 )
 
 from pfgp_hpc.errors import InputError
+from pfgp_hpc.workers import launch
 from pfgp_hpc.workers.dispatch import thread_shares
-from pfgp_hpc.workers.launch import free_port
+from pfgp_hpc.workers.outcome import ServerUnavailable
 from pfgp_hpc.workers.pool import Interrupted, ModelInfo, local_pool
 from pfgp_hpc.workers.spec import ModelSpec
 from pfgp_hpc.workers.worker import Seat
@@ -105,8 +106,13 @@ def test_a_server_that_loses_its_port_is_moved_and_the_winner_is_not_used(tmp_pa
     assert read_journal(elsewhere, "run") == []
 
 
-def test_workers_on_one_machine_never_pick_the_same_port():
-    assert len({free_port(worker) for worker in range(256)}) == 256
+def test_the_port_of_a_server_that_is_still_starting_is_given_to_nobody_else(tmp_path, monkeypatch):
+    with ThreadPoolExecutor() as background, local_pool() as pool:
+        background.submit(pool.start, own_server("deaf"), tmp_path, NAMES)
+        port = int(eventually(lambda: read_journal(tmp_path, "start"))[0]["environment"]["PORT"])
+        monkeypatch.setattr(launch, "PORTS", range(port, port + 1))
+        with pytest.raises(ServerUnavailable, match="No port is free"):
+            launch.reserve_port()
 
 
 def test_a_signal_ends_the_wait_for_a_slow_server(tmp_path):

@@ -42,6 +42,7 @@ def test_work_moves_to_the_servers_that_are_left_and_then_stays_pending(tmp_path
         assert future.result(PATIENCE).output == [2.0, 2.0]
         assert run(pool, "none").output == [2.0, 2.0]
         servers[1].kill()
+        servers[1].wait()
         with pytest.raises(PfgpError, match=r"No worker is left\. No UM-Bridge server answers"):
             run(pool, "none")
 
