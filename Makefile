@@ -20,7 +20,7 @@ demo: $(VENV)/.installed
 	$(BIN)/pfgp report tsunami.h5 --output "$(CURDIR)/tsunami.html"
 
 test: $(VENV)/.installed-dev
-	$(BIN)/pytest -n 2
+	$(BIN)/pytest -n 2 --dist worksteal
 
 test-cluster: $(VENV)/.installed-dev
 	$(BIN)/pytest -m cluster

@@ -97,7 +97,8 @@ def test_the_readmes_python_holds_the_exact_answer(tmp_path, capsys):
 
 def test_the_examples_on_the_tsunami_job_run(tmp_path):
     job = write_example("tsunami", tmp_path)
-    job.write_text(job.read_text().replace("abs_tol = 0.01", "abs_tol = 0.1"))  # to save time
+    quick = job.read_text().replace("abs_tol = 0.01", "abs_tol = 0.1")
+    job.write_text(quick.replace("level = 1", "level = 0"))
     assert run_commands("docs/cluster.md", tmp_path) == ["run", "run"]
     before = pfgp_hpc.load(tmp_path / "tsunami.h5")
 

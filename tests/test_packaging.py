@@ -57,7 +57,8 @@ def test_the_wheel_holds_the_whole_package_under_one_name_and_no_leftovers(wheel
     assert {name.parts[0] for name in names} == {"pfgp_hpc"}
     assert not {".pyc", ".h5"} & {suffix for name in names for suffix in name.suffixes}
     files = (path for path in ROOT.glob("pfgp_hpc/**/[!.]*") if path.is_file())
-    assert {path.relative_to(ROOT) for path in files if path.suffix != ".pyc"} <= set(names)
+    sources = {path.relative_to(ROOT) for path in files if path.parent.name != "__pycache__"}
+    assert sources <= set(names)
 
 
 @pytest.mark.parametrize(("source", "method"), [("wheel", "surrogate"), ("git_url", "monte-carlo")])

@@ -4,6 +4,7 @@ import json
 import signal
 import subprocess
 import sys
+import threading
 import time
 from contextlib import contextmanager
 from pathlib import Path
@@ -50,11 +51,13 @@ class Model:
     """A function with a curved boundary, which keeps the points that it is given."""
 
     def __init__(self, before=lambda point, number: None):
-        self.calls, self._before = [], before
+        self.calls, self._before, self._lock = [], before, threading.Lock()
 
     def __call__(self, point):
-        self.calls.append(tuple(point))
-        self._before(point, len(self.calls))
+        with self._lock:
+            self.calls.append(tuple(point))
+            number = len(self.calls)
+        self._before(point, number)
         return [point[0] + point[1] + np.sin(2 * point[0]), point[0] - point[1]]
 
 

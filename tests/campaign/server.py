@@ -2,17 +2,22 @@
 
 Each call is noted in calls.log as it begins. From call number N on, a file `hold` that contains N
 keeps calls waiting until it is removed. With a file `broken`, every call raises.
+With the argument `umbridge`, that package serves it.
 """
 
-import os
+import sys
 import time
 from contextlib import suppress
 from pathlib import Path
 
-import umbridge
+sys.path.insert(0, str(Path(__file__).parents[1]))
+
+from workers.faulty_server import serve
 
 
-class Plane(umbridge.Model):
+class Plane:
+    name = "plane"
+
     def get_input_sizes(self, config):
         return [2]
 
@@ -38,4 +43,4 @@ class Plane(umbridge.Model):
 
 
 if __name__ == "__main__":
-    umbridge.serve_models([Plane("plane")], int(os.environ["PORT"]))
+    serve([Plane()])

@@ -1,7 +1,5 @@
 import asyncio
 import json
-import os
-import socket
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
@@ -9,8 +7,9 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from campaign.harness import INPUTS, TRUTH, Model, answer, wait_for
+from campaign.harness import INPUTS, TRUTH, Model, answer
 from scipy import stats
+from workers.support import listening
 
 import pfgp_hpc
 from pfgp_hpc import Campaign, InputError
@@ -31,21 +30,9 @@ def test_one_call_finds_a_known_probability_with_a_constant_among_the_inputs():
 
 @pytest.fixture(scope="module")
 def url(tmp_path_factory):
-    with socket.create_server(("127.0.0.1", 0)) as taken:
-        port = taken.getsockname()[1]
-    command = [sys.executable, Path(__file__).with_name("server.py")]
-
-    def listening():
-        with socket.socket() as probe:
-            return probe.connect_ex(("127.0.0.1", port)) == 0
-
-    folder = tmp_path_factory.mktemp("server")
-    with subprocess.Popen(command, cwd=folder, env=os.environ | {"PORT": str(port)}) as server:
-        try:
-            wait_for(listening, server)
-            yield f"http://127.0.0.1:{port}"
-        finally:
-            server.kill()
+    command = [sys.executable, Path(__file__).with_name("server.py"), "umbridge"]
+    with listening(command, tmp_path_factory.mktemp("server")) as (url, _):
+        yield url
 
 
 def test_it_works_inside_a_running_event_loop_and_off_the_main_thread(url):
@@ -63,9 +50,9 @@ def test_it_works_inside_a_running_event_loop_and_off_the_main_thread(url):
 
 
 def test_workers_that_queue_at_one_serial_server_are_pointed_out(url):
-    settings = {"model": {"config": {"sleep": 0.25}}} | QUICK["settings"]
+    settings = {"model": {"config": {"sleep": 0.5}}} | QUICK["settings"]
     result = pfgp_hpc.estimate(
-        url, INPUTS, above=1, workers=3, max_evaluations=14, settings=settings
+        url, INPUTS, above=1, workers=3, max_evaluations=9, settings=settings
     )
     assert any(f"{url} seems to run serially" in warning for warning in result.warnings)
 

@@ -9,7 +9,7 @@ from campaign.harness import INPUTS, PATIENCE, TRUTH, Model, wait_for
 from scipy.spatial.distance import pdist
 
 import pfgp_hpc
-from pfgp_hpc.campaign import planner
+from pfgp_hpc.campaign import planner, proposer
 from pfgp_hpc.campaign.proposer import reserve_size
 from pfgp_hpc.method.active import ActiveLearner
 from pfgp_hpc.method.protocol import Assessment, Interval, Step
@@ -108,19 +108,22 @@ class Scripted:
 
 
 def test_workers_are_served_and_results_stored_while_the_learner_thinks(monkeypatch, tmp_path):
-    path, stalled = tmp_path / "c.h5", []
+    path, thinking, seen = tmp_path / "c.h5", threading.Event(), []
 
     def think(evidence):
-        time.sleep(0.03)
-        if not stalled and evidence.answered.sum() >= 8 and evidence.pending.sum() == 4:
+        if evidence.answered.any() and not seen:
             # This step does not end until a point that it has not seen was sent, run and stored.
-            stalled.append(len(evidence.points))
+            seen.append(len(evidence.points))
+            thinking.set()
             wait_for(lambda: read_record(path).evaluations.ok.sum() > len(evidence.points))
         return 100
 
+    # One run ends before that step, so most of the reserve is left for those that end during it.
+    model = Model(lambda _, number: number == 1 or thinking.wait(PATIENCE))
+    monkeypatch.setattr(proposer, "reserve_size", lambda expected: 4)
     monkeypatch.setattr(planner, "make_learner", lambda *_: Scripted(think))
-    result = run(Model(lambda _, number: time.sleep(0.3 + 0.05 * (number % 4))), path, budget=28)
-    assert stalled[0] < result.evaluations == 28
+    assert run(model, path, budget=28).evaluations == 28
+    assert seen == [5]
 
 
 def test_a_step_with_no_points_stops_dispatching_and_a_learner_with_none_ends_it(monkeypatch):

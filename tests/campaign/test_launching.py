@@ -77,10 +77,12 @@ def test_max_time_stops_a_session_and_loses_nothing(site):
     assert (result["stop_reason"], result["evaluations"]) == ("time", len(site.calls))
 
 
-def test_a_full_disk_stops_the_campaign_and_it_resumes_when_there_is_room(site):
+def test_a_full_disk_stops_the_campaign_and_it_resumes_when_there_is_room(site, monkeypatch):
     def limit_files():
         resource.setrlimit(resource.RLIMIT_FSIZE, (size, size))
 
+    monkeypatch.setenv("PYTHONDONTWRITEBYTECODE", "1")  # or the limit could cut a .pyc file short
+    site.job.write_text(JOB.replace("abs_tol = 0.1", "abs_tol = 0.06"))
     site.run(*DIRECT, "--set", "stop.max_evaluations=10")
     size = site.file.stat().st_size + 12_000
     failed = site.pfgp("run", "job.toml", *DIRECT, code=1, preexec_fn=limit_files)
@@ -89,6 +91,8 @@ def test_a_full_disk_stops_the_campaign_and_it_resumes_when_there_is_room(site):
     assert 10 < np.sum(site.record.evaluations.ok) >= len(site.calls) - 1
     result = site.run(*DIRECT)
     assert (result["stop_reason"], result["evaluations"]) == ("tolerance", len(set(site.calls)))
+    # So the limit had to be met, however often the journal was folded into a snapshot.
+    assert site.file.stat().st_size > size + 5000
 
 
 def test_a_broken_model_exits_1_with_its_error_and_resumes_when_mended(site):
