@@ -44,7 +44,7 @@ def classify(coordinates: Coordinates, points: Array, broken: Mask, device: str)
     sites = max((_propagate(prior, x, signs) for prior in priors), key=lambda s: s.log_evidence)
     return Surrogate(
         coordinates=coordinates,
-        hyperparameters=Hyperparameters(prior=sites.prior, warp=Warp(), blend=0.0, nugget=0.0),
+        hyperparameters=Hyperparameters(prior=sites.prior, warp=Warp()),
         posterior=Posterior.of(sites.prior, x, sites.means, sites.variances, device),
         noise=_BLUR,
     )

@@ -13,13 +13,18 @@ _STEPS_PER_UNIT = 512
 _LARGEST = 100.0
 _TILE_ENTRIES = 2**16
 
+# How far unbounded inputs are taken from their scores towards their physical values, and how far
+# bounded inputs are taken the other way. Each is from 0 to 1.
+Blend = tuple[float, float]
+UNBLENDED: Blend = (0.0, 0.0)
+
 
 class Coordinates:
     """Maps standard normal points to coordinates of about unit spread, whatever the units.
 
-    A bounded input is taken as it is. An unbounded one is a blend of its normal score (0) and
-    its physical value (1): a product of lognormals is simple in one, and a sum in the other.
-    Quantile functions can be slow, so they are tabulated once.
+    Each is a blend of the input's normal score and its physical value. A product of lognormals
+    is simple in the one, and a sum in the other; an output that is steep at the end of a bounded
+    input is gentle in its score. Quantile functions can be slow, so they are tabulated once.
     """
 
     def __init__(self, space: Space) -> None:
@@ -31,12 +36,13 @@ class Coordinates:
         physical = np.clip(np.where(np.isnan(physical), scores, physical), -_LARGEST, _LARGEST)
         compact = space.bounded & (np.abs(physical).max(axis=0) < FARTHEST)
         self._base = np.where(compact, physical, scores)
-        self._skew = physical - self._base
-        self.can_blend = bool(np.abs(self._skew).max() > 1e-6)
+        skew = np.where(compact, scores, physical) - self._base
+        skew *= np.abs(skew).max(axis=0) > 1e-6
+        self._skews = skew * ~compact, skew * compact
 
-    def __call__(self, points: Array, blend: float = 0.0) -> Array:
+    def __call__(self, points: Array, blend: Blend = UNBLENDED) -> Array:
         """Standard normal points (n, d) -> coordinates (n, d)."""
-        table = (self._base + blend * self._skew).ravel()
+        table = (self._base + blend[0] * self._skews[0] + blend[1] * self._skews[1]).ravel()
         tiles = np.array_split(points, points.size // _TILE_ENTRIES + 1)
         return np.concatenate(parallel_map(partial(self._look_up, table), tiles))
 

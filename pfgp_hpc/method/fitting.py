@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from scipy.optimize import minimize
 
+from pfgp_hpc.method.coordinates import UNBLENDED, Blend
 from pfgp_hpc.method.prior import JITTER, SMOOTHNESS, Prior
 from pfgp_hpc.method.protocol import Array
 from pfgp_hpc.method.warp import Warp
@@ -36,8 +37,8 @@ _FIXED_AT_ZERO = Range(0.0, 0.0, 0.0)
 class Sample:
     """The data for a fit."""
 
-    x: Array  # (n, d): coordinates at blend 0
-    skew: Array  # (n, d): what blend 1 adds to them
+    x: Array  # (n, d): unblended coordinates
+    skews: Array  # (2, n, d): what each part of the blend adds to them, at its fullest
     margins: Array  # (n,)
     noise: Array  # (n,): known noise variances, in the margins' units squared
     learn_noise: bool = False
@@ -52,8 +53,8 @@ class Sample:
 class Hyperparameters:
     prior: Prior
     warp: Warp
-    blend: float
-    nugget: float  # learned noise variance, after the warp
+    blend: Blend = UNBLENDED
+    nugget: float = 0.0  # learned noise variance, after the warp
 
 
 @dataclass(frozen=True)
@@ -67,7 +68,7 @@ class Likelihood:
     """The marginal likelihood of a sample, with the warp's Jacobian, as a function of a vector.
 
     The vector holds the logarithms of the kernel's, linear, quadratic and noise variances, then
-    the warp's bend, the blend of coordinates, and the logarithm of each length scale. Outputs
+    the warp's bend, the two parts of the blend, and the logarithm of each length scale. Outputs
     are standardised first, so that the same ranges suit every problem.
     """
 
@@ -77,7 +78,7 @@ class Likelihood:
         if self._low == self._high:
             self._high = 1.0
         width = self._high - self._low
-        self._x, self._skew = self._tensor(sample.x), self._tensor(sample.skew)
+        self._x, self._skews = self._tensor(sample.x), self._tensor(sample.skews)
         distinct = np.unique(sample.margins)
         # The Jacobian of the extreme values is taken half-way to their neighbours. Otherwise a
         # plateau, on which many runs tie, would earn any likelihood it liked from an endless bend.
@@ -95,7 +96,8 @@ class Likelihood:
             Range(-4.0, -20.0, 6.0, -4.0, 3.0),
             Range(-3.0, -12.0, 0.0) if sample.learn_noise else slight,
             Range(0.0, -40.0, 40.0, 0.0, 4.0) if can_warp else _FIXED_AT_ZERO,
-            Range(0.5, 0.0, 1.0) if sample.skew.any() else _FIXED_AT_ZERO,
+            Range(0.5, 0.0, 1.0) if sample.skews[0].any() else _FIXED_AT_ZERO,
+            Range(0.0, 0.0, 1.0, 0.0, 0.5) if sample.skews[1].any() else _FIXED_AT_ZERO,
             *[Range(length - 0.5, -4.0, 7.0, length, 1.5)] * sample.x.shape[1],
         ]
         self._centre = np.array([each.centre for each in self._ranges])
@@ -106,7 +108,7 @@ class Likelihood:
         start = np.array([each.start for each in self._ranges])
         if rng is not None:
             start[4] = rng.uniform(-6, 6)
-            start[6:] += rng.uniform(-1.5, 0.5)
+            start[7:] += rng.uniform(-1.5, 0.5)
         return start.tolist()
 
     def maximise(self, kernel: str, start: list[float]) -> Fit:
@@ -138,14 +140,17 @@ class Likelihood:
         scale = 1.0 if self._constant else float(values.std())
         prior = Prior(
             kernel=kernel,
-            lengths=tuple(np.exp(vector[6:]).tolist()),
+            lengths=tuple(np.exp(vector[7:]).tolist()),
             mean=float(values.mean()) / scale,
             variance=variance,
             linear=linear,
             quadratic=quadratic,
         )
         return Hyperparameters(
-            prior=prior, warp=replace(warp, scale=scale), blend=vector[5], nugget=nugget
+            prior=prior,
+            warp=replace(warp, scale=scale),
+            blend=(vector[5], vector[6]),
+            nugget=nugget,
         )
 
     def loss(self, kernel: gpytorch.kernels.Kernel, vector: Array) -> tuple[float, Array]:
@@ -153,8 +158,8 @@ class Likelihood:
         parameters = self._tensor(vector).requires_grad_()
         variance, linear, quadratic, nugget = parameters[:4].exp()
         y, scale, log_jacobian = self._warped(parameters[4])
-        x = self._x + parameters[5] * self._skew if self._sample.skew.any() else self._x
-        scaled = x * (-parameters[6:]).exp()
+        x = self._x + torch.tensordot(parameters[5:7], self._skews, dims=1)
+        scaled = x * (-parameters[7:]).exp()
         t = x @ x.T / x.shape[1]
         covariance = variance * kernel.forward(scaled, scaled) + t * (linear + quadratic * t)
         diagonal = nugget + self._noise / scale**2

@@ -80,7 +80,10 @@ class Memory:
         prior = Prior(**chosen["prior"] | {"lengths": tuple(chosen["prior"]["lengths"])})
         return cls(
             hyperparameters=Hyperparameters(
-                **chosen | {"prior": prior, "warp": Warp(**chosen["warp"])}
+                prior=prior,
+                warp=Warp(**chosen["warp"]),
+                blend=tuple(chosen["blend"]),
+                nugget=chosen["nugget"],
             ),
             ends=stored["ends"],
             fits=[Fit(**fit) for fit in stored["fits"]],
@@ -174,7 +177,7 @@ class Regression:
         x = self._coordinates(points)
         sample = Sample(
             x=x,
-            skew=(self._coordinates(points, 1.0) - x) * self._coordinates.can_blend,
+            skews=np.array([self._coordinates(points, full) - x for full in ((1, 0), (0, 1))]),
             margins=margins,
             noise=np.full(len(x), self._known_noise),
             learn_noise=options.noise == "learn",

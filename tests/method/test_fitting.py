@@ -4,9 +4,10 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from method.driving import Normals
+from method.driving import Normals, Uniforms
 from numpy.testing import assert_allclose
 from scipy.optimize import approx_fprime
+from scipy.special import ndtr
 from scipy.stats import multivariate_normal
 
 from pfgp_hpc.method.coordinates import Coordinates
@@ -19,8 +20,8 @@ POINTS = np.random.default_rng(0).standard_normal((60, 2))
 FRESH = np.random.default_rng(1).standard_normal((500, 2))
 
 
-def fit(function, points=POINTS, **settings):
-    regression = Regression(Coordinates(Normals(points.shape[1])), Options(**settings), 0)
+def fit(function, points=POINTS, inputs=Normals, **settings):
+    regression = Regression(Coordinates(inputs(points.shape[1])), Options(**settings), 0)
     return regression.update(points, function(points), None, fresh=len(points), hurry=False)
 
 
@@ -36,20 +37,20 @@ def test_a_warp_keeps_order_and_sign_and_can_be_undone(bend, low, high):
 @pytest.mark.parametrize("kernel", ["matern32", "matern52", "squared-exponential"])
 def test_the_loss_is_the_density_of_the_data_and_its_gradient_is_right(kernel):
     x, margins = POINTS[:25], np.exp(POINTS[:25, 0]) - 2 + np.sin(POINTS[:25, 1])
-    sample = Sample(x=x, skew=x**2 / 5, margins=margins, noise=np.zeros(25))
+    sample = Sample(x=x, skews=np.array([x**2, x**3]) / 5, margins=margins, noise=np.zeros(25))
     likelihood, module = Likelihood(sample, "cpu"), stationary_kernel(kernel)
 
     def log_density(vector):
         chosen = likelihood.hyperparameters(kernel, list(vector))
-        at = x + chosen.blend * sample.skew
+        at = x + np.tensordot(chosen.blend, sample.skews, 1)
         covariance = chosen.prior.covariance(at, at) + chosen.nugget * np.eye(25)
         normal = multivariate_normal(np.full(25, chosen.prior.mean), covariance)
         inward = margins.clip(np.sort(margins)[:2].mean(), np.sort(margins)[-2:].mean())
         return normal.logpdf(chosen.warp(margins)) + np.log(chosen.warp.slope(inward)).sum()
 
-    # The nugget and the blend have flat priors; the bend's is symmetric.
-    first = np.array([0.2, -1, -3, -7, 1.5, 0.3, 0.1, 0.4])
-    second = np.array([0.2, -1, -3, -4, -1.5, 0.9, 0.1, 0.4])
+    # The nugget and the first blend have flat priors; the bend's is symmetric.
+    first = np.array([0.2, -1, -3, -7, 1.5, 0.3, 0.2, 0.1, 0.4])
+    second = np.array([0.2, -1, -3, -4, -1.5, 0.9, 0.2, 0.1, 0.4])
     (loss, gradient), (other, _) = (likelihood.loss(module, each) for each in (first, second))
     assert loss - other == pytest.approx(log_density(second) - log_density(first), rel=1e-5)
     numerical = approx_fprime(first, lambda vector: likelihood.loss(module, vector)[0], 1e-6)
@@ -85,6 +86,11 @@ def test_the_kernel_is_as_smooth_as_the_data():
     assert fit(wave)[0].hyperparameters.prior.kernel == "squared-exponential"
     assert fit(kink)[0].hyperparameters.prior.kernel.startswith("matern")
     assert fit(wave, kernel="matern12")[0].hyperparameters.prior.kernel == "matern12"
+
+
+def test_bounded_inputs_are_stretched_only_if_the_output_is_steep_at_their_ends():
+    assert fit(wave, inputs=Uniforms)[0].hyperparameters.blend[1] > 0.9
+    assert fit(lambda z: wave(3 * ndtr(z)), inputs=Uniforms)[0].hyperparameters.blend[1] < 0.1
 
 
 def test_an_irrelevant_input_gets_a_long_scale():

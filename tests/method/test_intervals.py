@@ -28,7 +28,7 @@ VALUES = np.array([-1.0, 0.4, -0.2, -1.1, 0.3, 0.9])
 def event_given(values, points=POINTS, prior=PRIOR, coordinates=COORDINATES):
     surrogate = Surrogate(
         coordinates=coordinates,
-        hyperparameters=Hyperparameters(prior=prior, warp=Warp(), blend=0.0, nugget=0.0),
+        hyperparameters=Hyperparameters(prior=prior, warp=Warp()),
         posterior=Posterior.of(prior, coordinates(points), values, np.zeros(len(values))),
         noise=0.0,
     )
