@@ -48,7 +48,7 @@ class Finding:
 
 class ActiveLearner:
     """Beside the beliefs' own, its state has a trail of intervals for each reading and, while
-    the tolerance is met, "met": how, with what reaches, and after how many probes.
+    the tolerance is met or nearly so, "met": how, with what reaches, and after how many probes.
     """
 
     def __init__(self, space: Space, options: Options) -> None:
@@ -95,29 +95,29 @@ class ActiveLearner:
         worst, tolerance = unmet[0]
         stop = readings.stop_reason(intervals, options) or self._dead_end(worst, tolerance)
 
+        needed = 0 if stop else diagnostics.runs_needed(worst.trail, worst.now, tolerance)
         owed = 0
-        if stop and self._guarded:
+        # If the runs under way should meet the tolerance, the final probes can start now.
+        if self._guarded and needed is not None and needed <= evidence.pending.sum():
             wanted = guard.final_probes(self._space.dimension, options.batch, allowed[0])
             owed, state["met"] = _probes_owed(evidence, wanted, stop, earlier.get("met", {}))
-            state["met"]["reaches"] = [each.reach for each in intervals]
-        needed = owed if stop else diagnostics.runs_needed(worst.trail, worst.now, tolerance)
+            state["met"]["reaches"] = [each.reach for each in intervals] if stop else []
         if stop:  # In batch mode, workers that the probes leave free refine the interval.
-            slots = np.arange(count if owed and not waiting else min(owed, count)) < owed
-        else:
-            # If the runs under way should meet the tolerance, the final probes can start now.
-            under_way = (evidence.pending & (evidence.origins != "probe")).sum()
-            nearly = needed is not None and needed <= under_way
-            slots = (guard.probe_slots(len(evidence.points), count) | nearly) & self._guarded
+            needed, count = owed, count if owed and not waiting else min(owed, count)
+        slots = np.arange(count) < owed
+        if self._guarded and not stop:
+            slots |= guard.probe_slots(len(evidence.points), count)
         points, purposes = self._propose(
             [each.bounds for each, _ in unmet], belief, evidence, slots
         )
 
         interval = readings.span(intervals)
         _, own = worst.bounds.by_method[options.interval]
+        shares = worst.bounds.witnesses.blame() * own / worst.interval.reach
         warnings = [
             *([] if findings[0].seen else [readings.no_failure_warning(interval)]),
             *readings.reading_warnings(intervals),
-            *diagnostics.misprediction_warnings(belief.memories, own / worst.interval.reach),
+            *diagnostics.misprediction_warnings(belief.memories, shares),
             *diagnostics.course_warnings(worst.trail, worst.now, math.inf if stop else tolerance),
         ]
         assessment = Assessment(
@@ -209,7 +209,9 @@ class ActiveLearner:
         return points, tuple("probe" if slot else "adaptive" for slot in slots)
 
 
-def _probes_owed(evidence: Evidence, wanted: int, stop: Stop, met: State) -> tuple[int, State]:
+def _probes_owed(
+    evidence: Evidence, wanted: int, stop: Stop | None, met: State
+) -> tuple[int, State]:
     """How many of the `wanted` final probes are yet to be sent, and the new state of that count."""
     probes = evidence.origins == "probe"
     before = met.get("probes", int((probes & ~evidence.pending).sum()))

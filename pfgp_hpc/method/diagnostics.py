@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pfgp_hpc.method.protocol import Interval
+from pfgp_hpc.method.protocol import Array, Interval
 from pfgp_hpc.method.surrogate import Memory
 
 _TRAIL_SPACING = 1.04
@@ -69,9 +69,9 @@ def course_warnings(trail: list[Mark], now: Mark, tolerance: float) -> list[str]
     return warnings
 
 
-def misprediction_warnings(memories: tuple[Memory, ...], share: float) -> list[str]:
-    """`share` is the part of the interval's reach that the surrogate's uncertainty accounts for."""
-    for memory in memories:
+def misprediction_warnings(memories: tuple[Memory, ...], shares: Array) -> list[str]:
+    """`shares` (k,) are the parts of the interval's reach that each surrogate accounts for."""
+    for memory, share in zip(memories, shares, strict=False):  # A classifier has no memory.
         missed, made = sum(abs(error) > 3 for error in memory.errors), len(memory.errors)
         # A surrogate that is all but exact can be off by many deviations and no harm done.
         if made >= _FEWEST_ERRORS and 5 * missed >= made and memory.surprise * share >= 1:

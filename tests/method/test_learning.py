@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from method.driving import Normals, Uniforms, drive, evidence_of
@@ -53,6 +55,20 @@ def test_it_does_not_stop_before_a_round_of_probes():
     course = drive(lambda z: z[:, 0] - 1, 2)
     assert course.last.stop == "tolerance"
     assert list(course.evidence.origins[-8:]) == ["probe"] * 8
+
+
+def test_final_probes_start_early_and_count_if_the_runs_under_way_should_suffice(monkeypatch):
+    monkeypatch.setattr(diagnostics, "runs_needed", lambda *_: 3)
+    points = np.random.default_rng(0).standard_normal((24, 2))
+    margins, origins = points[:, 0] - 1, ["initial"] * 20 + ["adaptive"] * 4
+    evidence = replace(evidence_of(points, margins, origins), pending=np.arange(24) >= 20)
+    early = make_learner(Normals(2), Options(rel_tol=1e-9)).step(evidence, {}, 8)
+    assert early.purposes == ("probe",) * 8
+
+    points = np.vstack([points, early.points])
+    evidence = evidence_of(points, points[:, 0] - 1, [*origins, *early.purposes])
+    last = make_learner(Normals(2), Options()).step(evidence, early.state, 8)
+    assert (last.assessment.stop, last.purposes) == ("tolerance", ())
 
 
 @pytest.mark.parametrize("margin", [lambda z: np.full(len(z), -1.0), lambda z: np.sin(z[:, 0]) - 2])
@@ -146,6 +162,18 @@ def test_tiny_errors_of_a_nearly_exact_surrogate_are_not_reported():
     course = drive(rough_later, 6, refit="never")
     assert np.mean(np.abs(course.steps[-1].state["surrogates"][0]["errors"]) > 3) > 0.2
     assert course.last.warnings == ()
+
+
+def test_a_nearly_exact_condition_is_not_blamed_for_the_doubt_about_another():
+    def system(z):
+        calls.append(len(z))
+        almost_linear = z.sum(axis=1) - 2 + (len(calls) > 1) * 1e-3 * np.sin(40 * z[:, 1])
+        return np.column_stack([almost_linear, z[:, 0] - 1 + rng.normal(0, 0.5, len(z))])
+
+    calls, rng = [], np.random.default_rng(0)
+    course = drive(system, 6, refit="never", noise=(0.0, 0.5), budget=40)
+    assert np.mean(np.abs(course.steps[-1].state["surrogates"][0]["errors"]) > 3) > 0.2
+    assert not course.warns("mispredicts")
 
 
 def marks(reach, estimate=lambda runs: 0.5):
