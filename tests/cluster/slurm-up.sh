@@ -3,7 +3,7 @@
 #   slurm-up.sh DIR [NODES=2]   start it (no-op if it is up), then:  . DIR/env.sh
 #   slurm-down.sh DIR           stop it
 # DIR must be short (it holds Unix sockets) and free of spaces.
-# Settings: CPUS (per node, 8), PORT (first of NODES+1 ports, 16817), KILL_WAIT (5 s).
+# Settings: CPUS (per node, 8), PORT (first of NODES+1 ports, 16817), KILL_WAIT (15 s).
 set -euo pipefail
 dir=$(realpath -m "${1:?usage: slurm-up.sh DIR [NODES]}")
 nodes=${2:-2} cpus=${CPUS:-8} port=${PORT:-16817}
@@ -47,7 +47,7 @@ SchedulerParameters=batch_sched_delay=0,sched_interval=1
 MpiDefault=none
 MailProg=/bin/true
 ReturnToService=2
-KillWait=${KILL_WAIT:-5}
+KillWait=${KILL_WAIT:-15}
 EOF
     for i in $(seq "$nodes"); do
         echo "NodeName=n$i NodeHostname=$(hostname -s) NodeAddr=127.0.0.1" \

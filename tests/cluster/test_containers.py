@@ -15,10 +15,11 @@ from cluster.tools import (
     containers,
     sh,
     wait_for_results,
+    wait_until_no_container_is_left,
     write_job,
 )
 from workers.faulty_server import read_journal
-from workers.support import MPIEXEC, PFGP, SERVER, eventually, run, running, started
+from workers.support import MPIEXEC, PFGP, SERVER, run, running, started
 
 from pfgp_hpc.errors import InputError
 from pfgp_hpc.workers.spec import ModelSpec
@@ -45,7 +46,7 @@ def test_no_container_outlives_a_killed_driver(tsunami_image, tmp_path):
     with running([PFGP, "run", job, "--workers", "2", *ENDLESS], tmp_path):
         wait_for_results(tmp_path / "job.h5")
         assert len(containers()) == 2
-    eventually(lambda: not containers())
+    wait_until_no_container_is_left()
 
 
 @pytest.mark.parametrize("network", [[], ["--network=host"]])

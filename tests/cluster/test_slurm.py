@@ -14,6 +14,7 @@ from cluster.tools import (
     sh,
     status,
     wait_for_results,
+    wait_until_no_container_is_left,
     write_job,
 )
 from workers.faulty_server import read_journal
@@ -136,4 +137,4 @@ def test_no_container_outlives_a_job_whose_tasks_are_all_killed(tsunami_image, s
     assert len(containers()) == 2
     sh("scancel", "--signal=KILL", f"{slurm.job}.0")
     assert slurm.wait_until_it_stops() == "FAILED"
-    eventually(lambda: not containers())
+    wait_until_no_container_is_left()

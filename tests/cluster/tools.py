@@ -3,6 +3,7 @@
 import json
 import re
 import subprocess
+import time
 import tomllib
 
 import tomli_w
@@ -51,6 +52,14 @@ def containers():
     return sh("podman", "ps", "--all", "--format", "{{.Names}}").split()
 
 
+def wait_until_no_container_is_left():
+    def none_is_listed():  # podman may stumble over one that is being removed
+        listing = subprocess.run(["podman", "ps", "--all", "--quiet"], capture_output=True)
+        return listing.returncode == 0 and not listing.stdout
+
+    eventually(none_is_listed)
+
+
 class Slurm:
     """One job of slurm/campaign.sbatch, on two nodes."""
 
@@ -76,5 +85,7 @@ class Slurm:
 
     def restart(self):
         """Skip the two minutes that a requeued job waits."""
+        # Nodes refuse a launch in the same second as the end of the job's last run.
+        time.sleep(1)
         sh("scontrol", "update", f"JobId={self.job}", "StartTime=now")
         eventually(lambda: self["JobState"] != "PENDING", PATIENCE)
