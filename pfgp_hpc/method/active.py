@@ -112,12 +112,10 @@ class ActiveLearner:
         )
 
         interval = readings.span(intervals)
-        _, own = worst.bounds.by_method[options.interval]
-        shares = worst.bounds.witnesses.blame() * own / worst.interval.reach
         warnings = [
             *([] if findings[0].seen else [readings.no_failure_warning(interval)]),
             *readings.reading_warnings(intervals),
-            *diagnostics.misprediction_warnings(belief.memories, shares),
+            *diagnostics.misprediction_warnings(belief.conditions, belief.memories),
             *diagnostics.course_warnings(worst.trail, worst.now, math.inf if stop else tolerance),
         ]
         assessment = Assessment(

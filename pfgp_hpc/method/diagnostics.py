@@ -5,11 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pfgp_hpc.method.protocol import Array, Interval
-from pfgp_hpc.method.surrogate import Memory
+from pfgp_hpc.method.protocol import Interval
+from pfgp_hpc.method.surrogate import Memory, Surrogate
 
 _TRAIL_SPACING = 1.04
 _FEWEST_ERRORS = 16
+_NEARLY_EXACT = 0.01  # leave-one-out errors, as a share of the margins' spread
 # Plain Monte Carlo narrows as runs^-0.5. A surrogate that does little better has stalled.
 _STALLED_RATE = 0.7
 _STALLED_AFTER = 100
@@ -69,18 +70,25 @@ def course_warnings(trail: list[Mark], now: Mark, tolerance: float) -> list[str]
     return warnings
 
 
-def misprediction_warnings(memories: tuple[Memory, ...], shares: Array) -> list[str]:
-    """`shares` (k,) are the parts of the interval's reach that each surrogate accounts for."""
-    for memory, share in zip(memories, shares, strict=False):  # A classifier has no memory.
+def misprediction_warnings(
+    surrogates: tuple[Surrogate, ...], memories: tuple[Memory, ...]
+) -> list[str]:
+    for surrogate, memory in zip(surrogates, memories, strict=True):
         missed, made = sum(abs(error) > 3 for error in memory.errors), len(memory.errors)
-        # A surrogate that is all but exact can be off by many deviations and no harm done.
-        if made >= _FEWEST_ERRORS and 5 * missed >= made and memory.surprise * share >= 1:
+        if made >= _FEWEST_ERRORS and 5 * missed >= made and not _is_nearly_exact(surrogate):
             return [
                 f"The surrogate mispredicts its new points: {missed} of the last {made} were off "
                 "by more than three of its standard deviations. The model may have kinks, jumps "
                 "or noise, and the interval may be too narrow. `pfgp audit` gives a second opinion."
             ]
     return []
+
+
+def _is_nearly_exact(surrogate: Surrogate) -> bool:
+    """Such a surrogate can be off by many of its tiny deviations, and no harm done."""
+    posterior = surrogate.posterior
+    errors = posterior.leave_one_out()[0] - posterior.prior.mean - posterior.centred
+    return bool(errors.std() < _NEARLY_EXACT * posterior.centred.std())
 
 
 def _rate(trail: list[Mark]) -> float | None:

@@ -90,11 +90,6 @@ class Memory:
             errors=stored["errors"],
         )
 
-    @property
-    def surprise(self) -> float:
-        """The root mean square of the errors: about 1 if the surrogate knows its own accuracy."""
-        return _root_mean_square(self.errors)
-
 
 class Regression:
     """Makes the surrogate of one margin from its runs."""

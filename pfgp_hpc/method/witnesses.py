@@ -5,7 +5,6 @@ from functools import cached_property
 
 import numpy as np
 from scipy.linalg import lapack
-from scipy.special import ndtr
 
 from pfgp_hpc.method.event import Event
 from pfgp_hpc.method.nodes import Integral
@@ -48,12 +47,6 @@ class Witnesses:
     def covariances(self) -> list[Array]:
         """(M, M) for each surrogate."""
         return [surrogate.covariance(self.points) for surrogate in self.event.surrogates]
-
-    def blame(self) -> Array:
-        """(k,): each surrogate's share in the chance that the prediction is wrong."""
-        wrong = self.event.influence(ndtr(self.scores)) * ndtr(-np.abs(self.scores))
-        parts = wrong @ self.weights
-        return parts / max(parts.sum(), 1e-300)
 
     def errors(self, rng: np.random.Generator) -> Array:
         """Draws of P minus the estimate, one from each joint posterior path."""

@@ -164,7 +164,7 @@ def test_tiny_errors_of_a_nearly_exact_surrogate_are_not_reported():
     assert course.last.warnings == ()
 
 
-def test_a_nearly_exact_condition_is_not_blamed_for_the_doubt_about_another():
+def test_a_nearly_exact_condition_is_not_reported_beside_a_doubtful_one():
     def system(z):
         calls.append(len(z))
         almost_linear = z.sum(axis=1) - 2 + (len(calls) > 1) * 1e-3 * np.sin(40 * z[:, 1])
