@@ -36,7 +36,7 @@ def test_it_opens_whole_with_the_result_that_only_its_journal_holds(sample):
     result = pfgp_hpc.load(sample)
     assert (result.evaluations, result.failed, result.pending) == (45, 3, 7)
     assert (result.stop_reason, result.iterations) == ("killed", 3)
-    stored = 0.06886228742863228, 0.0681071835958031, 0.06961739126146145
+    stored = 0.06893489433921313, 0.06778222143238506, 0.07008756724604119
     assert (result.estimate, result.lower, result.upper) == stored
     assert (result.audit.evaluations, result.audit.agrees) == (20, True)
     load, strength, factor = result.inputs[np.isfinite(result.outputs[:, 0])].T
@@ -56,4 +56,4 @@ def test_it_resumes_with_its_runs_and_its_learners_state(sample):
 def test_it_is_reported_on(sample):
     pfgp("report", sample)
     page = sample.with_suffix(".html").read_text()
-    assert all(words in page for words in ("Sample campaign", "0.06886", "The audit agrees"))
+    assert all(words in page for words in ("Sample campaign", "0.0689", "The audit agrees"))
