@@ -29,7 +29,7 @@ def _region(dimension: int, rng: np.random.Generator) -> Function:
 
 def random_problem(name: str) -> Problem:
     """2 to 8 inputs and 1 to 4 regions; half are joined with kinks, and a quarter are noisy."""
-    rng = np.random.default_rng([20261221, int(name)])
+    rng = np.random.default_rng([2, int(name)])
     dimension, count = int(rng.integers(2, 9)), int(rng.integers(1, 5))
     laws = [_LAWS[index] for index in rng.integers(len(_LAWS), size=dimension)]
     regions = [_region(dimension, rng) for _ in range(count)]
@@ -46,7 +46,6 @@ def random_problem(name: str) -> Problem:
     settings: dict[str, Any] = {
         "failure": {"above": float(np.quantile(values, 1 - truth))},
         "sampling": {"batch": 8},
-        "stop": {"max_evaluations": 400},
     }
     noise = float(noisy * rng.uniform(0.02, 0.1) * values.std())
     if noisy:
@@ -66,66 +65,62 @@ def random_problem(name: str) -> Problem:
 _NORMAL = stats.norm()
 # Name -> model, inputs, the failure table, and the probability in closed form.
 RARE: dict[str, tuple[Function, list[Any], dict[str, Any], float]] = {
-    "lognormal buckling load": (
-        lambda x: x[0] * x[1] / x[2] ** 2 - x[3],
-        [stats.lognorm(s) for s in (0.1, 0.1, 0.05)] + [stats.lognorm(0.1, scale=0.35)],
-        {"below": 0},
-        ndtr(np.log(0.35) / 0.2),
+    "lognormal fatigue life": (
+        lambda x: x[0] * x[1] / x[2] ** 3,
+        [stats.lognorm(s) for s in (0.4, 0.2, 0.1)],
+        {"below": 0.06},
+        ndtr(np.log(0.06) / np.sqrt(0.29)),
     ),
-    "sum of three gammas": (np.sum, [stats.gamma(2)] * 3, {"above": 28}, stats.gamma(6).sf(28)),
-    "outside a circle, one idle input": (
-        lambda x: np.log1p(x[0] ** 2 + x[1] ** 2),
-        [_NORMAL] * 3,
-        {"above": float(np.log(31))},
-        np.exp(-15),
+    "sum of four exponentials": (np.sum, [stats.expon()] * 4, {"above": 23}, stats.gamma(4).sf(23)),
+    "outside a sphere": (np.linalg.norm, [_NORMAL] * 3, {"above": 5.6}, stats.chi(3).sf(5.6)),
+    "larger of two Gumbel loads, one idle input": (
+        lambda x: max(x[0], x[1]),
+        [stats.gumbel_r(10, 1), stats.gumbel_r(9, 1), stats.uniform()],
+        {"above": 25},
+        -np.expm1(-np.exp(-15) - np.exp(-16)),
     ),
-    "weakest of three Weibull links": (
-        np.min,
-        [stats.weibull_min(8)] * 3,
-        {"below": 0.15},
-        -np.expm1(-3 * 0.15**8),
-    ),
-    "product of two uniforms": (
-        np.prod,
-        [stats.uniform()] * 2,
-        {"above": 0.998},
-        1 - 0.998 * (1 - np.log(0.998)),
-    ),
+    "corner of a cube": (np.sum, [stats.uniform()] * 3, {"below": 0.02}, 0.02**3 / 6),
     "series, as one output": (
-        lambda x: max(1.5 * (x[0] - x[1] - 7), 0.7 * (x[0] + x[1] - 6.8), -x[2] - 5),
-        [_NORMAL] * 5,
+        lambda x: max(x[0] + x[1] + x[2] - 8.5, 2 * (x[0] - x[1] - 7.1), 0.6 * (x[3] - 4.8)),
+        [_NORMAL] * 4,
         {"above": 0},
-        1 - ndtr(7 / np.sqrt(2)) * ndtr(6.8 / np.sqrt(2)) * ndtr(5),
+        1 - ndtr(8.5 / np.sqrt(3)) * ndtr(7.1 / np.sqrt(2)) * ndtr(4.8),
     ),
     "series, as a system": (
-        lambda x: np.array([np.exp(x[0] / 2), abs(x[1] - x[2]), x[3] + x[3] ** 3 / 25]),
-        [_NORMAL] * 4,
+        lambda x: np.array([x[0] / x[1], np.sinh(x[2] / 2), x[3] ** 2]),
+        [stats.lognorm(0.15), stats.lognorm(0.2), _NORMAL, _NORMAL],
         {
             "any": [
-                {"output": 0, "above": float(np.exp(2.5))},
-                {"output": 1, "above": 7.2},
-                {"output": 2, "below": -10},
+                {"output": 0, "above": 3.6},
+                {"output": 1, "below": -6},
+                {"output": 2, "above": 27},
             ]
         },
-        1 - ndtr(5) ** 2 * (1 - 2 * ndtr(-7.2 / np.sqrt(2))),
+        1 - ndtr(np.log(3.6) / 0.25) * ndtr(2 * np.arcsinh(6)) * stats.chi2(1).cdf(27),
     ),
     "parallel, as one output": (
-        lambda x: min(x[0] - 2.5, 2 * (x[1] - 3), -x[2] - 2.6),
+        lambda x: min(x[0] + x[1] - 4.5, 0.5 * (x[0] - x[1] - 5)),
         [_NORMAL] * 3,
         {"above": 0},
-        ndtr(-2.5) * ndtr(-3) * ndtr(-2.6),
+        ndtr(-4.5 / np.sqrt(2)) * ndtr(-5 / np.sqrt(2)),
     ),
     "parallel, as a system": (
-        lambda x: np.array([x[0] * x[1], np.tanh(x[2] / 4)]),
-        [stats.lognorm(0.3), stats.lognorm(0.4), _NORMAL],
-        {"all": [{"output": 0, "above": 7}, {"output": 1, "below": -0.7}]},
-        ndtr(-np.log(7) / 0.5) * ndtr(-4 * np.arctanh(0.7)),
+        lambda x: np.array([x[0] + x[1], np.exp(x[2] / 3), np.sqrt(x[3])]),
+        [_NORMAL, _NORMAL, _NORMAL, stats.weibull_min(2)],
+        {
+            "all": [
+                {"output": 0, "below": -3.5},
+                {"output": 1, "above": 2.4},
+                {"output": 2, "above": 1.5},
+            ]
+        },
+        ndtr(-3.5 / np.sqrt(2)) * ndtr(-3 * np.log(2.4)) * np.exp(-(1.5**4)),
     ),
     "slope leads away": (
-        lambda x: max(0.5 * (x[1] - 6.2), 3 * (0.6 * x[0] - 0.8 * x[1] - 5)),
-        [_NORMAL] * 4,
+        lambda x: max(0.4 * (x[0] + x[2] - 8.5), 2.5 * (-0.8 * x[0] - 0.6 * x[2] - 5.1)),
+        [_NORMAL] * 3,
         {"above": 0},
-        ndtr(-6.2) + ndtr(-5),  # The two regions overlap by less than 1e-60.
+        ndtr(-8.5 / np.sqrt(2)) + ndtr(-5.1),  # The two regions overlap by less than 1e-60.
     ),
 }
 
