@@ -79,7 +79,7 @@ class ActiveLearner:
         points = ndtri(sobol.uniforms(0, len(visited) + count + 1)[0])
         if self._guarded:
             points *= guard.design_stretch(self._space)
-        return points[KDTree(visited).query(points)[0] > 1e-6][:count]
+        return _unvisited(points, visited)[:count]
 
     def _adapt(self, evidence: Evidence, earlier: State, count: int, hurry: bool) -> Step:
         options, waiting = self._options, bool(evidence.pending.any())
@@ -190,7 +190,8 @@ class ActiveLearner:
         for turn, bounds in enumerate(unmet, start=len(evidence.points)):
             if share := (int((~slots).sum()) + turn % len(unmet)) // len(unmet):
                 more = RULES[options.rule](bounds, np.vstack([pending, aimed]), share, rng)
-                aimed = np.vstack([aimed, more])
+                # A rule with few doubtful nodes left may name one that is taken.
+                aimed = np.vstack([aimed, _unvisited(more, np.vstack([evidence.points, aimed]))])
         slots = slots | (np.cumsum(~slots) > len(aimed))
         points = np.empty((len(slots), self._space.dimension))
         points[~slots] = aimed
@@ -205,6 +206,10 @@ class ActiveLearner:
                 rng=rng,
             )
         return points, tuple("probe" if slot else "adaptive" for slot in slots)
+
+
+def _unvisited(points: Array, visited: Array) -> Array:
+    return points[KDTree(visited).query(points)[0] > 1e-6]
 
 
 def _probes_owed(

@@ -10,6 +10,7 @@ from pfgp_hpc.method import diagnostics
 from pfgp_hpc.method.diagnostics import Mark
 from pfgp_hpc.method.learners import make_learner
 from pfgp_hpc.method.protocol import Options
+from pfgp_hpc.method.rules import RULES
 
 
 def curved(z):
@@ -137,6 +138,14 @@ def test_runs_that_exist_are_not_proposed_again():
     design = learner.step(evidence_of(np.empty((0, 2)), []), {}, 16).points
     rest = learner.step(evidence_of(design[3:9], design[3:9, 0]), {}, 16).points
     assert np.array_equal(rest, np.vstack([design[:3], design[9:]]))
+
+
+def test_a_rule_that_names_a_pending_point_does_not_get_it_run_twice(monkeypatch):
+    monkeypatch.setitem(RULES, "greedy", lambda bounds, pending, count, rng: pending[:count])
+    points = np.random.default_rng(0).standard_normal((24, 2))
+    evidence = replace(evidence_of(points, points[:, 0] - 1), pending=np.arange(24) >= 20)
+    step = make_learner(Normals(2), Options(rel_tol=1e-9)).step(evidence, {}, 4)
+    assert len(np.unique(np.vstack([points, step.points]), axis=0)) == 28
 
 
 def test_a_device_that_is_not_there_is_named():
