@@ -3,6 +3,7 @@
 Each command imports what it needs as it runs, so that --help and the worker ranks start fast.
 """
 
+import gc
 import io
 import json
 import os
@@ -67,6 +68,7 @@ def main() -> None:
         for number in (signal.SIGTERM, signal.SIGUSR1):
             signal.signal(number, signal.SIG_IGN)
         signal.signal(signal.SIGINT, signal.SIG_DFL)
+        gc.freeze()  # Collecting torch's objects on the way out would take a second.
 
 
 def _show_version(asked: bool) -> None:
