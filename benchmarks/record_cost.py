@@ -1,6 +1,6 @@
 """What it costs to keep the record: time and bytes written, quarter by quarter of a campaign.
 
-    python benchmarks/record_cost.py [FOLDER]
+python -m benchmarks.record_cost [FOLDER]
 
 Every result is stored by its own call, which waits for the disk: the worst case. Give a FOLDER on
 the file system that the campaign will use.
