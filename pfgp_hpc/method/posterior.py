@@ -17,11 +17,10 @@ from pfgp_hpc.method.protocol import Array
 
 _BLOCK_ROWS = 512
 _BAND_EDGES = (*range(64, 512, 64), *range(512, 2**13, 256))
-# Covariances per tile: a tile and its temporaries stay in a core's own cache.
-_TILE_ENTRIES = 2**16
-_LEAST_TILE_ROWS = 256
+# BLAS rounds the ragged edge of a matrix in its own way. Tiles are padded to these shapes, which
+# have no such edge, so a node's digits do not depend on which nodes are worked with it.
+_TILE_ROWS, _DEVICE_TILE_ROWS, _COLUMN_MULTIPLE = 384, 2**13, 16
 _TILES_PER_TASK = 16
-_DEVICE_TILE_ENTRIES = 2**24
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -130,8 +129,7 @@ class Posterior:
         """
         xp, send = self._backend
         columns, whitener, trend, kernel_weights, trend_weights = self._on_device
-        entries = _TILE_ENTRIES if xp is np else _DEVICE_TILE_ENTRIES
-        tile = max(entries // max(len(self), trend.shape[1]), _LEAST_TILE_ROWS)
+        tile = _TILE_ROWS if xp is np else _DEVICE_TILE_ROWS
         task = tile * max(1, _TILES_PER_TASK * _BLOCK_ROWS // max(len(self), _BLOCK_ROWS))
         # Bands of rows skip most of W's upper zeros. Wherever a call starts they are the same
         # bands, so the sums round the same.
@@ -140,19 +138,21 @@ class Posterior:
         )
 
         def work(first: int) -> None:
-            at, sums = x[first : first + task], send(moments[:, first : first + task])
+            nodes = slice(first, first + task)
+            at, variances = _padded(x[nodes], tile), send(_padded(moments[1, nodes], tile))
+            means = xp.empty_like(variances)
             rows, features = send(self.prior.as_rows(at)), send(self.prior.features(at))
             for offset in range(0, len(at), tile):
                 part = slice(offset, offset + tile)
                 k = self.prior.stationary(rows[part], columns, xp)
-                sums[0, part] = self.prior.mean + xp.einsum("ij,j->i", k, kernel_weights)
-                sums[0, part] += xp.einsum("ij,j->i", features[part], trend_weights)
+                means[part] = self.prior.mean + xp.einsum("ij,j->i", k, kernel_weights)
+                means[part] += xp.einsum("ij,j->i", features[part], trend_weights)
                 for top, end in pairwise(edges):
                     v = k[:, :end] @ whitener[top:end, :end].T
                     v += features[part] @ trend[top:end].T
-                    sums[1, part] -= xp.einsum("ij,ij->i", v, v)
-            if xp is not np:
-                moments[:, first : first + task] = sums.cpu().numpy()
+                    variances[part] -= xp.einsum("ij,ij->i", v, v)
+            found = xp.stack([means, variances])[:, : len(x) - first]
+            moments[:, nodes] = found if xp is np else found.cpu().numpy()
 
         parallel_map(work, range(0, len(x), task))
 
@@ -165,9 +165,14 @@ class Posterior:
 
     @cached_property
     def _on_device(self) -> tuple[Any, ...]:
-        weights = self.residuals @ self.whitener, self.residuals @ self.trend
-        arrays = self.prior.as_columns(self.x), self.whitener, self.trend, *weights
+        columns = _padded(self.prior.as_columns(self.x), _COLUMN_MULTIPLE)
+        weights = _padded(self.residuals @ self.whitener, _COLUMN_MULTIPLE)
+        arrays = columns, self.whitener, self.trend, weights, self.residuals @ self.trend
         return tuple(map(self._backend[1], arrays))
+
+
+def _padded(rows: Array, multiple: int) -> Array:
+    return np.concatenate([rows, np.zeros((-len(rows) % multiple, *rows.shape[1:]))])
 
 
 def _inverse_factor(covariance: Array, noise: Array) -> Array:

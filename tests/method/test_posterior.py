@@ -8,6 +8,7 @@ from linear_operator import to_linear_operator
 from numpy.testing import assert_allclose
 
 from pfgp_hpc.method.fitting import stationary_kernel
+from pfgp_hpc.method.parallel import serial_libraries
 from pfgp_hpc.method.posterior import Posterior
 from pfgp_hpc.method.prior import JITTER, SMOOTHNESS, Prior
 from pfgp_hpc.method.sweep import Sweep
@@ -84,6 +85,21 @@ def test_the_number_of_threads_changes_no_digit(monkeypatch):
     threaded = posterior.predict(at)
     monkeypatch.setenv("OMP_NUM_THREADS", "1")
     assert np.array_equal(posterior.predict(at), threaded)
+
+
+@quick
+@given(st.sampled_from([5, 37, 300]), st.lists(st.integers(1, 70), min_size=1, max_size=4))
+def test_a_sweep_begun_afresh_has_every_digit_of_one_that_was_updated(first, sizes):
+    (x, y, noise), at = data(first + sum(sizes)), data(1001, seed=1)[0]
+    with serial_libraries():
+        posterior = Posterior.of(prior_with(), x[:first], y[:first], noise[:first])
+        held = Sweep(posterior, at, CERTAIN)
+        for size in sizes:
+            held.scores(posterior)
+            new = slice(len(posterior), len(posterior) + size)
+            posterior = posterior.extend(x[new], y[new], noise[new])
+        afresh = Posterior.empty(prior_with()).extend(x, y, noise, posterior.ends)
+        assert np.array_equal(held.scores(posterior), Sweep(afresh, at, CERTAIN).scores(afresh))
 
 
 def test_leave_one_out_equals_leaving_one_out():
