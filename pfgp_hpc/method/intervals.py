@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.special import ndtr
 
 from pfgp_hpc.method.density import around
 from pfgp_hpc.method.event import Event
@@ -14,7 +15,7 @@ from pfgp_hpc.method.witnesses import WITNESSES, Witnesses
 
 # Nodes are added until they cause no more than this share of the half-width.
 _INTEGRATION_SHARE = 0.05
-_GUIDES, _FEWEST_GUIDES = 2**13, 32
+_GUIDES, _FEWEST_GUIDES, _FAINTEST_GUIDE = 2**13, 32, 0.01
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -92,12 +93,12 @@ def bound(event: Event, nodes: Nodes, options: Options, runs: int) -> Bounds:
             break
         count *= 4 if 4 * count <= most else 2
 
-    # The search for a density can go astray on a sharp surrogate, where the chance of failure is
-    # least right beside the boundary. The failing nodes then show better where to look.
-    failing = np.flatnonzero(integral.predicted)[:_GUIDES]
-    is_astray = whole > max(2 * own, options.tolerance(estimate)) and not mixture.is_standard
-    if not is_astray or len(failing) < _FEWEST_GUIDES:
+    # No more nodes can be afforded, but they show where to look far better than the search for a
+    # density did. That goes astray on a sharp surrogate, whose chance is least beside the boundary.
+    chance = event.chance(ndtr(integral.scores))
+    guides = np.flatnonzero(chance > _FAINTEST_GUIDE)[:_GUIDES]
+    if mixture.is_standard or len(guides) < _FEWEST_GUIDES:
         return bounds
-    weights, rng = integral.weights[failing], generator(options.seed, "guides", runs)
-    mixture = around(integral.points[failing], weights / weights.sum(), rng)
+    weights, rng = (integral.weights * chance)[guides], generator(options.seed, "guides", runs)
+    mixture = around(integral.points[guides], weights / weights.sum(), rng)
     return bounds_of(nodes.integrate(event, mixture, count))

@@ -23,7 +23,7 @@ FEWEST_NODES = 2**13
 # With fewer failing nodes than this, the nodes move to where the failures are.
 _ENOUGH_FAILING = 800
 # Bounds on nodes * runs^2 and nodes * inputs, which set the time and the memory of a sweep.
-_MOST_WORK = 2**37
+_MOST_WORK = 2**38
 _MOST_COORDINATES = 2**23
 
 

@@ -100,13 +100,14 @@ def test_nodes_are_added_until_their_error_is_small_and_it_is_inside_the_interva
     assert found[0.04] > found[0.5]
 
 
-def test_nodes_that_went_astray_are_drawn_again_around_the_failing_ones(monkeypatch):
+@pytest.mark.parametrize("rel_tol", [0.1, 0.7])  # Also where the first nodes would meet it.
+def test_nodes_that_went_astray_are_drawn_again_around_the_failing_ones(rel_tol, monkeypatch):
     points = np.random.default_rng(0).standard_normal((30, 4))
     prior = Prior(kernel="matern52", lengths=(9.0,) * 4, variance=1e-9, linear=1.0)
     event = event_given(points.sum(axis=1) / 2 - 2.5, points, prior, Coordinates(Normals(4)))
     astray = Mixture(np.full((1, 4), -2.0), np.eye(4)[None], np.ones(1))
     monkeypatch.setattr(Nodes, "density", lambda *_: astray.blend(Mixture.standard(4), 0.3))
-    options = Options(nodes=2**15)
+    options = Options(nodes=2**15, rel_tol=rel_tol)
     interval = bound(event, Nodes(4, options), options, 30).interval("chebyshev")
     assert interval.lower < ndtr(-2.5) < interval.upper
     assert interval.reach < 0.1 * ndtr(-2.5)
