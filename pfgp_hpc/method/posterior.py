@@ -19,7 +19,7 @@ _BLOCK_ROWS = 512
 _BAND_EDGES = (*range(64, 512, 64), *range(512, 2**13, 256))
 # BLAS rounds the ragged edge of a matrix in its own way. Tiles are padded to these shapes, which
 # have no such edge, so a node's digits do not depend on which nodes are worked with it.
-_TILE_ROWS, _DEVICE_TILE_ROWS, _COLUMN_MULTIPLE = 384, 2**13, 16
+_TILE_ROWS, _DEVICE_TILE_ROWS, _COLUMN_MULTIPLE = 576, 2**13, 16
 _TILES_PER_TASK = 16
 
 
