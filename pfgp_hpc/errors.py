@@ -1,5 +1,7 @@
 """Errors that are shown to the user as one message, without a traceback."""
 
+ANOTHER_FILE = "another file (--output, or `path` in Python)"
+
 
 class PfgpError(Exception):
     """Something went wrong whose cause the message names."""

@@ -13,6 +13,7 @@ from pathlib import Path
 import numpy as np
 
 from pfgp_hpc.campaign.planner import Rows
+from pfgp_hpc.errors import ANOTHER_FILE
 from pfgp_hpc.store import Record, Store
 from pfgp_hpc.text import counted
 
@@ -44,7 +45,7 @@ def notice_edits(store: Store) -> str | None:
         return None
     return f"The model has been edited since the last run: {', '.join(edited)}." + bool(mixed) * (
         f" This campaign keeps {counted(answers, 'answer')} from before. If the edit changes "
-        "them, stop and choose another --output."
+        f"them, stop and choose {ANOTHER_FILE}."
     )
 
 

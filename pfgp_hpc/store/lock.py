@@ -17,7 +17,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from pfgp_hpc.errors import InputError
+from pfgp_hpc.errors import ANOTHER_FILE, InputError
 
 HEARTBEAT_SECONDS = 1.0
 # How long a driver on another node may be silent before it counts as dead.
@@ -154,6 +154,6 @@ def _exists(pid: int) -> bool:
 def _refusal(record: Path, note: dict[str, Any]) -> InputError:
     who = f" (process {note['pid']} on {note['host']})" if note else ""
     return InputError(
-        f"{record} is in use by another driver{who}. Wait for it, stop it, or choose another "
-        "--output. `pfgp status` shows how far it has got."
+        f"{record} is in use by another driver{who}. Wait for it, stop it, or choose "
+        f"{ANOTHER_FILE}. `pfgp status` shows how far it has got."
     )

@@ -16,7 +16,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from pfgp_hpc.errors import InputError
+from pfgp_hpc.errors import ANOTHER_FILE, InputError
 from pfgp_hpc.store.changes import differences, same_question
 from pfgp_hpc.store.file import CampaignFile, read_to_end
 from pfgp_hpc.store.journal import to_json
@@ -65,7 +65,7 @@ class Store:
             except OSError as error:
                 raise InputError(
                     f"Cannot write the campaign file {path}: {error.strerror}. "
-                    "Mend that, or choose another --output."
+                    f"Mend that, or choose {ANOTHER_FILE}."
                 ) from None
             yield cls(record, file)
 
@@ -237,7 +237,7 @@ def _refuse(record: Record, found: list[str]) -> None:
     if found:
         raise InputError(
             f"{record.path or 'The record'} holds a different problem: {'; '.join(found)}. Change "
-            "that back, or choose another --output. If the model's answers are still the same, "
+            f"that back, or choose {ANOTHER_FILE}. If the model's answers are still the same, "
             "--import brings the old simulations into the new campaign."
         )
 
@@ -252,7 +252,7 @@ def _check_outputs(record: Record, job: Job) -> None:
         if lacking := int((~np.isfinite(runs.output[runs.ok, condition.output])).sum()):
             raise InputError(
                 f"In {record.path}, output {condition.output} is missing from "
-                f"{counted(lacking, 'run')}. Choose another --output for this failure condition."
+                f"{counted(lacking, 'run')}. Choose {ANOTHER_FILE} for this failure condition."
             )
 
 
