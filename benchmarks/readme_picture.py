@@ -32,7 +32,7 @@ def draw_map(ax: Axes, findings: Findings) -> None:
     """The inputs move the source from the epicentre, so they are also coordinates on the chart."""
     view = View.of(findings, findings.latest, (0, 1))
     threshold = findings.conditions[0].threshold
-    heights = findings.outputs(0, view.cut.margin(0).centre).T
+    heights = findings.outputs(0, view.slice.band(0).centre).T
     levels = np.arange(0, 2 * threshold + 0.1, threshold / 6)
     colours = colormaps["RdBu_r"](np.linspace(0.2, 0.84, len(levels)))
     filled = ax.contourf(*view.grids, heights.clip(0), levels, colors=colours, extend="max")
@@ -64,7 +64,9 @@ def draw_convergence(ax: Axes, findings: Findings) -> None:
     draw_intervals(ax, runs, intervals, f"{confidence} credible interval", marker="o", markersize=3)
     ax.set(xlabel="Simulations", ylabel="Probability", ylim=(0, 2 * last.estimate))
     ax.set_title("How likely that is", loc="left", weight="bold")
-    words = f"{probability(last.estimate, last.reach)} ({ends(last)})\nfrom {runs[-1]} simulations"
+    words = (
+        f"{probability(last.estimate, last.half_width)} ({ends(last)})\nfrom {runs[-1]} simulations"
+    )
     ax.text(1, 0.1, words, transform=ax.transAxes, ha="right", va="center")
 
 

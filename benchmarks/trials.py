@@ -90,5 +90,5 @@ def row(label: str, trials: list[Trial]) -> str:
         f"| {sum(t.met for t in trials)}/{len(trials)} "
         f"| {statistics.median(counts):g} ({min(counts)}-{max(counts)}) "
         f"| {statistics.median(errors):.1%} | {max(errors):.1%} "
-        f"| {statistics.median(t.reach for t in trials):.1%} |"
+        f"| {statistics.median(t.half_width for t in trials):.1%} |"
     )

@@ -20,11 +20,11 @@ from scipy.special import ndtr
 import pfgp_hpc
 from benchmarks.trials import bundled
 from models.benchmarks.functions import FUNCTIONS
-from pfgp_hpc.method.nodes import CERTAIN
-from pfgp_hpc.method.parallel import serial_libraries
-from pfgp_hpc.method.posterior import Posterior
-from pfgp_hpc.method.prior import Prior
-from pfgp_hpc.method.sweep import Sweep
+from pfgp_hpc import tuning
+from pfgp_hpc.numerics.parallel import serial_libraries
+from pfgp_hpc.surrogates.gp.posterior import Posterior
+from pfgp_hpc.surrogates.gp.prior import Prior
+from pfgp_hpc.surrogates.gp.sweep import Sweep
 
 NODES, FIRST, BATCH, BUDGET = 2**20, 128, 16, 256
 LENGTH = 0.7
@@ -48,7 +48,7 @@ def our_sweep(runs: int, skipping: bool) -> tuple[float, float]:
         began = time.perf_counter()
         posterior = Posterior.of(prior, x, y, np.full(runs, 1e-6))
         if skipping:
-            scores = Sweep(posterior, nodes, CERTAIN["plain"]).scores(posterior)
+            scores = Sweep(posterior, nodes, tuning.CERTAIN_PLAIN).scores(posterior)
         else:
             mean, variance = posterior.predict(nodes)
             scores = mean / np.sqrt(variance)
@@ -73,7 +73,7 @@ def their_sweep(runs: int) -> tuple[float, float]:
 def our_campaign(skipping: bool) -> tuple[float, float, float]:
     """Seconds in the driver, the estimate and the half-width."""
     if not skipping:
-        CERTAIN["plain"] = 1e100
+        tuning.CERTAIN_PLAIN = 1e100
     problem = bundled("ishigami").with_settings(
         sampling={"initial": FIRST, "batch": BATCH, "rule": "error-density"},
         surrogate={"refit": "never"},

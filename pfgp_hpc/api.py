@@ -17,9 +17,9 @@ from pfgp_hpc.campaign.interrupts import Interrupts
 from pfgp_hpc.campaign.loop import Watcher, run_campaign
 from pfgp_hpc.campaign.planner import Planner
 from pfgp_hpc.campaign.session import Session
+from pfgp_hpc.core import Array
 from pfgp_hpc.errors import InputError, PfgpError
 from pfgp_hpc.job import Job
-from pfgp_hpc.method.protocol import Array
 from pfgp_hpc.report.progress import Progress, Silence
 from pfgp_hpc.report.summary import Summary, summarise
 from pfgp_hpc.store import Record, Runs, Store, read_record
@@ -59,7 +59,7 @@ class Result(Summary):
 
     names: list[str] = field(repr=False)  # (D,) of the inputs
     inputs: Array = field(repr=False)  # (n, D), the finished runs in physical units
-    outputs: Array = field(repr=False)  # (n, m), NaN where the model failed
+    outputs: Array = field(repr=False)  # (n, m), NaN where the model crashed
     # A row an iteration, with the fields evaluations, estimate, lower and upper.
     history: NDArray[np.void] = field(repr=False)
 
@@ -144,13 +144,13 @@ class Campaign:
             return store.record.evaluations.input[rows]
 
     def tell(self, points: ArrayLike, outputs: ArrayLike) -> None:
-        """Give the outputs (k,) or (k, m) at `points` (k, D), with NaN for a run that failed.
+        """Give the outputs (k,) or (k, m) at `points` (k, D), with NaN for a run that crashed.
 
         The points may come in any order and need not have been asked for. One point may be (D,).
         """
         runs = _runs(self._job, points, outputs)
         with self._turn() as (store, _):
-            if not runs.failed.all():
+            if not runs.crashed.all():
                 store.check_model(None, runs.output.shape[1])
             store.add_runs(runs)
 
@@ -224,12 +224,12 @@ def _runs(job: Job, points: ArrayLike, outputs: ArrayLike) -> Runs:
         raise InputError(f"Point {row} has {name} = {inputs[row, column]}, which it cannot be.")
 
     values = values.reshape(len(inputs), -1)
-    failed = ~np.isfinite(values).all(axis=1)
-    if not failed.all():
+    crashed = ~np.isfinite(values).all(axis=1)
+    if not crashed.all():
         job.check_outputs(values.shape[1])
-    values[failed] = np.nan
-    reason = np.where(failed, "the output that was told is not finite", "").astype(object)
-    return Runs(source="tell", input=inputs, output=values, failed=failed, reason=reason)
+    values[crashed] = np.nan
+    reason = np.where(crashed, "the output that was told is not finite", "").astype(object)
+    return Runs(source="tell", input=inputs, output=values, crashed=crashed, reason=reason)
 
 
 def _result(record: Record) -> Result:

@@ -19,7 +19,7 @@ from typer import Argument, Option
 
 from pfgp_hpc.campaign.interrupts import Interrupts
 from pfgp_hpc.errors import InputError, PfgpError
-from pfgp_hpc.workers.launcher import STOP_SIGNALS
+from pfgp_hpc.workers.mpi_launcher import STOP_SIGNALS
 
 if TYPE_CHECKING:
     from pfgp_hpc.store import Record
@@ -149,7 +149,7 @@ def check(job_file: JobFile, overrides: Overrides = None) -> None:
     import numpy as np
 
     from pfgp_hpc.job import load_job
-    from pfgp_hpc.report.problem import describe_job, describe_outcome
+    from pfgp_hpc.report.check import describe_job, describe_outcome
     from pfgp_hpc.workers.pool import local_pool
 
     job = load_job(job_file, overrides or ())
@@ -162,7 +162,7 @@ def check(job_file: JobFile, overrides: Overrides = None) -> None:
         outcome = pool.submit(0, median).result()
     if outcome.output is None:
         raise PfgpError(
-            f"The model failed at the inputs' medians: {outcome.reason}\n{outcome.log}".strip()
+            f"The model crashed at the inputs' medians: {outcome.reason}\n{outcome.log}".strip()
         )
     _print(describe_outcome(job, model.name, outcome.output, outcome.finished - outcome.started))
 
@@ -231,7 +231,7 @@ def audit(
             return
         if evaluations is None:
             raise InputError(f"Give the audit's size, such as --evaluations 200. {_AUDIT_SIZE}")
-        from pfgp_hpc.campaign.audit import require_server, run_audit
+        from pfgp_hpc.campaign.auditing import require_server, run_audit
         from pfgp_hpc.report.progress import Progress
         from pfgp_hpc.report.summary import summarise_audit
         from pfgp_hpc.store import Store
@@ -297,7 +297,7 @@ def serve(
     port: Annotated[int, Option(envvar="PORT", min=1, max=65535, metavar="N")] = 4242,
 ) -> None:
     """Serve a Python function or an executable over UM-Bridge."""
-    from pfgp_hpc.workers.serve import serve as serve_target
+    from pfgp_hpc.coupling.serve import serve as serve_target
 
     serve_target(
         target,

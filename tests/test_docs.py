@@ -11,7 +11,6 @@ import shutil
 import subprocess
 import sys
 from pathlib import Path
-from typing import get_args, get_type_hints
 from urllib.parse import unquote, urlsplit
 
 import pytest
@@ -21,8 +20,7 @@ from scipy import integrate, stats
 import pfgp_hpc
 from pfgp_hpc.examples import write_example
 from pfgp_hpc.job import Job
-from pfgp_hpc.job.schema import SamplingTable
-from pfgp_hpc.method.protocol import Options
+from pfgp_hpc.learning.acquisition import LEARNING_FUNCTIONS
 from pfgp_hpc.tables import read_runs
 
 ROOT = Path(__file__).parents[1]
@@ -118,28 +116,49 @@ def test_the_table_of_past_runs_is_read(tmp_path):
     (tmp_path / "runs.csv").write_text("".join(blocks("docs/file-format.md", "csv")))
     inputs = [{"name": name, "distribution": stats.expon()} for name in ("load", "stiffness")]
     job = Job.from_dict({"inputs": inputs, "failure": {"above": 0}})
-    assert read_runs(tmp_path / "runs.csv", job).failed.tolist() == [False, False, True]
+    assert read_runs(tmp_path / "runs.csv", job).crashed.tolist() == [False, False, True]
 
 
-def test_the_sampling_rules_are_the_same_wherever_they_are_listed():
-    from pfgp_hpc.method.rules import RULES
-
-    for settings in (Options, SamplingTable):
-        assert set(get_args(get_type_hints(settings)["rule"])) == set(RULES)
-    assert [name for name in RULES if f'`"{name}"`' not in text("docs/job-file.md")] == []
+def test_every_learning_function_is_in_the_manual():
+    for page in ("docs/job-file.md", "docs/method.md"):
+        assert [name for name in LEARNING_FUNCTIONS if f'`"{name}"`' not in text(page)] == []
 
 
-def test_the_recipe_for_a_sampling_rule_works(tmp_path):
-    """Follow it in a copy of the package, changing only the files that it names."""
-    shutil.copytree(ROOT / "pfgp_hpc", tmp_path / "pfgp_hpc", ignore=lambda *_: ["__pycache__"])
-    recipe = text("docs/architecture.md").partition("## Adding a sampling rule")[2]
-    rule, trial = blocks("docs/architecture.md", "python")
-    for name, change in re.findall(r"^\| `(pfgp_hpc/\S+)` \|.*`(.+)`", recipe, re.MULTILINE):
-        source = text(name).replace("rule: Literal[", f"rule: Literal[{change}, ")
-        table = "RULES: dict[str, Rule] = {"
-        (tmp_path / name).write_text(source.replace(table, f"{rule}\n{table}{change},"), "utf-8")
-
-    printed = run_python(f"{trial}print(result.stop_reason, result.lower, result.upper)", tmp_path)
-    stop_reason, lower, upper = printed.split()[-3:]
+def follow_recipe(title, folder, then):
+    """In a copy of the package, add the file and the entry, run the trial, and print `then`."""
+    shutil.copytree(ROOT / "pfgp_hpc", folder / "pfgp_hpc", ignore=lambda *_: ["__pycache__"])
+    recipe = text("docs/architecture.md").partition(f"## {title}")[2].partition("\n## ")[0]
+    new, entry, trial = (code for _, code in FENCE.findall(recipe))
+    file, listing = (folder / name for name in re.findall(r"`(pfgp_hpc/\S+\.py)`:", recipe))
+    file.write_text(new, encoding="utf-8")
+    listing.write_text(listing.read_text(encoding="utf-8") + entry, encoding="utf-8")
+    printed = run_python(
+        f"{trial}print(result.stop_reason, result.lower, result.upper, {then})", folder
+    )
+    stop_reason, lower, upper, extra = printed.split()[-4:]
     assert stop_reason == "tolerance"
     assert float(lower) <= stats.norm.sf(2) <= float(upper)
+    return extra
+
+
+def test_the_recipe_for_a_learning_function_works(tmp_path):
+    assert int(follow_recipe("Adding a learning function", tmp_path, "result.evaluations")) < 64
+
+
+def test_the_recipe_for_a_surrogate_works_and_it_is_chosen_where_it_is_better(tmp_path):
+    follow_recipe("Adding a surrogate", tmp_path, "0")
+    script = """
+import numpy as np
+from pfgp_hpc.core import Options
+from pfgp_hpc.job import Job
+from pfgp_hpc.numerics.coordinates import Coordinates
+from pfgp_hpc.surrogates.selection import Selection
+
+inputs = [{"distribution": "normal", "mean": 0, "std": 1, "count": 12}]
+space = Job.from_dict({"inputs": inputs, "failure": {"above": 0}}).space()
+z = np.random.default_rng(0).standard_normal((80, 12))
+for points, g in ((z[:15], z[:15].sum(axis=1)), (z, z[:, 0] ** 2 - 1)):
+    selection = Selection(Coordinates(space), Options(), 0)
+    print(type(selection.train(points, g, {}, fresh=len(g), hurry=False)[0]).__name__)
+"""
+    assert run_python(script, tmp_path).split() == ["Plane", "GaussianProcess"]

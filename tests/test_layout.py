@@ -1,26 +1,47 @@
 """The import rules between folders, which docs/architecture.md states."""
 
 import ast
+import difflib
 import re
 import subprocess
 import sys
+from itertools import combinations
 from pathlib import Path
 
 import pytest
 
+from pfgp_hpc import tuning
+
 ROOT = Path(__file__).parents[1]
 PACKAGE = ROOT / "pfgp_hpc"
-# The parts of the package that each folder may import, beside itself.
+# The parts of the package that each folder may import, beside itself and `errors`.
 MAY_IMPORT = {
-    "method": {"errors"},
-    "workers": {"errors", "text"},
-    "problem": {"errors", "text", "method.protocol"},
-    "job": {"errors", "text", "method.protocol", "problem", "workers.spec"},
-    "store": {"errors", "text", "method.protocol", "problem", "job", "workers.outcome"},
-    "tables": {"errors", "text", "method.protocol", "problem", "job", "store"},
-    "campaign": {"errors", "text", "method", "store", "workers.pool"},
-    "report": {"errors", "text", "method", "problem", "job", "store"},
+    "numerics": {"core", "tuning"},
+    "surrogates": {"core", "tuning", "numerics"},
+    "reliability": {"core", "tuning", "numerics", "surrogates.protocol"},
+    "learning": {"core", "tuning", "numerics", "surrogates", "reliability"},
+    "analysis": {"core", "tuning", "numerics", "surrogates.protocol", "reliability"},
+    "workers": {"text"},
+    "coupling": {"text", "workers"},
+    "problem": {"text", "core"},
+    "job": {"text", "core", "problem", "learning.acquisition", "workers.spec"},
+    "store": {"text", "core", "problem", "job", "workers.outcome"},
+    "tables": {"text", "core", "problem", "job", "store"},
+    "campaign": {"text", "core", "numerics", "learning", "analysis", "store", "workers.pool"},
+    "report": {
+        "text",
+        "core",
+        "tuning",
+        "numerics",
+        "reliability",
+        "learning",
+        "analysis",
+        "problem",
+        "job",
+        "store",
+    },
 }
+MATHEMATICS = ("numerics", "surrogates", "reliability", "learning", "analysis")
 STANDARD = sys.stdlib_module_names
 OUTSIDE_WORLD = {
     *("http", "urllib", "socket", "subprocess", "signal"),
@@ -56,37 +77,70 @@ def test_every_folder_has_its_rule_here_and_in_the_manual():
     page = (ROOT / "docs/architecture.md").read_text(encoding="utf-8")
     rows = re.findall(r"^\| `(\w+)/` \|.*\|(.*)\|$", page, re.MULTILINE)
     stated = {folder: set(re.findall(r"`(.+?)`", cell)) for folder, cell in rows}
-    assert stated == {folder: parts - {"errors"} for folder, parts in MAY_IMPORT.items()}
+    assert stated == MAY_IMPORT
 
 
 @pytest.mark.parametrize("folder", MAY_IMPORT)
 def test_a_folder_imports_only_what_it_may(folder):
-    allowed = tuple(f"pfgp_hpc.{part}." for part in (folder, *MAY_IMPORT[folder]))
+    allowed = tuple(f"pfgp_hpc.{part}." for part in (folder, "errors", *MAY_IMPORT[folder]))
     own = [pair for pair in imports(PACKAGE / folder) if pair[1].startswith("pfgp_hpc.")]
     assert [(file, name) for file, name in own if not f"{name}.".startswith(allowed)] == []
 
 
-def test_the_method_knows_no_mpi_http_file_or_terminal():
-    used = libraries(PACKAGE / "method")
-    assert used - STANDARD <= {"pfgp_hpc", "numpy", "scipy", "torch", "gpytorch", "threadpoolctl"}
+@pytest.mark.parametrize("folder", MATHEMATICS)
+def test_the_mathematics_knows_no_mpi_http_file_or_terminal(folder):
+    used = libraries(PACKAGE / folder)
+    numerical = {"numpy", "scipy", "torch", "gpytorch", "qmcpy", "threadpoolctl"}
+    assert used - STANDARD <= {"pfgp_hpc", "pydantic", *numerical}
     assert not used & OUTSIDE_WORLD
-    calls = [pair for pair in nodes(PACKAGE / "method") if isinstance(pair[1], ast.Call)]
+    calls = [pair for pair in nodes(PACKAGE / folder) if isinstance(pair[1], ast.Call)]
     banned = {"open", "print", "input", "np.load", "np.save", "torch.load", "torch.save"}
     assert [file for file, call in calls if ast.unparse(call.func) in banned] == []
 
 
-def test_the_workers_know_no_gaussian_process():
-    used = libraries(PACKAGE / "workers")
+def test_only_training_knows_more_of_a_surrogate_than_the_protocol():
+    users = {
+        file
+        for file, name in imports(PACKAGE)
+        if re.match(r"pfgp_hpc\.surrogates\.(?!protocol\.)", name) and "/surrogates/" not in file
+    }
+    assert users == {"pfgp_hpc/learning/training.py"}
+
+
+@pytest.mark.parametrize("folder", ["workers", "coupling"])
+def test_the_workers_know_no_gaussian_process(folder):
+    used = libraries(PACKAGE / folder)
     assert used - STANDARD <= {"pfgp_hpc", "mpi4py", "numpy", "psutil", "pydantic"}
 
 
 @pytest.mark.parametrize(
-    ("library", "home"),
-    [("torch", "method"), ("gpytorch", "method"), ("mpi4py", "workers"), ("h5py", "store")],
+    ("library", "homes"),
+    [
+        ("torch", {"surrogates", "numerics"}),
+        ("gpytorch", {"surrogates"}),
+        ("mpi4py", {"workers"}),
+        ("h5py", {"store"}),
+    ],
 )
-def test_a_heavy_library_stays_in_its_folder(library, home):
+def test_a_heavy_library_stays_in_its_folder(library, homes):
     users = {file for file, name in imports(PACKAGE) if name.partition(".")[0] == library}
-    assert {Path(file).parts[1] for file in users} == {home}
+    assert {Path(file).parts[1] for file in users} == homes
+
+
+def test_no_two_modules_share_a_name_or_differ_by_one_letter():
+    names = [file.stem for file in PACKAGE.rglob("[!_]*.py")]
+
+    def are_alike(first, second):
+        edits = [line for line in difflib.ndiff(first, second) if line[0] in "+-"]
+        return len(edits) <= 1 or sum(map(str.__ne__, first, second)) == 1 == len(edits) / 2
+
+    assert [pair for pair in combinations(names, 2) if are_alike(*pair)] == []
+
+
+def test_every_tuning_constant_is_used():
+    source = "".join(file.read_text(encoding="utf-8") for file in PACKAGE.rglob("*.py"))
+    constants = {name for name in vars(tuning) if name.isupper()}
+    assert constants - set(re.findall(r"tuning\.(\w+)", source)) == set()
 
 
 def test_the_models_stand_alone():
@@ -100,8 +154,8 @@ def test_the_models_stand_alone():
 @pytest.mark.parametrize(
     ("modules", "heavy"),
     [
-        ("cli workers.pool workers.serve", {"numpy", "scipy", "h5py", "torch", "mpi4py"}),
-        ("api tables campaign.audit report.summary", {"torch", "matplotlib", "mpi4py"}),
+        ("cli workers.pool coupling.serve", {"numpy", "scipy", "h5py", "torch", "mpi4py"}),
+        ("api tables campaign.auditing report.summary", {"torch", "matplotlib", "mpi4py"}),
     ],
     ids=["a worker", "a driver with no surrogate"],
 )

@@ -12,13 +12,13 @@ from pathlib import Path
 
 import numpy as np
 
-from pfgp_hpc.campaign.planner import Rows
+from pfgp_hpc.core import Rows
 from pfgp_hpc.errors import ANOTHER_FILE
 from pfgp_hpc.store import Record, Store
 from pfgp_hpc.text import counted
 
 MAX_FILE_BYTES = 20_000_000
-# Whether the failed runs are from before an edit, and have yet to be run again.
+# Whether the crashed runs are from before an edit, and have yet to be run again.
 RETRY_DUE = "retry_after_edit"
 
 _NO_PART_OF_MODEL = re.compile(r"python[0-9.]*|.*\.log")
@@ -34,7 +34,7 @@ def notice_edits(store: Store) -> str | None:
     runs = record.evaluations
     answers = int((runs.ok & (runs.origin != "import")).sum())
     edited = _edited(versions[-1]["files"], files) if versions else []
-    if edited and runs.failed.any():
+    if edited and runs.crashed.any():
         store.set(RETRY_DUE, True)
     # A version that answered nothing has left no trace, so an edit can be undone.
     if versions and versions[-1]["answers"] == answers:
@@ -49,11 +49,11 @@ def notice_edits(store: Store) -> str | None:
     )
 
 
-def failures_before_edit(record: Record) -> Rows:
+def crashes_before_edit(record: Record) -> Rows:
     """The runs to repeat because whoever edited the model has probably mended it."""
     runs = record.evaluations
-    failed = np.flatnonzero(runs.failed & (runs.origin != "import"))
-    return failed if record.values.get(RETRY_DUE) else failed[:0]
+    crashed = np.flatnonzero(runs.crashed & (runs.origin != "import"))
+    return crashed if record.values.get(RETRY_DUE) else crashed[:0]
 
 
 def _edited(before: dict[str, str], after: dict[str, str]) -> list[str]:

@@ -11,12 +11,12 @@ from pfgp_hpc.errors import PfgpError
 from pfgp_hpc.store import Store
 from pfgp_hpc.workers.pool import Interrupted, Outcome, Pool
 
-# So many failures in a row stop a model that has never answered, and one that has.
+# So many crashes in a row stop a model that has never answered, and one that has.
 _HOPELESS_START, _HOPELESS_STREAK = 8, 32
 
 
 class ModelError(PfgpError):
-    """The model failed in a way that ends the campaign."""
+    """The model crashed in a way that ends the campaign."""
 
 
 class Feeder:
@@ -92,9 +92,9 @@ class Feeder:
             self.error = error
 
     def require_an_answer(self) -> None:
-        """At the end of the work, however little there was: has every run failed?"""
-        if self._health.has_only_failed:
-            self.fail(ModelError("Every simulation failed." + self._explain(self._health.culprit)))
+        """At the end of the work, however little there was: has every run crashed?"""
+        if self._health.has_only_crashed:
+            self.fail(ModelError("Every simulation crashed." + self._explain(self._health.culprit)))
 
     def _save(self) -> None:
         outcomes, began = self._unsaved, time.perf_counter()
@@ -133,9 +133,9 @@ class Feeder:
 
 
 class _Health:
-    """Tells a model that is broken from one that fails on some of its inputs.
+    """Tells a model that is broken from one that crashes on some of its inputs.
 
-    Runs are judged in the order in which they were sent, because failures often come back first.
+    Runs are judged in the order in which they were sent, because crashes often come back first.
     """
 
     culprit: Outcome
@@ -144,14 +144,14 @@ class _Health:
         runs = store.record.evaluations
         simulated = runs.origin != "import"
         self._answers = int((runs.ok & simulated).sum())
-        self._failures = int((runs.failed & simulated).sum())
+        self._crashes = int((runs.crashed & simulated).sum())
         self._abort = abort
         self._streak = 0
         self._order: deque[int] = deque()
         self._early: dict[int, Outcome] = {}
 
     @property
-    def has_only_failed(self) -> bool:
+    def has_only_crashed(self) -> bool:
         return self._streak > 0 and not self._answers
 
     def sent(self, row: int) -> None:
@@ -161,24 +161,24 @@ class _Health:
         """Why to stop, if this result gives a reason. The run to blame is then `culprit`."""
         if self._abort and outcome.output is None:
             self.culprit = outcome
-            return 'The job has on_error = "abort", and a simulation failed.'
+            return 'The job has on_error = "abort", and a simulation crashed.'
         self._early[outcome.index] = outcome
         while self._order and self._order[0] in self._early:
             self._count(self._early.pop(self._order.popleft()))
         if any(early.output is not None for early in self._early.values() if self._streak):
             return None
         if not self._answers and self._streak >= _HOPELESS_START:
-            return f"The first {self._streak} simulations all failed."
+            return f"The first {self._streak} simulations all crashed."
         if self._streak >= _HOPELESS_STREAK:
-            usual_share = (self._failures + 1) / (self._failures + self._answers + 2)
+            usual_share = (self._crashes + 1) / (self._crashes + self._answers + 2)
             if usual_share**self._streak < 1e-9:
-                return f"The last {self._streak} simulations all failed."
+                return f"The last {self._streak} simulations all crashed."
         return None
 
     def _count(self, outcome: Outcome) -> None:
         if outcome.output is not None:
             self._answers += 1
-            self._failures += self._streak
+            self._crashes += self._streak
             self._streak = 0
             return
         if not self._streak:

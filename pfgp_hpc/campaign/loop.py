@@ -6,7 +6,7 @@ from typing import Protocol
 
 import numpy as np
 
-from pfgp_hpc.campaign.edits import RETRY_DUE, failures_before_edit, notice_edits
+from pfgp_hpc.campaign.edits import RETRY_DUE, crashes_before_edit, notice_edits
 from pfgp_hpc.campaign.feeder import Feeder
 from pfgp_hpc.campaign.interrupts import Interrupts
 from pfgp_hpc.campaign.planner import Planner
@@ -14,7 +14,7 @@ from pfgp_hpc.campaign.proposer import Proposer
 from pfgp_hpc.campaign.session import (
     Session,
     aborts,
-    failures_to_retry,
+    crashes_to_retry,
     import_runs,
     last_stop,
     start_model,
@@ -46,11 +46,11 @@ def run_campaign(
     planner = Planner(store, pool.size)
     for news in filter(None, (*_job_changes(record), notice_edits(store))):
         watcher.say(news)
-    mended = failures_before_edit(record)
+    mended = crashes_before_edit(record)
     if len(mended) and (done := int((~record.evaluations.pending).sum())) > planner.budget:
-        watcher.say(f"To repeat the failed simulations, set stop.max_evaluations to {done}.")
+        watcher.say(f"To repeat the crashed simulations, set stop.max_evaluations to {done}.")
         mended = mended[:0]
-    retried = np.union1d(failures_to_retry(record), mended)
+    retried = np.union1d(crashes_to_retry(record), mended)
     facts = {"started": interrupts.started, "workers": pool.size, "batch": planner.options.batch}
     if not imports and not len(retried) and (verdict := planner.verdict()):
         watcher.say(
@@ -62,9 +62,9 @@ def run_campaign(
         return
 
     if len(retried):
-        watcher.say(f"Trying {counted(len(retried), 'failed simulation')} again.")
+        watcher.say(f"Trying {counted(len(retried), 'crashed simulation')} again.")
         store.reopen(retried)
-    if record.values.get(RETRY_DUE) and not len(failures_before_edit(record)):
+    if record.values.get(RETRY_DUE) and not len(crashes_before_edit(record)):
         store.set(RETRY_DUE, False)
     with Session(store, "run", **facts) as session:
         feeder = prepare(store, pool, interrupts)

@@ -6,15 +6,14 @@ import time
 from dataclasses import asdict, dataclass, replace
 from functools import cached_property
 from itertools import compress, takewhile
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from pfgp_hpc.method.learners import make_learner
-from pfgp_hpc.method.protocol import Array, Evidence, Learner, Purpose, State, Step
+from pfgp_hpc.core import Array, Evidence, Learner, Purpose, Rows, Step
+from pfgp_hpc.learning.learners import make_learner
 from pfgp_hpc.store import Iteration, Store
-
-Rows = NDArray[np.intp]
 
 # These say when to stop. What the learner has found out stays valid when they change.
 _GOAL = ("confidence", "abs_tol", "rel_tol")
@@ -54,9 +53,9 @@ NOTHING = Proposals(np.empty((0, 0)), ())
 class Question:
     """The arguments of one step. It shares nothing that changes, so any thread may answer it."""
 
-    learner: Learner
+    learner: Learner[Any]
     evidence: Evidence
-    state: State
+    state: Any
     count: int
     hurry: bool
 
@@ -69,7 +68,7 @@ class Question:
 @dataclass(frozen=True)
 class Answer:
     question: Question
-    step: Step
+    step: Step[Any]
     seconds: float
 
 
@@ -101,7 +100,7 @@ class Planner:
         self.unrecorded_seconds = 0.0
 
     @cached_property
-    def learner(self) -> Learner:
+    def learner(self) -> Learner[Any]:
         return make_learner(self._space, self.options)
 
     def room(self) -> int:
@@ -126,7 +125,7 @@ class Planner:
         if not self._record.history:
             return False
         runs, last = self._record.evaluations, self._record.history[-1]
-        expected = {"settings": self._digest, "goal": self._goal, "failed": runs.failed.sum()}
+        expected = {"settings": self._digest, "goal": self._goal, "failed": runs.crashed.sum()}
         same = all(last.notes.get(key) == value for key, value in expected.items())
         return same and last.evaluations == (~runs.pending).sum()
 
@@ -140,10 +139,10 @@ class Planner:
     def question(self, count: int, *, hurry: bool = False) -> Question:
         """Prepare a step that proposes up to `count` points, within the budget."""
         learner, began = self.learner, time.perf_counter()
-        evidence = self._record.evidence()
+        evidence, state = self._record.evidence(), learner.read_state(self._state)
         count = min(count, self.room())
         self.unrecorded_seconds += time.perf_counter() - began
-        return Question(learner, evidence, self._state, count, hurry)
+        return Question(learner, evidence, state, count, hurry)
 
     def accept(self, answer: Answer, *, hold: bool = False) -> tuple[Rows, Proposals]:
         """Record a step, and return the rows that it added and the points that were held back.
@@ -167,7 +166,7 @@ class Planner:
 
         closing = finished or not answer.question.count or not (proposals or evidence.pending.any())
         # Through JSON, so that the next step sees just what it would see after a restart.
-        state = json.loads(json.dumps(step.state))
+        state = json.loads(json.dumps(asdict(step.state)))
         evaluations = int((~evidence.pending).sum())
         final = closing and not (hold and evidence.pending.any())
         if step.assessment and (final or now or self._row_is_due(evaluations)):
@@ -177,7 +176,7 @@ class Planner:
                 assessment=step.assessment,
                 seconds=self.unrecorded_seconds,
                 state=state,
-                notes=notes | {"failed": int(evidence.broken.sum())},
+                notes=notes | {"failed": int(evidence.crashed.sum())},
             )
             rows = self._store.add_iteration(row, inputs, origins)
             self.unrecorded_seconds, self._last_row_time = 0.0, time.monotonic()

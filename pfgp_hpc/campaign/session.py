@@ -7,7 +7,7 @@ from typing import Any, Self
 import numpy as np
 
 from pfgp_hpc.campaign.feeder import ModelError
-from pfgp_hpc.campaign.planner import Rows
+from pfgp_hpc.core import Rows
 from pfgp_hpc.errors import PfgpError
 from pfgp_hpc.store import Record, Runs, Store
 from pfgp_hpc.workers.pool import Interrupted, Pool
@@ -77,14 +77,14 @@ def aborts(record: Record) -> bool:
     return record.job.model.on_error == "abort"
 
 
-def failures_to_retry(record: Record, *, audit: bool = False) -> Rows:
-    """The failed runs that ended a session. Whoever starts again has mended the model."""
+def crashes_to_retry(record: Record, *, audit: bool = False) -> Rows:
+    """The crashed runs that ended a session. Whoever starts again has mended the model."""
     runs = record.evaluations
     simulated = runs.origin != "import"
-    failed = np.flatnonzero(runs.failed & simulated & ((runs.origin == "audit") == audit))
+    crashed = np.flatnonzero(runs.crashed & simulated & ((runs.origin == "audit") == audit))
     last = record.values.get("sessions", [{}])[-1]
     if aborts(record):
-        return failed
+        return crashed
     if last.get("stop") == "model_error" and not last["abort"]:
-        return failed[failed > np.flatnonzero(runs.ok & simulated).max(initial=-1)]
-    return failed[:0]
+        return crashed[crashed > np.flatnonzero(runs.ok & simulated).max(initial=-1)]
+    return crashed[:0]

@@ -8,11 +8,11 @@ from typing import Any, Literal, Self
 
 import numpy as np
 
+from pfgp_hpc.core import MAX_INPUTS, MAX_SURROGATE_RUNS, Options
 from pfgp_hpc.errors import InputError
-from pfgp_hpc.job.problem import build_failure, build_space
+from pfgp_hpc.job.building import build_failure, build_space
 from pfgp_hpc.job.toml import apply_override, parse_toml
 from pfgp_hpc.job.validation import validate
-from pfgp_hpc.method.protocol import MAX_INPUTS, MAX_SURROGATE_RUNS, Options
 from pfgp_hpc.problem.families import law_of
 from pfgp_hpc.problem.space import InputSpace
 from pfgp_hpc.text import counted, located, quote, read_text

@@ -7,7 +7,8 @@ from typing import Annotated, Literal, Self
 
 from pydantic import AfterValidator, BaseModel, ConfigDict, Field, field_validator, model_validator
 
-from pfgp_hpc.method.protocol import Options
+from pfgp_hpc.core import Options
+from pfgp_hpc.learning.acquisition import LEARNING_FUNCTIONS
 from pfgp_hpc.workers.spec import ModelSpec
 
 MAX_MODEL_INPUTS = 1000
@@ -137,7 +138,7 @@ class SamplingTable(Table):
     seed: int = Field(default=Options.seed, ge=0, lt=2**63)
     initial: int | None = Field(default=None, ge=1, le=MAX_DIRECT_RUNS)
     batch: int | None = Field(default=None, ge=1, le=MAX_DIRECT_RUNS)
-    rule: Literal["greedy", "error-density", "u", "expected-feasibility"] = Options.rule
+    rule: Literal[*LEARNING_FUNCTIONS] = Options.rule  # type: ignore[valid-type]
     mode: Literal["batch", "async"] = "batch"
 
 

@@ -7,8 +7,8 @@ from typing import Literal
 import numpy as np
 from scipy import optimize
 
+from pfgp_hpc.core import Array
 from pfgp_hpc.errors import InputError
-from pfgp_hpc.method.protocol import Array
 from pfgp_hpc.problem.marginal import SCORES, WEIGHTS, Marginal
 from pfgp_hpc.text import quote
 

@@ -9,8 +9,8 @@ import numpy as np
 from scipy import stats
 from scipy.special import ndtr, ndtri
 
+from pfgp_hpc.core import Array, Mask
 from pfgp_hpc.errors import InputError
-from pfgp_hpc.method.protocol import Array, Mask
 from pfgp_hpc.problem.families import Law
 from pfgp_hpc.problem.tails import accurate
 

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.linalg import solve_triangular
 from scipy.special import ndtri
 
-from pfgp_hpc.method.protocol import Array, Mask
+from pfgp_hpc.core import Array, Mask
 from pfgp_hpc.problem.copula import Copula
 from pfgp_hpc.problem.marginal import Marginal
 

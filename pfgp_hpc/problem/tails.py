@@ -14,7 +14,7 @@ from scipy import stats
 from scipy.interpolate import CubicHermiteSpline
 from scipy.special import expit, ndtr, ndtri
 
-from pfgp_hpc.method.protocol import Array
+from pfgp_hpc.core import Array
 
 _CELLS = 2000
 _SMALLEST_DENSITY = 1e-130  # about that of a score of 24

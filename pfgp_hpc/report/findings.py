@@ -1,23 +1,22 @@
 """What the page shows of a record, worked out once and in the user's units."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TYPE_CHECKING
 
 import numpy as np
 
-from pfgp_hpc.method import binomial, readings
-from pfgp_hpc.method.direct import DirectLearner
-from pfgp_hpc.method.protocol import Array, Interval, Mask
-from pfgp_hpc.method.sensitivity import Cases, separations
+from pfgp_hpc import tuning
+from pfgp_hpc.analysis.curves import threshold_curve
+from pfgp_hpc.analysis.design_points import DesignPoint, design_points
+from pfgp_hpc.analysis.sample import SurrogateSample
+from pfgp_hpc.analysis.sensitivity import Cases, separations, total_effects
+from pfgp_hpc.core import Array, Interval, Mask
+from pfgp_hpc.learning.monte_carlo import MonteCarloLearner
+from pfgp_hpc.numerics.sequences import generator
+from pfgp_hpc.reliability import binomial, crashes
+from pfgp_hpc.reliability.system import SystemPosterior, failures
 from pfgp_hpc.report.summary import summarise
 from pfgp_hpc.store import Record
-
-if TYPE_CHECKING:
-    from pfgp_hpc.method.belief import Belief
-    from pfgp_hpc.method.insight import DesignPoint, Insight
 
 _STAGES = 4
 _CONDITIONS_SHOWN = 6
@@ -31,14 +30,14 @@ class Stage:
     """The campaign at one iteration. The masks (n,) are over the rows of the evidence."""
 
     iteration: int
-    belief: Belief
+    posterior: SystemPosterior
     finished: Mask
     proposed: Mask  # by this iteration
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Ranking:
-    """How much each of the d random inputs drives failure; method/sensitivity.py defines both."""
+    """How much each of the d random inputs drives failure; analysis/sensitivity.py defines both."""
 
     separations: Array
     total_effects: Array | None  # these need a surrogate
@@ -65,11 +64,11 @@ class Findings:
         # The record's row of each row of the evidence, and its random inputs (n, d).
         self.rows = record.evaluations.campaign_rows
         self.values = record.evaluations.input[self.rows][:, self.space.random]
-        self.failing = readings.failures(self.evidence.margins, self.options.join, False)
+        self.failing = failures(self.evidence.limit_states, self.options.join, False)
 
-    def outputs(self, condition: int, margins: Array) -> Array:
-        """Margins -> the scaled output that the condition is about."""
-        return self.conditions[condition].threshold + self.conditions[condition].sign * margins
+    def outputs(self, condition: int, g: Array) -> Array:
+        """Limit states -> the scaled output that the condition is about."""
+        return self.conditions[condition].threshold + self.conditions[condition].sign * g
 
     @cached_property
     def shown_conditions(self) -> list[int]:
@@ -81,13 +80,11 @@ class Findings:
         return sorted(order[:_CONDITIONS_SHOWN].tolist())
 
     @cached_property
-    def insight(self) -> Insight | None:
+    def sample(self) -> SurrogateSample | None:
         """Of the latest surrogate, if there is one."""
         if not self.has_surrogate:
             return None
-        from pfgp_hpc.method.insight import Insight  # loads torch
-
-        return Insight(self.latest.belief, self.space, self.options)
+        return SurrogateSample(self.latest.posterior, self.space.dimension, self.options)
 
     @cached_property
     def stages(self) -> list[Stage]:
@@ -106,22 +103,23 @@ class Findings:
     @cached_property
     def cases(self) -> Cases | None:
         """A fair sample of the inputs, with the outcomes as they are predicted or were found."""
-        if self.insight:
-            return self.insight.cases
+        if self.sample:
+            return self.sample.cases
         if not len(rows := self._counted):
             return None
-        margins, options = self.evidence.margins[rows], self.options
-        failing = readings.failures(margins, options.join, options.on_error == "failure")
+        g, options = self.evidence.limit_states[rows], self.options
+        failing = failures(g, options.join, options.on_error == "failure")
         return Cases(self.evidence.points[rows], np.full(len(rows), 1 / len(rows)), failing)
 
     @cached_property
     def ranking(self) -> Ranking | None:
         if self.cases is None or not self.cases.can_rank:
             return None
-        return Ranking(
-            separations=separations(self.space, self.cases),
-            total_effects=self.insight.total_effects() if self.insight else None,
-        )
+        effects = None
+        if self.sample:
+            count, rng = tuning.TOTAL_EFFECT_REDRAWS, generator(self.options.seed, "redraw")
+            effects = total_effects(self.space, self.cases, self.sample.fails, count, rng)
+        return Ranking(separations=separations(self.space, self.cases), total_effects=effects)
 
     @property
     def order(self) -> list[int]:
@@ -130,7 +128,7 @@ class Findings:
 
     @cached_property
     def design_points(self) -> list[DesignPoint]:
-        return self.insight.design_points() if self.insight else []
+        return design_points(self.sample) if self.sample else []
 
     @cached_property
     def likeliest_failures(self) -> np.ndarray:
@@ -139,35 +137,37 @@ class Findings:
         return rows[np.argsort((self.evidence.points[rows] ** 2).sum(axis=1), kind="stable")]
 
     def curve(self, condition: int) -> tuple[Array, list[Interval]] | None:
-        """Shifts (t,) of one condition's threshold, in its margin, and the interval at each."""
+        """Shifts (t,) of one condition's limit state, and the interval at each such threshold."""
         if self.cases is None or self.interval is None:
             return None
-        if self.insight:
-            margins = self.insight.margins(condition)
-            work = len(self.shown_conditions) * len(self.insight.belief.events)
-            wanted = self.insight.affordable(_THRESHOLDS * 2**10, 1) // 2**10
+        if self.sample:
+            g = self.sample.limit_state(condition)
+            work = len(self.shown_conditions) * len(self.sample.posterior.events)
+            wanted = self.sample.affordable(_THRESHOLDS * 2**10, 1) // 2**10
             count = max(min(wanted, 2 * _THRESHOLDS // work), _FEWEST_THRESHOLDS)
         else:
-            margins, count = self.evidence.margins[self._counted, condition], 4 * _THRESHOLDS
-        known = np.isfinite(margins)
+            g, count = self.evidence.limit_states[self._counted, condition], 4 * _THRESHOLDS
+        known = np.isfinite(g)
         if not known.any():
             return None
         estimate = min(max(self.interval.estimate, 1e-15), 1 - 1e-15)
         levels = [min(0.05, (1 - estimate) / 10), 1 - estimate * _CURVE_DEPTH]
         low, high = np.quantile(
-            margins[known], levels, weights=self.cases.weights[known], method="inverted_cdf"
+            g[known], levels, weights=self.cases.weights[known], method="inverted_cdf"
         )
         low, high = min(low, 0.0), max(high, 0.0)
         if not 0 < (spare := high / 20 - low / 20) < 1e300:
             return None
         shifts = np.union1d(np.linspace(low - spare, high + spare, count), [0.0])
-        if self.insight:
-            finished = self.evidence.margins[self.latest.finished]
+        if self.sample:
+            finished = self.evidence.limit_states[self.latest.finished]
             # The band jumps where the simulated outputs end, so both sides of that are drawn.
             ends = np.nanquantile(finished[:, condition], [0, 1])
             ends = ends[(shifts[0] < ends) & (ends < shifts[-1])]
             shifts = np.union1d(shifts, [ends - spare / 1e3, ends + spare / 1e3])
-            return shifts, self.insight.intervals(condition, shifts.tolist(), finished)
+            return shifts, threshold_curve(
+                self.sample, condition, shifts.tolist(), finished, self.options
+            )
         return shifts, [self._counted_interval(condition, shift) for shift in shifts]
 
     @cached_property
@@ -175,16 +175,16 @@ class Findings:
         """The finished runs of a direct method's own, up to the first that is pending."""
         if self.options.method == "surrogate" or not self.history:
             return self.rows[:0]
-        rows = DirectLearner(self.space, self.options).own_rows(self.evidence)
+        rows = MonteCarloLearner(self.space, self.options).own_rows(self.evidence)
         return rows[np.cumsum(self.evidence.pending[rows]) == 0]
 
     def _counted_interval(self, condition: int, shift: float) -> Interval:
-        options, margins = self.options, self.evidence.margins[self._counted]
-        margins[:, condition] -= shift
-        runs, tail = len(margins), (1 - options.confidence) / 2
+        options, g = self.options, self.evidence.limit_states[self._counted]
+        g[:, condition] -= shift
+        runs, tail = len(g), (1 - options.confidence) / 2
         counts = [
-            int(readings.failures(margins, options.join, broken_fails).sum())
-            for broken_fails in readings.readings(bool(self.evidence.broken.any()), options)
+            int(failures(g, options.join, crash_fails).sum())
+            for crash_fails in crashes.policies(bool(self.evidence.crashed.any()), options)
         ]
         return Interval(
             counts[0] / runs,
@@ -193,13 +193,13 @@ class Findings:
         )
 
     def _stage(self, index: int) -> Stage:
-        from pfgp_hpc.method.belief import Beliefs
+        from pfgp_hpc.learning.training import restore  # loads torch
 
-        belief = Beliefs(self.space, self.options).restore(self.evidence, self.history[index].state)
+        posterior = restore(self.space, self.options, self.evidence, self.history[index].state)
         # A run's iteration counts the history's rows at its proposal, under any question.
         number = len(self.record.history) - len(self.history) + index + 1
         iterations = self.record.evaluations.iteration[self.rows]
-        finished = self.evidence.broken & (iterations < number)
-        finished[belief.rows] = True
+        finished = self.evidence.crashed & (iterations < number)
+        finished[posterior.rows] = True
         proposed = (iterations == number) & np.isin(self.evidence.origins, ["adaptive", "probe"])
-        return Stage(iteration=index + 1, belief=belief, finished=finished, proposed=proposed)
+        return Stage(iteration=index + 1, posterior=posterior, finished=finished, proposed=proposed)

@@ -13,11 +13,12 @@ from markupsafe import Markup, escape
 
 import pfgp_hpc
 from pfgp_hpc.errors import InputError
+from pfgp_hpc.numerics.parallel import serial_libraries
 from pfgp_hpc.report import sheets, wording
-from pfgp_hpc.report.figures import course, drivers, views
+from pfgp_hpc.report.figures import course, drivers, input_space
 from pfgp_hpc.report.figures.canvas import Chart, styled
 from pfgp_hpc.report.findings import Findings
-from pfgp_hpc.report.stopping import tolerance
+from pfgp_hpc.report.stop_reason import tolerance
 from pfgp_hpc.report.summary import is_only_a_bound
 from pfgp_hpc.store import Record, is_hdf5
 
@@ -25,7 +26,7 @@ _FORMATS = ("png", "pdf")
 # The template's name for each group of figures, and what draws it.
 _GROUPS = {
     "convergence": course.convergence,
-    "views": views.views,
+    "views": input_space.views,
     "ranking": drivers.ranking,
     "failing_inputs": drivers.failing_inputs,
     "thresholds": drivers.thresholds,
@@ -70,9 +71,7 @@ def _one_thread_each(findings: Findings) -> AbstractContextManager[None]:
     """The surrogate spreads its own work over the cores, and libraries that do too slow it."""
     if not findings.has_surrogate:
         return nullcontext()
-    from pfgp_hpc.method.parallel import serial_libraries  # loads torch
-
-    return serial_libraries()
+    return serial_libraries()  # loads torch
 
 
 def _render(findings: Findings, charts: dict[str, list[Chart]]) -> str:

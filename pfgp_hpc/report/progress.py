@@ -77,8 +77,8 @@ class Progress:
 
     def _line(self, record: Record, finished: int, seconds_each: float | None) -> str:
         runs, history = record.evaluations, record.current_history
-        failed = int(runs.failed.sum())
-        parts = [counted(finished, "simulation") + (f" ({failed:,} failed)" if failed else "")]
+        crashed = int(runs.crashed.sum())
+        parts = [counted(finished, "simulation") + (f" ({crashed:,} crashed)" if crashed else "")]
         left = None
         if self._audit:
             audit = record.values["audits"][-1]
@@ -89,7 +89,7 @@ class Progress:
             parts.append(
                 f"P is at most {probability(interval.upper)}"
                 if is_only_a_bound(record)
-                else f"P = {probability(interval.estimate, interval.reach)} ({ends(interval)})"
+                else f"P = {probability(interval.estimate, interval.half_width)} ({ends(interval)})"
             )
             if assessment.runs_needed and not history[-1].notes.get("closing"):
                 total = history[-1].evaluations + assessment.runs_needed

@@ -19,7 +19,7 @@ from pfgp_hpc.store import Record
 
 _INPUTS_SHOWN = 50
 _REGIONS, _FAILURES = 4, 3
-_REASONS, _FAILED_RUNS, _SESSIONS = 8, 10, 20
+_REASONS, _CRASHED_RUNS, _SESSIONS = 8, 10, 20
 _LOG_LINES = 8
 
 
@@ -88,17 +88,17 @@ def inputs(findings: Findings) -> Sheet:
 
 def reasons(record: Record) -> list[Reason]:
     runs = record.evaluations
-    texts, logs = runs.reason[runs.failed].tolist(), runs.log[runs.failed]
+    texts, logs = runs.reason[runs.crashed].tolist(), runs.log[runs.crashed]
     return [
         Reason(text, count, "\n".join(logs[texts.index(text)].splitlines()[-_LOG_LINES:]))
         for text, count in Counter(texts).most_common(_REASONS)
     ]
 
 
-def failed_runs(findings: Findings) -> Sheet | None:
+def crashed_runs(findings: Findings) -> Sheet | None:
     runs, order = findings.record.evaluations, findings.order[:5]
-    failed = np.flatnonzero(runs.failed)
-    if not len(failed):
+    crashed = np.flatnonzero(runs.crashed)
+    if not len(crashed):
         return None
     columns = [findings.space.random[index] for index in order]
     shown = [findings.inputs[index] for index in order]
@@ -111,9 +111,9 @@ def failed_runs(findings: Findings) -> Sheet | None:
             str(runs.attempts[row] or ""),
             *map(_number, runs.input[row, columns], shown),
         ]
-        for row in failed[:_FAILED_RUNS]
+        for row in crashed[:_CRASHED_RUNS]
     ]
-    caption = f"The first {len(rows)} of {len(failed):,}. " * (len(failed) > len(rows))
+    caption = f"The first {len(rows)} of {len(crashed):,}. " * (len(crashed) > len(rows))
     caption += "`pfgp export` lists every simulation with all its inputs."
     return Sheet(["Simulation", "Reason", "Worker", "Attempts", *names], rows, 2, caption)
 

@@ -7,15 +7,15 @@ from dataclasses import asdict, dataclass, field
 from statistics import NormalDist
 from typing import Any
 
-from pfgp_hpc.method import readings
-from pfgp_hpc.method.protocol import MAX_SURROGATE_RUNS, Interval
-from pfgp_hpc.report.stopping import why
+from pfgp_hpc.core import MAX_SURROGATE_RUNS, Interval
+from pfgp_hpc.reliability.system import failures
+from pfgp_hpc.report.stop_reason import why
 from pfgp_hpc.report.timing import Seconds, time_spent, worker_warnings
 from pfgp_hpc.report.wording import duration, ends, percent, printable, probability
 from pfgp_hpc.store import Record, driver_alive
 from pfgp_hpc.text import counted
 
-_READINGS = {
+_CRASH_POLICIES = {
     "unknown": "the interval allows for their being either safe or failures",
     "failure": "they count as failures",
     "safe": "they count as safe",
@@ -49,7 +49,7 @@ class AuditSummary:
     misclassified: int | None = None
     detectable: float | None = None  # the probability of the smallest missed region it would see
     evaluations: int
-    failed: int
+    failed: int  # crashed runs, in the released spelling
     pending: int
     campaign: Interval  # the answer that was audited
     sentence: str
@@ -65,7 +65,7 @@ class Summary:
     confidence: float
     reliability_index: float | None
     evaluations: int
-    failed: int
+    failed: int  # crashed runs, in the released spelling
     pending: int
     iterations: int
     stop_reason: str
@@ -116,7 +116,7 @@ def summarise(record: Record) -> Summary:
         confidence=confidence,
         reliability_index=reliability_index(interval.estimate) if interval else None,
         evaluations=int((~runs.pending).sum()),
-        failed=int(runs.failed.sum()),
+        failed=int(runs.crashed.sum()),
         pending=int((runs.pending & runs.in_campaign).sum()),
         iterations=len(history),
         stop_reason=session["stop"],
@@ -164,8 +164,8 @@ def is_only_a_bound(record: Record) -> bool:
     job, runs, interval = record.job, record.evaluations, history[-1].assessment.interval
     if interval.estimate == 0 or interval.lower > 0:
         return interval.estimate == 0
-    margins = job.failure.margins(runs.output[~runs.pending])
-    return not readings.failures(margins, job.failure.join, job.model.on_error == "failure").any()
+    g = job.failure.limit_states(runs.output[~runs.pending])
+    return not failures(g, job.failure.join, job.model.on_error == "failure").any()
 
 
 def last_session(record: Record, *, audit: bool) -> dict[str, Any]:
@@ -204,7 +204,7 @@ def _headline(record: Record, interval: Interval | None, confidence: float) -> s
         )
     kind = "credible" if record.job.sampling.method == "surrogate" else "confidence"
     return (
-        f"The {event} is {probability(interval.estimate, interval.reach)} "
+        f"The {event} is {probability(interval.estimate, interval.half_width)} "
         f"({percent(confidence)} {kind} interval {ends(interval)})."
     )
 
@@ -231,7 +231,10 @@ def _findings(
             yield "Reliability index", f"{index:z.2f}"
     for condition in conditions:
         own = Interval(condition.estimate, condition.lower, condition.upper)
-        yield "Condition", f"{condition.name}: {probability(own.estimate, own.reach)} ({ends(own)})"
+        yield (
+            "Condition",
+            f"{condition.name}: {probability(own.estimate, own.half_width)} ({ends(own)})",
+        )
     if audit:
         earlier = "" if audit.campaign == interval else "Made before the latest estimate. "
         yield "Audit", earlier + audit.sentence
@@ -250,11 +253,11 @@ def _simulations(record: Record) -> Iterator[tuple[str, str]]:
     iterations = len(record.current_history)
     text += f" in {counted(iterations, 'iteration')}" if iterations else ""
     yield "Simulations", text + (f", and {pending:,} proposed but unfinished" if pending else "")
-    if failed := int(runs.failed.sum()):
-        reason, times = Counter(runs.reason[runs.failed]).most_common(1)[0]
-        reading = _READINGS[job.model.on_error]
-        which = "Reason" if times == failed else f"Commonest reason ({times:,})"
-        yield "Failed runs", f"{failed:,} gave no answer; {reading}. {which}: {reason}"
+    if crashed := int(runs.crashed.sum()):
+        reason, times = Counter(runs.reason[runs.crashed]).most_common(1)[0]
+        policy = _CRASH_POLICIES[job.model.on_error]
+        which = "Reason" if times == crashed else f"Commonest reason ({times:,})"
+        yield "Crashed runs", f"{crashed:,} gave no answer; {policy}. {which}: {reason}"
     for account in record.values.get("imports", []):
         yield "Imported", account
 
@@ -290,7 +293,7 @@ def _audit(record: Record) -> AuditSummary | None:
     return AuditSummary(
         confidence=audit["confidence"],
         evaluations=finished,
-        failed=int(record.evaluations.failed[rows].sum()),
+        failed=int(record.evaluations.crashed[rows].sum()),
         pending=pending,
         campaign=Interval(**audit["campaign"]),
         **(audit["verdict"] or {"sentence": unfinished}),

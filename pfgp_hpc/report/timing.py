@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from pfgp_hpc.method.protocol import Array, Mask
+from pfgp_hpc.core import Array, Mask
 from pfgp_hpc.store import Record
 
 # Below this, a run is mostly the cost of asking for it, and says nothing about the server.

@@ -4,21 +4,25 @@ import math
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from pfgp_hpc.method.protocol import Interval
+    from pfgp_hpc.core import Interval
 
 
-def probability(value: float, reach: float | None = None) -> str:
-    """Three digits, or as many as it takes to show two digits of `reach`."""
+def probability(value: float, half_width: float | None = None) -> str:
+    """Three digits, or as many as it takes to show two digits of `half_width`."""
     digits = 3
-    if value > 0 and reach:
-        digits = min(max(math.floor(math.log10(value)) - math.floor(math.log10(reach)) + 2, 3), 12)
+    if value > 0 and half_width:
+        digits = min(
+            max(math.floor(math.log10(value)) - math.floor(math.log10(half_width)) + 2, 3), 12
+        )
     if value in (0, 1):
         return f"{value:g}"
     return f"{value:#.{digits}g}" if value >= 1e-3 else f"{value:.{digits - 1}e}"
 
 
 def ends(interval: "Interval") -> str:
-    return " to ".join(probability(end, interval.reach) for end in (interval.lower, interval.upper))
+    return " to ".join(
+        probability(end, interval.half_width) for end in (interval.lower, interval.upper)
+    )
 
 
 def percent(share: float) -> str:

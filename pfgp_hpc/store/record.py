@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import NDArray
 
-from pfgp_hpc.method.protocol import Array, Assessment, Evidence, Interval, Mask, State
+from pfgp_hpc.core import Array, Assessment, Evidence, Interval, Json, Mask
 
 if TYPE_CHECKING:
     from pfgp_hpc.job import Job
@@ -42,7 +42,7 @@ class Evaluations:
 
     input: Array  # (n, D), in physical units
     output: Array  # (n, m), NaN unless the status is "ok"
-    status: NDArray[np.str_]  # "pending", "ok" or "failed"
+    status: NDArray[np.str_]  # "pending", "ok" or, for a crash, "failed"
     origin: NDArray[np.str_]  # "initial", "adaptive", "probe", "import" or "audit"
     # Rows of history when the run joined the campaign, which an audit's does only by finishing.
     iteration: NDArray[np.int32]  # NOT_JOINED until then
@@ -50,8 +50,8 @@ class Evaluations:
     started: Array  # seconds since 1970
     finished: Array
     attempts: NDArray[np.int32]
-    reason: NDArray[np.object_]  # why the run failed
-    log: NDArray[np.object_]  # the end of the server's log, for a failed run
+    reason: NDArray[np.object_]  # why the run crashed
+    log: NDArray[np.object_]  # the end of the server's log, for a crashed run
 
     def __len__(self) -> int:
         return len(self.status)
@@ -65,7 +65,7 @@ class Evaluations:
         return self.status == "ok"
 
     @property
-    def failed(self) -> Mask:
+    def crashed(self) -> Mask:
         return self.status == "failed"
 
     @property
@@ -87,12 +87,12 @@ class Iteration:
     evaluations: int
     assessment: Assessment
     seconds: float = 0.0  # spent in the driver
-    state: State = field(default_factory=dict)
+    state: Json = field(default_factory=dict)
     notes: dict[str, Any] = field(default_factory=dict)  # the loop's own
 
     @property
     def has_surrogate(self) -> bool:
-        return "surrogates" in self.state
+        return bool(self.state.get("surrogates"))
 
     @classmethod
     def from_json(cls, row: dict[str, Any]) -> Iteration:
@@ -176,14 +176,14 @@ class Record:
         """The `campaign_rows`, as a learner sees them."""
         runs, space = self.evaluations, self.job.space()
         pending, rows = runs.pending, runs.campaign_rows
-        margins = self.job.failure.margins(runs.output)
-        margins[pending] = np.nan
+        g = self.job.failure.limit_states(runs.output)
+        g[pending] = np.nan
         known = self._points.reshape(-1, space.dimension)
         if len(known) < len(runs):
             self._points = known = np.vstack([known, space.to_normal(runs.input[len(known) :])])
         return Evidence(
             points=known[rows],
-            margins=margins[rows],
+            limit_states=g[rows],
             pending=pending[rows],
             origins=runs.origin[rows],
         )

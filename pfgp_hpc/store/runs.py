@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from pfgp_hpc.method.protocol import Array, Mask
+from pfgp_hpc.core import Array, Mask
 from pfgp_hpc.store.record import Evaluations
 
 # A run is still the same run after a spreadsheet has dropped its last digits.
@@ -18,9 +18,9 @@ class Runs:
 
     source: str  # the file's name, for messages
     input: Array  # (n, D), in the job's order
-    output: Array  # (n, m), NaN in a failed run and for an output that the source lacks
-    failed: Mask  # (n,)
-    reason: NDArray[np.object_]  # (n,), why each failed
+    output: Array  # (n, m), NaN in a crashed run and for an output that the source lacks
+    crashed: Mask  # (n,)
+    reason: NDArray[np.object_]  # (n,), why each crashed
     remarks: tuple[str, ...] = ()  # sentences on what was left out or assumed
 
 
@@ -46,13 +46,13 @@ def match(runs: Runs, known: Evaluations) -> NDArray[np.intp]:
     for run in np.flatnonzero(lasts > firsts):
         rows = order[firsts[run] : lasts[run]]
         rows = rows[(np.abs(known.input[rows] - runs.input[run]) <= _ROUNDING * size).all(axis=1)]
-        if runs.failed[run]:
-            same = rows[~pending[rows]]  # a second failure at a point says nothing new
+        if runs.crashed[run]:
+            same = rows[~pending[rows]]  # a second crash at a point says nothing new
         else:
             same = rows[free[rows] & ok[rows] & _agree(known.output[rows], runs.output[run])]
         for row in (*same[:1], *rows[free[rows] & pending[rows]][:1]):
             matches[run] = row
-            free[row] &= runs.failed[run] and ok[row]
+            free[row] &= runs.crashed[run] and ok[row]
             break
     return matches
 

@@ -17,7 +17,7 @@ FORMAT_VERSION = 1
 SIGNATURE = b"\x89HDF\r\n\x1a\n"
 
 # Few rows have these, so they are stored apart.
-_FAILURE_COLUMNS = ("reason", "log")
+_CRASH_COLUMNS = ("reason", "log")
 
 
 def dump(record: Record) -> memoryview:
@@ -44,13 +44,13 @@ def dump(record: Record) -> memoryview:
 def _dump_evaluations(record: Record, file: h5py.File) -> None:
     runs = record.evaluations
     for name, (kind, _) in COLUMNS.items():
-        if name not in _FAILURE_COLUMNS:
+        if name not in _CRASH_COLUMNS:
             file[f"evaluations/{name}"] = getattr(runs, name).astype(
                 kind.replace("U", "S"), copy=False
             )
     file["input_names"] = _texts(record.names)
-    file["failures/row"] = rows = np.flatnonzero(runs.failed)
-    for name in _FAILURE_COLUMNS:
+    file["failures/row"] = rows = np.flatnonzero(runs.crashed)
+    for name in _CRASH_COLUMNS:
         file[f"failures/{name}"] = _texts(getattr(runs, name)[rows])
 
 
@@ -93,10 +93,10 @@ def load(source: BinaryIO, record: Record) -> None:
             record.apply({"start": json.loads(start)})
         record.apply({"model": json.loads(file.attrs["model"])})
         record.apply({"values": {key: json.loads(x[()]) for key, x in file["values"].items()}})
-        kept = (name for name in COLUMNS if name not in _FAILURE_COLUMNS)
+        kept = (name for name in COLUMNS if name not in _CRASH_COLUMNS)
         record.apply({"added": {name: file[f"evaluations/{name}"][()] for name in kept}})
-        failures = {name: file[f"failures/{name}"].asstr()[()] for name in _FAILURE_COLUMNS}
-        record.apply({"changed": {"index": file["failures/row"][()], **failures}})
+        crashes = {name: file[f"failures/{name}"].asstr()[()] for name in _CRASH_COLUMNS}
+        record.apply({"changed": {"index": file["failures/row"][()], **crashes}})
         history = (file[f"history/{k}"][()] for k in ("evaluations", "seconds", "state", "details"))
         for evaluations, seconds, state, details in zip(*history, strict=True):
             row = {"evaluations": int(evaluations), "seconds": float(seconds)}

@@ -119,7 +119,7 @@ class Store:
         self._commit({"changed": {**changed, "output": outputs}})
 
     def reopen(self, rows: Sequence[int] | NDArray[np.intp]) -> None:
-        """Make failed runs pending again."""
+        """Make crashed runs pending again."""
         if len(rows):
             blank = {name: COLUMNS[name][1] for name in (*_RESULT_COLUMNS, "status")}
             self._commit({"changed": {"index": rows, **blank}})
@@ -135,7 +135,7 @@ class Store:
         rows = match(runs, known)
         new = rows < 0
         awaited = np.isin(rows, np.flatnonzero(known.pending))
-        status = np.where(runs.failed, "failed", "ok")
+        status = np.where(runs.crashed, "failed", "ok")
         results = {"output": runs.output, "status": status, "reason": runs.reason}
         entry = {}
         if awaited.any():
@@ -257,8 +257,8 @@ def _check_outputs(record: Record, job: Job) -> None:
 
 
 def _account(runs: Runs, added: int) -> str:
-    total, failed = len(runs.input), int(runs.failed.sum())
-    of_which = f" ({failed:,} with no output, counted as failed)" if failed else ""
+    total, crashed = len(runs.input), int(runs.crashed.sum())
+    of_which = f" ({crashed:,} with no output, counted as crashed)" if crashed else ""
     known = f", {total - added:,} already in the campaign" if added < total else ""
     read = f"Read {counted(total, 'run')} from {runs.source}{of_which}: {added:,} new{known}."
     return " ".join([read, *runs.remarks])

@@ -30,7 +30,7 @@ def from_text(cell: str) -> str:
 def export_runs(record: Record, path: Path | str) -> int:
     """Write every finished run, with all its digits, and return how many there are.
 
-    Pending points are left out: with no output, they would be imported as failed runs.
+    Pending points are left out: with no output, they would be imported as crashed runs.
     """
     path, runs = Path(path), record.evaluations
     if is_hdf5(path):
@@ -52,7 +52,7 @@ def export_runs(record: Record, path: Path | str) -> int:
         header.append(name)
     rows = np.flatnonzero(~runs.pending)
     # Excel takes a file for UTF-8 only if it is marked so.
-    is_ascii = all(text.isascii() for text in (*header, *runs.reason[runs.failed]))
+    is_ascii = all(text.isascii() for text in (*header, *runs.reason[runs.crashed]))
     encoding = "ascii" if is_ascii else "utf-8-sig"
     try:
         if path.is_file() and path.stat().st_size and not _is_export(path):

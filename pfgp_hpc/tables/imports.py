@@ -10,8 +10,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from pfgp_hpc.core import Array
 from pfgp_hpc.errors import InputError
-from pfgp_hpc.method.protocol import Array
 from pfgp_hpc.store import Runs, is_hdf5, read_record
 from pfgp_hpc.store.changes import model_differences
 from pfgp_hpc.tables.export import DETAILS, from_text
@@ -234,7 +234,7 @@ def _usable(
     places: list[str],
     remarks: list[str],
 ) -> Runs:
-    """Leave out the runs at inputs that the job rules out, and tell the failed from the rest."""
+    """Leave out the runs at inputs that the job rules out, and tell the crashed from the rest."""
     impossible = job.space().impossible(inputs)
     kept = ~impossible.any(axis=1)
     if not kept.all():
@@ -249,14 +249,16 @@ def _usable(
         left_out = counted(int((~kept).sum()), "run")
         remarks = [f"Left out {left_out} outside the range of the inputs ({example}).", *remarks]
     outputs = outputs[kept]
-    failed = np.isnan(job.failure.margins(np.where(np.isinf(outputs), np.nan, outputs))).sum(1) > 0
-    outputs[failed] = np.nan
+    crashed = (
+        np.isnan(job.failure.limit_states(np.where(np.isinf(outputs), np.nan, outputs))).sum(1) > 0
+    )
+    outputs[crashed] = np.nan
     told = np.array([reason or _NO_OUTPUT for reason in reasons], dtype=object)[kept]
     return Runs(
         source=source,
         input=inputs[kept],
         output=outputs,
-        failed=failed,
-        reason=np.where(failed, told, ""),
+        crashed=crashed,
+        reason=np.where(crashed, told, ""),
         remarks=tuple(remarks),
     )

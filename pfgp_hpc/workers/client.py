@@ -17,27 +17,27 @@ from typing import Any
 from urllib.parse import urlsplit
 
 from pfgp_hpc.errors import InputError
-from pfgp_hpc.workers.outcome import Fault, RunFailed
+from pfgp_hpc.workers.outcome import Fault, RunCrashed
 
 CONNECT_SECONDS = 10.0
 MAX_REPLY_BYTES = 2**28
 # Servers close idle connections after a few seconds, and a request that meets the close is lost.
 REUSE_SECONDS = 1.0
 # The type of error whose message `pfgp serve` has written for the user, who need not know of HTTP.
-MODEL_FAILED = "ModelFailed"
+MODEL_CRASHED = "ModelFailed"
 
 _NOT_JSON_NUMBER = re.compile(rb"(?<=[\[,\s])([+-]?)(nan|inf(?:inity)?|none)(?=[\],\s])", re.I)
 
 
-class Unreachable(RunFailed):
+class Unreachable(RunCrashed):
     """No connection was made, so the server never saw the request."""
 
 
-class ConnectionLost(RunFailed):
+class ConnectionLost(RunCrashed):
     """The server took the request and hung up."""
 
 
-class TimedOut(RunFailed):
+class TimedOut(RunCrashed):
     """The server took the request and may still be working on it."""
 
 
@@ -51,7 +51,7 @@ class Signature:
 
 
 class Client:
-    """A connection to one server. Requests raise RunFailed; limits are in seconds."""
+    """A connection to one server. Requests raise RunCrashed; limits are in seconds."""
 
     def __init__(self, url: str, config: dict[str, Any]) -> None:
         self.url = url
@@ -68,7 +68,7 @@ class Client:
         """The models that the server offers."""
         names = self._request("Info", None, limit).get("models")
         if not isinstance(names, list) or not all(isinstance(name, str) for name in names):
-            raise RunFailed("its reply to /Info lists no models, so it is not a UM-Bridge server")
+            raise RunCrashed("its reply to /Info lists no models, so it is not a UM-Bridge server")
         return names
 
     def signature(self, name: str | None, limit: float) -> Signature:
@@ -94,10 +94,10 @@ class Client:
         reply = self._request("Evaluate", body, limit)
         output = reply.get("output")
         if not isinstance(output, list) or not all(isinstance(part, list) for part in output):
-            raise RunFailed(f"the reply holds no output vectors: {_excerpt(json.dumps(reply))}")
+            raise RunCrashed(f"the reply holds no output vectors: {_excerpt(json.dumps(reply))}")
         sizes = [len(part) for part in output]
         if sizes != model.output_sizes:
-            raise RunFailed(f"the reply has output sizes {sizes}, not {model.output_sizes}")
+            raise RunCrashed(f"the reply has output sizes {sizes}, not {model.output_sizes}")
         return [_number(value) for part in output for value in part]
 
     def abort(self) -> None:
@@ -115,7 +115,7 @@ class Client:
         if not isinstance(sizes, list) or not all(
             type(size) is float and size.is_integer() and size >= 0 for size in sizes
         ):
-            raise RunFailed(f"its reply to /{route} is not a list of sizes")
+            raise RunCrashed(f"its reply to /{route} is not a list of sizes")
         return [int(size) for size in sizes]
 
     def _request(self, route: str, body: Any, limit: float | None) -> dict[str, Any]:
@@ -198,12 +198,12 @@ def _decode(status: int, raw: bytes) -> dict[str, Any]:
     # 400 is UM-Bridge's way to refuse the request itself.
     fault = Fault.FINAL if status == 400 else Fault.RETRY
     if isinstance(error, dict):
-        if error.get("type") == MODEL_FAILED:
-            raise RunFailed(_excerpt(str(error.get("message"))), fault)
+        if error.get("type") == MODEL_CRASHED:
+            raise RunCrashed(_excerpt(str(error.get("message"))), fault)
         text = f"{error.get('type')}: {error.get('message')}"
     elif status == 200 and reply is None:
-        raise RunFailed(f"the reply is not JSON: {_excerpt(text)}")
-    raise RunFailed(f"HTTP {status}: {_excerpt(text)}", fault)
+        raise RunCrashed(f"the reply is not JSON: {_excerpt(text)}")
+    raise RunCrashed(f"HTTP {status}: {_excerpt(text)}", fault)
 
 
 def _parse(raw: bytes) -> dict[str, Any] | None:
@@ -228,7 +228,7 @@ def _number(value: Any) -> float:
     if value is None:
         return float("nan")
     if type(value) is not float:
-        raise RunFailed(f"the reply holds {_excerpt(json.dumps(value))} in place of a number")
+        raise RunCrashed(f"the reply holds {_excerpt(json.dumps(value))} in place of a number")
     return value
 
 

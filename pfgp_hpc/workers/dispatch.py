@@ -1,4 +1,4 @@
-"""Who evaluates which point, and what happens when a run fails. The same for every kind of pool."""
+"""Who evaluates which point, and what happens when a run crashes. It serves every kind of pool."""
 
 import os
 import threading
@@ -11,7 +11,6 @@ from pathlib import Path
 from typing import Any, Protocol
 
 from pfgp_hpc.errors import InputError, PfgpError
-from pfgp_hpc.workers.guards import StaleCheck, check_sharing
 from pfgp_hpc.workers.launch import Assignment
 from pfgp_hpc.workers.outcome import (
     Attempt,
@@ -21,6 +20,7 @@ from pfgp_hpc.workers.outcome import (
     Outcome,
     ServerUnavailable,
 )
+from pfgp_hpc.workers.replies import StaleCheck, check_sharing
 from pfgp_hpc.workers.spec import ModelSpec
 from pfgp_hpc.workers.worker import Ready, Seat
 
@@ -45,7 +45,7 @@ class Task:
     values: list[float]
     future: Future[Outcome] = field(default_factory=Future)
     failed_at: list[int | str] = field(default_factory=list)
-    """The server of each failed attempt."""
+    """The server of each crashed attempt."""
     was_cut_off: bool = False
 
 
@@ -61,7 +61,7 @@ class Slot:
 
 
 class Dispatcher:
-    """The Pool: it gives each point to the next free worker, and a failed one to another."""
+    """The Pool: it gives each point to the next free worker, and a crashed one to another."""
 
     def __init__(self, crew: Crew) -> None:
         self.size = crew.size
@@ -132,7 +132,7 @@ class Dispatcher:
         return urls[worker % len(urls) :: self.size] if urls else []
 
     def _gather(self, calls: list[Future[Any]]) -> list[Any]:
-        """The results of calls made while starting, when any failure is the job's to mend."""
+        """The results of calls made while starting, when any crash is the job's to mend."""
         while True:
             done, running = wait(calls, 0.1, FIRST_EXCEPTION)
             if self._draining:
@@ -155,7 +155,7 @@ class Dispatcher:
             task, slot = match
             self._waiting.remove(task)
             slot.busy = True
-            # A server that has just failed is restarted before it sees the same point again.
+            # A server that has just crashed is restarted before it sees the same point again.
             fresh = slot.faults_in_a_row >= (1 if slot.server in task.failed_at else 2)
             if fresh:
                 slot.faults_in_a_row = 0
@@ -163,7 +163,7 @@ class Dispatcher:
             call.add_done_callback(partial(self._on_return, task, slot))
 
     def _next_match(self) -> tuple[Task, Slot] | None:
-        """The first point that a free worker may take: one it has not failed, while any is left."""
+        """The first point that a free worker may take: one new to it, while any is left."""
         free = [slot for slot in self._slots if not slot.busy] if self._waiting else []
         for task in self._waiting if free else ():
             for slot in free:

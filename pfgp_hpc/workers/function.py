@@ -1,19 +1,16 @@
-"""Models that are Python functions: handed over in this process, or found in a file."""
+"""Models that are Python functions, and how each is called."""
 
-import importlib.util
 import inspect
-import sys
 import time
 import traceback
 from collections.abc import Callable, Mapping
-from pathlib import Path
 from typing import Any
 
 from pfgp_hpc.errors import InputError
-from pfgp_hpc.text import counted, quote, suggest
-from pfgp_hpc.workers import guards
+from pfgp_hpc.text import counted, quote
+from pfgp_hpc.workers import replies
 from pfgp_hpc.workers.launch import Assignment
-from pfgp_hpc.workers.outcome import Attempt, Fault, ModelInfo, RunFailed
+from pfgp_hpc.workers.outcome import Attempt, Fault, ModelInfo, RunCrashed
 from pfgp_hpc.workers.process import LOG_BYTES
 from pfgp_hpc.workers.worker import Ready, Worker
 
@@ -35,18 +32,18 @@ class FunctionWorker(Worker):
             if _takes_array(self._function, names)
             else BoundFunction(self._function, name, names)
         )
-        return Ready(ModelInfo(name, None), known_output=guards.try_known_run(spec, self._call))
+        return Ready(ModelInfo(name, None), known_output=replies.try_known_run(spec, self._call))
 
     def evaluate(self, values: list[float], fresh: bool) -> Attempt:
         started = time.time()
         try:
             output = self._call(values)
-            guards.check_sizes(self._spec, len(values), len(output))
-            guards.check_output(self._spec, output)
-        except RunFailed as failure:
-            cause = failure.__cause__
+            replies.check_sizes(self._spec, len(values), len(output))
+            replies.check_output(self._spec, output)
+        except RunCrashed as crash:
+            cause = crash.__cause__
             log = "".join(traceback.format_exception(cause))[-LOG_BYTES:] if cause else ""
-            return Attempt(started, time.time(), None, failure.fault, str(failure), log)
+            return Attempt(started, time.time(), None, crash.fault, str(crash), log)
         return Attempt(started, time.time(), output)
 
     def abort(self) -> None:
@@ -60,10 +57,10 @@ class FunctionWorker(Worker):
             if self._bound:
                 return self._bound(values, {})
             result = self._function(_as_array(values))
-        except RunFailed:
+        except RunCrashed:
             raise
         except (Exception, SystemExit) as error:
-            raise RunFailed(f"{type(error).__name__}: {error}") from error
+            raise RunCrashed(f"{type(error).__name__}: {error}") from error
         return flat_numbers(result)
 
 
@@ -138,27 +135,6 @@ def _takes_array(function: Callable[..., Any], names: list[str]) -> bool:
     return len(_needed(parameters)) < 2 and (len(names) < 2 or not _has_each(parameters, names))
 
 
-def import_function(file: Path, name: str) -> Callable[..., Any]:
-    spec = importlib.util.spec_from_file_location(file.stem, file.resolve())
-    if spec is None or spec.loader is None or not file.is_file():
-        raise InputError(f"The file {file} does not exist (looked in {Path.cwd()}).")
-    module = importlib.util.module_from_spec(spec)
-    sys.modules.setdefault(file.stem, module)
-    sys.path.insert(0, str(file.resolve().parent))  # As when the file is run as a script.
-    try:
-        spec.loader.exec_module(module)
-    except (Exception, SystemExit) as error:
-        frames = traceback.extract_tb(error.__traceback__)
-        lines = [f", line {frame.lineno}" for frame in frames if frame.filename == spec.origin]
-        raise InputError(
-            f"Importing {file}{''.join(lines[-1:])} raised {type(error).__name__}: {error}"
-        ) from None
-    functions = {key: value for key, value in vars(module).items() if callable(value)}
-    if name not in functions:
-        raise InputError(f"{file} has no function {quote(name)}.{suggest(name, functions)}")
-    return functions[name]
-
-
 def _as_array(values: list[float]) -> Any:
     import numpy as np  # Not at the top, as worker ranks never need it.
 
@@ -174,8 +150,8 @@ def flat_numbers(result: Any) -> list[float]:
     if result is None:
         return [float("nan")]
     if isinstance(result, bool) or not hasattr(result, "__float__"):
-        raise RunFailed(f"the function returned {result!r:.100} in place of a number", Fault.FINAL)
+        raise RunCrashed(f"the function returned {result!r:.100} in place of a number", Fault.FINAL)
     try:
         return [float(result)]
     except (TypeError, ValueError, OverflowError) as error:
-        raise RunFailed(f"the function's result is no real number: {error}", Fault.FINAL) from None
+        raise RunCrashed(f"the function's result is no real number: {error}", Fault.FINAL) from None

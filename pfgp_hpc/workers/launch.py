@@ -14,7 +14,7 @@ from dataclasses import dataclass, field, replace
 from itertools import chain
 from pathlib import Path
 
-from pfgp_hpc.workers.launcher import without_launcher
+from pfgp_hpc.workers.mpi_launcher import without_launcher
 from pfgp_hpc.workers.outcome import ServerUnavailable
 from pfgp_hpc.workers.spec import ModelSpec
 

@@ -54,7 +54,7 @@ class Fault(Enum):
     """The server was stopped from outside, or may have been. Once is not the point's fault."""
 
 
-class RunFailed(Exception):
+class RunCrashed(Exception):
     """One run gave no result."""
 
     def __init__(self, reason: str, fault: Fault = Fault.RETRY) -> None:

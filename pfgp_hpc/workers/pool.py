@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any, Protocol
 
 from pfgp_hpc.errors import InputError
-from pfgp_hpc.workers import launcher
+from pfgp_hpc.workers import mpi_launcher
 from pfgp_hpc.workers.dispatch import Dispatcher
 from pfgp_hpc.workers.function import FunctionWorker
 from pfgp_hpc.workers.outcome import Interrupted, ModelInfo, Outcome
@@ -41,7 +41,7 @@ class Pool(Protocol):
     def submit(self, index: int, values: Sequence[float]) -> Future[Outcome]:
         """Evaluate one point, with all checks, restarts and retries.
 
-        A model that fails gives an Outcome. The future raises PfgpError only if no server can be
+        A model that crashes gives an Outcome. The future raises PfgpError only if no server can be
         had, and Interrupted if the job is ending; the point then stays pending.
         """
 
@@ -56,7 +56,7 @@ def open_pool(workers: int | None = None) -> Iterator[Pool | None]:
     Under a launcher the other ranks are the workers. Otherwise `workers` of them (one by default)
     run on this machine. Leaving abandons the work in flight and stops every server.
     """
-    world = launcher.join_world()
+    world = mpi_launcher.join_world()
     if world is None:
         with local_pool(workers) as pool:
             yield pool

@@ -16,7 +16,7 @@ from typing import Any
 from mpi4py import MPI
 
 from pfgp_hpc.errors import PfgpError
-from pfgp_hpc.workers.launcher import STOP_SIGNALS
+from pfgp_hpc.workers.mpi_launcher import STOP_SIGNALS
 from pfgp_hpc.workers.threads import ThreadCrew
 from pfgp_hpc.workers.worker import ServerWorker
 

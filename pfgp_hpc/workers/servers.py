@@ -5,7 +5,7 @@ import time
 from contextlib import suppress
 
 from pfgp_hpc.errors import InputError
-from pfgp_hpc.workers import guards
+from pfgp_hpc.workers import replies
 from pfgp_hpc.workers.client import (
     Client,
     ConnectionLost,
@@ -14,7 +14,7 @@ from pfgp_hpc.workers.client import (
     Unreachable,
 )
 from pfgp_hpc.workers.launch import Assignment, hint_at_dot_slash, plan_launch, reserve_port
-from pfgp_hpc.workers.outcome import Fault, Interrupted, RunFailed, ServerUnavailable
+from pfgp_hpc.workers.outcome import Fault, Interrupted, RunCrashed, ServerUnavailable
 from pfgp_hpc.workers.process import ServerProcess
 
 START_TRIES = 3
@@ -46,7 +46,7 @@ class Server:
         raise NotImplementedError
 
     def evaluate(self, values: list[float]) -> list[float]:
-        """The flat outputs, or RunFailed."""
+        """The flat outputs, or RunCrashed."""
         assert self._client is not None and self.signature is not None
         return self._client.evaluate(self.signature, values, self.spec.timeout)
 
@@ -77,9 +77,9 @@ class Server:
         """Check the name, the sizes and the known run of a server that has just come up."""
         try:
             found = client.signature(self.spec.name, self.spec.start_timeout or START_SECONDS)
-        except RunFailed as failure:
+        except RunCrashed as crash:
             raise ServerUnavailable(
-                f"The server at {client.url} did not give its model's sizes: {failure}."
+                f"The server at {client.url} did not give its model's sizes: {crash}."
             ) from None
         inputs, wanted = sum(found.input_sizes), len(self.assignment.input_names)
         if inputs != wanted:
@@ -89,9 +89,9 @@ class Server:
             )
         if self.signature not in (None, found):
             raise ServerUnavailable(f"The server at {client.url} now offers a different model.")
-        guards.check_sizes(self.spec, inputs, sum(found.output_sizes))
+        replies.check_sizes(self.spec, inputs, sum(found.output_sizes))
         self.signature = found
-        self.known_output = guards.try_known_run(
+        self.known_output = replies.try_known_run(
             self.spec, lambda values: client.evaluate(found, values, self.spec.timeout)
         )
 
@@ -125,8 +125,8 @@ class RemoteServer(Server):
     def evaluate(self, values: list[float]) -> list[float]:
         try:
             output = super().evaluate(values)
-        except (Unreachable, ConnectionLost, TimedOut) as failure:
-            self._may_be_stuck = isinstance(failure, TimedOut)
+        except (Unreachable, ConnectionLost, TimedOut) as error:
+            self._may_be_stuck = isinstance(error, TimedOut)
             self.stop()
             raise
         self._solved = values
@@ -140,10 +140,10 @@ class RemoteServer(Server):
             try:
                 client.model_names(patience)
                 break
-            except RunFailed as failure:
+            except RunCrashed as error:
                 if time.monotonic() > deadline:
                     raise ServerUnavailable(
-                        f"No UM-Bridge server answers at {url}: {failure}. Start it, correct "
+                        f"No UM-Bridge server answers at {url}: {error}. Start it, correct "
                         "model.url, or raise model.start_timeout to wait longer."
                     ) from None
             self._pause(0.2)
@@ -157,10 +157,11 @@ class RemoteServer(Server):
             return
         try:
             client.evaluate(self.signature, self._solved, self.spec.timeout + patience)
-        except RunFailed as failure:
+        except RunCrashed as crash:
             raise ServerUnavailable(
-                f"After a timeout, the server at {client.url} fails on an input that it had solved "
-                f"({failure}). Restart it, or use model.command or model.image so that pfgp can."
+                f"After a timeout, the server at {client.url} crashes on an input that it "
+                f"had solved ({crash}). Restart it, or use model.command or model.image so that "
+                "pfgp can."
             ) from None
 
 
@@ -198,16 +199,16 @@ class OwnServer(Server):
         process.log.take()
         try:
             output = super().evaluate(values)
-        except (Unreachable, ConnectionLost, TimedOut) as failure:
-            died = not isinstance(failure, TimedOut) and process.has_ended(EXIT_SECONDS)
+        except (Unreachable, ConnectionLost, TimedOut) as error:
+            died = not isinstance(error, TimedOut) and process.has_ended(EXIT_SECONDS)
             _distrust_if_job_ends(process)
             process.abort()  # A hung solver must not hold its cores until the next point comes.
             super().stop()
-            if died and not isinstance(failure, Unreachable):
+            if died and not isinstance(error, Unreachable):
                 fault = Fault.CUT_OFF if process.terminated else Fault.RETRY
-                raise RunFailed(f"the server {process.describe_exit()}", fault) from None
+                raise RunCrashed(f"the server {process.describe_exit()}", fault) from None
             raise
-        except RunFailed:
+        except RunCrashed:
             _distrust_if_job_ends(process)
             raise
         _distrust_if_job_ends(process)
@@ -254,7 +255,7 @@ class OwnServer(Server):
                     f"The model's server did not answer within {patience:g} s. Check that it "
                     "listens on the port in $PORT, or raise model.start_timeout." + self._advice()
                 )
-            with suppress(RunFailed):
+            with suppress(RunCrashed):
                 client.model_names(min(patience, URL_SECONDS))
                 if process.owns_port():
                     return client

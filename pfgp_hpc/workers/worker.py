@@ -8,10 +8,10 @@ from dataclasses import dataclass
 from typing import Protocol
 
 from pfgp_hpc.errors import InputError
-from pfgp_hpc.workers import guards
+from pfgp_hpc.workers import replies
 from pfgp_hpc.workers.client import Signature, Unreachable
 from pfgp_hpc.workers.launch import Assignment
-from pfgp_hpc.workers.outcome import Attempt, ModelInfo, RunFailed, ServerUnavailable
+from pfgp_hpc.workers.outcome import Attempt, ModelInfo, RunCrashed, ServerUnavailable
 from pfgp_hpc.workers.servers import OwnServer, RemoteServer, Server
 
 DELIVERY_TRIES = 3
@@ -87,12 +87,12 @@ class ServerWorker(Worker):
             started = time.time()
             try:
                 output = server.evaluate(values)
-                guards.check_output(server.spec, output)
+                replies.check_output(server.spec, output)
             except Unreachable:
                 continue  # The model never saw the point, so this was no attempt.
-            except RunFailed as failure:
+            except RunCrashed as crash:
                 finished = time.time()
-                return Attempt(started, finished, None, failure.fault, str(failure), server.log())
+                return Attempt(started, finished, None, crash.fault, str(crash), server.log())
             # The driver may yet find the reply stale, and then wants the log.
             log = server.log(wait=False) if server.spec.reject_stale else ""
             return Attempt(started, time.time(), output, log=log)

@@ -11,8 +11,9 @@ from scipy.spatial.distance import pdist
 import pfgp_hpc
 from pfgp_hpc.campaign import planner, proposer
 from pfgp_hpc.campaign.proposer import reserve_size
-from pfgp_hpc.method.active import ActiveLearner
-from pfgp_hpc.method.protocol import Assessment, Interval, Step
+from pfgp_hpc.core import Assessment, Interval, Step
+from pfgp_hpc.learning.active import ActiveLearner
+from pfgp_hpc.learning.state import ActiveState
 from pfgp_hpc.store import read_record
 
 
@@ -97,13 +98,16 @@ class Scripted:
     def first_batch(self):
         return 4
 
+    def read_state(self, stored):
+        return ActiveState()
+
     def step(self, evidence, state, count, *, hurry=False):
         count = min(count, self._think(evidence))
         return Step(
             assessment=Assessment(interval=Interval(0.5, 0, 1)),
             points=self._rng.normal(size=(count, 2)),
             purposes=("adaptive",) * count,
-            state={},
+            state=state,
         )
 
 

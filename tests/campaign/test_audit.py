@@ -7,7 +7,7 @@ from campaign.harness import INPUTS, TRUTH, wait_for
 import pfgp_hpc
 from benchmarks.kills import kill_all
 from pfgp_hpc import InputError
-from pfgp_hpc.campaign.audit import require_server, run_audit
+from pfgp_hpc.campaign.auditing import require_server, run_audit
 from pfgp_hpc.campaign.interrupts import Interrupts
 from pfgp_hpc.report.progress import Silence
 from pfgp_hpc.store import Store, read_record

@@ -5,7 +5,7 @@ from campaign.harness import INPUTS
 from files.samples import add_results, outcome, plain_job
 
 import pfgp_hpc
-from pfgp_hpc.campaign.audit import run_audit
+from pfgp_hpc.campaign.auditing import run_audit
 from pfgp_hpc.campaign.interrupts import Interrupts
 from pfgp_hpc.report.findings import Findings
 from pfgp_hpc.report.progress import Silence
@@ -39,7 +39,7 @@ def test_an_audit_that_is_finished_late_leaves_the_surrogate_its_own_runs(tmp_pa
     audit(interrupt_after=None)
     findings = Findings(read_record(path))
     assert (findings.summary.evaluations, findings.summary.audit.pending) == (32, 0)
-    assert np.array_equal(findings.values[findings.latest.belief.rows], learnt)
+    assert np.array_equal(findings.values[findings.latest.posterior.rows], learnt)
 
 
 def test_an_audits_run_keeps_its_place_while_it_is_repeated():

@@ -5,7 +5,7 @@ import socket
 import pytest
 from campaign.harness import JOB
 
-from pfgp_hpc.method.protocol import MAX_SURROGATE_RUNS
+from pfgp_hpc.core import MAX_SURROGATE_RUNS
 
 THIRD_INPUT = '[[inputs]]\nname = "z"\nvalue = 1\n\n[failure]'
 SWAPPED = 'distribution = "uniform"\nlower = 1\nupper = 0'

@@ -52,7 +52,7 @@ def edit_warnings(summary):
 
 
 @pytest.mark.parametrize("name", ["model.py", "deck"])
-def test_an_edit_is_told_and_remembered_and_the_failed_runs_are_repeated(tmp_path, run, name):
+def test_an_edit_is_told_and_remembered_and_the_crashed_runs_are_repeated(tmp_path, run, name):
     failed = run(buggy)[1].failed
     (tmp_path / "out").write_text("no part of the model")
     said, summary = run(whole)
@@ -61,7 +61,7 @@ def test_an_edit_is_told_and_remembered_and_the_failed_runs_are_repeated(tmp_pat
     (tmp_path / name).write_text("second")
     said, summary = run(whole)
     assert f"edited since the last run: {name}." in said
-    assert f"Trying {failed} failed simulations again" in said
+    assert f"Trying {failed} crashed simulations again" in said
     assert (summary.failed, summary.evaluations) == (0, 40)
 
     said, summary = run(buggy, budget=80)
@@ -79,7 +79,7 @@ def test_an_edit_that_is_undone_leaves_no_warning(tmp_path, run):
     assert not edit_warnings(run(whole)[1])
 
 
-def test_failed_runs_wait_for_a_budget_that_reaches_them(tmp_path, run):
+def test_crashed_runs_wait_for_a_budget_that_reaches_them(tmp_path, run):
     run(buggy)
     (tmp_path / "deck").write_text("second")
     said, summary = run(whole, budget=20)

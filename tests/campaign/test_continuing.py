@@ -1,15 +1,18 @@
 """A campaign that is stopped, changed or run again, through the loop in this process."""
 
+import json
 import os
 import shutil
 import signal
+from dataclasses import asdict
 
 import numpy as np
 import pytest
 from campaign.harness import INPUTS, Model, answer
 
 import pfgp_hpc
-from pfgp_hpc.method.active import ActiveLearner
+from pfgp_hpc.learning.active import ActiveLearner
+from pfgp_hpc.learning.state import ActiveState
 from pfgp_hpc.store import read_record
 
 
@@ -130,14 +133,17 @@ def test_a_smaller_budget_leaves_proposals_unsent(tmp_path):
 def test_a_new_question_restarts_the_learner_on_the_stored_runs(unbroken, finished, states, change):
     result = run(model := Model(), finished, **change)
     assert not model.calls
-    assert states == [{}]
+    assert states == [ActiveState()]
     assert result.evaluations == 32
     assert len(read_record(finished).history) == unbroken[0].iterations + 1
 
 
 def test_a_new_tolerance_keeps_what_the_learner_knows(finished, states):
     run(Model(), finished, abs_tol=0.001)
-    assert states == [read_record(finished).history[-3].state] != [{}]
+    (state,) = states
+    stored = read_record(finished).history[-3].state
+    assert json.loads(json.dumps(asdict(state))) == stored
+    assert state.surrogates
 
 
 def test_a_direct_method_goes_on_in_the_same_record_in_growing_batches(unbroken, finished):

@@ -12,7 +12,7 @@ from campaign.harness import PATIENCE
 from scipy import stats
 
 from pfgp_hpc.cli import app
-from pfgp_hpc.report import stopping, summary
+from pfgp_hpc.report import stop_reason, summary
 
 DOCS = Path(__file__).parents[2] / "docs"
 COMMANDS = (DOCS / "commands.md").read_text(encoding="utf-8")
@@ -47,5 +47,5 @@ def test_every_flag_field_and_stop_reason_is_documented():
         if flag.startswith("--") and name != "serve"
     }
     figures = {f.name for kind in (summary.Summary, summary.AuditSummary) for f in fields(kind)}
-    words = {*commands, *flags, *stopping.WHY, *figures - {"headline", "why", "details"}}
+    words = {*commands, *flags, *stop_reason.WHY, *figures - {"headline", "why", "details"}}
     assert {word for word in words if not re.search(rf"`{word}[` ]", COMMANDS)} == set()

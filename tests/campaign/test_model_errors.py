@@ -35,19 +35,19 @@ def failing(when):
 @pytest.mark.parametrize("method", ["surrogate", "monte-carlo"])
 def test_a_model_that_always_fails_is_stopped_early_with_its_first_error(tmp_path, method):
     model = failing(lambda *_: True)
-    with pytest.raises(PfgpError, match=r"first 8 simulations all failed.*x = .*call 1\n"):
+    with pytest.raises(PfgpError, match=r"first 8 simulations all crashed.*x = .*call 1\n"):
         run(model, tmp_path / "c.h5", method=method)
     assert len(model.calls) == pfgp_hpc.load(tmp_path / "c.h5").failed == 8
 
 
 def test_a_tiny_campaign_of_failures_is_an_error_too():
-    with pytest.raises(PfgpError, match="Every simulation failed"):
+    with pytest.raises(PfgpError, match="Every simulation crashed"):
         run(failing(lambda *_: True), budget=3)
 
 
 def test_a_model_that_breaks_midway_is_stopped_and_leaves_no_trace_once_mended(tmp_path):
     path = tmp_path / "c.h5"
-    with pytest.raises(PfgpError, match=r"last 32 simulations all failed.*call 51\n"):
+    with pytest.raises(PfgpError, match=r"last 32 simulations all crashed.*call 51\n"):
         run(failing(lambda _, number: number > 50), path)
     with pytest.raises(InputError, match="timed out"):  # a false start in between changes nothing
         run(Model(), path, timeout=1)
@@ -56,23 +56,23 @@ def test_a_model_that_breaks_midway_is_stopped_and_leaves_no_trace_once_mended(t
     assert mended.estimate == run(Model()).estimate
 
 
-def test_a_model_that_often_fails_is_not_stopped():
+def test_a_model_that_often_crashes_is_not_stopped():
     result = run(failing(lambda point, number: number > 2 and point[0] < 1.3), budget=1500)
     assert (result.evaluations, result.stop_reason) == (1500, "budget")
     assert "Failed runs" in str(result)
 
 
 def test_quick_failures_do_not_condemn_a_model_whose_answers_are_slow():
-    many_have_failed = threading.Event()
+    many_have_crashed = threading.Event()
     first = tuple(run(Model(), budget=1).inputs[0])
 
     def model(point):
         if tuple(point) == first:
-            assert many_have_failed.wait(PATIENCE)
+            assert many_have_crashed.wait(PATIENCE)
             return 0.0
         failures.append(point)
         if len(failures) == 20:
-            many_have_failed.set()
+            many_have_crashed.set()
         return np.nan
 
     failures = []

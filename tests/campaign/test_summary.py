@@ -9,9 +9,9 @@ from files.samples import add_results, plain_job
 
 import pfgp_hpc
 from pfgp_hpc.campaign.session import Session
+from pfgp_hpc.core import Assessment, Interval
 from pfgp_hpc.job import Job
-from pfgp_hpc.method.protocol import Assessment, Interval
-from pfgp_hpc.report.problem import describe_outcome
+from pfgp_hpc.report.check import describe_outcome
 from pfgp_hpc.report.summary import summarise
 from pfgp_hpc.report.timing import is_serial
 from pfgp_hpc.report.wording import duration, ends, probability
@@ -50,13 +50,13 @@ def test_the_budget_to_ask_for_counts_the_runs_that_have_passed_the_present_one(
     assert "max_evaluations above 10 " in stopped_at_budget((0.1, 0.05, 0.15), [[4]] * 10)
 
 
-def test_an_interval_that_meets_the_tolerance_is_said_to_await_the_probes():
+def test_an_interval_that_meets_the_tolerance_is_said_to_await_exploration():
     text = stopped_at_budget((0.1, 0.095, 0.105), [[4], None])
-    assert "meets the tolerance of 0.01, but has not yet survived the final probes" in text
+    assert "meets the tolerance of 0.01, but has not yet survived the final exploration" in text
     assert "on_error" not in text
 
 
-def test_failed_runs_are_named_as_what_may_block_the_tolerance():
+def test_crashed_runs_are_named_as_what_may_block_the_tolerance():
     assert "may be on_error" in stopped_at_budget((0.1, 0.095, 0.15), [[4], None])
 
 
@@ -88,7 +88,7 @@ def test_a_system_lists_each_condition():
     assert "that sum is above 0 and output 1 is below 0 m is" in words(result)
 
 
-def test_failed_runs_are_told_with_their_reason_made_harmless():
+def test_crashed_runs_are_told_with_their_reason_made_harmless():
     def model(point):
         if point[0] > 1:
             raise ValueError("\x1b[2Jdiverged")

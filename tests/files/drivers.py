@@ -7,8 +7,8 @@ import time
 
 from files.samples import outcome, plain_job
 
+from pfgp_hpc.core import Assessment, Interval
 from pfgp_hpc.errors import PfgpError
-from pfgp_hpc.method.protocol import Assessment, Interval
 from pfgp_hpc.store import Iteration, Store, file
 
 WIDTH = 50

@@ -194,14 +194,14 @@ def test_correlations_that_cannot_be_are_refused():
         job_of([{"count": 3, **NORMAL}], correlation={"kind": "normal", "pairs": pairs})
 
 
-def test_margins_are_scaled_and_strict():
+def test_g_are_scaled_and_strict():
     conditions = [
         {"output": 1, "scale": 1000, "above": 3, "name": "wave", "unit": "m"},
         {"below": 0},
     ]
     failure = job_of([NORMAL], failure={"all": conditions}).failure
-    margins = failure.margins(np.array([[-2, 0.005], [0, 0.003], [np.nan, 1e308]]))
-    assert margins[0].tolist() == [2, 2]
-    assert (margins[1] < 0).all()
-    assert np.isfinite(margins[2]).tolist() == [True, False]
+    g = failure.limit_states(np.array([[-2, 0.005], [0, 0.003], [np.nan, 1e308]]))
+    assert g[0].tolist() == [2, 2]
+    assert (g[1] < 0).all()
+    assert np.isfinite(g[2]).tolist() == [True, False]
     assert failure.describe() == "wave is above 3 m and output 0 is below 0"

@@ -13,9 +13,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from pydantic import BaseModel
 
+from pfgp_hpc.core import Options
 from pfgp_hpc.errors import InputError
 from pfgp_hpc.job import Job, load_job, schema
-from pfgp_hpc.method.protocol import Options
 from pfgp_hpc.problem import families
 
 ROOT = Path(__file__).parents[2]

@@ -9,8 +9,8 @@ import numpy as np
 import pytest
 from files.samples import JOB, add_results, job_with, outcome
 
+from pfgp_hpc.core import Assessment, Interval
 from pfgp_hpc.errors import InputError
-from pfgp_hpc.method.protocol import Assessment, Interval
 from pfgp_hpc.store import Iteration, Store, file, read_record
 from pfgp_hpc.store.changes import differences
 
@@ -65,8 +65,8 @@ def test_memory_journal_and_snapshot_agree(tmp_path, monkeypatch):
         assert (record.model_name, record.job.text) == ("beam", JOB)
         evidence = record.evidence()
         assert evidence.points[:, 0].tolist() == [0, 1, -1]
-        np.testing.assert_array_equal(evidence.margins, [[1], [np.nan], [np.nan]])
-        assert evidence.broken.tolist() == [False, True, False]
+        np.testing.assert_array_equal(evidence.limit_states, [[1], [np.nan], [np.nan]])
+        assert evidence.crashed.tolist() == [False, True, False]
 
 
 def test_plain_h5py_reads_the_documented_layout(path):
@@ -94,7 +94,7 @@ def test_a_log_of_any_bytes_can_be_stored(path):
     assert (runs.reason[2], runs.log[2]) == ("a\ufffdb", "c?d")
 
 
-def test_failed_runs_can_be_made_pending_again(path):
+def test_crashed_runs_can_be_made_pending_again(path):
     with Store.open(path, None) as store:
         store.reopen([1])
     runs = read_record(path).evaluations

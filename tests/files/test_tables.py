@@ -86,7 +86,7 @@ def test_a_table_reads_the_same_however_it_was_saved(tmp_path, way):
     runs = read(tmp_path, SAVED[way])
     np.testing.assert_array_equal(runs.input, INPUTS)
     np.testing.assert_array_equal(runs.output, OUTPUTS)
-    assert runs.failed.tolist() == [False, True, False]
+    assert runs.crashed.tolist() == [False, True, False]
 
 
 def test_the_code_page_is_the_one_that_spells_the_names(tmp_path):
@@ -192,7 +192,7 @@ def test_the_account_says_what_was_read_and_left_out(tmp_path):
     runs = read(tmp_path, table)
     with Store.open(None, JOB) as store:
         assert store.add_runs(runs) == (
-            "Read 4 runs from past runs.csv (1 with no output, counted as failed): 4 new. "
+            "Read 4 runs from past runs.csv (1 with no output, counted as crashed): 4 new. "
             "Left out 2 runs outside the range of the inputs (line 5 has Höhe = 2600, but the job "
             "has uniform(lower=-1.5, upper=2500)). Ignored 1 column: 'who'."
         )
@@ -327,7 +327,7 @@ def test_no_table_gives_a_traceback(folder, way, start, removed, inserted):
         store.add_runs(runs)
         evidence = store.record.evidence()
         assert np.isfinite(evidence.points).all()
-        np.testing.assert_array_equal(evidence.broken, runs.failed)
+        np.testing.assert_array_equal(evidence.crashed, runs.crashed)
 
 
 @settings(quickly, max_examples=100)

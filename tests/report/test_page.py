@@ -101,7 +101,7 @@ def test_one_input_run_audited_and_reported_by_the_commands(show, path, tmp_path
     summary, top = summarise(record), page.inner_text(".headline")
     assert summary.headline in top and summary.why in top and "reliability index" in top
     assert summary.audit.sentence.replace("`", "") in page.inner_text("#audit")
-    assert {"Deviation", "threshold", "run next"} <= set(drawn_text(page, "iterations"))
+    assert {"Std", "threshold", "run next"} <= set(drawn_text(page, "iterations"))
     assert {"audit", "restart"} <= set(drawn_text(page, "timeline"))
     assert f"numpy {np.__version__}" in page.inner_text("#job")
     repeated = tomllib.loads(page.inner_text("#job-file")) | tomllib.loads(
@@ -112,7 +112,7 @@ def test_one_input_run_audited_and_reported_by_the_commands(show, path, tmp_path
     assert all(file.read_bytes().startswith(b"\x89PNG") for file in folder.iterdir())
 
 
-def test_users_text_stays_text_in_two_inputs_with_a_constant_and_failed_runs(show, path, tmp_path):
+def test_users_text_stays_text_in_two_inputs_with_a_constant_and_crashed_runs(show, path, tmp_path):
     first, second, output = "<b>a</b> $x^$", "../_&amp; {{ 7*7 }}", r"</svg>$\bad$"
     title, reason = "</title><script>alert(1)</script>", "<img src=x> diverged\x1b[0m"
 
@@ -133,12 +133,12 @@ def test_users_text_stays_text_in_two_inputs_with_a_constant_and_failed_runs(sho
 
     assert page.title() == page.inner_text("h1") == title
     assert page.locator("b, img").count() == 0
-    assert {f"{first} ($/$)", second, "no answer"} <= set(drawn_text(page, "iterations"))
+    assert {f"{first} ($/$)", second, "crashed"} <= set(drawn_text(page, "iterations"))
     assert f"Threshold on {output}" in drawn_text(page, "threshold")
     assert "gravity" not in drawn_text(page, "sensitivity")
     assert "gravity" in page.inner_text("#job")
-    assert "<img src=x> diverged" in page.inner_text("#failed-runs")
-    assert page.inner_text("#failed-runs strong").startswith(str(result.failed))
+    assert "<img src=x> diverged" in page.inner_text("#crashed-runs")
+    assert page.inner_text("#crashed-runs strong").startswith(str(result.failed))
     assert page.locator("header .warning").count() == len(result.warnings) > 0
     assert tomllib.loads(page.inner_text("#settings")) == read_record(path).job.settings
     saved = list((tmp_path / "figures").iterdir())
@@ -205,11 +205,11 @@ def test_a_running_campaign_with_no_results_yet(show, path):
     assert page.locator("#settings").count() == 0
 
 
-def test_a_campaign_in_which_every_run_failed(show, path):
+def test_a_campaign_in_which_every_run_crashed(show, path):
     points = np.random.default_rng(0).standard_normal((5, 2))
     told(path, lambda x: np.full(len(x), np.nan), [normal] * 2, points, above=1)
     page = show(report(path), ["simulations"])
-    assert page.locator("#failed-runs td:first-child").all_inner_texts() == list("01234")
+    assert page.locator("#crashed-runs td:first-child").all_inner_texts() == list("01234")
 
 
 def test_a_page_that_cannot_be_written_is_refused_and_harms_nothing(path, tmp_path):

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from scipy import integrate, stats
 
+from pfgp_hpc.analysis.sensitivity import Cases, separations, total_effects
 from pfgp_hpc.job import Job
-from pfgp_hpc.method.sensitivity import Cases, separations, total_effects
 
 normal = stats.norm()
 

@@ -1,7 +1,7 @@
 """A real UM-Bridge server that misbehaves on demand, and logs what it does to journal.jsonl.
 
 The first input picks a fault from FAULTS and the second, x, gives the outputs [x + 1, 2 x].
-With the config {"times": n}, each input fails only on its first n runs, on whichever server.
+With the config {"times": n}, each input crashes only on its first n runs, on whichever server.
 The arguments are quirks of its start.
 """
 

@@ -9,7 +9,7 @@ from contextlib import contextmanager, suppress
 import pytest
 
 from pfgp_hpc.workers.client import Client, Signature, TimedOut
-from pfgp_hpc.workers.outcome import Fault, RunFailed
+from pfgp_hpc.workers.outcome import Fault, RunCrashed
 
 MODEL = Signature("forward", [1], [1])
 
@@ -72,7 +72,7 @@ def test_numbers_as_servers_write_them(written, value):
     ids=range(9),
 )
 def test_a_broken_reply_is_described_in_one_safe_line(raw, reason, fault):
-    with answering(raw) as client, pytest.raises(RunFailed, match=reason) as failure:
+    with answering(raw) as client, pytest.raises(RunCrashed, match=reason) as failure:
         client.evaluate(MODEL, [0.0], 60)
     assert failure.value.fault is fault
     assert str(failure.value).isprintable() and len(str(failure.value)) < 400

@@ -150,7 +150,7 @@ def test_one_term_is_never_held_against_a_point(tmp_path):
         assert run(pool, "term").output == [2.0, 2.0]
 
 
-def test_a_model_that_always_terminates_itself_has_failed(tmp_path):
+def test_a_model_that_always_terminates_itself_has_crashed(tmp_path):
     with started(own_server(retries=0), tmp_path) as pool:
         assert run(pool, "term").reason == "the server exited with code 143"
 

@@ -44,7 +44,7 @@ def test_results_are_flattened(function, output):
         (lambda x: math.sqrt(-1), "ValueError", 3),
     ],
 )
-def test_a_bad_result_is_a_failed_run(function, reason, attempts):
+def test_a_bad_result_is_a_crashed_run(function, reason, attempts):
     (outcome,) = outcomes(function, [[1, 2]])
     assert (outcome.output, outcome.attempts) == (None, attempts)
     assert reason in outcome.reason

@@ -13,7 +13,7 @@ import pytest
 from workers.faulty_server import read_journal
 from workers.support import MPIEXEC, PATIENCE, alive, eventually, leftovers, point, running
 
-from pfgp_hpc.workers.launcher import without_launcher
+from pfgp_hpc.workers.mpi_launcher import without_launcher
 
 DRIVER = [sys.executable, str(Path(__file__).with_name("mpi_driver.py"))]
 PIPES = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE}

@@ -64,7 +64,7 @@ def test_points_behind_a_hung_solve_are_not_blamed_for_it(tmp_path):
         with started(spec, tmp_path) as pool:
             run(pool, "none")
             assert "timeout" in run(pool, "hang").reason
-            with pytest.raises(PfgpError, match="fails on an input that it had solved"):
+            with pytest.raises(PfgpError, match="crashes on an input that it had solved"):
                 run(pool, "none", 2.0)
 
 

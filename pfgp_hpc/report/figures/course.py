@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.collections import PolyCollection
 from matplotlib.ticker import MaxNLocator
 
-from pfgp_hpc.method.protocol import Array, Interval, Mask
+from pfgp_hpc.core import Array, Interval, Mask
 from pfgp_hpc.report.figures import canvas
 from pfgp_hpc.report.figures.canvas import AMBER, BAND, BLUE, GREEN, INK, RED, VIOLET, Chart
 from pfgp_hpc.report.findings import Findings
@@ -18,7 +18,7 @@ from pfgp_hpc.store import Record
 _ORIGINS = {
     "initial": ("drawn in advance", "#8fa6bb"),
     "adaptive": ("chosen by the surrogate", BLUE),
-    "probe": ("probe", GREEN),
+    "probe": ("exploration", GREEN),
     "audit": ("audit", VIOLET),
 }
 _MOST_BARS = 3000
@@ -44,14 +44,14 @@ def convergence(findings: Findings) -> Iterator[Chart]:
         left.set_ylim(0, top)
     left.set(xlabel="Simulations", ylabel="Probability of failure")
 
-    reaches = np.array([each.reach for each in intervals])
+    half_widths = np.array([each.half_width for each in intervals])
     allowed = np.array([findings.options.tolerance(each.estimate) for each in intervals])
-    right.plot(runs, np.where(reaches > 0, reaches, np.nan), color=BLUE, **dots)
+    right.plot(runs, np.where(half_widths > 0, half_widths, np.nan), color=BLUE, **dots)
     if (goal := allowed[-1]) > 0:
         right.axhline(goal, color=AMBER, linestyle="--", label="tolerance")
-    if shown := [value for value in (*reaches, goal) if value > 0]:
+    if shown := [value for value in (*half_widths, goal) if value > 0]:
         canvas.logarithmic(right.yaxis, min(shown) / 2, 2 * max(shown))
-    right.set(xlabel="Simulations", ylabel="Distance to the interval's far end")
+    right.set(xlabel="Simulations", ylabel="Half-width of the interval")
     right.grid(axis="y")
     if runs[-1] > 50 * runs[0]:
         canvas.logarithmic(left.xaxis, runs[0] / 1.2, runs[-1] * 1.2)
@@ -62,7 +62,7 @@ def convergence(findings: Findings) -> Iterator[Chart]:
         "convergence",
         figure,
         f"The estimate and its {confidence} interval after each iteration (left), and the "
-        "interval's reach against the tolerance (right)."
+        "interval's half-width against the tolerance (right)."
         + " Wide intervals are cut off at the top."
         * is_cut_off,
     )
@@ -88,7 +88,7 @@ def audit(findings: Findings) -> Iterator[Chart]:
         ax.plot([interval.lower, interval.upper], [level] * 2, "|-", color=colour, linewidth=2)
         ax.plot(interval.estimate, level, "o", color=colour)
     names = [
-        f"{name}: {probability(each.estimate, each.reach)}\n{ends(each)}"
+        f"{name}: {probability(each.estimate, each.half_width)}\n{ends(each)}"
         for name, (each, _) in rows.items()
     ]
     ax.set_yticks([0, 1], names, color=INK)
@@ -114,7 +114,7 @@ def timeline(findings: Findings) -> Iterator[Chart]:
     figure, ((ax,),) = canvas.panels(1, 1, min(1.3 + 0.2 * workers, 4.5))
     if timed.sum() <= _MOST_BARS:
         kinds = [(*how, runs.ok & (runs.origin == origin)) for origin, how in _ORIGINS.items()]
-        for name, colour, rows in (*kinds, ("no answer", RED, runs.failed)):
+        for name, colour, rows in (*kinds, ("crashed", RED, runs.crashed)):
             if (own := rows[timed]).any():
                 bars = _bars(started[own], finished[own], worker[own], colour, finished.max())
                 ax.add_collection(bars).set_label(name)

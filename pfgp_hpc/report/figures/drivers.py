@@ -7,7 +7,8 @@ import numpy as np
 from matplotlib.axes import Axes
 from scipy.special import ndtr
 
-from pfgp_hpc.method.protocol import Array
+from pfgp_hpc.analysis.bands import Band
+from pfgp_hpc.core import Array
 from pfgp_hpc.report.figures import canvas
 from pfgp_hpc.report.figures.canvas import AMBER, BAND, BLUE, INK, MUTED, RED, Chart, label
 from pfgp_hpc.report.figures.course import draw_intervals
@@ -100,9 +101,9 @@ def thresholds(findings: Findings) -> Iterator[Chart]:
         ax.errorbar(
             condition.threshold, answer.estimate, np.maximum(spread, 0), fmt="o", color=RED, ms=4
         ).set_label("the job's threshold")
-        known = findings.latest.finished if findings.insight else findings.evidence.answered
-        margins = findings.evidence.margins[known, index]
-        _rug(ax, findings.outputs(index, margins))
+        known = findings.latest.finished if findings.sample else findings.evidence.answered
+        g = findings.evidence.limit_states[known, index]
+        _rug(ax, findings.outputs(index, g))
         estimates = [each.estimate for each in intervals if each.estimate > 0]
         if answer.estimate < 0.05 and estimates:
             canvas.logarithmic(ax.yaxis, min(estimates) / 3, 1.0)
@@ -114,7 +115,7 @@ def thresholds(findings: Findings) -> Iterator[Chart]:
     canvas.legend(figure, axes)
     caption = "The probability of failure if the threshold were elsewhere"
     caption += ", for one condition at a time." if len(findings.conditions) > 1 else "."
-    if findings.insight:
+    if findings.sample:
         caption += (
             " The simulations were placed for the job's threshold. The band widens where the "
             "surrogate has seen little, and is only a bound where no simulation would be a "
@@ -134,18 +135,21 @@ def _rug(ax: Axes, outputs: Array) -> None:
 
 
 def predictions(findings: Findings) -> Iterator[Chart]:
-    if (insight := findings.insight) is None:
+    if findings.sample is None:
         return
     confidence, shown = findings.options.confidence, findings.shown_conditions
-    rows, margins = insight.belief.rows, findings.evidence.margins
-    used = np.isin(np.arange(len(margins)), rows)
+    posterior = findings.sample.posterior
+    rows, g = posterior.rows, findings.evidence.limit_states
+    used = np.isin(np.arange(len(g)), rows)
     single = len(shown) == 1
     figure, axes = canvas.flowing(2 if single else len(shown), 3.2 if single else 2.8)
     held = wrong = 0
     for ax, index in zip(axes, shown * 2 if single else shown, strict=True):
-        condition, truth = findings.conditions[index], margins[rows, index]
-        guess = insight.leave_one_out(index, NormalDist().inv_cdf((1 + confidence) / 2))
-        x, y = findings.outputs(index, margins[:, index]), np.full(len(margins), np.nan)
+        condition, truth = findings.conditions[index], g[rows, index]
+        guess = Band.left_out(
+            posterior.conditions[index], NormalDist().inv_cdf((1 + confidence) / 2)
+        )
+        x, y = findings.outputs(index, g[:, index]), np.full(len(g), np.nan)
         y[rows] = findings.outputs(index, guess.centre)
         low, high = np.quantile(np.append(x[rows], condition.threshold), [0, 1])
         if is_close_up := single and ax is axes[1]:

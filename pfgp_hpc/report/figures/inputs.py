@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.ticker import FixedLocator, FuncFormatter, MaxNLocator, NullLocator
 
-from pfgp_hpc.method.protocol import Array, Mask
+from pfgp_hpc.core import Array, Mask
 from pfgp_hpc.problem.marginal import Marginal
 from pfgp_hpc.report.figures.canvas import BLUE, INK, RED, label, letter, logarithmic, power
 from pfgp_hpc.report.findings import Findings
@@ -89,7 +89,7 @@ def mark_runs(
     kinds: dict[str, tuple[Mask, dict[str, Any]]] = {
         "safe": (evidence.answered & ~findings.failing, dot | {"c": BLUE}),
         "failure": (findings.failing, dot | {"c": RED, "marker": "D"}),
-        "no answer": (evidence.broken, {"c": INK, "marker": "x", "linewidths": 1.0}),
+        "crashed": (evidence.crashed, {"c": INK, "marker": "x", "linewidths": 1.0}),
     }
     crowded = bool(shown.sum() > _MOST_VECTOR_MARKS)
     size /= 3 if crowded else 1

@@ -10,7 +10,7 @@ from matplotlib.colors import ListedColormap, LogNorm, Normalize, TwoSlopeNorm
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullLocator
 
-from pfgp_hpc.method.protocol import Array
+from pfgp_hpc.core import Array
 from pfgp_hpc.report.figures import canvas
 from pfgp_hpc.report.figures.canvas import INK, MUTED, label
 from pfgp_hpc.report.figures.inputs import mark_runs
@@ -20,26 +20,26 @@ from pfgp_hpc.report.findings import Findings
 # Without their darkest ends, so that marks and lines stand out.
 _TWO_SIDED = ListedColormap(colormaps["RdBu_r"](np.linspace(0.18, 0.82, 128)))
 _CHANCE = ListedColormap(colormaps["RdBu_r"](np.linspace(0.36, 0.68, 128)))
-_DEVIATION = ListedColormap(colormaps["Purples"](np.linspace(0, 0.8, 128)))
+_STD = ListedColormap(colormaps["Purples"](np.linspace(0, 0.8, 128)))
 _ERROR = ListedColormap(np.vstack([np.ones(4), colormaps["YlOrBr"](np.linspace(0.1, 0.8, 127))]))
 
 
 def maps(findings: Findings, views: list[View]) -> Figure:
-    """A column for each view: mean, deviation and error density; for a system, see `_chances`."""
+    """A column for each view: mean, standard deviation and error density. See also `_chances`."""
     is_system, is_whole = len(findings.conditions) > 1, findings.space.dimension == 2
     figure, axes = _grid(3 - is_system, views, shared=is_whole)
     if is_system:
         _chances(axes[0], views)
     else:
         _means(axes[0], findings, views, 0)
-        _deviations(axes[1], findings, views, 0)
+        _stds(axes[1], findings, views, 0)
     errors = [view.relative_error for view in views]
     _paint(axes[-1], views, errors, "Error density", norm=Normalize(0, 1), cmap=_ERROR)
     for view, column in zip(views, axes.T, strict=True):
         column[0].set_title(view.title)
         for ax in column[:-1]:
-            _boundary(ax, view, view.cut.level)
-        _shade_breakdown(column[0], view)
+            _boundary(ax, view, view.slice.limit_state)
+        _shade_crashes(column[0], view)
         if is_whole:
             x, y = findings.values.T
             mark_runs(column[0], findings, x, y, view.stage.finished, size=9)
@@ -53,15 +53,15 @@ def maps(findings: Findings, views: list[View]) -> Figure:
 
 
 def condition_maps(findings: Findings, view: View) -> Figure:
-    """The mean and the deviation of each condition, in pairs."""
+    """The mean and the standard deviation of each condition, in pairs."""
     shown = findings.shown_conditions
     rows = (len(shown) + 1) // 2
     figure, axes = canvas.panels(rows, 4, 0.8 + 2.2 * rows, sharex=True, sharey=True)
     for pair, index in zip(axes.reshape(-1, 2), shown, strict=False):
         _means(pair[:1], findings, [view], index, location="top")
-        _deviations(pair[1:], findings, [view], index, location="top")
+        _stds(pair[1:], findings, [view], index, location="top")
         for ax in pair:
-            _boundary(ax, view, view.cut.means[index])
+            _boundary(ax, view, view.slice.means[index])
             _dress(ax, view, shared=True)
     for spare in axes.flat[2 * len(shown) :]:
         spare.remove()
@@ -95,7 +95,7 @@ def _means(
 ) -> None:
     """Red on the failing side of the threshold, and blue on the safe side."""
     condition = findings.conditions[index]
-    fields = [findings.outputs(index, view.cut.margin(index).centre) for view in views]
+    fields = [findings.outputs(index, view.slice.band(index).centre) for view in views]
     known = fields[-1] if findings.space.dimension == 2 else fields  # Early guesses can be wild.
     low, high = np.quantile(known, [0.005, 0.995]) - condition.threshold
     least = max(high - low, abs(low), abs(high), 1e-9 * abs(condition.threshold), 1e-300) / 50
@@ -108,14 +108,14 @@ def _means(
     colourbar.locator = MaxNLocator(5, steps=[1, 2, 5, 10])
 
 
-def _deviations(
+def _stds(
     axes: Sequence[Axes], findings: Findings, views: list[View], index: int, **bar: Any
 ) -> None:
-    fields = [np.maximum(view.deviation(index), 1e-300) for view in views]
+    fields = [np.maximum(view.std(index), 1e-300) for view in views]
     low, high = np.quantile(fields, [0.01, 0.995])
     low = min(max(low, high / 1e4), high / 10)
-    name = label("Deviation", findings.conditions[index].unit, 24)
-    colourbar = _paint(axes, views, fields, name, bar, norm=LogNorm(low, high), cmap=_DEVIATION)
+    name = label("Standard deviation", findings.conditions[index].unit, 24)
+    colourbar = _paint(axes, views, fields, name, bar, norm=LogNorm(low, high), cmap=_STD)
     steps = (1, 3) if high < 200 * low else (1,)
     colourbar.locator = LogLocator(subs=steps, numticks=5)
     colourbar.formatter = FuncFormatter(canvas.power)
@@ -123,8 +123,8 @@ def _deviations(
 
 
 def _chances(axes: Sequence[Axes], views: list[View]) -> None:
-    """A system has no one mean: this stands for all its conditions' means and deviations."""
-    fields = [view.cut.chance for view in views]
+    """A system has no one mean: this stands for all its conditions' means and variances."""
+    fields = [view.slice.chance for view in views]
     _paint(axes, views, fields, "Chance of failure", norm=Normalize(0, 1), cmap=_CHANCE)
 
 
@@ -153,11 +153,11 @@ def _boundary(ax: Axes, view: View, level: Array) -> None:
         ax.plot([], [], color=INK, linewidth=0.9, label="predicted boundary")
 
 
-def _shade_breakdown(ax: Axes, view: View) -> None:
-    level = view.cut.breakdown
+def _shade_crashes(ax: Axes, view: View) -> None:
+    level = view.slice.crashes
     if level is not None and level.max() > 0:
         ax.contourf(*view.grids, level.T, [0, np.inf], colors=MUTED, alpha=0.5)
-        ax.fill([], [], color=MUTED, alpha=0.5, linewidth=0, label="no answer expected")
+        ax.fill([], [], color=MUTED, alpha=0.5, linewidth=0, label="crashes expected")
 
 
 def _mark_design_points(ax: Axes, findings: Findings, view: View) -> None:

@@ -4,16 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import numpy as np
 
-from pfgp_hpc.method.protocol import Array
+from pfgp_hpc.analysis.slices import Slice
+from pfgp_hpc.core import Array
 from pfgp_hpc.report.figures.inputs import InputAxis
 from pfgp_hpc.report.findings import Findings, Stage
-
-if TYPE_CHECKING:
-    from pfgp_hpc.method.insight import Cut
 
 _LINE_CELLS = 400
 _PLANE_CELLS, _FEWEST_PLANE_CELLS = 2**14, 2**11
@@ -28,15 +25,13 @@ class View:
     inputs: tuple[int, ...]
     axes: tuple[InputAxis, ...]
     grids: tuple[Array, ...]  # the middles of the cells
-    cut: Cut
+    slice: Slice
 
     @classmethod
     def of(cls, findings: Findings, stage: Stage, inputs: Sequence[int], title: str = "") -> View:
-        from pfgp_hpc.method.insight import Cut  # loads torch
-
         cells = _LINE_CELLS
-        if len(inputs) == 2 and findings.insight:
-            cells = int(findings.insight.affordable(_PLANE_CELLS, _FEWEST_PLANE_CELLS) ** 0.5)
+        if len(inputs) == 2 and findings.sample:
+            cells = int(findings.sample.affordable(_PLANE_CELLS, _FEWEST_PLANE_CELLS) ** 0.5)
         axes = tuple(InputAxis.of(findings, index) for index in inputs)
         grids = tuple(axis.edges(2 * cells)[1::2] for axis in axes)
         scores = {
@@ -49,16 +44,16 @@ class View:
             inputs=tuple(inputs),
             axes=axes,
             grids=grids,
-            cut=Cut.of(stage.belief, findings.space, _anchor(findings), scores),
+            slice=Slice.of(stage.posterior, findings.space, _anchor(findings), scores),
         )
 
-    def deviation(self, condition: int) -> Array:
-        margin = self.cut.margin(condition)
-        return (margin.upper - margin.lower) / 2
+    def std(self, condition: int) -> Array:
+        band = self.slice.band(condition)
+        return (band.upper - band.lower) / 2
 
     @property
     def relative_error(self) -> Array:
-        density = self.cut.error_density
+        density = self.slice.error_density
         return density / (density.max() or 1.0)
 
 

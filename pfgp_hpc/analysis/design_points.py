@@ -1,0 +1,80 @@
+"""Design points, as in FORM: the most likely failing inputs of each failure region."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.optimize import minimize
+
+from pfgp_hpc import tuning
+from pfgp_hpc.analysis.sample import SurrogateSample
+from pfgp_hpc.core import Array
+from pfgp_hpc.reliability.system import Event
+
+
+@dataclass(frozen=True)
+class DesignPoint:
+    """A failing point that is locally nearest to the origin of standard normal space."""
+
+    point: Array  # (d,)
+    share: float  # of the probability of failure, that is nearer to this point than to the others
+
+
+def design_points(sample: SurrogateSample) -> list[DesignPoint]:
+    """One for each region of failure that matters, the most probable region first."""
+    cases = sample.cases
+    if sample.fails(origin := np.zeros((1, cases.points.shape[1])))[0]:
+        return [DesignPoint(origin[0], 1.0)]
+    failing, weights = cases.points[cases.failing], cases.weights[cases.failing]
+    found: list[Array] = []
+    left = failing[np.argsort((failing**2).sum(axis=1))]
+    for _ in range(tuning.DESIGN_POINT_SEARCHES):
+        if not len(left):
+            break
+        start, point = left[0], _nearest_failure(sample.event, left[0])
+        if all(np.linalg.norm(point - other) > tuning.SAME_DESIGN_POINT for other in found):
+            found.append(point)
+        # What lies behind either point would lead to the same place.
+        for seen in (start, point):
+            left = left[left @ seen < 0.8 * seen @ seen]
+    if not found:
+        return []
+
+    def shares(points: Array) -> Array:
+        nearest = (2 * failing @ points.T - (points**2).sum(axis=1)).argmax(axis=1)
+        return np.bincount(nearest, weights, len(points)) / weights.sum()
+
+    points = np.array(found)
+    points = points[shares(points) >= tuning.LEAST_REGION_SHARE]
+    points = points[np.argsort(-shares(points), kind="stable")]
+    return [DesignPoint(*each) for each in zip(points, shares(points).tolist(), strict=True)]
+
+
+def _nearest_failure(event: Event, start: Array) -> Array:
+    """From a failing point (d,), the locally nearest one that fails for the same reason."""
+    harmful = np.arange(len(event.surrogates)) < len(event.conditions) + event.crash_fails
+    needed = (event.means(start[None])[:, 0] >= 0) == harmful
+    for row in np.flatnonzero(needed):  # Let go of each surrogate that failure can do without.
+        needed[row] = False
+        needed[row] = not event.chance((needed == harmful)[:, None])[0]
+    signs = np.where(harmful, 1.0, -1.0)
+    steps = tuning.DIFFERENCE_STEP * np.eye(len(start))
+
+    def slack(points: Array) -> Array:
+        return (signs[:, None] * event.means(points))[needed]
+
+    constraint = {
+        "type": "ineq",
+        "fun": lambda u: slack(u[None])[:, 0],
+        "jac": lambda u: (slack(u + steps) - slack(u - steps)) / (2 * tuning.DIFFERENCE_STEP),
+    }
+    point = minimize(
+        lambda u: (u @ u / 2, u),
+        start,
+        jac=True,
+        method="SLSQP",
+        constraints=constraint,
+        bounds=[(-tuning.FARTHEST_SCORE, tuning.FARTHEST_SCORE)] * len(start),
+        options={"maxiter": 40, "ftol": 1e-5},
+    ).x
+    is_better = point @ point <= start @ start and (slack(point[None]) > -1e-3).all()
+    return point if is_better else start

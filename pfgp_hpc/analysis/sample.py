@@ -1,0 +1,44 @@
+"""The surrogates on a weighted sample of the inputs, from which the rest of the analysis starts."""
+
+from functools import cached_property
+
+from pfgp_hpc import tuning
+from pfgp_hpc.analysis.sensitivity import Cases
+from pfgp_hpc.core import Array, Mask, Options
+from pfgp_hpc.reliability.integration import Nodes
+from pfgp_hpc.reliability.system import SystemPosterior
+
+
+class SurrogateSample:
+    """It has N nodes for each crash policy. `cases` and `fails` are about the first."""
+
+    def __init__(self, posterior: SystemPosterior, dimension: int, options: Options) -> None:
+        self.posterior, self.event = posterior, posterior.events[0]
+        nodes, runs = Nodes(dimension, options), len(posterior.rows)
+        count = self.affordable(tuning.ANALYSIS_NODES, tuning.FEWEST_ANALYSIS_NODES)
+        self.integrals = [
+            nodes.integrate(event, nodes.density(event, runs), count) for event in posterior.events
+        ]
+        first = self.integrals[0]
+        self.cases = Cases(first.points, first.weights, first.predicted)
+
+    def affordable(self, wanted: int, fewest: int) -> int:
+        """At how many points to predict: `wanted`, halved until that takes about a second."""
+        work = len(self.posterior.rows) ** 2 * len(self.event.surrogates)
+        while wanted > fewest and wanted * work > tuning.MOST_ANALYSIS_WORK:
+            wanted //= 2
+        return wanted
+
+    def fails(self, points: Array) -> Mask:
+        """(n,): whether the surrogates' means put each of the points (n, d) in the event."""
+        return self.event.chance(self.event.means(points) >= 0)
+
+    def limit_state(self, condition: int) -> Array:
+        """(N,): one condition's prediction at `cases.points`, in its own units."""
+        means, _ = self.predictions[0]
+        return self.posterior.conditions[condition].inverse_transform(means[condition])
+
+    @cached_property
+    def predictions(self) -> list[Array]:
+        """(2, k, N) for each of `integrals`: the means and the standard deviations."""
+        return [integral.event.predict(integral.points) for integral in self.integrals]

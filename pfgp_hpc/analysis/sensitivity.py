@@ -1,0 +1,98 @@
+"""Which inputs drive failure, from weighted cases. Importing this loads no torch.
+
+Both measures run from 0 to 1 however rare failure is, and neither asks in which direction an
+input acts, so an input that causes failure at both of its ends counts in full.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.special import ndtr, ndtri
+
+from pfgp_hpc import tuning
+from pfgp_hpc.core import Array, Mask, Space
+
+
+@dataclass(frozen=True, eq=False)
+class Cases:
+    """A sample of the inputs whose even and odd rows are independent of each other."""
+
+    points: Array  # (n, d), standard normal
+    weights: Array  # (n,): sum(weights * f) estimates E[f]
+    failing: Mask  # (n,)
+
+    @property
+    def probability(self) -> float:
+        return float(self.weights @ self.failing)
+
+    @cached_property
+    def rarer(self) -> np.ndarray:
+        """The rows of the less probable outcome, which is the one that tells inputs apart."""
+        return np.flatnonzero(self.failing == (self.probability <= 0.5))
+
+    @property
+    def can_rank(self) -> bool:
+        """Whether each half has enough cases. Those of unequal weights count for less."""
+        halves = [self.weights[self.rarer[self.rarer % 2 == half]] for half in (0, 1)]
+        return all(
+            2 * each.sum() ** 2 > tuning.FEWEST_RANKED_CASES * (each @ each) for each in halves
+        )
+
+    @property
+    def commoner_probability(self) -> float:
+        return 1 - float(self.weights[self.rarer].sum())
+
+
+def separations(space: Space, cases: Cases) -> Array:
+    """(d,): the total variation distance between each input's laws given failure and safety.
+
+    One half of the cases picks the values at which the rarer outcome is in excess, and the other
+    measures that excess. Noise would otherwise make every input seem to matter.
+    """
+    rows = cases.rarer
+    bins = int(np.clip(math.sqrt(len(rows)), 4, tuning.MOST_SEPARATION_BINS))
+    levels = ndtri(np.arange(1, bins) / bins)
+    tail = np.arange(levels[-1] + 0.4, 7, 0.4)
+    edges = np.concatenate([[-np.inf], -tail[::-1], levels, tail, [np.inf]])
+
+    def excess(scores: Array, half: Mask) -> Array:
+        mass, _ = np.histogram(scores[half], edges, weights=cases.weights[rows[half]])
+        return mass / mass.sum() - np.diff(ndtr(edges))
+
+    distances = []
+    for scores in space.correlate(cases.points[rows]).T:
+        even, odd = excess(scores, rows % 2 == 0), excess(scores, rows % 2 == 1)
+        distances.append((even[odd > 0].sum() + odd[even > 0].sum()) / 2)
+    return np.clip(np.array(distances) / cases.commoner_probability, 0, 1)
+
+
+def total_effects(
+    space: Space,
+    cases: Cases,
+    fails: Callable[[Array], Mask],
+    count: int,
+    rng: np.random.Generator,
+) -> Array:
+    """(d,): the total Sobol' index of each input for the indicator of failure.
+
+    It is the chance that drawing one input again, given the others, changes the outcome of a case,
+    over the chance that drawing all of them again does. It costs `count` calls of `fails` each.
+    """
+    mass = np.cumsum(cases.weights[cases.rarer])
+    marks = (np.arange(count) + rng.random()) * mass[-1] / count
+    rows = cases.rarer[np.searchsorted(mass[:-1], marks)]
+    points, fresh = cases.points[rows], ndtri((rng.permutation(count) + 0.5) / count)
+    changed = []
+    for direction in decorrelation(space):  # Along each, only one input moves.
+        unit = direction / np.linalg.norm(direction)
+        redrawn = points + np.outer(fresh - points @ unit, unit)
+        changed.append(np.mean(fails(redrawn) != cases.failing[rows]))
+    return np.clip(np.array(changed) / cases.commoner_probability, 0, 1)
+
+
+def decorrelation(space: Space) -> Array:
+    """(d, d): the inputs' normal scores, times this, are independent normals."""
+    return np.linalg.inv(space.correlate(np.eye(space.dimension))).astype(float)

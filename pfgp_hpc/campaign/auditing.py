@@ -1,0 +1,126 @@
+"""Spend fresh simulations on a second opinion, which does not rest on the surrogate being right."""
+
+import time
+from dataclasses import asdict, replace
+from typing import Any
+
+import numpy as np
+
+from pfgp_hpc.analysis.audit import Auditor, AuditPlan, judge
+from pfgp_hpc.campaign.edits import notice_edits
+from pfgp_hpc.campaign.interrupts import Interrupts
+from pfgp_hpc.campaign.loop import Watcher, drive, prepare
+from pfgp_hpc.campaign.session import Session, crashes_to_retry, last_stop
+from pfgp_hpc.core import Interval
+from pfgp_hpc.errors import InputError
+from pfgp_hpc.numerics.parallel import serial_libraries
+from pfgp_hpc.store import Record, Store
+from pfgp_hpc.text import counted
+from pfgp_hpc.workers.pool import Pool
+
+MAX_AUDIT_RUNS = 1_000_000
+
+# An entry of `record.values["audits"]`. Its runs are the rows from "first", "count" of them.
+Audit = dict[str, Any]
+
+
+def run_audit(
+    store: Store, pool: Pool, interrupts: Interrupts, watcher: Watcher, count: int
+) -> None:
+    """Audit the campaign's latest answer with `count` runs, or go on with that very audit."""
+    record = store.record
+    _check(record, count)
+    if news := notice_edits(store):
+        watcher.say(news)
+    facts = {"started": interrupts.started, "workers": pool.size}
+    audit = _same_audit(record, count)
+    if audit and audit["verdict"]:
+        watcher.say("This audit is finished. Another number of evaluations starts a new one.")
+        if last_stop(record, "audit") != "budget":
+            Session(store, "audit", **facts).end("budget")
+        return
+
+    store.reopen(crashes_to_retry(record, audit=True))
+    with Session(store, "audit", **facts) as session:
+        feeder = prepare(store, pool, interrupts)
+        audit, planning_seconds = (audit, 0.0) if audit else _begin(store, count)
+        rows = np.arange(audit["first"], audit["first"] + audit["count"])
+        waiting = rows[record.evaluations.pending[rows]]
+        watcher.say(f"Auditing: {counted(len(waiting), 'simulation')} to run.")
+        feeder.enqueue(waiting)
+        halt = drive(record, feeder, None, interrupts, watcher)
+        if feeder.error is None and not record.evaluations.pending[rows].any():
+            halt, judged = None, audit | {"verdict": _judge(record, audit, rows)}
+            store.set("audits", [*record.values["audits"][:-1], judged])
+        driver = planning_seconds + feeder.storing_seconds
+        session.end(halt or "budget", feeder.error, warnings=pool.warnings, driver=driver)
+
+
+def _check(record: Record, count: int) -> None:
+    job = record.job
+    if not 2 <= count <= MAX_AUDIT_RUNS:
+        raise InputError(f"--evaluations must be from 2 to {MAX_AUDIT_RUNS:,}, not {count}.")
+    if job.sampling.method != "surrogate":
+        raise InputError(
+            f'{record.path} was run with sampling.method = "{job.sampling.method}". Its interval '
+            "rests on no surrogate, so there is nothing to audit."
+        )
+    if not record.current_history or not record.history[-1].has_surrogate:
+        raise InputError(f"{record.path} has no estimate to audit yet. Go on with `pfgp run`.")
+
+
+def require_server(record: Record) -> None:
+    if not record.job.model.has_server:
+        raise InputError(
+            f"{record.path} was made from Python with no server, so its model cannot be started "
+            "from here. Run it once with a job file that has the same inputs and a [model]."
+        )
+
+
+def _same_audit(record: Record, count: int) -> Audit | None:
+    """The last audit, if it is of this size and is unfinished or about the latest answer."""
+    audit = record.values.get("audits", [None])[-1]
+    if not audit or (audit["asked"], audit["question"]) != (count, record.question):
+        return None
+    return None if audit["verdict"] and audit["iterations"] != len(record.history) else audit
+
+
+def _begin(store: Store, count: int) -> tuple[Audit, float]:
+    """Plan a new audit and record it. Also returns the seconds that this took."""
+    from pfgp_hpc.learning.training import restore  # loads torch
+
+    record, job, began = store.record, store.record.job, time.perf_counter()
+    options, last, first = job.options(workers=1), record.history[-1], len(record.evaluations)
+    # Every audit of a record gets points of its own.
+    seed = int(np.random.SeedSequence([options.seed, first]).generate_state(1)[0])
+    with serial_libraries():
+        posterior = restore(job.space(), options, record.evidence(), last.state)
+        plan = Auditor(posterior, job.space().dimension, options).plan(count, seed)
+    audit = {
+        "first": first,
+        "asked": count,
+        "count": len(plan.points),
+        "question": record.question,
+        "iterations": len(record.history),
+        "confidence": options.confidence,
+        "campaign": asdict(last.assessment.interval),
+        "verdict": None,
+    }
+    # The entry comes last, so an audit that is listed has both its plan and its rows.
+    store.set(f"audit_plan_{first}", plan.to_json())
+    store.propose(job.space().to_physical(plan.points), "audit")
+    store.set("audits", [*record.values.get("audits", []), audit])
+    return audit, time.perf_counter() - began
+
+
+def _judge(record: Record, audit: Audit, rows: np.ndarray) -> dict[str, Any]:
+    plan = AuditPlan.from_json(record.values[f"audit_plan_{audit['first']}"])
+    options = replace(record.job.options(workers=1), confidence=audit["confidence"])
+    g = record.job.failure.limit_states(record.evaluations.output[rows])
+    verdict = judge(plan, g, options, Interval(**audit["campaign"]))
+    return asdict(verdict.interval) | {
+        "agrees": bool(verdict.agrees),
+        "misclassified": int(verdict.misclassified),
+        "detectable": float(verdict.detectable),
+        "sentence": verdict.sentence,
+    }

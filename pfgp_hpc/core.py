@@ -1,0 +1,169 @@
+"""What a learner is given and what it gives back. Importing this loads no torch.
+
+Points are in standard normal space: d independent N(0, 1) coordinates. Each of a problem's c
+conditions has a limit-state function g, which is its output measured from the threshold.
+
+Failure is g >= 0, as in Sorokin and Rao; much of the literature has the opposite sign. A run that
+gives no output has *crashed*, and is never said to have failed.
+"""
+
+from dataclasses import dataclass, field
+from typing import Any, Generic, Literal, Protocol, TypeVar
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[np.float64]
+Mask = NDArray[np.bool_]
+Rows = NDArray[np.intp]
+Json = dict[str, Any]
+# What a learner carries from step to step: a small frozen dataclass, made of JSON's types.
+State = TypeVar("State")
+# A "probe" is an exploration point.
+Purpose = Literal["initial", "adaptive", "probe"]
+# Why no more runs are needed. After the last two the interval is wider than the tolerance: it spans
+# a region in which the model crashes, or integration error is all that is left of it.
+Stop = Literal["tolerance", "failed_region", "nodes"]
+
+MAX_INPUTS = 50
+MAX_SURROGATE_RUNS = 6000
+
+
+class Space(Protocol):
+    """The distribution of the d random inputs."""
+
+    @property
+    def dimension(self) -> int: ...
+
+    @property
+    def bounded(self) -> Mask:
+        """(d,): whether each input has both a lower and an upper bound."""
+
+    def correlate(self, points: Array) -> Array:
+        """Independent normals (n, d) -> each input's own normal score (n, d)."""
+
+    def quantiles(self, scores: Array) -> Array:
+        """Normal scores (n, d) -> the random inputs in physical units (n, d)."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Options:
+    """The settings that the mathematics depends on."""
+
+    method: Literal["surrogate", "monte-carlo", "qmc"] = "surrogate"
+    join: Literal["any", "all"] = "any"  # a series or a parallel system
+    on_error: Literal["unknown", "failure", "safe"] = "unknown"
+    confidence: float = 0.95
+    abs_tol: float | None = None
+    rel_tol: float | None = 0.1
+    seed: int = 0
+    initial: int | None = None
+    batch: int = 8
+    rule: str = "greedy"  # a key of LEARNING_FUNCTIONS
+    interval: Literal["chebyshev", "markov", "markov-mean"] = "chebyshev"
+    nodes: int | None = None
+    kernel: Literal["auto", "matern12", "matern32", "matern52", "squared-exponential"] = "auto"
+    # Standard deviation of each limit state's noise, in its own units.
+    noise: Literal["slight", "learn"] | tuple[float, ...] = "slight"
+    refit: Literal["auto", "always", "never"] = "auto"
+    device: str = "cpu"
+
+    @property
+    def has_safeguards(self) -> bool:
+        """They come with the narrow interval. The paper's intervals are left as it has them."""
+        return self.interval == "chebyshev"
+
+    def tolerance(self, estimate: float) -> float:
+        """The largest distance from `estimate` to an end of the interval that is good enough."""
+        return max(self.abs_tol or 0.0, (self.rel_tol or 0.0) * estimate)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Evidence:
+    """Every point proposed so far, in the record's order.
+
+    A row that is not pending and has a NaN limit state is a run that crashed.
+    """
+
+    points: Array  # (n, d)
+    limit_states: Array  # (n, c)
+    pending: Mask  # (n,)
+    # (n,): a Purpose, or another word for runs that the learner did not propose.
+    origins: NDArray[np.str_]
+
+    @property
+    def answered(self) -> Mask:
+        return ~self.pending & np.isfinite(self.limit_states).all(axis=1)
+
+    @property
+    def crashed(self) -> Mask:
+        return ~self.pending & ~self.answered
+
+
+@dataclass(frozen=True)
+class Interval:
+    estimate: float
+    lower: float
+    upper: float
+
+    @classmethod
+    def around(cls, estimate: float, half_width: float) -> "Interval":
+        """Cut off at 0 and 1."""
+        estimate = min(max(estimate, 0.0), 1.0)
+        return cls(estimate, max(estimate - half_width, 0.0), min(estimate + half_width, 1.0))
+
+    @property
+    def half_width(self) -> float:
+        """The larger distance from the estimate to an end."""
+        return max(self.estimate - self.lower, self.upper - self.estimate)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Assessment:
+    """What the finished runs say about the probability of failure."""
+
+    interval: Interval
+    stop: Stop | None = None  # only ever set when nothing is pending
+    # Each condition's own probability; empty unless there are several.
+    conditions: tuple[Interval, ...] = ()
+    # Further figures for the history, by column name. The names may differ between steps.
+    figures: dict[str, float] = field(default_factory=dict)
+    # About how many more runs the tolerance needs, when that can be told.
+    runs_needed: int | None = None
+    warnings: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True, kw_only=True)
+class Step(Generic[State]):
+    """One turn of a learner."""
+
+    assessment: Assessment | None  # None until enough runs have finished
+    points: Array  # (k, d) to simulate next, best first; none means wait for the pending ones
+    purposes: tuple[Purpose, ...]  # (k,)
+    state: State  # give it back at the next step
+
+    @classmethod
+    def of_design(
+        cls, points: Array, state: State, assessment: Assessment | None = None
+    ) -> "Step[State]":
+        """A step whose points depend on no result."""
+        purposes: list[Purpose] = ["initial"] * len(points)
+        return cls(assessment=assessment, points=points, purposes=tuple(purposes), state=state)
+
+
+class Learner(Protocol[State]):
+    def first_batch(self) -> int:
+        """The size of the initial design."""
+
+    def read_state(self, stored: Json) -> State:
+        """A state from its JSON, as any release wrote it. An empty dict gives the first state."""
+
+    def step(
+        self, evidence: Evidence, state: State, count: int, *, hurry: bool = False
+    ) -> Step[State]:
+        """Assess `evidence` and propose at most `count` points.
+
+        The result depends on the arguments alone, so a resumed campaign repeats an unbroken one.
+        With `hurry`, workers are waiting, and a refit that is due under `refit = "auto"` is put
+        off for as long as that is safe.
+        """

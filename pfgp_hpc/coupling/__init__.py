@@ -1,0 +1,1 @@
+"""`pfgp serve`: a Python function or a program as a UM-Bridge server."""

@@ -1,0 +1,156 @@
+"""From the job's [[inputs]], [correlation] and [failure] tables to the problem that they state."""
+
+import re
+from collections.abc import Sequence
+
+import numpy as np
+
+from pfgp_hpc.core import Array
+from pfgp_hpc.errors import InputError
+from pfgp_hpc.job.schema import (
+    MAX_MODEL_INPUTS,
+    ConditionTable,
+    CorrelationTable,
+    FailureTable,
+    InputTable,
+)
+from pfgp_hpc.problem.copula import Copula
+from pfgp_hpc.problem.families import find_law
+from pfgp_hpc.problem.limit_state import Condition, Failure
+from pfgp_hpc.problem.marginal import Marginal
+from pfgp_hpc.problem.space import Input, InputSpace
+from pfgp_hpc.text import located, quote, suggest
+
+
+def build_space(tables: Sequence[InputTable], correlation: CorrelationTable | None) -> InputSpace:
+    if (total := sum(table.count or 1 for table in tables)) > MAX_MODEL_INPUTS:
+        raise InputError(f"there are {total} inputs, and the limit is {MAX_MODEL_INPUTS}.")
+    inputs: list[Input] = []
+    for position, table in enumerate(tables):
+        with located(f"input {quote(table.name)}" if table.name else f"inputs[{position}]"):
+            marginal = _marginal(table)
+        inputs += [
+            Input(
+                name=name,
+                unit=table.unit,
+                distribution=_wording(table) if marginal else "constant",
+                marginal=marginal,
+                value=table.value or 0.0,
+            )
+            for name in _names(table, len(inputs))
+        ]
+    _check_names([item.name for item in inputs])
+    space = InputSpace(inputs)
+    if not space.random:
+        raise InputError("every input is a constant. Give at least one a distribution.")
+    if correlation is None:
+        return space
+    names = [space.names[i] for i in space.random]
+    with located("correlation"):
+        copula = Copula(correlation.kind, _stated(correlation, names), names, space.marginals)
+    return InputSpace(inputs, copula if copula.pairs else None)
+
+
+def _names(table: InputTable, before: int) -> list[str]:
+    numbers = range(1, (table.count or 1) + 1)
+    if not table.name:
+        return [f"x{before + number}" for number in numbers]
+    return [f"{table.name}{number}" for number in numbers] if table.count else [table.name]
+
+
+def _check_names(names: list[str]) -> None:
+    for position, name in enumerate(names):
+        if name in names[:position]:
+            raise InputError(f"two inputs are called {quote(name)}. Each needs its own name.")
+        if re.fullmatch(r"output(_\d+)?", name.lower()):
+            raise InputError(f"an input cannot be called {quote(name)}: tables of runs use that.")
+
+
+def _marginal(table: InputTable) -> Marginal | None:
+    parameters = table.model_extra or {}
+    if table.distribution is None or table.distribution.lower() == "constant":
+        if table.value is None:
+            raise InputError("give it a distribution, or a value if it is a constant.")
+        if parameters or table.truncate:
+            raise InputError(f"a constant takes no {quote(next(iter(parameters), 'truncate'))}.")
+        return None
+    if table.value is not None:
+        raise InputError("give either a distribution or a constant value, not both.")
+    law = find_law(table.distribution, parameters)
+    return Marginal(law, table.truncate) if table.truncate else Marginal(law)
+
+
+def _wording(table: InputTable) -> str:
+    given = ", ".join(f"{key}={value:.12g}" for key, value in (table.model_extra or {}).items())
+    cut = " truncated to [{:.12g}, {:.12g}]".format(*table.truncate) if table.truncate else ""
+    return f"{str(table.distribution).lower()}({given}){cut}"
+
+
+def _stated(table: CorrelationTable, names: list[str]) -> Array:
+    """The correlation matrix (d, d) over the random inputs `names`."""
+    size = len(names)
+    if table.matrix is None:
+        matrix = _matrix_of_pairs(table.pairs or [], names)
+    elif [len(row) for row in table.matrix] == [size] * size:
+        matrix = np.array(table.matrix)
+    else:
+        raise InputError(f"matrix must have {size} rows of {size}: one for each random input.")
+    if (np.abs(np.diag(matrix) - 1) > 1e-9).any():
+        raise InputError("matrix must have ones on its diagonal. Is it a covariance matrix?")
+    for i, j in np.argwhere((np.abs(matrix) >= 1) & ~np.eye(size, dtype=bool)):
+        raise InputError(
+            f"that of {quote(names[i])} and {quote(names[j])} must lie strictly between -1 and 1, "
+            f"not {matrix[i, j]:g}."
+        )
+    for i, j in np.argwhere(np.abs(matrix - matrix.T) > 1e-9):
+        raise InputError(
+            f"matrix is not symmetric: {quote(names[i])} and {quote(names[j])} have both "
+            f"{matrix[i, j]:g} and {matrix[j, i]:g}."
+        )
+    return matrix
+
+
+def _matrix_of_pairs(pairs: list[tuple[str, str, float]], names: list[str]) -> Array:
+    matrix = np.eye(len(names))
+    seen = set()
+    for first, second, value in pairs:
+        for name in (first, second):
+            if name not in names:
+                raise InputError(f"{quote(name)} is not a random input.{suggest(name, names)}")
+        if first == second:
+            raise InputError(f"{quote(first)} is paired with itself.")
+        if (pair := frozenset((first, second))) in seen:
+            raise InputError(f"{quote(first)} and {quote(second)} are paired twice.")
+        seen.add(pair)
+        i, j = names.index(first), names.index(second)
+        matrix[i, j] = matrix[j, i] = value
+    return matrix
+
+
+def build_failure(table: FailureTable) -> Failure:
+    if not (system := table.any or table.all):
+        return Failure((_condition(table, "failure"),))
+    key = "any" if table.any else "all"
+    conditions = (_condition(each, f"failure.{key}[{i}]") for i, each in enumerate(system))
+    return Failure(tuple(conditions), "any" if table.any else "all")
+
+
+def _condition(table: ConditionTable, place: str) -> Condition:
+    threshold = table.below if table.above is None else table.above
+    if threshold is None:
+        raise InputError(f"{place} needs a threshold: above = X or below = X.")
+    if table.above is not None and table.below is not None:
+        raise InputError(
+            f"{place} has both above and below. For an output outside a band, write two "
+            "[[failure.any]] tables; for one inside a band, two [[failure.all]] tables."
+        )
+    if table.scale == 0:
+        raise InputError(f"{place}.scale must not be 0.")
+    return Condition(
+        output=table.output,
+        scale=table.scale,
+        threshold=threshold,
+        sign=-1 if table.above is None else 1,
+        name=table.name,
+        unit=table.unit,
+    )

@@ -1,0 +1,1 @@
+"""The learners: where to simulate next, and when to stop."""

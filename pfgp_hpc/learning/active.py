@@ -1,0 +1,199 @@
+"""Active learning: train the surrogates, integrate them, decide whether to stop, and propose."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+from scipy.spatial import KDTree
+from scipy.special import ndtri
+
+from pfgp_hpc import tuning
+from pfgp_hpc.core import (
+    Array,
+    Assessment,
+    Evidence,
+    Interval,
+    Json,
+    Mask,
+    Options,
+    Purpose,
+    Space,
+    Step,
+)
+from pfgp_hpc.learning import convergence, diagnostics, exploration, stopping
+from pfgp_hpc.learning.acquisition import LEARNING_FUNCTIONS
+from pfgp_hpc.learning.state import ActiveState, Checkpoint
+from pfgp_hpc.learning.stopping import Decision, Standing
+from pfgp_hpc.learning.training import SystemTrainer
+from pfgp_hpc.numerics.coordinates import Coordinates
+from pfgp_hpc.numerics.parallel import check_device, serial_libraries
+from pfgp_hpc.numerics.sequences import Sobol, generator
+from pfgp_hpc.reliability import crashes
+from pfgp_hpc.reliability.integration import Nodes
+from pfgp_hpc.reliability.intervals import Bounds, bound, if_one_sided
+from pfgp_hpc.reliability.system import Event, SystemPosterior, failures
+
+
+class ActiveLearner:
+    def __init__(self, space: Space, options: Options) -> None:
+        check_device(options.device)
+        self._space, self._options = space, options
+        self._coordinates = Coordinates(space)
+        self._trainer = SystemTrainer(self._coordinates, options)
+        self._nodes = Nodes(space.dimension, options)
+        self._least_design = tuning.least_first_batch(space.dimension)
+
+    def first_batch(self) -> int:
+        batch = self._options.batch
+        return self._options.initial or batch * math.ceil(self._least_design / batch)
+
+    def read_state(self, stored: Json) -> ActiveState:
+        return ActiveState.read(stored)
+
+    def step(
+        self, evidence: Evidence, state: ActiveState, count: int, *, hurry: bool = False
+    ) -> Step[ActiveState]:
+        missing = self.first_batch() - len(evidence.points)
+        # Workers that finish early go on with the design until half of it is in.
+        too_few = 2 * (~evidence.pending).sum() < min(self.first_batch(), self._least_design)
+        if evidence.answered.sum() < 2 or (count and (missing > 0 or too_few)):
+            points = self._design(evidence.points, min(count, missing) if missing > 0 else count)
+            return Step.of_design(points, state)
+        with serial_libraries():
+            return self._adapt(evidence, state, count, hurry)
+
+    def _design(self, visited: Array, count: int) -> Array:
+        """The next `count` points of the low-discrepancy design that have not been run."""
+        space = self._space
+        sobol = Sobol(space.dimension, generator(self._options.seed, "design"))
+        points = ndtri(sobol.uniforms(0, len(visited) + count + 1)[0])
+        if self._options.has_safeguards:
+            points *= np.where(space.bounded, 1.0, tuning.first_batch_stretch(space.dimension))
+        return _unvisited(points, visited)[:count]
+
+    def _adapt(
+        self, evidence: Evidence, state: ActiveState, count: int, hurry: bool
+    ) -> Step[ActiveState]:
+        posterior, state = self._trainer.train(evidence, state, hurry=hurry)
+        standings = self._standings(posterior, evidence, state)
+        decision = stopping.decide(standings, evidence, state.confirmation, self._options)
+        slots = self._exploring_slots(decision, evidence, count)
+        points, purposes = self._propose(decision, posterior, evidence, slots)
+        histories = tuple(each.history for each in standings)
+        return Step(
+            assessment=self._assess(standings, decision, posterior, evidence),
+            points=points,
+            purposes=purposes,
+            state=replace(state, histories=histories, confirmation=decision.confirmation),
+        )
+
+    def _bound(self, event: Event, g: Array) -> tuple[Bounds, Interval, Mask]:
+        """An event's interval, given its limit states (n, c) in the finished runs."""
+        options = self._options
+        bounds = bound(event, self._nodes, options, len(g))
+        failed = failures(g, event.join, event.crash_fails)
+        return bounds, if_one_sided(bounds.interval(options.interval), failed, options), failed
+
+    def _standings(
+        self, posterior: SystemPosterior, evidence: Evidence, state: ActiveState
+    ) -> list[Standing]:
+        """The probability under each crash policy, in the light of its history."""
+        g, options = evidence.limit_states[~evidence.pending], self._options
+        histories = iter(state.histories)
+        half_widths = iter(state.confirmation.half_widths if state.confirmation else ())
+        standings = []
+        for event in posterior.events:
+            (bounds, interval, failed), history = self._bound(event, g), next(histories, ())
+            if options.has_safeguards:
+                # The interval that exploration put to the test is the one that it vouches for.
+                tested = min(next(half_widths, 0.0), 0.999 * options.tolerance(interval.estimate))
+                interval = stopping.steadied(interval, history, len(g), tested)
+            now = Checkpoint(len(g), interval)
+            history = convergence.extended(history, now)
+            standings.append(
+                Standing(bounds=bounds, now=now, history=history, has_failure=bool(failed.any()))
+            )
+        return standings
+
+    def _assess(
+        self,
+        standings: list[Standing],
+        decision: Decision,
+        posterior: SystemPosterior,
+        evidence: Evidence,
+    ) -> Assessment:
+        intervals = [each.now.interval for each in standings]
+        interval, worst = crashes.span(intervals), decision.unmet[0]
+        tolerance = math.inf if decision.stop else decision.tolerance
+        warnings = [
+            *([] if standings[0].has_failure else [diagnostics.no_failure_warning(interval)]),
+            *crashes.warnings(intervals),
+            *diagnostics.misprediction_warnings(posterior.conditions),
+            *diagnostics.history_warnings(worst.history, worst.now, tolerance),
+        ]
+        return Assessment(
+            interval=interval,
+            stop=None if decision.owed or evidence.pending.any() else decision.stop,
+            conditions=self._conditions(posterior, evidence, interval),
+            figures=standings[0].bounds.figures(),
+            runs_needed=decision.runs_needed,
+            warnings=tuple(warnings),
+        )
+
+    def _conditions(
+        self, posterior: SystemPosterior, evidence: Evidence, system: Interval
+    ) -> tuple[Interval, ...]:
+        """Each condition's own probability, among the inputs for which the model answers."""
+        if len(posterior.conditions) == 1:
+            return ()
+        intervals, g = [], evidence.limit_states[~evidence.pending]
+        for index, surrogate in enumerate(posterior.conditions):
+            event = Event(conditions=(surrogate,), classifier=posterior.events[0].classifier)
+            _, own, _ = self._bound(event, g[:, [index]])
+            if self._options.join == "any":  # No part of a union is more probable than the whole.
+                own = replace(own, upper=min(own.upper, max(system.upper, own.estimate)))
+            intervals.append(own)
+        return tuple(intervals)
+
+    def _exploring_slots(self, decision: Decision, evidence: Evidence, count: int) -> Mask:
+        """(k,): for each of the k <= `count` runs to propose, whether it explores."""
+        # In batch mode, workers that the final exploration leaves free refine the interval.
+        if decision.stop and (evidence.pending.any() or not decision.owed):
+            count = min(decision.owed, count)
+        slots = np.arange(count) < decision.owed
+        if self._options.has_safeguards and not decision.stop:
+            slots |= exploration.regular_slots(len(evidence.points), count)
+        return slots
+
+    def _propose(
+        self, decision: Decision, posterior: SystemPosterior, evidence: Evidence, slots: Mask
+    ) -> tuple[Array, tuple[Purpose, ...]]:
+        """A point for each slot. Exploration fills those that the learning function leaves too."""
+        options, pending = self._options, evidence.points[evidence.pending]
+        rng = generator(options.seed, "propose", len(evidence.points), len(pending))
+        choose, unmet, aimed = LEARNING_FUNCTIONS[options.rule], decision.unmet, pending[:0]
+        # The crash policies share the batch, and take turns at an odd point.
+        for turn, standing in enumerate(unmet, start=len(evidence.points)):
+            if share := (int((~slots).sum()) + turn % len(unmet)) // len(unmet):
+                more = choose(standing.bounds, np.vstack([pending, aimed]), share, rng)
+                # With few doubtful nodes left, it may name one that is taken.
+                aimed = np.vstack([aimed, _unvisited(more, np.vstack([evidence.points, aimed]))])
+        slots = slots | (np.cumsum(~slots) > len(aimed))
+        points = np.empty((len(slots), self._space.dimension))
+        points[~slots] = aimed
+        if slots.any():
+            integral, first = unmet[0].bounds.integral, int((evidence.origins == "probe").sum())
+            points[slots] = exploration.explore(
+                integral.event,
+                self._coordinates,
+                fitted=evidence.points[posterior.rows],
+                visited=np.vstack([evidence.points, aimed]),
+                negligible=options.tolerance(integral.estimate) or tuning.RAREST_SOUGHT,
+                turns=range(first, first + int(slots.sum())),
+                rng=rng,
+            )
+        return points, tuple("probe" if slot else "adaptive" for slot in slots)
+
+
+def _unvisited(points: Array, visited: Array) -> Array:
+    return points[KDTree(visited).query(points)[0] > tuning.SAME_POINT]

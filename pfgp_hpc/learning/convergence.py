@@ -1,0 +1,39 @@
+"""How fast the interval has been narrowing, and what follows from that."""
+
+import math
+
+import numpy as np
+
+from pfgp_hpc import tuning
+from pfgp_hpc.learning.state import Checkpoint, History
+
+
+def extended(history: History, now: Checkpoint) -> History:
+    """The later half of the campaign, thinned so that its length is bounded."""
+    history = tuple(each for each in history if now.runs <= 2 * each.runs)
+    is_due = not history or now.runs >= tuning.HISTORY_SPACING * history[-1].runs
+    return (*history, now) if is_due else history
+
+
+def runs_needed(history: History, now: Checkpoint, tolerance: float) -> int | None:
+    """About how many more runs the tolerance needs, if the half-width stays a power of them."""
+    rate, half_width = _rate(history), now.interval.half_width
+    if rate is None or not 0 < tolerance < half_width:
+        return None
+    # No slower than plain Monte Carlo, and short of overflow.
+    growth = min(math.log(half_width / tolerance) / max(rate, 0.5), 20.0)
+    return math.ceil(float(f"{now.runs * math.expm1(growth):.2g}"))
+
+
+def has_stalled(history: History) -> bool:
+    least = max(tuning.STALLED_AFTER_RUNS, tuning.STALLED_OVER_GROWTH * history[0].runs)
+    rate = _rate(history)
+    return history[-1].runs >= least and rate is not None and rate < tuning.STALLED_RATE
+
+
+def _rate(history: History) -> float | None:
+    """The power of the number of runs with which the half-width has been falling."""
+    if len(history) < 3:
+        return None
+    half_widths = [max(each.interval.half_width, 1e-300) for each in history]
+    return -float(np.polyfit(np.log([each.runs for each in history]), np.log(half_widths), 1)[0])

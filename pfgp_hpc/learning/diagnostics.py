@@ -1,0 +1,59 @@
+"""Warnings: what a campaign's runs and history say about how far to trust it, in plain words."""
+
+from pfgp_hpc import tuning
+from pfgp_hpc.core import Interval
+from pfgp_hpc.learning.convergence import has_stalled, runs_needed
+from pfgp_hpc.learning.state import Checkpoint, History
+from pfgp_hpc.surrogates.protocol import Surrogate
+
+
+def no_failure_warning(interval: Interval) -> str:
+    return (
+        "No failure seen: the result is only an upper bound. "
+        f"The probability is below {interval.upper:.3g}."
+    )
+
+
+def history_warnings(history: History, now: Checkpoint, tolerance: float) -> list[str]:
+    warnings, estimate = [], now.interval.estimate
+    missed = [
+        each for each in history if not each.interval.lower <= estimate <= each.interval.upper
+    ]
+    if missed:
+        last = missed[-1].interval
+        warnings.append(
+            f"The estimate has left an earlier interval, [{last.lower:.3g}, {last.upper:.3g}] "
+            f"after {missed[-1].runs} simulations: the surrogate was too sure of itself then, and "
+            "may be again. `pfgp audit` gives a second opinion."
+        )
+    needed = runs_needed(history, now, tolerance)
+    if needed and has_stalled(history):
+        warnings.append(
+            f"The interval has stalled: it has narrowed little since simulation {history[0].runs}. "
+            f"The tolerance needs about {needed:,} more simulations, if not more. Kinks, jumps, "
+            'crashes and noise slow it. For noise, set surrogate.noise = "learn".'
+        )
+    return warnings
+
+
+def misprediction_warnings(surrogates: tuple[Surrogate, ...]) -> list[str]:
+    for surrogate in surrogates:
+        made = len(surrogate.recent_errors)
+        missed = sum(abs(error) > tuning.MISPREDICTED_BY for error in surrogate.recent_errors)
+        is_frequent = (
+            made >= tuning.FEWEST_PREDICTIONS and missed / made >= tuning.MISPREDICTED_SHARE
+        )
+        if is_frequent and not _is_nearly_exact(surrogate):
+            return [
+                f"The surrogate mispredicts its new points: {missed} of the last {made} were off "
+                f"by more than {tuning.MISPREDICTED_BY:g} of its standard deviations. The model "
+                "may have kinks, jumps or noise, and the interval may be too narrow. `pfgp audit` "
+                "gives a second opinion."
+            ]
+    return []
+
+
+def _is_nearly_exact(surrogate: Surrogate) -> bool:
+    """Such a surrogate can be off by many of its tiny standard deviations, and no harm done."""
+    values, mean, _ = surrogate.leave_one_out()
+    return bool((mean - values).std() < tuning.NEARLY_EXACT * values.std())

@@ -1,0 +1,45 @@
+"""What the active learner carries from one step to the next. It is stored as JSON."""
+
+from dataclasses import dataclass
+
+from pydantic import TypeAdapter
+
+from pfgp_hpc.core import Interval, Json, Stop
+from pfgp_hpc.learning import migration
+
+
+@dataclass(frozen=True)
+class Checkpoint:
+    """The interval at one moment of a campaign."""
+
+    runs: int
+    interval: Interval
+
+
+History = tuple[Checkpoint, ...]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Confirmation:
+    """The final exploration, which puts an interval to the test once it meets the tolerance."""
+
+    stop: Stop | None  # None while it is only expected to meet it, once the pending runs are in
+    explored: int  # how many exploration points had finished when it began
+    half_widths: tuple[float, ...]  # under each crash policy
+
+
+@dataclass(frozen=True, kw_only=True)
+class ActiveState:
+    rows: int = 0  # how many the evidence had
+    pending: tuple[int, ...] = ()  # those of them that had not finished
+    surrogates: tuple[Json, ...] = ()  # for each condition, the state of each kind of surrogate
+    histories: tuple[History, ...] = ()  # under each crash policy
+    confirmation: Confirmation | None = None
+
+    @staticmethod
+    def read(stored: Json) -> "ActiveState":
+        """From its JSON, as any release wrote it."""
+        return _READER.validate_python(migration.upgraded(stored))
+
+
+_READER = TypeAdapter(ActiveState)

@@ -1,0 +1,111 @@
+"""The stopping rule: the interval meets the tolerance, and still does after a final exploration."""
+
+from dataclasses import dataclass
+
+from pfgp_hpc import tuning
+from pfgp_hpc.core import Evidence, Interval, Options, Stop
+from pfgp_hpc.learning import convergence
+from pfgp_hpc.learning.state import Checkpoint, Confirmation, History
+from pfgp_hpc.reliability import crashes
+from pfgp_hpc.reliability.intervals import Bounds
+
+
+@dataclass(frozen=True, kw_only=True)
+class Standing:
+    """What is known of the probability under one crash policy."""
+
+    bounds: Bounds
+    now: Checkpoint
+    history: History
+    has_failure: bool  # whether any run has been one
+
+
+@dataclass(frozen=True, kw_only=True)
+class Decision:
+    stop: Stop | None  # it holds only once `owed` is 0 and no run is pending
+    unmet: list[Standing]  # those to spend runs on: the ones short of their tolerance, or the first
+    tolerance: float  # of the first of them
+    runs_needed: int | None
+    owed: int = 0  # points of the final exploration that are yet to be proposed
+    confirmation: Confirmation | None = None
+
+
+def tolerances(intervals: list[Interval], options: Options) -> list[float]:
+    """The half-width that the interval under each crash policy must get down to."""
+    # A lower end of zero means that no failure is established: nothing is relative to that.
+    allowed = [options.tolerance(each.estimate if each.lower > 0 else 0.0) for each in intervals]
+    gap = intervals[-1].estimate - intervals[0].estimate
+    if gap > allowed[0] / 2:
+        return [allowed[0], max(allowed[-1], tuning.CRASH_REGION_PRECISION * gap)]
+    return [allowed[0], allowed[0] - gap][: len(intervals)]
+
+
+def reason(intervals: list[Interval], options: Options) -> Stop | None:
+    """Why the intervals under each crash policy are narrow enough, if they are."""
+    allowed = tolerances(intervals, options)
+    if crashes.span(intervals).half_width <= allowed[0]:
+        return "tolerance"
+    if all(each.half_width <= limit for each, limit in zip(intervals, allowed, strict=True)):
+        return "failed_region"
+    return None
+
+
+def decide(
+    standings: list[Standing], evidence: Evidence, earlier: Confirmation | None, options: Options
+) -> Decision:
+    """Whether a campaign with a surrogate may stop, and if not, what it still needs."""
+    intervals = [each.now.interval for each in standings]
+    allowed = tolerances(intervals, options)
+    pairs = list(zip(standings, allowed, strict=True))
+    unmet = [(each, limit) for each, limit in pairs if each.now.interval.half_width > limit]
+    worst, tolerance = (unmet := unmet or pairs[:1])[0]
+    stop = reason(intervals, options) or _dead_end(worst, tolerance, options)
+    needed = 0 if stop else convergence.runs_needed(worst.history, worst.now, tolerance)
+
+    owed, confirmation = 0, None
+    # If the runs under way should meet the tolerance, the final exploration can start now.
+    if options.has_safeguards and needed is not None and needed <= evidence.pending.sum():
+        exploring = evidence.origins == "probe"
+        before = earlier.explored if earlier else int((exploring & ~evidence.pending).sum())
+        wanted = tuning.final_exploration(evidence.points.shape[1], options.batch, allowed[0])
+        # One unlucky density for the nodes is no reason to give up the tolerance.
+        least = int(stop == "nodes" and not (earlier and earlier.stop == stop))
+        owed = max(wanted - (int(exploring.sum()) - before), least)
+        half_widths = tuple(each.half_width for each in intervals) if stop else ()
+        confirmation = Confirmation(stop=stop, explored=before, half_widths=half_widths)
+    return Decision(
+        stop=stop,
+        unmet=[each for each, _ in unmet],
+        tolerance=tolerance,
+        runs_needed=owed if stop else needed,
+        owed=owed,
+        confirmation=confirmation,
+    )
+
+
+def steadied(interval: Interval, history: History, runs: int, at_least: float) -> Interval:
+    """Widen to a half-width of `at_least`, and by however much the estimate has lately moved."""
+    lately = [
+        each.interval.estimate for each in history if each.runs >= tuning.ENVELOPE_SINCE * runs
+    ]
+    half_width = max([at_least, *(abs(interval.estimate - estimate) for estimate in lately)])
+    wide = Interval.around(interval.estimate, half_width)
+    return Interval(
+        interval.estimate, min(interval.lower, wide.lower), max(interval.upper, wide.upper)
+    )
+
+
+def _dead_end(standing: Standing, tolerance: float, options: Options) -> Stop | None:
+    """Why further runs would not bring `standing` to its tolerance, if that is so."""
+    bounds = standing.bounds
+    is_upper_end = bounds.integral.event.crash_fails and options.on_error == "unknown"
+    # Scattered crashes can only be counted, and that would take thousands of runs.
+    if is_upper_end and convergence.has_stalled(standing.history):
+        return "failed_region"
+    own, whole = bounds.by_method[options.interval][1], bounds.half_width(options.interval)
+    is_limited = (
+        standing.has_failure
+        and 0 < tolerance < tuning.NODE_LIMITED_TOLERANCE * whole
+        and own < tuning.NODE_LIMITED_SHARE * whole
+    )
+    return "nodes" if is_limited and whole < bounds.integral.estimate else None

@@ -1,0 +1,67 @@
+"""Train all the surrogates of a campaign: one for each condition, and one for crashes."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from pfgp_hpc.core import MAX_SURROGATE_RUNS, Evidence, Json, Mask, Options, Space
+from pfgp_hpc.learning.state import ActiveState
+from pfgp_hpc.numerics.coordinates import Coordinates
+from pfgp_hpc.reliability import crashes
+from pfgp_hpc.reliability.system import Event, SystemPosterior
+from pfgp_hpc.surrogates.classifier import classify
+from pfgp_hpc.surrogates.selection import Selection
+
+
+class SystemTrainer:
+    def __init__(self, coordinates: Coordinates, options: Options) -> None:
+        self._coordinates, self._options = coordinates, options
+        self._selections: list[Selection] = []
+
+    def train(
+        self, evidence: Evidence, state: ActiveState, *, hurry: bool = False
+    ) -> tuple[SystemPosterior, ActiveState]:
+        """Learn from the runs that have finished since `state`."""
+        known, usable = _finished_at(evidence, state), _usable(evidence)
+        fresh = np.flatnonzero(usable & ~known)
+        rows = np.concatenate([np.flatnonzero(usable & known), fresh])
+        points, limit_states = evidence.points[rows], evidence.limit_states[rows].T
+        self._selections = self._selections or [
+            Selection(self._coordinates, self._options, index) for index in range(len(limit_states))
+        ]
+        earlier: tuple[Json, ...] = state.surrogates or ({},) * len(limit_states)
+        trained = [
+            selection.train(points, g, states, fresh=len(fresh), hurry=hurry)
+            for selection, g, states in zip(self._selections, limit_states, earlier, strict=True)
+        ]
+        conditions, states = zip(*trained, strict=True)
+
+        options, finished, classifier = self._options, ~evidence.pending, None
+        if evidence.crashed.any():
+            labelled = evidence.points[finished], evidence.crashed[finished]
+            classifier = classify(self._coordinates, *labelled, options.device)
+        events = tuple(
+            Event(conditions=conditions, join=options.join, classifier=classifier, crash_fails=each)
+            for each in crashes.policies(classifier is not None, options)
+        )
+        pending = tuple(np.flatnonzero(evidence.pending).tolist())
+        state = replace(state, rows=len(evidence.points), pending=pending, surrogates=states)
+        return SystemPosterior(events, rows), state
+
+
+def restore(space: Space, options: Options, evidence: Evidence, stored: Json) -> SystemPosterior:
+    """The surrogates of the step that left the state `stored`. Later runs are left out."""
+    state = ActiveState.read(stored)
+    evidence = replace(evidence, pending=~_finished_at(evidence, state))
+    return SystemTrainer(Coordinates(space), options).train(evidence, state)[0]
+
+
+def _finished_at(evidence: Evidence, state: ActiveState) -> Mask:
+    """(n,): the rows that had finished when `state` was made."""
+    rows = np.arange(len(evidence.points))
+    return (rows < state.rows) & ~np.isin(rows, state.pending) & ~evidence.pending
+
+
+def _usable(evidence: Evidence) -> Mask:
+    """(n,): the answered rows, up to the limit, which a large audit can take a record past."""
+    return evidence.answered & (np.cumsum(evidence.answered) <= MAX_SURROGATE_RUNS)

@@ -1,0 +1,1 @@
+"""What the mathematics is built from: point sets, coordinates and threads."""

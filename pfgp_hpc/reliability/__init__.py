@@ -1,0 +1,1 @@
+"""From surrogates to a probability: the system, integration, importance sampling and intervals."""

@@ -1,0 +1,112 @@
+"""Estimates and credible intervals for the probability of an event. docs/method.md derives them."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import ndtr
+
+from pfgp_hpc import tuning
+from pfgp_hpc.core import Interval, Mask, Options
+from pfgp_hpc.numerics.sequences import generator
+from pfgp_hpc.reliability import binomial
+from pfgp_hpc.reliability.importance_sampling import fit_density
+from pfgp_hpc.reliability.integration import Integral, Nodes
+from pfgp_hpc.reliability.system import Event
+from pfgp_hpc.reliability.variance import VariancePoints
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Bounds:
+    """An estimate and a half-width by each interval method, before integration error."""
+
+    integral: Integral
+    variance_points: VariancePoints
+    alpha: float
+    by_method: dict[str, tuple[float, float]]
+
+    @classmethod
+    def of(cls, integral: Integral, options: Options, rng: np.random.Generator) -> "Bounds":
+        """The paper's two are always there. The joint paths are drawn only if they are wanted."""
+        alpha = 1 - options.confidence
+        weights, error = integral.weights[integral.doubtful], integral.error
+        towards = np.where(integral.predicted[integral.doubtful], -1.0, 1.0)
+        points = VariancePoints.draw(integral, tuning.VARIANCE_POINTS, rng)
+        estimate = integral.estimate
+        mean = estimate + float(weights @ (towards * error))
+        by_method = {
+            # Sorokin and Rao's two theorems.
+            "markov": (estimate, float(weights @ error) / alpha),
+            "markov-mean": (mean, 2 * float(weights @ (error * (1 - error))) / alpha),
+        }
+        if options.interval == "chebyshev":
+            errors, centre = points.errors(rng), estimate
+            if integral.event.classifier:  # Crashes may be scattered, where no mean predicts them.
+                errors, centre = errors - errors.mean(), mean
+            by_method["chebyshev"] = centre, math.sqrt(np.mean(errors**2) / alpha)
+        return cls(integral=integral, variance_points=points, alpha=alpha, by_method=by_method)
+
+    def half_width(self, method: str) -> float:
+        """With integration error. Its mean square adds to the surrogate's, being independent."""
+        own, integration = self.by_method[method][1], self.integral.standard_error / self.alpha**0.5
+        return math.hypot(own, integration) if method == "chebyshev" else own + integration
+
+    def interval(self, method: str) -> Interval:
+        return Interval.around(self.by_method[method][0], self.half_width(method))
+
+    def figures(self) -> dict[str, float]:
+        """Every method's own interval, for the record."""
+        figures = {
+            "nodes": float(len(self.integral.points)),
+            "integration_error": self.integral.standard_error,
+        }
+        for method, (estimate, half_width) in self.by_method.items():
+            interval, name = Interval.around(estimate, half_width), method.replace("-", "_")
+            figures |= {f"{name}_{end}": value for end, value in vars(interval).items()}
+        return figures
+
+
+def bound(event: Event, nodes: Nodes, options: Options, runs: int) -> Bounds:
+    """Integrate on more and more nodes, until more would make little difference."""
+    mixture, method = nodes.density(event, runs), options.interval
+    most = options.nodes or nodes.affordable(runs)
+    count, integral = options.nodes or tuning.FEWEST_NODES, None
+
+    def bounds_of(integral: Integral) -> Bounds:
+        return Bounds.of(integral, options, generator(options.seed, "paths", runs))
+
+    while True:
+        integral = nodes.integrate(event, mixture, count, integral)
+        bounds = bounds_of(integral)
+        (estimate, own), whole = bounds.by_method[method], bounds.half_width(method)
+        ample = tuning.AMPLE_PRECISION * options.tolerance(estimate)
+        if whole <= max(own / (1 - tuning.INTEGRATION_SHARE), ample):
+            return bounds
+        if 2 * count > most:
+            break
+        count *= 4 if 4 * count <= most else 2
+
+    # No more nodes can be afforded, but they show where to look far better than the search for a
+    # density did. That goes astray on a sharp surrogate, whose chance is least beside the boundary.
+    chance = event.chance(ndtr(integral.scores))
+    fewest_guides, most_guides = tuning.GUIDE_COUNTS
+    guides = np.flatnonzero(chance > tuning.GUIDE_CHANCE)[:most_guides]
+    if mixture.is_standard or len(guides) < fewest_guides:
+        return bounds
+    weights, rng = (integral.weights * chance)[guides], generator(options.seed, "guides", runs)
+    mixture = fit_density(integral.points[guides], weights / weights.sum(), rng)
+    return bounds_of(nodes.integrate(event, mixture, count))
+
+
+def if_one_sided(interval: Interval, failed: Mask, options: Options) -> Interval:
+    """Widen a surrogate's interval to the binomial bound if it has seen only one kind of run.
+
+    It has then seen no boundary, so there is no reason to believe it about where that lies.
+    """
+    estimate, lower, upper = interval.estimate, interval.lower, interval.upper
+    unseen = binomial.upper_bound(0, len(failed), 1 - options.confidence)
+    if not failed.any() or estimate == 0:
+        lower, upper = 0.0, max(upper, unseen)
+    if failed.all() or estimate == 1:
+        lower, upper = min(lower, 1 - unseen), 1.0
+    return Interval(estimate, lower, upper)

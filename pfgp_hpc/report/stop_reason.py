@@ -1,0 +1,86 @@
+"""Why a campaign stopped, and what would take it further."""
+
+from typing import Any
+
+from pfgp_hpc.core import MAX_SURROGATE_RUNS, Assessment, Interval
+from pfgp_hpc.job import Job
+from pfgp_hpc.report.wording import percent
+from pfgp_hpc.store import Record
+from pfgp_hpc.text import counted
+
+_RESUME = "Run the same command again to go on."
+WHY = {
+    "tolerance": "It stopped because the interval meets the tolerance of {tolerance}.",
+    "budget": "It stopped because the budget of {budget} is spent. {standing} {way_on}",
+    "failed_region": "It stopped because more simulations cannot narrow the interval to "
+    "{tolerance}: the model crashes in part of the input space, and the interval allows for "
+    "that part being either safe or failure.",
+    "nodes": "It stopped because more simulations cannot narrow the interval to {tolerance}: "
+    "what is left is integration error. Set interval.nodes higher and run it again to go on.",
+    "exhausted": "It stopped short of the tolerance of {tolerance} because the method has no "
+    "further points to propose.",
+    "time": f"It stopped early, at max_time. {_RESUME}",
+    "signal": f"It stopped early, on a signal. {_RESUME}",
+    "killed": f"Its driver ended without warning. No finished simulation is lost. {_RESUME}",
+    "model_error": "It stopped because of the model. {error}\nMend the model and run the same "
+    "command again, which repeats the simulations that caused the stop.",
+    "error": "It stopped on an error: {error}",
+    "running": "It is still running.",
+    "waiting": "It is waiting for the next ask or tell.",
+}
+_ON_ERROR = (
+    ' What blocks the tolerance may be on_error = "unknown", which keeps the interval wide for the '
+    'runs that crashed. If you know what they mean, set model.on_error to "failure" or '
+    '"safe".'
+)
+# A forecast of more than this many times the runs so far is not worth passing on.
+_FURTHEST_FORECAST = 100
+
+
+def tolerance(job: Job) -> str:
+    given = [f"{job.stop.abs_tol:g}"] if job.stop.abs_tol else []
+    given += [percent(job.stop.rel_tol)] if job.stop.rel_tol else []
+    return " or ".join(given) or "zero"
+
+
+def why(record: Record, session: dict[str, Any], assessment: Assessment | None) -> str:
+    job, stop = record.job, session["stop"]
+    is_met = assessment is not None and _meets_tolerance(job, assessment.interval)
+    if is_met and job.sampling.method == "surrogate":
+        standing = (
+            f"The interval meets the tolerance of {tolerance(job)}, but has not yet survived the "
+            "final exploration for missed regions."
+        )
+    else:
+        standing = f"The tolerance of {tolerance(job)} is not {'confirmed' if is_met else 'met'}."
+    words = WHY[stop].format(
+        tolerance=tolerance(job),
+        budget=counted(job.stop.max_evaluations or 0, "simulation"),
+        standing=standing,
+        way_on=_way_on(record, assessment.runs_needed if assessment else None),
+        error=session.get("error", ""),
+    )
+    is_unread = job.model.on_error == "unknown" and record.evaluations.crashed.any()
+    is_short = assessment and not is_met and stop in ("budget", "failed_region", "exhausted")
+    return words + _ON_ERROR if is_unread and is_short else words
+
+
+def _meets_tolerance(job: Job, interval: Interval) -> bool:
+    # A lower end of zero means that no failure is established: nothing is relative to that.
+    established = interval.estimate if interval.lower > 0 else 0.0
+    return interval.half_width <= job.options(workers=1).tolerance(established)
+
+
+def _way_on(record: Record, needed: int | None) -> str:
+    """The budget to ask for. Audits and imports count, and may have passed the present one."""
+    spent = int((~record.evaluations.pending).sum())
+    is_limited = record.job.sampling.method == "surrogate"
+    if is_limited and spent >= MAX_SURROGATE_RUNS:
+        return "A surrogate can take no more simulations."
+    if not needed or needed > _FURTHEST_FORECAST * spent:
+        budget = f"above {spent}"
+    elif is_limited and spent + needed > MAX_SURROGATE_RUNS:
+        budget = f"to its limit of {MAX_SURROGATE_RUNS}, which may not be enough,"
+    else:
+        budget = f"to about {spent + needed}"
+    return f"To go on, set stop.max_evaluations {budget} and run it again."

@@ -1,0 +1,197 @@
+"""The Gaussian process given data, with the block updates of the paper's Appendix B."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from itertools import pairwise
+from types import ModuleType
+from typing import Any
+
+import numpy as np
+import torch
+from scipy.linalg import LinAlgError, cholesky, lapack
+
+from pfgp_hpc import tuning
+from pfgp_hpc.core import Array
+from pfgp_hpc.numerics.parallel import parallel_map
+from pfgp_hpc.surrogates.gp.prior import Prior
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Posterior:
+    """With K + noise = L L', it keeps W = inv(L) and the residuals z = W (y - mean).
+
+    Then v = W k(X, x) gives the mean, prior.mean + v . z, and the variance, k(x, x) - v . v.
+    W is lower triangular, so new data only add rows to it and terms to those two sums.
+    """
+
+    prior: Prior
+    x: Array  # (n, d)
+    centred: Array  # (n,): y - prior.mean
+    whitener: Array  # (n, n): W
+    trend: Array  # (n, p): W times the trend's features, which spares the tiles a polynomial
+    residuals: Array  # (n,): z. Each is a point's error given those before it, in deviations.
+    ends: tuple[int, ...]  # the number of data after each update
+    device: str = "cpu"
+
+    @classmethod
+    def empty(cls, prior: Prior, device: str = "cpu") -> "Posterior":
+        x, nothing = np.empty((0, len(prior.lengths))), np.empty(0)
+        return cls(
+            prior=prior,
+            x=x,
+            centred=nothing,
+            whitener=np.empty((0, 0)),
+            trend=prior.features(x),
+            residuals=nothing,
+            ends=(),
+            device=device,
+        )
+
+    @classmethod
+    def of(cls, prior: Prior, x: Array, y: Array, noise: Array, device: str = "cpu") -> "Posterior":
+        """Condition on values y (n,) with noise variances (n,) at coordinates x (n, d)."""
+        return cls.empty(prior, device).extend(x, y, noise)
+
+    def __len__(self) -> int:
+        return len(self.x)
+
+    def extend(self, x: Array, y: Array, noise: Array, via: Sequence[int] = ()) -> "Posterior":
+        """Add b points in O(n^2 b), leaving the rows of W that exist as they are.
+
+        With `via`, the result is to the last digit that of separate updates to those sizes.
+        """
+        if not len(x):
+            return self
+        known, prior = len(self), self.prior
+        noise = noise + tuning.JITTER * prior.diagonal(x)
+        x, centred = np.vstack([self.x, x]), np.concatenate([self.centred, y - prior.mean])
+        ends = [*(end for end in via if known < end < len(x)), len(x)]
+        starts = [
+            row
+            for a, b in pairwise([known, *ends])
+            for row in range(a, b, tuning.FACTOR_BLOCK_ROWS)
+        ]
+        whitener, features = np.zeros((len(x), len(x))), prior.features(x)
+        trend, residuals = [self.trend], [self.residuals]
+        whitener[:known, :known] = self.whitener
+        for start, stop in pairwise([*starts, len(x)]):
+            block, earlier = slice(start, stop), whitener[:start, :start]
+            cross = prior.covariance(x[block], x[:start]) @ earlier.T
+            schur = prior.covariance(x[block], x[block])
+            np.fill_diagonal(schur, prior.diagonal(x[block]))
+            schur -= cross @ cross.T
+            corner = _inverse_factor(schur, noise[start - known : stop - known])
+            whitener[block, block] = corner
+            whitener[block, :start] = -(corner @ cross) @ earlier
+            trend.append(whitener[block, :stop] @ features[:stop])
+            residuals.append((whitener[block, :stop] * centred[:stop]).sum(axis=1))
+        return replace(
+            self,
+            x=x,
+            centred=centred,
+            whitener=whitener,
+            trend=np.vstack(trend),
+            residuals=np.concatenate(residuals),
+            ends=(*self.ends, *ends),
+        )
+
+    def predict(self, x: Array) -> tuple[Array, Array]:
+        """Mean (m,) and variance (m,) of the noise-free function at coordinates (m, d)."""
+        moments = self.prior.moments(x)
+        self.refine(x, moments, 0, len(self))
+        return moments[0], self.floored(moments[1])
+
+    def mean(self, x: Array) -> Array:
+        """(m,) at coordinates (m, d), in O(n) each."""
+        moments = self.prior.moments(x)
+        self.refine(x, moments, 0, 0)
+        return moments[0]
+
+    def floored(self, variance: Array) -> Array:
+        """Rounding can take a variance below what the jitter allows, or below zero."""
+        return np.maximum(
+            variance, 0.1 * tuning.JITTER * (self.prior.variance + self.prior.constant)
+        )
+
+    def covariance(self, x: Array) -> Array:
+        """(m, m): the joint covariance at coordinates (m, d)."""
+        whitened = self.prior.covariance(x, self.x) @ self.whitener.T
+        covariance = self.prior.covariance(x, x) - whitened @ whitened.T
+        np.fill_diagonal(covariance, self.floored(covariance.diagonal()))
+        return covariance
+
+    def leave_one_out(self) -> tuple[Array, Array]:
+        """Mean (n,) and variance (n,) of each observation, given all the others."""
+        precision = np.einsum("ij,ij->j", self.whitener, self.whitener)
+        errors = self.residuals @ self.whitener / precision
+        return self.prior.mean + self.centred - errors, 1 / precision
+
+    def refine(self, x: Array, moments: Array, start: int, stop: int) -> None:
+        """Update means and variances (2, m) at x (m, d), in place.
+
+        The means get all the data, in O(n) each. The variances, which cost O(n^2), are taken
+        from `start` data to `stop`. Works tile by tile, on all cores, with no n x m matrix.
+        """
+        xp, send = self._backend
+        columns, whitener, trend, kernel_weights, trend_weights = self._on_device
+        tile = tuning.TILE_ROWS if xp is np else tuning.DEVICE_TILE_ROWS
+        task = tile * max(
+            1,
+            tuning.TILES_PER_TASK
+            * tuning.FACTOR_BLOCK_ROWS
+            // max(len(self), tuning.FACTOR_BLOCK_ROWS),
+        )
+        # Bands of rows skip most of W's upper zeros. Wherever a call starts they are the same
+        # bands, so the sums round the same.
+        edges = sorted(
+            edge for edge in {start, stop, *self.ends, *tuning.BAND_EDGES} if start <= edge <= stop
+        )
+
+        def work(first: int) -> None:
+            nodes = slice(first, first + task)
+            at, variances = _padded(x[nodes], tile), send(_padded(moments[1, nodes], tile))
+            means = xp.empty_like(variances)
+            rows, features = send(self.prior.as_rows(at)), send(self.prior.features(at))
+            for offset in range(0, len(at), tile):
+                part = slice(offset, offset + tile)
+                k = self.prior.stationary(rows[part], columns, xp)
+                means[part] = self.prior.mean + xp.einsum("ij,j->i", k, kernel_weights)
+                means[part] += xp.einsum("ij,j->i", features[part], trend_weights)
+                for top, end in pairwise(edges):
+                    v = k[:, :end] @ whitener[top:end, :end].T
+                    v += features[part] @ trend[top:end].T
+                    variances[part] -= xp.einsum("ij,ij->i", v, v)
+            found = xp.stack([means, variances])[:, : len(x) - first]
+            moments[:, nodes] = found if xp is np else found.cpu().numpy()
+
+        parallel_map(work, range(0, len(x), task))
+
+    @property
+    def _backend(self) -> tuple[ModuleType, Callable[[Array], Any]]:
+        # The same code runs on both; on a CPU, NumPy runs it two to three times as fast.
+        if self.device == "cpu":
+            return np, np.asarray
+        return torch, partial(torch.as_tensor, device=self.device)
+
+    @cached_property
+    def _on_device(self) -> tuple[Any, ...]:
+        columns = _padded(self.prior.as_columns(self.x), tuning.TILE_COLUMN_MULTIPLE)
+        weights = _padded(self.residuals @ self.whitener, tuning.TILE_COLUMN_MULTIPLE)
+        arrays = columns, self.whitener, self.trend, weights, self.residuals @ self.trend
+        return tuple(map(self._backend[1], arrays))
+
+
+def _padded(rows: Array, multiple: int) -> Array:
+    return np.concatenate([rows, np.zeros((-len(rows) % multiple, *rows.shape[1:]))])
+
+
+def _inverse_factor(covariance: Array, noise: Array) -> Array:
+    """inv(L) for L L' = covariance + diag(noise), with more noise if rounding demands it."""
+    for factor in 10.0 ** np.arange(12):
+        try:
+            lower = cholesky(covariance + np.diag(noise * factor), lower=True)
+        except LinAlgError:
+            continue
+        return lapack.dtrtri(lower, lower=True)[0]
+    raise LinAlgError("the covariance is not positive definite")

@@ -1,0 +1,56 @@
+"""A fitted Gaussian process, as a surrogate."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from pfgp_hpc.core import Array
+from pfgp_hpc.numerics.coordinates import Coordinates
+from pfgp_hpc.surrogates.gp.likelihood import Hyperparameters
+from pfgp_hpc.surrogates.gp.posterior import Posterior
+from pfgp_hpc.surrogates.gp.sweep import Sweep
+from pfgp_hpc.surrogates.protocol import LeaveOneOut, Surrogate
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class GaussianProcess(Surrogate):
+    coordinates: Coordinates
+    hyperparameters: Hyperparameters
+    posterior: Posterior
+    noise: float = 0.0
+    inflation: float = 1.0  # multiplies every standard deviation
+    recent_errors: tuple[float, ...] = ()
+    warnings: tuple[str, ...] = ()
+
+    def predict(self, points: Array) -> tuple[Array, Array]:
+        mean, variance = self.posterior.predict(self._locate(points))
+        return mean, self.inflation * np.sqrt(variance)
+
+    def mean(self, points: Array) -> Array:
+        return self.posterior.mean(self._locate(points))
+
+    def covariance(self, points: Array) -> Array:
+        return self.inflation**2 * self.posterior.covariance(self._locate(points))
+
+    def leave_one_out(self) -> LeaveOneOut:
+        posterior = self.posterior
+        mean, variance = posterior.leave_one_out()
+        return LeaveOneOut(posterior.centred + posterior.prior.mean, mean, np.sqrt(variance))
+
+    def transform(self, g: Array) -> Array:
+        return self.hyperparameters.warp(g)
+
+    def inverse_transform(self, values: Array) -> Array:
+        return self.hyperparameters.warp.invert(values)
+
+    def sweep(self, nodes: Array, certain: float, cache: Any) -> tuple[Array, Any]:
+        match cache:
+            case (self.hyperparameters, Sweep() as sweep) if sweep.can_continue(self.posterior):
+                pass
+            case _:
+                sweep = Sweep(self.posterior, self._locate(nodes), certain)
+        return sweep.scores(self.posterior, self.inflation), (self.hyperparameters, sweep)
+
+    def _locate(self, points: Array) -> Array:
+        return self.coordinates(points, self.hyperparameters.blend)

@@ -1,0 +1,61 @@
+"""Predict at many nodes, spending work only on those whose side of the threshold is in doubt."""
+
+import numpy as np
+
+from pfgp_hpc import tuning
+from pfgp_hpc.core import Array
+from pfgp_hpc.surrogates.gp.posterior import Posterior
+
+
+class Sweep:
+    """The mean and variance at fixed coordinates, each given as much of the data as it needs.
+
+    A variance only falls with more data, so one from the first stages of them, s^2, is a bound.
+    If the data that a node's mean m has not had yet have residuals z, they take some t^2 from its
+    variance and move its mean by at most t |z| (Cauchy-Schwarz). So once m^2 >= s^2 (c^2 + |z|^2),
+    the final mean is on the same side and at least c final deviations away, and the node can be
+    left where it is.
+
+    Under the same prior, a sweep goes on from where it stopped when data are added.
+    """
+
+    def __init__(self, posterior: Posterior, x: Array, certain: float) -> None:
+        """A node counts as settled `certain` deviations from the threshold: that is c."""
+        self._x, self._certain = x, certain
+        self._moments = posterior.prior.moments(x)
+        # How many data each node's mean has had, and how many its variance.
+        self._in_mean, self._in_variance = np.zeros((2, len(x)), dtype=np.int32)
+        self._residuals = np.empty(0)
+
+    def can_continue(self, posterior: Posterior) -> bool:
+        """Whether `posterior` is the one last swept, with nothing but more data."""
+        return np.array_equal(posterior.residuals[: len(self._residuals)], self._residuals)
+
+    def scores(self, posterior: Posterior, inflation: float = 1.0) -> Array:
+        """(N,): mean / (inflation * deviation), or +-infinity where the node is settled."""
+        self._residuals = posterior.residuals
+        remaining = np.append(np.cumsum(posterior.residuals[::-1] ** 2)[::-1], 0.0)
+        bounds = (self._certain * inflation) ** 2 + remaining
+        mean, variance = self._moments
+        nodes = np.flatnonzero(mean**2 < bounds[self._in_mean] * posterior.floored(variance))
+        stops = [end for end in tuning.SWEEP_STAGES if 2 * end <= posterior.ends[0]] + [
+            len(posterior)
+        ]
+        for stop in stops:
+            starts = self._in_variance[nodes]
+            for start in np.flatnonzero(np.bincount(starts)[:stop]).tolist():
+                self._advance(posterior, nodes[starts == start], start, stop)
+            limits = bounds[self._in_mean[nodes]] * posterior.floored(variance[nodes])
+            nodes = nodes[mean[nodes] ** 2 < limits]
+        scores = np.copysign(np.inf, mean)
+        scores[nodes] = mean[nodes] / (inflation * np.sqrt(posterior.floored(variance[nodes])))
+        return scores
+
+    def _advance(self, posterior: Posterior, nodes: np.ndarray, start: int, stop: int) -> None:
+        if len(nodes) == len(self._x):  # As at first. There is then nothing to pick out and copy.
+            posterior.refine(self._x, self._moments, start, stop)
+        else:
+            moments = self._moments.take(nodes, axis=1)
+            posterior.refine(self._x.take(nodes, axis=0), moments, start, stop)
+            self._moments[0][nodes], self._moments[1][nodes] = moments
+        self._in_mean[nodes], self._in_variance[nodes] = len(posterior), stop

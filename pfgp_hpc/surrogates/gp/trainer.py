@@ -1,0 +1,156 @@
+"""Keep a Gaussian process up to date: extend it by new runs, and fit it again when that is due."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from pfgp_hpc import tuning
+from pfgp_hpc.core import Array
+from pfgp_hpc.numerics.parallel import parallel_map
+from pfgp_hpc.numerics.sequences import generator
+from pfgp_hpc.surrogates.gp.likelihood import Fit, Hyperparameters, Likelihood, Sample
+from pfgp_hpc.surrogates.gp.posterior import Posterior
+from pfgp_hpc.surrogates.gp.prior import Prior
+from pfgp_hpc.surrogates.gp.regression import GaussianProcess
+from pfgp_hpc.surrogates.protocol import Trainer
+
+
+@dataclass(frozen=True, kw_only=True)
+class GaussianProcessState:
+    """With the runs, this rebuilds the surrogate to the last digit."""
+
+    hyperparameters: Hyperparameters
+    ends: tuple[int, ...]  # the number of runs at the last fit, and at each update since
+    fits: tuple[Fit, ...]  # the last fit of each kernel, best first
+    errors: tuple[float, ...] = ()  # see `Surrogate.recent_errors`
+
+
+class GaussianProcessTrainer(Trainer):
+    state_type = GaussianProcessState
+    _held: Posterior | None = None
+
+    def train(
+        self,
+        points: Array,
+        g: Array,
+        state: GaussianProcessState | None,
+        *,
+        fresh: int,
+        hurry: bool,
+    ) -> tuple[GaussianProcess, GaussianProcessState]:
+        runs = len(points)
+        if state is None:
+            state = self._fit(points, g, None)
+        elif fresh:
+            state = replace(state, ends=tuple(sorted({*state.ends, runs})))
+            errors = self._surrogate(points, g, state).posterior.residuals[runs - fresh :]
+            remembered = (*state.errors, *errors.tolist())[-tuning.REMEMBERED_ERRORS :]
+            state = replace(state, errors=remembered)
+            if self._fit_is_due(runs / state.ends[0], math.sqrt(np.mean(errors**2)), hurry):
+                state = self._fit(points, g, state)
+        return self._surrogate(points, g, state), state
+
+    @property
+    def _known_noise(self) -> float:
+        """A variance, in the limit state's own units."""
+        noise = self.options.noise
+        return 0.0 if isinstance(noise, str) else noise[self.condition] ** 2
+
+    def _surrogate(self, points: Array, g: Array, state: GaussianProcessState) -> GaussianProcess:
+        chosen = state.hyperparameters
+        noise = chosen.nugget
+        if self._known_noise:
+            noise += self._known_noise * float(chosen.warp.slope(np.zeros(1))[0]) ** 2
+        x, y = self.coordinates(points, chosen.blend), chosen.warp(g)
+        return GaussianProcess(
+            coordinates=self.coordinates,
+            hyperparameters=chosen,
+            posterior=self._condition(chosen.prior, x, y, noise, state.ends),
+            noise=noise,
+            inflation=self._inflation(state.errors),
+            recent_errors=state.errors,
+        )
+
+    def _condition(
+        self, prior: Prior, x: Array, y: Array, noise: float, ends: tuple[int, ...]
+    ) -> Posterior:
+        """Update the last posterior where it serves. Starting afresh gives the very same digits."""
+        held, self._held = self._held, None  # At thousands of runs, each is hundreds of megabytes.
+        if not (
+            held
+            and held.prior == prior
+            and held.ends == ends[: len(held.ends)]
+            and np.array_equal(held.x, x[: len(held)])
+        ):
+            held = Posterior.empty(prior, self.options.device)
+        new = slice(len(held), None)
+        self._held = held.extend(x[new], y[new], np.full(len(x), noise)[new], ends)
+        return self._held
+
+    def _inflation(self, errors: tuple[float, ...]) -> float:
+        if not self.options.has_safeguards or not errors:
+            return 1.0
+        squares = np.minimum(np.square(errors), tuning.LARGEST_ERROR**2)
+        weights = 0.5 ** (np.arange(len(squares))[::-1] / tuning.ERROR_HALF_LIFE)
+        return max(math.sqrt(np.average(squares, weights=weights)), 1.0)
+
+    def _fit_is_due(self, growth: float, surprise: float, hurry: bool) -> bool:
+        if self.options.refit != "auto":
+            return self.options.refit == "always"
+        rule = tuning.HURRIED_REFIT if hurry else tuning.REFIT
+        is_surprised = surprise > rule.surprise and growth > rule.growth_if_surprised
+        return growth >= rule.growth or is_surprised
+
+    def _fit(
+        self, points: Array, g: Array, state: GaussianProcessState | None
+    ) -> GaussianProcessState:
+        runs, options, earlier = len(points), self.options, state.fits if state else ()
+        rng = generator(options.seed, "fit", runs)
+        if runs > tuning.MOST_FITTED_RUNS:
+            rows = rng.choice(runs, tuning.MOST_FITTED_RUNS, replace=False)
+            points, g = points[rows], g[rows]
+        x = self.coordinates(points)
+        sample = Sample(
+            x=x,
+            skews=np.array([self.coordinates(points, full) - x for full in ((1, 0), (0, 1))]),
+            margins=g,
+            noise=np.full(len(x), self._known_noise),
+            learn_noise=options.noise == "learn",
+        )
+        likelihood = Likelihood(sample, options.device)
+        kernels = tuple(tuning.KERNEL_HANDICAPS) if options.kernel == "auto" else (options.kernel,)
+        starts = _starts(likelihood, kernels, earlier, runs, rng)
+        handicaps = tuning.KERNEL_HANDICAPS if options.has_safeguards else {}
+        fits = sorted(
+            parallel_map(lambda start: likelihood.maximise(*start), starts),
+            key=lambda fit: fit.loss + handicaps.get(fit.kernel, 0.0),
+        )
+        fits = [fit for fit in fits if math.isfinite(fit.loss)]
+        if not fits and state:
+            return state
+        fits = fits or [Fit(kernels[0], likelihood.start(), 0.0)]
+        latest: dict[str, Fit] = {}
+        for fit in (*fits, *earlier):
+            latest.setdefault(fit.kernel, fit)
+        return GaussianProcessState(
+            hyperparameters=likelihood.hyperparameters(fits[0].kernel, fits[0].parameters),
+            ends=(runs,),
+            fits=tuple(latest.values()),
+            errors=state.errors if state else (),
+        )
+
+
+def _starts(
+    likelihood: Likelihood,
+    kernels: tuple[str, ...],
+    earlier: tuple[Fit, ...],
+    runs: int,
+    rng: np.random.Generator,
+) -> list[tuple[str, list[float]]]:
+    """Where to search from: the earlier optima, and one new place in case they are local."""
+    starts = [(fit.kernel, fit.parameters) for fit in earlier]
+    if runs > tuning.CHEAP_FIT_RUNS and len(starts) > 2:
+        starts = [starts[0], starts[rng.integers(1, len(starts))]]
+    starts = starts or [(kernel, likelihood.start()) for kernel in kernels]
+    return [*starts, (kernels[rng.integers(len(kernels))], likelihood.start(rng))]

@@ -1,0 +1,86 @@
+"""All that integration, acquisition, intervals and analysis know of a surrogate."""
+
+from abc import ABC, abstractmethod
+from typing import Any, ClassVar, NamedTuple, Protocol
+
+from pfgp_hpc.core import Array, Options
+from pfgp_hpc.numerics.coordinates import Coordinates
+
+
+class LeaveOneOut(NamedTuple):
+    """Each run's transformed limit state (n,), and its prediction from all the other runs."""
+
+    values: Array
+    mean: Array
+    std: Array
+
+
+class Surrogate(Protocol):
+    """A Gaussian posterior for one limit-state function g, over standard normal points.
+
+    It may be about a transform of g, which must be increasing and keep 0 at 0. A subclass needs
+    only the three abstract methods; the others have defaults, which it may better.
+    """
+
+    # The variance of a further observation, after the transform.
+    noise: float = 0.0
+    # The latest errors of predictions that were made before their runs, in standard deviations.
+    recent_errors: tuple[float, ...] = ()
+    # What went wrong in making it, in words for the user.
+    warnings: tuple[str, ...] = ()
+
+    @abstractmethod
+    def predict(self, points: Array) -> tuple[Array, Array]:
+        """The mean (n,) and the standard deviation (n,), which is above 0, at points (n, d)."""
+
+    @abstractmethod
+    def covariance(self, points: Array) -> Array:
+        """(n, n): the joint covariance at points (n, d)."""
+
+    @abstractmethod
+    def leave_one_out(self) -> LeaveOneOut:
+        """Of the runs that it was trained on, in their order."""
+
+    def transform(self, g: Array) -> Array:
+        """Limit states in their own units -> the values that are predicted."""
+        return g
+
+    def inverse_transform(self, values: Array) -> Array:
+        return values
+
+    def mean(self, points: Array) -> Array:
+        """(n,): the first part of `predict`, which can be much cheaper alone."""
+        return self.predict(points)[0]
+
+    def scores(self, points: Array) -> Array:
+        """(n,): mean / standard deviation, so that g >= 0 with probability Phi(score)."""
+        mean, std = self.predict(points)
+        return mean / std
+
+    def sweep(self, nodes: Array, certain: float, cache: Any) -> tuple[Array, Any]:
+        """`scores` at many nodes (N, d), and a cache for the next sweep of the same nodes.
+
+        A score beyond +-`certain` may be given as infinite. The cache is None at first, and may be
+        that of any surrogate. It must change no digit, as a resumed campaign has none.
+        """
+        return self.scores(nodes), None
+
+
+class Trainer(ABC):
+    """Makes one kind of surrogate, for one condition, at each step of a campaign."""
+
+    # What it carries from step to step: a dataclass that is made of JSON's types, or None.
+    state_type: ClassVar[Any] = None
+
+    def __init__(self, coordinates: Coordinates, options: Options, condition: int) -> None:
+        self.coordinates, self.options, self.condition = coordinates, options, condition
+
+    @abstractmethod
+    def train(
+        self, points: Array, g: Array, state: Any, *, fresh: int, hurry: bool
+    ) -> tuple[Surrogate, Any]:
+        """Learn from points (n, d) and limit states (n,), and return the next state too.
+
+        The last `fresh` runs are new since `state`, which is None at first. With none new, the
+        surrogate must be the one that came with `state`. With `hurry`, workers are waiting.
+        """

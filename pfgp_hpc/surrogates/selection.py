@@ -1,0 +1,56 @@
+"""The kinds of surrogate, and the choice between them by cross-validation."""
+
+from functools import cache
+from typing import Any
+
+import numpy as np
+from pydantic import TypeAdapter
+from scipy.special import log_ndtr
+
+from pfgp_hpc.core import Array, Json, Options
+from pfgp_hpc.numerics.coordinates import Coordinates
+from pfgp_hpc.surrogates.gp.trainer import GaussianProcessTrainer
+from pfgp_hpc.surrogates.protocol import Surrogate, Trainer
+
+# The names are stored in campaign files.
+SURROGATES: dict[str, type[Trainer]] = {
+    "gaussian-process": GaussianProcessTrainer,
+}
+
+
+class Selection:
+    """Trains every kind of surrogate for one condition, and takes the one that predicts best."""
+
+    def __init__(self, coordinates: Coordinates, options: Options, condition: int) -> None:
+        self._trainers = {
+            name: kind(coordinates, options, condition) for name, kind in SURROGATES.items()
+        }
+
+    def train(
+        self, points: Array, g: Array, states: Json, *, fresh: int, hurry: bool
+    ) -> tuple[Surrogate, Json]:
+        """As `Trainer.train`, with each kind's state under its name."""
+        candidates, following = [], {}
+        for name, trainer in self._trainers.items():
+            # A kind that came after `states` were stored had no part in the answer of that time.
+            if fresh or name in states:
+                state = _reader(trainer.state_type).validate_python(states.get(name))
+                candidate, following[name] = trainer.train(
+                    points, g, state, fresh=fresh, hurry=hurry
+                )
+                candidates.append(candidate)
+        return candidates[0] if len(candidates) == 1 else min(candidates, key=log_loss), following
+
+
+def log_loss(surrogate: Surrogate) -> float:
+    """Minus the log-probability that it gives each run's side of the threshold, from the others.
+
+    Unlike a density, this does not depend on the surrogate's transform.
+    """
+    values, mean, std = surrogate.leave_one_out()
+    return -float(log_ndtr(np.where(values >= 0, mean, -mean) / std).sum())
+
+
+@cache
+def _reader(state_type: Any) -> TypeAdapter[Any]:
+    return TypeAdapter(state_type and state_type | None)

@@ -1,0 +1,324 @@
+"""Every constant that the method is tuned by, with its reason. None is a setting of the job.
+
+Read them as `tuning.NAME` when they are needed, so that a benchmark can vary one.
+docs/benchmarks.md measures those that are marked as safeguards.
+"""
+
+import math
+from typing import NamedTuple
+
+# --- The inputs
+
+# Normal scores beyond this have a probability of 1e-19, and are treated as if they were here.
+FARTHEST_SCORE = 9.0
+# Quantile functions are tabulated this finely, which keeps the error of interpolation near 1e-6.
+TABLE_STEPS_PER_SCORE = 512
+# In standard deviations. A heavy tail would otherwise swamp every distance.
+LARGEST_COORDINATE = 100.0
+# Points nearer than this, in standard normal space, are one point and are not run twice.
+SAME_POINT = 1e-6
+
+
+# --- The first batch
+
+
+def least_first_batch(dimension: int) -> int:
+    """About two runs for each length scale, and enough to fit the other hyperparameters."""
+    return max(16, 2 * dimension + 4)
+
+
+def first_batch_stretch(dimension: int) -> float:
+    """Safeguard: unbounded inputs are spread this much wider, so that their tails are seen.
+
+    It falls with the dimension, or every point would lie far from all probable inputs.
+    """
+    return min(1.5, math.sqrt(1 + 8 / dimension))
+
+
+# --- Fitting the Gaussian process. Limit states are standardised, so one range suits all problems.
+
+
+class Range(NamedTuple):
+    """A hyperparameter's first value, its bounds, and a weak normal prior."""
+
+    start: float
+    low: float
+    high: float
+    prior_mean: float = 0.0
+    prior_std: float = math.inf
+
+
+# The kernel starts with all the variance. Either part of the trend can take over, or fade out.
+LOG_VARIANCE = Range(0.0, -14.0, 9.0, 0.0, 3.0)
+LOG_LINEAR_VARIANCE = Range(-2.0, -16.0, 6.0, -2.0, 3.0)
+LOG_QUADRATIC_VARIANCE = Range(-4.0, -20.0, 6.0, -4.0, 3.0)
+# Solvers have a little noise, from meshes and tolerances. Up to 3% of the spread needs no setting.
+LOG_SLIGHT_NOISE = Range(-10.0, -23.0, math.log(1e-3))
+LOG_LEARNED_NOISE = Range(-3.0, -12.0, 0.0)
+# A bend of 40 is a logarithm over all the 17 digits of a float.
+BEND = Range(0.0, -40.0, 40.0, 0.0, 4.0)
+# Neither end is favoured for unbounded inputs. Bounded ones stay physical unless the data object.
+UNBOUNDED_BLEND = Range(0.5, 0.0, 1.0)
+BOUNDED_BLEND = Range(0.0, 0.0, 1.0, 0.0, 0.5)
+
+
+def log_length(dimension: int) -> Range:
+    """Distances between inputs grow as the root of the dimension, and so must length scales."""
+    typical = math.log(1.5 * math.sqrt(dimension))
+    return Range(typical - 0.5, -4.0, 7.0, typical, 1.5)
+
+
+# Each fit also starts from one random place, as the last optimum may be local: with a bend in this
+# range, and with all the logarithms of the length scales moved by an amount in that one.
+RESTART_BENDS, RESTART_LENGTH_SHIFTS = (-6.0, 6.0), (-1.5, 0.5)
+# L-BFGS stops early. Hyperparameters are uncertain by far more, and the next fit goes on from here.
+OPTIMISER_LIMITS = {"maxfun": 60, "ftol": 1e-4, "gtol": 0.05}
+# Safeguard: the kernels to choose from, each with the log-likelihood by which it must beat the
+# roughest. One that is too rough costs a few runs; one that is too smooth makes `chebyshev` false.
+KERNEL_HANDICAPS = {"matern52": 2.0, "squared-exponential": 6.0, "matern32": 0.0}
+# A fit costs runs^3, so hyperparameters are fitted on at most this many. Predictions use all.
+MOST_FITTED_RUNS = 400
+# Up to this many runs a fit is so cheap that every kernel is tried every time.
+CHEAP_FIT_RUNS = 128
+# Added to the diagonal, relative to the prior variance, so that duplicate points do no harm.
+JITTER = 1e-10
+
+
+class RefitRule(NamedTuple):
+    """Fit again once the runs have grown by a factor, or by a smaller one after a surprise."""
+
+    growth: float
+    surprise: float  # the new runs' root-mean-square error, in predicted standard deviations
+    growth_if_surprised: float
+
+
+# Hyperparameters settle as runs^-0.5, so fits are spaced in proportion. Idle workers cost more
+# than stale hyperparameters do, so a hurried learner waits longer.
+REFIT = RefitRule(1.1, 2.0, 1.02)
+HURRIED_REFIT = RefitRule(1.3, 4.0, 1.05)
+# Enough prediction errors to tell their size to an eighth, yet all from the last few batches.
+REMEMBERED_ERRORS = 32
+# Safeguard: standard deviations are inflated by the recent errors. Their weight halves every so
+# many runs, and an outlier counts only up to so many standard deviations, as a refit follows it.
+ERROR_HALF_LIFE, LARGEST_ERROR = 12, 3.0
+
+
+# --- The classifier of crashes
+
+# The shapes that a region of crashes may have; the evidence chooses one. Each has a length scale,
+# over the root of the dimension, and the terms in which its prior differs from the plainest.
+CRASH_SHAPES = {
+    "scattered runs": (0.03, {"mean": -1.8, "constant": 0.1}),
+    "patches": (0.5, {"mean": -1.0, "constant": 0.1}),
+    "one smooth region": (1.2, {"mean": -0.5, "linear": 1.0, "quadratic": 1.0}),
+    "beyond a plane": (1.2, {"mean": -0.5, "constant": 0.5, "variance": 0.01, "linear": 1.0}),
+    "far in the tails": (
+        1.2,
+        {"mean": -2.0, "constant": 0.1, "variance": 0.01, "linear": 0.5, "quadratic": 0.02},
+    ),
+}
+# Each pass of expectation propagation costs labels^3.
+MOST_LABELS = 400
+# All sites are updated at once, which oscillates unless it is damped.
+PROPAGATION_PASSES, PROPAGATION_DAMPING = 16, 0.6
+# The variance with which a label blurs the sign of the latent function: nearly not at all.
+LABEL_NOISE = 1e-4
+# A label gives only a sign, so a planned run is taken to leave this share of the variance.
+LABEL_LOOKAHEAD_NOISE = 0.3
+
+
+# --- Integration
+
+# Independent scramblings of the nodes: enough to tell their error, and each still long.
+NODE_REPLICATES = 8
+# The fewest nodes, which resolve a common event to about a percent.
+FEWEST_NODES = 2**13
+# With fewer failing nodes than this among those, importance sampling takes over.
+ENOUGH_FAILING_NODES = 800
+# Nodes are added until they cause at most this share of the half-width, or until the half-width is
+# this share of the tolerance: a nearly exact surrogate would otherwise call for nodes without end.
+INTEGRATION_SHARE, AMPLE_PRECISION = 0.05, 1 / 3
+# Bounds on nodes * runs^2 and on nodes * inputs, which set the time and the memory of a sweep. The
+# limit that follows from them is kept between two powers of two.
+MOST_SWEEP_WORK, MOST_NODE_COORDINATES = 2**38, 2**23
+NODE_LIMIT_POWERS = 15, 20
+# How many standard deviations settle a node. The chance that is then ignored, 1e-9 or 1e-15, is
+# far below the probabilities for which such nodes are used.
+CERTAIN_PLAIN, CERTAIN_WEIGHTED = 6.0, 8.0
+# Variances from this many of the first runs are cheap bounds, and settle most nodes.
+SWEEP_STAGES = 128, 512, 2048
+
+
+# --- Importance sampling
+
+
+def pilot_size(dimension: int) -> int:
+    """The points of one round of cross-entropy. More inputs make the weights more uneven."""
+    return 2**11 if dimension < 8 else 2**12
+
+
+# Each round reaches about three standard deviations further, and scores end at nine.
+CROSS_ENTROPY_ROUNDS = 6
+# Weights are tempered, by powers of this step, until this share of the points counts. The search
+# ends once they need no power below the last figure.
+TEMPERING_STEP, LEAST_EFFECTIVE_SHARE, FINAL_POWER = 0.7, 1 / 16, 0.6
+# The numbers of components that are tried, and the share of the points that fits them. The other
+# points choose between them.
+COMPONENT_COUNTS, FITTING_SHARE = (1, 2, 4, 8, 16), 0.6
+# A point with less than this share of the average weight would only cost time.
+NEGLIGIBLE_WEIGHT = 1e-2
+# Seeds from k-means++ are near their regions already, and the density need not be exact.
+MIXTURE_STEPS = 4
+# A fitted covariance is blended with the identity by at least the rest: tails must stay wide.
+MOST_COVARIANCE_TRUST = 0.8
+# The defensive part: the inputs' own density, and copies that are wide enough to reach these
+# radii. They bound every weight, and see regions that the fitted components have missed.
+DEFENSIVE_RADII, DEFENSIVE_SHARES = (0.0, 3.0, 7.0), (0.15, 0.05, 0.05)
+# A wider copy would put most of its points past the farthest score.
+WIDEST_DEFENSIVE_SCALE = 3.5
+# A second density is fitted to nodes with at least this chance of failure. It takes the first
+# figure of them to be worth it, and more than the second would only cost time.
+GUIDE_CHANCE, GUIDE_COUNTS = 0.01, (32, 2**13)
+
+
+# --- The variance of the probability
+
+# Their joint posterior costs the cube of their number, and fewer would add variance of their own.
+VARIANCE_POINTS = 512
+# Enough for the root mean square to about 2%.
+POSTERIOR_PATHS = 1024
+# A node that is misclassified less often than this would almost never be so on any of the paths.
+LEAST_SAMPLED_ERROR = 1e-5
+# The factor of their correlations may leave out this much variance, which makes paths cheap.
+PATH_TOLERANCE = 1e-3
+
+
+# --- Learning functions
+
+# A large batch needs room to spread out, so it is chosen from this many candidates a point.
+CANDIDATES_PER_POINT = 4
+# A planned run is taken to leave this share of its variance, which keeps the updates stable.
+LOOKAHEAD_NOISE = 1e-3
+# At a candidate, a condition with less than this share of the leading one's influence is ignored.
+LEAST_INFLUENCE = 1e-3
+# Rejection sampling is given up after about the cost of a sweep, and tries so many points at once.
+MOST_REJECTION_TRIES, REJECTION_TRIES_AT_ONCE = 2**18, 2**12
+
+
+# --- Exploration
+
+# Safeguard: while the tolerance is not met, one run in this many explores.
+RUNS_PER_EXPLORATION = 4
+
+
+def final_exploration(dimension: int, batch: int, tolerance: float) -> int:
+    """Safeguard: how many exploration points an interval must survive once it meets the tolerance.
+
+    More inputs have more directions in which to fail. Far out in the tails, a way to fail shows
+    in a narrower range of them.
+    """
+    for_tails = min(8 * dimension, 40) if tolerance < 1e-5 else 0
+    return max(8, 4 * dimension - 8, batch // 2, for_tails)
+
+
+# Exploration goes this much further out than the failures that matter: further out, a way to fail
+# governs the output over a wider angle, and so is sooner seen.
+EXPLORATION_OVERSHOOT = 1.3
+# The failures that matter are at most this probable, and this rare while none is predicted.
+COMMONEST_NEGLIGIBLE, RAREST_SOUGHT = 0.1, 1e-10
+# At least so many candidates, and so many a point, to find the largest gaps among.
+EXPLORATION_CANDIDATES, EXPLORATION_CANDIDATES_PER_POINT = 2048, 8
+# A candidate's least radius is drawn from this range and clipped to [0, 1]. So about a third lie on
+# the sphere of exploration, and about a quarter stay as the inputs' density draws them.
+CANDIDATE_RADII = -0.5, 1.7
+# Only the worst outliers are followed up, and only if they exceed their prediction by this share of
+# the spread: a nearly exact surrogate has outliers that mean nothing.
+MOST_OUTLIERS, LEAST_OUTLIER = 8, 0.01
+# How far around an outlier to look, as a share of the radius of exploration.
+OUTLIER_RANGE = 0.4
+
+
+# --- Stopping and warnings
+
+# Safeguard: the interval holds every estimate since the campaign had this share of its runs.
+ENVELOPE_SINCE = 0.7
+# A region of crashes need only be measured to this share of its own probability.
+CRASH_REGION_PRECISION = 0.25
+# More runs are of no use once the surrogate causes under the first share of the half-width, if the
+# tolerance is under the second: the rest is integration error.
+NODE_LIMITED_SHARE, NODE_LIMITED_TOLERANCE = 1 / 3, 0.9
+# The history keeps an interval for each 4% of growth, so that the state stays small.
+HISTORY_SPACING = 1.04
+# Plain Monte Carlo narrows as runs^-0.5, and a surrogate that does little better has stalled. That
+# is judged from so many runs on, and over a history in which they grew by this factor.
+STALLED_RATE, STALLED_AFTER_RUNS, STALLED_OVER_GROWTH = 0.7, 100, 1.5
+# A surrogate mispredicts if this share of at least so many runs were off by so many standard
+# deviations, which chance alone all but never gives.
+MISPREDICTED_SHARE, FEWEST_PREDICTIONS, MISPREDICTED_BY = 0.2, 16, 3.0
+# Not so if its leave-one-out errors are under this share of the spread: then they do no harm.
+NEARLY_EXACT = 0.01
+
+
+# --- Monte Carlo and quasi-Monte Carlo
+
+# Enough scramblings that Student's quantile is within a tenth of the normal one.
+QMC_REPLICATES = 16
+# With fewer failures, or safe runs, for each replicate, their means are too far from normal.
+LEAST_HITS_PER_REPLICATE = 4
+# Plain Monte Carlo grows by this factor a batch, and so overshoots its need by at most that.
+MONTE_CARLO_GROWTH = 1.25
+# Points come back through physical units, which costs a few digits.
+SAME_SAMPLE_POINT = 1e-4
+
+
+# --- The audit
+
+# The shares of its runs from the inputs' own density, which bounds the weights, and from a wide
+# copy, which reaches missed regions. The rest follow the predicted failures.
+AUDIT_OWN_SHARE, AUDIT_WIDE_SHARE = 0.4, 0.35
+# Nodes are cheap beside runs, so the predicted region gets many, and a small share of alpha.
+AUDIT_NODES, AUDIT_INTEGRATION_ALPHA = 2**18, 0.1
+# The predicted region keeps this much of its mass. Its heaviest points would loosen the bound.
+AUDIT_KEPT_SHARE = 0.99
+# The surrogate was sure of a prediction if it gave the opposite less than this chance.
+AUDIT_SURE = 1e-4
+# The fraction of its wealth that each bettor stakes, and its part of the starting capital. The
+# boldest is best when no run is mispredicted, which is the usual case.
+BETTING_STAKES = (0.999, *(0.5**power for power in range(1, 10)))
+BETTING_CAPITAL = (0.5, *[0.5 / 9] * 9)
+
+
+# --- Analysis for the report
+
+# A variance costs runs^2, so long campaigns get fewer nodes and coarser grids: about a second's.
+MOST_ANALYSIS_WORK, ANALYSIS_NODES, FEWEST_ANALYSIS_NODES = 2**34, 2**15, 2**12
+# Enough redrawn cases for a total effect to about 0.01.
+TOTAL_EFFECT_REDRAWS = 2048
+# With fewer failing cases than this, or fewer safe ones, a ranking would be noise.
+FEWEST_RANKED_CASES = 20
+# More bins of equal probability would add more noise than detail.
+MOST_SEPARATION_BINS = 32
+# Searches for design points: twice as many as the report shows regions.
+DESIGN_POINT_SEARCHES = 8
+# Design points nearer than this, in standard deviations, are one. A region with less than this
+# share of the probability is not worth a column.
+SAME_DESIGN_POINT, LEAST_REGION_SHARE = 0.5, 0.02
+# The step of finite differences: small beside a length scale, and large beside rounding.
+DIFFERENCE_STEP = 0.01
+
+
+# --- Speed and memory. These change no result beyond its rounding.
+
+# Beyond this many, threads wait for memory.
+MOST_THREADS = 16
+# The entries of a table look-up, and the points of a mixture's density, that fit in a core's cache.
+LOOKUP_TILE_ENTRIES, MIXTURE_TILE_ROWS = 2**16, 1024
+# The Cholesky factor grows by at most this many rows at once, which bounds the scratch memory.
+FACTOR_BLOCK_ROWS = 512
+# BLAS rounds the ragged edge of a matrix in its own way. Tiles of nodes are padded to these shapes,
+# which have no such edge, so a node's digits do not depend on which nodes are worked with it.
+TILE_ROWS, DEVICE_TILE_ROWS, TILE_COLUMN_MULTIPLE = 576, 2**13, 16
+# A thread's task is long enough to be worth handing out, and short enough to share out evenly.
+TILES_PER_TASK = 16
+# Products with the triangular factor go in bands of rows, which skip most of its zeros.
+BAND_EDGES = (*range(64, 512, 64), *range(512, 2**13, 256))

@@ -1,0 +1,88 @@
+"""Which replies to believe."""
+
+import math
+from array import array
+from collections.abc import Callable, Sequence
+from hashlib import sha256
+
+from pfgp_hpc.errors import InputError
+from pfgp_hpc.workers.outcome import Fault, RunCrashed, ServerUnavailable
+from pfgp_hpc.workers.spec import ModelSpec
+
+
+def check_sizes(spec: ModelSpec, inputs: int, outputs: int) -> None:
+    """Refuse guards that were written for a model of other sizes."""
+    if spec.valid_range is not None and len(spec.valid_range) not in (1, outputs):
+        raise InputError(
+            f"model.valid_range has {len(spec.valid_range)} ranges, but the model has {outputs} "
+            "outputs. Give one range for all, or one for each."
+        )
+    if spec.known and (len(spec.known.input), len(spec.known.output)) != (inputs, outputs):
+        raise InputError(
+            f"model.known has {len(spec.known.input)} inputs and {len(spec.known.output)} "
+            f"outputs, but the model has {inputs} and {outputs}."
+        )
+
+
+def check_output(spec: ModelSpec, output: Sequence[float]) -> None:
+    """Raise RunCrashed unless every value is finite and in its valid range."""
+    ranges = spec.valid_range or [[-math.inf, math.inf]]
+    for index, value in enumerate(output):
+        if not math.isfinite(value):
+            kind = "NaN" if math.isnan(value) else "infinite"
+            raise RunCrashed(f"output {index} is {kind}", Fault.FINAL)
+        lowest, highest = ranges[index % len(ranges)]
+        if not lowest <= value <= highest:
+            raise RunCrashed(
+                f"output {index} is {value!r}, outside valid_range [{lowest:g}, {highest:g}]",
+                Fault.FINAL,
+            )
+
+
+def try_known_run(
+    spec: ModelSpec, evaluate: Callable[[list[float]], list[float]]
+) -> list[float] | None:
+    """Raise ServerUnavailable unless the known input gives the known output, which is returned."""
+    known = spec.known
+    if known is None:
+        return None
+    try:
+        output = evaluate(known.input)
+    except RunCrashed as crash:
+        raise ServerUnavailable(f"The model crashed on model.known.input: {crash}.") from None
+    check_sizes(spec, len(known.input), len(output))
+    for index, (value, expected) in enumerate(zip(output, known.output, strict=True)):
+        if not math.isclose(value, expected, rel_tol=known.rel_tol, abs_tol=known.abs_tol):
+            raise ServerUnavailable(
+                f"On model.known.input, output {index} is {value!r} in place of {expected!r}. "
+                "Check model.config, and that this is the right version of the model."
+            )
+    return output
+
+
+def check_sharing(spec: ModelSpec, workers: int) -> None:
+    """Refuse to look for stale replies where a copy could arrive before its original."""
+    if spec.reject_stale and spec.url and workers > len(spec.url):
+        raise InputError(
+            f"model.reject_stale needs a server for each worker, but there are {workers} workers "
+            f"and model.url lists {len(spec.url)}: a shared server's replies can overtake each "
+            "other. Use fewer workers, or list a load balancer once for each server behind it."
+        )
+
+
+class StaleCheck:
+    """Spots a server that hides a crashed solve by answering with whatever it had before.
+
+    Behind a load balancer that may be any earlier reply, to any worker.
+    """
+
+    def __init__(self) -> None:
+        self._inputs: dict[bytes, list[float]] = {}  # by the digest of their outputs
+
+    def screen(self, values: list[float], output: list[float]) -> str:
+        """Why the reply is stale. Empty if it is not, and then it is remembered."""
+        if not any(output):
+            return "stale reply: every output is zero"
+        if self._inputs.setdefault(sha256(array("d", output)).digest(), values) != values:
+            return "stale reply: it repeats the outputs of another input"
+        return ""

@@ -1,0 +1,92 @@
+"""Drive a learner on a function of standard normal points, with no workers and no file."""
+
+import json
+from dataclasses import asdict, dataclass, replace
+
+import numpy as np
+from scipy.special import ndtr
+
+from pfgp_hpc.core import Evidence, Options
+from pfgp_hpc.learning.learners import make_learner
+
+
+@dataclass
+class Normals:
+    dimension: int
+
+    @property
+    def bounded(self):
+        return np.zeros(self.dimension, dtype=bool)
+
+    def correlate(self, points):
+        return points
+
+    def quantiles(self, scores):
+        return scores
+
+
+class Uniforms(Normals):
+    @property
+    def bounded(self):
+        return np.ones(self.dimension, dtype=bool)
+
+    def quantiles(self, scores):
+        return ndtr(scores)
+
+
+def evidence_of(points, g, origins=None):
+    return Evidence(
+        points=points,
+        limit_states=np.reshape(g, (len(points), -1)) if len(points) else np.empty((0, 1)),
+        pending=np.zeros(len(points), dtype=bool),
+        origins=np.array(["import"] * len(points) if origins is None else origins, dtype=str),
+    )
+
+
+def first_step(evidence, count, space=2, **settings):
+    """Of a learner that has no state yet."""
+    learner = make_learner(Normals(space), Options(**settings))
+    return learner.step(evidence, learner.read_state({}), count)
+
+
+@dataclass
+class Course:
+    evidence: Evidence
+    steps: list
+    state: dict  # the last, as it is stored
+
+    @property
+    def last(self):
+        return self.steps[-1].assessment
+
+    @property
+    def runs(self):
+        return len(self.evidence.points)
+
+    def holds(self, truth):
+        return self.last.interval.lower <= truth <= self.last.interval.upper
+
+    def warns(self, words):
+        return any(words in warning for warning in self.last.warnings)
+
+
+def drive(limit_state, space, *, budget=200, forgetful=False, **settings):
+    """With `forgetful`, every step is taken by a new learner, as after a restart."""
+    space = Normals(space) if isinstance(space, int) else space
+    options = replace(Options(), **settings)
+    learner = make_learner(space, options)
+    points, g, origins = np.empty((0, space.dimension)), [], []
+    steps, state = [], {}
+    while True:
+        learner = make_learner(space, options) if forgetful else learner
+        evidence = evidence_of(points, g, origins)
+        wanted = options.batch if len(points) else learner.first_batch()
+        wanted = wanted if options.method == "surrogate" else budget
+        step = learner.step(evidence, learner.read_state(state), min(wanted, budget - len(points)))
+        steps.append(step)
+        state = json.loads(json.dumps(asdict(step.state)))
+        if not len(step.points):
+            return Course(evidence, steps, state)
+        points = np.vstack([points, step.points])
+        g.extend(limit_state(step.points))
+        origins.extend(step.purposes)

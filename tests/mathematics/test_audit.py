@@ -1,0 +1,69 @@
+import json
+
+import numpy as np
+import pytest
+from mathematics.driving import Normals, drive
+from scipy.special import ndtr
+
+from pfgp_hpc.analysis.audit import Auditor, AuditPlan, judge, least_mean
+from pfgp_hpc.core import Options
+from pfgp_hpc.learning.training import restore
+
+REPEATS, RUNS = 200, 500
+
+
+def audits(seen, real):
+    """Audit, on the `real` limit state, a campaign that ran on the `seen` one."""
+    course = drive(seen, 2)
+    posterior = restore(Normals(2), Options(), course.evidence, course.state)
+    auditor = Auditor(posterior, 2, Options())
+    plans = (auditor.plan(RUNS, seed) for seed in range(REPEATS))
+    return [judge(p, real(p.points)[:, None], Options(), course.last.interval) for p in plans]
+
+
+def share(verdicts, test):
+    return np.mean([test(verdict) for verdict in verdicts])
+
+
+@pytest.mark.parametrize("distance", [1.0, 2.7, 5.0])
+def test_it_keeps_its_confidence_and_flags_a_denied_region(distance):
+    def one_side(z):
+        return (z[:, 0] - distance) * (2 + np.sin(z[:, 1]))
+
+    def both_sides(z):
+        return np.abs(z[:, 0]) - distance
+
+    good, denied, truth = audits(one_side, one_side), audits(one_side, both_sides), ndtr(-distance)
+    assert share(good, lambda v: v.interval.lower <= truth <= v.interval.upper) >= 0.95
+    assert share(good, lambda v: v.agrees) >= 0.95
+    assert share(denied, lambda v: v.interval.lower <= 2 * truth <= v.interval.upper) >= 0.95
+    assert share(denied, lambda v: not v.agrees and "DISAGREES" in v.sentence) >= 0.9
+    assert share(denied, lambda v: v.interval.estimate) == pytest.approx(2 * truth, rel=0.15)
+    assert 3 / RUNS < good[0].detectable < 8 / RUNS
+
+
+def test_crashes_are_counted_both_ways_and_a_plan_survives_json():
+    course = drive(lambda z: z[:, 0] - 1, 2)
+    posterior = restore(Normals(2), Options(), course.evidence, course.state)
+    plan = Auditor(posterior, 2, Options()).plan(2000, 0)
+    plan = AuditPlan.from_json(json.loads(json.dumps(plan.to_json())))
+    g = np.where(plan.points[:, :1] < -1, np.nan, plan.points[:, :1] - 1)
+    interval = judge(plan, g, Options(), course.last.interval).interval
+    assert 0.14 < interval.lower < ndtr(-1) < 2 * ndtr(-1) < interval.upper < 0.38
+
+
+def test_an_audit_that_could_not_have_seen_much_says_so():
+    course = drive(lambda z: z[:, 0] - 2, 2)
+    posterior = restore(Normals(2), Options(), course.evidence, course.state)
+    for runs, is_too_small in ((20, True), (500, False)):
+        plan = Auditor(posterior, 2, Options()).plan(runs, 0)
+        verdict = judge(plan, plan.points[:, :1] - 2, Options(), course.last.interval)
+        assert verdict.agrees and ("too small" in verdict.sentence) == is_too_small
+
+
+def test_the_betting_bound_holds_for_skewed_values_and_is_not_idle():
+    rng = np.random.default_rng(0)
+    bounds = np.array([least_mean(rng.exponential(1, 60) ** 2, 0.1) for _ in range(300)])
+    assert np.mean(bounds <= 2) >= 0.9
+    assert np.median(bounds) > 0.9
+    assert least_mean(np.zeros(5), 0.1) == 0
