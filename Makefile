@@ -1,4 +1,5 @@
-# Each target installs what it needs into $(VENV). Only Python 3.11 or newer has to be there.
+# Each target installs what it needs into $(VENV). It takes Python 3.11 or newer, and a C
+# compiler for QMCPy.
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
@@ -7,13 +8,14 @@ INSTALL := $(BIN)/python -m pip install --constraint constraints.txt --editable
 # The tests start pfgp and mpiexec by name.
 export PATH := $(abspath $(VENV))/bin:$(PATH)
 
-.PHONY: help demo test test-cluster lint
+.PHONY: help demo test test-cluster lint benchmark
 
 help:
 	@echo "make demo          run the tsunami campaign on 4 MPI workers, and write its report"
 	@echo "make test          run the tests"
 	@echo "make test-cluster  run the tests that need root, Slurm and podman"
 	@echo "make lint          check style and types"
+	@echo "make benchmark     run the quick set of benchmarks"
 
 demo: $(VENV)/.installed
 	$(BIN)/mpiexec -n 5 $(BIN)/pfgp run jobs/tsunami.toml --output tsunami.h5
@@ -30,13 +32,22 @@ lint: $(VENV)/.installed-dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
+benchmark: $(VENV)/.installed
+	$(BIN)/python -m benchmarks.runner quick --seeds 5
+
 # Made from bin/pip, as a Python without its venv package leaves bin/python behind when it fails.
 $(BIN)/pip:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11))' || \
 		{ echo "Python 3.11 or newer is needed. Name one: make PYTHON=python3.12 ..." >&2; exit 1; }
 	$(PYTHON) -m venv $(VENV)
 
+# The compiler is the one that pip will call, and it must find Python's headers.
+CONFIG = $$($(BIN)/python -c "import sysconfig; print(sysconfig.get_config_var('$(1)'))")
 $(VENV)/.installed: pyproject.toml constraints.txt | $(BIN)/pip
+	@echo '#include <Python.h>' | \
+		$${CC:-$(call CONFIG,CC)} -I "$(call CONFIG,INCLUDEPY)" -x c -fsyntax-only - || \
+		{ echo "Installing QMCPy takes a C compiler and Python's headers. On Debian or Ubuntu:" \
+		"apt install gcc python3-dev. On a cluster, load a compiler's module, or set CC." >&2; exit 1; }
 	$(INSTALL) ".[mpich]"
 	@touch $@
 

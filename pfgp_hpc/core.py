@@ -99,6 +99,11 @@ class Evidence:
     def crashed(self) -> Mask:
         return ~self.pending & ~self.answered
 
+    @property
+    def placed(self) -> Mask:
+        """The runs whose points the campaign chose. Imported ones may all lie in one safe spot."""
+        return self.origins != "import"
+
 
 @dataclass(frozen=True)
 class Interval:

@@ -73,9 +73,8 @@ def log_length(dimension: int) -> Range:
 RESTART_BENDS, RESTART_LENGTH_SHIFTS = (-6.0, 6.0), (-1.5, 0.5)
 # L-BFGS stops early. Hyperparameters are uncertain by far more, and the next fit goes on from here.
 OPTIMISER_LIMITS = {"maxfun": 60, "ftol": 1e-4, "gtol": 0.05}
-# Safeguard: the kernels to choose from, each with the log-likelihood by which it must beat the
-# roughest. One that is too rough costs a few runs; one that is too smooth makes `chebyshev` false.
-KERNEL_HANDICAPS = {"matern52": 2.0, "squared-exponential": 6.0, "matern32": 0.0}
+# The kernels that "auto" chooses from. Matérn 1/2 is as rough as a random walk, which no solver is.
+AUTOMATIC_KERNELS = "matern52", "squared-exponential", "matern32"
 # A fit costs runs^3, so hyperparameters are fitted on at most this many. Predictions use all.
 MOST_FITTED_RUNS = 400
 # Up to this many runs a fit is so cheap that every kernel is tried every time.
@@ -142,9 +141,9 @@ INTEGRATION_SHARE, AMPLE_PRECISION = 0.05, 1 / 3
 # limit that follows from them is kept between two powers of two.
 MOST_SWEEP_WORK, MOST_NODE_COORDINATES = 2**38, 2**23
 NODE_LIMIT_POWERS = 15, 20
-# How many standard deviations settle a node. The chance that is then ignored, 1e-9 or 1e-15, is
+# How many standard deviations settle a node. The chance that is then ignored, 3e-7 or 1e-15, is
 # far below the probabilities for which such nodes are used.
-CERTAIN_PLAIN, CERTAIN_WEIGHTED = 6.0, 8.0
+CERTAIN_PLAIN, CERTAIN_WEIGHTED = 5.0, 8.0
 # Variances from this many of the first runs are cheap bounds, and settle most nodes.
 SWEEP_STAGES = 128, 512, 2048
 
@@ -176,6 +175,11 @@ MOST_COVARIANCE_TRUST = 0.8
 DEFENSIVE_RADII, DEFENSIVE_SHARES = (0.0, 3.0, 7.0), (0.15, 0.05, 0.05)
 # A wider copy would put most of its points past the farthest score.
 WIDEST_DEFENSIVE_SCALE = 3.5
+# The last density is kept, and with it the sweeps of its nodes, unless its weights have a second
+# moment this much larger than a new one's. The error of integration is then at most a tenth more.
+KEPT_DENSITY_MOMENT = 1.2
+# Any density is valid, so it is rounded to this many decimals, which keeps the state small.
+DENSITY_DECIMALS = 3
 # A second density is fitted to nodes with at least this chance of failure. It takes the first
 # figure of them to be worth it, and more than the second would only cost time.
 GUIDE_CHANCE, GUIDE_COUNTS = 0.01, (32, 2**13)
@@ -187,7 +191,8 @@ GUIDE_CHANCE, GUIDE_COUNTS = 0.01, (32, 2**13)
 VARIANCE_POINTS = 512
 # Enough for the root mean square to about 2%.
 POSTERIOR_PATHS = 1024
-# A node that is misclassified less often than this would almost never be so on any of the paths.
+# A node that is misclassified less often than this would almost never be so on any of the paths,
+# so it is bounded by Markov's inequality instead.
 LEAST_SAMPLED_ERROR = 1e-5
 # The factor of their correlations may leave out this much variance, which makes paths cheap.
 PATH_TOLERANCE = 1e-3
@@ -240,8 +245,6 @@ OUTLIER_RANGE = 0.4
 
 # --- Stopping and warnings
 
-# Safeguard: the interval holds every estimate since the campaign had this share of its runs.
-ENVELOPE_SINCE = 0.7
 # A region of crashes need only be measured to this share of its own probability.
 CRASH_REGION_PRECISION = 0.25
 # More runs are of no use once the surrogate causes under the first share of the half-width, if the
@@ -267,6 +270,9 @@ QMC_REPLICATES = 16
 LEAST_HITS_PER_REPLICATE = 4
 # Plain Monte Carlo grows by this factor a batch, and so overshoots its need by at most that.
 MONTE_CARLO_GROWTH = 1.25
+# The campaign stops at the first interval that is narrow enough, which favours those that are so
+# by chance. So each is made with only this share of alpha. docs/method.md has the coverage.
+BINOMIAL_ALPHA_SHARE, STUDENT_ALPHA_SHARE = 0.7, 0.5
 # Points come back through physical units, which costs a few digits.
 SAME_SAMPLE_POINT = 1e-4
 
@@ -313,12 +319,14 @@ DIFFERENCE_STEP = 0.01
 MOST_THREADS = 16
 # The entries of a table look-up, and the points of a mixture's density, that fit in a core's cache.
 LOOKUP_TILE_ENTRIES, MIXTURE_TILE_ROWS = 2**16, 1024
+# Nodes are drawn in stretches of this many, which threads can share.
+NODES_DRAWN_AT_ONCE = 2**14
 # The Cholesky factor grows by at most this many rows at once, which bounds the scratch memory.
 FACTOR_BLOCK_ROWS = 512
 # BLAS rounds the ragged edge of a matrix in its own way. Tiles of nodes are padded to these shapes,
 # which have no such edge, so a node's digits do not depend on which nodes are worked with it.
-TILE_ROWS, DEVICE_TILE_ROWS, TILE_COLUMN_MULTIPLE = 576, 2**13, 16
+TILE_POINTS, DEVICE_TILE_POINTS, TILE_DATA_MULTIPLE = 768, 2**13, 16
 # A thread's task is long enough to be worth handing out, and short enough to share out evenly.
-TILES_PER_TASK = 16
+TASK_ENTRIES, TASKS_PER_THREAD = 2**20, 2
 # Products with the triangular factor go in bands of rows, which skip most of its zeros.
-BAND_EDGES = (*range(64, 512, 64), *range(512, 2**13, 256))
+BAND_EDGES = (*range(32, 128, 32), *range(128, 512, 64), *range(512, 2**13, 256))

@@ -10,6 +10,8 @@ from hypothesis.internal.conjecture import providers
 os.environ["PATH"] = os.pathsep.join([str(Path(sys.executable).parent), os.environ.get("PATH", "")])
 # The tests run side by side, and idle BLAS threads would spin on each other's cores.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+# The tests start hundreds of processes, and each would otherwise compile the package anew.
+os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
 
 # Every run tries the same examples. Hypothesis would otherwise mix in the constants of whichever
 # modules are loaded, and that depends on which tests have run before in this process.

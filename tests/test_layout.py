@@ -118,6 +118,7 @@ def test_the_workers_know_no_gaussian_process(folder):
     [
         ("torch", {"surrogates", "numerics"}),
         ("gpytorch", {"surrogates"}),
+        ("qmcpy", {"numerics"}),
         ("mpi4py", {"workers"}),
         ("h5py", {"store"}),
     ],
@@ -154,8 +155,8 @@ def test_the_models_stand_alone():
 @pytest.mark.parametrize(
     ("modules", "heavy"),
     [
-        ("cli workers.pool coupling.serve", {"numpy", "scipy", "h5py", "torch", "mpi4py"}),
-        ("api tables campaign.auditing report.summary", {"torch", "matplotlib", "mpi4py"}),
+        ("cli workers.pool coupling.serve", {"numpy", "scipy", "h5py", "torch", "qmcpy", "mpi4py"}),
+        ("api tables campaign.auditing report.summary", {"torch", "qmcpy", "matplotlib", "mpi4py"}),
     ],
     ids=["a worker", "a driver with no surrogate"],
 )

@@ -72,3 +72,13 @@ def test_the_tsunami_example_runs_from_an_installed_package(source, method, requ
 
     assert (result["evaluations"], result["failed"]) == (24, 0)
     assert 0 <= result["lower"] < result["estimate"] < result["upper"] <= 1
+
+
+def test_make_says_so_if_there_is_no_c_compiler(tmp_path):
+    (tmp_path / "bin").mkdir()
+    (tmp_path / "bin/pip").touch()
+    (tmp_path / "bin/python").symlink_to(sys.executable)
+    command = ["make", f"VENV={tmp_path}", "CC=no-such-compiler", f"{tmp_path}/.installed"]
+    done = subprocess.run(command, cwd=ROOT, capture_output=True, text=True)
+    assert done.returncode != 0 and "takes a C compiler" in done.stderr
+    assert "pip install" not in done.stdout

@@ -1,6 +1,7 @@
 """A campaign file that a release has written must open, resume and report in every later one.
 
-Never make the files in data/ again. A new format version adds one.
+Never make a released file in data/ again. A new format version adds its own. All are of
+sample.toml, and those with longer names were run from Python, with the changes that they store.
 """
 
 import json
@@ -11,9 +12,13 @@ from pathlib import Path
 import h5py
 import numpy as np
 import pytest
+from data.sample import respond
 from scipy.special import ndtr
 
 import pfgp_hpc
+from pfgp_hpc.learning.monte_carlo import MonteCarloLearner
+from pfgp_hpc.report.findings import Findings
+from pfgp_hpc.store import read_record
 
 DATA = Path(__file__).with_name("data")
 # Of a ratio of lognormals. Inputs without an answer take under 1e-5 from it.
@@ -57,3 +62,76 @@ def test_it_is_reported_on(sample):
     pfgp("report", sample)
     page = sample.with_suffix(".html").read_text()
     assert all(words in page for words in ("Sample campaign", "0.0689", "The audit agrees"))
+
+
+# The finished, crashed and pending runs, and the estimate, as the writer of each file read them.
+OTHERS = {
+    "format-1-monte-carlo-finished": (387, 7, 0, 0.046511627906976744),
+    "format-1-monte-carlo-killed": (90, 0, 10, 0.05),
+    "format-1-paper-killed": (20, 1, 1, 0.06894945582661963),
+    "format-1-qmc-finished": (512, 8, 0, 0.076171875),
+    "format-1-qmc-killed": (100, 0, 28, 0.0625),
+    "format-1-qmc-killed-early": (10, 0, 54, None),
+    "format-1-surrogate-killed-early": (5, 1, 11, None),
+    "format-1-system-finished": (24, 2, 0, 0.0695135931726058),
+    "format-2-qmc-killed": (100, 1, 28, 0.046875),
+    "format-2-surrogate-killed": (20, 1, 4, 0.06856836332512584),
+}
+
+
+def go_on(path, **stop):
+    """With the file's own settings. Returns the result, and how many runs that took."""
+    calls, settings = [], dict(read_record(path).job.settings)
+    inputs, settings["stop"] = settings.pop("inputs"), settings["stop"] | stop
+
+    def sample(load, strength, factor):
+        calls.append(load)
+        return respond(load, strength, factor)
+
+    return pfgp_hpc.estimate(sample, inputs, settings=settings, path=path), len(calls)
+
+
+def test_every_sample_file_is_tested():
+    assert {file.stem for file in DATA.glob("*.h5")} == {"format-1", *OTHERS}
+
+
+@pytest.mark.parametrize("name", OTHERS)
+def test_every_method_opens_whole_and_goes_on(name, tmp_path):
+    path = Path(shutil.copy(DATA / f"{name}.h5", tmp_path))
+    before, proposed = pfgp_hpc.load(path), read_record(path).evaluations.input
+    assert (before.evaluations, before.failed, before.pending, before.estimate) == OTHERS[name]
+    assert before.stop_reason == ("tolerance" if "finished" in name else "killed")
+    stop = {}
+    if "finished" in name:
+        same, calls = go_on(path)
+        assert (same.estimate, same.upper, calls) == (before.estimate, before.upper, 0)
+        stop = {"rel_tol": (before.upper / before.estimate - 1) / 1.3}
+
+    after, calls = go_on(path, **stop)
+    assert (after.stop_reason, after.pending) == ("tolerance", 0)
+    assert calls == after.evaluations - before.evaluations
+    assert np.array_equal(after.inputs[: len(proposed)], proposed)
+    assert np.array_equal(after.history[: len(before.history)], before.history)
+    assert after.lower < TRUTH < after.upper
+
+    findings = Findings(read_record(path))
+    if findings.has_surrogate:  # The states of both formats give their surrogates back.
+        assert all(len(stage.posterior.rows) for stage in findings.stages)
+    else:
+        counted = MonteCarloLearner(findings.space, findings.options).own_rows(findings.evidence)
+        assert len(counted) == after.evaluations
+
+
+def test_a_qmc_campaign_of_format_1_goes_on_with_the_sequence_that_it_began(tmp_path):
+    unbroken = pfgp_hpc.load(DATA / "format-1-qmc-finished.h5")
+    for name in ("format-1-qmc-killed", "format-1-qmc-killed-early"):
+        result, _ = go_on(Path(shutil.copy(DATA / f"{name}.h5", tmp_path)))
+        assert np.allclose(result.inputs[: unbroken.evaluations], unbroken.inputs, rtol=1e-12)
+
+
+def test_a_surrogate_of_format_1_is_restored_as_it_was(sample):
+    findings = Findings(read_record(sample))
+    assert findings.sample.cases.probability == pytest.approx(findings.interval.estimate, rel=0.01)
+    (surrogate,) = findings.latest.posterior.conditions
+    assert surrogate.hyperparameters.transform.bend == 1.338940812654237
+    assert surrogate.hyperparameters.prior.lengths == (61.28784165064483, 115.7738874696761)

@@ -16,6 +16,7 @@ from pfgp_hpc import tuning
 from pfgp_hpc.core import Array, Interval, Json, Mask, Options
 from pfgp_hpc.numerics.sequences import generator
 from pfgp_hpc.reliability import binomial, crashes
+from pfgp_hpc.reliability.importance_sampling import mixture_of
 from pfgp_hpc.reliability.integration import Integral, Nodes
 from pfgp_hpc.reliability.mixture import Mixture
 from pfgp_hpc.reliability.system import SystemPosterior, failures
@@ -70,7 +71,7 @@ class Auditor:
         self._width = math.sqrt(1 + ndtri(negligible) ** 2 / dimension)
         own, wide = shares = np.array([tuning.AUDIT_OWN_SHARE, tuning.AUDIT_WIDE_SHARE])
         defensive = Mixture.centred(dimension, np.array([1.0, self._width]), shares)
-        self._density = aimed.blend(defensive, shares.sum())
+        self._density = mixture_of(aimed, dimension).blend(defensive, shares.sum())
         self._heaviest = float(1 / (own + wide / self._width**dimension))
         self._heaviest_inside, self._inside = self._trim(integral)
 

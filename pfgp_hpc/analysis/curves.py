@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from pfgp_hpc.analysis.sample import SurrogateSample
-from pfgp_hpc.core import Array, Interval, Options
+from pfgp_hpc.core import Array, Evidence, Interval, Options
 from pfgp_hpc.numerics.parallel import parallel_map
 from pfgp_hpc.numerics.sequences import generator
 from pfgp_hpc.reliability import crashes
@@ -16,14 +16,19 @@ from pfgp_hpc.reliability.system import failures
 
 
 def threshold_curve(
-    sample: SurrogateSample, condition: int, shifts: Sequence[float], g: Array, options: Options
+    sample: SurrogateSample,
+    condition: int,
+    shifts: Sequence[float],
+    evidence: Evidence,
+    options: Options,
 ) -> list[Interval]:
     """The interval if one condition failed at a limit state of each of `shifts`, instead of 0.
 
     It is made as the campaign's is. So it is wide where the surrogate is unsure, and gives only a
-    bound where the finished runs' limit states `g` (n, c) are all on one side.
+    bound where the finished runs of `evidence` are all on one side.
     """
-    surrogate = sample.posterior.conditions[condition]
+    surrogate, finished = sample.posterior.conditions[condition], ~evidence.pending
+    g, sought = evidence.limit_states[finished], int(evidence.placed[finished].sum())
 
     def interval(integral: Integral, prediction: Array, shift: float) -> Interval:
         (means, stds), event = prediction, integral.event
@@ -32,7 +37,7 @@ def threshold_curve(
         rng = generator(options.seed, "thresholds")
         bounds = Bounds.of(replace(integral, scores=scores), options, rng)
         failed = failures(g - shift * moved[: g.shape[1]], event.join, event.crash_fails)
-        return if_one_sided(bounds.interval(options.interval), failed, options)
+        return if_one_sided(bounds.interval(options.interval), failed, sought, options)
 
     pairs = list(zip(sample.integrals, sample.predictions, strict=True))
     return parallel_map(lambda s: crashes.span([interval(*pair, s) for pair in pairs]), shifts)

@@ -22,15 +22,16 @@ from pfgp_hpc.core import (
 )
 from pfgp_hpc.learning import convergence, diagnostics, exploration, stopping
 from pfgp_hpc.learning.acquisition import LEARNING_FUNCTIONS
-from pfgp_hpc.learning.state import ActiveState, Checkpoint
+from pfgp_hpc.learning.state import ActiveState, Checkpoint, History
 from pfgp_hpc.learning.stopping import Decision, Standing
 from pfgp_hpc.learning.training import SystemTrainer
 from pfgp_hpc.numerics.coordinates import Coordinates
 from pfgp_hpc.numerics.parallel import check_device, serial_libraries
-from pfgp_hpc.numerics.sequences import Sobol, generator
+from pfgp_hpc.numerics.sequences import DigitalNet, generator
 from pfgp_hpc.reliability import crashes
+from pfgp_hpc.reliability.importance_sampling import PLAIN, Density
 from pfgp_hpc.reliability.integration import Nodes
-from pfgp_hpc.reliability.intervals import Bounds, bound, if_one_sided
+from pfgp_hpc.reliability.intervals import bound, if_one_sided
 from pfgp_hpc.reliability.system import Event, SystemPosterior, failures
 
 
@@ -65,8 +66,8 @@ class ActiveLearner:
     def _design(self, visited: Array, count: int) -> Array:
         """The next `count` points of the low-discrepancy design that have not been run."""
         space = self._space
-        sobol = Sobol(space.dimension, generator(self._options.seed, "design"))
-        points = ndtri(sobol.uniforms(0, len(visited) + count + 1)[0])
+        net = DigitalNet(space.dimension, generator(self._options.seed, "design"))
+        points = ndtri(net.uniforms(0, len(visited) + count + 1))
         if self._options.has_safeguards:
             points *= np.where(space.bounded, 1.0, tuning.first_batch_stretch(space.dimension))
         return _unvisited(points, visited)[:count]
@@ -75,45 +76,38 @@ class ActiveLearner:
         self, evidence: Evidence, state: ActiveState, count: int, hurry: bool
     ) -> Step[ActiveState]:
         posterior, state = self._trainer.train(evidence, state, hurry=hurry)
-        standings = self._standings(posterior, evidence, state)
+        self._nodes.keep_only(state.densities, posterior.conditions)
+        # The first crash can add a crash policy, which has no past.
+        histories, densities = iter(state.histories), iter(state.densities)
+        standings = [
+            self._standing(event, evidence, next(histories, ()), next(densities, PLAIN))
+            for event in posterior.events
+        ]
         decision = stopping.decide(standings, evidence, state.confirmation, self._options)
         slots = self._exploring_slots(decision, evidence, count)
         points, purposes = self._propose(decision, posterior, evidence, slots)
-        histories = tuple(each.history for each in standings)
-        return Step(
-            assessment=self._assess(standings, decision, posterior, evidence),
-            points=points,
-            purposes=purposes,
-            state=replace(state, histories=histories, confirmation=decision.confirmation),
+        state = replace(
+            state,
+            histories=tuple(each.history for each in standings),
+            densities=tuple(each.bounds.integral.density for each in standings),
+            confirmation=decision.confirmation,
         )
+        assessment = self._assess(standings, decision, posterior, evidence)
+        return Step(assessment=assessment, points=points, purposes=purposes, state=state)
 
-    def _bound(self, event: Event, g: Array) -> tuple[Bounds, Interval, Mask]:
-        """An event's interval, given its limit states (n, c) in the finished runs."""
-        options = self._options
-        bounds = bound(event, self._nodes, options, len(g))
-        failed = failures(g, event.join, event.crash_fails)
-        return bounds, if_one_sided(bounds.interval(options.interval), failed, options), failed
-
-    def _standings(
-        self, posterior: SystemPosterior, evidence: Evidence, state: ActiveState
-    ) -> list[Standing]:
-        """The probability under each crash policy, in the light of its history."""
-        g, options = evidence.limit_states[~evidence.pending], self._options
-        histories = iter(state.histories)
-        half_widths = iter(state.confirmation.half_widths if state.confirmation else ())
-        standings = []
-        for event in posterior.events:
-            (bounds, interval, failed), history = self._bound(event, g), next(histories, ())
-            if options.has_safeguards:
-                # The interval that exploration put to the test is the one that it vouches for.
-                tested = min(next(half_widths, 0.0), 0.999 * options.tolerance(interval.estimate))
-                interval = stopping.steadied(interval, history, len(g), tested)
-            now = Checkpoint(len(g), interval)
-            history = convergence.extended(history, now)
-            standings.append(
-                Standing(bounds=bounds, now=now, history=history, has_failure=bool(failed.any()))
-            )
-        return standings
+    def _standing(
+        self, event: Event, evidence: Evidence, history: History = (), density: Density = PLAIN
+    ) -> Standing:
+        """What is known of an event now, after its `history` and its last importance density."""
+        options, finished = self._options, ~evidence.pending
+        runs, sought = int(finished.sum()), int(evidence.placed[finished].sum())
+        bounds = bound(event, self._nodes, options, runs, density)
+        failed = failures(evidence.limit_states[finished], event.join, event.crash_fails)
+        now = Checkpoint(
+            runs, if_one_sided(bounds.interval(options.interval), failed, sought, options)
+        )
+        history = convergence.extended(history, now)
+        return Standing(bounds=bounds, now=now, history=history, has_failure=bool(failed.any()))
 
     def _assess(
         self,
@@ -125,33 +119,38 @@ class ActiveLearner:
         intervals = [each.now.interval for each in standings]
         interval, worst = crashes.span(intervals), decision.unmet[0]
         tolerance = math.inf if decision.stop else decision.tolerance
+        is_unseen = not standings[0].has_failure
         warnings = [
-            *([] if standings[0].has_failure else [diagnostics.no_failure_warning(interval)]),
+            *[diagnostics.no_failure_warning(interval, self._options)] * is_unseen,
             *crashes.warnings(intervals),
+            *(warning for each in posterior.conditions for warning in each.warnings),
             *diagnostics.misprediction_warnings(posterior.conditions),
             *diagnostics.history_warnings(worst.history, worst.now, tolerance),
         ]
         return Assessment(
             interval=interval,
             stop=None if decision.owed or evidence.pending.any() else decision.stop,
-            conditions=self._conditions(posterior, evidence, interval),
+            conditions=self._conditions(standings, evidence, interval),
             figures=standings[0].bounds.figures(),
             runs_needed=decision.runs_needed,
-            warnings=tuple(warnings),
+            warnings=tuple(dict.fromkeys(warnings)),
         )
 
     def _conditions(
-        self, posterior: SystemPosterior, evidence: Evidence, system: Interval
+        self, standings: list[Standing], evidence: Evidence, whole: Interval
     ) -> tuple[Interval, ...]:
         """Each condition's own probability, among the inputs for which the model answers."""
-        if len(posterior.conditions) == 1:
+        integrals = [each.bounds.integral for each in standings]
+        system, intervals = integrals[0].event, []
+        if len(system.conditions) == 1:
             return ()
-        intervals, g = [], evidence.limit_states[~evidence.pending]
-        for index, surrogate in enumerate(posterior.conditions):
-            event = Event(conditions=(surrogate,), classifier=posterior.events[0].classifier)
-            _, own, _ = self._bound(event, g[:, [index]])
+        for index, surrogate in enumerate(system.conditions):
+            event = Event(conditions=(surrogate,), classifier=system.classifier)
+            alone = replace(evidence, limit_states=evidence.limit_states[:, [index]])
+            own = self._standing(event, alone).now.interval
+            self._nodes.keep_only([each.density for each in integrals], system.conditions)
             if self._options.join == "any":  # No part of a union is more probable than the whole.
-                own = replace(own, upper=min(own.upper, max(system.upper, own.estimate)))
+                own = replace(own, upper=min(own.upper, max(whole.upper, own.estimate)))
             intervals.append(own)
         return tuple(intervals)
 

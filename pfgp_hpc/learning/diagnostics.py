@@ -1,17 +1,23 @@
 """Warnings: what a campaign's runs and history say about how far to trust it, in plain words."""
 
 from pfgp_hpc import tuning
-from pfgp_hpc.core import Interval
+from pfgp_hpc.core import Interval, Options
 from pfgp_hpc.learning.convergence import has_stalled, runs_needed
 from pfgp_hpc.learning.state import Checkpoint, History
 from pfgp_hpc.surrogates.protocol import Surrogate
 
 
-def no_failure_warning(interval: Interval) -> str:
-    return (
+def no_failure_warning(interval: Interval, options: Options) -> str:
+    warning = (
         "No failure seen: the result is only an upper bound. "
         f"The probability is below {interval.upper:.3g}."
     )
+    if options.method == "surrogate":
+        warning += (
+            " That rests on the surrogate and on runs that it chose, so it is no confidence bound. "
+            "`pfgp audit` gives one."
+        )
+    return warning
 
 
 def history_warnings(history: History, now: Checkpoint, tolerance: float) -> list[str]:

@@ -20,7 +20,8 @@ from pfgp_hpc.core import (
     Step,
 )
 from pfgp_hpc.learning import diagnostics, stopping
-from pfgp_hpc.numerics.sequences import Sobol, generator
+from pfgp_hpc.learning.migration import ScipyNet
+from pfgp_hpc.numerics.sequences import DigitalNet, generator
 from pfgp_hpc.reliability import binomial, crashes
 from pfgp_hpc.reliability.system import failures
 
@@ -43,6 +44,12 @@ class MonteCarloLearner:
         self._options = options
         self._dimension = space.dimension
         self._stream = np.empty((0, space.dimension))
+        kinds = (DigitalNet, ScipyNet) if options.method == "qmc" else ()
+        # The first is the one in use.
+        self._nets: list[DigitalNet | ScipyNet] = [
+            kind(space.dimension, generator(options.seed, "qmc"), replicates=tuning.QMC_REPLICATES)
+            for kind in kinds
+        ]
 
     def first_batch(self) -> int:
         return self._options.initial or tuning.LEAST_HITS_PER_REPLICATE * tuning.QMC_REPLICATES
@@ -69,34 +76,41 @@ class MonteCarloLearner:
             return 2 ** size.bit_length()
         return max(math.ceil(size * tuning.MONTE_CARLO_GROWTH), size + self._options.batch)
 
-    def _points(self, count: int) -> Array:
-        """The first `count` points (count, d) of the stream; replicates take turns."""
-        if count > len(self._stream):
-            size, seed = max(_STREAM_BLOCK, 2 ** count.bit_length()), self._options.seed
-            if self._options.method == "qmc":
-                sobol = Sobol(
-                    self._dimension, generator(seed, "qmc"), replicates=tuning.QMC_REPLICATES
-                )
-                uniforms = sobol.uniforms(0, size // tuning.QMC_REPLICATES).swapaxes(0, 1)
-                self._stream = ndtri(uniforms.reshape(size, self._dimension))
-            else:
-                rng = generator(seed, "monte-carlo")
-                self._stream = rng.standard_normal((size, self._dimension))
-        return self._stream[:count]
-
     def own_rows(self, evidence: Evidence) -> Rows:
         """The rows of `evidence` that hold the start of the stream, in its order."""
+        if self._options.method == "qmc":
+            self._follow_the_net_of(evidence.points)
         stream = self._points(len(evidence.points))
         found: list[int] = []
         row = 0
         while row < len(stream):
             ahead = evidence.points[row : row + _STREAM_BLOCK]
-            expected = stream[len(found) : len(found) + len(ahead)]
-            same = np.abs(ahead - expected).max(axis=1) < tuning.SAME_SAMPLE_POINT
+            same = _are_same(ahead, stream[len(found) : len(found) + len(ahead)])
             matched = len(same) if same.all() else int(same.argmin())
             found.extend(range(row, row + matched))
             row += max(matched, 1)
         return np.array(found, dtype=int)
+
+    def _follow_the_net_of(self, points: Array) -> None:
+        """A campaign of format 1 began another sequence, and must go on with it."""
+
+        def first_row(net: DigitalNet | ScipyNet) -> int:
+            same = _are_same(points, ndtri(net.uniforms(0, tuning.QMC_REPLICATES)[0]))
+            return int(np.append(same, True).argmax())
+
+        if min(self._nets, key=first_row) is not self._nets[0]:
+            self._nets, self._stream = self._nets[::-1], self._stream[:0]
+
+    def _points(self, count: int) -> Array:
+        """The first `count` points (count, d) of the stream; replicates take turns."""
+        if count > len(self._stream):
+            size = max(_STREAM_BLOCK, 2 ** count.bit_length())
+            if self._options.method == "qmc":
+                self._stream = ndtri(self._nets[0].uniforms(0, size))
+            else:
+                rng = generator(self._options.seed, "monte-carlo")
+                self._stream = rng.standard_normal((size, self._dimension))
+        return self._stream[:count]
 
     def _assess(self, evidence: Evidence, rows: Rows) -> tuple[Assessment, bool]:
         options, g = self._options, evidence.limit_states[rows]
@@ -107,7 +121,7 @@ class MonteCarloLearner:
         interval, stop = crashes.span(intervals), stopping.reason(intervals, options)
         warnings = crashes.warnings(intervals)
         if interval.estimate == 0:
-            warnings.append(diagnostics.no_failure_warning(interval))
+            warnings.append(diagnostics.no_failure_warning(interval, options))
         tolerance = options.tolerance(interval.estimate)
         shortfall = (interval.half_width / tolerance) ** 2 - 1 if tolerance and not stop else 0.0
         conditions = g.T if g.shape[1] > 1 else ()
@@ -122,23 +136,28 @@ class MonteCarloLearner:
 
     def _interval(self, failed: Mask) -> Interval:
         """Student's interval over the replicates where it is sound, else Clopper and Pearson's."""
-        tail = (1 - self._options.confidence) / 2
-        hits, trials = int(failed.sum()), len(failed)
-        estimate = hits / trials
-        if (
-            self._options.method == "qmc"
-            and min(hits, trials - hits) >= tuning.LEAST_HITS_PER_REPLICATE * tuning.QMC_REPLICATES
-        ):
-            means = [
-                failed[first :: tuning.QMC_REPLICATES].mean()
-                for first in range(tuning.QMC_REPLICATES)
-            ]
-            error = float(np.std(means, ddof=1)) / math.sqrt(tuning.QMC_REPLICATES)
-            # Counts are whole numbers, so the replicates can agree by chance.
-            half = float(stdtrit(tuning.QMC_REPLICATES - 1, 1 - tail)) * error + 2 / trials
-            return Interval.around(estimate, half)
-        return Interval(
-            estimate,
-            binomial.lower_bound(hits, trials, tail),
-            binomial.upper_bound(hits, trials, tail),
-        )
+        hits, trials, replicates = int(failed.sum()), len(failed), tuning.QMC_REPLICATES
+        is_normal = min(hits, trials - hits) >= tuning.LEAST_HITS_PER_REPLICATE * replicates
+        if self._options.method != "qmc" or not is_normal:
+            return binomial_interval(failed, self._options)
+        means = [failed[first::replicates].mean() for first in range(replicates)]
+        error = float(np.std(means, ddof=1)) / math.sqrt(replicates)
+        tail = tuning.STUDENT_ALPHA_SHARE * (1 - self._options.confidence) / 2
+        # Counts are whole numbers, so the replicates can agree by chance.
+        half_width = float(stdtrit(replicates - 1, 1 - tail)) * error + 2 / trials
+        return Interval.around(hits / trials, half_width)
+
+
+def binomial_interval(failed: Mask, options: Options) -> Interval:
+    """Clopper and Pearson's, from independent runs (n,), allowing for the stopping rule."""
+    hits, trials = int(failed.sum()), len(failed)
+    tail = tuning.BINOMIAL_ALPHA_SHARE * (1 - options.confidence) / 2
+    lower, upper = (
+        binomial.lower_bound(hits, trials, tail),
+        binomial.upper_bound(hits, trials, tail),
+    )
+    return Interval(hits / trials, lower, upper)
+
+
+def _are_same(points: Array, others: Array) -> Mask:
+    return np.abs(points - others).max(axis=1) < tuning.SAME_SAMPLE_POINT

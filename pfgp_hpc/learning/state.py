@@ -6,6 +6,7 @@ from pydantic import TypeAdapter
 
 from pfgp_hpc.core import Interval, Json, Stop
 from pfgp_hpc.learning import migration
+from pfgp_hpc.reliability.importance_sampling import Density
 
 
 @dataclass(frozen=True)
@@ -25,15 +26,18 @@ class Confirmation:
 
     stop: Stop | None  # None while it is only expected to meet it, once the pending runs are in
     explored: int  # how many exploration points had finished when it began
-    half_widths: tuple[float, ...]  # under each crash policy
 
 
 @dataclass(frozen=True, kw_only=True)
 class ActiveState:
     rows: int = 0  # how many the evidence had
     pending: tuple[int, ...] = ()  # those of them that had not finished
+    # The rows that the surrogates have learnt from, in that order, as (start, stop) of each range.
+    # Format 1 has none, which stands for all that had an answer, in the record's order.
+    order: tuple[tuple[int, int], ...] | None = None
     surrogates: tuple[Json, ...] = ()  # for each condition, the state of each kind of surrogate
     histories: tuple[History, ...] = ()  # under each crash policy
+    densities: tuple[Density, ...] = ()  # of the nodes, likewise
     confirmation: Confirmation | None = None
 
     @staticmethod

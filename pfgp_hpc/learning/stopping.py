@@ -71,8 +71,7 @@ def decide(
         # One unlucky density for the nodes is no reason to give up the tolerance.
         least = int(stop == "nodes" and not (earlier and earlier.stop == stop))
         owed = max(wanted - (int(exploring.sum()) - before), least)
-        half_widths = tuple(each.half_width for each in intervals) if stop else ()
-        confirmation = Confirmation(stop=stop, explored=before, half_widths=half_widths)
+        confirmation = Confirmation(stop=stop, explored=before)
     return Decision(
         stop=stop,
         unmet=[each for each, _ in unmet],
@@ -80,18 +79,6 @@ def decide(
         runs_needed=owed if stop else needed,
         owed=owed,
         confirmation=confirmation,
-    )
-
-
-def steadied(interval: Interval, history: History, runs: int, at_least: float) -> Interval:
-    """Widen to a half-width of `at_least`, and by however much the estimate has lately moved."""
-    lately = [
-        each.interval.estimate for each in history if each.runs >= tuning.ENVELOPE_SINCE * runs
-    ]
-    half_width = max([at_least, *(abs(interval.estimate - estimate) for estimate in lately)])
-    wide = Interval.around(interval.estimate, half_width)
-    return Interval(
-        interval.estimate, min(interval.lower, wide.lower), max(interval.upper, wide.upper)
     )
 
 

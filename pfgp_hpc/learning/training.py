@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from pfgp_hpc.core import MAX_SURROGATE_RUNS, Evidence, Json, Mask, Options, Space
+from pfgp_hpc.core import MAX_SURROGATE_RUNS, Evidence, Json, Mask, Options, Rows, Space
 from pfgp_hpc.learning.state import ActiveState
 from pfgp_hpc.numerics.coordinates import Coordinates
 from pfgp_hpc.reliability import crashes
@@ -22,9 +22,12 @@ class SystemTrainer:
         self, evidence: Evidence, state: ActiveState, *, hurry: bool = False
     ) -> tuple[SystemPosterior, ActiveState]:
         """Learn from the runs that have finished since `state`."""
-        known, usable = _finished_at(evidence, state), _usable(evidence)
-        fresh = np.flatnonzero(usable & ~known)
-        rows = np.concatenate([np.flatnonzero(usable & known), fresh])
+        known = _learnt(evidence, state)
+        # A large audit can take a record past the limit.
+        fresh = np.setdiff1d(np.flatnonzero(evidence.answered), known)
+        fresh = fresh[: MAX_SURROGATE_RUNS - len(known)]
+        # A result that comes late goes last, so the surrogates need only be extended.
+        rows = np.concatenate([known, fresh])
         points, limit_states = evidence.points[rows], evidence.limit_states[rows].T
         self._selections = self._selections or [
             Selection(self._coordinates, self._options, index) for index in range(len(limit_states))
@@ -45,23 +48,39 @@ class SystemTrainer:
             for each in crashes.policies(classifier is not None, options)
         )
         pending = tuple(np.flatnonzero(evidence.pending).tolist())
-        state = replace(state, rows=len(evidence.points), pending=pending, surrogates=states)
+        state = replace(
+            state,
+            rows=len(evidence.points),
+            pending=pending,
+            order=_ranges(rows),
+            surrogates=states,
+        )
         return SystemPosterior(events, rows), state
 
 
 def restore(space: Space, options: Options, evidence: Evidence, stored: Json) -> SystemPosterior:
     """The surrogates of the step that left the state `stored`. Later runs are left out."""
     state = ActiveState.read(stored)
-    evidence = replace(evidence, pending=~_finished_at(evidence, state))
+    finished = _finished_at(evidence, state) & evidence.crashed
+    finished[_learnt(evidence, state)] = True
+    evidence = replace(evidence, pending=~finished)
     return SystemTrainer(Coordinates(space), options).train(evidence, state)[0]
 
 
 def _finished_at(evidence: Evidence, state: ActiveState) -> Mask:
     """(n,): the rows that had finished when `state` was made."""
     rows = np.arange(len(evidence.points))
-    return (rows < state.rows) & ~np.isin(rows, state.pending) & ~evidence.pending
+    return (rows < state.rows) & ~np.isin(rows, state.pending)
 
 
-def _usable(evidence: Evidence) -> Mask:
-    """(n,): the answered rows, up to the limit, which a large audit can take a record past."""
-    return evidence.answered & (np.cumsum(evidence.answered) <= MAX_SURROGATE_RUNS)
+def _learnt(evidence: Evidence, state: ActiveState) -> Rows:
+    """The rows that the surrogates of `state` were trained on, in their order."""
+    if state.order is None:
+        answered = _finished_at(evidence, state) & evidence.answered
+        return np.flatnonzero(answered)[:MAX_SURROGATE_RUNS]
+    return np.concatenate([np.arange(*ends) for ends in state.order])
+
+
+def _ranges(rows: Rows) -> tuple[tuple[int, int], ...]:
+    stretches = np.split(rows, np.flatnonzero(np.diff(rows) != 1) + 1)
+    return tuple((int(each[0]), int(each[-1]) + 1) for each in stretches)

@@ -6,7 +6,8 @@ import numpy as np
 
 from pfgp_hpc.core import Array
 
-_BITS = 32
+# With the half step that keeps a point off 0, these are all the digits of a float.
+_BITS = 52
 
 
 def generator(seed: int, purpose: str, *keys: int) -> np.random.Generator:
@@ -14,16 +15,21 @@ def generator(seed: int, purpose: str, *keys: int) -> np.random.Generator:
     return np.random.default_rng([seed, zlib.crc32(purpose.encode()), *keys])
 
 
-class Sobol:
-    """Independent scramblings of one extensible Sobol' sequence."""
+class DigitalNet:
+    """Independent scramblings of one extensible Sobol' sequence, from QMCPy."""
 
     def __init__(self, dimension: int, rng: np.random.Generator, *, replicates: int = 1) -> None:
-        from scipy.stats import qmc  # Slow to load, and plain Monte Carlo does without it.
+        from qmcpy import DigitalNetB2  # It loads torch, and plain Monte Carlo does without both.
 
-        self._engines = [qmc.Sobol(dimension, bits=_BITS, rng=rng) for _ in range(replicates)]
+        self._dimension, self._replicates = dimension, replicates
+        seed = int(rng.integers(2**63))
+        self._net = DigitalNetB2(dimension, replicates, seed, order="GRAY", t=_BITS)
 
     def uniforms(self, start: int, stop: int) -> Array:
-        """(replicates, stop - start, dimension), strictly inside the unit cube."""
-        power = (stop - 1).bit_length()
-        points = [engine.reset().random_base2(power)[start:stop] for engine in self._engines]
-        return np.array(points) + 0.5 ** (_BITS + 1)
+        """(stop - start, d), strictly inside the unit cube.
+
+        The replicates take turns, and `start` and `stop` are multiples of their number.
+        """
+        first, last = start // self._replicates, stop // self._replicates
+        points = self._net.gen_samples(n_min=first, n_max=last, warn=False)
+        return points.swapaxes(0, 1).reshape(-1, self._dimension) + 0.5 ** (_BITS + 1)

@@ -3,46 +3,95 @@
 It finds a density for the integration nodes that covers rare failures, in all their regions.
 """
 
+import math
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass
 
 import numpy as np
+from scipy.special import logsumexp
 
 from pfgp_hpc import tuning
 from pfgp_hpc.core import Array
 from pfgp_hpc.reliability.mixture import Mixture
 
 
+@dataclass(frozen=True)
+class Component:
+    """A Gaussian of an importance density."""
+
+    share: float
+    centre: tuple[float, ...]  # (d,)
+    factor: tuple[float, ...]  # the lower triangle of its covariance's Cholesky factor, by rows
+
+
+# The components that were fitted, as they are stored. None at all is the inputs' own density.
+Density = tuple[Component, ...]
+PLAIN: Density = ()
+
+
+def mixture_of(density: Density, dimension: int) -> Mixture:
+    """The fitted components together with the defensive ones."""
+    if density == PLAIN:
+        return Mixture.standard(dimension)
+    factors = np.zeros((len(density), dimension, dimension))
+    factors[:, *np.tril_indices(dimension)] = [each.factor for each in density]
+    centres, shares = (
+        np.array([each.centre for each in density]),
+        np.array([each.share for each in density]),
+    )
+    defensive = np.array(tuning.DEFENSIVE_SHARES)
+    fitted = Mixture(centres, factors, shares / shares.sum())
+    return fitted.blend(_defensive(dimension, defensive), defensive.sum())
+
+
 def cross_entropy(
-    log_chance: Callable[[Array], Array], uniforms: Array, rng: np.random.Generator
-) -> Mixture:
-    """A mixture near the standard density times the chance of failure, by cross-entropy.
+    log_chance: Callable[[Array], Array],
+    uniforms: Array,
+    rng: np.random.Generator,
+    earlier: Density = PLAIN,
+) -> Density:
+    """A density near the inputs' times the chance of failure, or `earlier` if it is about as good.
 
     The search starts wide in every direction, so it does not depend on which way the limit
     state slopes at the mean. `uniforms` (n, d + 1) are shifted and used anew in each round.
     """
     dimension = uniforms.shape[1] - 1
+
+    def draw(mixture: Mixture) -> tuple[Array, Array]:
+        points, log_weights = mixture.draw((uniforms + rng.random(dimension + 1)) % 1)
+        return points, log_weights + log_chance(points)
+
     mixture = _defensive(dimension, np.ones(len(tuning.DEFENSIVE_RADII)))
     for round_ in range(tuning.CROSS_ENTROPY_ROUNDS):
-        points, log_weights = mixture.draw((uniforms + rng.random(dimension + 1)) % 1)
-        weights, power = _temper(log_weights + log_chance(points))
-        mixture = fit_density(points, weights, rng)
+        points, log_terms = draw(mixture)
+        weights, power = _temper(log_terms)
+        density = fit_density(points, weights, rng)
+        mixture = mixture_of(density, dimension)
         if round_ and power > tuning.FINAL_POWER:
             break
-    return mixture
+    if earlier == PLAIN:
+        return density
+    # The second moments of both, on points of the new one, which has seen any new region.
+    points, log_terms = draw(mixture)
+    new, old = (
+        logsumexp(log_terms + each.log_weights(points))
+        for each in (mixture, mixture_of(earlier, dimension))
+    )
+    return earlier if old <= new + math.log(tuning.KEPT_DENSITY_MOMENT) else density
 
 
-def fit_density(points: Array, weights: Array, rng: np.random.Generator) -> Mixture:
-    """A defensive mixture that fits points (n, d) with weights (n,) that sum to 1."""
-    fitted = _fit(points, weights, rng)
+def fit_density(points: Array, weights: Array, rng: np.random.Generator) -> Density:
+    """One that fits points (n, d) with weights (n,) that sum to 1."""
+    fitted, farthest = _fit(points, weights, rng), tuning.FARTHEST_SCORE
     radii = np.linalg.norm(fitted.centres, axis=1, keepdims=True)
+    centres = fitted.centres * farthest / np.maximum(radii, farthest)
+    factors = fitted.factors[:, *np.tril_indices(points.shape[1])]
     shares = np.sqrt(fitted.shares)  # Minor regions get more than their part.
-    farthest, defensive = tuning.FARTHEST_SCORE, np.array(tuning.DEFENSIVE_SHARES)
-    return replace(
-        fitted,
-        centres=fitted.centres * farthest / np.maximum(radii, farthest),
-        shares=shares / shares.sum(),
-    ).blend(_defensive(points.shape[1], defensive), defensive.sum())
+
+    def rounded(values: Array) -> tuple[float, ...]:
+        return tuple(values.round(tuning.DENSITY_DECIMALS).tolist())
+
+    return tuple(map(Component, shares.tolist(), map(rounded, centres), map(rounded, factors)))
 
 
 def _defensive(dimension: int, shares: Array) -> Mixture:
@@ -57,7 +106,7 @@ def _temper(log_weights: Array) -> tuple[Array, float]:
     while True:
         weights = np.exp(power * shifted)
         weights /= weights.sum()
-        if 1 / (weights @ weights) >= tuning.LEAST_EFFECTIVE_SHARE * len(weights) or power < 1e-12:
+        if 1 / (weights @ weights) >= tuning.LEAST_EFFECTIVE_SHARE * len(weights) or power < 1e-300:
             return weights, power
         power *= tuning.TEMPERING_STEP
 

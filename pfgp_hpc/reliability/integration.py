@@ -1,6 +1,7 @@
 """Integrate over the inputs, on weighted randomised low-discrepancy nodes."""
 
-from dataclasses import dataclass
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -9,10 +10,12 @@ from scipy.special import ndtr
 
 from pfgp_hpc import tuning
 from pfgp_hpc.core import Array, Mask, Options, Rows
-from pfgp_hpc.numerics.sequences import Sobol, generator
-from pfgp_hpc.reliability.importance_sampling import cross_entropy
+from pfgp_hpc.numerics.parallel import parallel_map
+from pfgp_hpc.numerics.sequences import DigitalNet, generator
+from pfgp_hpc.reliability.importance_sampling import PLAIN, Density, cross_entropy, mixture_of
 from pfgp_hpc.reliability.mixture import Mixture
 from pfgp_hpc.reliability.system import Event
+from pfgp_hpc.surrogates.protocol import Surrogate
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -20,7 +23,7 @@ class Integral:
     """An event on N nodes. The replicates of the sequence take turns among them."""
 
     event: Event
-    mixture: Mixture
+    density: Density
     points: Array  # (N, d)
     weights: Array  # (N,): sum(weights * f) estimates E[f]
     scores: Array  # (k, N)
@@ -56,16 +59,32 @@ class Integral:
         return float(np.sqrt(replicates.var(ddof=1) / count + one_node**2))
 
 
+@dataclass(eq=False)
+class _Block:
+    """A stretch of the nodes under one density, with the sweeps that have been made of it."""
+
+    points: Array  # (n, d)
+    ratios: Array  # (n,): the inputs' density over the one that they were drawn from
+    caches: dict[Hashable, Any] = field(default_factory=dict)  # by the surrogate's lineage
+
+
 class Nodes:
     """One scrambled sequence for the whole campaign, mapped through a density for each event."""
 
     def __init__(self, dimension: int, options: Options) -> None:
         self._options, self._dimension = options, dimension
         rng = generator(options.seed, "nodes")
-        self._sobol = Sobol(dimension + 1, rng, replicates=tuning.NODE_REPLICATES)
-        self._pilot = Sobol(dimension + 1, rng).uniforms(0, tuning.pilot_size(dimension))[0]
-        self._plain = np.empty((0, dimension))
-        self._caches: dict[tuple[int, int, int], Any] = {}
+        self._net = DigitalNet(dimension + 1, rng, replicates=tuning.NODE_REPLICATES)
+        self._pilot = DigitalNet(dimension + 1, rng).uniforms(0, tuning.pilot_size(dimension))
+        self._blocks: dict[tuple[Density, int, int], _Block] = {}
+
+    def keep_only(self, densities: Sequence[Density], surrogates: Sequence[Surrogate]) -> None:
+        """Drop the nodes of other importance densities, and the sweeps of other lineages."""
+        lineages = {surrogate.lineage for surrogate in surrogates}
+        kept = {PLAIN, *densities}
+        self._blocks = {key: block for key, block in self._blocks.items() if key[0] in kept}
+        for block in self._blocks.values():
+            block.caches = {key: cache for key, cache in block.caches.items() if key in lineages}
 
     def affordable(self, runs: int) -> int:
         """The most nodes that a sweep should take: a power of two."""
@@ -74,49 +93,46 @@ class Nodes:
         )
         return 2 ** int(np.clip(count.bit_length() - 1, *tuning.NODE_LIMIT_POWERS))
 
-    def density(self, event: Event, runs: int) -> Mixture:
+    def density(self, event: Event, runs: int, earlier: Density = PLAIN) -> Density:
         """The inputs' own if failure is common, and otherwise an importance density."""
-        standard = Mixture.standard(self._dimension)
-        points, _ = standard.draw(self._pilot)
-        failing = event.chance(event.scores(points) >= 0).mean()
+        points, _ = Mixture.standard(self._dimension).draw(self._pilot)
+        failing = event.chance(event.means(points) >= 0).mean()
         if failing * (self._options.nodes or tuning.FEWEST_NODES) >= tuning.ENOUGH_FAILING_NODES:
-            return standard
+            return PLAIN
         return cross_entropy(
             lambda points: event.log_chance(event.scores(points)),
             self._pilot,
             generator(self._options.seed, "density", runs),
+            earlier,
         )
 
     def integrate(
-        self, event: Event, mixture: Mixture, count: int, earlier: Integral | None = None
+        self, event: Event, density: Density, count: int, earlier: Integral | None = None
     ) -> Integral:
         """The event on the first `count` nodes, of which `earlier` holds some already."""
         start = len(earlier.points) if earlier else 0
         count += -count % tuning.NODE_REPLICATES
-        points, weights = self._draw(mixture, start, count)
-        weights /= count
-        certain = tuning.CERTAIN_PLAIN if mixture.is_standard else tuning.CERTAIN_WEIGHTED
-        caches = self._caches if mixture.is_standard else {}
+        if (key := (density, start, count)) not in self._blocks:
+            self._blocks[key] = self._draw(*key)
+        block = self._blocks[key]
+        points, weights = block.points, block.ratios / count
+        certain = tuning.CERTAIN_PLAIN if density == PLAIN else tuning.CERTAIN_WEIGHTED
         scores = np.empty((len(event.surrogates), len(points)))
         for row, surrogate in enumerate(event.surrogates):
-            key = row, start, count
-            scores[row], caches[key] = surrogate.sweep(points, certain, caches.pop(key, None))
+            cache = block.caches.pop(surrogate.lineage, None)
+            scores[row], block.caches[surrogate.lineage] = surrogate.sweep(points, certain, cache)
         if earlier:
             points = np.vstack([earlier.points, points])
             weights = np.concatenate([earlier.weights * (start / count), weights])
             scores = np.hstack([earlier.scores, scores])
-        return Integral(event=event, mixture=mixture, points=points, weights=weights, scores=scores)
+        return Integral(event=event, density=density, points=points, weights=weights, scores=scores)
 
-    def _draw(self, mixture: Mixture, start: int, stop: int) -> tuple[Array, Array]:
-        if mixture.is_standard:
-            if stop > len(self._plain):
-                more, _ = mixture.draw(self._uniforms(len(self._plain), stop))
-                self._plain = np.vstack([self._plain, more])
-            return self._plain[start:stop], np.ones(stop - start)
-        points, log_weights = mixture.draw(self._uniforms(start, stop))
-        return np.clip(points, -tuning.FARTHEST_SCORE, tuning.FARTHEST_SCORE), np.exp(log_weights)
+    def _draw(self, density: Density, start: int, stop: int) -> _Block:
+        mixture, size = mixture_of(density, self._dimension), tuning.NODES_DRAWN_AT_ONCE
 
-    def _uniforms(self, start: int, stop: int) -> Array:
-        replicates = tuning.NODE_REPLICATES
-        uniforms = self._sobol.uniforms(start // replicates, stop // replicates)
-        return uniforms.swapaxes(0, 1).reshape(stop - start, self._dimension + 1)
+        def draw(first: int) -> tuple[Array, Array]:
+            points, log_ratios = mixture.draw(self._net.uniforms(first, min(first + size, stop)))
+            return points.clip(-tuning.FARTHEST_SCORE, tuning.FARTHEST_SCORE), np.exp(log_ratios)
+
+        points, ratios = zip(*parallel_map(draw, range(start, stop, size)), strict=True)
+        return _Block(np.concatenate(points), np.concatenate(ratios))

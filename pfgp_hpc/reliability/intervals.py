@@ -4,13 +4,13 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import ndtr
+from scipy.special import expit, ndtr
 
 from pfgp_hpc import tuning
 from pfgp_hpc.core import Interval, Mask, Options
 from pfgp_hpc.numerics.sequences import generator
 from pfgp_hpc.reliability import binomial
-from pfgp_hpc.reliability.importance_sampling import fit_density
+from pfgp_hpc.reliability.importance_sampling import PLAIN, Density, fit_density
 from pfgp_hpc.reliability.integration import Integral, Nodes
 from pfgp_hpc.reliability.system import Event
 from pfgp_hpc.reliability.variance import VariancePoints
@@ -43,7 +43,12 @@ class Bounds:
             errors, centre = points.errors(rng), estimate
             if integral.event.classifier:  # Crashes may be scattered, where no mean predicts them.
                 errors, centre = errors - errors.mean(), mean
-            by_method["chebyshev"] = centre, math.sqrt(np.mean(errors**2) / alpha)
+            is_unsampled = error <= tuning.LEAST_SAMPLED_ERROR
+            unsampled = float(weights @ (error * is_unsampled))
+            by_method["chebyshev"] = (
+                centre,
+                _two_part_bound(float(np.mean(errors**2)), unsampled, alpha),
+            )
         return cls(integral=integral, variance_points=points, alpha=alpha, by_method=by_method)
 
     def half_width(self, method: str) -> float:
@@ -66,9 +71,26 @@ class Bounds:
         return figures
 
 
-def bound(event: Event, nodes: Nodes, options: Options, runs: int) -> Bounds:
-    """Integrate on more and more nodes, until more would make little difference."""
-    mixture, method = nodes.density(event, runs), options.interval
+def _two_part_bound(mean_square: float, mean_absolute: float, alpha: float) -> float:
+    """What a sum of two errors exceeds with chance at most alpha, given a moment of each.
+
+    Chebyshev's inequality bounds the first and Markov's the second, and they share alpha.
+    """
+    if not (mean_square and mean_absolute):
+        return math.sqrt(mean_square / alpha) + mean_absolute / alpha
+    shares = expit(np.linspace(-12, 12, 97))
+    widths = np.sqrt(mean_square / (shares * alpha)) + mean_absolute / ((1 - shares) * alpha)
+    return float(widths.min())
+
+
+def bound(
+    event: Event, nodes: Nodes, options: Options, runs: int, earlier: Density = PLAIN
+) -> Bounds:
+    """Integrate on more and more nodes, until more would make little difference.
+
+    The `earlier` density is used again if it still serves.
+    """
+    density, method = nodes.density(event, runs, earlier), options.interval
     most = options.nodes or nodes.affordable(runs)
     count, integral = options.nodes or tuning.FEWEST_NODES, None
 
@@ -76,7 +98,7 @@ def bound(event: Event, nodes: Nodes, options: Options, runs: int) -> Bounds:
         return Bounds.of(integral, options, generator(options.seed, "paths", runs))
 
     while True:
-        integral = nodes.integrate(event, mixture, count, integral)
+        integral = nodes.integrate(event, density, count, integral)
         bounds = bounds_of(integral)
         (estimate, own), whole = bounds.by_method[method], bounds.half_width(method)
         ample = tuning.AMPLE_PRECISION * options.tolerance(estimate)
@@ -91,20 +113,22 @@ def bound(event: Event, nodes: Nodes, options: Options, runs: int) -> Bounds:
     chance = event.chance(ndtr(integral.scores))
     fewest_guides, most_guides = tuning.GUIDE_COUNTS
     guides = np.flatnonzero(chance > tuning.GUIDE_CHANCE)[:most_guides]
-    if mixture.is_standard or len(guides) < fewest_guides:
+    if density == PLAIN or len(guides) < fewest_guides:
         return bounds
     weights, rng = (integral.weights * chance)[guides], generator(options.seed, "guides", runs)
-    mixture = fit_density(integral.points[guides], weights / weights.sum(), rng)
-    return bounds_of(nodes.integrate(event, mixture, count))
+    density = fit_density(integral.points[guides], weights / weights.sum(), rng)
+    return bounds_of(nodes.integrate(event, density, count))
 
 
-def if_one_sided(interval: Interval, failed: Mask, options: Options) -> Interval:
-    """Widen a surrogate's interval to the binomial bound if it has seen only one kind of run.
+def if_one_sided(interval: Interval, failed: Mask, sought: int, options: Options) -> Interval:
+    """Widen a surrogate's interval if the runs, of which `failed` (n,) tells, are all of one kind.
 
-    It has then seen no boundary, so there is no reason to believe it about where that lies.
+    It has then seen no boundary, so there is no reason to believe it about where that lies. It may
+    claim no more than `sought` independent draws could: that many runs went looking for the other
+    kind. They were no such draws, so this is a least width and not a confidence bound.
     """
     estimate, lower, upper = interval.estimate, interval.lower, interval.upper
-    unseen = binomial.upper_bound(0, len(failed), 1 - options.confidence)
+    unseen = binomial.upper_bound(0, sought, 1 - options.confidence)
     if not failed.any() or estimate == 0:
         lower, upper = 0.0, max(upper, unseen)
     if failed.all() or estimate == 1:

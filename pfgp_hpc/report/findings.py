@@ -11,9 +11,9 @@ from pfgp_hpc.analysis.design_points import DesignPoint, design_points
 from pfgp_hpc.analysis.sample import SurrogateSample
 from pfgp_hpc.analysis.sensitivity import Cases, separations, total_effects
 from pfgp_hpc.core import Array, Interval, Mask
-from pfgp_hpc.learning.monte_carlo import MonteCarloLearner
+from pfgp_hpc.learning.monte_carlo import MonteCarloLearner, binomial_interval
 from pfgp_hpc.numerics.sequences import generator
-from pfgp_hpc.reliability import binomial, crashes
+from pfgp_hpc.reliability import crashes
 from pfgp_hpc.reliability.system import SystemPosterior, failures
 from pfgp_hpc.report.summary import summarise
 from pfgp_hpc.store import Record
@@ -160,13 +160,13 @@ class Findings:
             return None
         shifts = np.union1d(np.linspace(low - spare, high + spare, count), [0.0])
         if self.sample:
-            finished = self.evidence.limit_states[self.latest.finished]
+            evidence = replace(self.evidence, pending=~self.latest.finished)
             # The band jumps where the simulated outputs end, so both sides of that are drawn.
-            ends = np.nanquantile(finished[:, condition], [0, 1])
+            ends = np.nanquantile(evidence.limit_states[self.latest.finished, condition], [0, 1])
             ends = ends[(shifts[0] < ends) & (ends < shifts[-1])]
             shifts = np.union1d(shifts, [ends - spare / 1e3, ends + spare / 1e3])
             return shifts, threshold_curve(
-                self.sample, condition, shifts.tolist(), finished, self.options
+                self.sample, condition, shifts.tolist(), evidence, self.options
             )
         return shifts, [self._counted_interval(condition, shift) for shift in shifts]
 
@@ -181,16 +181,9 @@ class Findings:
     def _counted_interval(self, condition: int, shift: float) -> Interval:
         options, g = self.options, self.evidence.limit_states[self._counted]
         g[:, condition] -= shift
-        runs, tail = len(g), (1 - options.confidence) / 2
-        counts = [
-            int(failures(g, options.join, crash_fails).sum())
-            for crash_fails in crashes.policies(bool(self.evidence.crashed.any()), options)
-        ]
-        return Interval(
-            counts[0] / runs,
-            binomial.lower_bound(min(counts), runs, tail),
-            binomial.upper_bound(max(counts), runs, tail),
-        )
+        policies = crashes.policies(bool(self.evidence.crashed.any()), options)
+        outcomes = (failures(g, options.join, crash_fails) for crash_fails in policies)
+        return crashes.span([binomial_interval(failed, options) for failed in outcomes])
 
     def _stage(self, index: int) -> Stage:
         from pfgp_hpc.learning.training import restore  # loads torch

@@ -197,12 +197,10 @@ def _headline(record: Record, interval: Interval | None, confidence: float) -> s
     event = f"probability that {record.job.failure.describe()}"
     if interval is None:
         return f"There is no estimate yet of the {event}."
-    if is_only_a_bound(record):
-        return (
-            f"The {event} is at most {probability(interval.upper)}, "
-            f"with {percent(confidence)} confidence."
-        )
     kind = "credible" if record.job.sampling.method == "surrogate" else "confidence"
+    if is_only_a_bound(record):
+        bound = f"{percent(confidence)} {kind} bound"
+        return f"The {event} is at most {probability(interval.upper)} ({bound})."
     return (
         f"The {event} is {probability(interval.estimate, interval.half_width)} "
         f"({percent(confidence)} {kind} interval {ends(interval)})."

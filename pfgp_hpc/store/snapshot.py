@@ -13,7 +13,7 @@ from pfgp_hpc.store.journal import to_json
 from pfgp_hpc.store.record import COLUMNS, Record
 
 FORMAT = "pfgp-hpc campaign"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 SIGNATURE = b"\x89HDF\r\n\x1a\n"
 
 # Few rows have these, so they are stored apart.

@@ -29,7 +29,17 @@ if TYPE_CHECKING:
     from pfgp_hpc.job import Job
     from pfgp_hpc.workers.outcome import Outcome
 
-_PACKAGES = ("pfgp-hpc", "numpy", "scipy", "torch", "gpytorch", "h5py", "mpi4py", "umbridge")
+_PACKAGES = (
+    "pfgp-hpc",
+    "numpy",
+    "scipy",
+    "torch",
+    "gpytorch",
+    "qmcpy",
+    "h5py",
+    "mpi4py",
+    "umbridge",
+)
 _RESULT_COLUMNS = ("worker", "started", "finished", "attempts", "reason", "log")
 _DIFFERENCES_SHOWN = 4
 

@@ -15,7 +15,7 @@ from scipy.special import log_ndtr
 from pfgp_hpc import tuning
 from pfgp_hpc.core import Array, Mask
 from pfgp_hpc.numerics.coordinates import Coordinates
-from pfgp_hpc.surrogates.gp.likelihood import Hyperparameters
+from pfgp_hpc.surrogates.gp.hyperparameters import Hyperparameters
 from pfgp_hpc.surrogates.gp.posterior import Posterior
 from pfgp_hpc.surrogates.gp.prior import Prior
 from pfgp_hpc.surrogates.gp.regression import GaussianProcess
@@ -41,7 +41,7 @@ def classify(
     sites = max((_propagate(prior, x, signs) for prior in priors), key=lambda s: s.log_evidence)
     return GaussianProcess(
         coordinates=coordinates,
-        hyperparameters=Hyperparameters(prior=sites.prior, warp=OutputTransform()),
+        hyperparameters=Hyperparameters(prior=sites.prior, transform=OutputTransform()),
         posterior=Posterior.of(sites.prior, x, sites.means, sites.variances, device),
         noise=tuning.LABEL_NOISE,
     )

@@ -1,6 +1,7 @@
 """All that integration, acquisition, intervals and analysis know of a surrogate."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Hashable
 from typing import Any, ClassVar, NamedTuple, Protocol
 
 from pfgp_hpc.core import Array, Options
@@ -57,11 +58,16 @@ class Surrogate(Protocol):
         mean, std = self.predict(points)
         return mean / std
 
+    @property
+    def lineage(self) -> Hashable:
+        """Equal for surrogates that differ only in their runs, and so may share a sweep's cache."""
+        return None
+
     def sweep(self, nodes: Array, certain: float, cache: Any) -> tuple[Array, Any]:
         """`scores` at many nodes (N, d), and a cache for the next sweep of the same nodes.
 
-        A score beyond +-`certain` may be given as infinite. The cache is None at first, and may be
-        that of any surrogate. It must change no digit, as a resumed campaign has none.
+        A score beyond +-`certain` may be given as infinite. The cache is None at first, and then
+        comes from the same `lineage`. It must change no digit, as a resumed campaign has none.
         """
         return self.scores(nodes), None
 

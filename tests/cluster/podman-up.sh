@@ -45,7 +45,7 @@ if ! podman image exists "$tag"; then
     cert=${PIP_CERT:-$(pip_setting cert)}
     index=${PIP_INDEX_URL:-$(pip_setting index-url)}
 
-    TMPDIR=$dir/tmp mmdebstrap --quiet --variant=apt --include=python3-venv,ca-certificates \
+    TMPDIR=$dir/tmp mmdebstrap --quiet --variant=apt --include=python3-venv,python3-dev,ca-certificates \
         --customize-hook='chroot "$1" python3 -m venv /opt/venv' \
         --customize-hook="upload ${cert:-/etc/ssl/certs/ca-certificates.crt} /etc/pip-ca.crt" \
         "$suite" "$dir/base.tar" "deb $mirror $suite main"

@@ -72,7 +72,7 @@ def test_memory_journal_and_snapshot_agree(tmp_path, monkeypatch):
 def test_plain_h5py_reads_the_documented_layout(path):
     page = (Path(__file__).parents[2] / "docs/file-format.md").read_text(encoding="utf-8")
     with h5py.File(path) as plain:
-        assert plain.attrs["format_version"] == 1
+        assert plain.attrs["format_version"] == 2
         assert np.__version__ in plain.attrs["versions"]
         assert plain["job"].asstr()[()] == JOB
         assert plain["input_names"].asstr()[()].tolist() == ["load", "Höhe"]
@@ -214,7 +214,7 @@ def test_a_private_file_stays_private(path):
 
 def newer(path):
     with h5py.File(path, "r+") as plain:
-        plain.attrs["format_version"] = 2
+        plain.attrs["format_version"] = 3
 
 
 def foreign(path):

@@ -6,13 +6,15 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from mathematics.driving import Normals, Uniforms
 from numpy.testing import assert_allclose
-from scipy.optimize import approx_fprime
+from scipy.linalg import LinAlgError
 from scipy.special import ndtr
 from scipy.stats import multivariate_normal
 
 from pfgp_hpc.core import Options
 from pfgp_hpc.numerics.coordinates import Coordinates
-from pfgp_hpc.surrogates.gp.likelihood import Fit, Likelihood, Sample, stationary_kernel
+from pfgp_hpc.surrogates.gp import posterior
+from pfgp_hpc.surrogates.gp.hyperparameters import Fit, Parameters
+from pfgp_hpc.surrogates.gp.likelihood import Likelihood, TrainingSet
 from pfgp_hpc.surrogates.gp.trainer import GaussianProcessTrainer
 from pfgp_hpc.surrogates.gp.transform import OutputTransform
 
@@ -27,33 +29,37 @@ def fit(function, points=POINTS, inputs=Normals, **settings):
 
 @settings(max_examples=50, deadline=None, derandomize=True)
 @given(bend=st.floats(-12, 12), low=st.floats(-1e3, -1e-3), high=st.floats(1e-3, 1e3))
-def test_a_warp_keeps_order_and_sign_and_can_be_undone(bend, low, high):
-    warp, margins = OutputTransform(low, high, bend, 0.3), np.linspace(2 * low, 2 * high, 101)
-    assert (np.diff(warp(margins)) > 0).all()
-    assert warp(np.zeros(1)) == 0
-    assert_allclose(warp.invert(warp(margins)), margins, atol=1e-6 * (high - low))
+def test_a_transform_keeps_order_and_sign_and_can_be_undone(bend, low, high):
+    transform, g = OutputTransform(low, high, bend, 0.3), np.linspace(2 * low, 2 * high, 101)
+    assert (np.diff(transform(g)) > 0).all()
+    assert transform(np.zeros(1)) == 0
+    assert_allclose(transform.invert(transform(g)), g, atol=1e-6 * (high - low))
 
 
-@pytest.mark.parametrize("kernel", ["matern32", "matern52", "squared-exponential"])
+@pytest.mark.parametrize("kernel", ["matern12", "matern32", "matern52", "squared-exponential"])
 def test_the_loss_is_the_density_of_the_data_and_its_gradient_is_right(kernel):
-    x, margins = POINTS[:25], np.exp(POINTS[:25, 0]) - 2 + np.sin(POINTS[:25, 1])
-    sample = Sample(x=x, skews=np.array([x**2, x**3]) / 5, margins=margins, noise=np.zeros(25))
-    likelihood, module = Likelihood(sample, "cpu"), stationary_kernel(kernel)
+    x, g = POINTS[:25], np.exp(POINTS[:25, 0]) - 2 + np.sin(POINTS[:25, 1])
+    sample = TrainingSet(x=x, skews=np.array([x**2, x**3]) / 5, g=g)
+    likelihood = Likelihood(sample, "cpu")
 
     def log_density(vector):
-        chosen = likelihood.hyperparameters(kernel, list(vector))
+        chosen = likelihood.hyperparameters(kernel, Parameters.of(list(vector)))
         at = x + np.tensordot(chosen.blend, sample.skews, 1)
         covariance = chosen.prior.covariance(at, at) + chosen.nugget * np.eye(25)
         normal = multivariate_normal(np.full(25, chosen.prior.mean), covariance)
-        inward = margins.clip(np.sort(margins)[:2].mean(), np.sort(margins)[-2:].mean())
-        return normal.logpdf(chosen.warp(margins)) + np.log(chosen.warp.slope(inward)).sum()
+        inward = g.clip(np.sort(g)[:2].mean(), np.sort(g)[-2:].mean())
+        return normal.logpdf(chosen.transform(g)) + np.log(chosen.transform.slope(inward)).sum()
 
     # The nugget and the first blend have flat priors; the bend's is symmetric.
     first = np.array([0.2, -1, -3, -7, 1.5, 0.3, 0.2, 0.1, 0.4])
     second = np.array([0.2, -1, -3, -4, -1.5, 0.9, 0.2, 0.1, 0.4])
-    (loss, gradient), (other, _) = (likelihood.loss(module, each) for each in (first, second))
+    (loss, gradient), (other, _) = (likelihood.loss(kernel, each) for each in (first, second))
     assert loss - other == pytest.approx(log_density(second) - log_density(first), rel=1e-5)
-    numerical = approx_fprime(first, lambda vector: likelihood.loss(module, vector)[0], 1e-6)
+    losses = [
+        [likelihood.loss(kernel, first + side * step)[0] for step in 1e-3 * np.eye(9)]
+        for side in (1, -1)
+    ]
+    numerical = np.subtract(*losses) / 2e-3
     assert_allclose(gradient, numerical, atol=2e-3, rtol=1e-3)
 
 
@@ -114,7 +120,7 @@ def test_a_constant_output_is_predicted(value):
 def test_the_noise_level_is_found(noise, level):
     rng = np.random.default_rng(2)
     surrogate, _ = fit(lambda z: wave(z) + rng.normal(0, level, len(z)), FRESH[:150], noise=noise)
-    found = math.sqrt(surrogate.noise) / surrogate.hyperparameters.warp.slope(np.zeros(1))[0]
+    found = math.sqrt(surrogate.noise) / surrogate.hyperparameters.transform.slope(np.zeros(1))[0]
     assert found == pytest.approx(level, rel=0.25)
 
 
@@ -125,6 +131,31 @@ def test_a_failed_fit_keeps_the_last_good_one(monkeypatch):
     surrogate, state = trainer.train(POINTS, wave(POINTS), good, fresh=20, hurry=False)
     assert state.hyperparameters == good.hyperparameters
     assert len(surrogate.posterior) == 60
+    assert "could not be fitted" in surrogate.warnings[0]
+
+
+def test_a_first_fit_that_fails_is_told_and_tried_again(monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.setattr(Likelihood, "maximise", lambda _, *start: Fit(*start, math.inf))
+        surrogate, state = fit(wave, POINTS[:40], refit="never")
+    assert "could not be fitted" in surrogate.warnings[0]
+    trainer = GaussianProcessTrainer(Coordinates(Normals(2)), Options(refit="never"), 0)
+    surrogate, state = trainer.train(POINTS, wave(POINTS), state, fresh=20, hurry=False)
+    assert (surrogate.warnings, state.ends) == ((), (60,))
+
+
+def test_noise_that_is_added_to_make_the_covariance_factorise_is_told(monkeypatch):
+    refusals, cholesky = [LinAlgError(), LinAlgError()], posterior.cholesky
+
+    def reluctant(*arguments, **keywords):
+        if refusals:
+            raise refusals.pop()
+        return cholesky(*arguments, **keywords)
+
+    monkeypatch.setattr(posterior, "cholesky", reluctant)
+    surrogate, _ = fit(wave)
+    assert surrogate.posterior.added_noise > 99 * surrogate.noise
+    assert "more noise" in surrogate.warnings[0]
 
 
 @pytest.mark.parametrize(

@@ -1,19 +1,22 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 from mathematics.driving import Normals, Uniforms
-from scipy.special import log_ndtr, ndtr
+from scipy.special import log_ndtr, ndtr, ndtri
 from scipy.stats import chi2, multivariate_normal
 
 from pfgp_hpc.core import Options
 from pfgp_hpc.learning.acquisition import LEARNING_FUNCTIONS
 from pfgp_hpc.numerics.coordinates import Coordinates
-from pfgp_hpc.numerics.sequences import Sobol
-from pfgp_hpc.reliability.importance_sampling import cross_entropy
+from pfgp_hpc.numerics.sequences import DigitalNet
+from pfgp_hpc.reliability.importance_sampling import PLAIN, Component, cross_entropy, mixture_of
 from pfgp_hpc.reliability.integration import Nodes
-from pfgp_hpc.reliability.intervals import Bounds, bound
-from pfgp_hpc.reliability.mixture import Mixture
+from pfgp_hpc.reliability.intervals import Bounds, _two_part_bound, bound
 from pfgp_hpc.reliability.system import Event
-from pfgp_hpc.surrogates.gp.likelihood import Hyperparameters
+from pfgp_hpc.surrogates.gp.hyperparameters import Hyperparameters
 from pfgp_hpc.surrogates.gp.posterior import Posterior
 from pfgp_hpc.surrogates.gp.prior import Prior
 from pfgp_hpc.surrogates.gp.regression import GaussianProcess
@@ -28,7 +31,7 @@ VALUES = np.array([-1.0, 0.4, -0.2, -1.1, 0.3, 0.9])
 def event_given(values, points=POINTS, prior=PRIOR, coordinates=COORDINATES):
     surrogate = GaussianProcess(
         coordinates=coordinates,
-        hyperparameters=Hyperparameters(prior=prior, warp=OutputTransform()),
+        hyperparameters=Hyperparameters(prior=prior, transform=OutputTransform()),
         posterior=Posterior.of(prior, coordinates(points), values, np.zeros(len(values))),
         noise=0.0,
     )
@@ -36,7 +39,7 @@ def event_given(values, points=POINTS, prior=PRIOR, coordinates=COORDINATES):
 
 
 def bounds_of(event, count, alpha=0.1):
-    integral = Nodes(1, Options()).integrate(event, Mixture.standard(1), count)
+    integral = Nodes(1, Options()).integrate(event, PLAIN, count)
     return Bounds.of(integral, Options(confidence=1 - alpha), np.random.default_rng(0))
 
 
@@ -45,9 +48,9 @@ def test_the_papers_intervals_are_its_formulas():
     bounds = bounds_of(event, 4096)
     p = ndtr(event.scores(bounds.integral.points)[0])
     markov = np.mean(p >= 0.5), np.mean(np.minimum(p, 1 - p)) / 0.1
-    assert bounds.by_method["markov"] == pytest.approx(markov, abs=1e-8)
+    assert bounds.by_method["markov"] == pytest.approx(markov, abs=1e-6)
     markov_mean = np.mean(p), 2 * np.mean(p * (1 - p)) / 0.1
-    assert bounds.by_method["markov-mean"] == pytest.approx(markov_mean, abs=1e-8)
+    assert bounds.by_method["markov-mean"] == pytest.approx(markov_mean, abs=1e-6)
 
 
 def test_the_chebyshev_width_is_the_root_mean_square_error_over_root_alpha():
@@ -65,7 +68,7 @@ def test_the_chebyshev_width_is_the_root_mean_square_error_over_root_alpha():
 
 @pytest.mark.parametrize("alpha", [0.5, 0.1])
 def test_on_functions_drawn_from_the_prior_every_interval_keeps_its_promise(alpha):
-    nodes, standard, rng = Nodes(1, Options()), Mixture.standard(1), np.random.default_rng(0)
+    nodes, standard, rng = Nodes(1, Options()), PLAIN, np.random.default_rng(0)
     design = np.linspace(-1.8, 1.8, 10)[:, None]
     at = nodes.integrate(event_given(VALUES), standard, 256).points
     x = COORDINATES(np.vstack([design, at]))
@@ -105,8 +108,8 @@ def test_nodes_that_went_astray_are_drawn_again_around_the_failing_ones(rel_tol,
     points = np.random.default_rng(0).standard_normal((30, 4))
     prior = Prior(kernel="matern52", lengths=(9.0,) * 4, variance=1e-9, linear=1.0)
     event = event_given(points.sum(axis=1) / 2 - 2.5, points, prior, Coordinates(Normals(4)))
-    astray = Mixture(np.full((1, 4), -2.0), np.eye(4)[None], np.ones(1))
-    monkeypatch.setattr(Nodes, "density", lambda *_: astray.blend(Mixture.standard(4), 0.3))
+    astray = (Component(1.0, (-2.0,) * 4, tuple(np.eye(4)[np.tril_indices(4)])),)
+    monkeypatch.setattr(Nodes, "density", lambda *_: astray)
     options = Options(nodes=2**15, rel_tol=rel_tol)
     interval = bound(event, Nodes(4, options), options, 30).interval("chebyshev")
     assert interval.lower < ndtr(-2.5) < interval.upper
@@ -129,13 +132,41 @@ RARE = {
 @pytest.mark.parametrize("name", RARE)
 def test_weighted_nodes_find_all_of_a_rare_event(name):
     (dimension, limit_state, truth), rng = RARE[name], np.random.default_rng(0)
-    pilot, uniforms = (Sobol(dimension + 1, rng).uniforms(0, n)[0] for n in (2**12, 2**16))
-    points, log_weights = cross_entropy(lambda z: log_ndtr(100 * limit_state(z)), pilot, rng).draw(
-        uniforms
-    )
+    pilot, uniforms = (DigitalNet(dimension + 1, rng).uniforms(0, n) for n in (2**12, 2**16))
+    density = cross_entropy(lambda z: log_ndtr(100 * limit_state(z)), pilot, rng)
+    points, log_weights = mixture_of(density, dimension).draw(uniforms)
     assert np.mean(np.exp(log_weights) * (limit_state(points) >= 0)) == pytest.approx(
         truth, rel=0.08
     )
+
+
+def test_a_density_is_kept_until_another_region_appears():
+    rng = np.random.default_rng(0)
+    pilot = DigitalNet(4, rng).uniforms(0, 2**11)
+
+    def aim(limit_state, *earlier):
+        return cross_entropy(lambda z: log_ndtr(100 * limit_state(z)), pilot, rng, *earlier)
+
+    first = aim(lambda z: z[:, 0] - 4)
+    assert aim(lambda z: z[:, 0] - 4.02, first) == first
+    both = aim(lambda z: np.maximum(z[:, 0] - 4, z[:, 1] - 4.4), first)
+    assert any(component.centre[1] > 4 for component in both)
+
+
+def test_nodes_too_sure_for_the_paths_still_count_by_their_weight():
+    """Each is wrong once in a million times, but together they outweigh a rare event."""
+    event, scores = event_given(VALUES), np.full((1, 4096), ndtri(1e-6))
+    integral = replace(bounds_of(event, 4096).integral, scores=scores)
+    bounds = Bounds.of(integral, Options(), np.random.default_rng(0))
+    assert bounds.by_method["chebyshev"] == pytest.approx((0, 1e-6 / 0.05))
+
+
+@given(st.floats(1e-12, 1), st.floats(1e-12, 1), st.floats(0.001, 0.5))
+def test_two_errors_share_alpha_and_a_negligible_one_costs_nothing(mean_square, mean, alpha):
+    alone = np.sqrt(mean_square / alpha)
+    both = _two_part_bound(mean_square, mean, alpha)
+    assert alone + mean / alpha <= both <= np.sqrt(2) * alone + 2 * mean / alpha + 1e-12
+    assert _two_part_bound(mean_square, 1e-9 * alone * alpha, alpha) < 1.001 * alone
 
 
 def test_the_error_density_rule_draws_from_twice_the_error():

@@ -1,4 +1,5 @@
-from dataclasses import replace
+import json
+from dataclasses import asdict, replace
 
 import numpy as np
 import pytest
@@ -11,6 +12,11 @@ from pfgp_hpc.learning import convergence, diagnostics
 from pfgp_hpc.learning.acquisition import LEARNING_FUNCTIONS
 from pfgp_hpc.learning.learners import make_learner
 from pfgp_hpc.learning.state import Checkpoint
+from pfgp_hpc.reliability.importance_sampling import PLAIN
+from pfgp_hpc.surrogates.gp.hyperparameters import Fit
+from pfgp_hpc.surrogates.gp.likelihood import Likelihood
+from pfgp_hpc.surrogates.gp.posterior import Posterior
+from pfgp_hpc.surrogates.gp.sweep import Sweep
 
 
 def curved(z):
@@ -83,6 +89,50 @@ def test_no_failure_seen_is_an_upper_bound_and_meets_no_relative_tolerance(limit
     assert course.last.interval.upper >= 1 - 0.05 ** (1 / 40) - 1e-12
     assert course.warns("No failure seen")
     assert drive(limit_state, 2, abs_tol=0.1).last.stop == "tolerance"
+
+
+def test_imported_runs_do_not_lower_the_bound_when_no_failure_is_seen():
+    points = np.random.default_rng(0).standard_normal((100, 2)) / 10
+    evidence = evidence_of(points, np.full(100, -1.0), ["import"] * 90 + ["initial"] * 10)
+    assessment = first_step(evidence, 0, abs_tol=0.05).assessment
+    assert assessment.interval.upper >= 1 - 0.05 ** (1 / 10) - 1e-12
+    assert assessment.stop is None and "no confidence bound" in assessment.warnings[0]
+
+
+def test_a_threshold_far_beyond_every_output_gives_a_bound():
+    course = drive(lambda z: np.exp(z[:, 0] / 10 - z[:, 1] / 20) - 1e8, 2, budget=24)
+    assert course.last.interval.lower == 0 and course.warns("No failure seen")
+
+
+def test_a_surrogates_own_warnings_reach_the_assessment(monkeypatch):
+    monkeypatch.setattr(Likelihood, "maximise", lambda _, *start: Fit(*start, np.inf))
+    warnings = drive(branches, 2, budget=16).last.warnings
+    assert sum("could not be fitted" in warning for warning in warnings) == 1
+
+
+def test_a_late_result_only_extends_the_surrogate_and_the_sweep_of_weighted_nodes(monkeypatch):
+    points = 1.5 * np.random.default_rng(0).standard_normal((44, 2))
+    everything = evidence_of(points, curved(points))
+    options = Options(refit="never", nodes=2**13)
+    learner, begun = make_learner(Normals(2), options), []
+
+    def step(learner, state, *pending):
+        return learner.step(replace(everything, pending=np.isin(range(44), pending)), state, 4)
+
+    state = step(learner, learner.read_state({}), 3, 7, 42, 43).state
+    for kind, name in ((Sweep, "__init__"), (Posterior, "empty")):
+        original = getattr(kind, name)
+        monkeypatch.setattr(kind, name, lambda *given, f=original: begun.append(f) or f(*given))
+    state = step(learner, state, 3, 42).state
+    last = step(learner, state)
+    assert begun == [] and last.state.densities[0] != PLAIN
+    assert last.state.order[-4:] == ((7, 8), (43, 44), (3, 4), (42, 43))
+
+    resumed = make_learner(Normals(2), options)
+    again = step(resumed, resumed.read_state(json.loads(json.dumps(asdict(state)))))
+    assert len(begun) == 2
+    assert (again.assessment, again.state) == (last.assessment, last.state)
+    assert np.array_equal(again.points, last.points)
 
 
 def test_certain_failure_still_has_an_interval():

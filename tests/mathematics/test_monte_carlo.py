@@ -2,9 +2,17 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from mathematics.driving import drive, evidence_of, first_step
+from mathematics.driving import Normals, drive, evidence_of, first_step
+from scipy.signal import fftconvolve
 from scipy.special import ndtr
-from scipy.stats import binomtest
+from scipy.stats import binom, binomtest
+
+from pfgp_hpc import tuning
+from pfgp_hpc.core import Options
+from pfgp_hpc.learning import stopping
+from pfgp_hpc.learning.monte_carlo import MonteCarloLearner, binomial_interval
+
+ALPHA = 0.05 * tuning.BINOMIAL_ALPHA_SHARE
 
 
 def plane(z):
@@ -13,8 +21,47 @@ def plane(z):
 
 def test_monte_carlo_gives_clopper_and_pearsons_interval():
     course = drive(plane, 3, method="monte-carlo", budget=500)
-    expected = binomtest(int((course.evidence.limit_states >= 0).sum()), 500).proportion_ci(0.95)
+    expected = binomtest(int((course.evidence.limit_states >= 0).sum()), 500).proportion_ci(
+        1 - ALPHA
+    )
     assert (course.last.interval.lower, course.last.interval.upper) == pytest.approx(expected)
+
+
+def worst_miss(options):
+    """Exactly: the chance that the interval at the stop misses, at the worst of many truths."""
+    learner, truths = MonteCarloLearner(Normals(1), options), np.linspace(0.3, 0.98, 200)[:, None]
+    going, runs, missed = np.ones((len(truths), 1)), 0, 0.0  # by the number of failures so far
+    while going.sum() > 1e-5:
+        more = learner._next_size(runs) - runs
+        going = fftconvolve(going, binom.pmf(np.arange(more + 1), more, truths), axes=1)
+        runs += more
+        for hits in np.flatnonzero(going.max(axis=0) > 1e-12):
+            interval = binomial_interval(np.arange(runs) < hits, options)
+            if stopping.reason([interval], options):
+                is_outside = (truths < interval.lower) | (truths > interval.upper)
+                missed += going[:, hits] * is_outside[:, 0]
+                going[:, hits] = 0
+    return missed.max()
+
+
+@pytest.mark.parametrize("confidence", [0.8, 0.95, 0.999])
+@pytest.mark.parametrize("tolerance", [{"rel_tol": 0.1}, {"rel_tol": None, "abs_tol": 0.03}])
+def test_monte_carlo_keeps_its_confidence_although_it_stops_on_the_interval(confidence, tolerance):
+    assert (
+        worst_miss(Options(method="monte-carlo", confidence=confidence, **tolerance))
+        <= 1 - confidence
+    )
+
+
+def test_it_would_not_without_the_allowance(monkeypatch):
+    monkeypatch.setattr(tuning, "BINOMIAL_ALPHA_SHARE", 1.0)
+    assert worst_miss(Options(method="monte-carlo")) > 0.055
+
+
+def test_qmc_counts_on_qmcpys_net_with_every_replicate_balanced():
+    shares = ndtr(drive(plane, 3, method="qmc", rel_tol=0, budget=256).evidence.points)
+    strata = np.sort((16 * shares).astype(int).reshape(16, 16, 3), axis=0)
+    assert (strata == np.arange(16)[:, None, None]).all()
 
 
 def test_both_hold_the_truth_and_qmc_needs_fewer_runs():
@@ -32,7 +79,7 @@ def test_both_hold_the_truth_and_qmc_needs_fewer_runs():
 def test_no_failure_seen_is_an_upper_bound(method):
     course = drive(lambda z: z[:, 0] - 9, 1, method=method, budget=256)
     assert course.last.stop is None and course.warns("No failure seen")
-    assert course.last.interval.upper == pytest.approx(1 - 0.025 ** (1 / 256))
+    assert course.last.interval.upper == pytest.approx(1 - (ALPHA / 2) ** (1 / 256))
 
 
 @pytest.mark.parametrize("method", ["monte-carlo", "qmc"])

@@ -8,9 +8,9 @@ from linear_operator import to_linear_operator
 from numpy.testing import assert_allclose
 
 from pfgp_hpc.numerics.parallel import serial_libraries
-from pfgp_hpc.surrogates.gp.likelihood import stationary_kernel
+from pfgp_hpc.surrogates.gp.kernels import KERNELS
 from pfgp_hpc.surrogates.gp.posterior import Posterior
-from pfgp_hpc.surrogates.gp.prior import SMOOTHNESS, Prior
+from pfgp_hpc.surrogates.gp.prior import Prior
 from pfgp_hpc.surrogates.gp.sweep import Sweep
 from pfgp_hpc.tuning import JITTER
 
@@ -28,12 +28,19 @@ def data(count, seed=0):
     return x, np.sin(2 * x[:, 0]) + x[:, 1] * x[:, 2] / 2, np.full(count, 1e-4)
 
 
+def gpytorchs(name):
+    nu = {"matern12": 0.5, "matern32": 1.5, "matern52": 2.5}.get(name)
+    kernel = (gpytorch.kernels.MaternKernel(nu) if nu else gpytorch.kernels.RBFKernel()).double()
+    kernel.lengthscale = torch.ones((), dtype=torch.float64)
+    return kernel
+
+
 class Reference(gpytorch.models.ExactGP):
     def __init__(self, prior, x, y, noise):
         noise = torch.tensor(noise + JITTER * prior.diagonal(x))
         likelihood = gpytorch.likelihoods.FixedNoiseGaussianLikelihood(noise)
         super().__init__(torch.tensor(x), torch.tensor(y), likelihood)
-        self.prior, self.kernel = prior, stationary_kernel(prior.kernel)
+        self.prior, self.kernel = prior, gpytorchs(prior.kernel)
 
     def forward(self, x):
         prior, t = self.prior, x @ x.T / x.shape[1]
@@ -45,7 +52,7 @@ class Reference(gpytorch.models.ExactGP):
         )
 
 
-@pytest.mark.parametrize("kernel", SMOOTHNESS)
+@pytest.mark.parametrize("kernel", KERNELS)
 def test_predictions_equal_gpytorchs(kernel):
     prior, at = prior_with(kernel), data(200, seed=1)[0]
     posterior = Posterior.of(prior, *data(600))  # More than one block of rows.
@@ -74,6 +81,11 @@ def test_block_updates_equal_a_full_recomputation(sizes):
     assert_allclose(updated.predict(at), (mean, variance), atol=1e-8)
 
 
+def test_the_mean_alone_is_that_of_a_whole_prediction():
+    posterior, at = Posterior.of(prior_with(), *data(90)), data(700, seed=1)[0]
+    assert np.array_equal(posterior.mean(at), posterior.predict(at)[0])
+
+
 def test_the_torch_path_for_other_devices_gives_the_same():
     at = data(700, seed=1)[0]
     through_numpy = Posterior.of(prior_with(), *data(90)).predict(at)
@@ -89,17 +101,21 @@ def test_the_number_of_threads_changes_no_digit(monkeypatch):
 
 
 @quick
-@given(st.sampled_from([5, 37, 300]), st.lists(st.integers(1, 70), min_size=1, max_size=4))
-def test_a_sweep_begun_afresh_has_every_digit_of_one_that_was_updated(first, sizes):
+@given(
+    st.sampled_from(list(KERNELS)),
+    st.sampled_from([5, 37, 300]),
+    st.lists(st.integers(1, 70), min_size=1, max_size=4),
+)
+def test_a_sweep_begun_afresh_has_every_digit_of_one_that_was_updated(kernel, first, sizes):
     (x, y, noise), at = data(first + sum(sizes)), data(1001, seed=1)[0]
     with serial_libraries():
-        posterior = Posterior.of(prior_with(), x[:first], y[:first], noise[:first])
+        posterior = Posterior.of(prior_with(kernel), x[:first], y[:first], noise[:first])
         held = Sweep(posterior, at, CERTAIN)
         for size in sizes:
             held.scores(posterior)
             new = slice(len(posterior), len(posterior) + size)
             posterior = posterior.extend(x[new], y[new], noise[new])
-        afresh = Posterior.empty(prior_with()).extend(x, y, noise, posterior.ends)
+        afresh = Posterior.empty(prior_with(kernel)).extend(x, y, noise, posterior.ends)
         assert np.array_equal(held.scores(posterior), Sweep(afresh, at, CERTAIN).scores(afresh))
 
 

@@ -97,8 +97,9 @@ def test_the_band_follows_the_surrogates_doubt_within_the_simulated_range(findin
 
     points = np.append(np.linspace(0.7, 1.3, 13), [-3.5, -2.2, 2.0, 3.0])[:, None]
     findings = findings_of(model, points, above=1, settings={"surrogate": {"kernel": "matern52"}})
-    g = findings.evidence.limit_states
-    looked, skipped = threshold_curve(findings.sample, 0, [0.0, -1.5], g, findings.options)
+    looked, skipped = threshold_curve(
+        findings.sample, 0, [0.0, -1.5], findings.evidence, findings.options
+    )
     assert skipped.half_width / skipped.estimate > 10 * looked.half_width / looked.estimate
 
 

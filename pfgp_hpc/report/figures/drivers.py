@@ -184,7 +184,7 @@ def predictions(findings: Findings) -> Iterator[Chart]:
         "predictions",
         figure,
         "Each simulation against its prediction from all the others (leave-one-out, with the "
-        f"kernel as fitted to all). {held:,} of {count:,} outcomes ({held / count:.1%}) lie in "
-        f"their {percent(confidence)} range; far fewer than {percent(confidence)} would mean that "
-        f"the surrogate is too sure. {sides}",
+        f"kernel as fitted to all, and no inflation). {held:,} of {count:,} outcomes "
+        f"({held / count:.1%}) lie in their {percent(confidence)} range; far fewer than "
+        f"{percent(confidence)} would mean that the surrogate is too sure. {sides}",
     )

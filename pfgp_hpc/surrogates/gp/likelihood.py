@@ -1,114 +1,88 @@
-"""Choose the kernel, length scales, trend, warp and noise by marginal likelihood, with GPyTorch."""
+"""Maximise the marginal likelihood over the length scales, trend, output transform and noise."""
 
 import math
 from dataclasses import dataclass, replace
+from typing import Any
 
-import gpytorch
 import numpy as np
 import torch
 from scipy.optimize import minimize
+from torch import Tensor
 
 from pfgp_hpc import tuning
 from pfgp_hpc.core import Array
-from pfgp_hpc.numerics.coordinates import UNBLENDED, Blend
-from pfgp_hpc.surrogates.gp.prior import SMOOTHNESS, Prior
+from pfgp_hpc.surrogates.gp.hyperparameters import Fit, Hyperparameters, Parameters
+from pfgp_hpc.surrogates.gp.prior import Prior
 from pfgp_hpc.surrogates.gp.transform import OutputTransform
 
+# The loss where it cannot be computed. L-BFGS backs away from this, but not from infinity.
 _REJECTED = 1e12
 _FIXED_AT_ZERO = tuning.Range(0.0, 0.0, 0.0)
 
 
 @dataclass(frozen=True, kw_only=True)
-class Sample:
-    """The data for a fit."""
-
+class TrainingSet:
     x: Array  # (n, d): unblended coordinates
     skews: Array  # (2, n, d): what each part of the blend adds to them, at its fullest
-    margins: Array  # (n,)
-    noise: Array  # (n,): known noise variances, in the margins' units squared
+    g: Array  # (n,): the limit states
+    noise: float = 0.0  # a known variance, in their units squared
     learn_noise: bool = False
-
-    @property
-    def can_warp(self) -> bool:
-        # The event is about the mean response, and a warp does not commute with a mean.
-        return not (self.learn_noise or self.noise.any())
-
-
-@dataclass(frozen=True, kw_only=True)
-class Hyperparameters:
-    prior: Prior
-    warp: OutputTransform
-    blend: Blend = UNBLENDED
-    nugget: float = 0.0  # learned noise variance, after the warp
-
-
-@dataclass(frozen=True)
-class Fit:
-    kernel: str
-    parameters: list[float]
-    loss: float  # minus the log posterior density of the parameters
 
 
 class Likelihood:
-    """The marginal likelihood of a sample, with the warp's Jacobian, as a function of a vector.
+    """The marginal likelihood of a training set, with the transform's Jacobian and weak priors."""
 
-    The vector holds the logarithms of the kernel's, linear, quadratic and noise variances, then
-    the warp's bend, the two parts of the blend, and the logarithm of each length scale. Outputs
-    are standardised first, so that the same ranges suit every problem.
-    """
-
-    def __init__(self, sample: Sample, device: str) -> None:
-        self._sample, self._device = sample, device
-        self._low, self._high = min(sample.margins.min(), 0.0), max(sample.margins.max(), 0.0)
-        if self._low == self._high:
-            self._high = 1.0
-        width = self._high - self._low
-        self._x, self._skews = self._tensor(sample.x), self._tensor(sample.skews)
-        distinct = np.unique(sample.margins)
+    def __init__(self, data: TrainingSet, device: str) -> None:
+        self._data, self._device = data, device
+        low, high = float(min(data.g.min(), 0.0)), float(max(data.g.max(), 0.0))
+        self._transform = OutputTransform(low, high if high > low else 1.0, scale=1.0)
+        width = self._transform.high - low
+        self._x, self._skews = self._tensor(data.x), self._tensor(data.skews)
+        distinct = np.unique(data.g)
         # The Jacobian of the extreme values is taken half-way to their neighbours. Otherwise a
         # plateau, on which many runs tie, would earn any likelihood it liked from an endless bend.
-        inward = np.clip(sample.margins, distinct[:2].mean(), distinct[-2:].mean())
-        self._above = self._tensor((np.array([sample.margins, inward]) - self._low) / width)
-        self._below = self._tensor((self._high - np.array([sample.margins, inward])) / width)
-        self._noise = self._tensor(sample.noise / width / width)
-        self._constant = bool(np.ptp(sample.margins) <= 1e-13 * width)
-        can_warp = sample.can_warp and not self._constant
-        self._ranges = [
-            tuning.LOG_VARIANCE,
-            tuning.LOG_LINEAR_VARIANCE,
-            tuning.LOG_QUADRATIC_VARIANCE,
-            tuning.LOG_LEARNED_NOISE if sample.learn_noise else tuning.LOG_SLIGHT_NOISE,
-            tuning.BEND if can_warp else _FIXED_AT_ZERO,
-            tuning.UNBOUNDED_BLEND if sample.skews[0].any() else _FIXED_AT_ZERO,
-            tuning.BOUNDED_BLEND if sample.skews[1].any() else _FIXED_AT_ZERO,
-            *[tuning.log_length(sample.x.shape[1])] * sample.x.shape[1],
-        ]
-        self._centre = np.array([each.prior_mean for each in self._ranges])
-        self._precision = np.array([each.prior_std for each in self._ranges]) ** -2.0
+        inward = np.clip(data.g, distinct[:2].mean(), distinct[-2:].mean())
+        self._g = self._tensor(np.array([data.g, inward]))
+        self._noise = data.noise / width / width
+        self._is_constant = bool(np.ptp(data.g) <= 1e-13 * width)
+        # With noise the event is about the mean response, and a transform would move that.
+        can_bend = not (data.learn_noise or data.noise or self._is_constant)
+        dimension = data.x.shape[1]
+        self._ranges = Parameters(
+            log_variance=tuning.LOG_VARIANCE,
+            log_linear=tuning.LOG_LINEAR_VARIANCE,
+            log_quadratic=tuning.LOG_QUADRATIC_VARIANCE,
+            log_nugget=tuning.LOG_LEARNED_NOISE if data.learn_noise else tuning.LOG_SLIGHT_NOISE,
+            bend=tuning.BEND if can_bend else _FIXED_AT_ZERO,
+            unbounded_blend=tuning.UNBOUNDED_BLEND if data.skews[0].any() else _FIXED_AT_ZERO,
+            bounded_blend=tuning.BOUNDED_BLEND if data.skews[1].any() else _FIXED_AT_ZERO,
+            log_lengths=[tuning.log_length(dimension)] * dimension,
+        ).flat()
+        self._prior_mean = np.array([each.prior_mean for each in self._ranges])
+        self._prior_precision = np.array([each.prior_std for each in self._ranges]) ** -2.0
 
-    def start(self, rng: np.random.Generator | None = None) -> list[float]:
+    def start(self, rng: np.random.Generator | None = None) -> Parameters[float]:
         """The usual first guess or, with `rng`, another from which to find a different optimum."""
-        start = np.array([each.start for each in self._ranges])
-        if rng is not None:
-            start[4] = rng.uniform(*tuning.RESTART_BENDS)
-            start[7:] += rng.uniform(*tuning.RESTART_LENGTH_SHIFTS)
-        return start.tolist()
+        start = Parameters.of([each.start for each in self._ranges])
+        if rng is None:
+            return start
+        bend, shift = rng.uniform(*tuning.RESTART_BENDS), rng.uniform(*tuning.RESTART_LENGTH_SHIFTS)
+        return replace(start, bend=bend, log_lengths=[each + shift for each in start.log_lengths])
 
-    def maximise(self, kernel: str, start: list[float]) -> Fit:
+    def maximise(self, kernel: str, start: Parameters[float]) -> Fit:
         """The best fit found from `start`. Its loss is infinite if no evaluation succeeded."""
-        module = stationary_kernel(kernel).to(self._device)
         tried = [Fit(kernel, start, math.inf)]
 
         def objective(vector: Array) -> tuple[float, Array]:
-            loss, gradient = self.loss(module, vector)
+            loss, gradient = self.loss(kernel, vector)
             if loss < _REJECTED:
-                tried.append(Fit(kernel, vector.tolist(), loss))
+                tried.append(Fit(kernel, Parameters.of(vector.tolist()), loss))
             return loss, gradient
 
         # Its own result is not used: after a failed line search, point and loss do not match.
         minimize(
             objective,
-            np.array(start),
+            np.array(start.flat()),
             jac=True,
             method="L-BFGS-B",
             bounds=[(each.low, each.high) for each in self._ranges],
@@ -116,39 +90,30 @@ class Likelihood:
         )
         return min(tried, key=lambda fit: fit.loss)
 
-    def hyperparameters(self, kernel: str, vector: list[float]) -> Hyperparameters:
-        variance, linear, quadratic, nugget = np.exp(vector[:4]).tolist()
-        warp = OutputTransform(float(self._low), float(self._high), vector[4], scale=1.0)
-        values = warp(self._sample.margins)
-        scale = 1.0 if self._constant else float(values.std())
-        prior = Prior(
-            kernel=kernel,
-            lengths=tuple(np.exp(vector[7:]).tolist()),
-            mean=float(values.mean()) / scale,
-            variance=variance,
-            linear=linear,
-            quadratic=quadratic,
-        )
+    def hyperparameters(self, kernel: str, parameters: Parameters[float]) -> Hyperparameters:
+        transform = replace(self._transform, bend=parameters.bend)
+        values = transform(self._data.g)
+        scale = 1.0 if self._is_constant else float(values.std())
+        prior = _prior(kernel, parameters, lambda logarithm: np.exp(logarithm).tolist())
         return Hyperparameters(
-            prior=prior,
-            warp=replace(warp, scale=scale),
-            blend=(vector[5], vector[6]),
-            nugget=nugget,
+            prior=replace(prior, lengths=tuple(prior.lengths), mean=float(values.mean()) / scale),
+            transform=replace(transform, scale=scale),
+            blend=(parameters.unbounded_blend, parameters.bounded_blend),
+            nugget=math.exp(parameters.log_nugget),
         )
 
-    def loss(self, kernel: gpytorch.kernels.Kernel, vector: Array) -> tuple[float, Array]:
-        """Minus the log posterior density, up to a constant, and its gradient."""
-        parameters = self._tensor(vector).requires_grad_()
-        variance, linear, quadratic, nugget = parameters[:4].exp()
-        y, scale, log_jacobian = self._warped(parameters[4])
-        x = self._x + torch.tensordot(parameters[5:7], self._skews, dims=1)
-        scaled = x * (-parameters[7:]).exp()
-        t = x @ x.T / x.shape[1]
-        covariance = variance * kernel.forward(scaled, scaled) + t * (linear + quadratic * t)
-        diagonal = nugget + self._noise / scale**2
+    def loss(self, kernel: str, vector: Array) -> tuple[float, Array]:
+        """Minus the log posterior density of flat `Parameters`, and its gradient."""
+        variables = self._tensor(vector).requires_grad_()
+        parameters = Parameters.of(variables)
+        y, scale, log_jacobian = self._standardised(parameters.bend)
+        blend = torch.stack([parameters.unbounded_blend, parameters.bounded_blend])
+        x = self._x + torch.tensordot(blend, self._skews, dims=1)
+        covariance = _prior(kernel, parameters, torch.exp).tensor_covariance(x, x)
+        noise = parameters.log_nugget.exp() + self._noise / scale**2
         with torch.no_grad():
-            full = covariance + Prior.constant
-            full.diagonal().mul_(1 + tuning.JITTER).add_(diagonal)
+            full = covariance.clone()
+            full.diagonal().mul_(1 + tuning.JITTER).add_(noise)
             factor, trouble = torch.linalg.cholesky_ex(full)
             if trouble:
                 return _REJECTED, np.zeros_like(vector)
@@ -157,35 +122,32 @@ class Likelihood:
             loss = float(y @ weights / 2 + factor.diagonal().log().sum() - log_jacobian)
             # The gradient with respect to the covariance is known: autograd need not go
             # through the factorisation, which would cost several times as much.
-            slope = inverse.addr_(weights, weights, alpha=-1).mul_(0.5)
-        linearised = covariance.ravel() @ slope.ravel() + diagonal @ slope.diagonal() + weights @ y
-        (slopes,) = torch.autograd.grad(linearised - log_jacobian, parameters)
-        offset = vector - self._centre
-        gradient = slopes.cpu().numpy() + self._precision * offset
+            slope = inverse.addr_(weights, weights, alpha=-1).mul_(0.5).T
+        linearised = covariance.ravel() @ slope.ravel() + noise * slope.trace() + weights @ y
+        (slopes,) = torch.autograd.grad(linearised - log_jacobian, variables)
+        offset = vector - self._prior_mean
+        gradient = slopes.cpu().numpy() + self._prior_precision * offset
         if not (math.isfinite(loss) and np.isfinite(gradient).all()):
             return _REJECTED, np.zeros_like(vector)
-        return loss + float(self._precision @ offset**2) / 2, gradient
+        return loss + float(self._prior_precision @ offset**2) / 2, gradient
 
-    def _warped(self, bend: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor, torch.Tensor]:
-        """Differentiably: standardised values, their scale, and the log Jacobian."""
-        if self._constant:
-            return torch.zeros_like(self._noise), self._tensor(1.0), self._tensor(0.0)
-        if abs(bend.item()) < 1e-4:
-            bend = bend + (1e-4 - bend.item())
-        logarithm, inward = (self._below + bend.exp() * self._above).log()
-        values = logarithm / bend
-        scale = values.std(correction=0)
-        log_jacobian = len(values) * (bend.expm1() / (bend * scale)).log() - inward.sum()
-        return (values - values.mean()) / scale, scale, log_jacobian
+    def _standardised(self, bend: Any) -> tuple[Tensor, Tensor, Tensor]:
+        """The transformed limit states (n,), the scale that they had, and the log Jacobian."""
+        if self._is_constant:
+            return torch.zeros_like(self._g[0]), self._tensor(1.0), self._tensor(0.0)
+        (heights, _), (_, slopes) = replace(self._transform, bend=bend).curve(self._g)
+        scale = heights.std(correction=0)
+        return (heights - heights.mean()) / scale, scale, (slopes / scale).log().sum()
 
-    def _tensor(self, values: Array | float) -> torch.Tensor:
+    def _tensor(self, values: Array | float) -> Tensor:
         return torch.tensor(values, dtype=torch.float64, device=self._device)
 
 
-def stationary_kernel(name: str) -> gpytorch.kernels.Kernel:
-    """GPyTorch's kernel at unit length scale, in float64."""
-    nu = SMOOTHNESS[name]
-    kernel = gpytorch.kernels.RBFKernel() if nu == math.inf else gpytorch.kernels.MaternKernel(nu)
-    kernel = kernel.double().requires_grad_(False)
-    kernel.lengthscale = torch.ones((), dtype=torch.float64)
-    return kernel
+def _prior(kernel: str, parameters: Parameters[Any], exp: Any) -> Prior:
+    return Prior(
+        kernel=kernel,
+        lengths=exp(parameters.log_lengths),
+        variance=exp(parameters.log_variance),
+        linear=exp(parameters.log_linear),
+        quadratic=exp(parameters.log_quadratic),
+    )

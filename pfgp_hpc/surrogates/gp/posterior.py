@@ -1,19 +1,16 @@
 """The Gaussian process given data, with the block updates of the paper's Appendix B."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cached_property
 from itertools import pairwise
-from types import ModuleType
-from typing import Any
 
 import numpy as np
-import torch
 from scipy.linalg import LinAlgError, cholesky, lapack
 
 from pfgp_hpc import tuning
 from pfgp_hpc.core import Array
-from pfgp_hpc.numerics.parallel import parallel_map
+from pfgp_hpc.surrogates.gp.prediction import Predictor
 from pfgp_hpc.surrogates.gp.prior import Prior
 
 
@@ -29,9 +26,10 @@ class Posterior:
     x: Array  # (n, d)
     centred: Array  # (n,): y - prior.mean
     whitener: Array  # (n, n): W
-    trend: Array  # (n, p): W times the trend's features, which spares the tiles a polynomial
-    residuals: Array  # (n,): z. Each is a point's error given those before it, in deviations.
+    trend: Array  # (n, p): W times the trend's features
+    residuals: Array  # (n,): z. Each is a point's error given those before it, standardised.
     ends: tuple[int, ...]  # the number of data after each update
+    added_noise: float = 0.0  # the largest variance that was added to make K + noise factorise
     device: str = "cpu"
 
     @classmethod
@@ -73,7 +71,7 @@ class Posterior:
             for row in range(a, b, tuning.FACTOR_BLOCK_ROWS)
         ]
         whitener, features = np.zeros((len(x), len(x))), prior.features(x)
-        trend, residuals = [self.trend], [self.residuals]
+        trend, residuals, added_noise = [self.trend], [self.residuals], self.added_noise
         whitener[:known, :known] = self.whitener
         for start, stop in pairwise([*starts, len(x)]):
             block, earlier = slice(start, stop), whitener[:start, :start]
@@ -81,7 +79,8 @@ class Posterior:
             schur = prior.covariance(x[block], x[block])
             np.fill_diagonal(schur, prior.diagonal(x[block]))
             schur -= cross @ cross.T
-            corner = _inverse_factor(schur, noise[start - known : stop - known])
+            corner, added = _inverse_factor(schur, noise[start - known : stop - known])
+            added_noise = max(added_noise, added)
             whitener[block, block] = corner
             whitener[block, :start] = -(corner @ cross) @ earlier
             trend.append(whitener[block, :stop] @ features[:stop])
@@ -94,17 +93,18 @@ class Posterior:
             trend=np.vstack(trend),
             residuals=np.concatenate(residuals),
             ends=(*self.ends, *ends),
+            added_noise=added_noise,
         )
 
     def predict(self, x: Array) -> tuple[Array, Array]:
         """Mean (m,) and variance (m,) of the noise-free function at coordinates (m, d)."""
-        moments = self.prior.moments(x)
+        moments = self.prior_moments(x)
         self.refine(x, moments, 0, len(self))
         return moments[0], self.floored(moments[1])
 
     def mean(self, x: Array) -> Array:
         """(m,) at coordinates (m, d), in O(n) each."""
-        moments = self.prior.moments(x)
+        moments = self.prior_moments(x)
         self.refine(x, moments, 0, 0)
         return moments[0]
 
@@ -127,71 +127,30 @@ class Posterior:
         errors = self.residuals @ self.whitener / precision
         return self.prior.mean + self.centred - errors, 1 / precision
 
+    def prior_moments(self, x: Array) -> Array:
+        """(2, m): the mean and the variance at coordinates (m, d), before any data."""
+        return np.array([np.full(len(x), self.prior.mean), self.prior.diagonal(x)])
+
     def refine(self, x: Array, moments: Array, start: int, stop: int) -> None:
         """Update means and variances (2, m) at x (m, d), in place.
 
-        The means get all the data, in O(n) each. The variances, which cost O(n^2), are taken
-        from `start` data to `stop`. Works tile by tile, on all cores, with no n x m matrix.
+        The means get all the data, and the variances are taken from `start` data to `stop`.
         """
-        xp, send = self._backend
-        columns, whitener, trend, kernel_weights, trend_weights = self._on_device
-        tile = tuning.TILE_ROWS if xp is np else tuning.DEVICE_TILE_ROWS
-        task = tile * max(
-            1,
-            tuning.TILES_PER_TASK
-            * tuning.FACTOR_BLOCK_ROWS
-            // max(len(self), tuning.FACTOR_BLOCK_ROWS),
-        )
-        # Bands of rows skip most of W's upper zeros. Wherever a call starts they are the same
-        # bands, so the sums round the same.
-        edges = sorted(
-            edge for edge in {start, stop, *self.ends, *tuning.BAND_EDGES} if start <= edge <= stop
-        )
-
-        def work(first: int) -> None:
-            nodes = slice(first, first + task)
-            at, variances = _padded(x[nodes], tile), send(_padded(moments[1, nodes], tile))
-            means = xp.empty_like(variances)
-            rows, features = send(self.prior.as_rows(at)), send(self.prior.features(at))
-            for offset in range(0, len(at), tile):
-                part = slice(offset, offset + tile)
-                k = self.prior.stationary(rows[part], columns, xp)
-                means[part] = self.prior.mean + xp.einsum("ij,j->i", k, kernel_weights)
-                means[part] += xp.einsum("ij,j->i", features[part], trend_weights)
-                for top, end in pairwise(edges):
-                    v = k[:, :end] @ whitener[top:end, :end].T
-                    v += features[part] @ trend[top:end].T
-                    variances[part] -= xp.einsum("ij,ij->i", v, v)
-            found = xp.stack([means, variances])[:, : len(x) - first]
-            moments[:, nodes] = found if xp is np else found.cpu().numpy()
-
-        parallel_map(work, range(0, len(x), task))
-
-    @property
-    def _backend(self) -> tuple[ModuleType, Callable[[Array], Any]]:
-        # The same code runs on both; on a CPU, NumPy runs it two to three times as fast.
-        if self.device == "cpu":
-            return np, np.asarray
-        return torch, partial(torch.as_tensor, device=self.device)
+        # Wherever a call starts its bands have the same edges, so the sums round the same.
+        edges = sorted({start, stop, *self.ends, *tuning.BAND_EDGES})
+        self._predictor.refine(x, moments, (edge for edge in edges if start <= edge <= stop))
 
     @cached_property
-    def _on_device(self) -> tuple[Any, ...]:
-        columns = _padded(self.prior.as_columns(self.x), tuning.TILE_COLUMN_MULTIPLE)
-        weights = _padded(self.residuals @ self.whitener, tuning.TILE_COLUMN_MULTIPLE)
-        arrays = columns, self.whitener, self.trend, weights, self.residuals @ self.trend
-        return tuple(map(self._backend[1], arrays))
+    def _predictor(self) -> Predictor:
+        return Predictor(self.prior, self.x, self.whitener, self.trend, self.residuals, self.device)
 
 
-def _padded(rows: Array, multiple: int) -> Array:
-    return np.concatenate([rows, np.zeros((-len(rows) % multiple, *rows.shape[1:]))])
-
-
-def _inverse_factor(covariance: Array, noise: Array) -> Array:
-    """inv(L) for L L' = covariance + diag(noise), with more noise if rounding demands it."""
+def _inverse_factor(covariance: Array, noise: Array) -> tuple[Array, float]:
+    """inv(L) for L L' = covariance + diag(noise), and how much more noise rounding demanded."""
     for factor in 10.0 ** np.arange(12):
         try:
             lower = cholesky(covariance + np.diag(noise * factor), lower=True)
         except LinAlgError:
             continue
-        return lapack.dtrtri(lower, lower=True)[0]
+        return lapack.dtrtri(lower, lower=True)[0], float(noise.max() * (factor - 1))
     raise LinAlgError("the covariance is not positive definite")

@@ -1,13 +1,12 @@
 """A fitted Gaussian process, as a surrogate."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from pfgp_hpc.core import Array
 from pfgp_hpc.numerics.coordinates import Coordinates
-from pfgp_hpc.surrogates.gp.likelihood import Hyperparameters
+from pfgp_hpc.surrogates.gp.hyperparameters import Hyperparameters
 from pfgp_hpc.surrogates.gp.posterior import Posterior
 from pfgp_hpc.surrogates.gp.sweep import Sweep
 from pfgp_hpc.surrogates.protocol import LeaveOneOut, Surrogate
@@ -39,18 +38,19 @@ class GaussianProcess(Surrogate):
         return LeaveOneOut(posterior.centred + posterior.prior.mean, mean, np.sqrt(variance))
 
     def transform(self, g: Array) -> Array:
-        return self.hyperparameters.warp(g)
+        return self.hyperparameters.transform(g)
 
     def inverse_transform(self, values: Array) -> Array:
-        return self.hyperparameters.warp.invert(values)
+        return self.hyperparameters.transform.invert(values)
 
-    def sweep(self, nodes: Array, certain: float, cache: Any) -> tuple[Array, Any]:
-        match cache:
-            case (self.hyperparameters, Sweep() as sweep) if sweep.can_continue(self.posterior):
-                pass
-            case _:
-                sweep = Sweep(self.posterior, self._locate(nodes), certain)
-        return sweep.scores(self.posterior, self.inflation), (self.hyperparameters, sweep)
+    @property
+    def lineage(self) -> Hyperparameters:
+        return self.hyperparameters
+
+    def sweep(self, nodes: Array, certain: float, cache: Sweep | None) -> tuple[Array, Sweep]:
+        if cache is None or not cache.can_continue(self.posterior):
+            cache = Sweep(self.posterior, self._locate(nodes), certain)
+        return cache.scores(self.posterior, self.inflation), cache
 
     def _locate(self, points: Array) -> Array:
         return self.coordinates(points, self.hyperparameters.blend)

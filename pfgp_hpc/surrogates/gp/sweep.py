@@ -3,7 +3,7 @@
 import numpy as np
 
 from pfgp_hpc import tuning
-from pfgp_hpc.core import Array
+from pfgp_hpc.core import Array, Rows
 from pfgp_hpc.surrogates.gp.posterior import Posterior
 
 
@@ -13,16 +13,17 @@ class Sweep:
     A variance only falls with more data, so one from the first stages of them, s^2, is a bound.
     If the data that a node's mean m has not had yet have residuals z, they take some t^2 from its
     variance and move its mean by at most t |z| (Cauchy-Schwarz). So once m^2 >= s^2 (c^2 + |z|^2),
-    the final mean is on the same side and at least c final deviations away, and the node can be
-    left where it is.
+    the final mean is on the same side and at least c final standard deviations away, and the node
+    can be left where it is.
 
     Under the same prior, a sweep goes on from where it stopped when data are added.
     """
 
     def __init__(self, posterior: Posterior, x: Array, certain: float) -> None:
-        """A node counts as settled `certain` deviations from the threshold: that is c."""
+        """A node counts as settled `certain` standard deviations from the threshold: that is c."""
         self._x, self._certain = x, certain
-        self._moments = posterior.prior.moments(x)
+        self._moments = posterior.prior_moments(x)
+        self._squared_scores = np.zeros(len(x))  # m^2 / s^2, once a node has had any data
         # How many data each node's mean has had, and how many its variance.
         self._in_mean, self._in_variance = np.zeros((2, len(x)), dtype=np.int32)
         self._residuals = np.empty(0)
@@ -32,30 +33,24 @@ class Sweep:
         return np.array_equal(posterior.residuals[: len(self._residuals)], self._residuals)
 
     def scores(self, posterior: Posterior, inflation: float = 1.0) -> Array:
-        """(N,): mean / (inflation * deviation), or +-infinity where the node is settled."""
+        """(N,): mean / (inflation * std), or +-infinity where the node is settled."""
         self._residuals = posterior.residuals
         remaining = np.append(np.cumsum(posterior.residuals[::-1] ** 2)[::-1], 0.0)
         bounds = (self._certain * inflation) ** 2 + remaining
-        mean, variance = self._moments
-        nodes = np.flatnonzero(mean**2 < bounds[self._in_mean] * posterior.floored(variance))
-        stops = [end for end in tuning.SWEEP_STAGES if 2 * end <= posterior.ends[0]] + [
-            len(posterior)
-        ]
-        for stop in stops:
+        nodes = np.flatnonzero(self._squared_scores < bounds[self._in_mean])
+        stops = [end for end in tuning.SWEEP_STAGES if 2 * end <= posterior.ends[0]]
+        for stop in [*stops, len(posterior)]:
             starts = self._in_variance[nodes]
             for start in np.flatnonzero(np.bincount(starts)[:stop]).tolist():
                 self._advance(posterior, nodes[starts == start], start, stop)
-            limits = bounds[self._in_mean[nodes]] * posterior.floored(variance[nodes])
-            nodes = nodes[mean[nodes] ** 2 < limits]
-        scores = np.copysign(np.inf, mean)
-        scores[nodes] = mean[nodes] / (inflation * np.sqrt(posterior.floored(variance[nodes])))
+            nodes = nodes[self._squared_scores[nodes] < bounds[self._in_mean[nodes]]]
+        scores = np.copysign(np.inf, self._moments[0])
+        scores[nodes] = np.copysign(np.sqrt(self._squared_scores[nodes]) / inflation, scores[nodes])
         return scores
 
-    def _advance(self, posterior: Posterior, nodes: np.ndarray, start: int, stop: int) -> None:
-        if len(nodes) == len(self._x):  # As at first. There is then nothing to pick out and copy.
-            posterior.refine(self._x, self._moments, start, stop)
-        else:
-            moments = self._moments.take(nodes, axis=1)
-            posterior.refine(self._x.take(nodes, axis=0), moments, start, stop)
-            self._moments[0][nodes], self._moments[1][nodes] = moments
+    def _advance(self, posterior: Posterior, nodes: Rows, start: int, stop: int) -> None:
+        moments = self._moments.take(nodes, axis=1)
+        posterior.refine(self._x.take(nodes, axis=0), moments, start, stop)
+        self._moments[0][nodes], self._moments[1][nodes] = mean, variance = moments
+        self._squared_scores[nodes] = mean**2 / posterior.floored(variance)
         self._in_mean[nodes], self._in_variance[nodes] = len(posterior), stop

@@ -1,6 +1,7 @@
 """Keep a Gaussian process up to date: extend it by new runs, and fit it again when that is due."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -9,7 +10,8 @@ from pfgp_hpc import tuning
 from pfgp_hpc.core import Array
 from pfgp_hpc.numerics.parallel import parallel_map
 from pfgp_hpc.numerics.sequences import generator
-from pfgp_hpc.surrogates.gp.likelihood import Fit, Hyperparameters, Likelihood, Sample
+from pfgp_hpc.surrogates.gp.hyperparameters import Fit, Hyperparameters, Parameters
+from pfgp_hpc.surrogates.gp.likelihood import Likelihood, TrainingSet
 from pfgp_hpc.surrogates.gp.posterior import Posterior
 from pfgp_hpc.surrogates.gp.prior import Prior
 from pfgp_hpc.surrogates.gp.regression import GaussianProcess
@@ -24,6 +26,7 @@ class GaussianProcessState:
     ends: tuple[int, ...]  # the number of runs at the last fit, and at each update since
     fits: tuple[Fit, ...]  # the last fit of each kernel, best first
     errors: tuple[float, ...] = ()  # see `Surrogate.recent_errors`
+    fit_failed: bool = False  # the last time that one was due
 
 
 class GaussianProcessTrainer(Trainer):
@@ -47,7 +50,8 @@ class GaussianProcessTrainer(Trainer):
             errors = self._surrogate(points, g, state).posterior.residuals[runs - fresh :]
             remembered = (*state.errors, *errors.tolist())[-tuning.REMEMBERED_ERRORS :]
             state = replace(state, errors=remembered)
-            if self._fit_is_due(runs / state.ends[0], math.sqrt(np.mean(errors**2)), hurry):
+            growth, surprise = runs / state.ends[0], math.sqrt(np.mean(errors**2))
+            if state.fit_failed or self._fit_is_due(growth, surprise, hurry):
                 state = self._fit(points, g, state)
         return self._surrogate(points, g, state), state
 
@@ -61,15 +65,17 @@ class GaussianProcessTrainer(Trainer):
         chosen = state.hyperparameters
         noise = chosen.nugget
         if self._known_noise:
-            noise += self._known_noise * float(chosen.warp.slope(np.zeros(1))[0]) ** 2
-        x, y = self.coordinates(points, chosen.blend), chosen.warp(g)
+            noise += self._known_noise * float(chosen.transform.slope(np.zeros(1))[0]) ** 2
+        x, y = self.coordinates(points, chosen.blend), chosen.transform(g)
+        posterior = self._condition(chosen.prior, x, y, noise, state.ends)
         return GaussianProcess(
             coordinates=self.coordinates,
             hyperparameters=chosen,
-            posterior=self._condition(chosen.prior, x, y, noise, state.ends),
+            posterior=posterior,
             noise=noise,
             inflation=self._inflation(state.errors),
             recent_errors=state.errors,
+            warnings=tuple(_warnings(state, posterior)),
         )
 
     def _condition(
@@ -111,24 +117,21 @@ class GaussianProcessTrainer(Trainer):
             rows = rng.choice(runs, tuning.MOST_FITTED_RUNS, replace=False)
             points, g = points[rows], g[rows]
         x = self.coordinates(points)
-        sample = Sample(
+        data = TrainingSet(
             x=x,
             skews=np.array([self.coordinates(points, full) - x for full in ((1, 0), (0, 1))]),
-            margins=g,
-            noise=np.full(len(x), self._known_noise),
+            g=g,
+            noise=self._known_noise,
             learn_noise=options.noise == "learn",
         )
-        likelihood = Likelihood(sample, options.device)
-        kernels = tuple(tuning.KERNEL_HANDICAPS) if options.kernel == "auto" else (options.kernel,)
+        likelihood = Likelihood(data, options.device)
+        kernels = tuning.AUTOMATIC_KERNELS if options.kernel == "auto" else (options.kernel,)
         starts = _starts(likelihood, kernels, earlier, runs, rng)
-        handicaps = tuning.KERNEL_HANDICAPS if options.has_safeguards else {}
-        fits = sorted(
-            parallel_map(lambda start: likelihood.maximise(*start), starts),
-            key=lambda fit: fit.loss + handicaps.get(fit.kernel, 0.0),
-        )
-        fits = [fit for fit in fits if math.isfinite(fit.loss)]
+        fits = parallel_map(lambda start: likelihood.maximise(*start), starts)
+        fits = sorted((fit for fit in fits if math.isfinite(fit.loss)), key=lambda fit: fit.loss)
         if not fits and state:
-            return state
+            return replace(state, fit_failed=True)
+        fit_failed = not fits
         fits = fits or [Fit(kernels[0], likelihood.start(), 0.0)]
         latest: dict[str, Fit] = {}
         for fit in (*fits, *earlier):
@@ -138,6 +141,23 @@ class GaussianProcessTrainer(Trainer):
             ends=(runs,),
             fits=tuple(latest.values()),
             errors=state.errors if state else (),
+            fit_failed=fit_failed,
+        )
+
+
+def _warnings(state: GaussianProcessState, posterior: Posterior) -> Iterator[str]:
+    advice = "`pfgp audit` gives a second opinion."
+    if state.fit_failed:
+        yield (
+            "The surrogate's hyperparameters could not be fitted to the runs. It uses its last "
+            "ones, or first guesses, so the interval may be too narrow. Look for extreme outputs, "
+            f"and rule them out with model.valid_range. {advice}"
+        )
+    if posterior.added_noise:
+        yield (
+            "The surrogate's equations could be solved only by allowing for more noise, of "
+            f"{math.sqrt(posterior.added_noise):.2g} times the outputs' spread. It may smooth over "
+            f'finer detail. surrogate.kernel = "matern32" is more stable. {advice}'
         )
 
 
@@ -147,7 +167,7 @@ def _starts(
     earlier: tuple[Fit, ...],
     runs: int,
     rng: np.random.Generator,
-) -> list[tuple[str, list[float]]]:
+) -> list[tuple[str, Parameters[float]]]:
     """Where to search from: the earlier optima, and one new place in case they are local."""
     starts = [(fit.kernel, fit.parameters) for fit in earlier]
     if runs > tuning.CHEAP_FIT_RUNS and len(starts) > 2:

@@ -1,11 +1,16 @@
-"""A monotone transformation of the margin, which leaves the failure event as it is."""
+"""The output transform: a monotone map of the limit state, which leaves the event as it is."""
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
+import torch
 
 from pfgp_hpc.core import Array
+
+# The formulas are 0 / 0 at a bend of 0, and this one is as good as straight.
+_LEAST_BEND = 1e-4
 
 
 @dataclass(frozen=True)
@@ -13,7 +18,7 @@ class OutputTransform:
     """A logarithm whose slope falls by a factor exp(bend) from `low` to `high`.
 
     A bend of 0 is a straight line, and a negative bend is the mirror image. Outside the range
-    it goes on straight. The result is in units of `scale`, and a margin of 0 maps to 0.
+    it goes on straight. The result is in units of `scale`, and 0 maps to 0.
     """
 
     low: float = -1.0
@@ -21,31 +26,32 @@ class OutputTransform:
     bend: float = 0.0
     scale: float = 0.5
 
-    def __call__(self, margins: Array) -> Array:
-        return (self._unit(margins) - self._unit(np.zeros(1))) / self.scale
+    def __call__(self, g: Array) -> Array:
+        return (self.curve(g)[0] - self.curve(np.zeros(1))[0]) / self.scale
 
-    def slope(self, margins: Array) -> Array:
-        width, bend = self.high - self.low, self._bend
-        return math.expm1(bend) / (bend * width * self.scale * self._argument(margins))
+    def slope(self, g: Array) -> Array:
+        return self.curve(g)[1] / ((self.high - self.low) * self.scale)
 
     def invert(self, values: Array) -> Array:
-        unit = values * self.scale + self._unit(np.zeros(1))
-        inside = np.clip(unit, 0, 1)
-        share = np.expm1(self._bend * inside) / math.expm1(self._bend)
-        margins = self.low + (self.high - self.low) * share
-        return margins + (unit - inside) / (self.slope(margins) * self.scale)
+        height, bend = values * self.scale + self.curve(np.zeros(1))[0], _away_from_zero(self.bend)
+        inside = np.clip(height, 0, 1)
+        g = self.low + (self.high - self.low) * (np.expm1(bend * inside) / math.expm1(bend))
+        return g + (height - inside) / (self.slope(g) * self.scale)
 
-    @property
-    def _bend(self) -> float:
-        return self.bend if abs(self.bend) > 1e-6 else 1e-6  # The formulas are 0 / 0 at 0.
+    def curve(self, g: Any) -> tuple[Any, Any]:
+        """Its height at `g`, from 0 at `low` to 1 at `high`, and its slope in those units.
 
-    def _argument(self, margins: Array) -> Array:
+        During a fit `g` and the bend are tensors, and the results are differentiated.
+        """
+        xp = torch if isinstance(g, torch.Tensor) else np
+        inside, width = g.clip(self.low, self.high), self.high - self.low
+        bend = _away_from_zero(self.bend)
         # Measured from both ends, so that neither loses digits when the bend is large.
-        inside = np.clip(margins, self.low, self.high)
-        stretched = (self.high - inside) + math.exp(self._bend) * (inside - self.low)
-        return stretched / (self.high - self.low)
+        argument = (self.high - inside) / width + xp.exp(bend) * ((inside - self.low) / width)
+        slope = xp.expm1(bend) / (bend * argument)
+        return xp.log(argument) / bend + (g - inside) / width * slope, slope
 
-    def _unit(self, margins: Array) -> Array:
-        beyond = margins - np.clip(margins, self.low, self.high)
-        curved = np.log(self._argument(margins)) / self._bend
-        return curved + beyond * self.slope(margins) * self.scale
+
+def _away_from_zero(bend: Any) -> Any:
+    value = bend.item() if isinstance(bend, torch.Tensor) else bend
+    return bend if abs(value) >= _LEAST_BEND else bend + (_LEAST_BEND - value)
