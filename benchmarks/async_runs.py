@@ -15,7 +15,8 @@ from itertools import islice
 
 import numpy as np
 
-from benchmarks.trials import Trial, bundled, in_processes, run
+from benchmarks.problem_files import KNOWN
+from benchmarks.trials import Trial, processes, run
 
 WORKERS = 8
 # The mode, and how many times the median a safe run and a failing run take.
@@ -27,7 +28,7 @@ CASES = {
 
 
 def trial(name: str, case: str, seed: int, median: float) -> Trial:
-    problem, (mode, safe, failing) = bundled(name), CASES[case]
+    problem, (mode, safe, failing) = KNOWN[name], CASES[case]
     failure = problem.settings["failure"]
 
     def model(point: np.ndarray) -> float:
@@ -50,7 +51,8 @@ def main() -> None:
     given = parser.parse_args()
     rows = [(name, case) for name in given.only for case in CASES]
     tasks = [(*row, seed, given.median) for row in rows for seed in range(given.seeds)]
-    results, medians = in_processes(trial, tasks, given.processes), {}
+    with processes(given.processes) as pool:
+        results, medians = iter(list(pool.map(trial, *zip(*tasks, strict=True)))), {}
 
     print("| Problem | Mode | Median simulations | Against batch | Held the truth |")
     print("| --- " * 5 + "|")

@@ -1,94 +1,77 @@
-"""Run whole campaigns on problems whose answer is known, several at a time."""
+"""One whole campaign on a problem whose answer is known, and tables of many."""
 
 import os
 import statistics
-import tomllib
-from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ProcessPoolExecutor
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass
 from multiprocessing import get_context
-from pathlib import Path
-from typing import Any
-
-import numpy as np
 
 import pfgp_hpc
-from models.benchmarks.functions import FUNCTIONS, branches
-from models.tsunami.simulation import simulate
-
-ROOT = Path(__file__).parent.parent
-REFERENCES = tomllib.loads((ROOT / "benchmarks/references.toml").read_text())
-
-
-@dataclass(frozen=True)
-class Problem:
-    name: str
-    model: Callable[[np.ndarray], Any]  # one point (d,) -> its outputs
-    inputs: list[Any]
-    truth: float
-    settings: dict[str, Any] = field(default_factory=dict)  # tables of a job file
-
-    def with_settings(self, **tables: dict[str, Any]) -> "Problem":
-        merged = {name: self.settings.get(name, {}) | table for name, table in tables.items()}
-        return replace(self, settings=self.settings | merged)
+from benchmarks.problem_files import Problem
+from pfgp_hpc.core import Interval
 
 
 @dataclass(frozen=True)
 class Trial:
+    label: str
     simulations: int
     held: bool
     met: bool
     error: float  # of the estimate, relative to the truth
-    reach: float  # from the estimate to the further end, relative to the truth
-
-
-def bundled(name: str) -> Problem:
-    """The problem of jobs/NAME.toml, in batches of 8 unless the job says otherwise."""
-    settings = tomllib.loads((ROOT / "jobs" / f"{name}.toml").read_text())
-    del settings["model"]
-
-    def model(x: np.ndarray) -> Any:
-        if name.startswith("tsunami"):
-            return simulate(*x, level=1)
-        return (branches if name == "four-branch-system" else FUNCTIONS[name])(x[None])[0]
-
-    settings["sampling"] = {"batch": 8} | settings.get("sampling", {})
-    return Problem(name, model, settings.pop("inputs"), REFERENCES[name]["probability"], settings)
+    half_width: float  # relative to the truth
+    iterations: int
+    iterations_held: int
+    driver_seconds: float
 
 
 def run(problem: Problem, seed: int, workers: int = 1) -> Trial:
-    settings = problem.with_settings(sampling={"seed": seed}).settings
+    settings, truth = problem.with_settings(sampling={"seed": seed}).settings, problem.truth
     result = pfgp_hpc.estimate(problem.model, problem.inputs, workers=workers, settings=settings)
+    history = result.history
     return Trial(
+        label=problem.name,
         simulations=result.evaluations,
-        held=result.lower <= problem.truth <= result.upper,
+        held=result.lower <= truth <= result.upper,
         met=result.stop_reason == "tolerance",
-        error=result.estimate / problem.truth - 1,
-        reach=max(result.upper - result.estimate, result.estimate - result.lower) / problem.truth,
+        error=result.estimate / truth - 1,
+        half_width=Interval(result.estimate, result.lower, result.upper).half_width / truth,
+        iterations=len(history),
+        iterations_held=int(((history["lower"] <= truth) & (truth <= history["upper"])).sum()),
+        driver_seconds=result.seconds.driver,
     )
 
 
-def in_processes(
-    function: Callable[..., Trial], tasks: Iterable[tuple[Any, ...]], processes: int | None
-) -> Iterator[Trial]:
-    """`function(*task)` for each task, in order, with one thread each."""
+def processes(count: int | None) -> ProcessPoolExecutor:
+    """One for each core unless `count` says otherwise, with one thread each."""
     os.environ["OMP_NUM_THREADS"] = "1"
-    with ProcessPoolExecutor(processes, mp_context=get_context("spawn")) as pool:
-        yield from pool.map(function, *zip(*tasks, strict=True))
+    return ProcessPoolExecutor(count, mp_context=get_context("spawn"))
 
 
-HEADER = (
-    "| Problem | Held the truth | Met the tolerance | Simulations: median (range) "
-    "| Median error | Largest error | Median reach |\n" + "| --- " * 7 + "|"
-)
-
-
-def row(label: str, trials: list[Trial]) -> str:
+def columns(trials: list[Trial]) -> dict[str, str]:
     counts, errors = [t.simulations for t in trials], [abs(t.error) for t in trials]
-    return (
-        f"| {label} | {sum(t.held for t in trials)}/{len(trials)} "
-        f"| {sum(t.met for t in trials)}/{len(trials)} "
-        f"| {statistics.median(counts):g} ({min(counts)}-{max(counts)}) "
-        f"| {statistics.median(errors):.1%} | {max(errors):.1%} "
-        f"| {statistics.median(t.half_width for t in trials):.1%} |"
-    )
+    spread = f"{statistics.median(counts):g} ({min(counts)}-{max(counts)})"
+    on_the_way = sum(t.iterations_held for t in trials) / sum(t.iterations for t in trials)
+    return {
+        "Held the truth": f"{sum(t.held for t in trials)}/{len(trials)}",
+        "Met the tolerance": f"{sum(t.met for t in trials)}/{len(trials)}",
+        "Met it and missed": f"{sum(t.met and not t.held for t in trials)}",
+        "Held on the way": f"{on_the_way:.1%}",
+        "Simulations: median (range)": spread,
+        "Mean": f"{statistics.mean(counts):.0f}",
+        "Median error": f"{statistics.median(errors):.1%}",
+        "Largest error": f"{max(errors):.1%}",
+        "Median half-width": f"{statistics.median(t.half_width for t in trials):.1%}",
+        "Driver (s)": f"{statistics.median(t.driver_seconds for t in trials):.1f}",
+    }
+
+
+def table(first: str, rows: dict[str, list[Trial]]) -> str:
+    """In Markdown, with a row for each label in `rows` and `first` above those."""
+    cells = {label: columns(trials) for label, trials in rows.items()}
+    header = [first, *next(iter(cells.values()))]
+    lines = [
+        header,
+        ["---"] * len(header),
+        *([label, *row.values()] for label, row in cells.items()),
+    ]
+    return "\n".join(f"| {' | '.join(line)} |" for line in lines)

@@ -1,10 +1,11 @@
-"""The tsunami jobs' probabilities from 2^14 direct runs of the model, for references.toml.
+"""The tsunami jobs' probabilities from 2^14 direct runs of the model, for problems/known.json.
 
     python -m benchmarks.tsunami_reference
 
 It takes about three minutes on one core, and uses nothing of the package that it is a check on.
 """
 
+import json
 import tomllib
 from pathlib import Path
 
@@ -35,11 +36,13 @@ def main() -> None:
         conditions = job["failure"].get("any", [job["failure"]])
         exceeded = [outputs[..., c["output"]] * c["scale"] > c["above"] for c in conditions]
         shares = np.any(exceeded, axis=0).mean(axis=1)
-        print(f"\n[{name}]")
-        print(f"probability = {shares.mean():.5f}")
-        print(f"std_error = {shares.std(ddof=1) / np.sqrt(REPLICATES):.1e}")
-        print(f'method = "{REPLICATES} scrambled Sobol sets of 2^{LOG2_POINTS} direct runs"')
-        print('source = "the bundled model at level 1, by benchmarks/tsunami_reference.py"')
+        reference = {
+            "name": name,
+            "probability": round(shares.mean(), 5),
+            "std_error": round(shares.std(ddof=1) / np.sqrt(REPLICATES), 5),
+            "method": f"{REPLICATES} scrambled Sobol sets of 2^{LOG2_POINTS} direct runs",
+        }
+        print(json.dumps(reference))
 
 
 if __name__ == "__main__":

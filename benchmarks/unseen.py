@@ -7,7 +7,7 @@ import numpy as np
 from scipy import stats
 from scipy.special import logsumexp, ndtr, ndtri
 
-from benchmarks.trials import Problem
+from benchmarks.problem_files import Problem
 
 Function = Callable[[np.ndarray], np.ndarray]
 _LAWS = (stats.norm(10, 2), stats.lognorm(0.3), stats.uniform(-1, 2), stats.gumbel_r(5e4, 7e3))

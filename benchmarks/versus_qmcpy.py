@@ -1,13 +1,20 @@
 """The driver beside QMCPy's PFGPCI, on the Ishigami function with 2^20 nodes.
 
-pip install -e ".[peers]" && python -m benchmarks.versus_qmcpy
+pip install -e ".[peers]" && python -m benchmarks.versus_qmcpy [--repeats 3] [--beside CHECKOUT]
 
-Each measurement has a process of its own and all cores, and none counts imports.
+Each measurement has a process of its own and all cores, and none counts imports. The tools take
+turns, so that a machine whose speed drifts treats them alike.
 """
 
+import argparse
+import platform
+import re
 import resource
+import statistics
+import sys
 import time
 import warnings
+from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
 from pathlib import Path
@@ -17,21 +24,20 @@ from typing import Any
 import numpy as np
 from scipy.special import ndtr
 
-import pfgp_hpc
-from benchmarks.trials import bundled
-from models.benchmarks.functions import FUNCTIONS
-from pfgp_hpc import tuning
-from pfgp_hpc.numerics.parallel import serial_libraries
-from pfgp_hpc.surrogates.gp.posterior import Posterior
-from pfgp_hpc.surrogates.gp.prior import Prior
-from pfgp_hpc.surrogates.gp.sweep import Sweep
+from benchmarks.problem_files import KNOWN
 
 NODES, FIRST, BATCH, BUDGET = 2**20, 128, 16, 256
 LENGTH = 0.7
+ISHIGAMI = KNOWN["ishigami"].with_settings(
+    sampling={"initial": FIRST, "batch": BATCH, "rule": "error-density"},
+    surrogate={"refit": "never"},
+    interval={"method": "markov", "nodes": NODES},
+    stop={"confidence": 0.9, "abs_tol": 0, "max_evaluations": BUDGET},
+)
 
 
 def ishigami(unit: np.ndarray) -> np.ndarray:
-    return FUNCTIONS["ishigami"](np.pi * (2 * unit.reshape(-1, 3) - 1)).reshape(unit.shape[:-1])
+    return ISHIGAMI.model(np.pi * (2 * unit.reshape(-1, 3).T - 1)).reshape(unit.shape[:-1])
 
 
 def sweep_data(runs: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -40,18 +46,20 @@ def sweep_data(runs: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     return x, ishigami(x) / 4, rng.random((NODES, 3))
 
 
-def our_sweep(runs: int, skipping: bool) -> tuple[float, float]:
-    """Seconds, and E[p]. Without `skipping`, every node gets its full mean and variance."""
+def our_sweep(runs: int) -> tuple[float, float]:
+    """Seconds, and E[p]."""
+    from pfgp_hpc import tuning
+    from pfgp_hpc.numerics.parallel import serial_libraries
+    from pfgp_hpc.surrogates.gp.posterior import Posterior
+    from pfgp_hpc.surrogates.gp.prior import Prior
+    from pfgp_hpc.surrogates.gp.sweep import Sweep
+
     x, y, nodes = sweep_data(runs)
     prior = Prior(kernel="matern52", lengths=(LENGTH,) * 3, constant=0.0)
     with serial_libraries():
         began = time.perf_counter()
         posterior = Posterior.of(prior, x, y, np.full(runs, 1e-6))
-        if skipping:
-            scores = Sweep(posterior, nodes, tuning.CERTAIN_PLAIN).scores(posterior)
-        else:
-            mean, variance = posterior.predict(nodes)
-            scores = mean / np.sqrt(variance)
+        scores = Sweep(posterior, nodes, tuning.CERTAIN_PLAIN).scores(posterior)
     return time.perf_counter() - began, ndtr(-scores).mean()
 
 
@@ -66,25 +74,19 @@ def their_sweep(runs: int) -> tuple[float, float]:
     model = ExactGPyTorchRegressionModel(x, y, gpytorch.means.ZeroMean(), kernel, likelihood)
     kernel.lengthscale = LENGTH
     began = time.perf_counter()
-    mean, deviation = model.predict(nodes)
-    return time.perf_counter() - began, ndtr(-mean / deviation).mean()
+    mean, std = model.predict(nodes)
+    return time.perf_counter() - began, ndtr(-mean / std).mean()
 
 
-def our_campaign(skipping: bool) -> tuple[float, float, float]:
-    """Seconds in the driver, the estimate and the half-width."""
-    if not skipping:
-        tuning.CERTAIN_PLAIN = 1e100
-    problem = bundled("ishigami").with_settings(
-        sampling={"initial": FIRST, "batch": BATCH, "rule": "error-density"},
-        surrogate={"refit": "never"},
-        interval={"method": "markov", "nodes": NODES},
-        stop={"confidence": 0.9, "abs_tol": 0, "max_evaluations": BUDGET},
-    )
+def our_campaign(checkout: Path) -> tuple[float, float, float]:
+    """Seconds in the driver, the estimate and the half-width, by the code in `checkout`."""
+    sys.path.insert(0, str(checkout))
+    import pfgp_hpc
+
+    assert Path(pfgp_hpc.__file__).is_relative_to(checkout)
     with TemporaryDirectory() as folder:
-        path = Path(folder, "ishigami.h5")
-        found = pfgp_hpc.estimate(
-            problem.model, problem.inputs, path=path, settings=problem.settings
-        )
+        path, settings = Path(folder, "ishigami.h5"), ISHIGAMI.settings
+        found = pfgp_hpc.estimate(ISHIGAMI.model, ISHIGAMI.inputs, path=path, settings=settings)
     assert found.evaluations == BUDGET
     return found.seconds.driver, found.estimate, found.upper - found.estimate
 
@@ -109,34 +111,53 @@ def their_campaign() -> tuple[float, float, float]:
     return time.perf_counter() - began, estimate, data.error_bound
 
 
-def with_peak(function: Any, *arguments: Any) -> tuple[float, ...]:
+def with_peak(function: Callable[..., tuple[float, ...]], *arguments: Any) -> tuple[float, ...]:
     warnings.simplefilter("ignore")
     return *function(*arguments), resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
 
 
-def main() -> None:
+def compare(
+    title: str, figures: list[str], calls: dict[str, tuple[Any, ...]], repeats: int
+) -> None:
+    """Print a table in which each call has its times, its further `figures` and its memory."""
     with ProcessPoolExecutor(1, get_context("spawn"), max_tasks_per_child=1) as pool:
-        print("| One sweep | Runs | Seconds | E[p] | Peak memory (MB) |\n" + "| --- " * 5 + "|")
-        for runs in (128, 512):
-            for label, *call in (
-                ("pfgp-hpc", our_sweep, runs, True),
-                ("pfgp-hpc, no node skipped", our_sweep, runs, False),
-                ("QMCPy", their_sweep, runs),
-            ):
-                seconds, mean, peak = pool.submit(with_peak, *call).result()
-                print(f"| {label} | {runs} | {seconds:.2f} | {mean:.5f} | {peak:.0f} |", flush=True)
-        print("\n| Campaign | Driver seconds | Estimate | Half-width | Peak memory (MB) |")
-        print("| --- " * 5 + "|")
-        for label, *call in (
-            ("pfgp-hpc", our_campaign, True),
-            ("pfgp-hpc, no node skipped", our_campaign, False),
-            ("QMCPy", their_campaign),
-        ):
-            seconds, estimate, half, peak = pool.submit(with_peak, *call).result()
-            print(
-                f"| {label} | {seconds:.1f} | {estimate:.6f} | {half:.6f} | {peak:.0f} |",
-                flush=True,
-            )
+        rounds = [
+            [pool.submit(with_peak, *call).result() for call in calls.values()]
+            for _ in range(repeats)
+        ]
+    header = [title, "Seconds: median (range)", "Times ours", *figures, "Peak memory (MB)"]
+    print(f"\n| {' | '.join(header)} |\n" + "| --- " * len(header) + "|")
+    ours = statistics.median(each[0][0] for each in rounds)
+    for label, results in zip(calls, zip(*rounds, strict=True), strict=True):
+        seconds, (_, *values, peak) = [each[0] for each in results], results[-1]
+        median = statistics.median(seconds)
+        cells = [f"{median:.2f} ({min(seconds):.2f}-{max(seconds):.2f})", f"{median / ours:.2f}"]
+        cells += [*(f"{value:.5f}" for value in values), f"{peak:.0f}"]
+        print(f"| {label} | {' | '.join(cells)} |", flush=True)
+
+
+def processor() -> str:
+    info = Path("/proc/cpuinfo")
+    facts = re.findall(
+        r"(model name|cpu family|model)\s*: (.*)", info.read_text() if info.exists() else ""
+    )
+    return ", ".join(f"{key} {value}" for key, value in dict(facts).items()) or platform.processor()
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--repeats", type=int, default=3, help="of the campaign")
+    parser.add_argument("--beside", type=Path, help="a checkout of another version, to time too")
+    given = parser.parse_args()
+    print(f"Processor: {processor()}")
+    calls: dict[str, tuple[Any, ...]] = {"pfgp-hpc": (our_campaign, Path(__file__).parents[1])}
+    if given.beside:
+        calls[given.beside.name] = our_campaign, given.beside.resolve()
+    calls["QMCPy"] = (their_campaign,)
+    compare("Campaign", ["Estimate", "Half-width"], calls, given.repeats)
+    for runs in (128, 512):
+        calls = {"pfgp-hpc": (our_sweep, runs), "QMCPy": (their_sweep, runs)}
+        compare(f"One sweep, {runs} runs", ["E[p]"], calls, 1)
 
 
 if __name__ == "__main__":

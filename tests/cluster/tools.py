@@ -9,11 +9,12 @@ import tomllib
 import tomli_w
 from workers.support import PFGP, ROOT, eventually
 
+from benchmarks.problem_files import KNOWN
 from pfgp_hpc.store import read_record
 
 BASE_IMAGE = "localhost/python-base:latest"
 PATIENCE = 600
-TSUNAMI = tomllib.loads((ROOT / "benchmarks/references.toml").read_text())["tsunami"]["probability"]
+TSUNAMI = KNOWN["tsunami"].truth
 # Never finishes by itself, and loads no surrogate.
 ENDLESS = ("--set", "sampling.method=monte-carlo", "--set", "stop.abs_tol=1e-6")
 

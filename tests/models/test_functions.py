@@ -10,10 +10,10 @@ import numpy as np
 import pytest
 from scipy import stats
 
+from benchmarks.problem_files import KNOWN
 from models.benchmarks.functions import DIMENSIONS, FUNCTIONS, branches, four_branch_k6
 
 ROOT = Path(__file__).parents[2]
-REFERENCES = tomllib.loads((ROOT / "benchmarks/references.toml").read_text(encoding="utf-8"))
 
 # Small probabilities are sampled from a normal of this mean and deviation, and weighted back.
 PROPOSALS = {
@@ -58,7 +58,7 @@ def weighted_failures(name, count):
 def test_the_job_has_its_reference_probability(name):
     samples = weighted_failures(name, 2**17)
     std_error = stats.sem(samples)  # that of independent points: ample for Sobol's
-    truth = REFERENCES[name]["probability"]
+    truth = KNOWN[name].truth
     assert std_error < 0.05 * truth
     assert samples.mean() == pytest.approx(truth, abs=3 * std_error)
 
@@ -67,7 +67,3 @@ def test_each_branch_of_the_system_has_a_failure_region_of_its_own():
     far_out = 5 * np.array([[1.0, 1], [-1, -1], [-1, 1], [1, -1]])
     np.testing.assert_array_equal(branches(far_out) < 0, np.eye(4, dtype=bool))
     assert (four_branch_k6(far_out) < 0).all()
-
-
-def test_every_reference_belongs_to_a_job():
-    assert set(REFERENCES) <= {job.stem for job in ROOT.glob("jobs/*.toml")}

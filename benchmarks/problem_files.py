@@ -1,0 +1,43 @@
+"""Problems with a known answer, and their JSON files. docs/benchmarks.md has the keys."""
+
+import json
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from benchmarks.formulas import model_of
+
+FOLDER = Path(__file__).with_name("problems")
+
+
+@dataclass(frozen=True)
+class Problem:
+    name: str
+    model: Callable[[np.ndarray], Any]  # one point (d,) -> its outputs
+    inputs: list[Any]
+    truth: float
+    settings: dict[str, Any] = field(default_factory=dict)  # tables of a job file
+    formula: str = ""
+
+    def with_settings(self, **tables: dict[str, Any]) -> "Problem":
+        merged = {name: self.settings.get(name, {}) | table for name, table in tables.items()}
+        return replace(self, settings=self.settings | merged)
+
+
+def read(path: Path) -> dict[str, Problem]:
+    """By name. They go in batches of 16, unless their own `settings` say otherwise."""
+    problems = {}
+    for entry in json.loads(path.read_text(encoding="utf-8"))["problems"]:
+        name, formula = entry["name"], entry["formula"]
+        settings = {"failure": entry["failure"], "sampling": {"batch": 16}}
+        problem = Problem(
+            name, model_of(formula), entry["inputs"], entry["probability"], settings, formula
+        )
+        problems[name] = problem.with_settings(**entry.get("settings", {}))
+    return problems
+
+
+KNOWN, HIDDEN, HARD = (read(FOLDER / f"{name}.json") for name in ("known", "hidden", "hard"))

@@ -1,0 +1,22 @@
+"""How to switch each safeguard of the method off."""
+
+from collections.abc import Iterable, Iterator
+from contextlib import ExitStack, contextmanager
+from unittest import mock
+
+# What to replace, and by what.
+SAFEGUARDS = {
+    "inflation": ("tuning.LARGEST_ERROR", 1.0),
+    "stretched-design": ("tuning.first_batch_stretch", lambda _: 1.0),
+    "regular-exploration": ("tuning.RUNS_PER_EXPLORATION", 10**9),
+    "final-exploration": ("tuning.final_exploration", lambda *_: 0),
+    "one-sided-bound": ("learning.active.if_one_sided", lambda interval, *_: interval),
+}
+
+
+@contextmanager
+def without(names: Iterable[str]) -> Iterator[None]:
+    with ExitStack() as stack:
+        for target, replacement in map(SAFEGUARDS.__getitem__, names):
+            stack.enter_context(mock.patch(f"pfgp_hpc.{target}", replacement))
+        yield

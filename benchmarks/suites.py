@@ -1,0 +1,68 @@
+"""The named sets of problems that the runner offers."""
+
+from collections.abc import Callable, Iterable
+from functools import partial
+from pathlib import Path
+
+from benchmarks import unseen
+from benchmarks.problem_files import HARD, HIDDEN, KNOWN, Problem, read
+
+# By name, what makes each problem. Some take seconds to make.
+Suite = dict[str, Callable[[], Problem]]
+
+_ALL = KNOWN | HIDDEN | HARD
+_KNOWN = [name for name in KNOWN if name != "tsunami-either-buoy"]
+_SMOOTH = """
+    multimodal four_branch ishigami hartmann four_branch_k6 oscillator rp53 truss_23bar gayton_hat
+    rp28 four_branch_rare
+"""
+_HARD = "hidden_mode_12 curved_modes snap_through pass_fail occasional_load overflow pole"
+_QUICK = """
+    multimodal four_branch ishigami four-branch-system oscillator truss_23bar rp28 four_branch_rare
+    second_mode_3 hidden_mode_12 rounded_factor occasional_load
+"""
+_SHORT = {"stop": {"max_evaluations": 208}}
+_PAPERS_METHOD = {"sampling": {"rule": "error-density"}, "interval": {"method": "markov"}}
+# The paper's first batch, later batches and simulations in all.
+_PAPERS_BUDGETS = {
+    "sine": (4, 4, 20),
+    "multimodal": (64, 16, 128),
+    "four_branch": (64, 12, 112),
+    "ishigami": (128, 16, 256),
+    "hartmann": (512, 64, 1536),
+}
+
+
+def _suite(names: Iterable[str], **tables: dict[str, object]) -> Suite:
+    return {name: partial(_ALL[name].with_settings, **tables) for name in names}
+
+
+def _papers_budget(name: str) -> Problem:
+    initial, batch, budget = _PAPERS_BUDGETS[name]
+    problem = KNOWN[name].with_settings(**_PAPERS_METHOD)
+    return problem.with_settings(
+        sampling={"initial": initial, "batch": batch},
+        stop={"confidence": 0.9, "abs_tol": 0, "max_evaluations": budget},
+    )
+
+
+SUITES: dict[str, Suite] = {
+    "quick": _suite(_QUICK.split(), **_SHORT),
+    "known": _suite(_KNOWN),
+    "hard": _suite(HARD, **_SHORT),
+    "hidden": _suite(HIDDEN, **_SHORT),
+    # The quicker and more telling of the known and the hard problems, for measuring safeguards.
+    "some-smooth": _suite(_SMOOTH.split()),
+    "some-hard": _suite(_HARD.split(), **_SHORT),
+    "unseen-rare": {name: partial(unseen.rare_problem, name) for name in unseen.RARE},
+    "random": {str(number): partial(unseen.random_problem, str(number)) for number in range(50)},
+    "papers-method": _suite(_KNOWN, **_PAPERS_METHOD, stop={"max_evaluations": 400}),
+    "papers-budgets": {name: partial(_papers_budget, name) for name in _PAPERS_BUDGETS},
+}
+
+
+def suite(name: str) -> Suite:
+    """One of `SUITES`, or else the problems of the JSON file with that path."""
+    if name in SUITES:
+        return SUITES[name]
+    return {key: problem.with_settings for key, problem in read(Path(name)).items()}
