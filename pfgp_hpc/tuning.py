@@ -128,8 +128,9 @@ LABEL_LOOKAHEAD_NOISE = 0.3
 
 # --- Integration
 
-# Independent scramblings of the nodes: enough to tell their error, and each still long.
-NODE_REPLICATES = 8
+# Independent scramblings of the nodes. Their spread is all the interval of a nearly exact surrogate,
+# and nodes are added until it is small. With 8 it was too often small by chance.
+NODE_REPLICATES = 16
 # The fewest nodes, which resolve a common event to about a percent.
 FEWEST_NODES = 2**13
 # With fewer failing nodes than this among those, importance sampling takes over.

@@ -125,6 +125,7 @@ class Planner:
         if not self._record.history:
             return False
         runs, last = self._record.evaluations, self._record.history[-1]
+        # The count of crashes keeps its released spelling.
         expected = {"settings": self._digest, "goal": self._goal, "failed": runs.crashed.sum()}
         same = all(last.notes.get(key) == value for key, value in expected.items())
         return same and last.evaluations == (~runs.pending).sum()

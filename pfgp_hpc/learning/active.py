@@ -139,7 +139,7 @@ class ActiveLearner:
     def _conditions(
         self, standings: list[Standing], evidence: Evidence, whole: Interval
     ) -> tuple[Interval, ...]:
-        """Each condition's own probability, among the inputs for which the model answers."""
+        """For each condition, the probability that it holds and the model does not crash."""
         integrals = [each.bounds.integral for each in standings]
         system, intervals = integrals[0].event, []
         if len(system.conditions) == 1:

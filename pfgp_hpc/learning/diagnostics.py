@@ -17,6 +17,11 @@ def no_failure_warning(interval: Interval, options: Options) -> str:
             " That rests on the surrogate and on runs that it chose, so it is no confidence bound. "
             "`pfgp audit` gives one."
         )
+    if not options.abs_tol:
+        warning += (
+            " A relative tolerance cannot be met without a failure. If none comes, check the "
+            "threshold, or set stop.abs_tol to a probability that is small enough for you."
+        )
     return warning
 
 

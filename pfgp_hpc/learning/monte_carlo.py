@@ -41,8 +41,7 @@ class MonteCarloLearner:
     """
 
     def __init__(self, space: Space, options: Options) -> None:
-        self._options = options
-        self._dimension = space.dimension
+        self._space, self._options = space, options
         self._stream = np.empty((0, space.dimension))
         kinds = (DigitalNet, ScipyNet) if options.method == "qmc" else ()
         # The first is the one in use.
@@ -78,27 +77,41 @@ class MonteCarloLearner:
 
     def own_rows(self, evidence: Evidence) -> Rows:
         """The rows of `evidence` that hold the start of the stream, in its order."""
-        if self._options.method == "qmc":
+        if self._nets and len(evidence.points):
             self._follow_the_net_of(evidence.points)
         stream = self._points(len(evidence.points))
         found: list[int] = []
         row = 0
         while row < len(stream):
             ahead = evidence.points[row : row + _STREAM_BLOCK]
-            same = _are_same(ahead, stream[len(found) : len(found) + len(ahead)])
+            expected = stream[len(found) : len(found) + len(ahead)]
+            same = _are_near(ahead, expected)
+            odd = [same.argmin()]
+            if not same.all() and self._are_same(ahead[odd], expected[odd]).all():
+                same = self._are_same(ahead, expected)
             matched = len(same) if same.all() else int(same.argmin())
             found.extend(range(row, row + matched))
             row += max(matched, 1)
         return np.array(found, dtype=int)
 
+    def _are_same(self, points: Array, others: Array) -> Mask:
+        """(n,) for points (n, d). Slower than `_are_near`, but also right beside an input's bound.
+
+        There many normal scores round to one value, and a run's own cannot be told from it.
+        """
+        scores = self._space.correlate(points), self._space.correlate(others)
+        values, other_values = map(self._space.quantiles, scores)
+        are_equal = np.isclose(values, other_values, rtol=1e-14, atol=np.finfo(float).tiny)
+        are_near = np.abs(scores[0] - scores[1]) < tuning.SAME_SAMPLE_POINT
+        return np.asarray((are_equal | are_near).all(axis=1))
+
     def _follow_the_net_of(self, points: Array) -> None:
         """A campaign of format 1 began another sequence, and must go on with it."""
-
-        def first_row(net: DigitalNet | ScipyNet) -> int:
-            same = _are_same(points, ndtri(net.uniforms(0, tuning.QMC_REPLICATES)[0]))
-            return int(np.append(same, True).argmax())
-
-        if min(self._nets, key=first_row) is not self._nets[0]:
+        firsts = [ndtri(net.uniforms(0, tuning.QMC_REPLICATES)[:1]) for net in self._nets]
+        begun = np.any([_are_near(points, first) for first in firsts], axis=0)
+        points = points[: np.append(begun, True).argmax() + 1]
+        used, other = (np.append(self._are_same(points, each), True).argmax() for each in firsts)
+        if other < used:
             self._nets, self._stream = self._nets[::-1], self._stream[:0]
 
     def _points(self, count: int) -> Array:
@@ -109,7 +122,7 @@ class MonteCarloLearner:
                 self._stream = ndtri(self._nets[0].uniforms(0, size))
             else:
                 rng = generator(self._options.seed, "monte-carlo")
-                self._stream = rng.standard_normal((size, self._dimension))
+                self._stream = rng.standard_normal((size, self._space.dimension))
         return self._stream[:count]
 
     def _assess(self, evidence: Evidence, rows: Rows) -> tuple[Assessment, bool]:
@@ -159,5 +172,5 @@ def binomial_interval(failed: Mask, options: Options) -> Interval:
     return Interval(hits / trials, lower, upper)
 
 
-def _are_same(points: Array, others: Array) -> Mask:
+def _are_near(points: Array, others: Array) -> Mask:
     return np.abs(points - others).max(axis=1) < tuning.SAME_SAMPLE_POINT

@@ -12,9 +12,9 @@ _RESUME = "Run the same command again to go on."
 WHY = {
     "tolerance": "It stopped because the interval meets the tolerance of {tolerance}.",
     "budget": "It stopped because the budget of {budget} is spent. {standing} {way_on}",
-    "failed_region": "It stopped because more simulations cannot narrow the interval to "
-    "{tolerance}: the model crashes in part of the input space, and the interval allows for "
-    "that part being either safe or failure.",
+    "failed_region": "It stopped short of the tolerance of {tolerance} because the model crashes "
+    "in part of the input space. The interval allows for that part being either safe or failure, "
+    "and more simulations would narrow it little.",
     "nodes": "It stopped because more simulations cannot narrow the interval to {tolerance}: "
     "what is left is integration error. Set interval.nodes higher and run it again to go on.",
     "exhausted": "It stopped short of the tolerance of {tolerance} because the method has no "
@@ -61,7 +61,7 @@ def why(record: Record, session: dict[str, Any], assessment: Assessment | None) 
         error=session.get("error", ""),
     )
     is_unread = job.model.on_error == "unknown" and record.evaluations.crashed.any()
-    is_short = assessment and not is_met and stop in ("budget", "failed_region", "exhausted")
+    is_short = assessment and not is_met and stop in ("budget", "exhausted")
     return words + _ON_ERROR if is_unread and is_short else words
 
 

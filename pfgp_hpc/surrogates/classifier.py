@@ -13,7 +13,7 @@ from scipy.spatial import KDTree
 from scipy.special import log_ndtr
 
 from pfgp_hpc import tuning
-from pfgp_hpc.core import Array, Mask
+from pfgp_hpc.core import Array, Mask, Rows
 from pfgp_hpc.numerics.coordinates import Coordinates
 from pfgp_hpc.surrogates.gp.hyperparameters import Hyperparameters
 from pfgp_hpc.surrogates.gp.posterior import Posterior
@@ -25,6 +25,7 @@ from pfgp_hpc.surrogates.gp.transform import OutputTransform
 @dataclass(frozen=True)
 class _Sites:
     prior: Prior
+    x: Array
     means: Array
     variances: Array
     log_evidence: float
@@ -34,30 +35,38 @@ def classify(
     coordinates: Coordinates, points: Array, crashed: Mask, device: str
 ) -> GaussianProcess:
     """The surrogate of crashes, from finished points (n, d) and which of them crashed (n,)."""
-    x = coordinates(points)
-    rows = _telling_rows(x, crashed)
-    x, signs, d = x[rows], np.where(crashed[rows], 1.0, -1.0), x.shape[1]
-    priors = _priors(d)
-    sites = max((_propagate(prior, x, signs) for prior in priors), key=lambda s: s.log_evidence)
+    x, signs = coordinates(points), np.where(crashed, 1.0, -1.0)
+    priors = _priors(x.shape[1])
+
+    def likeliest(rows: Rows) -> _Sites:
+        fits = (_propagate(prior, x[rows], signs[rows]) for prior in priors.values())
+        return max(fits, key=lambda sites: sites.log_evidence)
+
+    fair = np.linspace(0, len(x) - 1, min(len(x), tuning.MOST_LABELS)).round().astype(np.intp)
+    sites, scattered = likeliest(fair), priors["scattered runs"]
+    if len(fair) < len(x) and sites.prior != scattered and not crashed.all():
+        # Runs that are picked by their labels show a boundary best, but overstate a rate.
+        sites = likeliest(_near_the_boundary(x, crashed))
+        if sites.prior == scattered:
+            sites = _propagate(scattered, x[fair], signs[fair])
     return GaussianProcess(
         coordinates=coordinates,
         hyperparameters=Hyperparameters(prior=sites.prior, transform=OutputTransform()),
-        posterior=Posterior.of(sites.prior, x, sites.means, sites.variances, device),
+        posterior=Posterior.of(sites.prior, sites.x, sites.means, sites.variances, device),
         noise=tuning.LABEL_NOISE,
     )
 
 
-def _priors(dimension: int) -> list[Prior]:
-    return [
-        Prior(kernel="matern52", lengths=(length * math.sqrt(dimension),) * dimension, **terms)
-        for length, terms in tuning.CRASH_SHAPES.values()
-    ]
+def _priors(dimension: int) -> dict[str, Prior]:
+    root = math.sqrt(dimension)
+    return {
+        shape: Prior(kernel="matern52", lengths=(length * root,) * dimension, **terms)
+        for shape, (length, terms) in tuning.CRASH_SHAPES.items()
+    }
 
 
-def _telling_rows(x: Array, crashed: Mask) -> np.ndarray:
-    """All rows or, of many, the earliest and those nearest to a run with the other label."""
-    if len(x) <= tuning.MOST_LABELS or crashed.all():
-        return np.arange(min(len(x), tuning.MOST_LABELS))
+def _near_the_boundary(x: Array, crashed: Mask) -> Rows:
+    """Of many runs, the earliest and those nearest to one with the other label."""
     distance = np.empty(len(x))
     for side in (crashed, ~crashed):
         distance[side] = KDTree(x[~side]).query(x[side])[0]
@@ -87,7 +96,7 @@ def _propagate(prior: Prior, x: Array, signs: Array) -> _Sites:
             - np.log(lower.diagonal()).sum()
             - residuals @ residuals / 2
         )
-        sites = _Sites(prior, means, 1 / precision, float(log_evidence))
+        sites = _Sites(prior, x, means, 1 / precision, float(log_evidence))
         shrink = np.maximum(1 - curvature * cavity_variance, 1e-6)
         precision += damping * (np.maximum(curvature / shrink, 1e-6) - precision)
         shift += damping * ((signs * hazard / spread + curvature * cavity_mean) / shrink - shift)

@@ -44,7 +44,7 @@ class Task:
     index: int
     values: list[float]
     future: Future[Outcome] = field(default_factory=Future)
-    failed_at: list[int | str] = field(default_factory=list)
+    crashed_at: list[int | str] = field(default_factory=list)
     """The server of each crashed attempt."""
     was_cut_off: bool = False
 
@@ -156,7 +156,7 @@ class Dispatcher:
             self._waiting.remove(task)
             slot.busy = True
             # A server that has just crashed is restarted before it sees the same point again.
-            fresh = slot.faults_in_a_row >= (1 if slot.server in task.failed_at else 2)
+            fresh = slot.faults_in_a_row >= (1 if slot.server in task.crashed_at else 2)
             if fresh:
                 slot.faults_in_a_row = 0
             call = self._crew.call(slot.worker, "evaluate", task.values, fresh)
@@ -167,10 +167,10 @@ class Dispatcher:
         free = [slot for slot in self._slots if not slot.busy] if self._waiting else []
         for task in self._waiting if free else ():
             for slot in free:
-                if slot.server not in task.failed_at:
+                if slot.server not in task.crashed_at:
                     return task, slot
-            if all(slot.server in task.failed_at for slot in self._slots):
-                return task, min(free, key=lambda slot: task.failed_at.count(slot.server))
+            if all(slot.server in task.crashed_at for slot in self._slots):
+                return task, min(free, key=lambda slot: task.crashed_at.count(slot.server))
         return None
 
     def _on_return(self, task: Task, slot: Slot, call: Future[Attempt]) -> None:
@@ -204,14 +204,14 @@ class Dispatcher:
 
     def _judge(self, task: Task, slot: Slot, attempt: Attempt) -> None:
         """Give the task its outcome, or queue it again."""
-        attempts = len(task.failed_at) + 1
+        attempts = len(task.crashed_at) + 1
         if attempt.fault in (Fault.RETRY, Fault.CUT_OFF):
             slot.faults_in_a_row += 1
             excused = attempt.fault is Fault.CUT_OFF and not task.was_cut_off
             task.was_cut_off |= excused
             # While stopping, even a last attempt proves nothing: the signal may be its cause.
             if attempts <= self._spec.retries or excused or self._draining:
-                task.failed_at.append(slot.server)
+                task.crashed_at.append(slot.server)
                 self._waiting.insert(0, task)
                 return
         else:

@@ -32,7 +32,7 @@ def test_a_surrogates_bound_is_not_called_a_confidence_bound():
 def test_no_failure_gives_a_bound_and_valid_json():
     result = pfgp_hpc.estimate(np.sum, INPUTS, above=50, max_evaluations=100, settings=DIRECT)
     assert "is at most 0.0396 (95% confidence bound)" in words(result)
-    assert "Reliability index at least 1.76" in words(result)
+    assert "Reliability index at least 1.75" in words(result)
     assert "budget of 100 simulations is spent" in words(result)
     assert json.loads(json.dumps(result.to_dict(), allow_nan=False))["reliability_index"] is None
 

@@ -103,6 +103,16 @@ def test_nodes_are_added_until_their_error_is_small_and_it_is_inside_the_interva
     assert found[0.04] > found[0.5]
 
 
+def test_the_error_of_integration_is_all_but_never_understated_by_half():
+    """Nodes are added until it seems small, so one that is small by chance would be the last."""
+    points = np.random.default_rng(0).standard_normal((12, 4))
+    prior = Prior(kernel="matern52", lengths=(9.0,) * 4, variance=1e-9, linear=1.0)
+    event = event_given(points.sum(axis=1) / 2 - 1, points, prior, Coordinates(Normals(4)))
+    integrals = [Nodes(4, Options(seed=seed)).integrate(event, PLAIN, 2048) for seed in range(300)]
+    actual = np.sqrt(np.mean([(each.estimate - ndtr(-1)) ** 2 for each in integrals]))
+    assert np.mean([each.standard_error < actual / 2 for each in integrals]) < 0.01
+
+
 @pytest.mark.parametrize("rel_tol", [0.1, 0.7])  # Also where the first nodes would meet it.
 def test_nodes_that_went_astray_are_drawn_again_around_the_failing_ones(rel_tol, monkeypatch):
     points = np.random.default_rng(0).standard_normal((30, 4))

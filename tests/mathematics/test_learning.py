@@ -6,13 +6,16 @@ import pytest
 from mathematics.driving import Normals, Uniforms, drive, evidence_of, first_step
 from scipy.special import ndtr
 
+from pfgp_hpc import tuning
 from pfgp_hpc.core import Interval, Options
 from pfgp_hpc.errors import InputError
 from pfgp_hpc.learning import convergence, diagnostics
 from pfgp_hpc.learning.acquisition import LEARNING_FUNCTIONS
 from pfgp_hpc.learning.learners import make_learner
 from pfgp_hpc.learning.state import Checkpoint
+from pfgp_hpc.numerics.coordinates import Coordinates
 from pfgp_hpc.reliability.importance_sampling import PLAIN
+from pfgp_hpc.surrogates.classifier import classify
 from pfgp_hpc.surrogates.gp.hyperparameters import Fit
 from pfgp_hpc.surrogates.gp.likelihood import Likelihood
 from pfgp_hpc.surrogates.gp.posterior import Posterior
@@ -185,6 +188,26 @@ def test_a_region_of_crashes_is_learned_and_read_as_asked(on_error, truths, stop
     assert course.warns("both meanings") == (on_error == "unknown")
     deep_inside = ndtr(course.evidence.points[24:, 1]) < 0.05
     assert deep_inside.mean() < 0.15
+
+
+@pytest.mark.parametrize("on_error", ["safe", "failure"])
+def test_the_rate_of_scattered_crashes_is_right_beyond_the_classifiers_limit(on_error, monkeypatch):
+    monkeypatch.setattr(tuning, "MOST_LABELS", 150)
+    monkeypatch.setattr(tuning, "MOST_FITTED_RUNS", 50)
+    rng = np.random.default_rng(0)
+    points, crashed = rng.standard_normal((900, 6)), rng.random(900) < 0.1
+    evidence = evidence_of(points, np.where(crashed, np.nan, points[:, 0] - 1.5))
+    interval = first_step(evidence, 0, 6, on_error=on_error, nodes=2**13).assessment.interval
+    truth = 0.9 * ndtr(-1.5) + 0.1 * (on_error == "failure")
+    assert interval.lower < truth < interval.upper
+    assert interval.estimate == pytest.approx(truth, rel=0.3 if on_error == "failure" else 0.06)
+
+
+def test_a_region_of_crashes_keeps_its_boundary_beyond_the_classifiers_limit(monkeypatch):
+    monkeypatch.setattr(tuning, "MOST_LABELS", 60)
+    points, fresh = np.random.default_rng(0).standard_normal((2, 2000, 2))
+    classifier = classify(Coordinates(Normals(2)), points, points[:, 0] > 1, "cpu")
+    assert np.mean((classifier.mean(fresh) > 0) != (fresh[:, 0] > 1)) < 0.005
 
 
 def test_runs_that_exist_are_not_proposed_again():

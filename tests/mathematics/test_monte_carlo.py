@@ -3,10 +3,12 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from mathematics.driving import Normals, drive, evidence_of, first_step
+from scipy import stats
 from scipy.signal import fftconvolve
 from scipy.special import ndtr
 from scipy.stats import binom, binomtest
 
+import pfgp_hpc
 from pfgp_hpc import tuning
 from pfgp_hpc.core import Options
 from pfgp_hpc.learning import stopping
@@ -62,6 +64,22 @@ def test_qmc_counts_on_qmcpys_net_with_every_replicate_balanced():
     shares = ndtr(drive(plane, 3, method="qmc", rel_tol=0, budget=256).evidence.points)
     strata = np.sort((16 * shares).astype(int).reshape(16, 16, 3), axis=0)
     assert (strata == np.arange(16)[:, None, None]).all()
+
+
+@pytest.mark.parametrize("method", ["monte-carlo", "qmc"])
+@pytest.mark.parametrize(
+    "laws",
+    [[stats.beta(0.1, 0.1), stats.norm()], [stats.gamma(0.05, loc=1)], [stats.beta(2, 0.1)] * 2],
+)
+def test_runs_that_round_onto_an_inputs_bound_are_counted(method, laws):
+    settings, threshold = {"sampling": {"method": method}}, laws[0].mean()
+    result = pfgp_hpc.estimate(
+        lambda x: x[0], laws, above=threshold, rel_tol=0, max_evaluations=256, settings=settings
+    )
+    assert result.estimate == np.mean(result.inputs[:, 0] > threshold)
+    assert (
+        result.upper - result.lower < 0.16 and result.lower < laws[0].sf(threshold) < result.upper
+    )
 
 
 def test_both_hold_the_truth_and_qmc_needs_fewer_runs():
