@@ -23,8 +23,8 @@ from pfgp_hpc.store.record import Entry, Record
 # of all of them is linear in the size and the duration of a campaign.
 _TIME_SHARE = 0.05
 _BYTES_PER_SECOND = 2e6
-# The allowance of this many idle seconds is saved up for results that arrive together.
-_SAVED_SECONDS = 5.0
+# A snapshot waits this long after a change, so that results that arrive together share one.
+_GATHERING_SECONDS = 1.0
 _SHORT_JOURNAL_BYTES = 4e6
 _READ_ATTEMPTS = 5
 
@@ -114,6 +114,8 @@ class CampaignFile:
             self._record.apply(entry)
             self._unwritten += line
             self._journal_bytes += len(line)
+            if not self._stale:
+                self._due = max(self._due, time.monotonic() + _GATHERING_SECONDS)
             self._stale = True
             try:
                 if self._is_in_place():
@@ -208,8 +210,7 @@ class CampaignFile:
             _sync_folder(self._path.parent)
         finally:
             now = time.monotonic()
-            cost = max((now - began) / _TIME_SHARE, len(image) / _BYTES_PER_SECOND)
-            self._due = min(max(self._due, now - _SAVED_SECONDS), now) + cost
+            self._due = now + max((now - began) / _TIME_SHARE, len(image) / _BYTES_PER_SECOND)
             self._snapshot_bytes, self._journal_bytes = len(image), 0
 
 

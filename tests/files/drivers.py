@@ -22,6 +22,7 @@ def write_for_ever(path, pipe, *, snapshots_only=False, size_limit=None):
     """Sends the row of each result once it is stored, and the message of an error."""
     if snapshots_only:
         file._TIME_SHARE = file._BYTES_PER_SECOND = 1e30
+        file._GATHERING_SECONDS = 0
     if size_limit:
         resource.setrlimit(resource.RLIMIT_FSIZE, (size_limit, size_limit))
     try:

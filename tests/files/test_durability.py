@@ -146,6 +146,17 @@ def test_plain_hdf5_catches_up_while_the_driver_waits(tmp_path, monkeypatch):
             assert plain["evaluations/output"][()].tolist() == [[3]]
 
 
+def test_results_that_arrive_together_share_a_snapshot(tmp_path, monkeypatch):
+    seen, dump = [], snapshot.dump
+    monkeypatch.setattr(snapshot, "dump", lambda r: seen.append(len(r.evaluations)) or dump(r))
+    for name in ("_TIME_SHARE", "_BYTES_PER_SECOND", "_GATHERING_SECONDS"):
+        monkeypatch.setattr(file, name, 1e9)
+    with Store.open(tmp_path / "a.h5", JOB) as store:
+        for row in range(20):
+            add_results(store, [[row, 0]], [[1.0]])
+    assert set(seen) == {0, 20}
+
+
 def test_bytes_written_grow_in_proportion_to_the_record(tmp_path, monkeypatch):
     sizes, dump = [], snapshot.dump
     monkeypatch.setattr(snapshot, "dump", lambda r: sizes.append(len(image := dump(r))) or image)
