@@ -4,8 +4,11 @@ from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 from unittest import mock
 
+from pfgp_hpc import tuning
+
 # What to replace, and by what.
 SAFEGUARDS = {
+    "kernel-handicap": ("tuning.KERNEL_HANDICAPS", dict.fromkeys(tuning.KERNEL_HANDICAPS, 0.0)),
     "inflation": ("tuning.LARGEST_ERROR", 1.0),
     "stretched-design": ("tuning.first_batch_stretch", lambda _: 1.0),
     "regular-exploration": ("tuning.RUNS_PER_EXPLORATION", 10**9),

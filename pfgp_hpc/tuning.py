@@ -74,7 +74,9 @@ RESTART_BENDS, RESTART_LENGTH_SHIFTS = (-6.0, 6.0), (-1.5, 0.5)
 # L-BFGS stops early. Hyperparameters are uncertain by far more, and the next fit goes on from here.
 OPTIMISER_LIMITS = {"maxfun": 60, "ftol": 1e-4, "gtol": 0.05}
 # The kernels that "auto" chooses from. Matérn 1/2 is as rough as a random walk, which no solver is.
-AUTOMATIC_KERNELS = "matern52", "squared-exponential", "matern32"
+# Safeguard: each must beat the roughest by this much log-likelihood. One that is too smooth for a
+# crease is sure of itself where it is wrong.
+KERNEL_HANDICAPS = {"matern52": 2.0, "squared-exponential": 6.0, "matern32": 0.0}
 # A fit costs runs^3, so hyperparameters are fitted on at most this many. Predictions use all.
 MOST_FITTED_RUNS = 400
 # Up to this many runs a fit is so cheap that every kernel is tried every time.
@@ -128,8 +130,8 @@ LABEL_LOOKAHEAD_NOISE = 0.3
 
 # --- Integration
 
-# Independent scramblings of the nodes. Their spread is all the interval of a nearly exact surrogate,
-# and nodes are added until it is small. With 8 it was too often small by chance.
+# Independent scramblings of the nodes. Their spread is the whole interval of a nearly exact
+# surrogate, and nodes are added until it is small. With 8 it is too often small by chance.
 NODE_REPLICATES = 16
 # The fewest nodes, which resolve a common event to about a percent.
 FEWEST_NODES = 2**13
@@ -208,7 +210,7 @@ LOOKAHEAD_NOISE = 1e-3
 # At a candidate, a condition with less than this share of the leading one's influence is ignored.
 LEAST_INFLUENCE = 1e-3
 # Rejection sampling is given up after about the cost of a sweep, and tries so many points at once.
-MOST_REJECTION_TRIES, REJECTION_TRIES_AT_ONCE = 2**18, 2**12
+MOST_REJECTION_TRIES, REJECTION_TRIES_AT_ONCE = 2**18, 1536
 
 
 # --- Exploration
@@ -322,6 +324,8 @@ MOST_THREADS = 16
 LOOKUP_TILE_ENTRIES, MIXTURE_TILE_ROWS = 2**16, 1024
 # Nodes are drawn in stretches of this many, which threads can share.
 NODES_DRAWN_AT_ONCE = 2**14
+# A thread sweeps a stretch of its own if it has this many nodes, and so few half-empty tiles.
+NODES_SWEPT_AT_ONCE = 2**16
 # The Cholesky factor grows by at most this many rows at once, which bounds the scratch memory.
 FACTOR_BLOCK_ROWS = 512
 # BLAS rounds the ragged edge of a matrix in its own way. Tiles of nodes are padded to these shapes,

@@ -1,6 +1,7 @@
 """Use the driver's cores without letting their number change any result."""
 
 import os
+import threading
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
@@ -15,11 +16,14 @@ from pfgp_hpc.errors import InputError
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
+_THREAD_NAME = "pfgp-parallel"
 _libraries = cache(ThreadpoolController)
 
 
 def cores() -> int:
     """The cores that this process may use, or OMP_NUM_THREADS where that is fewer."""
+    if threading.current_thread().name.startswith(_THREAD_NAME):
+        return 1  # The others are busy with the same `parallel_map`.
     available = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     asked = os.environ.get("OMP_NUM_THREADS", "")
     return max(1, min(available or 1, int(asked) if asked.isdigit() else tuning.MOST_THREADS))
@@ -30,7 +34,7 @@ def parallel_map(function: Callable[[Item], Result], items: Iterable[Item]) -> l
     threads = min(cores(), len(items))
     if threads <= 1:
         return [function(item) for item in items]
-    with ThreadPoolExecutor(threads) as pool:
+    with ThreadPoolExecutor(threads, _THREAD_NAME) as pool:
         return list(pool.map(function, items))
 
 

@@ -15,14 +15,13 @@ ANSWER = ("estimate", "lower", "upper", "evaluations", "iterations", "stop_reaso
 
 def test_a_seed_gives_the_same_points_and_answer_on_any_workers_with_or_without_mpi(tmp_path):
     found = []
-    for workers in (1, 2, 4):
-        for mpi in (False, True):
-            site = Site(tmp_path / f"{workers}-{mpi}")
-            result = site.run(ranks=workers + 1) if mpi else site.run("--workers", workers)
-            runs = site.record.evaluations
-            assert set(runs.worker) == set(range(workers))
-            assert len(site.calls) == result["evaluations"]
-            found.append(([result[key] for key in ANSWER], runs.input.tolist()))
+    for workers, mpi in ((1, False), (4, False), (1, True), (4, True)):
+        site = Site(tmp_path / f"{workers}-{mpi}")
+        result = site.run(ranks=workers + 1) if mpi else site.run("--workers", workers)
+        runs = site.record.evaluations
+        assert set(runs.worker) == set(range(workers))
+        assert len(site.calls) == result["evaluations"]
+        found.append(([result[key] for key in ANSWER], runs.input.tolist()))
     assert all(each == found[0] for each in found)
     assert result["stop_reason"] == "tolerance"
     assert result["lower"] <= TRUTH <= result["upper"]

@@ -59,10 +59,10 @@ def test_a_model_that_breaks_midway_is_stopped_and_leaves_no_trace_once_mended(t
 def test_a_model_that_often_crashes_is_not_stopped():
     result = run(failing(lambda point, number: number > 2 and point[0] < 1.3), budget=1500)
     assert (result.evaluations, result.stop_reason) == (1500, "budget")
-    assert "Failed runs" in str(result)
+    assert "Crashed runs" in str(result)
 
 
-def test_quick_failures_do_not_condemn_a_model_whose_answers_are_slow():
+def test_quick_crashes_do_not_condemn_a_model_whose_answers_are_slow():
     many_have_crashed = threading.Event()
     first = tuple(run(Model(), budget=1).inputs[0])
 

@@ -225,7 +225,7 @@ def foreign(path):
 @pytest.mark.parametrize(
     ("spoil", "message"),
     [
-        (newer, "format version 2.*Upgrade"),
+        (newer, "format version 3.*Upgrade"),
         (foreign, "an HDF5 file, but not a campaign file"),
         (lambda path: path.write_text("my thesis"), "not a campaign file"),
         (lambda path: path.write_bytes(path.read_bytes()[:5000]), "is damaged"),

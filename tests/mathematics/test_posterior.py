@@ -1,3 +1,5 @@
+import os
+
 import gpytorch
 import numpy as np
 import pytest
@@ -7,6 +9,7 @@ from hypothesis import strategies as st
 from linear_operator import to_linear_operator
 from numpy.testing import assert_allclose
 
+from pfgp_hpc import tuning
 from pfgp_hpc.numerics.parallel import serial_libraries
 from pfgp_hpc.surrogates.gp.kernels import KERNELS
 from pfgp_hpc.surrogates.gp.posterior import Posterior
@@ -95,9 +98,15 @@ def test_the_torch_path_for_other_devices_gives_the_same():
 
 def test_the_number_of_threads_changes_no_digit(monkeypatch):
     posterior, at = Posterior.of(prior_with(), *data(90)), data(20_000, seed=1)[0]
-    threaded = posterior.predict(at)
-    monkeypatch.setenv("OMP_NUM_THREADS", "1")
-    assert np.array_equal(posterior.predict(at), threaded)
+    monkeypatch.setattr(tuning, "NODES_SWEPT_AT_ONCE", 1)
+
+    def on(threads):
+        monkeypatch.setattr(os, "sched_getaffinity", lambda _: range(threads))
+        return [*posterior.predict(at), Sweep(posterior, at, CERTAIN).scores(posterior)]
+
+    monkeypatch.delenv("OMP_NUM_THREADS", raising=False)
+    with serial_libraries():
+        assert np.array_equal(on(1), on(3))
 
 
 @quick

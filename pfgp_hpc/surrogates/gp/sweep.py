@@ -4,6 +4,7 @@ import numpy as np
 
 from pfgp_hpc import tuning
 from pfgp_hpc.core import Array, Rows
+from pfgp_hpc.numerics.parallel import cores, parallel_map
 from pfgp_hpc.surrogates.gp.posterior import Posterior
 
 
@@ -37,16 +38,30 @@ class Sweep:
         self._residuals = posterior.residuals
         remaining = np.append(np.cumsum(posterior.residuals[::-1] ** 2)[::-1], 0.0)
         bounds = (self._certain * inflation) ** 2 + remaining
-        nodes = np.flatnonzero(self._squared_scores < bounds[self._in_mean])
+        scores = np.empty(len(self._x))
+        # With many nodes the bookkeeping is worth sharing out too, and not only the predictions.
+        size = max(-(-len(scores) // cores()), tuning.NODES_SWEPT_AT_ONCE)
+
+        def sweep(first: int) -> None:
+            part = slice(first, first + size)
+            is_doubtful = self._squared_scores[part] < bounds[self._in_mean[part]]
+            nodes = self._still_doubtful(posterior, first + np.flatnonzero(is_doubtful), bounds)
+            np.copysign(np.inf, self._moments[0, part], out=scores[part])
+            sizes = np.sqrt(self._squared_scores[nodes]) / inflation
+            scores[nodes] = np.copysign(sizes, scores[nodes])
+
+        parallel_map(sweep, range(0, len(scores), size))
+        return scores
+
+    def _still_doubtful(self, posterior: Posterior, nodes: Rows, bounds: Array) -> Rows:
+        """Give `nodes` the data stage by stage, and return those that all of it does not settle."""
         stops = [end for end in tuning.SWEEP_STAGES if 2 * end <= posterior.ends[0]]
         for stop in [*stops, len(posterior)]:
             starts = self._in_variance[nodes]
             for start in np.flatnonzero(np.bincount(starts)[:stop]).tolist():
                 self._advance(posterior, nodes[starts == start], start, stop)
             nodes = nodes[self._squared_scores[nodes] < bounds[self._in_mean[nodes]]]
-        scores = np.copysign(np.inf, self._moments[0])
-        scores[nodes] = np.copysign(np.sqrt(self._squared_scores[nodes]) / inflation, scores[nodes])
-        return scores
+        return nodes
 
     def _advance(self, posterior: Posterior, nodes: Rows, start: int, stop: int) -> None:
         moments = self._moments.take(nodes, axis=1)

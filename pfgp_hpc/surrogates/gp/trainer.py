@@ -108,6 +108,10 @@ class GaussianProcessTrainer(Trainer):
         is_surprised = surprise > rule.surprise and growth > rule.growth_if_surprised
         return growth >= rule.growth or is_surprised
 
+    def _handicapped_loss(self, fit: Fit) -> float:
+        handicaps = tuning.KERNEL_HANDICAPS if self.options.has_safeguards else {}
+        return fit.loss + handicaps.get(fit.kernel, 0.0)
+
     def _fit(
         self, points: Array, g: Array, state: GaussianProcessState | None
     ) -> GaussianProcessState:
@@ -125,10 +129,10 @@ class GaussianProcessTrainer(Trainer):
             learn_noise=options.noise == "learn",
         )
         likelihood = Likelihood(data, options.device)
-        kernels = tuning.AUTOMATIC_KERNELS if options.kernel == "auto" else (options.kernel,)
+        kernels = tuple(tuning.KERNEL_HANDICAPS) if options.kernel == "auto" else (options.kernel,)
         starts = _starts(likelihood, kernels, earlier, runs, rng)
         fits = parallel_map(lambda start: likelihood.maximise(*start), starts)
-        fits = sorted((fit for fit in fits if math.isfinite(fit.loss)), key=lambda fit: fit.loss)
+        fits = sorted((fit for fit in fits if math.isfinite(fit.loss)), key=self._handicapped_loss)
         if not fits and state:
             return replace(state, fit_failed=True)
         fit_failed = not fits
