@@ -27,6 +27,8 @@ Stop = Literal["tolerance", "failed_region", "nodes"]
 
 MAX_INPUTS = 50
 MAX_SURROGATE_RUNS = 6000
+# The limit state of an output that equals the threshold, and so is not beyond it.
+AT_THRESHOLD = -float(np.finfo(float).tiny)
 
 
 class Space(Protocol):

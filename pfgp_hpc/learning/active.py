@@ -124,6 +124,7 @@ class ActiveLearner:
             *[diagnostics.no_failure_warning(interval, self._options)] * is_unseen,
             *crashes.warnings(intervals),
             *(warning for each in posterior.conditions for warning in each.warnings),
+            *diagnostics.tie_warnings(evidence),
             *diagnostics.misprediction_warnings(posterior.conditions),
             *diagnostics.history_warnings(worst.history, worst.now, tolerance),
         ]

@@ -1,7 +1,7 @@
 """Warnings: what a campaign's runs and history say about how far to trust it, in plain words."""
 
 from pfgp_hpc import tuning
-from pfgp_hpc.core import Interval, Options
+from pfgp_hpc.core import AT_THRESHOLD, Evidence, Interval, Options
 from pfgp_hpc.learning.convergence import has_stalled, runs_needed
 from pfgp_hpc.learning.state import Checkpoint, History
 from pfgp_hpc.surrogates.protocol import Surrogate
@@ -23,6 +23,17 @@ def no_failure_warning(interval: Interval, options: Options) -> str:
             "threshold, or set stop.abs_tol to a probability that is small enough for you."
         )
     return warning
+
+
+def tie_warnings(evidence: Evidence) -> list[str]:
+    ties = int((evidence.limit_states[evidence.answered] == AT_THRESHOLD).any(axis=1).sum())
+    if ties < 2:  # One may be an imported run that was aimed there.
+        return []
+    return [
+        f"{ties} simulations gave an output exactly at the threshold, which counts as safe. The "
+        "surrogate cannot tell which side such a plateau or rounding step is on, so the interval "
+        "may be wrong. Have the model give more digits, or a margin that goes through zero."
+    ]
 
 
 def history_warnings(history: History, now: Checkpoint, tolerance: float) -> list[str]:

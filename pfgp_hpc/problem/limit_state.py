@@ -5,7 +5,7 @@ from typing import Literal
 
 import numpy as np
 
-from pfgp_hpc.core import Array
+from pfgp_hpc.core import AT_THRESHOLD, Array
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -34,8 +34,7 @@ class Condition:
         largest = np.finfo(float).max
         with np.errstate(over="ignore"):
             g = self.sign * (self.scale * outputs[:, self.output] - self.threshold)
-        # An output at the threshold is not beyond it.
-        return np.where(g == 0, -np.finfo(float).tiny, g.clip(-largest, largest))
+        return np.where(g == 0, AT_THRESHOLD, g.clip(-largest, largest))
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,7 @@ from mathematics.driving import Normals, Uniforms, drive, evidence_of, first_ste
 from scipy.special import ndtr
 
 from pfgp_hpc import tuning
-from pfgp_hpc.core import Interval, Options
+from pfgp_hpc.core import AT_THRESHOLD, Interval, Options
 from pfgp_hpc.errors import InputError
 from pfgp_hpc.learning import convergence, diagnostics
 from pfgp_hpc.learning.acquisition import LEARNING_FUNCTIONS
@@ -111,6 +111,21 @@ def test_a_surrogates_own_warnings_reach_the_assessment(monkeypatch):
     monkeypatch.setattr(Likelihood, "maximise", lambda _, *start: Fit(*start, np.inf))
     warnings = drive(branches, 2, budget=16).last.warnings
     assert sum("could not be fitted" in warning for warning in warnings) == 1
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+@pytest.mark.parametrize(("plateau", "slope"), [(AT_THRESHOLD, 1.0), (-1e-200, 1e200)])
+def test_an_output_far_outside_all_earlier_ones_is_a_surprise_and_no_overflow(plateau, slope):
+    def flat_at_first(z):
+        calls.append(len(z))
+        return np.where((z[:, 0] > 1) & (len(calls) > 1), slope * (z[:, 0] - 1), plateau)
+
+    calls = []
+    course = drive(flat_at_first, 2, budget=40)
+    errors = np.array(course.state["surrogates"][0]["gaussian-process"]["errors"])
+    assert np.isfinite(errors).all() and errors.max() > 1e6
+    assert course.last.interval.estimate < 1
+    assert course.warns("exactly at the threshold") == (plateau == AT_THRESHOLD)
 
 
 def test_a_late_result_only_extends_the_surrogate_and_the_sweep_of_weighted_nodes(monkeypatch):

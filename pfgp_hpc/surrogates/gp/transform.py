@@ -11,6 +11,8 @@ from pfgp_hpc.core import Array
 
 # The formulas are 0 / 0 at a bend of 0, and this one is as good as straight.
 _LEAST_BEND = 1e-4
+# In widths of the range. A value further out would overflow when its error is squared.
+_FARTHEST = 1e100
 
 
 @dataclass(frozen=True)
@@ -49,7 +51,8 @@ class OutputTransform:
         # Measured from both ends, so that neither loses digits when the bend is large.
         argument = (self.high - inside) / width + xp.exp(bend) * ((inside - self.low) / width)
         slope = xp.expm1(bend) / (bend * argument)
-        return xp.log(argument) / bend + (g - inside) / width * slope, slope
+        beyond = (g - inside).clip(-_FARTHEST * width, _FARTHEST * width) / width
+        return xp.log(argument) / bend + beyond * slope, slope
 
 
 def _away_from_zero(bend: Any) -> Any:
