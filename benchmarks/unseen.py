@@ -1,4 +1,4 @@
-"""Problems that played no part in choosing the defaults."""
+"""Problems that the defaults were not tuned on."""
 
 from collections.abc import Callable
 from typing import Any
