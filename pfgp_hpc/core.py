@@ -19,8 +19,10 @@ Rows = NDArray[np.intp]
 Json = dict[str, Any]
 # What a learner carries from step to step: a small frozen dataclass, made of JSON's types.
 State = TypeVar("State")
-# A "probe" is an exploration point.
-Purpose = Literal["initial", "adaptive", "probe"]
+# A "probe" is an exploration point, and a "sample" is a draw of importance sampling.
+Purpose = Literal["initial", "adaptive", "probe", "sample"]
+# An interval is credible if it rests on the surrogate, and a confidence interval if on sampling.
+IntervalKind = Literal["credible", "confidence"]
 # Why no more runs are needed. After the last two the interval is wider than the tolerance: it spans
 # a region in which the model crashes, or integration error is all that is left of it.
 Stop = Literal["tolerance", "failed_region", "nodes"]
@@ -130,6 +132,9 @@ class Assessment:
     """What the finished runs say about the probability of failure."""
 
     interval: Interval
+    is_sampled: bool = False  # whether a campaign with a surrogate has this from sampling instead
+    # A missed failure region beyond a flat boundary would have been hit, if this probable.
+    detectable: float | None = None
     stop: Stop | None = None  # only ever set when nothing is pending
     # Each condition's own probability; empty unless there are several.
     conditions: tuple[Interval, ...] = ()

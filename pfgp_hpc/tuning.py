@@ -104,6 +104,54 @@ REMEMBERED_ERRORS = 32
 ERROR_HALF_LIFE, LARGEST_ERROR = 12, 3.0
 
 
+# --- Ties
+
+TIE_DECIMALS = 4
+ROUNDED_TIES, FEWEST_LATTICE_LEVELS = 2, 4
+EDGE_NEARNESS = 0.005
+PLATEAU_SHARE = 0.1
+SENTINEL_GAP = 1e4
+WIDEST_STEP = 10
+
+# --- Censored data
+
+BOUND_ROUNDS, SHAPE_ROUNDS = (96, 192, 288), (64, 128)
+MET_BOUND = 1e-3
+LEAST_SITE_PRECISION = 1e-6
+
+# --- Modes
+
+GATE_SHAPES = {
+    "plane": {"length": 1.2, "mean": -2.0, "constant": 4.0, "variance": 1e-3, "linear": 1.0, "quadratic": 1e-4},
+    "quadric": {"length": 1.2, "mean": -2.0, "constant": 4.0, "variance": 0.01, "linear": 1.0, "quadratic": 0.05},
+    "smooth": {"length": 1.2, "mean": -2.0, "constant": 1.0, "variance": 1.0, "linear": 0.3, "quadratic": 0.03},
+}
+MODE_SLOPES = (1.0, 5.0)
+GATE_STEEPNESS = 100.0
+MODE_HANDICAP_PER_RUN = 0.1
+UNLIKELY_BOUNDS = 10.0
+CREASE_BLUR = 0.003
+MODE_SHARES = (0.01, 0.03, 0.1, 0.3, 0.6, 0.9, 0.999)
+MODE_HANDICAP = 7
+SPARE_MODE_RUNS = 4
+SETTLING_TURNS, ASSIGNMENT_ROUNDS = 4, 3
+MOST_MODES = 16
+MOST_FITTED_MODE_RUNS = 200
+MODE_KERNEL = "matern52"
+GUESSED_NUGGET = 1e-4
+OUTLIER_ERROR = 4.0
+PLANE_STARTS, PLANE_STEPS, PLANE_PENALTY = 6, 1500, 1e-3
+PLANE_CURVATURE = 0.2
+PLANAR_START = {"log_variance": -7.0, "log_linear": 0.0, "log_quadratic": -7.0}
+PLANE_SCHEDULE = (0.4, 0.3), (0.01, 0.02)
+SURPRISE = 4.0
+SEARCH_GROWTH = 1.25
+
+
+def least_search(dimension: int) -> int:
+    return max(48, 6 * dimension)
+
+
 # --- The classifier of crashes
 
 # The shapes that a region of crashes may have; the evidence chooses one. Each has a length scale,
@@ -216,7 +264,7 @@ MOST_REJECTION_TRIES, REJECTION_TRIES_AT_ONCE = 2**18, 1536
 # --- Exploration
 
 # Safeguard: while the tolerance is not met, one run in this many explores.
-RUNS_PER_EXPLORATION = 4
+RUNS_PER_EXPLORATION, EXPLORATION_SLOWS_AFTER = 4, 160
 
 
 def final_exploration(dimension: int, batch: int, tolerance: float) -> int:
@@ -226,7 +274,7 @@ def final_exploration(dimension: int, batch: int, tolerance: float) -> int:
     in a narrower range of them.
     """
     for_tails = min(8 * dimension, 40) if tolerance < 1e-5 else 0
-    return max(8, 4 * dimension - 8, batch // 2, for_tails)
+    return max(8, batch // 2, for_tails)
 
 
 # Exploration goes this much further out than the failures that matter: further out, a way to fail
@@ -245,6 +293,24 @@ MOST_OUTLIERS, LEAST_OUTLIER = 8, 0.01
 # How far around an outlier to look, as a share of the radius of exploration.
 OUTLIER_RANGE = 0.4
 
+
+# --- Wide exploration
+
+DIRECTIONS, WIDE_CANDIDATES = 2048, 512
+HIT_CHANCE, MISSED_DIRECTIONS = 0.1, 0.05
+MOST_WIDE_RUNS = 48
+LEAST_GAIN, SEARCH_MARGIN = 0.005, 0.8
+FIRST_INDEX, SEARCH_STEP = 3.0, 0.5
+
+# --- Finishing by sampling
+
+SAMPLING_AFTER_RUNS, FEWEST_SAMPLED = 96, 32
+SAMPLING_SCALES = {0.5: 0.4, 1.0: 0.45, 2.0: 0.15}
+SAMPLING_DEFENCE = 0.15
+DOUBTFUL_SCORE = 1.5
+SAMPLING_NODES = 2**14
+SAMPLING_OVERHEAD = 8
+SAMPLING_ALPHA_SHARE = 0.5
 
 # --- Stopping and warnings
 

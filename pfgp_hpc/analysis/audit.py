@@ -62,7 +62,7 @@ class Auditor:
         self._event, runs = posterior.events[0], len(posterior.rows)
         nodes = Nodes(dimension, options)
         aimed = nodes.density(self._event, runs)
-        count = min(tuning.AUDIT_NODES, nodes.affordable(runs))
+        count = min(tuning.AUDIT_NODES, nodes.affordable(self._event, runs))
         integral = nodes.integrate(self._event, aimed, count)
         # Wide enough to reach, often, a half-space that is as probable as the tolerance.
         negligible = np.clip(

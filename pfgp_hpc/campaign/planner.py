@@ -41,7 +41,8 @@ class Proposals:
         """
         kept, purposes = np.ones(len(self), dtype=bool), np.array(self.purposes, dtype=str)
         for point, origin in zip(points, origins, strict=True):
-            if len(alike := np.flatnonzero(kept & (purposes == origin))):
+            # Draws are independent, and leaving one out for where it lies would bias the rest.
+            if origin != "sample" and len(alike := np.flatnonzero(kept & (purposes == origin))):
                 kept[alike[np.linalg.norm(self.points[alike] - point, axis=1).argmin()]] = False
         return Proposals(self.points[kept], tuple(compress(self.purposes, kept)))
 

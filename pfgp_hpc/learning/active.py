@@ -20,10 +20,12 @@ from pfgp_hpc.core import (
     Space,
     Step,
 )
-from pfgp_hpc.learning import convergence, diagnostics, exploration, stopping
+from pfgp_hpc.learning import convergence, diagnostics, exploration, finish, half_spaces, stopping
 from pfgp_hpc.learning.acquisition import LEARNING_FUNCTIONS
 from pfgp_hpc.learning.state import ActiveState, Checkpoint, History
-from pfgp_hpc.learning.stopping import Decision, Standing
+from pfgp_hpc.learning.standing import Standing
+from pfgp_hpc.learning.stopping import Decision
+from pfgp_hpc.reliability.control_variate import Tally
 from pfgp_hpc.learning.training import SystemTrainer
 from pfgp_hpc.numerics.coordinates import Coordinates
 from pfgp_hpc.numerics.parallel import check_device, serial_libraries
@@ -79,24 +81,63 @@ class ActiveLearner:
         self._nodes.keep_only(state.densities, posterior.conditions)
         # The first crash can add a crash policy, which has no past.
         histories, densities = iter(state.histories), iter(state.densities)
+        sampling = finish.count_results(
+            state.sampling, posterior.events, evidence, self._coordinates
+        )
         standings = [
-            self._standing(event, evidence, next(histories, ()), next(densities, PLAIN))
-            for event in posterior.events
+            self._standing(event, evidence, next(histories, ()), next(densities, PLAIN), tally)
+            for event, tally in zip(posterior.events, sampling.tallies, strict=True)
         ]
-        decision = stopping.decide(standings, evidence, state.confirmation, self._options)
-        slots = self._exploring_slots(decision, evidence, count)
-        points, purposes = self._propose(decision, posterior, evidence, slots)
+        options, search = self._options, self._search(standings[0], evidence)
+        decision = stopping.decide(
+            standings, evidence, state.confirmation, len(search.points), options
+        )
+        if self._should_sample(decision):
+            # What exploration finds should be known before the sampling density is made.
+            made = int((evidence.origins == "probe").sum())
+            wide = search.points[: min(count, max(2 * tuning.MOST_WIDE_RUNS - made, 0))]
+            points, purposes = wide, ("probe",) * len(wide) + ("sample",) * (count - len(wide))
+            if count > len(wide):
+                integrals = [each.bounds.integral for each in standings]
+                drawn, sampling = finish.propose(
+                    sampling, integrals, len(evidence.points), count - len(wide), options
+                )
+                points = np.vstack([wide, drawn])
+        else:
+            slots = self._exploring_slots(decision, evidence, count)
+            points, purposes = self._propose(decision, posterior, evidence, slots, search.points)
         state = replace(
             state,
             histories=tuple(each.history for each in standings),
             densities=tuple(each.bounds.integral.density for each in standings),
             confirmation=decision.confirmation,
+            sampling=sampling,
         )
         assessment = self._assess(standings, decision, posterior, evidence)
+        assessment = replace(assessment, detectable=search.detectable)
         return Step(assessment=assessment, points=points, purposes=purposes, state=state)
 
+    def _search(self, standing: Standing, evidence: Evidence) -> half_spaces.Search:
+        options, event = self._options, standing.bounds.integral.event
+        tolerance = options.tolerance(standing.interval.estimate * standing.has_failure)
+        search = half_spaces.search(event, self._space, evidence, tolerance, options)
+        return search if options.has_safeguards else replace(search, points=search.points[:0])
+
+    def _should_sample(self, decision: Decision) -> bool:
+        options, worst = self._options, decision.unmet[0]
+        # With noise the event is about the mean response, which no single run shows.
+        is_possible = options.has_safeguards and options.noise == "slight"
+        tolerance = decision.tolerance or options.tolerance(worst.interval.estimate)
+        is_open = not (decision.stop or decision.owed)
+        return is_possible and is_open and worst.should_sample(tolerance)
+
     def _standing(
-        self, event: Event, evidence: Evidence, history: History = (), density: Density = PLAIN
+        self,
+        event: Event,
+        evidence: Evidence,
+        history: History = (),
+        density: Density = PLAIN,
+        tally: Tally = Tally(),
     ) -> Standing:
         """What is known of an event now, after its `history` and its last importance density."""
         options, finished = self._options, ~evidence.pending
@@ -106,8 +147,13 @@ class ActiveLearner:
         now = Checkpoint(
             runs, if_one_sided(bounds.interval(options.interval), failed, sought, options)
         )
-        history = convergence.extended(history, now)
-        return Standing(bounds=bounds, now=now, history=history, has_failure=bool(failed.any()))
+        return Standing(
+            bounds=bounds,
+            credible=now,
+            history=convergence.extended(history, now),
+            has_failure=bool(failed.any()),
+            tally=tally,
+        )
 
     def _assess(
         self,
@@ -116,7 +162,7 @@ class ActiveLearner:
         posterior: SystemPosterior,
         evidence: Evidence,
     ) -> Assessment:
-        intervals = [each.now.interval for each in standings]
+        intervals = [each.interval for each in standings]
         interval, worst = crashes.span(intervals), decision.unmet[0]
         tolerance = math.inf if decision.stop else decision.tolerance
         is_unseen = not standings[0].has_failure
@@ -126,10 +172,11 @@ class ActiveLearner:
             *(warning for each in posterior.conditions for warning in each.warnings),
             *diagnostics.tie_warnings(evidence),
             *diagnostics.misprediction_warnings(posterior.conditions),
-            *diagnostics.history_warnings(worst.history, worst.now, tolerance),
+            *diagnostics.history_warnings(worst.history, worst.credible, tolerance),
         ]
         return Assessment(
             interval=interval,
+            is_sampled=standings[0].is_sampled,
             stop=None if decision.owed or evidence.pending.any() else decision.stop,
             conditions=self._conditions(standings, evidence, interval),
             figures=standings[0].bounds.figures(),
@@ -148,7 +195,7 @@ class ActiveLearner:
         for index, surrogate in enumerate(system.conditions):
             event = Event(conditions=(surrogate,), classifier=system.classifier)
             alone = replace(evidence, limit_states=evidence.limit_states[:, [index]])
-            own = self._standing(event, alone).now.interval
+            own = self._standing(event, alone).interval
             self._nodes.keep_only([each.density for each in integrals], system.conditions)
             if self._options.join == "any":  # No part of a union is more probable than the whole.
                 own = replace(own, upper=min(own.upper, max(whole.upper, own.estimate)))
@@ -166,7 +213,7 @@ class ActiveLearner:
         return slots
 
     def _propose(
-        self, decision: Decision, posterior: SystemPosterior, evidence: Evidence, slots: Mask
+        self, decision: Decision, posterior: SystemPosterior, evidence: Evidence, slots: Mask, wide: Array
     ) -> tuple[Array, tuple[Purpose, ...]]:
         """A point for each slot. Exploration fills those that the learning function leaves too."""
         options, pending = self._options, evidence.points[evidence.pending]
@@ -181,15 +228,17 @@ class ActiveLearner:
         slots = slots | (np.cumsum(~slots) > len(aimed))
         points = np.empty((len(slots), self._space.dimension))
         points[~slots] = aimed
-        if slots.any():
+        wide, gaps = wide[: slots.sum()], np.flatnonzero(slots)[len(wide) :]
+        points[np.flatnonzero(slots)[: len(wide)]] = wide
+        if len(gaps):
             integral, first = unmet[0].bounds.integral, int((evidence.origins == "probe").sum())
-            points[slots] = exploration.explore(
+            points[gaps] = exploration.explore(
                 integral.event,
                 self._coordinates,
                 fitted=evidence.points[posterior.rows],
-                visited=np.vstack([evidence.points, aimed]),
+                visited=np.vstack([evidence.points, aimed, wide]),
                 negligible=options.tolerance(integral.estimate) or tuning.RAREST_SOUGHT,
-                turns=range(first, first + int(slots.sum())),
+                turns=range(first, first + len(gaps)),
                 rng=rng,
             )
         return points, tuple("probe" if slot else "adaptive" for slot in slots)

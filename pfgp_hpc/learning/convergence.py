@@ -22,7 +22,12 @@ def runs_needed(history: History, now: Checkpoint, tolerance: float) -> int | No
         return None
     # No slower than plain Monte Carlo, and short of overflow.
     growth = min(math.log(half_width / tolerance) / max(rate, 0.5), 20.0)
-    return math.ceil(float(f"{now.runs * math.expm1(growth):.2g}"))
+    return rounded_up(now.runs * math.expm1(growth))
+
+
+def rounded_up(runs: float) -> int:
+    """A forecast, to the two digits that it can bear."""
+    return math.ceil(float(f"{runs:.2g}"))
 
 
 def has_stalled(history: History) -> bool:

@@ -12,7 +12,9 @@ from pfgp_hpc.reliability.system import Event
 
 def regular_slots(runs: int, count: int) -> Mask:
     """(count,): which runs after the first `runs` explore, while the tolerance is not met."""
-    return np.arange(runs + 1, runs + count + 1) % tuning.RUNS_PER_EXPLORATION == 0
+    numbers = np.arange(runs + 1, runs + count + 1)
+    is_late = numbers > tuning.EXPLORATION_SLOWS_AFTER
+    return numbers % tuning.RUNS_PER_EXPLORATION ** (1 + is_late) == 0
 
 
 def explore(

@@ -6,6 +6,7 @@ from pydantic import TypeAdapter
 
 from pfgp_hpc.core import Interval, Json, Stop
 from pfgp_hpc.learning import migration
+from pfgp_hpc.reliability.control_variate import Guide, Tally
 from pfgp_hpc.reliability.importance_sampling import Density
 
 
@@ -29,6 +30,24 @@ class Confirmation:
 
 
 @dataclass(frozen=True, kw_only=True)
+class Draw:
+    """A point of importance sampling that has been proposed, and is not yet tallied."""
+
+    rows: int  # how many the evidence had
+    point: tuple[float, ...]  # (d,)
+    weight: float
+    predicted: tuple[bool, ...]  # whether it fails, under each crash policy
+    guides: tuple[Guide, ...]  # likewise
+    is_overdue: bool = False  # whether a step has looked for it in vain
+
+
+@dataclass(frozen=True, kw_only=True)
+class Sampling:
+    tallies: tuple[Tally, ...] = ()  # under each crash policy
+    draws: tuple[Draw, ...] = ()
+
+
+@dataclass(frozen=True, kw_only=True)
 class ActiveState:
     rows: int = 0  # how many the evidence had
     pending: tuple[int, ...] = ()  # those of them that had not finished
@@ -39,6 +58,7 @@ class ActiveState:
     histories: tuple[History, ...] = ()  # under each crash policy
     densities: tuple[Density, ...] = ()  # of the nodes, likewise
     confirmation: Confirmation | None = None
+    sampling: Sampling = Sampling()
 
     @staticmethod
     def read(stored: Json) -> "ActiveState":

@@ -5,19 +5,9 @@ from dataclasses import dataclass
 from pfgp_hpc import tuning
 from pfgp_hpc.core import Evidence, Interval, Options, Stop
 from pfgp_hpc.learning import convergence
-from pfgp_hpc.learning.state import Checkpoint, Confirmation, History
+from pfgp_hpc.learning.standing import Standing
+from pfgp_hpc.learning.state import Confirmation
 from pfgp_hpc.reliability import crashes
-from pfgp_hpc.reliability.intervals import Bounds
-
-
-@dataclass(frozen=True, kw_only=True)
-class Standing:
-    """What is known of the probability under one crash policy."""
-
-    bounds: Bounds
-    now: Checkpoint
-    history: History
-    has_failure: bool  # whether any run has been one
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -51,16 +41,20 @@ def reason(intervals: list[Interval], options: Options) -> Stop | None:
 
 
 def decide(
-    standings: list[Standing], evidence: Evidence, earlier: Confirmation | None, options: Options
+    standings: list[Standing],
+    evidence: Evidence,
+    earlier: Confirmation | None,
+    wide: int,
+    options: Options,
 ) -> Decision:
-    """Whether a campaign with a surrogate may stop, and if not, what it still needs."""
-    intervals = [each.now.interval for each in standings]
+    """Whether a campaign may stop, and if not, what it needs. Wide exploration asks for `wide`."""
+    intervals = [each.interval for each in standings]
     allowed = tolerances(intervals, options)
     pairs = list(zip(standings, allowed, strict=True))
-    unmet = [(each, limit) for each, limit in pairs if each.now.interval.half_width > limit]
+    unmet = [(each, limit) for each, limit in pairs if each.interval.half_width > limit]
     worst, tolerance = (unmet := unmet or pairs[:1])[0]
     stop = reason(intervals, options) or _dead_end(worst, tolerance, options)
-    needed = 0 if stop else convergence.runs_needed(worst.history, worst.now, tolerance)
+    needed = 0 if stop else worst.runs_needed(tolerance)
 
     owed, confirmation = 0, None
     # If the runs under way should meet the tolerance, the final exploration can start now.
@@ -70,7 +64,8 @@ def decide(
         wanted = tuning.final_exploration(evidence.points.shape[1], options.batch, allowed[0])
         # One unlucky density for the nodes is no reason to give up the tolerance.
         least = int(stop == "nodes" and not (earlier and earlier.stop == stop))
-        owed = max(wanted - (int(exploring.sum()) - before), least)
+        made = int(exploring.sum()) - before
+        owed = max(wanted - made, min(wide, tuning.MOST_WIDE_RUNS - made), least)
         confirmation = Confirmation(stop=stop, explored=before)
     return Decision(
         stop=stop,

@@ -37,6 +37,12 @@ class Coordinates:
         skew *= np.abs(skew).max(axis=0) > 1e-6
         self._skews = skew * ~compact, skew * compact
 
+    @property
+    def ends(self) -> tuple[Blend, ...]:
+        """The blends of all scores and of all physical values, or one if they are the same."""
+        scores, physical = (0.0, float(self._skews[1].any())), (float(self._skews[0].any()), 0.0)
+        return tuple(dict.fromkeys([scores, physical]))
+
     def __call__(self, points: Array, blend: Blend = UNBLENDED) -> Array:
         """Standard normal points (n, d) -> coordinates (n, d)."""
         table = (self._base + blend[0] * self._skews[0] + blend[1] * self._skews[1]).ravel()

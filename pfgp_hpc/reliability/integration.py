@@ -86,11 +86,10 @@ class Nodes:
         for block in self._blocks.values():
             block.caches = {key: cache for key, cache in block.caches.items() if key in lineages}
 
-    def affordable(self, runs: int) -> int:
+    def affordable(self, event: Event, runs: int) -> int:
         """The most nodes that a sweep should take: a power of two."""
-        count = min(
-            tuning.MOST_SWEEP_WORK // runs**2, tuning.MOST_NODE_COORDINATES // self._dimension
-        )
+        inputs = self._dimension * max(each.parts for each in event.surrogates)
+        count = min(tuning.MOST_SWEEP_WORK // runs**2, tuning.MOST_NODE_COORDINATES // inputs)
         return 2 ** int(np.clip(count.bit_length() - 1, *tuning.NODE_LIMIT_POWERS))
 
     def density(self, event: Event, runs: int, earlier: Density = PLAIN) -> Density:

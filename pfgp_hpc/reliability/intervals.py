@@ -91,7 +91,7 @@ def bound(
     The `earlier` density is used again if it still serves.
     """
     density, method = nodes.density(event, runs, earlier), options.interval
-    most = options.nodes or nodes.affordable(runs)
+    most = options.nodes or nodes.affordable(event, runs)
     count, integral = options.nodes or tuning.FEWEST_NODES, None
 
     def bounds_of(integral: Integral) -> Bounds:

@@ -29,6 +29,8 @@ class Surrogate(Protocol):
     recent_errors: tuple[float, ...] = ()
     # What went wrong in making it, in words for the user.
     warnings: tuple[str, ...] = ()
+    # Whether it has found runs that only bound the limit state, and takes them so.
+    is_censored: bool = False
 
     @abstractmethod
     def predict(self, points: Array) -> tuple[Array, Array]:
@@ -59,6 +61,11 @@ class Surrogate(Protocol):
         return mean / std
 
     @property
+    def parts(self) -> int:
+        """How many Gaussian processes a prediction costs."""
+        return 1
+
+    @property
     def lineage(self) -> Hashable:
         """Equal for surrogates that differ only in their runs, and so may share a sweep's cache."""
         return None
@@ -84,7 +91,7 @@ class Trainer(ABC):
     @abstractmethod
     def train(
         self, points: Array, g: Array, state: Any, *, fresh: int, hurry: bool
-    ) -> tuple[Surrogate, Any]:
+    ) -> tuple[Surrogate | None, Any]:
         """Learn from points (n, d) and limit states (n,), and return the next state too.
 
         The last `fresh` runs are new since `state`, which is None at first. With none new, the

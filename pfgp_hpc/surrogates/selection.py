@@ -10,10 +10,12 @@ from scipy.special import log_ndtr
 from pfgp_hpc.core import Array, Json, Options
 from pfgp_hpc.numerics.coordinates import Coordinates
 from pfgp_hpc.surrogates.gp.trainer import GaussianProcessTrainer
+from pfgp_hpc.surrogates.modes.trainer import ModesTrainer
 from pfgp_hpc.surrogates.protocol import Surrogate, Trainer
 
 # The names are stored in campaign files.
 SURROGATES: dict[str, type[Trainer]] = {
+    "modes": ModesTrainer,
     "gaussian-process": GaussianProcessTrainer,
 }
 
@@ -38,8 +40,13 @@ class Selection:
                 candidate, following[name] = trainer.train(
                     points, g, state, fresh=fresh, hurry=hurry
                 )
-                candidates.append(candidate)
-        return candidates[0] if len(candidates) == 1 else min(candidates, key=log_loss), following
+                candidates += [candidate] if candidate else []
+                if candidate and candidate.is_censored:
+                    break  # The kinds that follow would take bounds for measurements.
+        if len(candidates) == 1:
+            return candidates[0], following
+        losses = np.array([log_loss(each) for each in candidates])
+        return candidates[int((losses <= 1.5 * losses.min() + 3).argmax())], following
 
 
 def log_loss(surrogate: Surrogate) -> float:

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from pfgp_hpc import tuning
 from pfgp_hpc.core import Array
+from pfgp_hpc.numerics.coordinates import Coordinates
 from pfgp_hpc.surrogates.gp.hyperparameters import Fit, Hyperparameters, Parameters
 from pfgp_hpc.surrogates.gp.prior import Prior
 from pfgp_hpc.surrogates.gp.transform import OutputTransform
@@ -27,6 +28,13 @@ class TrainingSet:
     g: Array  # (n,): the limit states
     noise: float = 0.0  # a known variance, in their units squared
     learn_noise: bool = False
+    rounding: Array | None = None  # (n,): a variance that is small enough to pass the transform
+
+    @classmethod
+    def of(cls, coordinates: Coordinates, points: Array, g: Array, **noise: Any) -> "TrainingSet":
+        x = coordinates(points)
+        skews = np.array([coordinates(points, full) - x for full in ((1, 0), (0, 1))])
+        return cls(x=x, skews=skews, g=g, **noise)
 
 
 class Likelihood:
@@ -44,6 +52,8 @@ class Likelihood:
         inward = np.clip(data.g, distinct[:2].mean(), distinct[-2:].mean())
         self._g = self._tensor(np.array([data.g, inward]))
         self._noise = data.noise / width / width
+        rounding = np.zeros(len(data.g)) if data.rounding is None else data.rounding
+        self._rounding = self._tensor(rounding / width / width)
         self._is_constant = bool(np.ptp(data.g) <= 1e-13 * width)
         # With noise the event is about the mean response, and a transform would move that.
         can_bend = not (data.learn_noise or data.noise or self._is_constant)
@@ -68,6 +78,17 @@ class Likelihood:
             return start
         bend, shift = rng.uniform(*tuning.RESTART_BENDS), rng.uniform(*tuning.RESTART_LENGTH_SHIFTS)
         return replace(start, bend=bend, log_lengths=[each + shift for each in start.log_lengths])
+
+    def planar_start(self, like: Hyperparameters) -> Parameters[float]:
+        """Nearly a plane, with the coordinates and the output transform of `like`."""
+        ends = like.transform.slope(np.array([self._transform.low, self._transform.high]))
+        return replace(
+            self.start(),
+            bend=math.log(ends[0] / ends[1]),
+            unbounded_blend=like.blend[0],
+            bounded_blend=like.blend[1],
+            **tuning.PLANAR_START,
+        )
 
     def maximise(self, kernel: str, start: Parameters[float]) -> Fit:
         """The best fit found from `start`. Its loss is infinite if no evaluation succeeded."""
@@ -106,11 +127,12 @@ class Likelihood:
         """Minus the log posterior density of flat `Parameters`, and its gradient."""
         variables = self._tensor(vector).requires_grad_()
         parameters = Parameters.of(variables)
-        y, scale, log_jacobian = self._standardised(parameters.bend)
+        y, scale, slopes = self._standardised(parameters.bend)
+        log_jacobian = slopes.log().sum()
         blend = torch.stack([parameters.unbounded_blend, parameters.bounded_blend])
         x = self._x + torch.tensordot(blend, self._skews, dims=1)
         covariance = _prior(kernel, parameters, torch.exp).tensor_covariance(x, x)
-        noise = parameters.log_nugget.exp() + self._noise / scale**2
+        noise = parameters.log_nugget.exp() + self._noise / scale**2 + self._rounding * slopes**2
         with torch.no_grad():
             full = covariance.clone()
             full.diagonal().mul_(1 + tuning.JITTER).add_(noise)
@@ -123,21 +145,21 @@ class Likelihood:
             # The gradient with respect to the covariance is known: autograd need not go
             # through the factorisation, which would cost several times as much.
             slope = inverse.addr_(weights, weights, alpha=-1).mul_(0.5).T
-        linearised = covariance.ravel() @ slope.ravel() + noise * slope.trace() + weights @ y
-        (slopes,) = torch.autograd.grad(linearised - log_jacobian, variables)
+        linearised = covariance.ravel() @ slope.ravel() + noise @ slope.diagonal() + weights @ y
+        (derivatives,) = torch.autograd.grad(linearised - log_jacobian, variables)
         offset = vector - self._prior_mean
-        gradient = slopes.cpu().numpy() + self._prior_precision * offset
+        gradient = derivatives.cpu().numpy() + self._prior_precision * offset
         if not (math.isfinite(loss) and np.isfinite(gradient).all()):
             return _REJECTED, np.zeros_like(vector)
         return loss + float(self._prior_precision @ offset**2) / 2, gradient
 
     def _standardised(self, bend: Any) -> tuple[Tensor, Tensor, Tensor]:
-        """The transformed limit states (n,), the scale that they had, and the log Jacobian."""
+        """The transformed limit states (n,), the scale that they had, and the slopes (n,)."""
         if self._is_constant:
-            return torch.zeros_like(self._g[0]), self._tensor(1.0), self._tensor(0.0)
+            return torch.zeros_like(self._g[0]), self._tensor(1.0), torch.ones_like(self._g[0])
         (heights, _), (_, slopes) = replace(self._transform, bend=bend).curve(self._g)
         scale = heights.std(correction=0)
-        return (heights - heights.mean()) / scale, scale, (slopes / scale).log().sum()
+        return (heights - heights.mean()) / scale, scale, slopes / scale
 
     def _tensor(self, values: Array | float) -> Tensor:
         return torch.tensor(values, dtype=torch.float64, device=self._device)

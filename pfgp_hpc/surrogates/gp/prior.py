@@ -1,7 +1,7 @@
 """The Gaussian process before any data: a stationary kernel on top of a polynomial trend."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -27,6 +27,12 @@ class Prior:
     constant: float = 1.0
     linear: float = 0.0
     quadratic: float = 0.0
+
+    def times(self, factor: float) -> "Prior":
+        """Of the function times `factor`."""
+        names = ("variance", "constant", "linear", "quadratic")
+        variances: dict[str, Any] = {name: getattr(self, name) * factor**2 for name in names}
+        return replace(self, mean=self.mean * factor, **variances)
 
     def tensor_covariance(self, x: Tensor, y: Tensor) -> Tensor:
         """(n, m) between coordinates (n, d) and (m, d)."""

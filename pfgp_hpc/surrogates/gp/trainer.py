@@ -120,13 +120,8 @@ class GaussianProcessTrainer(Trainer):
         if runs > tuning.MOST_FITTED_RUNS:
             rows = rng.choice(runs, tuning.MOST_FITTED_RUNS, replace=False)
             points, g = points[rows], g[rows]
-        x = self.coordinates(points)
-        data = TrainingSet(
-            x=x,
-            skews=np.array([self.coordinates(points, full) - x for full in ((1, 0), (0, 1))]),
-            g=g,
-            noise=self._known_noise,
-            learn_noise=options.noise == "learn",
+        data = TrainingSet.of(
+            self.coordinates, points, g, noise=self._known_noise, learn_noise=options.noise == "learn"
         )
         likelihood = Likelihood(data, options.device)
         kernels = tuple(tuning.KERNEL_HANDICAPS) if options.kernel == "auto" else (options.kernel,)

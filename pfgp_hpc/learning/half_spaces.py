@@ -1,0 +1,100 @@
+"""Wide exploration, which puts a safe run in nearly every half-space that could matter.
+
+A failure mode that no run has shown is, to first order, a half-space u . v > index.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import betaincinv, ndtr, ndtri
+
+from pfgp_hpc import tuning
+from pfgp_hpc.core import Array, Evidence, Options, Space
+from pfgp_hpc.numerics.sequences import generator
+from pfgp_hpc.reliability.system import Event
+
+
+@dataclass(frozen=True, eq=False)
+class Search:
+    detectable: float  # nearly every half-space that is this probable has had a safe run
+    points: Array  # (k, d): what to run, for that to come down to the tolerance
+
+
+def search(
+    event: Event, space: Space, evidence: Evidence, tolerance: float, options: Options
+) -> Search:
+    """How far the runs have looked, and where to look next. A `tolerance` of 0 has no end."""
+    dimension, g = space.dimension, evidence.limit_states
+    # A run that failed anyway would not have shown another way to fail.
+    is_safe = evidence.answered & (event.limit_state(np.nan_to_num(g).T) < 0)
+    safe = np.vstack([evidence.points[is_safe], np.zeros(dimension)])
+    tried = np.vstack([safe, evidence.points[~evidence.answered]])
+    judged = _directions(generator(options.seed, "directions"), tuning.DIRECTIONS, dimension)
+    if tolerance:
+        index = -ndtri(np.clip(tolerance, 1e-19, tuning.COMMONEST_NEGLIGIBLE))
+    else:
+        index = max(_reach(_depths(judged, tried)) + tuning.SEARCH_STEP, tuning.FIRST_INDEX)
+        index = min(index, -ndtri(tuning.RAREST_SOUGHT))
+
+    def depths(directions: Array, points: Array) -> Array:
+        """Behind a point that is predicted to fail, there is little left to find."""
+        is_known = _is_excluded(event, index * directions)
+        return np.maximum(_depths(directions, points), index * is_known)
+
+    detectable = float(ndtr(-_reach(depths(judged, safe))))
+    ends = space.correlate(np.eye(dimension)).T
+    ends = np.vstack([ends, -ends])
+    ends, unseen = ends[depths(ends, tried) < index], judged[depths(judged, tried) < index]
+    allowed = tuning.MISSED_DIRECTIONS * len(judged)
+    if len(unseen) <= allowed and not len(ends):
+        return Search(detectable, tried[:0])
+
+    # The choice is made on other directions than are judged, which it would otherwise flatter.
+    rng = generator(options.seed, "wide", len(evidence.points))
+    aims = _directions(rng, tuning.DIRECTIONS, dimension)
+    aims = np.vstack([ends, aims[depths(aims, tried) < index]])
+    worth = np.where(np.arange(len(aims)) < len(ends), tuning.LEAST_GAIN, 1 / len(judged))
+    candidates = radius(index, dimension) * _directions(rng, tuning.WIDE_CANDIDATES, dimension)
+    candidates = np.vstack([candidates, tuning.EXPLORATION_OVERSHOOT * index * ends])
+    candidates = candidates.clip(-tuning.FARTHEST_SCORE, tuning.FARTHEST_SCORE)
+    candidates = candidates[~_is_excluded(event, candidates)]
+    hits, chosen = candidates @ aims.T >= index, []
+    while len(unseen) > tuning.SEARCH_MARGIN * allowed or worth[: len(ends)].any():
+        gains = hits @ worth
+        if len(chosen) == tuning.MOST_WIDE_RUNS or gains.max(initial=0) < tuning.LEAST_GAIN:
+            break
+        chosen.append(int(gains.argmax()))
+        worth[hits[chosen[-1]]] = 0
+        unseen = unseen[unseen @ candidates[chosen[-1]] < index]
+    return Search(detectable, candidates[chosen])
+
+
+def radius(index: float, dimension: int) -> float:
+    """How far out a point must be to lie in a fixed share of all half-spaces at `index`.
+
+    In many dimensions this is sqrt(d) index / 1.28: the point is a draw from N(0, s^2 I) with
+    s = index / 1.28.
+    """
+    squared_cosine = betaincinv(0.5, max(dimension - 1, 1) / 2, 1 - 2 * tuning.HIT_CHANCE)
+    return index * max(squared_cosine**-0.5, tuning.EXPLORATION_OVERSHOOT)
+
+
+def _is_excluded(event: Event, points: Array) -> Array:
+    """(n,): whether a run there is expected to fail or to crash."""
+    means = event.means(points)
+    return (event.limit_state(means) >= 0) | (means[len(event.conditions) :] >= 0).any(axis=0)
+
+
+def _directions(rng: np.random.Generator, count: int, dimension: int) -> Array:
+    normals = rng.standard_normal((count, dimension))
+    return normals / np.linalg.norm(normals, axis=1, keepdims=True)
+
+
+def _depths(directions: Array, points: Array) -> Array:
+    """(D,): how far the points go in each direction."""
+    blocks = np.array_split(points, len(points) // 512 + 1)
+    return np.max([(directions @ block.T).max(axis=1) for block in blocks], axis=0)
+
+
+def _reach(depths: Array) -> float:
+    return float(np.quantile(depths, tuning.MISSED_DIRECTIONS, method="higher"))

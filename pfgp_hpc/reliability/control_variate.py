@@ -1,0 +1,136 @@
+"""Importance sampling with the surrogate as a control variate, for a campaign's finish or an audit.
+
+With C the surrogate's predicted failure region and w = (input density) / (sampling density),
+P = Pr(C) + E[w (1_failure - 1_C)]. The first term needs no runs, and independent runs give the
+second without bias, however wrong the surrogate is. A good one only makes that cheap.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import ndtr, ndtri
+
+from pfgp_hpc import tuning
+from pfgp_hpc.core import Array, Interval, Mask, Rows
+from pfgp_hpc.reliability.integration import Integral
+
+
+@dataclass(frozen=True, kw_only=True)
+class Guide:
+    """What the surrogate said when a batch was drawn, under one crash policy."""
+
+    region: float  # Pr(C)
+    region_variance: float  # its squared standard error, times the draws that share it
+    doubtful_weight: float  # w of a point that it would just be plausible to misclassify
+    share: float = 1.0  # how much each of the batch's runs counts, beside those of other batches
+
+
+@dataclass(frozen=True, kw_only=True)
+class Tally:
+    """Sums over the sampled runs, each times its share."""
+
+    runs: int = 0
+    shares: float = 0.0
+    total: float = 0.0
+    squares: float = 0.0
+    # What one more misclassified run could add, and take away.
+    rise: float = 0.0
+    fall: float = 0.0
+
+    def add(self, guide: Guide, weights: Array, predicted: Mask, failed: Mask) -> "Tally":
+        """With more runs of one batch: their w (k,), whether they are in C, and what happened."""
+        terms, count = weights * (failed.astype(float) - predicted), len(weights)
+        share, least = guide.share, guide.doubtful_weight
+        return Tally(
+            runs=self.runs + count,
+            shares=self.shares + share * count,
+            total=self.total + share * float(count * guide.region + terms.sum()),
+            squares=self.squares + share**2 * float(terms @ terms + count * guide.region_variance),
+            rise=max(self.rise, share * float(terms.max(initial=least))),
+            fall=max(self.fall, share * float((-terms).max(initial=least))),
+        )
+
+    def interval(self, alpha: float) -> Interval:
+        """The normal interval, with each end made as if one more run had been misclassified.
+
+        Few runs are, so the terms are like weighted Poisson counts, for which Fay and Feuer (1997)
+        add the largest weight in this way. The interval therefore has a width before any is.
+        """
+        z = -float(ndtri(alpha / 2))
+        below, above = (
+            step + z * math.sqrt(self.squares + step**2) for step in (self.fall, self.rise)
+        )
+        sums = self.total + np.array([0.0, -below, above])
+        return Interval(*np.clip(sums / self.shares, 0, 1).tolist())
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Sample:
+    """k of the nodes, in a random order."""
+
+    nodes: Rows  # (k,)
+    weights: Array  # (k,): w
+    guides: tuple[Guide, ...]  # under each crash policy
+
+
+def draw(
+    integrals: Sequence[Integral], count: int, defensive: float, rng: np.random.Generator
+) -> Sample:
+    """Draw from fresh nodes, on which there is an integral for each crash policy.
+
+    The best density is the inputs' times the root of the chance of misclassification. The
+    surrogate may misjudge that chance, so the density is a mixture over several scales of its
+    standard deviation. A `defensive` share takes the nodes as they come.
+    """
+    masses = integrals[0].weights
+    scores = np.min([_margins(each) for each in integrals], axis=0)
+    odds, doubtful_odds = np.full(len(masses), defensive / len(masses)), 0.0
+    for scale, share in tuning.SAMPLING_SCALES.items():
+        heights = masses * np.sqrt(ndtr(-scores / scale))
+        if (total := heights.sum()) > 0:
+            odds += (1 - defensive) * share * heights / total
+            doubted = math.sqrt(ndtr(-tuning.DOUBTFUL_SCORE / scale))
+            doubtful_odds += (1 - defensive) * share * doubted / total
+    chances = _at_most_once(odds, count)
+    # Systematic sampling along the scores gives each degree of doubt its due.
+    order = np.lexsort((scores, integrals[0].predicted))
+    nodes = order[np.searchsorted(np.cumsum(chances[order])[:-1], np.arange(count) + rng.random())]
+    nodes, weights = rng.permutation(nodes), count * masses / chances
+    doubtful_weight = max(1 / doubtful_odds if doubtful_odds else 0.0, 0.0)
+    guides = []
+    for integral in integrals:
+        expected = (masses * weights)[integral.doubtful] @ integral.error
+        variance = count * integral.standard_error**2
+        spread = math.sqrt(expected + variance + doubtful_weight**2 / count)
+        guides.append(
+            Guide(
+                region=integral.estimate,
+                region_variance=variance,
+                doubtful_weight=doubtful_weight,
+                # So every run adds about the same variance (Hadad et al., 2021).
+                share=1 / max(spread, 1e-100),
+            )
+        )
+    return Sample(nodes=nodes, weights=weights[nodes], guides=tuple(guides))
+
+
+def runs_needed(integral: Integral, tolerance: float, alpha: float) -> float:
+    """About how many sampled runs give a half-width of `tolerance`, if the surrogate is honest."""
+    spread = float(integral.weights[integral.doubtful] @ np.sqrt(integral.error)) / tolerance
+    return (ndtri(alpha / 2) * spread) ** 2 + tuning.SAMPLING_OVERHEAD * spread
+
+
+def _margins(integral: Integral) -> Array:
+    """(N,): how many standard deviations each node is from being misclassified."""
+    margins = np.full(len(integral.weights), np.inf)
+    margins[integral.doubtful] = -ndtri(np.clip(integral.error, 0, 0.5))
+    return margins
+
+
+def _at_most_once(odds: Array, count: int) -> Array:
+    """(N,): chances of being drawn, which sum to `count`, and follow the odds as far as 1."""
+    ranked = np.sort(odds)[::-1]
+    factors = (count - np.arange(count)) / np.cumsum(ranked[::-1])[::-1][:count]
+    return np.minimum(odds * factors[(factors * ranked[:count] <= 1).argmax()], 1.0)

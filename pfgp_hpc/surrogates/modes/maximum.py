@@ -1,0 +1,95 @@
+"""The greatest of several modes, as one surrogate."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pfgp_hpc.core import Array, Rows
+from pfgp_hpc.surrogates.gp.regression import GaussianProcess
+from pfgp_hpc.surrogates.protocol import LeaveOneOut, Surrogate
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Member:
+    """A Gaussian process that is >= 0 wherever its mode fails."""
+
+    mode: int
+    process: GaussianProcess
+    left_out: Array  # (2, n): its mean and standard deviation at each run, given the others
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Maximum(Surrogate):
+    """A mode is the least of its members: its response, and a gate if it applies only in part.
+
+    A maximum is not Gaussian. At each point it is taken to be as the member that decides there,
+    which is the one whose score is the system's.
+    """
+
+    members: tuple[Member, ...]
+    values: Array  # (n,): of the runs, in the limit state's units
+    scale: float  # their spread, which is the unit of the predictions
+    limits: tuple[float, float]  # the plateaus, beyond which no output goes
+    recent_errors: tuple[float, ...] = ()
+    warnings: tuple[str, ...] = ()
+    is_censored: bool = False
+
+    def predict(self, points: Array) -> tuple[Array, Array]:
+        return self._combine(self._moments(points))[:2]
+
+    def mean(self, points: Array) -> Array:
+        means = np.array([each.process.mean(points) for each in self.members])
+        return self._deciding(self._heights(means))[1]
+
+    def scores(self, points: Array) -> Array:
+        means, stds = self._moments(points)
+        return self._deciding(means / stds)[1]
+
+    def covariance(self, points: Array) -> Array:
+        _, std, deciding = self._combine(self._moments(points))
+        covariance = np.zeros((len(points), len(points)))
+        for index in np.unique(deciding):
+            rows = np.flatnonzero(deciding == index)
+            own = self.members[index].process.covariance(points[rows])
+            factors = std[rows] / np.sqrt(own.diagonal())
+            covariance[np.ix_(rows, rows)] = own * np.outer(factors, factors)
+        return covariance
+
+    def leave_one_out(self) -> LeaveOneOut:
+        mean, std, _ = self._combine(np.stack([each.left_out for each in self.members], axis=1))
+        return LeaveOneOut(self.transform(self.values), mean, std)
+
+    def transform(self, g: Array) -> Array:
+        return g / self.scale
+
+    def inverse_transform(self, values: Array) -> Array:
+        return np.clip(values * self.scale, *self.limits)
+
+    @property
+    def parts(self) -> int:
+        return len(self.members)
+
+    def _moments(self, points: Array) -> Array:
+        """(2, members, n): each one's mean and standard deviation."""
+        return np.stack([each.process.predict(points) for each in self.members], axis=1)
+
+    def _heights(self, means: Array) -> Array:
+        """The members' means (members, n), taken out of their own transforms."""
+        pairs = zip(self.members, means, strict=True)
+        heights = np.array([each.process.inverse_transform(mean) for each, mean in pairs])
+        # The way back rounds, which must not change a side.
+        return np.copysign(np.maximum(np.abs(self.transform(heights)), 1e-100), means)
+
+    def _combine(self, moments: Array) -> tuple[Array, Array, Rows]:
+        """The mean (n,), the standard deviation (n,) that gives the score, and who decides (n,)."""
+        deciding, scores = self._deciding(moments[0] / moments[1])
+        mean = self._deciding(self._heights(moments[0]))[1]
+        return mean, np.abs(mean) / np.maximum(np.abs(scores), 1e-100), deciding
+
+    def _deciding(self, values: Array) -> tuple[Rows, Array]:
+        """Of values (members, n), the greatest of each mode's least: its row (n,), and it (n,)."""
+        modes, columns = np.array([each.mode for each in self.members]), np.arange(values.shape[1])
+        groups = [np.flatnonzero(modes == mode) for mode in np.unique(modes)]
+        least = np.array([rows[values[rows].argmin(axis=0)] for rows in groups])
+        deciding = least[values[least, columns].argmax(axis=0), columns]
+        return deciding, values[deciding, columns]

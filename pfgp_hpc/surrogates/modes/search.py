@@ -1,0 +1,186 @@
+"""Search for the partition of the runs into modes that cross-validates best."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from pfgp_hpc import tuning
+from pfgp_hpc.core import Array, Mask, Options, Rows
+from pfgp_hpc.numerics.coordinates import Coordinates
+from pfgp_hpc.numerics.parallel import parallel_map
+from pfgp_hpc.numerics.sequences import generator
+from pfgp_hpc.surrogates.gp.hyperparameters import Hyperparameters
+from pfgp_hpc.surrogates.gp.likelihood import Likelihood, TrainingSet
+from pfgp_hpc.surrogates.gp.posterior import Posterior
+from pfgp_hpc.surrogates.gp.transform import OutputTransform
+from pfgp_hpc.surrogates.modes import splits
+from pfgp_hpc.surrogates.modes.members import priors
+from pfgp_hpc.surrogates.modes.partition import Mode, Trial
+from pfgp_hpc.surrogates.ties import Observations
+
+# Each run's mode (m,), and for each mode the one to start its fit from.
+Proposal = tuple[Rows, Sequence[Mode]]
+
+
+class Search:
+    """Over the m runs that are measurements. Fits are remembered, as most modes stay as they are."""
+
+    def __init__(
+        self, coordinates: Coordinates, points: Array, seen: Observations, options: Options
+    ) -> None:
+        self._coordinates, self._options, self._spread = coordinates, options, seen.spread
+        self._points, self._g = points[seen.measured], seen.values[seen.measured]
+        self._rounding = seen.rounding[seen.measured]
+        self._rng = generator(options.seed, "modes", len(points))
+        self._fewest = points.shape[1] + tuning.SPARE_MODE_RUNS
+        self._fitted: dict[bytes, Mode] = {}
+        self._judged: dict[tuple[Hyperparameters, bytes], Array] = {}
+
+    def assign(self, labels: Rows, modes: Sequence[Mode], rounds: int = 1) -> Trial:
+        """Move each run to the mode that most probably gave it, and drop modes that lose all."""
+        trial = self.judge(labels, modes)
+        for _ in range(rounds):
+            best = trial.log_chances.argmax(axis=0)
+            if np.array_equal(best, trial.labels):
+                break
+            kept, best = np.unique(best, return_inverse=True)
+            trial = self.judge(best, [trial.modes[index] for index in kept])
+        return trial
+
+    def judge(self, labels: Rows, modes: Sequence[Mode]) -> Trial:
+        table = [
+            self._left_out(mode.hyperparameters, labels == index)
+            for index, mode in enumerate(modes)
+        ]
+        errors, log_densities = np.stack(table, axis=1)
+        return Trial(modes=tuple(modes), labels=labels, errors=errors, log_densities=log_densities)
+
+    def settle(self, labels: Rows, starts: Sequence[Mode], to_beat: float = -np.inf) -> Trial:
+        """Fit the modes and move the runs by turns, for as long as that helps."""
+        best = trial = self._fit(labels, starts)
+        for turn in range(tuning.SETTLING_TURNS):
+            moved = self.assign(trial.labels, trial.modes, tuning.ASSIGNMENT_ROUNDS)
+            if np.array_equal(moved.labels, trial.labels):
+                break
+            trial, last = self._fit(moved.labels, moved.modes), best.score
+            best = max(best, trial, key=lambda each: each.score)
+            gain = trial.score - last
+            if gain < max(tuning.MODE_HANDICAP, (to_beat - trial.score) / 4):
+                break
+        return best
+
+    def improve(self, best: Trial, *, thorough: bool) -> Trial:
+        """Try other partitions, and keep any that is better."""
+        moves = [self._dissolved, self._peeled]
+        if thorough:
+            moves += [self._merged, self._by_planes, self._worst_by_planes, self._by_side]
+        for move in moves:
+            for labels, starts in move(best):
+                trial = self.settle(labels, starts, best.score)
+                best = max(best, trial, key=lambda each: each.score)
+        return best
+
+    def _dissolved(self, trial: Trial) -> Iterator[Proposal]:
+        """Without the mode that adds least."""
+        if len(trial.modes) > 1:
+            chances = trial.log_chances
+            second, first = np.sort(chances, axis=0)[-2:]
+            least = np.bincount(chances.argmax(axis=0), first - second, len(chances)).argmin()
+            others = [mode for index, mode in enumerate(trial.modes) if index != least]
+            yield np.delete(chances, least, axis=0).argmax(axis=0), others
+
+    def _merged(self, trial: Trial) -> Iterator[Proposal]:
+        if len(trial.modes) > 2:
+            yield np.zeros_like(trial.labels), [self._new(trial)]
+
+    def _peeled(self, trial: Trial) -> Iterator[Proposal]:
+        """With a new mode for the runs that stand out above their own."""
+        peeled = np.zeros(len(trial.labels), dtype=bool)
+        for index, mode in enumerate(trial.modes):
+            if mode.fit:
+                rows = np.flatnonzero(trial.labels == index)
+                peeled[rows] = splits.outliers(self._posterior(mode.hyperparameters, rows))
+        if peeled.any() and len(trial.modes) < tuning.MOST_MODES:
+            yield np.where(peeled, len(trial.modes), trial.labels), [*trial.modes, self._new(trial)]
+
+    def _by_planes(self, trial: Trial) -> Iterator[Proposal]:
+        """Afresh."""
+        labels = self._planes(self._new(trial), np.arange(len(trial.labels)), tuning.MOST_MODES)
+        if 1 < labels.max() + 1 <= len(labels) / self._fewest:
+            yield labels, [self._new(trial)] * (labels.max() + 1)
+
+    def _worst_by_planes(self, trial: Trial) -> Iterator[Proposal]:
+        """With the mode that predicts its runs worst cut in two."""
+        own = trial.log_chances.max(axis=0)
+        losses = np.bincount(trial.labels, own.max() - own)
+        worst = int((losses * (np.bincount(trial.labels) >= 2 * self._fewest)).argmax())
+        rows, labels = np.flatnonzero(trial.labels == worst), trial.labels.copy()
+        if len(rows) >= 2 * self._fewest and len(trial.modes) < tuning.MOST_MODES:
+            labels[rows[self._planes(trial.modes[worst], rows, 2) > 0]] = len(trial.modes)
+            yield labels, [*trial.modes, self._new(trial)]
+
+    def _by_side(self, trial: Trial) -> Iterator[Proposal]:
+        """The failures apart from the safe runs, as where the output jumps across the threshold."""
+        if len(trial.modes) == 1:
+            yield (self._g >= 0).astype(np.intp), [*trial.modes, self._new(trial)]
+
+    def _planes(self, like: Mode, rows: Rows, most: int) -> Rows:
+        chosen = like.hyperparameters
+        x, y = self._coordinates(self._points[rows], chosen.blend), chosen.transform(self._g[rows])
+        return splits.planes(x, y, most, self._rng)
+
+    def _fit(self, labels: Rows, starts: Sequence[Mode]) -> Trial:
+        kept, labels = np.unique(labels, return_inverse=True)
+        owns = [labels == index for index in range(len(kept))]
+        fitted = parallel_map(lambda k: self._fit_mode(owns[k], starts[kept[k]]), range(len(kept)))
+        like = fitted[np.bincount(labels).argmax()]
+        return self.judge(labels, [mode or self.guess(like) for mode in fitted])
+
+    def _fit_mode(self, own: Mask, start: Mode) -> Mode | None:
+        rows, key = np.flatnonzero(own), own.tobytes()
+        if len(rows) < self._fewest:
+            return None
+        if key not in self._fitted:
+            count = min(len(rows), tuning.MOST_FITTED_MODE_RUNS)
+            rows = rows[np.linspace(0, len(rows) - 1, count).astype(np.intp)]
+            data = TrainingSet.of(self._coordinates, self._points[rows], self._g[rows])
+            likelihood = Likelihood(replace(data, rounding=self._rounding[rows]), self._options.device)
+            kernel = tuning.MODE_KERNEL if self._options.kernel == "auto" else self._options.kernel
+            firsts = [start.fit.parameters if start.fit else likelihood.start()]
+            # With few runs, a curved fit is a local optimum even for a plane.
+            if not start.fit or len(rows) < 3 * self._fewest:
+                firsts.append(likelihood.planar_start(start.hyperparameters))
+            fit = min((likelihood.maximise(kernel, each) for each in firsts), key=lambda f: f.loss)
+            self._fitted[key] = Mode(likelihood.hyperparameters(kernel, fit.parameters), fit)
+        return self._fitted[key]
+
+    def _new(self, trial: Trial) -> Mode:
+        return self.guess(trial.modes[np.bincount(trial.labels).argmax()])
+
+    def guess(self, like: Mode | None) -> Mode:
+        """For a mode with too few runs: about a plane, in the units of the mode with the most."""
+        plane = next(priors(tuning.GATE_SHAPES, self._points.shape[1])).times(tuning.MODE_SLOPES[0])
+        straight = OutputTransform(-self._spread, self._spread)
+        chosen = like.hyperparameters if like else Hyperparameters(prior=plane, transform=straight)
+        return Mode(replace(chosen, prior=plane, nugget=tuning.GUESSED_NUGGET), None)
+
+    def _posterior(self, chosen: Hyperparameters, rows: Rows) -> Posterior:
+        x, y = self._coordinates(self._points[rows], chosen.blend), chosen.transform(self._g[rows])
+        return Posterior.of(chosen.prior, x, y, self._noise(chosen)[rows], self._options.device)
+
+    def _noise(self, chosen: Hyperparameters) -> Array:
+        return chosen.nugget + self._rounding * chosen.transform.slope(self._g) ** 2
+
+    def _left_out(self, chosen: Hyperparameters, own: Mask) -> Array:
+        """(2, m): a row each of `Trial.errors` and `Trial.log_densities`."""
+        if (key := (chosen, own.tobytes())) not in self._judged:
+            posterior = self._posterior(chosen, np.flatnonzero(own))
+            mean, variance = posterior.predict(self._coordinates(self._points, chosen.blend))
+            variance += self._noise(chosen)
+            mean[own], variance[own] = posterior.leave_one_out()
+            std = np.sqrt(variance + tuning.CREASE_BLUR**2)
+            errors = np.clip((chosen.transform(self._g) - mean) / std, -30, 30)
+            log_slopes = np.log(chosen.transform.slope(self._g) / std)
+            self._judged[key] = np.array([errors, log_slopes - errors**2 / 2])
+        return self._judged[key]

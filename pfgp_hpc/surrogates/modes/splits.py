@@ -1,0 +1,64 @@
+"""Two cheap guesses at which runs belong together. Cross-validation judges them afterwards."""
+
+import numpy as np
+
+from pfgp_hpc import tuning
+from pfgp_hpc.core import Array, Mask, Rows
+from pfgp_hpc.surrogates.gp.posterior import Posterior
+
+
+def outliers(posterior: Posterior) -> Mask:
+    """(n,): the data that lie far above what the others foretell.
+
+    One outlier hides another, so they are removed one at a time, each by a rank-one downdate.
+    """
+    precision, y = posterior.whitener.T @ posterior.whitener, posterior.centred
+    kept = np.ones(len(y), dtype=bool)
+    for _ in range(len(y) // 3):
+        rows = np.flatnonzero(kept)
+        weights, diagonal = (precision @ y)[rows], np.maximum(precision.diagonal()[rows], 1e-300)
+        errors = weights / np.sqrt(diagonal)
+        spread = np.median(np.abs(errors)) / 0.6745
+        errors *= weights / diagonal > tuning.LEAST_OUTLIER
+        if errors.max() <= tuning.OUTLIER_ERROR * spread:
+            break
+        worst = rows[errors.argmax()]
+        kept[worst] = False
+        precision -= np.outer(precision[worst], precision[worst] / precision[worst, worst])
+    return ~kept
+
+
+def planes(x: Array, y: Array, count: int, rng: np.random.Generator) -> Rows:
+    """(n,): which of up to `count` planes is highest at each point x (n, d), in a fit to y (n,).
+
+    The model is their soft maximum, plus a parabola in each input that they all share. From several
+    starts at once, Adam minimises Huber's loss while the maximum hardens. A penalty on the slopes
+    lets spare planes and idle inputs go.
+    """
+    if count < 2 or not np.ptp(y):
+        return np.zeros(len(y), dtype=np.intp)
+    x, y = x / x.std(), ((y - y.mean()) / y.std()).astype(np.float32)
+    linear = np.column_stack([x, np.ones(len(x))]).astype(np.float32)
+    squares = (linear**2 - (linear**2).mean(axis=0)) * tuning.PLANE_CURVATURE
+    # For each start: the shared plane, the shared parabolas, and then the planes.
+    shape = (tuning.PLANE_STARTS, 2 + count, linear.shape[1])
+    slopes = rng.standard_normal(shape, dtype=np.float32) / (2 * x.shape[1] ** 0.5)
+    slopes[:, :2] = 0
+    penalty = np.float32(tuning.PLANE_PENALTY) * (np.arange(shape[2]) < x.shape[1])
+    momentum, variance = np.zeros_like(slopes), np.zeros_like(slopes)
+    schedule = np.geomspace(*tuning.PLANE_SCHEDULE, tuning.PLANE_STEPS).tolist()
+    for step, (softness, rate) in enumerate(schedule, start=1):
+        heights = slopes[:, 2:] @ linear.T
+        top = heights.max(axis=1, keepdims=True)
+        shares = np.exp(np.maximum((heights - top) / softness, -30))
+        total = shares.sum(axis=1, keepdims=True)
+        shared = slopes[:, :1] @ linear.T + slopes[:, 1:2] @ squares.T
+        errors = shared + top + softness * np.log(total) - y
+        pulls = np.clip(errors / softness, -1, 1) / len(y)
+        parts = [pulls @ linear, pulls @ squares, (shares * (pulls / total)) @ linear]
+        gradient = np.concatenate(parts, axis=1) + penalty * np.sign(slopes)
+        momentum += 0.1 * (gradient - momentum)
+        variance += 0.01 * (gradient**2 - variance)
+        slopes -= rate * momentum / (np.sqrt(variance / (1 - 0.99**step)) + 1e-8)
+    losses = np.abs(errors).mean(axis=(1, 2)) + (np.abs(slopes) @ penalty).sum(axis=1)
+    return np.unique(heights[losses.argmin()].argmax(axis=0), return_inverse=True)[1]

@@ -1,0 +1,121 @@
+"""Outputs that bound the limit state and do not measure it: plateaus, sentinels and rounding.
+
+A continuous output never gives the same value twice. So where runs tie, the value is taken to stand
+for a range of some underlying function, whose sign is that of the limit state.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from pfgp_hpc import tuning
+from pfgp_hpc.core import Array, Mask
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Observations:
+    """The underlying function at n runs. Each array is (n,), in the limit state's units."""
+
+    values: Array  # as reported, but measured from where the rounded output changes sides
+    lower: Array
+    upper: Array
+    rounding: Array  # the variance of its error
+
+    @property
+    def floor(self) -> Mask:
+        """The safe runs that have only an upper bound."""
+        return np.isneginf(self.lower)
+
+    @property
+    def ceiling(self) -> Mask:
+        """The failures that have only a lower bound."""
+        return np.isposinf(self.upper)
+
+    @property
+    def measured(self) -> Mask:
+        return ~self.floor & ~self.ceiling
+
+    @cached_property
+    def spread(self) -> float:
+        """A typical distance from the threshold."""
+        sizes = np.abs(self.values[self.measured if self.measured.any() else slice(None)])
+        return float(np.clip(np.quantile(sizes, 0.75) or 1.0, 1e-100, 1e100))
+
+    @property
+    def is_censored(self) -> bool:
+        return bool((self.lower < self.upper).any() or self.rounding.any())
+
+
+def observe(points: Array, g: Array) -> Observations:
+    """What the limit states (n,) of runs at points (n, d) say."""
+    # A point that was run twice is no tie.
+    distinct = np.unique(np.column_stack([g, points.round(tuning.TIE_DECIMALS)]), axis=0)[:, 0]
+    levels, counts = np.unique(distinct, return_counts=True)
+    is_sentinel = _sentinels(levels)
+    is_tied = (counts > 1) & ~is_sentinel
+    fails, ordinary = levels >= 0, np.flatnonzero(~is_sentinel)
+    is_rounded = is_tied.any() and (
+        is_tied[ordinary[1:-1]].sum() >= tuning.ROUNDED_TIES or _is_lattice(levels[ordinary])
+    )
+    is_plateau = is_tied.copy()
+    if is_rounded:  # Only the outer ends can go on without limit, and a few ties do not show that.
+        is_outer = np.arange(len(levels)) == np.where(fails, ordinary[-1], ordinary[0])
+        is_plateau &= is_outer & (counts > tuning.PLATEAU_SHARE * counts.sum())
+    # Whatever is further from the threshold than a plateau is on the same side of it.
+    is_open = is_plateau | is_sentinel
+    floor = levels <= levels[is_open & ~fails].max(initial=-np.inf)
+    ceiling = levels >= levels[is_open & fails].min(initial=np.inf)
+
+    half_step = np.zeros(len(levels))
+    if is_rounded:
+        levels, half_step = _steps(levels, is_tied)
+    # A sentinel tells which side a run is on, and its size means nothing.
+    nearest_floor = np.where(is_sentinel, 0.0, levels + half_step)[floor].max(initial=-np.inf)
+    nearest_ceiling = np.where(is_sentinel, 0.0, levels - half_step)[ceiling].min(initial=np.inf)
+    # Beside the threshold the whole step matters. Elsewhere it is as good as noise.
+    is_beside = np.isin(np.arange(len(levels)) - (~fails).sum(), (-1, 0))
+    reach = half_step * is_beside
+    lower = np.where(floor, -np.inf, np.where(ceiling, max(nearest_ceiling, 0.0), levels - reach))
+    upper = np.where(ceiling, np.inf, np.where(floor, min(nearest_floor, 0.0), levels + reach))
+    values = np.where(floor, upper, np.where(ceiling, lower, levels))
+    # An error is uniform within its step, unless the run was aimed at the edge of it.
+    rounding = half_step**2 / np.where(is_beside, 1, 3)
+    rows = np.searchsorted(np.unique(g), g)
+    return Observations(
+        values=values[rows], lower=lower[rows], upper=upper[rows], rounding=rounding[rows]
+    )
+
+
+def _sentinels(levels: Array) -> Mask:
+    """(k,): which of the sorted levels lie beyond a gap that dwarfs all that are nearer to zero."""
+    sizes = np.sort(np.abs(levels))[1:] if len(levels) > 2 else np.empty(0)
+    gaps = np.flatnonzero(sizes[1:] / tuning.SENTINEL_GAP > sizes[:-1])
+    return np.abs(levels) > (sizes[gaps[-1]] if len(gaps) else np.inf)
+
+
+def _is_lattice(levels: Array) -> bool:
+    """Whether the sorted levels are whole numbers of the least step apart, beyond chance."""
+    if len(levels) < tuning.FEWEST_LATTICE_LEVELS:
+        return False
+    steps = np.diff(levels) / np.diff(levels).min()
+    return bool(steps.max() < 1e6 and np.abs(steps - steps.round()).max() < 1e-3)
+
+
+def _steps(levels: Array, is_tied: Mask) -> tuple[Array, Array]:
+    """The sorted levels (k,) measured from the edge at which they change sides, and half steps (k,).
+
+    An edge is half-way between two levels. Levels that are still unseen make the gaps look wider,
+    but runs go to the edge, and so soon find those that matter.
+    """
+    gaps = np.diff(levels, prepend=-np.inf, append=np.inf)
+    nearest = np.minimum(gaps[:-1], gaps[1:])
+    half_step = np.minimum(nearest, np.median(nearest[is_tied])) / 2
+    first = int((levels < 0).sum())
+    if 0 < first < len(levels) and gaps[first] < tuning.WIDEST_STEP * 2 * half_step.max():
+        half_step[first - 1 : first + 1] = gaps[first] / 2
+        return levels - levels[first - 1] - gaps[first] / 2, half_step
+    # The levels of one side are far off, so the threshold is put at the edge of the nearest one.
+    near = int(np.abs(levels).argmin())
+    excess = max(half_step[near] - abs(levels[near]), 0.0)
+    return levels + np.copysign(excess, levels[near]), half_step
