@@ -41,7 +41,12 @@ def code_digest() -> str:
     folders = ("numerics", "surrogates", "reliability", "learning", "problem", "job")
     files = [package / "core.py", package / "tuning.py", package / "campaign/planner.py"]
     files += sorted(file for folder in folders for file in (package / folder).rglob("*.py"))
-    files += [HERE / "safeguards.py", HERE / "trials.py", HERE / "unseen.py"]
+    files += [
+        HERE / "safeguards.py",
+        HERE / "trials.py",
+        HERE / "unseen.py",
+        HERE / "solver_like.py",
+    ]
     trees = (ast.dump(ast.parse(file.read_bytes())) for file in files)
     return hashlib.sha256("".join(trees).encode()).hexdigest()
 

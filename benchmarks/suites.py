@@ -6,6 +6,7 @@ from pathlib import Path
 
 from benchmarks import unseen
 from benchmarks.problem_files import HARD, HIDDEN, KNOWN, Problem, read
+from benchmarks.solver_like import solver_like_problem
 
 # By name, what makes each problem. Some take seconds to make.
 Suite = dict[str, Callable[[], Problem]]
@@ -49,13 +50,15 @@ def _papers_budget(name: str) -> Problem:
 SUITES: dict[str, Suite] = {
     "quick": _suite(_QUICK.split(), **_SHORT),
     "known": _suite(_KNOWN),
-    "hard": _suite(HARD, **_SHORT),
-    "hidden": _suite(HIDDEN, **_SHORT),
+    "hard": _suite([*HARD, "damped_oscillator"], sampling={"batch": 16}),
+    "hidden": _suite(HIDDEN),
     # The quicker and more telling of the known and the hard problems, for measuring safeguards.
     "some-smooth": _suite(_SMOOTH.split()),
     "some-hard": _suite(_HARD.split(), **_SHORT),
     "unseen-rare": {name: partial(unseen.rare_problem, name) for name in unseen.RARE},
     "random": {str(number): partial(unseen.random_problem, str(number)) for number in range(50)},
+    "solver-like": {str(number): partial(solver_like_problem, str(number)) for number in range(40)},
+    "dev": {str(number): partial(solver_like_problem, str(number)) for number in range(1000, 1024)},
     "papers-method": _suite(_KNOWN, **_PAPERS_METHOD, stop={"max_evaluations": 400}),
     "papers-budgets": {name: partial(_papers_budget, name) for name in _PAPERS_BUDGETS},
 }

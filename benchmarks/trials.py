@@ -17,6 +17,8 @@ class Trial:
     simulations: int
     held: bool
     met: bool
+    warned: bool
+    sampled: bool  # whether the interval is a confidence interval
     error: float  # of the estimate, relative to the truth
     half_width: float  # relative to the truth
     iterations: int
@@ -33,6 +35,8 @@ def run(problem: Problem, seed: int, workers: int = 1) -> Trial:
         simulations=result.evaluations,
         held=result.lower <= truth <= result.upper,
         met=result.stop_reason == "tolerance",
+        warned=bool(result.warnings),
+        sampled=result.interval_kind == "confidence",
         error=result.estimate / truth - 1,
         half_width=Interval(result.estimate, result.lower, result.upper).half_width / truth,
         iterations=len(history),
@@ -55,6 +59,8 @@ def columns(trials: list[Trial]) -> dict[str, str]:
         "Held the truth": f"{sum(t.held for t in trials)}/{len(trials)}",
         "Met the tolerance": f"{sum(t.met for t in trials)}/{len(trials)}",
         "Met it and missed": f"{sum(t.met and not t.held for t in trials)}",
+        "Unmet, no warning": f"{sum(not (t.met or t.warned) for t in trials)}",
+        "By sampling": f"{sum(t.sampled for t in trials)}",
         "Held on the way": f"{on_the_way:.1%}",
         "Simulations: median (range)": spread,
         "Mean": f"{statistics.mean(counts):.0f}",

@@ -10,7 +10,17 @@ from scipy.special import logsumexp, ndtr, ndtri
 from benchmarks.problem_files import Problem
 
 Function = Callable[[np.ndarray], np.ndarray]
-_LAWS = (stats.norm(10, 2), stats.lognorm(0.3), stats.uniform(-1, 2), stats.gumbel_r(5e4, 7e3))
+LAWS = (stats.norm(10, 2), stats.lognorm(0.3), stats.uniform(-1, 2), stats.gumbel_r(5e4, 7e3))
+
+
+def in_physical_units(response: Function, laws: list[Any]) -> Function:
+    """A function of normal scores (n, d) -> a model of one point (d,) of inputs with these laws."""
+
+    def model(x: np.ndarray) -> np.ndarray:
+        shares = [law.cdf(value) for law, value in zip(laws, x, strict=True)]
+        return response(ndtri(np.clip([shares], 1e-15, 1 - 1e-15)))[0]
+
+    return model
 
 
 def _region(dimension: int, rng: np.random.Generator) -> Function:
@@ -31,7 +41,7 @@ def random_problem(name: str) -> Problem:
     """2 to 8 inputs and 1 to 4 regions; half are joined with kinks, and a quarter are noisy."""
     rng = np.random.default_rng([2, int(name)])
     dimension, count = int(rng.integers(2, 9)), int(rng.integers(1, 5))
-    laws = [_LAWS[index] for index in rng.integers(len(_LAWS), size=dimension)]
+    laws = [LAWS[index] for index in rng.integers(len(LAWS), size=dimension)]
     regions = [_region(dimension, rng) for _ in range(count)]
     kinks, noisy, skewed = rng.random(3) < [0.5, 0.25, 0.3]
 
@@ -51,11 +61,10 @@ def random_problem(name: str) -> Problem:
     if noisy:
         settings["surrogate"] = {"noise": noise if rng.random() < 0.5 else "learn"}
 
-    def model(x: np.ndarray) -> float:
-        shares = [law.cdf(value) for law, value in zip(laws, x, strict=True)]
-        z = ndtri(np.clip([shares], 1e-15, 1 - 1e-15))
-        return response(z)[0] + noise * rng.standard_normal()
+    def measured(z: np.ndarray) -> np.ndarray:
+        return response(z) + noise * rng.standard_normal()
 
+    model = in_physical_units(measured, laws)
     traits = "".join([", kinks"] * int(kinks and count > 1) + [", noise"] * int(noisy))
     return Problem(
         f"{name}: {dimension} inputs, {count} regions{traits}", model, laws, truth, settings

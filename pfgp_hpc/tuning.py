@@ -107,7 +107,7 @@ ERROR_HALF_LIFE, LARGEST_ERROR = 12, 3.0
 # --- Ties
 
 TIE_DECIMALS = 4
-ROUNDED_TIES, FEWEST_LATTICE_LEVELS = 2, 4
+NEAR_LEVELS, FEWEST_LATTICE_LEVELS = 8, 4
 EDGE_NEARNESS = 0.005
 PLATEAU_SHARE = 0.1
 SENTINEL_GAP = 1e4
@@ -121,19 +121,27 @@ LEAST_SITE_PRECISION = 1e-6
 
 # --- Modes
 
-GATE_SHAPES = {
-    "plane": {"length": 1.2, "mean": -2.0, "constant": 4.0, "variance": 1e-3, "linear": 1.0, "quadratic": 1e-4},
-    "quadric": {"length": 1.2, "mean": -2.0, "constant": 4.0, "variance": 0.01, "linear": 1.0, "quadratic": 0.05},
-    "smooth": {"length": 1.2, "mean": -2.0, "constant": 1.0, "variance": 1.0, "linear": 0.3, "quadratic": 0.03},
+MODE_SHAPES = {
+    "plane": (
+        1.2,
+        {"mean": -2.0, "constant": 4.0, "variance": 1e-3, "linear": 1.0, "quadratic": 1e-4},
+    ),
+    "quadric": (
+        1.2,
+        {"mean": -2.0, "constant": 4.0, "variance": 0.01, "linear": 1.0, "quadratic": 0.05},
+    ),
+    "any smooth one": (1.2, {"mean": -2.0, "linear": 0.3, "quadratic": 0.03}),
 }
 MODE_SLOPES = (1.0, 5.0)
 GATE_STEEPNESS = 100.0
-MODE_HANDICAP_PER_RUN = 0.1
+MODE_HANDICAPS_PER_RUN = 0.5, 0.05
+HOPED_GAIN_PER_RUN = 0.5
+FEW_MODE_RUNS = 3
+SELECTION_MARGIN = 3.0
 UNLIKELY_BOUNDS = 10.0
 CREASE_BLUR = 0.003
 MODE_SHARES = (0.01, 0.03, 0.1, 0.3, 0.6, 0.9, 0.999)
 MODE_HANDICAP = 7
-SPARE_MODE_RUNS = 4
 SETTLING_TURNS, ASSIGNMENT_ROUNDS = 4, 3
 MOST_MODES = 16
 MOST_FITTED_MODE_RUNS = 200
@@ -142,10 +150,14 @@ GUESSED_NUGGET = 1e-4
 OUTLIER_ERROR = 4.0
 PLANE_STARTS, PLANE_STEPS, PLANE_PENALTY = 6, 1500, 1e-3
 PLANE_CURVATURE = 0.2
-PLANAR_START = {"log_variance": -7.0, "log_linear": 0.0, "log_quadratic": -7.0}
+PLANAR_LOG_VARIANCE = -7.0
 PLANE_SCHEDULE = (0.4, 0.3), (0.01, 0.02)
 SURPRISE = 4.0
-SEARCH_GROWTH = 1.25
+SEARCH_GROWTH, MOST_SEARCHED_RUNS = 1.25, 1500
+
+
+def fewest_mode_runs(dimension: int) -> int:
+    return dimension + 4
 
 
 def least_search(dimension: int) -> int:
@@ -349,18 +361,13 @@ SAME_SAMPLE_POINT = 1e-4
 # --- The audit
 
 # The shares of its runs from the inputs' own density, which bounds the weights, and from a wide
-# copy, which reaches missed regions. The rest follow the predicted failures.
-AUDIT_OWN_SHARE, AUDIT_WIDE_SHARE = 0.4, 0.35
-# Nodes are cheap beside runs, so the predicted region gets many, and a small share of alpha.
-AUDIT_NODES, AUDIT_INTEGRATION_ALPHA = 2**18, 0.1
-# The predicted region keeps this much of its mass. Its heaviest points would loosen the bound.
-AUDIT_KEPT_SHARE = 0.99
+# copy, which reaches missed regions. Up to the third figure the rest follow the predicted failures,
+# and beyond it the surrogate's doubt.
+AUDIT_OWN_SHARE, AUDIT_WIDE_SHARE, AUDIT_DEFENCE = 0.37, 0.33, 0.82
+# Nodes are cheap beside runs, so there are many to draw from. So many runs share one set of them.
+AUDIT_NODES, AUDIT_RUNS_AT_ONCE = 2**17, 2**13
 # The surrogate was sure of a prediction if it gave the opposite less than this chance.
 AUDIT_SURE = 1e-4
-# The fraction of its wealth that each bettor stakes, and its part of the starting capital. The
-# boldest is best when no run is mispredicted, which is the usual case.
-BETTING_STAKES = (0.999, *(0.5**power for power in range(1, 10)))
-BETTING_CAPITAL = (0.5, *[0.5 / 9] * 9)
 
 
 # --- Analysis for the report

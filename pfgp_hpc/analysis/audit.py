@@ -1,42 +1,44 @@
-"""A second opinion by importance sampling, which is valid whether or not the surrogate is right.
+"""A second opinion by importance sampling, which does not rest on the surrogate being right.
 
-With C the surrogate's predicted failure region and w = (input density) / (sampling density),
-P = Pr(C) + E[w (1_failure - 1_C)]. The surrogate gives the first term; fresh runs give the second.
+It is the estimator with which a campaign can finish, but most of its runs go where the surrogate
+expects nothing to happen.
 """
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy.optimize import brentq
-from scipy.special import logsumexp, ndtr, ndtri, stdtrit
+from scipy.special import ndtr, ndtri
 
 from pfgp_hpc import tuning
 from pfgp_hpc.core import Array, Interval, Json, Mask, Options
 from pfgp_hpc.numerics.sequences import generator
-from pfgp_hpc.reliability import binomial, crashes
+from pfgp_hpc.reliability import binomial, control_variate, crashes
+from pfgp_hpc.reliability.control_variate import Guide, Tally
 from pfgp_hpc.reliability.importance_sampling import mixture_of
-from pfgp_hpc.reliability.integration import Integral, Nodes
+from pfgp_hpc.reliability.integration import Nodes
 from pfgp_hpc.reliability.mixture import Mixture
 from pfgp_hpc.reliability.system import SystemPosterior, failures
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class AuditPlan:
-    """N independent points, and all that the frozen surrogate says of them."""
+    """N points, and all that the frozen surrogate says of them. C is its failure region."""
 
     points: Array  # (N, d)
     weights: Array  # (N,)
-    chances: Array  # (N,): of failure
+    chances: Array  # (N,): of failure, which are at least 1/2 in C and nowhere else
     heaviest: float  # no point anywhere has a greater weight
-    heaviest_inside: float  # C leaves out points of greater weight, so this bound is exact
     inside: float  # Pr(C)
     inside_error: float  # its standard error, from the nodes
     width: float  # the scale of the wide part of the sampling density
+    doubtful_weight: float = 0.0  # see `Guide`
+    heaviest_inside: float = math.inf  # in format 1, Pr(C) leaves out points of greater weight
 
     def to_json(self) -> Json:
-        return {name: np.asarray(value).tolist() for name, value in vars(self).items()}
+        given = {name: value for name, value in vars(self).items() if name != "heaviest_inside"}
+        return {name: np.asarray(value).tolist() for name, value in given.items()}
 
     @classmethod
     def from_json(cls, stored: Json) -> "AuditPlan":
@@ -62,52 +64,43 @@ class Auditor:
         self._event, runs = posterior.events[0], len(posterior.rows)
         nodes = Nodes(dimension, options)
         aimed = nodes.density(self._event, runs)
-        count = min(tuning.AUDIT_NODES, nodes.affordable(self._event, runs))
-        integral = nodes.integrate(self._event, aimed, count)
+        self._nodes = min(tuning.AUDIT_NODES, nodes.affordable(self._event, runs))
+        estimate = nodes.integrate(self._event, aimed, tuning.FEWEST_NODES).estimate
         # Wide enough to reach, often, a half-space that is as probable as the tolerance.
-        negligible = np.clip(
-            options.tolerance(integral.estimate), 1e-12, tuning.COMMONEST_NEGLIGIBLE
-        )
+        negligible = np.clip(options.tolerance(estimate), 1e-12, tuning.COMMONEST_NEGLIGIBLE)
         self._width = math.sqrt(1 + ndtri(negligible) ** 2 / dimension)
         own, wide = shares = np.array([tuning.AUDIT_OWN_SHARE, tuning.AUDIT_WIDE_SHARE])
         defensive = Mixture.centred(dimension, np.array([1.0, self._width]), shares)
-        self._density = mixture_of(aimed, dimension).blend(defensive, shares.sum())
+        share = shares.sum() / tuning.AUDIT_DEFENCE
+        self._mixture = mixture_of(aimed, dimension).blend(defensive, share)
         self._heaviest = float(1 / (own + wide / self._width**dimension))
-        self._heaviest_inside, self._inside = self._trim(integral)
-
-    def _trim(self, integral: Integral) -> tuple[float, Integral]:
-        """Leave the heaviest points out of the predicted region: its bound, and what is left."""
-        failing = np.flatnonzero(integral.predicted)
-        if not len(failing):
-            return 0.0, integral
-        weights = np.exp(self._density.log_weights(integral.points[failing]))
-        heaviest = np.quantile(
-            weights,
-            tuning.AUDIT_KEPT_SHARE,
-            weights=integral.weights[failing],
-            method="inverted_cdf",
-        )
-        kept = integral.weights.copy()
-        kept[failing[weights > heaviest]] = 0
-        return float(heaviest), replace(integral, weights=kept)
 
     def plan(self, count: int, seed: int) -> AuditPlan:
-        density, dimension = self._density, self._density.centres.shape[1]
-        points, log_weights = density.draw(generator(seed, "audit").random((count, dimension + 1)))
-        points = np.clip(points, -tuning.FARTHEST_SCORE, tuning.FARTHEST_SCORE)
-        scores = self._event.scores(points)
-        chances = self._event.chance(ndtr(scores))
-        # A chance is kept on the side of 1/2 that the means predict, which is what C means.
-        predicted = self._event.chance(scores >= 0)
+        rng, most = generator(seed, "audit"), tuning.AUDIT_RUNS_AT_ONCE
+        sizes = np.diff([*range(0, count, most), count])
+        samples = [
+            control_variate.draw(
+                [self._event],
+                self._mixture,
+                count=size,
+                nodes=self._nodes,
+                defensive=tuning.AUDIT_DEFENCE,
+                rng=rng,
+            )
+            for size in sizes.tolist()
+        ]
+        guides = [each.guides[0] for each in samples]
+        predicted = np.concatenate([each.predicted[0] for each in samples])
+        chances = np.concatenate([each.chances[0] for each in samples])
         return AuditPlan(
-            points=points,
-            weights=np.exp(log_weights),
+            points=np.vstack([each.points for each in samples]),
+            weights=np.concatenate([each.weights for each in samples]),
             chances=np.where(predicted, np.maximum(chances, 0.5), np.minimum(chances, 0.499)),
             heaviest=self._heaviest,
-            heaviest_inside=self._heaviest_inside,
-            inside=self._inside.estimate,
-            inside_error=self._inside.standard_error,
+            inside=float(sizes @ [each.region for each in guides]) / count,
+            inside_error=math.sqrt(sizes @ [each.region_variance for each in guides]) / count,
             width=self._width,
+            doubtful_weight=max(each.doubtful_weight for each in guides),
         )
 
 
@@ -118,8 +111,13 @@ def judge(plan: AuditPlan, g: Array, options: Options, campaign: Interval) -> Ve
         failures(g, options.join, crash_fails)
         for crash_fails in crashes.policies(not answered.all(), options)
     ]
-    interval = crashes.span([_interval(plan, failed, alpha) for failed in outcomes])
     failed = outcomes[0]
+    hit = binomial.upper_bound(0, len(failed), alpha)
+    detectable = min(plan.heaviest * hit, 1.0)
+    half_space = min(
+        float(ndtr(plan.width * ndtri(min(hit / tuning.AUDIT_WIDE_SHARE, 0.5)))), detectable
+    )
+    interval = crashes.span([_interval(plan, each, half_space, alpha) for each in outcomes])
     wrong = failed != (plan.chances >= 0.5)
     # A few runs cannot always part the intervals, yet one can show a region that was ruled out.
     ruled_out = np.where(failed, plan.chances, 1 - plan.chances) < tuning.AUDIT_SURE
@@ -127,11 +125,6 @@ def judge(plan: AuditPlan, g: Array, options: Options, campaign: Interval) -> Ve
     overlap = interval.lower <= campaign.upper and campaign.lower <= interval.upper
     agrees = bool(overlap and campaign.lower <= corrected <= campaign.upper)
 
-    hit = binomial.upper_bound(0, len(failed), alpha)
-    detectable = min(plan.heaviest * hit, 1.0)
-    half_space = min(
-        float(ndtr(plan.width * ndtri(min(hit / tuning.AUDIT_WIDE_SHARE, 0.5)))), detectable
-    )
     if agrees and half_space > campaign.estimate:
         finding = "The audit agrees with the campaign, but is too small to be much of a test"
     elif agrees:
@@ -160,32 +153,14 @@ def judge(plan: AuditPlan, g: Array, options: Options, campaign: Interval) -> Ve
     )
 
 
-def _interval(plan: AuditPlan, failed: Mask, alpha: float) -> Interval:
-    inside = (plan.chances >= 0.5) & (plan.weights <= plan.heaviest_inside)
-    terms = plan.weights * (failed.astype(float) - inside)
-    tail = (1 - tuning.AUDIT_INTEGRATION_ALPHA) * alpha / 2
-    slack = plan.inside_error * stdtrit(
-        tuning.NODE_REPLICATES - 1, 1 - tuning.AUDIT_INTEGRATION_ALPHA * alpha / 2
+def _interval(plan: AuditPlan, failed: Mask, unseen: float, alpha: float) -> Interval:
+    """The upper end also allows for a region as probable as `unseen`, which no run need have hit."""
+    inside, count = (plan.chances >= 0.5) & (plan.weights <= plan.heaviest_inside), len(failed)
+    guide = Guide(
+        region=plan.inside,
+        region_variance=count * plan.inside_error**2,
+        # An audit doubts all of C, and not only its edge.
+        doubtful_weight=max(plan.doubtful_weight, plan.inside * count / max(inside.sum(), 1)),
     )
-    lower = least_mean(terms + plan.heaviest_inside, tail) - plan.heaviest_inside - slack
-    upper = plan.heaviest - least_mean(np.maximum(plan.heaviest - terms, 0), tail) + slack
-    return Interval(*np.clip(plan.inside + np.array([terms.mean(), lower, upper]), 0, 1).tolist())
-
-
-def least_mean(values: Array, alpha: float) -> float:
-    """A lower confidence bound on the mean of independent values >= 0, valid for any number.
-
-    If the mean were m, staking a fixed fraction of one's wealth on each value / m would be a fair
-    game, and would multiply it by 1 / alpha with chance at most alpha (Markov's inequality).
-    """
-    mean = float(values.mean())
-    if mean <= 0:
-        return 0.0
-
-    def excess(share: float) -> float:
-        wealth = [
-            np.log1p(stake * (values / (share * mean) - 1)).sum() for stake in tuning.BETTING_STAKES
-        ]
-        return float(logsumexp(wealth, b=tuning.BETTING_CAPITAL)) + math.log(alpha)
-
-    return mean * brentq(excess, 1e-12, 1.0) if excess(1e-12) > 0 else 0.0
+    interval = Tally().add(guide, plan.weights, inside, failed).interval(alpha)
+    return Interval(interval.estimate, interval.lower, min(interval.upper + unseen, 1.0))

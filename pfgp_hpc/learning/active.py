@@ -4,7 +4,6 @@ import math
 from dataclasses import replace
 
 import numpy as np
-from scipy.spatial import KDTree
 from scipy.special import ndtri
 
 from pfgp_hpc import tuning
@@ -14,23 +13,21 @@ from pfgp_hpc.core import (
     Evidence,
     Interval,
     Json,
-    Mask,
     Options,
-    Purpose,
     Space,
     Step,
 )
-from pfgp_hpc.learning import convergence, diagnostics, exploration, finish, half_spaces, stopping
-from pfgp_hpc.learning.acquisition import LEARNING_FUNCTIONS
-from pfgp_hpc.learning.state import ActiveState, Checkpoint, History
+from pfgp_hpc.learning import convergence, diagnostics, finish, half_spaces, stopping
+from pfgp_hpc.learning.proposals import Batcher, unvisited
 from pfgp_hpc.learning.standing import Standing
+from pfgp_hpc.learning.state import ActiveState, Checkpoint, History
 from pfgp_hpc.learning.stopping import Decision
-from pfgp_hpc.reliability.control_variate import Tally
 from pfgp_hpc.learning.training import SystemTrainer
 from pfgp_hpc.numerics.coordinates import Coordinates
 from pfgp_hpc.numerics.parallel import check_device, serial_libraries
 from pfgp_hpc.numerics.sequences import DigitalNet, generator
 from pfgp_hpc.reliability import crashes
+from pfgp_hpc.reliability.control_variate import Tally
 from pfgp_hpc.reliability.importance_sampling import PLAIN, Density
 from pfgp_hpc.reliability.integration import Nodes
 from pfgp_hpc.reliability.intervals import bound, if_one_sided
@@ -72,7 +69,7 @@ class ActiveLearner:
         points = ndtri(net.uniforms(0, len(visited) + count + 1))
         if self._options.has_safeguards:
             points *= np.where(space.bounded, 1.0, tuning.first_batch_stretch(space.dimension))
-        return _unvisited(points, visited)[:count]
+        return unvisited(points, visited)[:count]
 
     def _adapt(
         self, evidence: Evidence, state: ActiveState, count: int, hurry: bool
@@ -92,20 +89,18 @@ class ActiveLearner:
         decision = stopping.decide(
             standings, evidence, state.confirmation, len(search.points), options
         )
-        if self._should_sample(decision):
-            # What exploration finds should be known before the sampling density is made.
-            made = int((evidence.origins == "probe").sum())
-            wide = search.points[: min(count, max(2 * tuning.MOST_WIDE_RUNS - made, 0))]
-            points, purposes = wide, ("probe",) * len(wide) + ("sample",) * (count - len(wide))
-            if count > len(wide):
-                integrals = [each.bounds.integral for each in standings]
-                drawn, sampling = finish.propose(
-                    sampling, integrals, len(evidence.points), count - len(wide), options
-                )
-                points = np.vstack([wide, drawn])
+        batcher = Batcher(
+            options=options,
+            coordinates=self._coordinates,
+            evidence=evidence,
+            fitted=posterior.rows,
+            decision=decision,
+            wide=search.points,
+        )
+        if batcher.should_sample:
+            (points, purposes), sampling = batcher.sample(count, sampling, standings)
         else:
-            slots = self._exploring_slots(decision, evidence, count)
-            points, purposes = self._propose(decision, posterior, evidence, slots, search.points)
+            points, purposes = batcher.learn(count)
         state = replace(
             state,
             histories=tuple(each.history for each in standings),
@@ -123,21 +118,13 @@ class ActiveLearner:
         search = half_spaces.search(event, self._space, evidence, tolerance, options)
         return search if options.has_safeguards else replace(search, points=search.points[:0])
 
-    def _should_sample(self, decision: Decision) -> bool:
-        options, worst = self._options, decision.unmet[0]
-        # With noise the event is about the mean response, which no single run shows.
-        is_possible = options.has_safeguards and options.noise == "slight"
-        tolerance = decision.tolerance or options.tolerance(worst.interval.estimate)
-        is_open = not (decision.stop or decision.owed)
-        return is_possible and is_open and worst.should_sample(tolerance)
-
     def _standing(
         self,
         event: Event,
         evidence: Evidence,
         history: History = (),
         density: Density = PLAIN,
-        tally: Tally = Tally(),
+        tally: Tally | None = None,
     ) -> Standing:
         """What is known of an event now, after its `history` and its last importance density."""
         options, finished = self._options, ~evidence.pending
@@ -152,7 +139,7 @@ class ActiveLearner:
             credible=now,
             history=convergence.extended(history, now),
             has_failure=bool(failed.any()),
-            tally=tally,
+            tally=tally or Tally(),
         )
 
     def _assess(
@@ -164,19 +151,22 @@ class ActiveLearner:
     ) -> Assessment:
         intervals = [each.interval for each in standings]
         interval, worst = crashes.span(intervals), decision.unmet[0]
-        tolerance = math.inf if decision.stop else decision.tolerance
+        # Sampling is the remedy for a stalled interval, so that then needs no warning.
+        tolerance = math.inf if decision.stop or worst.tally.runs else decision.tolerance
         is_unseen = not standings[0].has_failure
         warnings = [
             *[diagnostics.no_failure_warning(interval, self._options)] * is_unseen,
             *crashes.warnings(intervals),
             *(warning for each in posterior.conditions for warning in each.warnings),
-            *diagnostics.tie_warnings(evidence),
+            *diagnostics.tie_warnings(evidence, posterior.conditions),
+            *diagnostics.contradiction_warnings(worst),
             *diagnostics.misprediction_warnings(posterior.conditions),
             *diagnostics.history_warnings(worst.history, worst.credible, tolerance),
         ]
         return Assessment(
             interval=interval,
             is_sampled=standings[0].is_sampled,
+            traits=tuple(dict.fromkeys(t for each in posterior.conditions for t in each.traits)),
             stop=None if decision.owed or evidence.pending.any() else decision.stop,
             conditions=self._conditions(standings, evidence, interval),
             figures=standings[0].bounds.figures(),
@@ -201,48 +191,3 @@ class ActiveLearner:
                 own = replace(own, upper=min(own.upper, max(whole.upper, own.estimate)))
             intervals.append(own)
         return tuple(intervals)
-
-    def _exploring_slots(self, decision: Decision, evidence: Evidence, count: int) -> Mask:
-        """(k,): for each of the k <= `count` runs to propose, whether it explores."""
-        # In batch mode, workers that the final exploration leaves free refine the interval.
-        if decision.stop and (evidence.pending.any() or not decision.owed):
-            count = min(decision.owed, count)
-        slots = np.arange(count) < decision.owed
-        if self._options.has_safeguards and not decision.stop:
-            slots |= exploration.regular_slots(len(evidence.points), count)
-        return slots
-
-    def _propose(
-        self, decision: Decision, posterior: SystemPosterior, evidence: Evidence, slots: Mask, wide: Array
-    ) -> tuple[Array, tuple[Purpose, ...]]:
-        """A point for each slot. Exploration fills those that the learning function leaves too."""
-        options, pending = self._options, evidence.points[evidence.pending]
-        rng = generator(options.seed, "propose", len(evidence.points), len(pending))
-        choose, unmet, aimed = LEARNING_FUNCTIONS[options.rule], decision.unmet, pending[:0]
-        # The crash policies share the batch, and take turns at an odd point.
-        for turn, standing in enumerate(unmet, start=len(evidence.points)):
-            if share := (int((~slots).sum()) + turn % len(unmet)) // len(unmet):
-                more = choose(standing.bounds, np.vstack([pending, aimed]), share, rng)
-                # With few doubtful nodes left, it may name one that is taken.
-                aimed = np.vstack([aimed, _unvisited(more, np.vstack([evidence.points, aimed]))])
-        slots = slots | (np.cumsum(~slots) > len(aimed))
-        points = np.empty((len(slots), self._space.dimension))
-        points[~slots] = aimed
-        wide, gaps = wide[: slots.sum()], np.flatnonzero(slots)[len(wide) :]
-        points[np.flatnonzero(slots)[: len(wide)]] = wide
-        if len(gaps):
-            integral, first = unmet[0].bounds.integral, int((evidence.origins == "probe").sum())
-            points[gaps] = exploration.explore(
-                integral.event,
-                self._coordinates,
-                fitted=evidence.points[posterior.rows],
-                visited=np.vstack([evidence.points, aimed, wide]),
-                negligible=options.tolerance(integral.estimate) or tuning.RAREST_SOUGHT,
-                turns=range(first, first + len(gaps)),
-                rng=rng,
-            )
-        return points, tuple("probe" if slot else "adaptive" for slot in slots)
-
-
-def _unvisited(points: Array, visited: Array) -> Array:
-    return points[KDTree(visited).query(points)[0] > tuning.SAME_POINT]

@@ -3,6 +3,7 @@
 from pfgp_hpc import tuning
 from pfgp_hpc.core import AT_THRESHOLD, Evidence, Interval, Options
 from pfgp_hpc.learning.convergence import has_stalled, runs_needed
+from pfgp_hpc.learning.standing import Standing
 from pfgp_hpc.learning.state import Checkpoint, History
 from pfgp_hpc.surrogates.protocol import Surrogate
 
@@ -25,14 +26,27 @@ def no_failure_warning(interval: Interval, options: Options) -> str:
     return warning
 
 
-def tie_warnings(evidence: Evidence) -> list[str]:
-    ties = int((evidence.limit_states[evidence.answered] == AT_THRESHOLD).any(axis=1).sum())
+def tie_warnings(evidence: Evidence, surrogates: tuple[Surrogate, ...]) -> list[str]:
+    """With `surrogate.noise` or one of the paper's intervals, ties are taken as measurements."""
+    g = evidence.limit_states[evidence.answered][:, [not each.is_censored for each in surrogates]]
+    ties = int((g == AT_THRESHOLD).any(axis=1).sum())
     if ties < 2:  # One may be an imported run that was aimed there.
         return []
     return [
         f"{ties} simulations gave an output exactly at the threshold, which counts as safe. The "
         "surrogate cannot tell which side such a plateau or rounding step is on, so the interval "
         "may be wrong. Have the model give more digits, or a margin that goes through zero."
+    ]
+
+
+def contradiction_warnings(standing: Standing) -> list[str]:
+    own, other = standing.credible.interval, standing.sampled
+    if not (other and standing.is_contradicted):
+        return []
+    return [
+        f"Sampling contradicts the surrogate: it gives [{other.lower:.3g}, {other.upper:.3g}], and "
+        f"the surrogate [{own.lower:.3g}, {own.upper:.3g}]. The interval spans both. The likely "
+        "cause is a jump, or a failure mode that was found late. More simulations will settle it."
     ]
 
 

@@ -17,7 +17,7 @@ def regular_slots(runs: int, count: int) -> Mask:
     return numbers % tuning.RUNS_PER_EXPLORATION ** (1 + is_late) == 0
 
 
-def explore(
+def fill_gaps(
     event: Event,
     coordinates: Coordinates,
     *,

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import TypeVar
 
 import numpy as np
 
@@ -12,8 +13,11 @@ from pfgp_hpc.numerics.coordinates import Coordinates
 from pfgp_hpc.numerics.sequences import generator
 from pfgp_hpc.reliability import control_variate
 from pfgp_hpc.reliability.control_variate import Tally
-from pfgp_hpc.reliability.integration import Integral, Nodes
+from pfgp_hpc.reliability.importance_sampling import mixture_of
+from pfgp_hpc.reliability.integration import Integral
 from pfgp_hpc.reliability.system import Event, failures
+
+Value = TypeVar("Value")
 
 
 def count_results(
@@ -23,24 +27,23 @@ def count_results(
 
     Failures may be the slow runs, so counting out of turn would be biased.
     """
-    # Until the first crash adds a policy, both would have had the same tally.
     tallies = [_of_policy(sampling.tallies or (Tally(),), index) for index in range(len(events))]
     rows = np.flatnonzero(evidence.origins == "sample")
     places, waiting, is_blocked = coordinates(evidence.points[rows]), [], False
-    for draw in sampling.draws:
-        distances = np.abs(places - coordinates(np.array([draw.point]))).max(axis=1)
-        found = rows[(distances < tuning.SAME_SAMPLE_POINT) & (rows >= draw.rows)][:1]
+    for each in sampling.draws:
+        distances = np.abs(places - coordinates(np.array([each.point]))).max(axis=1)
+        found = rows[(distances < tuning.SAME_SAMPLE_POINT) & (rows >= each.rows)][:1]
         if not len(found):
             # In async mode a proposal can be sent during the next step, and otherwise never is.
-            waiting += [] if draw.is_overdue else [replace(draw, is_overdue=True)]
+            waiting += [] if each.is_overdue else [replace(each, is_overdue=True)]
         elif is_blocked := is_blocked or evidence.pending[found[0]]:
-            waiting.append(draw)
+            waiting.append(each)
         else:
             tallies = [
                 tally.add(
-                    _of_policy(draw.guides, index),
-                    np.array([draw.weight]),
-                    np.array([_of_policy(draw.predicted, index)]),
+                    _of_policy(each.guides, index),
+                    np.array([each.weight]),
+                    np.array([_of_policy(each.predicted, index)]),
                     failures(evidence.limit_states[found], event.join, event.crash_fails),
                 )
                 for index, (tally, event) in enumerate(zip(tallies, events, strict=True))
@@ -48,31 +51,28 @@ def count_results(
     return Sampling(tallies=tuple(tallies), draws=tuple(waiting))
 
 
-def propose(
+def draw(
     sampling: Sampling, integrals: Sequence[Integral], rows: int, count: int, options: Options
 ) -> tuple[Array, Sampling]:
     """`count` points (k, d) for a record of `rows` runs, given each crash policy's integral."""
     rng = generator(options.seed, "sample", rows, sampling.tallies[0].runs, len(sampling.draws))
-    nodes = Nodes(integrals[0].points.shape[1], replace(options, seed=int(rng.integers(2**63))))
     density = tuple(component for each in integrals for component in each.density)
-    size = max(tuning.SAMPLING_NODES, tuning.CANDIDATES_PER_POINT * count)
-    fresh = [nodes.integrate(each.event, density, size) for each in integrals]
-    sample = control_variate.draw(fresh, count, tuning.SAMPLING_DEFENCE, rng)
-    points = fresh[0].points[sample.nodes]
+    sample = control_variate.draw(
+        [each.event for each in integrals],
+        mixture_of(density, integrals[0].points.shape[1]),
+        count=count,
+        nodes=tuning.SAMPLING_NODES,
+        defensive=tuning.SAMPLING_DEFENCE,
+        rng=rng,
+    )
+    columns = sample.points.tolist(), sample.weights.tolist(), sample.predicted.T.tolist()
     draws = [
-        Draw(
-            rows=rows,
-            point=tuple(point),
-            weight=weight,
-            predicted=tuple(bool(each.predicted[node]) for each in fresh),
-            guides=sample.guides,
-        )
-        for node, point, weight in zip(
-            sample.nodes, points.tolist(), sample.weights.tolist(), strict=True
-        )
+        Draw(rows=rows, point=tuple(point), weight=w, predicted=tuple(fails), guides=sample.guides)
+        for point, w, fails in zip(*columns, strict=True)
     ]
-    return points, replace(sampling, draws=(*sampling.draws, *draws))
+    return sample.points, replace(sampling, draws=(*sampling.draws, *draws))
 
 
-def _of_policy(values, index):
+def _of_policy(values: Sequence[Value], index: int) -> Value:
+    """Until the first crash adds a second policy, both would have had the same."""
     return values[min(index, len(values) - 1)]

@@ -9,7 +9,7 @@ import numpy as np
 from scipy.special import betaincinv, ndtr, ndtri
 
 from pfgp_hpc import tuning
-from pfgp_hpc.core import Array, Evidence, Options, Space
+from pfgp_hpc.core import Array, Evidence, Mask, Options, Space
 from pfgp_hpc.numerics.sequences import generator
 from pfgp_hpc.reliability.system import Event
 
@@ -55,10 +55,13 @@ def search(
     aims = np.vstack([ends, aims[depths(aims, tried) < index]])
     worth = np.where(np.arange(len(aims)) < len(ends), tuning.LEAST_GAIN, 1 / len(judged))
     candidates = radius(index, dimension) * _directions(rng, tuning.WIDE_CANDIDATES, dimension)
-    candidates = np.vstack([candidates, tuning.EXPLORATION_OVERSHOOT * index * ends])
+    others = rng.standard_normal(ends.shape)
+    others += ends * (tuning.EXPLORATION_OVERSHOOT * index - (others * ends).sum(axis=1))[:, None]
+    candidates = np.vstack([candidates, others])
     candidates = candidates.clip(-tuning.FARTHEST_SCORE, tuning.FARTHEST_SCORE)
     candidates = candidates[~_is_excluded(event, candidates)]
-    hits, chosen = candidates @ aims.T >= index, []
+    hits = candidates @ aims.T >= index
+    chosen: list[int] = []
     while len(unseen) > tuning.SEARCH_MARGIN * allowed or worth[: len(ends)].any():
         gains = hits @ worth
         if len(chosen) == tuning.MOST_WIDE_RUNS or gains.max(initial=0) < tuning.LEAST_GAIN:
@@ -79,7 +82,7 @@ def radius(index: float, dimension: int) -> float:
     return index * max(squared_cosine**-0.5, tuning.EXPLORATION_OVERSHOOT)
 
 
-def _is_excluded(event: Event, points: Array) -> Array:
+def _is_excluded(event: Event, points: Array) -> Mask:
     """(n,): whether a run there is expected to fail or to crash."""
     means = event.means(points)
     return (event.limit_state(means) >= 0) | (means[len(event.conditions) :] >= 0).any(axis=0)

@@ -23,7 +23,9 @@ class Standing:
     @cached_property
     def sampled(self) -> Interval | None:
         """The confidence interval, once there are enough sampled runs for one."""
-        return self.tally.interval(self._alpha) if self.tally.runs >= tuning.FEWEST_SAMPLED else None
+        return (
+            self.tally.interval(self._alpha) if self.tally.runs >= tuning.FEWEST_SAMPLED else None
+        )
 
     @property
     def is_contradicted(self) -> bool:
@@ -41,7 +43,9 @@ class Standing:
         """The narrower of the two, or one that spans both if they have nothing in common."""
         own, other = self.credible.interval, self.sampled
         if other and self.is_contradicted:
-            return Interval(other.estimate, min(own.lower, other.lower), max(own.upper, other.upper))
+            return Interval(
+                other.estimate, min(own.lower, other.lower), max(own.upper, other.upper)
+            )
         return other if other and self.is_sampled else own
 
     def runs_needed(self, tolerance: float) -> int | None:

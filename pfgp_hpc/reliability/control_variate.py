@@ -13,8 +13,10 @@ import numpy as np
 from scipy.special import ndtr, ndtri
 
 from pfgp_hpc import tuning
-from pfgp_hpc.core import Array, Interval, Mask, Rows
-from pfgp_hpc.reliability.integration import Integral
+from pfgp_hpc.core import Array, Interval, Mask
+from pfgp_hpc.reliability.integration import Integral, integrate_afresh
+from pfgp_hpc.reliability.mixture import Mixture
+from pfgp_hpc.reliability.system import Event
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -68,52 +70,64 @@ class Tally:
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Sample:
-    """k of the nodes, in a random order."""
+    """k points, in a random order. The rows of (p, k) arrays are for the crash policies."""
 
-    nodes: Rows  # (k,)
+    points: Array  # (k, d)
     weights: Array  # (k,): w
-    guides: tuple[Guide, ...]  # under each crash policy
+    predicted: Mask  # (p, k): whether each is in C
+    chances: Array  # (p, k): of failure
+    guides: tuple[Guide, ...]  # (p,)
 
 
 def draw(
-    integrals: Sequence[Integral], count: int, defensive: float, rng: np.random.Generator
+    events: Sequence[Event],
+    mixture: Mixture,
+    *,
+    count: int,
+    nodes: int,
+    defensive: float,
+    rng: np.random.Generator,
 ) -> Sample:
-    """Draw from fresh nodes, on which there is an integral for each crash policy.
+    """Draw `count` points from among so many fresh `nodes` of a `mixture`, each at most once.
 
     The best density is the inputs' times the root of the chance of misclassification. The
-    surrogate may misjudge that chance, so the density is a mixture over several scales of its
+    surrogate may misjudge that chance, so the density is a blend over several scales of its
     standard deviation. A `defensive` share takes the nodes as they come.
     """
-    masses = integrals[0].weights
-    scores = np.min([_margins(each) for each in integrals], axis=0)
-    odds, doubtful_odds = np.full(len(masses), defensive / len(masses)), 0.0
+    nodes = max(nodes, tuning.NODE_REPLICATES * count)
+    integrals = integrate_afresh(events, mixture, nodes, rng)
+    masses, margins = integrals[0].weights, np.min([_margins(each) for each in integrals], axis=0)
+    odds, doubtful_odds = np.full(nodes, defensive / nodes), 0.0
     for scale, share in tuning.SAMPLING_SCALES.items():
-        heights = masses * np.sqrt(ndtr(-scores / scale))
-        if (total := heights.sum()) > 0:
+        heights = masses * np.sqrt(ndtr(-margins / scale))
+        if (total := heights.sum()) > tuning.RAREST_SOUGHT**2:
             odds += (1 - defensive) * share * heights / total
             doubted = math.sqrt(ndtr(-tuning.DOUBTFUL_SCORE / scale))
             doubtful_odds += (1 - defensive) * share * doubted / total
     chances = _at_most_once(odds, count)
-    # Systematic sampling along the scores gives each degree of doubt its due.
-    order = np.lexsort((scores, integrals[0].predicted))
-    nodes = order[np.searchsorted(np.cumsum(chances[order])[:-1], np.arange(count) + rng.random())]
-    nodes, weights = rng.permutation(nodes), count * masses / chances
-    doubtful_weight = max(1 / doubtful_odds if doubtful_odds else 0.0, 0.0)
-    guides = []
-    for integral in integrals:
-        expected = (masses * weights)[integral.doubtful] @ integral.error
+    # Systematic sampling along the margins gives each degree of doubt its due.
+    order, marks = np.lexsort((margins, integrals[0].predicted)), np.arange(count) + rng.random()
+    taken = rng.permutation(order[np.searchsorted(np.cumsum(chances[order])[:-1], marks)])
+    weights, doubtful_weight = count * masses / chances, doubtful_odds and 1 / doubtful_odds
+
+    def guide(integral: Integral) -> Guide:
         variance = count * integral.standard_error**2
-        spread = math.sqrt(expected + variance + doubtful_weight**2 / count)
-        guides.append(
-            Guide(
-                region=integral.estimate,
-                region_variance=variance,
-                doubtful_weight=doubtful_weight,
-                # So every run adds about the same variance (Hadad et al., 2021).
-                share=1 / max(spread, 1e-100),
-            )
+        expected = (masses * weights)[integral.doubtful] @ integral.error + variance
+        return Guide(
+            region=integral.estimate,
+            region_variance=variance,
+            doubtful_weight=float(doubtful_weight),
+            # So every run adds about the same variance (Hadad et al., 2021).
+            share=1 / max(math.sqrt(expected), tuning.RAREST_SOUGHT**2),
         )
-    return Sample(nodes=nodes, weights=weights[nodes], guides=tuple(guides))
+
+    return Sample(
+        points=integrals[0].points[taken],
+        weights=weights[taken],
+        predicted=np.array([each.predicted[taken] for each in integrals]),
+        chances=np.array([each.event.chance(ndtr(each.scores[:, taken])) for each in integrals]),
+        guides=tuple(map(guide, integrals)),
+    )
 
 
 def runs_needed(integral: Integral, tolerance: float, alpha: float) -> float:

@@ -23,7 +23,7 @@ class Integral:
     """An event on N nodes. The replicates of the sequence take turns among them."""
 
     event: Event
-    density: Density
+    density: Density = PLAIN
     points: Array  # (N, d)
     weights: Array  # (N,): sum(weights * f) estimates E[f]
     scores: Array  # (k, N)
@@ -130,8 +130,27 @@ class Nodes:
         mixture, size = mixture_of(density, self._dimension), tuning.NODES_DRAWN_AT_ONCE
 
         def draw(first: int) -> tuple[Array, Array]:
-            points, log_ratios = mixture.draw(self._net.uniforms(first, min(first + size, stop)))
-            return points.clip(-tuning.FARTHEST_SCORE, tuning.FARTHEST_SCORE), np.exp(log_ratios)
+            return _mapped(mixture, self._net.uniforms(first, min(first + size, stop)))
 
         points, ratios = zip(*parallel_map(draw, range(start, stop, size)), strict=True)
         return _Block(np.concatenate(points), np.concatenate(ratios))
+
+
+def integrate_afresh(
+    events: Sequence[Event], mixture: Mixture, count: int, rng: np.random.Generator
+) -> list[Integral]:
+    """Events that have the same surrogates, on `count` nodes that are independent of all others."""
+    net = DigitalNet(mixture.centres.shape[1] + 1, rng, replicates=tuning.NODE_REPLICATES)
+    points, ratios = _mapped(mixture, net.uniforms(0, count))
+    sweeps = (each.sweep(points, tuning.CERTAIN_WEIGHTED, None) for each in events[0].surrogates)
+    scores = np.array([scores for scores, _ in sweeps])
+    return [
+        Integral(event=event, points=points, weights=ratios / count, scores=scores)
+        for event in events
+    ]
+
+
+def _mapped(mixture: Mixture, uniforms: Array) -> tuple[Array, Array]:
+    """Points (n, d) of the mixture, and the inputs' density over its own (n,)."""
+    points, log_ratios = mixture.draw(uniforms)
+    return points.clip(-tuning.FARTHEST_SCORE, tuning.FARTHEST_SCORE), np.exp(log_ratios)

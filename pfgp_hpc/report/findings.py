@@ -194,5 +194,7 @@ class Findings:
         iterations = self.record.evaluations.iteration[self.rows]
         finished = self.evidence.crashed & (iterations < number)
         finished[posterior.rows] = True
-        proposed = (iterations == number) & np.isin(self.evidence.origins, ["adaptive", "probe"])
+        proposed = (iterations == number) & np.isin(
+            self.evidence.origins, ["adaptive", "probe", "sample"]
+        )
         return Stage(iteration=index + 1, posterior=posterior, finished=finished, proposed=proposed)

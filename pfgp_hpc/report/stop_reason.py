@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from pfgp_hpc import tuning
 from pfgp_hpc.core import MAX_SURROGATE_RUNS, Assessment, Interval
 from pfgp_hpc.job import Job
 from pfgp_hpc.report.wording import percent
@@ -33,6 +34,15 @@ _ON_ERROR = (
     'runs that crashed. If you know what they mean, set model.on_error to "failure" or '
     '"safe".'
 )
+_CAUSES = {
+    "budget": "a budget that is too small for this model. Raise stop.max_evaluations.",
+    "crashes": "the runs that crashed. Mend the model, or set model.on_error.",
+    "noise": "the output's noise, which only many runs average out. Raise stop.max_evaluations, or "
+    "make the model less noisy.",
+    "roughness": "an output that is hard to learn, with many modes, a jump, a pole or noise. If it is "
+    "the worst of several quantities, return each and make it a condition of its own. If it is noisy, "
+    'set surrogate.noise = "learn". Otherwise raise stop.max_evaluations.',
+}
 # A forecast of more than this many times the runs so far is not worth passing on.
 _FURTHEST_FORECAST = 100
 
@@ -63,6 +73,26 @@ def why(record: Record, session: dict[str, Any], assessment: Assessment | None) 
     is_unread = job.model.on_error == "unknown" and record.evaluations.crashed.any()
     is_short = assessment and not is_met and stop in ("budget", "exhausted")
     return words + _ON_ERROR if is_unread and is_short else words
+
+
+def shortfall_warnings(record: Record, assessment: Assessment) -> list[str]:
+    """For a campaign whose budget is spent: what probably kept its surrogate from the tolerance."""
+    job, runs, interval = record.job, record.evaluations, assessment.interval
+    if job.sampling.method != "surrogate" or _meets_tolerance(job, interval):
+        return []
+    options = job.options(workers=1)
+    if not (allowed := options.tolerance(interval.estimate)) and not options.rel_tol:
+        return []  # No tolerance was asked for.
+    if job.model.on_error == "unknown" and runs.crashed.any():
+        cause = "crashes"
+    elif options.noise != "slight":
+        cause = "noise"
+    else:
+        cause = "roughness" if runs.ok.sum() >= tuning.SAMPLING_AFTER_RUNS else "budget"
+    ratio = f", and is {interval.half_width / allowed:,.1f} times too wide" if allowed else ""
+    return [
+        f"The interval does not meet the tolerance{ratio}. The likely cause is {_CAUSES[cause]}"
+    ]
 
 
 def _meets_tolerance(job: Job, interval: Interval) -> bool:

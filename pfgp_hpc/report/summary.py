@@ -7,9 +7,9 @@ from dataclasses import asdict, dataclass, field
 from statistics import NormalDist
 from typing import Any
 
-from pfgp_hpc.core import MAX_SURROGATE_RUNS, Interval
+from pfgp_hpc.core import MAX_SURROGATE_RUNS, Assessment, Interval, IntervalKind
 from pfgp_hpc.reliability.system import failures
-from pfgp_hpc.report.stop_reason import why
+from pfgp_hpc.report.stop_reason import shortfall_warnings, why
 from pfgp_hpc.report.timing import Seconds, time_spent, worker_warnings
 from pfgp_hpc.report.wording import duration, ends, percent, printable, probability
 from pfgp_hpc.store import Record, driver_alive
@@ -63,6 +63,9 @@ class Summary:
     lower: float | None
     upper: float | None
     confidence: float
+    interval_kind: IntervalKind
+    # The probability of the smallest missed region beyond a flat boundary that a run would have hit.
+    detectable: float | None
     reliability_index: float | None
     evaluations: int
     failed: int  # crashed runs, in the released spelling
@@ -94,6 +97,8 @@ def summarise(record: Record) -> Summary:
     goal = history[-1].notes.get("goal", {}) if history else {}
     confidence = goal.get("confidence", job.stop.confidence)
     interval = assessment.interval if assessment else None
+    is_sampled = job.sampling.method != "surrogate" or (assessment and assessment.is_sampled)
+    kind: IntervalKind = "confidence" if is_sampled else "credible"
     session = last_session(record, audit=False)
     seconds, busy_share = time_spent(record)
     audit = _audit(record)
@@ -105,6 +110,8 @@ def summarise(record: Record) -> Summary:
     ]
     warnings = [*(assessment.warnings if assessment else ()), *session.get("warnings", [])]
     warnings += [*worker_warnings(record), *_edit_warnings(record)]
+    if assessment and session["stop"] == "budget" and not is_only_a_bound(record):
+        warnings += shortfall_warnings(record, assessment)
     if history and history[-1].has_surrogate and runs.ok.sum() > MAX_SURROGATE_RUNS:
         warnings.append(_PAST_LIMIT)
     if audit and audit.agrees is False and audit.campaign == interval:
@@ -114,6 +121,8 @@ def summarise(record: Record) -> Summary:
         lower=interval.lower if interval else None,
         upper=interval.upper if interval else None,
         confidence=confidence,
+        interval_kind=kind,
+        detectable=assessment.detectable if assessment else None,
         reliability_index=reliability_index(interval.estimate) if interval else None,
         evaluations=int((~runs.pending).sum()),
         failed=int(runs.crashed.sum()),
@@ -125,10 +134,11 @@ def summarise(record: Record) -> Summary:
         busy_share=busy_share,
         conditions=conditions,
         audit=audit,
-        headline=_headline(record, interval, confidence),
+        headline=_headline(record, interval, f"{percent(confidence)} {kind}"),
         why=why(record, session, assessment),
         details=[
             *_findings(interval, conditions, audit, is_bound=is_only_a_bound(record)),
+            *_search(assessment),
             *_simulations(record),
             ("Time", _time(seconds, busy_share)),
         ],
@@ -148,7 +158,7 @@ def summarise_audit(record: Record) -> tuple[str, dict[str, Any]]:
         words.append(_wrap(why(record, session, None)))
     notes = [("Time", _time(seconds, busy_share)), *(("Warning", each) for each in warnings)]
     figures |= {"iterations": len(record.current_history), "stop_reason": session["stop"]}
-    figures |= {"warnings": warnings, "seconds": asdict(seconds)}
+    figures |= {"interval_kind": "confidence", "warnings": warnings, "seconds": asdict(seconds)}
     return "\n".join([*words, "", *labelled(notes)]), figures
 
 
@@ -193,18 +203,27 @@ def _wrap(text: str, lead: str = "") -> str:
     return lead + f"\n{indent}".join(lines)
 
 
-def _headline(record: Record, interval: Interval | None, confidence: float) -> str:
+def _headline(record: Record, interval: Interval | None, level: str) -> str:
     event = f"probability that {record.job.failure.describe()}"
     if interval is None:
         return f"There is no estimate yet of the {event}."
-    kind = "credible" if record.job.sampling.method == "surrogate" else "confidence"
     if is_only_a_bound(record):
-        bound = f"{percent(confidence)} {kind} bound"
-        return f"The {event} is at most {probability(interval.upper)} ({bound})."
+        return f"The {event} is at most {probability(interval.upper)} ({level} bound)."
     return (
         f"The {event} is {probability(interval.estimate, interval.half_width)} "
-        f"({percent(confidence)} {kind} interval {ends(interval)})."
+        f"({level} interval {ends(interval)})."
     )
+
+
+def _search(assessment: Assessment | None) -> Iterator[tuple[str, str]]:
+    if assessment and assessment.traits:
+        yield "Output", f"The runs suggest that it {', and that it '.join(assessment.traits)}."
+    if assessment and assessment.detectable is not None:
+        yield (
+            "Missed regions",
+            f"A further failure region beyond a flat boundary would have been found, in 19 of 20 "
+            f"directions, if its probability were {assessment.detectable:.2g} or more.",
+        )
 
 
 def _findings(

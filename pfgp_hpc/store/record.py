@@ -43,7 +43,7 @@ class Evaluations:
     input: Array  # (n, D), in physical units
     output: Array  # (n, m), NaN unless the status is "ok"
     status: NDArray[np.str_]  # "pending", "ok" or, for a crash, "failed"
-    origin: NDArray[np.str_]  # "initial", "adaptive", "probe", "import" or "audit"
+    origin: NDArray[np.str_]  # a `Purpose`, "import" or "audit"
     # Rows of history when the run joined the campaign, which an audit's does only by finishing.
     iteration: NDArray[np.int32]  # NOT_JOINED until then
     worker: NDArray[np.int32]  # -1 for none
@@ -100,6 +100,7 @@ class Iteration:
         rebuilt = {
             "interval": Interval(**given["interval"]),
             "conditions": tuple(Interval(**each) for each in given["conditions"]),
+            "traits": tuple(given.get("traits", ())),
             "warnings": tuple(given["warnings"]),
         }
         return replace(cls(**row), assessment=Assessment(**given | rebuilt))

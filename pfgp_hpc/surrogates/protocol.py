@@ -31,6 +31,8 @@ class Surrogate(Protocol):
     warnings: tuple[str, ...] = ()
     # Whether it has found runs that only bound the limit state, and takes them so.
     is_censored: bool = False
+    # What it has noticed of the output: see `Assessment.traits`.
+    traits: tuple[str, ...] = ()
 
     @abstractmethod
     def predict(self, points: Array) -> tuple[Array, Array]:

@@ -7,6 +7,7 @@ import numpy as np
 from pydantic import TypeAdapter
 from scipy.special import log_ndtr
 
+from pfgp_hpc import tuning
 from pfgp_hpc.core import Array, Json, Options
 from pfgp_hpc.numerics.coordinates import Coordinates
 from pfgp_hpc.surrogates.gp.trainer import GaussianProcessTrainer
@@ -46,7 +47,9 @@ class Selection:
         if len(candidates) == 1:
             return candidates[0], following
         losses = np.array([log_loss(each) for each in candidates])
-        return candidates[int((losses <= 1.5 * losses.min() + 3).argmax())], following
+        return candidates[
+            int((losses <= losses.min() + tuning.SELECTION_MARGIN).argmax())
+        ], following
 
 
 def log_loss(surrogate: Surrogate) -> float:

@@ -43,8 +43,20 @@ class Observations:
         return float(np.clip(np.quantile(sizes, 0.75) or 1.0, 1e-100, 1e100))
 
     @property
+    def traits(self) -> tuple[str, ...]:
+        """In words: see `Assessment.traits`."""
+        found = {
+            "is rounded": self.rounding.any(),
+            "has a plateau or a sentinel on the safe side": self.floor.any(),
+            "has a plateau or a sentinel on the failing side": self.ceiling.any(),
+        }
+        if self.floor.any() and self.ceiling.any() and not self.measured.any():
+            return ("tells only whether a run failed",)
+        return tuple(words for words, is_so in found.items() if is_so)
+
+    @property
     def is_censored(self) -> bool:
-        return bool((self.lower < self.upper).any() or self.rounding.any())
+        return bool(self.traits)
 
 
 def observe(points: Array, g: Array) -> Observations:
@@ -55,13 +67,14 @@ def observe(points: Array, g: Array) -> Observations:
     is_sentinel = _sentinels(levels)
     is_tied = (counts > 1) & ~is_sentinel
     fails, ordinary = levels >= 0, np.flatnonzero(~is_sentinel)
+    # Runs that are laid out symmetrically can tie too, but those near the threshold do not.
+    near = np.sort(ordinary[np.argsort(np.abs(levels[ordinary]))[: tuning.NEAR_LEVELS]])
     is_rounded = is_tied.any() and (
-        is_tied[ordinary[1:-1]].sum() >= tuning.ROUNDED_TIES or _is_lattice(levels[ordinary])
+        _is_lattice(levels[near]) or is_tied[near].sum() > max(len(near) / 2, 2)
     )
-    is_plateau = is_tied.copy()
-    if is_rounded:  # Only the outer ends can go on without limit, and a few ties do not show that.
-        is_outer = np.arange(len(levels)) == np.where(fails, ordinary[-1], ordinary[0])
-        is_plateau &= is_outer & (counts > tuning.PLATEAU_SHARE * counts.sum())
+    is_common = counts > max(tuning.PLATEAU_SHARE * counts.sum(), 2)
+    is_outer = np.arange(len(levels)) == np.where(fails, ordinary[-1], ordinary[0])
+    is_plateau = is_tied & (is_outer & is_common if is_rounded else is_outer | is_common)
     # Whatever is further from the threshold than a plateau is on the same side of it.
     is_open = is_plateau | is_sentinel
     floor = levels <= levels[is_open & ~fails].max(initial=-np.inf)

@@ -19,6 +19,7 @@ _ORIGINS = {
     "initial": ("drawn in advance", "#8fa6bb"),
     "adaptive": ("chosen by the surrogate", BLUE),
     "probe": ("exploration", GREEN),
+    "sample": ("importance sampling", AMBER),
     "audit": ("audit", VIOLET),
 }
 _MOST_BARS = 3000

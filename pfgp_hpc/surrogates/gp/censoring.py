@@ -54,7 +54,7 @@ class Conditioned:
 
 
 def condition(
-    prior: Prior, x: Array, data: Censored, device: str, sizes: tuple[int, ...] | None = None
+    prior: Prior, x: Array, data: Censored, device: str, sizes: tuple[int, ...]
 ) -> Conditioned:
     """The posterior given `data` at coordinates x (n, d).
 
@@ -66,7 +66,7 @@ def condition(
     measured = Posterior.of(prior, x[exact], data.lower[exact], data.noise[exact], device)
     posterior, taken, log_taken, noises = measured, rest[:0], 0.0, data.noise[exact]
     mean, variance = np.empty((2, len(x)))
-    for size in (*(sizes or tuning.BOUND_ROUNDS), 0):
+    for size in (*sizes, 0):
         mean[rest], variance[rest] = posterior.predict(x[rest])
         log_rest = data.take(rest).log_chance(mean[rest], variance[rest])
         doubted = np.argsort(log_rest, kind="stable")[: (log_rest < -tuning.MET_BOUND).sum()]
@@ -116,7 +116,9 @@ def _propagate(mean: Array, covariance: Array, data: Censored) -> _Sites:
         cavity = values - residuals @ whitener / diagonal
         cavity_variance = np.maximum(1 / diagonal - 1 / precision, 1e-3 * noise)
         spread = np.sqrt(cavity_variance + noise)
-        log_chance, pull, narrowing = _truncated((lower - cavity) / spread, (upper - cavity) / spread)
+        log_chance, pull, narrowing = _truncated(
+            (lower - cavity) / spread, (upper - cavity) / spread
+        )
         log_evidence = (
             log_chance.sum()
             + np.sum((values - cavity) ** 2 * diagonal - np.log(diagonal / precision)) / 2

@@ -87,7 +87,9 @@ class Likelihood:
             bend=math.log(ends[0] / ends[1]),
             unbounded_blend=like.blend[0],
             bounded_blend=like.blend[1],
-            **tuning.PLANAR_START,
+            log_variance=tuning.PLANAR_LOG_VARIANCE,
+            log_quadratic=tuning.PLANAR_LOG_VARIANCE,
+            log_linear=0.0,
         )
 
     def maximise(self, kernel: str, start: Parameters[float]) -> Fit:

@@ -28,6 +28,12 @@ class Prior:
     linear: float = 0.0
     quadratic: float = 0.0
 
+    @classmethod
+    def of_shape(cls, shape: tuple[float, dict[str, float]], dimension: int) -> "Prior":
+        """From a length scale, over the root of the dimension, and the terms that are not usual."""
+        length, terms = shape
+        return cls(kernel="matern52", lengths=(length * math.sqrt(dimension),) * dimension, **terms)
+
     def times(self, factor: float) -> "Prior":
         """Of the function times `factor`."""
         names = ("variance", "constant", "linear", "quadratic")

@@ -121,7 +121,11 @@ class GaussianProcessTrainer(Trainer):
             rows = rng.choice(runs, tuning.MOST_FITTED_RUNS, replace=False)
             points, g = points[rows], g[rows]
         data = TrainingSet.of(
-            self.coordinates, points, g, noise=self._known_noise, learn_noise=options.noise == "learn"
+            self.coordinates,
+            points,
+            g,
+            noise=self._known_noise,
+            learn_noise=options.noise == "learn",
         )
         likelihood = Likelihood(data, options.device)
         kernels = tuple(tuning.KERNEL_HANDICAPS) if options.kernel == "auto" else (options.kernel,)

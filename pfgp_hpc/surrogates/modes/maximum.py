@@ -31,7 +31,7 @@ class Maximum(Surrogate):
     scale: float  # their spread, which is the unit of the predictions
     limits: tuple[float, float]  # the plateaus, beyond which no output goes
     recent_errors: tuple[float, ...] = ()
-    warnings: tuple[str, ...] = ()
+    traits: tuple[str, ...] = ()
     is_censored: bool = False
 
     def predict(self, points: Array) -> tuple[Array, Array]:

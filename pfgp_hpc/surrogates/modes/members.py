@@ -5,7 +5,6 @@ reported. A mode that cannot meet those bounds sets in with a jump, and gets a g
 where it applies.
 """
 
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -13,6 +12,7 @@ import numpy as np
 from pfgp_hpc import tuning
 from pfgp_hpc.core import Array, Mask
 from pfgp_hpc.numerics.coordinates import Coordinates
+from pfgp_hpc.numerics.parallel import parallel_map
 from pfgp_hpc.surrogates.gp.censoring import Censored, Conditioned, condition
 from pfgp_hpc.surrogates.gp.hyperparameters import Hyperparameters
 from pfgp_hpc.surrogates.gp.prior import Prior
@@ -34,76 +34,95 @@ class Builder:
 
     def build(self, partition: Partition) -> Maximum:
         seen, labels = self.seen, np.array(partition.labels)
-        modes = [self._mode(mode, labels == index) for index, mode in enumerate(partition.modes)]
-        if seen.floor.any() and modes and seen.values[seen.measured].min() > tuning.EDGE_NEARNESS * seen.spread:
+        pairs = [(mode, labels == index) for index, mode in enumerate(partition.modes)]
+        modes = parallel_map(lambda pair: self._mode(*pair), pairs)
+        if len(pairs) > 1 and _has_gate(modes) and all(mode.fit for mode, _ in pairs):
+            least = [[self._least(mode.hyperparameters, own) for mode, own in pairs]]
+            modes = max(modes, least, key=lambda each: sum(map(_log_evidence, each)))
+        traits = [f"switches between {len(pairs)} modes"] * (len(pairs) > 1)
+        traits += ["jumps"] * (len(modes) == len(pairs) and _has_gate(modes))
+
+        nearest = seen.values[seen.measured].min(initial=np.inf)
+        if modes and seen.floor.any() and nearest > tuning.EDGE_NEARNESS * seen.spread:
             # The output may jump from its plateau to failure, until a run shows that it does not.
             edge = self._gate(~seen.floor, seen.floor)
             modes = [[*parts, edge] for parts in modes]
         if seen.ceiling.any() or not modes:
             modes.append([self._gate(seen.ceiling, seen.floor | (seen.values < 0))])
-        members = [
-            self._member(index, *fitted) for index, parts in enumerate(modes) for fitted in parts
-        ]
+        members = [self._member(k, *fitted) for k, parts in enumerate(modes) for fitted in parts]
         limits = seen.upper[seen.floor], seen.lower[seen.ceiling]
         return Maximum(
             members=tuple(members),
+            # A plateau at the threshold is safe.
             values=np.where(seen.floor, np.minimum(seen.values, -1e-12 * seen.spread), seen.values),
             scale=seen.spread,
-            is_censored=seen.is_censored,
             limits=(limits[0].max(initial=-np.inf), limits[1].min(initial=np.inf)),
+            traits=(*traits, *seen.traits),
+            is_censored=seen.is_censored,
         )
 
-    def _mode(self, mode: Mode, own: Mask) -> list[_Fitted]:
-        """Its response, and its gate if it needs one."""
-        if mode.fit is None:
-            return [self._likeliest(list(_shapes(mode.hyperparameters)), own)]
-        chosen = mode.hyperparameters
-        x, data = self.coordinates(self.points, chosen.blend), self._data(chosen, own)
-        crease = condition(chosen.prior, x, data, self.device)
-        if crease.log_bounded > -tuning.UNLIKELY_BOUNDS:
-            return [(chosen, crease)]
-        free = data._replace(upper=np.where(own, data.upper, np.inf))
-        jump = condition(chosen.prior, x, free, self.device)
-        exceeds = ~own & (jump.mean - np.sqrt(jump.variance) > data.upper)
-        if not exceeds.any():
-            return [(chosen, crease)]
-        gate = self._gate(own, exceeds)
-        is_jump = jump.log_bounded + gate[1].log_evidence > crease.log_bounded
-        return [(chosen, jump), gate] if is_jump else [(chosen, crease)]
+    def _least(self, chosen: Hyperparameters, own: Mask) -> _Fitted:
+        """The response of a mode, if the output is the least of them, as in a parallel system."""
+        return chosen, self._fit(chosen, self._data(chosen, own, is_least=True))
 
-    def _likeliest(self, candidates: list[Hyperparameters], own: Mask) -> _Fitted:
-        x = self.coordinates(self.points, candidates[0].blend)
-        return self._best(candidates, [x] * len(candidates), self._data(candidates[0], own))
+    def _mode(self, mode: Mode, own: Mask) -> list[_Fitted]:
+        """Its response, and its gate if it needs one: whichever has the greatest evidence."""
+        chosen, data = mode.hyperparameters, self._data(mode.hyperparameters, own)
+        readings: list[list[_Fitted]] = []
+        if mode.fit:
+            readings.append([(chosen, crease := self._fit(chosen, data))])
+            if crease.log_bounded > -tuning.UNLIKELY_BOUNDS:
+                return readings[0]
+            jump = self._fit(chosen, data._replace(upper=np.where(own, data.upper, np.inf)))
+            exceeds = ~own & (jump.mean - np.sqrt(jump.variance) > data.upper)
+            if exceeds.any():
+                readings.append([(chosen, jump), self._gate(own, exceeds)])
+        # With few runs, fixed shapes can be a better guide than fitted hyperparameters.
+        if (
+            own.sum() < tuning.FEW_MODE_RUNS * tuning.fewest_mode_runs(self.points.shape[1])
+            or not readings
+        ):
+            shapes = [prior.times(slope) for prior in self._priors for slope in tuning.MODE_SLOPES]
+            readings.append(
+                [self._likeliest([replace(chosen, prior=each) for each in shapes], data)]
+            )
+        return max(readings, key=_log_evidence)
 
     def _gate(self, inside: Mask, outside: Mask) -> _Fitted:
         steep = OutputTransform(-1.0, 1.0, scale=tuning.GATE_STEEPNESS * self.seen.spread / 2)
         candidates = [
             Hyperparameters(prior=prior, transform=steep, blend=blend)
-            for prior in priors(tuning.GATE_SHAPES, self.points.shape[1])
+            for prior in self._priors
             for blend in self.coordinates.ends
         ]
-        x = {blend: self.coordinates(self.points, blend) for blend in self.coordinates.ends}
-        data = Censored.labels(inside, outside)
-        return self._best(candidates, [x[each.blend] for each in candidates], data)
+        return self._likeliest(candidates, Censored.labels(inside, outside))
 
-    def _best(self, candidates: list[Hyperparameters], xs: list[Array], data: Censored) -> _Fitted:
+    @property
+    def _priors(self) -> list[Prior]:
+        return [Prior.of_shape(each, self.points.shape[1]) for each in tuning.MODE_SHAPES.values()]
+
+    def _likeliest(self, candidates: list[Hyperparameters], data: Censored) -> _Fitted:
         """The one with the greatest evidence, which is judged on the first rounds of bounds."""
-        evidence = [
-            condition(each.prior, x, data, self.device, tuning.SHAPE_ROUNDS).log_evidence
-            for each, x in zip(candidates, xs, strict=True)
-        ]
-        best = int(np.nanargmax(evidence))
-        return candidates[best], condition(candidates[best].prior, xs[best], data, self.device)
+        evidence = parallel_map(
+            lambda each: self._fit(each, data, tuning.SHAPE_ROUNDS).log_evidence, candidates
+        )
+        best = candidates[int(np.nan_to_num(evidence, nan=-np.inf).argmax())]
+        return best, self._fit(best, data)
 
-    def _data(self, chosen: Hyperparameters, own: Mask) -> Censored:
+    def _fit(
+        self, chosen: Hyperparameters, data: Censored, sizes: tuple[int, ...] = tuning.BOUND_ROUNDS
+    ) -> Conditioned:
+        x = self.coordinates(self.points, chosen.blend)
+        return condition(chosen.prior, x, data, self.device, sizes)
+
+    def _data(self, chosen: Hyperparameters, own: Mask, *, is_least: bool = False) -> Censored:
         """What the runs say of a mode, after its transform."""
         seen, transform = self.seen, chosen.transform
-        lower = np.where(own, transform(np.where(own, seen.lower, 0.0)), -np.inf)
-        upper = np.where(seen.ceiling, np.inf, transform(np.where(seen.ceiling, 0.0, seen.upper)))
+        lower = np.where((own | is_least) & ~seen.floor, transform(seen.lower), -np.inf)
+        upper = np.where((own | (not is_least)) & ~seen.ceiling, transform(seen.upper), np.inf)
         rounding = seen.rounding * (seen.lower == seen.upper) * transform.slope(seen.values) ** 2
-        noise = chosen.nugget + rounding
-        # Runs on a crease are on both modes, to within the error of either.
-        return Censored(lower, upper, np.where(own, noise, noise + tuning.CREASE_BLUR**2))
+        # A run near a crease may have been put on the wrong side of it.
+        return Censored(lower, upper, chosen.nugget + rounding + ~own * tuning.CREASE_BLUR**2)
 
     def _member(self, mode: int, chosen: Hyperparameters, fitted: Conditioned) -> Member:
         process = GaussianProcess(
@@ -113,15 +132,9 @@ class Builder:
         return Member(mode=mode, process=process, left_out=left_out)
 
 
-def priors(shapes: dict[str, dict[str, float]], dimension: int) -> Iterator[Prior]:
-    """For a function that is negative at most inputs, and has a slope of about 1."""
-    for terms in shapes.values():
-        given = dict(terms)
-        yield Prior(kernel="matern52", lengths=(given.pop("length") * dimension**0.5,) * dimension, **given)
+def _has_gate(modes: list[list[_Fitted]]) -> bool:
+    return any(len(parts) > 1 for parts in modes)
 
 
-def _shapes(guess: Hyperparameters) -> Iterator[Hyperparameters]:
-    """For a mode that has too few runs for its hyperparameters to be fitted."""
-    for prior in priors(tuning.GATE_SHAPES, len(guess.prior.lengths)):
-        for slope in tuning.MODE_SLOPES:
-            yield replace(guess, prior=prior.times(slope))
+def _log_evidence(parts: list[_Fitted]) -> float:
+    return sum(each.log_evidence for _, each in parts)

@@ -22,8 +22,8 @@ class Mode:
 
 @dataclass(frozen=True)
 class Partition:
-    modes: tuple[Mode, ...]
-    labels: tuple[int, ...]  # (n,): each run's mode, or NO_MODE if it measures none
+    modes: tuple[Mode, ...] = ()
+    labels: tuple[int, ...] = ()  # (n,): each run's mode, or NO_MODE if it measures none
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -50,10 +50,12 @@ class Trial:
 
     @cached_property
     def score(self) -> float:
-        """The leave-one-out log-density, less what choosing labels and fitting can gain by chance."""
+        """The leave-one-out log-density, less a handicap for what chance and flexibility gain."""
         sizes = np.bincount(self.labels[self.labels >= 0], minlength=len(self.modes))
         fitted = len(self.modes[0].hyperparameters.prior.lengths) + tuning.MODE_HANDICAP
-        each = tuning.MODE_HANDICAP + tuning.MODE_HANDICAP_PER_RUN * len(self.labels)
-        handicap = np.minimum(sizes, fitted).sum() + each * len(self.modes)
+        handicap = np.minimum(sizes, fitted).sum() + tuning.MODE_HANDICAP * len(self.modes)
+        second, further = tuning.MODE_HANDICAPS_PER_RUN
+        if len(self.modes) > 1:
+            handicap += len(self.labels) * (second + further * (len(self.modes) - 2))
         total = float(logsumexp(self.log_chances, axis=0).sum() - handicap)
         return total if math.isfinite(total) else -math.inf

@@ -13,9 +13,9 @@ from pfgp_hpc.numerics.sequences import generator
 from pfgp_hpc.surrogates.gp.hyperparameters import Hyperparameters
 from pfgp_hpc.surrogates.gp.likelihood import Likelihood, TrainingSet
 from pfgp_hpc.surrogates.gp.posterior import Posterior
+from pfgp_hpc.surrogates.gp.prior import Prior
 from pfgp_hpc.surrogates.gp.transform import OutputTransform
 from pfgp_hpc.surrogates.modes import splits
-from pfgp_hpc.surrogates.modes.members import priors
 from pfgp_hpc.surrogates.modes.partition import Mode, Trial
 from pfgp_hpc.surrogates.ties import Observations
 
@@ -33,7 +33,7 @@ class Search:
         self._points, self._g = points[seen.measured], seen.values[seen.measured]
         self._rounding = seen.rounding[seen.measured]
         self._rng = generator(options.seed, "modes", len(points))
-        self._fewest = points.shape[1] + tuning.SPARE_MODE_RUNS
+        self._fewest = tuning.fewest_mode_runs(points.shape[1])
         self._fitted: dict[bytes, Mode] = {}
         self._judged: dict[tuple[Hyperparameters, bytes], Array] = {}
 
@@ -58,23 +58,24 @@ class Search:
 
     def settle(self, labels: Rows, starts: Sequence[Mode], to_beat: float = -np.inf) -> Trial:
         """Fit the modes and move the runs by turns, for as long as that helps."""
-        best = trial = self._fit(labels, starts)
-        for turn in range(tuning.SETTLING_TURNS):
+        trial = self._fit(labels, starts)
+        gain = tuning.HOPED_GAIN_PER_RUN * len(labels)
+        for _ in range(tuning.SETTLING_TURNS):
+            if gain < max(tuning.MODE_HANDICAP, (to_beat - trial.score) / 2):
+                break
             moved = self.assign(trial.labels, trial.modes, tuning.ASSIGNMENT_ROUNDS)
             if np.array_equal(moved.labels, trial.labels):
                 break
-            trial, last = self._fit(moved.labels, moved.modes), best.score
-            best = max(best, trial, key=lambda each: each.score)
-            gain = trial.score - last
-            if gain < max(tuning.MODE_HANDICAP, (to_beat - trial.score) / 4):
-                break
-        return best
+            moved = self._fit(moved.labels, moved.modes)
+            gain = moved.score - trial.score
+            trial = moved if gain > 0 else trial
+        return trial
 
     def improve(self, best: Trial, *, thorough: bool) -> Trial:
         """Try other partitions, and keep any that is better."""
         moves = [self._dissolved, self._peeled]
         if thorough:
-            moves += [self._merged, self._by_planes, self._worst_by_planes, self._by_side]
+            moves += [self._merged, self._by_side, self._by_planes, self._worst_by_planes]
         for move in moves:
             for labels, starts in move(best):
                 trial = self.settle(labels, starts, best.score)
@@ -122,8 +123,9 @@ class Search:
 
     def _by_side(self, trial: Trial) -> Iterator[Proposal]:
         """The failures apart from the safe runs, as where the output jumps across the threshold."""
-        if len(trial.modes) == 1:
-            yield (self._g >= 0).astype(np.intp), [*trial.modes, self._new(trial)]
+        fails = self._g >= 0
+        if fails.any() and not fails.all():
+            yield fails.astype(np.intp), [self._new(trial)] * 2
 
     def _planes(self, like: Mode, rows: Rows, most: int) -> Rows:
         chosen = like.hyperparameters
@@ -145,11 +147,13 @@ class Search:
             count = min(len(rows), tuning.MOST_FITTED_MODE_RUNS)
             rows = rows[np.linspace(0, len(rows) - 1, count).astype(np.intp)]
             data = TrainingSet.of(self._coordinates, self._points[rows], self._g[rows])
-            likelihood = Likelihood(replace(data, rounding=self._rounding[rows]), self._options.device)
+            likelihood = Likelihood(
+                replace(data, rounding=self._rounding[rows]), self._options.device
+            )
             kernel = tuning.MODE_KERNEL if self._options.kernel == "auto" else self._options.kernel
             firsts = [start.fit.parameters if start.fit else likelihood.start()]
             # With few runs, a curved fit is a local optimum even for a plane.
-            if not start.fit or len(rows) < 3 * self._fewest:
+            if not start.fit or len(rows) < tuning.FEW_MODE_RUNS * self._fewest:
                 firsts.append(likelihood.planar_start(start.hyperparameters))
             fit = min((likelihood.maximise(kernel, each) for each in firsts), key=lambda f: f.loss)
             self._fitted[key] = Mode(likelihood.hyperparameters(kernel, fit.parameters), fit)
@@ -160,7 +164,7 @@ class Search:
 
     def guess(self, like: Mode | None) -> Mode:
         """For a mode with too few runs: about a plane, in the units of the mode with the most."""
-        plane = next(priors(tuning.GATE_SHAPES, self._points.shape[1])).times(tuning.MODE_SLOPES[0])
+        plane = Prior.of_shape(tuning.MODE_SHAPES["plane"], self._points.shape[1])
         straight = OutputTransform(-self._spread, self._spread)
         chosen = like.hyperparameters if like else Hyperparameters(prior=plane, transform=straight)
         return Mode(replace(chosen, prior=plane, nugget=tuning.GUESSED_NUGGET), None)

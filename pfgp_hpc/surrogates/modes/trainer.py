@@ -18,13 +18,15 @@ from pfgp_hpc.surrogates.ties import Observations, observe
 class ModesState:
     """With the runs, this rebuilds the surrogate to the last digit."""
 
-    partition: Partition = Partition((), ())
+    partition: Partition
     fitted: int = 0  # the number of measured runs at the last fit
     searched: int = 0  # and at the last thorough search
+    errors: tuple[float, ...] = ()  # see `Surrogate.recent_errors`
 
 
 class ModesTrainer(Trainer):
     state_type = ModesState
+    _held: tuple[Partition, Maximum] | None = None
 
     def train(
         self, points: Array, g: Array, state: ModesState | None, *, fresh: int, hurry: bool
@@ -32,14 +34,40 @@ class ModesTrainer(Trainer):
         options = self.options
         if not options.has_safeguards or options.noise != "slight":
             return None, None
-        seen, state = observe(points, g), state or ModesState()
-        if fresh and (seen.is_censored or len(g) > tuning.least_first_batch(points.shape[1])):
-            state = self._update(points, seen, state, hurry)
-        if len(state.partition.modes) < 2 and not seen.is_censored:
-            return None, state  # One smooth mode is the plain Gaussian process.
-        return Builder(self.coordinates, points, seen, options.device).build(state.partition), state
+        seen, state = observe(points, g), state or ModesState(partition=Partition())
+        fewest, most = tuning.least_first_batch(points.shape[1]), tuning.MOST_SEARCHED_RUNS
+        if fresh and (_is_needed(seen, state) or fewest < len(g) <= most):
+            errors = self._errors(points, g, seen, state)
+            state = replace(self._update(points, seen, state, hurry), errors=errors)
+        return self._surrogate(points, seen, state), state
 
-    def _update(self, points: Array, seen: Observations, state: ModesState, hurry: bool) -> ModesState:
+    def _surrogate(self, points: Array, seen: Observations, state: ModesState) -> Maximum | None:
+        partition = state.partition
+        if not _is_needed(seen, state):
+            return None
+        if not self._held or self._held[0] != partition:
+            builder = Builder(self.coordinates, points, seen, self.options.device)
+            self._held = partition, builder.build(partition)
+        return replace(self._held[1], recent_errors=state.errors)
+
+    def _errors(
+        self, points: Array, g: Array, seen: Observations, state: ModesState
+    ) -> tuple[float, ...]:
+        """The recent errors, with those that the surrogate of `state` makes on the later runs."""
+        known = len(state.partition.labels)
+        earlier = known and self._surrogate(
+            points[:known], observe(points[:known], g[:known]), state
+        )
+        if not earlier:
+            return ()
+        mean, std = earlier.predict(points[known:])
+        nearest = np.clip(mean * earlier.scale, seen.lower[known:], seen.upper[known:])
+        errors = np.clip((earlier.transform(nearest) - mean) / std, -1e6, 1e6)
+        return (*state.errors, *errors.tolist())[-tuning.REMEMBERED_ERRORS :]
+
+    def _update(
+        self, points: Array, seen: Observations, state: ModesState, hurry: bool
+    ) -> ModesState:
         labels, runs = np.full(len(points), NO_MODE), int(seen.measured.sum())
         if not runs:
             return ModesState(partition=Partition((), tuple(labels.tolist())))
@@ -48,7 +76,9 @@ class ModesTrainer(Trainer):
         known = labels[seen.measured]
         if earlier.modes:
             trial = search.judge(known, earlier.modes)
-            is_surprised = (np.abs(trial.errors).min(axis=0)[known == NO_MODE] > tuning.SURPRISE).any()
+            is_surprised = (
+                np.abs(trial.errors).min(axis=0)[known == NO_MODE] > tuning.SURPRISE
+            ).any()
             is_surprised |= any(mode.fit is None for mode in earlier.modes)
             trial = search.assign(known, earlier.modes, tuning.ASSIGNMENT_ROUNDS)
         else:
@@ -57,7 +87,13 @@ class ModesTrainer(Trainer):
         if runs >= (rule.growth_if_surprised if is_surprised else rule.growth) * state.fitted:
             least = max(tuning.SEARCH_GROWTH * state.searched, tuning.least_search(points.shape[1]))
             trial = search.settle(trial.labels, trial.modes)
-            trial = search.improve(trial, thorough=runs >= least)
+            if runs <= tuning.MOST_SEARCHED_RUNS:
+                trial = search.improve(trial, thorough=runs >= least)
             state = replace(state, fitted=runs, searched=runs if runs >= least else state.searched)
         labels[:], labels[seen.measured] = NO_MODE, trial.labels
         return replace(state, partition=Partition(trial.modes, tuple(labels.tolist())))
+
+
+def _is_needed(seen: Observations, state: ModesState) -> bool:
+    """One mode without ties is the plain Gaussian process."""
+    return len(state.partition.modes) > 1 or seen.is_censored

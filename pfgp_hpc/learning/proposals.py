@@ -1,0 +1,114 @@
+"""Fill a batch: from the learning function, by exploration, and by importance sampling."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from pfgp_hpc import tuning
+from pfgp_hpc.core import Array, Evidence, Mask, Options, Purpose, Rows
+from pfgp_hpc.learning import exploration, finish
+from pfgp_hpc.learning.acquisition import LEARNING_FUNCTIONS
+from pfgp_hpc.learning.standing import Standing
+from pfgp_hpc.learning.state import Sampling
+from pfgp_hpc.learning.stopping import Decision
+from pfgp_hpc.numerics.coordinates import Coordinates
+from pfgp_hpc.numerics.sequences import generator
+
+# Points (k, d), and the purpose of each.
+Batch = tuple[Array, tuple[Purpose, ...]]
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Batcher:
+    """Holds what one step of a campaign has found out."""
+
+    options: Options
+    coordinates: Coordinates
+    evidence: Evidence
+    fitted: Rows  # of the evidence that the surrogates were trained on, in their order
+    decision: Decision
+    wide: Array  # (j, d): what wide exploration asks for, best first
+
+    @property
+    def should_sample(self) -> bool:
+        options, decision, worst = self.options, self.decision, self.decision.unmet[0]
+        # With noise the event is about the mean response, which no single run shows.
+        if (
+            not options.has_safeguards
+            or options.noise != "slight"
+            or decision.stop
+            or decision.owed
+        ):
+            return False
+        return worst.should_sample(decision.tolerance or options.tolerance(worst.interval.estimate))
+
+    def sample(
+        self, count: int, sampling: Sampling, standings: list[Standing]
+    ) -> tuple[Batch, Sampling]:
+        """Wide exploration goes first, as the sampling density should know of what it finds."""
+        spare = max(2 * tuning.MOST_WIDE_RUNS - self._explored, 0)
+        points = self.wide[: min(count, spare)]
+        purposes: list[Purpose] = ["probe" if k < len(points) else "sample" for k in range(count)]
+        if count > len(points):
+            integrals, rows = (
+                [each.bounds.integral for each in standings],
+                len(self.evidence.points),
+            )
+            drawn, sampling = finish.draw(
+                sampling, integrals, rows, count - len(points), self.options
+            )
+            points = np.vstack([points, drawn])
+        return (points, tuple(purposes)), sampling
+
+    def learn(self, count: int) -> Batch:
+        """At most `count` points. Exploration also fills what the learning function leaves."""
+        evidence, slots, unmet = self.evidence, self._exploring_slots(count), self.decision.unmet
+        pending = evidence.points[evidence.pending]
+        rng = generator(self.options.seed, "propose", len(evidence.points), len(pending))
+        choose, aimed = LEARNING_FUNCTIONS[self.options.rule], pending[:0]
+        # The crash policies share the batch, and take turns at an odd point.
+        for turn, standing in enumerate(unmet, start=len(evidence.points)):
+            if share := (int((~slots).sum()) + turn % len(unmet)) // len(unmet):
+                more = choose(standing.bounds, np.vstack([pending, aimed]), share, rng)
+                # With few doubtful nodes left, it may name one that is taken.
+                aimed = np.vstack([aimed, unvisited(more, np.vstack([evidence.points, aimed]))])
+        slots = slots | (np.cumsum(~slots) > len(aimed))
+        points = np.empty((len(slots), pending.shape[1]))
+        points[~slots], points[slots] = aimed, self._explore(int(slots.sum()), aimed, rng)
+        return points, tuple("probe" if slot else "adaptive" for slot in slots)
+
+    @property
+    def _explored(self) -> int:
+        return int((self.evidence.origins == "probe").sum())
+
+    def _exploring_slots(self, count: int) -> Mask:
+        """(k,): for each of the k <= `count` runs to propose, whether it explores."""
+        decision, evidence = self.decision, self.evidence
+        # In batch mode, workers that the final exploration leaves free refine the interval.
+        if decision.stop and (evidence.pending.any() or not decision.owed):
+            count = min(decision.owed, count)
+        slots = np.arange(count) < decision.owed
+        if self.options.has_safeguards and not decision.stop:
+            slots |= exploration.regular_slots(len(evidence.points), count)
+        return slots
+
+    def _explore(self, count: int, aimed: Array, rng: np.random.Generator) -> Array:
+        """(count, d): wide points while any are wanted, and then points in the gaps."""
+        wide, integral = self.wide[:count], self.decision.unmet[0].bounds.integral
+        if count == len(wide):
+            return wide
+        gaps = exploration.fill_gaps(
+            integral.event,
+            self.coordinates,
+            fitted=self.evidence.points[self.fitted],
+            visited=np.vstack([self.evidence.points, aimed, wide]),
+            negligible=self.options.tolerance(integral.estimate) or tuning.RAREST_SOUGHT,
+            turns=range(self._explored, self._explored + count - len(wide)),
+            rng=rng,
+        )
+        return np.vstack([wide, gaps])
+
+
+def unvisited(points: Array, visited: Array) -> Array:
+    return points[KDTree(visited).query(points)[0] > tuning.SAME_POINT]
