@@ -11,7 +11,8 @@ SAFEGUARDS = {
     "kernel-handicap": ("tuning.KERNEL_HANDICAPS", dict.fromkeys(tuning.KERNEL_HANDICAPS, 0.0)),
     "inflation": ("tuning.LARGEST_ERROR", 1.0),
     "stretched-design": ("tuning.first_batch_stretch", lambda _: 1.0),
-    "regular-exploration": ("tuning.RUNS_PER_EXPLORATION", 10**9),
+    "regular-exploration": ("tuning.RUNS_PER_EXPLORATION", 10**6),
+    "wide-exploration": ("tuning.MOST_WIDE_RUNS", 0),
     "final-exploration": ("tuning.final_exploration", lambda *_: 0),
     "one-sided-bound": ("learning.active.if_one_sided", lambda interval, *_: interval),
 }

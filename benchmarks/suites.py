@@ -58,7 +58,6 @@ SUITES: dict[str, Suite] = {
     "unseen-rare": {name: partial(unseen.rare_problem, name) for name in unseen.RARE},
     "random": {str(number): partial(unseen.random_problem, str(number)) for number in range(50)},
     "solver-like": {str(number): partial(solver_like_problem, str(number)) for number in range(40)},
-    "dev": {str(number): partial(solver_like_problem, str(number)) for number in range(1000, 1024)},
     "papers-method": _suite(_KNOWN, **_PAPERS_METHOD, stop={"max_evaluations": 400}),
     "papers-budgets": {name: partial(_papers_budget, name) for name in _PAPERS_BUDGETS},
 }

@@ -106,21 +106,42 @@ ERROR_HALF_LIFE, LARGEST_ERROR = 12, 3.0
 
 # --- Ties
 
+# Runs whose normal scores agree to so many decimals are repeats, and not ties.
 TIE_DECIMALS = 4
+# Rounding is told from the levels nearest to the threshold. Fewer can look evenly spaced by chance.
 NEAR_LEVELS, FEWEST_LATTICE_LEVELS = 8, 4
-EDGE_NEARNESS = 0.005
+# A level that is not the outermost is a plateau if it has this share of the runs.
 PLATEAU_SHARE = 0.1
+# A value is a sentinel if it is this many times further from the threshold than the next one.
 SENTINEL_GAP = 1e4
-WIDEST_STEP = 10
+# With so many runs on each of two levels and none between, they are taken to be neighbours.
+NEIGHBOUR_TIES = 3
+# An output leaves its plateau without a jump if a run is this near the threshold, or safe. In units
+# of the outputs' spread; a jump that is smaller moves the probability by about a percent.
+EDGE_NEARNESS = 0.005
+
 
 # --- Censored data
 
+# The bounds that each round of expectation propagation may have, in all: a pass costs their cube.
+# Priors are compared on the shorter rounds.
 BOUND_ROUNDS, SHAPE_ROUNDS = (96, 192, 288), (64, 128)
+# A bound is left out if the posterior breaks it with less than this chance.
 MET_BOUND = 1e-3
+# All sites are updated at once, which oscillates unless it is damped.
+PROPAGATION_PASSES, PROPAGATION_DAMPING = 16, 0.6
+# In standard deviations. A bound that is missed by more is taken to be missed by this.
+FARTHEST_BOUND = 300.0
+# Relative to the prior's. A site with none would need infinite noise.
 LEAST_SITE_PRECISION = 1e-6
+# The variance with which a label blurs the sign of the latent function: nearly not at all.
+LABEL_NOISE = 1e-4
+
 
 # --- Modes
 
+# The priors of a gate, or of a mode with few runs; the evidence chooses one. As for crashes, each
+# has a length scale and its terms. All are negative at most inputs, with a slope of about 1.
 MODE_SHAPES = {
     "plane": (
         1.2,
@@ -132,36 +153,59 @@ MODE_SHAPES = {
     ),
     "any smooth one": (1.2, {"mean": -2.0, "linear": 0.3, "quadratic": 0.03}),
 }
+# A mode that was found late is often a steep one. In units of the outputs' spread.
 MODE_SLOPES = (1.0, 5.0)
-GATE_STEEPNESS = 100.0
-MODE_HANDICAPS_PER_RUN = 0.5, 0.05
-HOPED_GAIN_PER_RUN = 0.5
-FEW_MODE_RUNS = 3
-SELECTION_MARGIN = 3.0
-UNLIKELY_BOUNDS = 10.0
-CREASE_BLUR = 0.003
-MODE_SHARES = (0.01, 0.03, 0.1, 0.3, 0.6, 0.9, 0.999)
-MODE_HANDICAP = 7
-SETTLING_TURNS, ASSIGNMENT_ROUNDS = 4, 3
-MOST_MODES = 16
-MOST_FITTED_MODE_RUNS = 200
-MODE_KERNEL = "matern52"
+# The noise variance of a mode whose hyperparameters are a guess.
 GUESSED_NUGGET = 1e-4
-OUTLIER_ERROR = 4.0
-PLANE_STARTS, PLANE_STEPS, PLANE_PENALTY = 6, 1500, 1e-3
-PLANE_CURVATURE = 0.2
+# A mode has fewer runs than the whole, too few to choose a kernel by. Its creases are gone.
+MODE_KERNEL = "matern52"
+# A fit for a mode also starts with the kernel and the quadratic trend all but switched off.
 PLANAR_LOG_VARIANCE = -7.0
-PLANE_SCHEDULE = (0.4, 0.3), (0.01, 0.02)
-SURPRISE = 4.0
-SEARCH_GROWTH, MOST_SEARCHED_RUNS = 1.25, 1500
+# A search makes many fits, so each is of at most so many runs, and it ends at the second figure.
+MOST_FITTED_MODE_RUNS, MOST_SEARCHED_RUNS = 200, 1500
+MOST_MODES = 16
 
 
 def fewest_mode_runs(dimension: int) -> int:
+    """For a mode's hyperparameters to be fitted: enough for a plane, and a few to test it."""
     return dimension + 4
 
 
+# Up to so many times that number, such a fit is easily wrong, and other priors are tried too.
+FEW_MODE_RUNS = 3
+# Errors below this share of the spread earn a partition nothing, and break no bound.
+CREASE_BLUR = 0.003
+# A mode whose bounds have less than minus this log-probability may set in with a jump.
+UNLIKELY_BOUNDS = 10.0
+# For the report's curves: a gate rises by so many spreads of the output over a standard deviation.
+GATE_STEEPNESS = 100.0
+# The shares of the inputs to which a mode may apply.
+MODE_SHARES = (0.01, 0.03, 0.1, 0.3, 0.6, 0.9, 0.999)
+# In log-density: what each mode must gain, which is as much as its hyperparameters do by chance.
+MODE_HANDICAP = 7
+# Likewise for each run. To have modes at all must cut the errors by two fifths, as a rough function
+# can always be cut into pieces that fit a little better. Each further mode must add the second.
+MODE_HANDICAPS_PER_RUN = 0.5, 0.05
+# Modes that pass that test are used, unless their log-loss on the runs' sides is worse by this.
+SELECTION_MARGIN = 3.0
+# A partition is refitted at most so often, with so many rounds of moving runs in between. It is
+# given up if twice its last gain would not do; before the first, that is taken as this much a run.
+SETTLING_TURNS, ASSIGNMENT_ROUNDS, HOPED_GAIN_PER_RUN = 4, 3, 0.5
+# An error of so many standard deviations is a surprise, and may be the first sign of a mode.
+SURPRISE = 4.0
+# A thorough search takes seconds, so it waits until the runs have grown by this factor.
+SEARCH_GROWTH = 1.25
+
+
 def least_search(dimension: int) -> int:
+    """The runs for a thorough search: enough for several planes."""
     return max(48, 6 * dimension)
+
+
+# The fit of a maximum of planes. Its softness and step size fall from the first pair to the second.
+# Steps this long shake it out of local optima; halving or doubling the rest changes little.
+PLANE_STARTS, PLANE_STEPS, PLANE_PENALTY, PLANE_CURVATURE = 6, 1500, 1e-3, 0.2
+PLANE_SCHEDULE = (0.4, 0.3), (0.01, 0.02)
 
 
 # --- The classifier of crashes
@@ -180,10 +224,6 @@ CRASH_SHAPES = {
 }
 # Each pass of expectation propagation costs labels^3.
 MOST_LABELS = 400
-# All sites are updated at once, which oscillates unless it is damped.
-PROPAGATION_PASSES, PROPAGATION_DAMPING = 16, 0.6
-# The variance with which a label blurs the sign of the latent function: nearly not at all.
-LABEL_NOISE = 1e-4
 # A label gives only a sign, so a planned run is taken to leave this share of the variance.
 LABEL_LOOKAHEAD_NOISE = 0.3
 
@@ -275,15 +315,16 @@ MOST_REJECTION_TRIES, REJECTION_TRIES_AT_ONCE = 2**18, 1536
 
 # --- Exploration
 
-# Safeguard: while the tolerance is not met, one run in this many explores.
+# Safeguard: while the tolerance is not met, one run in this many explores. After so many runs
+# the gaps are small, and it is one in the square of that.
 RUNS_PER_EXPLORATION, EXPLORATION_SLOWS_AFTER = 4, 160
 
 
 def final_exploration(dimension: int, batch: int, tolerance: float) -> int:
     """Safeguard: how many exploration points an interval must survive once it meets the tolerance.
 
-    More inputs have more directions in which to fail. Far out in the tails, a way to fail shows
-    in a narrower range of them.
+    Wide exploration may ask for more. Far out in the tails, a way to fail shows in a narrower range
+    of directions.
     """
     for_tails = min(8 * dimension, 40) if tolerance < 1e-5 else 0
     return max(8, batch // 2, for_tails)
@@ -308,21 +349,37 @@ OUTLIER_RANGE = 0.4
 
 # --- Wide exploration
 
-DIRECTIONS, WIDE_CANDIDATES = 2048, 512
-HIT_CHANCE, MISSED_DIRECTIONS = 0.1, 0.05
+# Safeguard: a campaign looks into all but this share of the half-spaces that matter.
+MISSED_DIRECTIONS = 0.05
+# The directions that stand for them all, which tell that share to a tenth of itself. A plan aims
+# at the second figure times that share, so that it need not be made twice.
+DIRECTIONS, SEARCH_MARGIN = 2048, 0.8
+# Each wide point lies in this share of them. More would take it further from any physical input.
+HIT_CHANCE = 0.1
+# The points to choose from, and the share of the directions for which one is worth running.
+WIDE_CANDIDATES, LEAST_GAIN = 512, 0.005
+# Thirty independent points would do. Where many of them fail, more may not help.
 MOST_WIDE_RUNS = 48
-LEAST_GAIN, SEARCH_MARGIN = 0.005, 0.8
+# While no failure is seen, the search begins at this reliability index, and goes out in steps.
 FIRST_INDEX, SEARCH_STEP = 3.0, 0.5
+
 
 # --- Finishing by sampling
 
+# Smooth problems are mostly done by the first figure. An interval needs the second, of draws.
 SAMPLING_AFTER_RUNS, FEWEST_SAMPLED = 96, 32
-SAMPLING_SCALES = {0.5: 0.4, 1.0: 0.45, 2.0: 0.15}
-SAMPLING_DEFENCE = 0.15
-DOUBTFUL_SCORE = 1.5
-SAMPLING_NODES = 2**14
+# The density is made for standard deviations this much wider than the surrogate's. That costs at
+# most a quarter more runs, and makes rare heavy terms, which a sample can miss, far lighter.
+SAMPLING_STRETCH = 1.3
+# The share of the draws that take the nodes as they come, and the nodes that they are drawn from.
+SAMPLING_DEFENCE, SAMPLING_NODES = 0.1, 2**14
+# The interval allows for one more misclassified run, at least so many standard deviations out.
+DOUBTFUL_MARGIN = 1.5
+# The runs that this adds to the normal approximation's, for each unit of spread over tolerance.
 SAMPLING_OVERHEAD = 8
+# The interval is looked at after every batch, and so has only this share of alpha.
 SAMPLING_ALPHA_SHARE = 0.5
+
 
 # --- Stopping and warnings
 
@@ -368,6 +425,8 @@ AUDIT_OWN_SHARE, AUDIT_WIDE_SHARE, AUDIT_DEFENCE = 0.37, 0.33, 0.82
 AUDIT_NODES, AUDIT_RUNS_AT_ONCE = 2**17, 2**13
 # The surrogate was sure of a prediction if it gave the opposite less than this chance.
 AUDIT_SURE = 1e-4
+# Runs that it got wrong all the same are harmless, if they weigh under this share of the estimate.
+AUDIT_NEGLIGIBLE = 0.01
 
 
 # --- Analysis for the report

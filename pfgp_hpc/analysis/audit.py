@@ -117,11 +117,14 @@ def judge(plan: AuditPlan, g: Array, options: Options, campaign: Interval) -> Ve
     half_space = min(
         float(ndtr(plan.width * ndtri(min(hit / tuning.AUDIT_WIDE_SHARE, 0.5)))), detectable
     )
-    interval = crashes.span([_interval(plan, each, half_space, alpha) for each in outcomes])
     wrong = failed != (plan.chances >= 0.5)
     # A few runs cannot always part the intervals, yet one can show a region that was ruled out.
     ruled_out = np.where(failed, plan.chances, 1 - plan.chances) < tuning.AUDIT_SURE
     corrected = campaign.estimate + np.mean(plan.weights * ruled_out * np.where(failed, 1, -1))
+    # Once the surrogate is known to have missed a region, nothing is assumed of the shape of it.
+    is_caught = np.mean(plan.weights * ruled_out) > tuning.AUDIT_NEGLIGIBLE * plan.inside
+    unseen = detectable if is_caught else half_space
+    interval = crashes.span([_interval(plan, each, unseen, alpha) for each in outcomes])
     overlap = interval.lower <= campaign.upper and campaign.lower <= interval.upper
     agrees = bool(overlap and campaign.lower <= corrected <= campaign.upper)
 
@@ -154,7 +157,7 @@ def judge(plan: AuditPlan, g: Array, options: Options, campaign: Interval) -> Ve
 
 
 def _interval(plan: AuditPlan, failed: Mask, unseen: float, alpha: float) -> Interval:
-    """The upper end also allows for a region as probable as `unseen`, which no run need have hit."""
+    """The upper end also allows for a region of probability `unseen`, which no run has hit."""
     inside, count = (plan.chances >= 0.5) & (plan.weights <= plan.heaviest_inside), len(failed)
     guide = Guide(
         region=plan.inside,

@@ -78,13 +78,15 @@ class ActiveLearner:
         self._nodes.keep_only(state.densities, posterior.conditions)
         # The first crash can add a crash policy, which has no past.
         histories, densities = iter(state.histories), iter(state.densities)
+        standings = [
+            self._standing(event, evidence, next(histories, ()), next(densities, PLAIN))
+            for event in posterior.events
+        ]
         sampling = finish.count_results(
             state.sampling, posterior.events, evidence, self._coordinates
         )
-        standings = [
-            self._standing(event, evidence, next(histories, ()), next(densities, PLAIN), tally)
-            for event, tally in zip(posterior.events, sampling.tallies, strict=True)
-        ]
+        sampling = finish.unless_outdated(sampling, standings[0].credible.interval.estimate)
+        standings = [replace(s, tally=t) for s, t in zip(standings, sampling.tallies, strict=True)]
         options, search = self._options, self._search(standings[0], evidence)
         decision = stopping.decide(
             standings, evidence, state.confirmation, len(search.points), options
@@ -124,7 +126,6 @@ class ActiveLearner:
         evidence: Evidence,
         history: History = (),
         density: Density = PLAIN,
-        tally: Tally | None = None,
     ) -> Standing:
         """What is known of an event now, after its `history` and its last importance density."""
         options, finished = self._options, ~evidence.pending
@@ -139,7 +140,7 @@ class ActiveLearner:
             credible=now,
             history=convergence.extended(history, now),
             has_failure=bool(failed.any()),
-            tally=tally or Tally(),
+            tally=Tally(),
         )
 
     def _assess(

@@ -8,13 +8,13 @@ import numpy as np
 
 from pfgp_hpc import tuning
 from pfgp_hpc.core import Array, Evidence, Options
+from pfgp_hpc.learning.standing import Standing
 from pfgp_hpc.learning.state import Draw, Sampling
 from pfgp_hpc.numerics.coordinates import Coordinates
 from pfgp_hpc.numerics.sequences import generator
 from pfgp_hpc.reliability import control_variate
 from pfgp_hpc.reliability.control_variate import Tally
 from pfgp_hpc.reliability.importance_sampling import mixture_of
-from pfgp_hpc.reliability.integration import Integral
 from pfgp_hpc.reliability.system import Event, failures
 
 Value = TypeVar("Value")
@@ -48,13 +48,14 @@ def count_results(
                 )
                 for index, (tally, event) in enumerate(zip(tallies, events, strict=True))
             ]
-    return Sampling(tallies=tuple(tallies), draws=tuple(waiting))
+    return replace(sampling, tallies=tuple(tallies), draws=tuple(waiting))
 
 
 def draw(
-    sampling: Sampling, integrals: Sequence[Integral], rows: int, count: int, options: Options
+    sampling: Sampling, standings: Sequence[Standing], rows: int, count: int, options: Options
 ) -> tuple[Array, Sampling]:
-    """`count` points (k, d) for a record of `rows` runs, given each crash policy's integral."""
+    """`count` points (k, d) for a record of `rows` runs."""
+    integrals = [each.bounds.integral for each in standings]
     rng = generator(options.seed, "sample", rows, sampling.tallies[0].runs, len(sampling.draws))
     density = tuple(component for each in integrals for component in each.density)
     sample = control_variate.draw(
@@ -70,7 +71,18 @@ def draw(
         Draw(rows=rows, point=tuple(point), weight=w, predicted=tuple(fails), guides=sample.guides)
         for point, w, fails in zip(*columns, strict=True)
     ]
-    return sample.points, replace(sampling, draws=(*sampling.draws, *draws))
+    lowest = min(sampling.lowest_upper, standings[0].credible.interval.upper)
+    return sample.points, replace(sampling, draws=(*sampling.draws, *draws), lowest_upper=lowest)
+
+
+def unless_outdated(sampling: Sampling, estimate: float) -> Sampling:
+    """Start afresh if the surrogate's `estimate` is now one that it had ruled out while drawing.
+
+    It has then found a region that those draws had little chance to hit. They are unbiased only
+    through a rare heavy term, without which their interval would be narrow and too low.
+    """
+    is_outdated = estimate > sampling.lowest_upper
+    return Sampling(tallies=(Tally(),) * len(sampling.tallies)) if is_outdated else sampling
 
 
 def _of_policy(values: Sequence[Value], index: int) -> Value:

@@ -51,13 +51,8 @@ class Batcher:
         points = self.wide[: min(count, spare)]
         purposes: list[Purpose] = ["probe" if k < len(points) else "sample" for k in range(count)]
         if count > len(points):
-            integrals, rows = (
-                [each.bounds.integral for each in standings],
-                len(self.evidence.points),
-            )
-            drawn, sampling = finish.draw(
-                sampling, integrals, rows, count - len(points), self.options
-            )
+            rows, left = len(self.evidence.points), count - len(points)
+            drawn, sampling = finish.draw(sampling, standings, rows, left, self.options)
             points = np.vstack([points, drawn])
         return (points, tuple(purposes)), sampling
 

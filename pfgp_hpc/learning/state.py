@@ -45,6 +45,7 @@ class Draw:
 class Sampling:
     tallies: tuple[Tally, ...] = ()  # under each crash policy
     draws: tuple[Draw, ...] = ()
+    lowest_upper: float = 1.0  # of the credible intervals at the times of drawing
 
 
 @dataclass(frozen=True, kw_only=True)

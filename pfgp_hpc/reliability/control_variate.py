@@ -91,24 +91,22 @@ def draw(
     """Draw `count` points from among so many fresh `nodes` of a `mixture`, each at most once.
 
     The best density is the inputs' times the root of the chance of misclassification. The
-    surrogate may misjudge that chance, so the density is a blend over several scales of its
-    standard deviation. A `defensive` share takes the nodes as they come.
+    surrogate may understate that chance, so its standard deviations are stretched. A `defensive`
+    share takes the nodes as they come.
     """
     nodes = max(nodes, tuning.NODE_REPLICATES * count)
     integrals = integrate_afresh(events, mixture, nodes, rng)
     masses, margins = integrals[0].weights, np.min([_margins(each) for each in integrals], axis=0)
-    odds, doubtful_odds = np.full(nodes, defensive / nodes), 0.0
-    for scale, share in tuning.SAMPLING_SCALES.items():
-        heights = masses * np.sqrt(ndtr(-margins / scale))
-        if (total := heights.sum()) > tuning.RAREST_SOUGHT**2:
-            odds += (1 - defensive) * share * heights / total
-            doubted = math.sqrt(ndtr(-tuning.DOUBTFUL_SCORE / scale))
-            doubtful_odds += (1 - defensive) * share * doubted / total
+    heights = masses * _taper(margins)
+    # With no doubt left, all the runs are defensive.
+    doubt = float(heights.sum()) / (1 - defensive)
+    doubt *= doubt > tuning.RAREST_SOUGHT**2
+    odds = defensive / nodes + heights / (doubt or np.inf)
     chances = _at_most_once(odds, count)
     # Systematic sampling along the margins gives each degree of doubt its due.
     order, marks = np.lexsort((margins, integrals[0].predicted)), np.arange(count) + rng.random()
     taken = rng.permutation(order[np.searchsorted(np.cumsum(chances[order])[:-1], marks)])
-    weights, doubtful_weight = count * masses / chances, doubtful_odds and 1 / doubtful_odds
+    weights = count * masses / chances
 
     def guide(integral: Integral) -> Guide:
         variance = count * integral.standard_error**2
@@ -116,7 +114,7 @@ def draw(
         return Guide(
             region=integral.estimate,
             region_variance=variance,
-            doubtful_weight=float(doubtful_weight),
+            doubtful_weight=doubt / float(_taper(np.array(tuning.DOUBTFUL_MARGIN))),
             # So every run adds about the same variance (Hadad et al., 2021).
             share=1 / max(math.sqrt(expected), tuning.RAREST_SOUGHT**2),
         )
@@ -134,6 +132,10 @@ def runs_needed(integral: Integral, tolerance: float, alpha: float) -> float:
     """About how many sampled runs give a half-width of `tolerance`, if the surrogate is honest."""
     spread = float(integral.weights[integral.doubtful] @ np.sqrt(integral.error)) / tolerance
     return (ndtri(alpha / 2) * spread) ** 2 + tuning.SAMPLING_OVERHEAD * spread
+
+
+def _taper(margins: Array) -> Array:
+    return np.sqrt(ndtr(-margins / tuning.SAMPLING_STRETCH))
 
 
 def _margins(integral: Integral) -> Array:

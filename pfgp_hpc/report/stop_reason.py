@@ -39,9 +39,9 @@ _CAUSES = {
     "crashes": "the runs that crashed. Mend the model, or set model.on_error.",
     "noise": "the output's noise, which only many runs average out. Raise stop.max_evaluations, or "
     "make the model less noisy.",
-    "roughness": "an output that is hard to learn, with many modes, a jump, a pole or noise. If it is "
-    "the worst of several quantities, return each and make it a condition of its own. If it is noisy, "
-    'set surrogate.noise = "learn". Otherwise raise stop.max_evaluations.',
+    "roughness": "an output that is hard to learn, with many modes, a jump, a pole or noise. If "
+    "it is the worst of several quantities, return each and make it a condition of its own. If it "
+    'is noisy, set surrogate.noise = "learn". Otherwise raise stop.max_evaluations.',
 }
 # A forecast of more than this many times the runs so far is not worth passing on.
 _FURTHEST_FORECAST = 100

@@ -64,7 +64,7 @@ class Summary:
     upper: float | None
     confidence: float
     interval_kind: IntervalKind
-    # The probability of the smallest missed region beyond a flat boundary that a run would have hit.
+    # A missed region beyond a flat boundary would have been found, if it were this probable.
     detectable: float | None
     reliability_index: float | None
     evaluations: int

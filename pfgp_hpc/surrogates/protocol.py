@@ -63,6 +63,11 @@ class Surrogate(Protocol):
         return mean / std
 
     @property
+    def head_start(self) -> float:
+        """By how much its log-loss may be worse than another kind's, and it still be chosen."""
+        return 0.0
+
+    @property
     def parts(self) -> int:
         """How many Gaussian processes a prediction costs."""
         return 1

@@ -7,11 +7,10 @@ import numpy as np
 from pydantic import TypeAdapter
 from scipy.special import log_ndtr
 
-from pfgp_hpc import tuning
 from pfgp_hpc.core import Array, Json, Options
 from pfgp_hpc.numerics.coordinates import Coordinates
 from pfgp_hpc.surrogates.gp.trainer import GaussianProcessTrainer
-from pfgp_hpc.surrogates.modes.trainer import ModesTrainer
+from pfgp_hpc.surrogates.modes.updating import ModesTrainer
 from pfgp_hpc.surrogates.protocol import Surrogate, Trainer
 
 # The names are stored in campaign files.
@@ -46,10 +45,7 @@ class Selection:
                     break  # The kinds that follow would take bounds for measurements.
         if len(candidates) == 1:
             return candidates[0], following
-        losses = np.array([log_loss(each) for each in candidates])
-        return candidates[
-            int((losses <= losses.min() + tuning.SELECTION_MARGIN).argmax())
-        ], following
+        return min(candidates, key=lambda each: log_loss(each) - each.head_start), following
 
 
 def log_loss(surrogate: Surrogate) -> float:

@@ -10,7 +10,7 @@ from functools import cached_property
 import numpy as np
 
 from pfgp_hpc import tuning
-from pfgp_hpc.core import Array, Mask
+from pfgp_hpc.core import Array, Mask, Rows
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -20,7 +20,7 @@ class Observations:
     values: Array  # as reported, but measured from where the rounded output changes sides
     lower: Array
     upper: Array
-    rounding: Array  # the variance of its error
+    rounding: Array  # the standard deviation of its error
 
     @property
     def floor(self) -> Mask:
@@ -40,7 +40,7 @@ class Observations:
     def spread(self) -> float:
         """A typical distance from the threshold."""
         sizes = np.abs(self.values[self.measured if self.measured.any() else slice(None)])
-        return float(np.clip(np.quantile(sizes, 0.75) or 1.0, 1e-100, 1e100))
+        return float(np.clip(np.quantile(sizes, 0.75) or 1.0, 1e-250, 1e250))
 
     @property
     def traits(self) -> tuple[str, ...]:
@@ -82,7 +82,9 @@ def observe(points: Array, g: Array) -> Observations:
 
     half_step = np.zeros(len(levels))
     if is_rounded:
-        levels, half_step = _steps(levels, is_tied)
+        edge, step = _edge(levels[near], counts[near])
+        levels, half_step = levels - edge, _half_steps(levels, is_tied)
+        half_step[np.abs(levels) < 0.75 * step] = step / 2
     # A sentinel tells which side a run is on, and its size means nothing.
     nearest_floor = np.where(is_sentinel, 0.0, levels + half_step)[floor].max(initial=-np.inf)
     nearest_ceiling = np.where(is_sentinel, 0.0, levels - half_step)[ceiling].min(initial=np.inf)
@@ -93,7 +95,7 @@ def observe(points: Array, g: Array) -> Observations:
     upper = np.where(ceiling, np.inf, np.where(floor, min(nearest_floor, 0.0), levels + reach))
     values = np.where(floor, upper, np.where(ceiling, lower, levels))
     # An error is uniform within its step, unless the run was aimed at the edge of it.
-    rounding = half_step**2 / np.where(is_beside, 1, 3)
+    rounding = half_step * np.where(is_beside, 1, 3**-0.5)
     rows = np.searchsorted(np.unique(g), g)
     return Observations(
         values=values[rows], lower=lower[rows], upper=upper[rows], rounding=rounding[rows]
@@ -101,10 +103,10 @@ def observe(points: Array, g: Array) -> Observations:
 
 
 def _sentinels(levels: Array) -> Mask:
-    """(k,): which of the sorted levels lie beyond a gap that dwarfs all that are nearer to zero."""
-    sizes = np.sort(np.abs(levels))[1:] if len(levels) > 2 else np.empty(0)
+    """(k,): which levels lie beyond a gap that dwarfs all the rest, and are at most half of all."""
+    sizes = np.sort(np.abs(levels))[(len(levels) - 1) // 2 :]
     gaps = np.flatnonzero(sizes[1:] / tuning.SENTINEL_GAP > sizes[:-1])
-    return np.abs(levels) > (sizes[gaps[-1]] if len(gaps) else np.inf)
+    return np.abs(levels) > (sizes[gaps[0]] if len(gaps) else np.inf)
 
 
 def _is_lattice(levels: Array) -> bool:
@@ -115,20 +117,25 @@ def _is_lattice(levels: Array) -> bool:
     return bool(steps.max() < 1e6 and np.abs(steps - steps.round()).max() < 1e-3)
 
 
-def _steps(levels: Array, is_tied: Mask) -> tuple[Array, Array]:
-    """The sorted levels (k,) measured from the edge at which they change sides, and half steps (k,).
-
-    An edge is half-way between two levels. Levels that are still unseen make the gaps look wider,
-    but runs go to the edge, and so soon find those that matter.
-    """
+def _half_steps(levels: Array, is_tied: Mask) -> Array:
+    """(k,): how far the underlying function can be from each of the sorted levels."""
     gaps = np.diff(levels, prepend=-np.inf, append=np.inf)
     nearest = np.minimum(gaps[:-1], gaps[1:])
-    half_step = np.minimum(nearest, np.median(nearest[is_tied])) / 2
-    first = int((levels < 0).sum())
-    if 0 < first < len(levels) and gaps[first] < tuning.WIDEST_STEP * 2 * half_step.max():
-        half_step[first - 1 : first + 1] = gaps[first] / 2
-        return levels - levels[first - 1] - gaps[first] / 2, half_step
-    # The levels of one side are far off, so the threshold is put at the edge of the nearest one.
-    near = int(np.abs(levels).argmin())
-    excess = max(half_step[near] - abs(levels[near]), 0.0)
-    return levels + np.copysign(excess, levels[near]), half_step
+    return np.minimum(nearest, np.median(nearest[is_tied])) / 2
+
+
+def _edge(levels: Array, counts: Rows) -> tuple[float, float]:
+    """Where a rounded output changes sides, and the step there, from the sorted levels near it."""
+    gaps, first = np.diff(levels), int((levels < 0).sum())
+    step = gaps.min()
+    if 0 < first < len(levels):
+        gap, sides = gaps[first - 1], (gaps[: first - 1], gaps[first:])
+        # With a fixed number of significant digits, one side can have steps ten times as long.
+        if counts[first - 1 : first + 1].min() >= tuning.NEIGHBOUR_TIES:
+            step = max(side.min(initial=gap) for side in sides)
+        if gap < 1.5 * step:
+            return levels[first] - gap / 2, gap
+    # Levels are still unseen, and are taken to go on in equal steps. One at the threshold is safe.
+    nearest = levels[np.abs(levels).argmin()]
+    steps = np.floor(1e-6 - nearest / step) + 0.5
+    return nearest + step * (min(steps, -0.5) if nearest >= 0 else steps), step

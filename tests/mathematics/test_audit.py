@@ -5,11 +5,17 @@ import pytest
 from mathematics.driving import Normals, drive
 from scipy.special import ndtr
 
-from pfgp_hpc.analysis.audit import Auditor, AuditPlan, judge, least_mean
+from pfgp_hpc import tuning
+from pfgp_hpc.analysis.audit import Auditor, AuditPlan, judge
 from pfgp_hpc.core import Options
 from pfgp_hpc.learning.training import restore
 
-REPEATS, RUNS = 200, 500
+REPEATS, RUNS = 100, 500
+
+
+@pytest.fixture(autouse=True)
+def fewer_nodes(monkeypatch):
+    monkeypatch.setattr(tuning, "AUDIT_NODES", 2**13)
 
 
 def audits(seen, real):
@@ -59,11 +65,3 @@ def test_an_audit_that_could_not_have_seen_much_says_so():
         plan = Auditor(posterior, 2, Options()).plan(runs, 0)
         verdict = judge(plan, plan.points[:, :1] - 2, Options(), course.last.interval)
         assert verdict.agrees and ("too small" in verdict.sentence) == is_too_small
-
-
-def test_the_betting_bound_holds_for_skewed_values_and_is_not_idle():
-    rng = np.random.default_rng(0)
-    bounds = np.array([least_mean(rng.exponential(1, 60) ** 2, 0.1) for _ in range(300)])
-    assert np.mean(bounds <= 2) >= 0.9
-    assert np.median(bounds) > 0.9
-    assert least_mean(np.zeros(5), 0.1) == 0

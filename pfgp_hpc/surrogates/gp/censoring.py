@@ -134,8 +134,14 @@ def _propagate(mean: Array, covariance: Array, data: Censored) -> _Sites:
 
 
 def _truncated(lower: Array, upper: Array) -> tuple[Array, Array, Array]:
-    """Of a standard normal within bounds: the log-chance of that, its mean, and 1 - its variance."""
-    log_chance, ends = _log_between(lower, upper), np.clip([lower, upper], -1e8, 1e8)
+    """Of a standard normal within bounds: the log-chance of that, its mean and 1 - variance."""
+    # Bounds that are absurdly far from the prediction would leave no digits.
+    far = tuning.FARTHEST_BOUND
+    excess = np.maximum(lower - far, 0) + np.minimum(upper + far, 0)
+    ends = np.array([np.minimum(lower - excess, far), np.maximum(upper - excess, -far)])
+    ends = ends.clip(-2 * far, 2 * far)
+    ends[1] = np.maximum(ends[1], ends[0] + 1e-6)
+    log_chance = _log_between(*ends)
     heights = np.exp(-(ends**2) / 2 - log_chance) / math.sqrt(2 * math.pi)
     mean = heights[0] - heights[1]
     return log_chance, mean, np.clip(((mean - ends) * heights * [[1], [-1]]).sum(axis=0), 0, 1)

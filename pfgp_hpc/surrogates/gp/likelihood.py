@@ -28,7 +28,7 @@ class TrainingSet:
     g: Array  # (n,): the limit states
     noise: float = 0.0  # a known variance, in their units squared
     learn_noise: bool = False
-    rounding: Array | None = None  # (n,): a variance that is small enough to pass the transform
+    rounding: Array | None = None  # (n,): a standard deviation, small beside the transform's bend
 
     @classmethod
     def of(cls, coordinates: Coordinates, points: Array, g: Array, **noise: Any) -> "TrainingSet":
@@ -53,7 +53,7 @@ class Likelihood:
         self._g = self._tensor(np.array([data.g, inward]))
         self._noise = data.noise / width / width
         rounding = np.zeros(len(data.g)) if data.rounding is None else data.rounding
-        self._rounding = self._tensor(rounding / width / width)
+        self._rounding = self._tensor((rounding / width) ** 2)
         self._is_constant = bool(np.ptp(data.g) <= 1e-13 * width)
         # With noise the event is about the mean response, and a transform would move that.
         can_bend = not (data.learn_noise or data.noise or self._is_constant)

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from pfgp_hpc import tuning
 from pfgp_hpc.core import Array, Rows
 from pfgp_hpc.surrogates.gp.regression import GaussianProcess
 from pfgp_hpc.surrogates.protocol import LeaveOneOut, Surrogate
@@ -66,6 +67,11 @@ class Maximum(Surrogate):
         return np.clip(values * self.scale, *self.limits)
 
     @property
+    def head_start(self) -> float:
+        """It is made only if it predicts the values better. Often both get every side right."""
+        return tuning.SELECTION_MARGIN
+
+    @property
     def parts(self) -> int:
         return len(self.members)
 
@@ -78,13 +84,13 @@ class Maximum(Surrogate):
         pairs = zip(self.members, means, strict=True)
         heights = np.array([each.process.inverse_transform(mean) for each, mean in pairs])
         # The way back rounds, which must not change a side.
-        return np.copysign(np.maximum(np.abs(self.transform(heights)), 1e-100), means)
+        return np.copysign(np.abs(self.transform(heights)).clip(1e-50, 1e50), means)
 
     def _combine(self, moments: Array) -> tuple[Array, Array, Rows]:
         """The mean (n,), the standard deviation (n,) that gives the score, and who decides (n,)."""
         deciding, scores = self._deciding(moments[0] / moments[1])
         mean = self._deciding(self._heights(moments[0]))[1]
-        return mean, np.abs(mean) / np.maximum(np.abs(scores), 1e-100), deciding
+        return mean, np.abs(mean) / np.abs(scores).clip(1e-50, 1e50), deciding
 
     def _deciding(self, values: Array) -> tuple[Rows, Array]:
         """Of values (members, n), the greatest of each mode's least: its row (n,), and it (n,)."""

@@ -120,9 +120,9 @@ class Builder:
         seen, transform = self.seen, chosen.transform
         lower = np.where((own | is_least) & ~seen.floor, transform(seen.lower), -np.inf)
         upper = np.where((own | (not is_least)) & ~seen.ceiling, transform(seen.upper), np.inf)
-        rounding = seen.rounding * (seen.lower == seen.upper) * transform.slope(seen.values) ** 2
+        rounding = seen.rounding * (seen.lower == seen.upper) * transform.slope(seen.values)
         # A run near a crease may have been put on the wrong side of it.
-        return Censored(lower, upper, chosen.nugget + rounding + ~own * tuning.CREASE_BLUR**2)
+        return Censored(lower, upper, chosen.nugget + rounding**2 + ~own * tuning.CREASE_BLUR**2)
 
     def _member(self, mode: int, chosen: Hyperparameters, fitted: Conditioned) -> Member:
         process = GaussianProcess(

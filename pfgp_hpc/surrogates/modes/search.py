@@ -24,7 +24,7 @@ Proposal = tuple[Rows, Sequence[Mode]]
 
 
 class Search:
-    """Over the m runs that are measurements. Fits are remembered, as most modes stay as they are."""
+    """Over the m runs that are measurements. Fits are remembered, as most modes stay the same."""
 
     def __init__(
         self, coordinates: Coordinates, points: Array, seen: Observations, options: Options
@@ -174,7 +174,7 @@ class Search:
         return Posterior.of(chosen.prior, x, y, self._noise(chosen)[rows], self._options.device)
 
     def _noise(self, chosen: Hyperparameters) -> Array:
-        return chosen.nugget + self._rounding * chosen.transform.slope(self._g) ** 2
+        return chosen.nugget + (self._rounding * chosen.transform.slope(self._g)) ** 2
 
     def _left_out(self, chosen: Hyperparameters, own: Mask) -> Array:
         """(2, m): a row each of `Trial.errors` and `Trial.log_densities`."""

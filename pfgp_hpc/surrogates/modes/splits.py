@@ -20,7 +20,7 @@ def outliers(posterior: Posterior) -> Mask:
         errors = weights / np.sqrt(diagonal)
         spread = np.median(np.abs(errors)) / 0.6745
         errors *= weights / diagonal > tuning.LEAST_OUTLIER
-        if errors.max() <= tuning.OUTLIER_ERROR * spread:
+        if errors.max() <= tuning.SURPRISE * spread:
             break
         worst = rows[errors.argmax()]
         kept[worst] = False

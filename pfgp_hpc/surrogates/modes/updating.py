@@ -35,11 +35,19 @@ class ModesTrainer(Trainer):
         if not options.has_safeguards or options.noise != "slight":
             return None, None
         seen, state = observe(points, g), state or ModesState(partition=Partition())
-        fewest, most = tuning.least_first_batch(points.shape[1]), tuning.MOST_SEARCHED_RUNS
-        if fresh and (_is_needed(seen, state) or fewest < len(g) <= most):
+        if fresh and (_is_needed(seen, state) or self._may_find_modes(points, state)):
             errors = self._errors(points, g, seen, state)
             state = replace(self._update(points, seen, state, hurry), errors=errors)
         return self._surrogate(points, seen, state), state
+
+    def _may_find_modes(self, points: Array, state: ModesState) -> bool:
+        """Whether to look at an output that has shown only one so far. It costs runs^3."""
+        runs, dimension = points.shape
+        return (
+            self.options.refit != "never"
+            and tuning.least_first_batch(dimension) < runs <= tuning.MOST_SEARCHED_RUNS
+            and runs >= tuning.REFIT.growth_if_surprised * len(state.partition.labels)
+        )
 
     def _surrogate(self, points: Array, seen: Observations, state: ModesState) -> Maximum | None:
         partition = state.partition

@@ -1,0 +1,114 @@
+"""Whole campaigns on outputs with creases, jumps and ties, whose probabilities are closed forms."""
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from mathematics.driving import Normals, Uniforms, drive, evidence_of, first_step
+from scipy.special import ndtr
+
+from pfgp_hpc.core import AT_THRESHOLD, Options
+from pfgp_hpc.learning.learners import make_learner
+
+
+def margin(z):
+    """Positive with probability Phi(-2.2)."""
+    return 0.6 * z[:, 0] + 0.8 * z[:, 1] - 2.2
+
+
+def safe_if_zero(g):
+    return np.where(g == 0, AT_THRESHOLD, g)
+
+
+# The limit state, the probability, and what the summary must notice.
+TIES = {
+    "rounded": (lambda z: safe_if_zero(np.round(margin(z), 1)), ndtr(-2.25), "rounded"),
+    "cut off": (lambda z: np.floor(5 * margin(z)) / 5 - 0.01, ndtr(-2.4), "rounded"),
+    "on a plateau": (lambda z: safe_if_zero(margin(z).clip(0)), ndtr(-2.2), "safe side"),
+    "jumps off a plateau": (
+        lambda z: np.where(margin(z) > 0.2, margin(z), AT_THRESHOLD),
+        ndtr(-2.4),
+        "safe side",
+    ),
+    "sentinel": (lambda z: np.where(margin(z) > -0.3, 1e30, margin(z)), ndtr(-1.9), "failing side"),
+    "pass or fail": (lambda z: (margin(z) > 0) - 0.5, ndtr(-2.2), "only whether"),
+}
+
+
+@pytest.mark.parametrize("name", TIES)
+def test_a_value_that_ties_is_a_bound(name):
+    limit_state, truth, trait = TIES[name]
+    course = drive(limit_state, 2, batch=16)
+    assert course.last.stop == "tolerance"
+    assert course.holds(truth)
+    assert trait in " ".join(course.last.traits)
+    assert not course.warns("at the threshold")
+
+
+def test_ties_are_warned_of_where_they_are_taken_as_measurements():
+    course = drive(TIES["on a plateau"][0], 2, interval="markov", budget=24)
+    assert course.warns("exactly at the threshold") and not course.last.traits
+
+
+def test_a_steep_mode_in_many_inputs_is_found_and_learnt():
+    def two_modes(z):
+        return np.maximum(z[:, :4].sum(axis=1) / 2 - 3.2, 8 * (z[:, 4:].sum(axis=1) / 2 - 3.2))
+
+    course = drive(two_modes, 8, batch=16, budget=256)
+    assert course.last.stop == "tolerance"
+    assert course.holds(1 - ndtr(3.2) ** 2)
+    assert course.last.traits == ("switches between 2 modes",)
+
+
+def test_a_load_at_one_end_of_a_bounded_input_is_found():
+    def occasional(z):
+        return ndtr(z[:, 0]) - 0.99 + 0.5 * (ndtr(z[:, 2]) < 0.02)
+
+    course = drive(occasional, Uniforms(3), batch=16, budget=256)
+    assert course.holds(0.01 + 0.5 * 0.02)
+    assert course.last.stop == "tolerance"
+
+
+@pytest.mark.parametrize("excess", [1.0, 5.0])
+def test_one_surprising_run_widens_the_interval(excess):
+    points = 1.5 * np.random.default_rng(0).standard_normal((120, 10))
+    g = points[:, 0] - 3
+    calm = first_step(evidence_of(points, g), 0, 10).assessment.interval
+    g[points[:, 0].argmin()] += excess
+    surprised = first_step(evidence_of(points, g), 0, 10).assessment.interval
+    assert calm.half_width < 0.1 * calm.estimate < surprised.half_width
+
+
+def test_the_same_course_is_taken_after_a_restart_at_every_step():
+    def rounded_modes(z):
+        return np.round(np.maximum(margin(z), 3 * (-z[:, 0] - 2.5)), 2) - 0.001
+
+    courses = [drive(rounded_modes, 2, batch=16, budget=64, forgetful=f) for f in (False, True)]
+    assert np.array_equal(courses[0].evidence.points, courses[1].evidence.points)
+    assert courses[0].last == courses[1].last
+    assert courses[0].last.traits[0].startswith("switches between")
+
+
+ODD_VALUES = st.sampled_from([AT_THRESHOLD, -1.0, 1.0, 1e-300, -999.0, 1e30, -1e30, 1e300, -1e300])
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+@settings(max_examples=12, deadline=None, derandomize=True)
+@given(
+    scale=st.sampled_from([1e-200, 1e-9, 1.0, 1e9, 1e200]),
+    decimals=st.sampled_from([-1, 0, 1, 15]),
+    patches=st.lists(st.tuples(ODD_VALUES, st.floats(-2, 3)), max_size=2),
+    seed=st.integers(0, 99),
+)
+def test_any_output_gives_an_interval_and_new_points(scale, decimals, patches, seed):
+    points = 1.5 * np.random.default_rng(seed).standard_normal((32, 2))
+    g = safe_if_zero(scale * np.round(margin(points), decimals))
+    for column, (value, beyond) in enumerate(patches):
+        g[points[:, column] > beyond] = value
+    learner = make_learner(Normals(2), Options(nodes=1024))
+    state = learner.read_state({})
+    for runs in (16, 32):
+        step = learner.step(evidence_of(points[:runs], g[:runs]), state, 4)
+        interval, state = step.assessment.interval, step.state
+        assert 0 <= interval.lower <= interval.estimate <= interval.upper <= 1
+        assert step.points.shape == (4, 2) and np.isfinite(step.points).all()
