@@ -29,6 +29,34 @@ def test_a_surrogates_bound_is_not_called_a_confidence_bound():
     assert "is at most 0.171 (95% credible bound)" in words(result)
 
 
+def test_the_summary_says_what_the_interval_rests_on_and_what_could_have_been_missed():
+    result = pfgp_hpc.estimate(lambda x: float(x.sum() > 1), INPUTS, above=0.5, rel_tol=0.3)
+    assert (result.interval_kind, result.stop_reason) == ("credible", "tolerance")
+    assert 0 < result.detectable <= 0.3 * result.estimate
+    assert f"if its probability were {result.detectable:.2g} or more" in words(result)
+    assert "suggest that it tells only whether a run failed" in words(result)
+    direct = pfgp_hpc.estimate(np.sum, INPUTS, above=1, max_evaluations=9, settings=DIRECT)
+    assert (direct.to_dict()["interval_kind"], direct.detectable) == ("confidence", None)
+
+
+@pytest.mark.parametrize("mode", ["batch", "async"])
+def test_an_output_that_cannot_be_learnt_gets_a_confidence_interval_and_a_reason(mode, tmp_path):
+    def scrambled(x):
+        return np.sin(1e5 * x.sum())
+
+    path = tmp_path / "c.h5"
+    settings = {"sampling": {"batch": 48, "mode": mode}, "surrogate": {"refit": "never"}}
+    pfgp_hpc.estimate(
+        scrambled, INPUTS, above=0.5, max_evaluations=240, settings=settings, path=path
+    )
+    result = pfgp_hpc.load(path)
+    assert result.interval_kind == "confidence" and "95% confidence interval" in words(result)
+    assert result.lower < 1 / 3 < result.upper
+    assert "too wide. The likely cause is an output that is hard to learn" in " ".join(
+        result.warnings
+    )
+
+
 def test_no_failure_gives_a_bound_and_valid_json():
     result = pfgp_hpc.estimate(np.sum, INPUTS, above=50, max_evaluations=100, settings=DIRECT)
     assert "is at most 0.0396 (95% confidence bound)" in words(result)

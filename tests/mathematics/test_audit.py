@@ -7,7 +7,7 @@ from scipy.special import ndtr
 
 from pfgp_hpc import tuning
 from pfgp_hpc.analysis.audit import Auditor, AuditPlan, judge
-from pfgp_hpc.core import Options
+from pfgp_hpc.core import Interval, Options
 from pfgp_hpc.learning.training import restore
 
 REPEATS, RUNS = 100, 500
@@ -45,6 +45,7 @@ def test_it_keeps_its_confidence_and_flags_a_denied_region(distance):
     assert share(denied, lambda v: v.interval.lower <= 2 * truth <= v.interval.upper) >= 0.95
     assert share(denied, lambda v: not v.agrees and "DISAGREES" in v.sentence) >= 0.9
     assert share(denied, lambda v: v.interval.estimate) == pytest.approx(2 * truth, rel=0.15)
+    assert np.median([v.interval.upper for v in good]) < 1.3 * truth
     assert 3 / RUNS < good[0].detectable < 8 / RUNS
 
 
@@ -65,3 +66,16 @@ def test_an_audit_that_could_not_have_seen_much_says_so():
         plan = Auditor(posterior, 2, Options()).plan(runs, 0)
         verdict = judge(plan, plan.points[:, :1] - 2, Options(), course.last.interval)
         assert verdict.agrees and ("too small" in verdict.sentence) == is_too_small
+
+
+def test_a_plan_of_format_1_is_judged_without_its_heaviest_points():
+    stored = {"points": [[0.0]] * 4, "weights": [1.0, 0.1, 0.1, 2.0], "chances": [1, 1, 0, 0]}
+    stored |= {
+        "heaviest": 2.5,
+        "heaviest_inside": 0.5,
+        "inside": 0.2,
+        "inside_error": 0,
+        "width": 2,
+    }
+    g, campaign = np.array([[1.0], [1], [-1], [-1]]), Interval(0.4, 0.3, 0.5)
+    assert judge(AuditPlan.from_json(stored), g, Options(), campaign).interval.estimate == 0.45

@@ -121,7 +121,7 @@ def test_an_output_far_outside_all_earlier_ones_is_a_surprise_and_no_overflow(pl
         return np.where((z[:, 0] > 1) & (len(calls) > 1), slope * (z[:, 0] - 1), plateau)
 
     calls = []
-    course = drive(flat_at_first, 2, budget=40)
+    course = drive(flat_at_first, 2, budget=40, interval="markov")
     errors = np.array(course.state["surrogates"][0]["gaussian-process"]["errors"])
     assert np.isfinite(errors).all() and errors.max() > 1e6
     assert course.last.interval.estimate < 1

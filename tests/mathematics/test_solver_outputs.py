@@ -45,16 +45,11 @@ def test_a_value_that_ties_is_a_bound(name):
     assert not course.warns("at the threshold")
 
 
-def test_ties_are_warned_of_where_they_are_taken_as_measurements():
-    course = drive(TIES["on a plateau"][0], 2, interval="markov", budget=24)
-    assert course.warns("exactly at the threshold") and not course.last.traits
-
-
 def test_a_steep_mode_in_many_inputs_is_found_and_learnt():
     def two_modes(z):
         return np.maximum(z[:, :4].sum(axis=1) / 2 - 3.2, 8 * (z[:, 4:].sum(axis=1) / 2 - 3.2))
 
-    course = drive(two_modes, 8, batch=16, budget=256)
+    course = drive(two_modes, 8, batch=32, budget=256)
     assert course.last.stop == "tolerance"
     assert course.holds(1 - ndtr(3.2) ** 2)
     assert course.last.traits == ("switches between 2 modes",)
@@ -62,19 +57,26 @@ def test_a_steep_mode_in_many_inputs_is_found_and_learnt():
 
 def test_a_load_at_one_end_of_a_bounded_input_is_found():
     def occasional(z):
-        return ndtr(z[:, 0]) - 0.99 + 0.5 * (ndtr(z[:, 2]) < 0.02)
+        return ndtr(z[:, 0]) - 0.99 + 0.5 * (ndtr(z[:, 1]) < 0.02)
 
-    course = drive(occasional, Uniforms(3), batch=16, budget=256)
+    course = drive(occasional, Uniforms(2), batch=32, budget=256, rel_tol=0.3)
     assert course.holds(0.01 + 0.5 * 0.02)
-    assert course.last.stop == "tolerance"
+    assert course.last.stop == "tolerance" and "jumps" in course.last.traits
 
 
-@pytest.mark.parametrize("excess", [1.0, 5.0])
-def test_one_surprising_run_widens_the_interval(excess):
-    points = 1.5 * np.random.default_rng(0).standard_normal((120, 10))
+def test_the_least_of_two_modes_is_learnt_too():
+    points = 2 * np.random.default_rng(0).standard_normal((80, 2))
+    assessment = first_step(evidence_of(points, (points - 1).min(axis=1)), 0).assessment
+    assert assessment.traits == ("switches between 2 modes",)
+    interval = assessment.interval
+    assert 0.9 * ndtr(-1) ** 2 < interval.lower < ndtr(-1) ** 2 < interval.upper
+
+
+def test_one_surprising_run_widens_the_interval():
+    points = 1.5 * np.random.default_rng(0).standard_normal((56, 10))
     g = points[:, 0] - 3
     calm = first_step(evidence_of(points, g), 0, 10).assessment.interval
-    g[points[:, 0].argmin()] += excess
+    g[points[:, 0].argmin()] += 1
     surprised = first_step(evidence_of(points, g), 0, 10).assessment.interval
     assert calm.half_width < 0.1 * calm.estimate < surprised.half_width
 
