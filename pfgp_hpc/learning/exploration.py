@@ -1,4 +1,4 @@
-"""Exploration: look for failure regions that the surrogate does not suspect."""
+"""Exploration: fill the gaps between runs, and look around those that have shown a new mode."""
 
 import numpy as np
 from scipy.spatial.distance import cdist
@@ -92,3 +92,16 @@ def _candidates(outliers: Array, radius: float, count: int, rng: np.random.Gener
     # In many dimensions, ordinary inputs lie outside the sphere, and must not be left out.
     most = max(radius, np.sqrt(dimension + radius**2 / 2))
     return points * np.clip(lengths, least, most) / lengths
+
+
+def follow_up(glimpses: list[Array], count: int, rng: np.random.Generator) -> Array:
+    """Points (count, d) around the runs (k, d) that have shown each of some little-known modes.
+
+    A steep mode is the output only near its own failures. Runs where the surrogate is in doubt
+    would mostly miss it, and tell no more than that it was lower.
+    """
+    turns = rng.permutation(count) + rng.integers(len(glimpses))
+    centres = [rng.choice(glimpses[turn % len(glimpses)], 2).mean(axis=0) for turn in turns]
+    points = np.reshape(centres, (count, glimpses[0].shape[1]))
+    points = points + rng.standard_normal(points.shape)
+    return points.clip(-tuning.FARTHEST_SCORE, tuning.FARTHEST_SCORE)

@@ -45,31 +45,45 @@ def search(
     ends = space.correlate(np.eye(dimension)).T
     ends = np.vstack([ends, -ends])
     ends, unseen = ends[depths(ends, tried) < index], judged[depths(judged, tried) < index]
-    allowed = tuning.MISSED_DIRECTIONS * len(judged)
-    if len(unseen) <= allowed and not len(ends):
+    if len(unseen) <= tuning.MISSED_DIRECTIONS * len(judged) and not len(ends):
         return Search(detectable, tried[:0])
 
     # The choice is made on other directions than are judged, which it would otherwise flatter.
     rng = generator(options.seed, "wide", len(evidence.points))
     aims = _directions(rng, tuning.DIRECTIONS, dimension)
-    aims = np.vstack([ends, aims[depths(aims, tried) < index]])
-    worth = np.where(np.arange(len(aims)) < len(ends), tuning.LEAST_GAIN, 1 / len(judged))
-    candidates = radius(index, dimension) * _directions(rng, tuning.WIDE_CANDIDATES, dimension)
-    others = rng.standard_normal(ends.shape)
-    others += ends * (tuning.EXPLORATION_OVERSHOOT * index - (others * ends).sum(axis=1))[:, None]
-    candidates = np.vstack([candidates, others])
-    candidates = candidates.clip(-tuning.FARTHEST_SCORE, tuning.FARTHEST_SCORE)
+    aims = aims[depths(aims, tried) < index]
+    candidates = _candidates(ends, index, rng)
     candidates = candidates[~_is_excluded(event, candidates)]
-    hits = candidates @ aims.T >= index
+    return Search(detectable, _cover(candidates / index, ends, aims, unseen) * index)
+
+
+def _candidates(ends: Array, index: float, rng: np.random.Generator) -> Array:
+    """Wide points in any direction, and a point beyond each of `ends` that is otherwise usual."""
+    dimension = ends.shape[1]
+    wide = radius(index, dimension) * _directions(rng, tuning.WIDE_CANDIDATES, dimension)
+    usual = rng.standard_normal(ends.shape)
+    shifts = tuning.EXPLORATION_OVERSHOOT * index - (usual * ends).sum(axis=1, keepdims=True)
+    points = np.vstack([wide, usual + shifts * ends])
+    return points.clip(-tuning.FARTHEST_SCORE, tuning.FARTHEST_SCORE)
+
+
+def _cover(candidates: Array, ends: Array, aims: Array, unseen: Array) -> Array:
+    """Greedily, the candidates that go beyond 1 in the most directions among `ends` and `aims`.
+
+    That goes on until all the ends are reached, and few of the `unseen` directions are left.
+    """
+    hits = candidates @ np.vstack([ends, aims]).T >= 1
+    worth = np.repeat([tuning.LEAST_GAIN, 1 / tuning.DIRECTIONS], [len(ends), len(aims)])
+    allowed = tuning.SEARCH_MARGIN * tuning.MISSED_DIRECTIONS * tuning.DIRECTIONS
     chosen: list[int] = []
-    while len(unseen) > tuning.SEARCH_MARGIN * allowed or worth[: len(ends)].any():
+    while len(unseen) > allowed or worth[: len(ends)].any():
         gains = hits @ worth
         if len(chosen) == tuning.MOST_WIDE_RUNS or gains.max(initial=0) < tuning.LEAST_GAIN:
             break
         chosen.append(int(gains.argmax()))
         worth[hits[chosen[-1]]] = 0
-        unseen = unseen[unseen @ candidates[chosen[-1]] < index]
-    return Search(detectable, candidates[chosen])
+        unseen = unseen[unseen @ candidates[chosen[-1]] < 1]
+    return candidates[chosen]
 
 
 def radius(index: float, dimension: int) -> float:

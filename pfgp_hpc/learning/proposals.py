@@ -48,8 +48,11 @@ class Batcher:
     ) -> tuple[Batch, Sampling]:
         """Wide exploration goes first, as the sampling density should know of what it finds."""
         spare = max(2 * tuning.MOST_WIDE_RUNS - self._explored, 0)
-        points = self.wide[: min(count, spare)]
-        purposes: list[Purpose] = ["probe" if k < len(points) else "sample" for k in range(count)]
+        wide = self.wide[: min(count, spare)]
+        near = self._follow_up(count - len(wide))
+        points = np.vstack([wide, near])
+        purposes: list[Purpose] = ["probe"] * len(wide)
+        purposes += ["adaptive" if k < len(near) else "sample" for k in range(count - len(wide))]
         if count > len(points):
             rows, left = len(self.evidence.points), count - len(points)
             drawn, sampling = finish.draw(sampling, standings, rows, left, self.options)
@@ -61,10 +64,11 @@ class Batcher:
         evidence, slots, unmet = self.evidence, self._exploring_slots(count), self.decision.unmet
         pending = evidence.points[evidence.pending]
         rng = generator(self.options.seed, "propose", len(evidence.points), len(pending))
-        choose, aimed = LEARNING_FUNCTIONS[self.options.rule], pending[:0]
+        choose, aimed = LEARNING_FUNCTIONS[self.options.rule], self._follow_up(int((~slots).sum()))
+        left = int((~slots).sum()) - len(aimed)
         # The crash policies share the batch, and take turns at an odd point.
         for turn, standing in enumerate(unmet, start=len(evidence.points)):
-            if share := (int((~slots).sum()) + turn % len(unmet)) // len(unmet):
+            if share := (left + turn % len(unmet)) // len(unmet):
                 more = choose(standing.bounds, np.vstack([pending, aimed]), share, rng)
                 # With few doubtful nodes left, it may name one that is taken.
                 aimed = np.vstack([aimed, unvisited(more, np.vstack([evidence.points, aimed]))])
@@ -76,6 +80,16 @@ class Batcher:
     @property
     def _explored(self) -> int:
         return int((self.evidence.origins == "probe").sum())
+
+    def _follow_up(self, room: int) -> Array:
+        """(k, d): half of the `room`, if any mode is little known."""
+        points, decision = self.evidence.points, self.decision
+        surrogates = decision.unmet[0].bounds.integral.event.conditions
+        glimpses = [points[self.fitted[rows]] for each in surrogates for rows in each.glimpses]
+        if decision.stop or not glimpses:
+            return points[:0]
+        rng = generator(self.options.seed, "follow", len(points), len(self.fitted))
+        return exploration.follow_up(glimpses, (room + len(points) % 2) // 2, rng)
 
     def _exploring_slots(self, count: int) -> Mask:
         """(k,): for each of the k <= `count` runs to propose, whether it explores."""

@@ -1,6 +1,6 @@
 """The stopping rule: the interval meets the tolerance, and still does after a final exploration."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from pfgp_hpc import tuning
 from pfgp_hpc.core import Evidence, Interval, Options, Stop
@@ -56,7 +56,9 @@ def decide(
     stop = reason(intervals, options) or _dead_end(worst, tolerance, options)
     needed = 0 if stop else worst.runs_needed(tolerance)
 
-    owed, confirmation = 0, None
+    # An interval that has only widened for a while keeps the credit for what it has survived.
+    earlier = earlier if earlier and intervals[0].lower <= earlier.upper else None
+    owed, confirmation = 0, earlier and replace(earlier, stop=None)
     # If the runs under way should meet the tolerance, the final exploration can start now.
     if options.has_safeguards and needed is not None and needed <= evidence.pending.sum():
         exploring = evidence.origins == "probe"
@@ -66,7 +68,8 @@ def decide(
         least = int(stop == "nodes" and not (earlier and earlier.stop == stop))
         made = int(exploring.sum()) - before
         owed = max(wanted - made, min(wide, tuning.MOST_WIDE_RUNS - made), least)
-        confirmation = Confirmation(stop=stop, explored=before)
+        upper = earlier.upper if earlier else intervals[0].upper
+        confirmation = Confirmation(stop=stop, explored=before, upper=upper)
     return Decision(
         stop=stop,
         unmet=[each for each, _ in unmet],

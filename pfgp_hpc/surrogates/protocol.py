@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Hashable
 from typing import Any, ClassVar, NamedTuple, Protocol
 
-from pfgp_hpc.core import Array, Options
+from pfgp_hpc.core import Array, Options, Rows
 from pfgp_hpc.numerics.coordinates import Coordinates
 
 
@@ -33,6 +33,8 @@ class Surrogate(Protocol):
     is_censored: bool = False
     # What it has noticed of the output: see `Assessment.traits`.
     traits: tuple[str, ...] = ()
+    # For each failure mode that it has seen too little of, the runs that have shown it.
+    glimpses: tuple[Rows, ...] = ()
 
     @abstractmethod
     def predict(self, points: Array) -> tuple[Array, Array]:
@@ -103,4 +105,5 @@ class Trainer(ABC):
 
         The last `fresh` runs are new since `state`, which is None at first. With none new, the
         surrogate must be the one that came with `state`. With `hurry`, workers are waiting.
+        There is no surrogate if this kind has nothing to offer.
         """

@@ -42,6 +42,13 @@ class Observations:
         sizes = np.abs(self.values[self.measured if self.measured.any() else slice(None)])
         return float(np.clip(np.quantile(sizes, 0.75) or 1.0, 1e-250, 1e250))
 
+    @cached_property
+    def limits(self) -> tuple[float, float]:
+        """The plateaus, if any. A sentinel stands at the furthest of the other values."""
+        # A plateau at the threshold is safe, and must stay so through rounding.
+        low = min(self.values.min(), -1e-12 * self.spread) if self.floor.any() else -np.inf
+        return low, self.values.max() if self.ceiling.any() else np.inf
+
     @property
     def traits(self) -> tuple[str, ...]:
         """In words: see `Assessment.traits`."""

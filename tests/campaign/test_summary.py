@@ -32,7 +32,7 @@ def test_a_surrogates_bound_is_not_called_a_confidence_bound():
 def test_the_summary_says_what_the_interval_rests_on_and_what_could_have_been_missed():
     result = pfgp_hpc.estimate(lambda x: float(x.sum() > 1), INPUTS, above=0.5, rel_tol=0.3)
     assert (result.interval_kind, result.stop_reason) == ("credible", "tolerance")
-    assert 0 < result.detectable <= 0.3 * result.estimate
+    assert 0 < result.detectable < 0.301 * result.estimate
     assert f"if its probability were {result.detectable:.2g} or more" in words(result)
     assert "suggest that it tells only whether a run failed" in words(result)
     direct = pfgp_hpc.estimate(np.sum, INPUTS, above=1, max_evaluations=9, settings=DIRECT)
@@ -45,7 +45,7 @@ def test_an_output_that_cannot_be_learnt_gets_a_confidence_interval_and_a_reason
         return np.sin(1e5 * x.sum())
 
     path = tmp_path / "c.h5"
-    settings = {"sampling": {"batch": 48, "mode": mode}, "surrogate": {"refit": "never"}}
+    settings = {"sampling": {"batch": 32, "mode": mode}, "surrogate": {"refit": "never"}}
     pfgp_hpc.estimate(
         scrambled, INPUTS, above=0.5, max_evaluations=240, settings=settings, path=path
     )

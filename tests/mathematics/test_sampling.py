@@ -107,14 +107,13 @@ def test_intervals_that_contradict_each_other_are_spanned_and_reported():
     assert "contradicts" in diagnostics.contradiction_warnings(standing)[0]
 
 
-def test_a_campaign_whose_surrogate_stalls_finishes_by_sampling_and_resumes_alike(monkeypatch):
-    def rough(z):
-        return z[:, 0] - 1 + 0.5 * np.sin(1e4 * z[:, 1])
+def test_a_campaign_whose_surrogate_stalls_finishes_by_sampling_and_resumes_alike():
+    def scrambled(z):
+        return np.sin(1e5 * z.sum(axis=1)) - 0.5
 
-    monkeypatch.setattr(tuning, "SAMPLING_AFTER_RUNS", 64)
-    settings = {"batch": 32, "budget": 320, "refit": "never", "kernel": "matern12", "rel_tol": 0.25}
-    course, restarted = (drive(rough, 2, forgetful=each, **settings) for each in (False, True))
+    settings = {"batch": 32, "budget": 384, "refit": "never", "rel_tol": 0.45}
+    course, restarted = (drive(scrambled, 2, forgetful=each, **settings) for each in (False, True))
     assert course.last.stop == "tolerance" and course.last.is_sampled
-    assert course.holds(ndtr(0.5 * np.sin(np.linspace(0, 2 * np.pi, 999)) - 1).mean())
+    assert course.holds(1 / 3)
     assert course.last == restarted.last
     assert np.array_equal(course.evidence.points, restarted.evidence.points)

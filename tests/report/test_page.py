@@ -153,7 +153,7 @@ def test_an_output_with_a_crease_a_plateau_and_a_sentinel_is_drawn_in_its_own_un
 
     told(path, model, [normal] * 2, 1.6 * np.random.default_rng(0).normal(size=(90, 2)), above=2)
     page = show(report(path), [*DRIVERS, "iterations", "predictions"])
-    assert "switches between 2 modes" in page.inner_text("body")
+    assert "sentinel on the failing side" in page.inner_text("header")
     for figure in ("threshold", "iterations", "predictions"):
         assert not any("30" in text for text in drawn_text(page, figure)), figure
 

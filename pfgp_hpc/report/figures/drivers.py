@@ -145,12 +145,13 @@ def predictions(findings: Findings) -> Iterator[Chart]:
     figure, axes = canvas.flowing(2 if single else len(shown), 3.2 if single else 2.8)
     held = wrong = 0
     for ax, index in zip(axes, shown * 2 if single else shown, strict=True):
-        condition, truth = findings.conditions[index], g[rows, index]
-        guess = Band.left_out(
-            posterior.conditions[index], NormalDist().inv_cdf((1 + confidence) / 2)
-        )
-        x, y = findings.outputs(index, g[:, index]), np.full(len(g), np.nan)
-        y[rows] = findings.outputs(index, guess.centre)
+        condition, surrogate = findings.conditions[index], posterior.conditions[index]
+        guess = Band.left_out(surrogate, NormalDist().inv_cdf((1 + confidence) / 2))
+        truth = g[rows, index]
+        if surrogate.is_censored:  # A sentinel would leave no room for anything else.
+            truth = surrogate.inverse_transform(surrogate.leave_one_out().values)
+        x, y = np.full((2, len(g)), np.nan)
+        x[rows], y[rows] = findings.outputs(index, truth), findings.outputs(index, guess.centre)
         low, high = np.quantile(np.append(x[rows], condition.threshold), [0, 1])
         if is_close_up := single and ax is axes[1]:
             near = np.quantile(np.abs(truth), 1 / 3) or high - low

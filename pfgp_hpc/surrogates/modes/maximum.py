@@ -33,6 +33,7 @@ class Maximum(Surrogate):
     limits: tuple[float, float]  # the plateaus, beyond which no output goes
     recent_errors: tuple[float, ...] = ()
     traits: tuple[str, ...] = ()
+    glimpses: tuple[Rows, ...] = ()
     is_censored: bool = False
 
     def predict(self, points: Array) -> tuple[Array, Array]:
@@ -58,7 +59,10 @@ class Maximum(Surrogate):
 
     def leave_one_out(self) -> LeaveOneOut:
         mean, std, _ = self._combine(np.stack([each.left_out for each in self.members], axis=1))
-        return LeaveOneOut(self.transform(self.values), mean, std)
+        # No output goes beyond a plateau. The chance of either side stays as it is.
+        within = np.clip(mean, *self.transform(np.array(self.limits)))
+        within = np.where(within == 0, mean, within)
+        return LeaveOneOut(self.transform(self.values), within, std * (within / mean))
 
     def transform(self, g: Array) -> Array:
         return g / self.scale

@@ -39,6 +39,11 @@ class Builder:
         if len(pairs) > 1 and _has_gate(modes) and all(mode.fit for mode, _ in pairs):
             least = [[self._least(mode.hyperparameters, own) for mode, own in pairs]]
             modes = max(modes, least, key=lambda each: sum(map(_log_evidence, each)))
+        glimpses = [
+            np.flatnonzero(own)
+            for (mode, own), parts in zip(pairs, modes, strict=False)
+            if len(modes) > 1 and self._is_few(own) and not _is_settled(mode, parts)
+        ]
         traits = [f"switches between {len(pairs)} modes"] * (len(pairs) > 1)
         traits += ["jumps"] * (len(modes) == len(pairs) and _has_gate(modes))
 
@@ -50,14 +55,13 @@ class Builder:
         if seen.ceiling.any() or not modes:
             modes.append([self._gate(seen.ceiling, seen.floor | (seen.values < 0))])
         members = [self._member(k, *fitted) for k, parts in enumerate(modes) for fitted in parts]
-        limits = seen.upper[seen.floor], seen.lower[seen.ceiling]
         return Maximum(
             members=tuple(members),
-            # A plateau at the threshold is safe.
-            values=np.where(seen.floor, np.minimum(seen.values, -1e-12 * seen.spread), seen.values),
+            values=np.where(seen.measured, seen.values, np.where(seen.floor, *seen.limits)),
             scale=seen.spread,
-            limits=(limits[0].max(initial=-np.inf), limits[1].min(initial=np.inf)),
+            limits=seen.limits,
             traits=(*traits, *seen.traits),
+            glimpses=tuple(each for each in glimpses if len(each)),
             is_censored=seen.is_censored,
         )
 
@@ -74,19 +78,21 @@ class Builder:
             if crease.log_bounded > -tuning.UNLIKELY_BOUNDS:
                 return readings[0]
             jump = self._fit(chosen, data._replace(upper=np.where(own, data.upper, np.inf)))
-            exceeds = ~own & (jump.mean - np.sqrt(jump.variance) > data.upper)
+            exceeds = ~own & (jump.mean > data.upper)
             if exceeds.any():
                 readings.append([(chosen, jump), self._gate(own, exceeds)])
         # With few runs, fixed shapes can be a better guide than fitted hyperparameters.
-        if (
-            own.sum() < tuning.FEW_MODE_RUNS * tuning.fewest_mode_runs(self.points.shape[1])
-            or not readings
-        ):
+        if self._is_few(own) or not readings:
             shapes = [prior.times(slope) for prior in self._priors for slope in tuning.MODE_SLOPES]
             readings.append(
                 [self._likeliest([replace(chosen, prior=each) for each in shapes], data)]
             )
         return max(readings, key=_log_evidence)
+
+    def _is_few(self, own: Mask) -> bool:
+        return bool(
+            own.sum() < tuning.FEW_MODE_RUNS * tuning.fewest_mode_runs(self.points.shape[1])
+        )
 
     def _gate(self, inside: Mask, outside: Mask) -> _Fitted:
         steep = OutputTransform(-1.0, 1.0, scale=tuning.GATE_STEEPNESS * self.seen.spread / 2)
@@ -130,6 +136,11 @@ class Builder:
         )
         left_out = np.array([fitted.mean, np.sqrt(fitted.variance + chosen.nugget)])
         return Member(mode=mode, process=process, left_out=left_out)
+
+
+def _is_settled(mode: Mode, parts: list[_Fitted]) -> bool:
+    """Whether its own fit serves, with no gate."""
+    return mode.fit is not None and [chosen for chosen, _ in parts] == [mode.hyperparameters]
 
 
 def _has_gate(modes: list[list[_Fitted]]) -> bool:

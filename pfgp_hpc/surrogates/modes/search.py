@@ -118,7 +118,9 @@ class Search:
         worst = int((losses * (np.bincount(trial.labels) >= 2 * self._fewest)).argmax())
         rows, labels = np.flatnonzero(trial.labels == worst), trial.labels.copy()
         if len(rows) >= 2 * self._fewest and len(trial.modes) < tuning.MOST_MODES:
-            labels[rows[self._planes(trial.modes[worst], rows, 2) > 0]] = len(trial.modes)
+            # For a single mode, the greatest of planes has just been tried. So try the least.
+            sign = 1 if len(trial.modes) > 1 else -1
+            labels[rows[self._planes(trial.modes[worst], rows, 2, sign) > 0]] = len(trial.modes)
             yield labels, [*trial.modes, self._new(trial)]
 
     def _by_side(self, trial: Trial) -> Iterator[Proposal]:
@@ -127,17 +129,19 @@ class Search:
         if fails.any() and not fails.all():
             yield fails.astype(np.intp), [self._new(trial)] * 2
 
-    def _planes(self, like: Mode, rows: Rows, most: int) -> Rows:
+    def _planes(self, like: Mode, rows: Rows, most: int, sign: int = 1) -> Rows:
         chosen = like.hyperparameters
         x, y = self._coordinates(self._points[rows], chosen.blend), chosen.transform(self._g[rows])
-        return splits.planes(x, y, most, self._rng)
+        return splits.planes(x, sign * y, most, self._rng)
 
     def _fit(self, labels: Rows, starts: Sequence[Mode]) -> Trial:
         kept, labels = np.unique(labels, return_inverse=True)
         owns = [labels == index for index in range(len(kept))]
         fitted = parallel_map(lambda k: self._fit_mode(owns[k], starts[kept[k]]), range(len(kept)))
         like = fitted[np.bincount(labels).argmax()]
-        return self.judge(labels, [mode or self.guess(like) for mode in fitted])
+        return self.judge(
+            labels, [mode or self.guess(like, own) for mode, own in zip(fitted, owns, strict=True)]
+        )
 
     def _fit_mode(self, own: Mask, start: Mode) -> Mode | None:
         rows, key = np.flatnonzero(own), own.tobytes()
@@ -162,11 +166,13 @@ class Search:
     def _new(self, trial: Trial) -> Mode:
         return self.guess(trial.modes[np.bincount(trial.labels).argmax()])
 
-    def guess(self, like: Mode | None) -> Mode:
+    def guess(self, like: Mode | None, own: Mask | None = None) -> Mode:
         """For a mode with too few runs: about a plane, in the units of the mode with the most."""
         plane = Prior.of_shape(tuning.MODE_SHAPES["plane"], self._points.shape[1])
         straight = OutputTransform(-self._spread, self._spread)
         chosen = like.hyperparameters if like else Hyperparameters(prior=plane, transform=straight)
+        if own is not None:
+            plane = plane.times(float(np.clip(chosen.transform(self._g[own]).std(), 1, 1e3)))
         return Mode(replace(chosen, prior=plane, nugget=tuning.GUESSED_NUGGET), None)
 
     def _posterior(self, chosen: Hyperparameters, rows: Rows) -> Posterior:
