@@ -135,7 +135,7 @@ class Assessment:
     is_sampled: bool = False  # whether a campaign with a surrogate has this from sampling instead
     # A missed failure region beyond a flat boundary would have been hit, if this probable.
     detectable: float | None = None
-    traits: tuple[str, ...] = ()  # what was noticed of the output, each to follow "The output"
+    traits: tuple[str, ...] = ()  # sentences on what was noticed of the outputs
     stop: Stop | None = None  # only ever set when nothing is pending
     # Each condition's own probability; empty unless there are several.
     conditions: tuple[Interval, ...] = ()

@@ -114,6 +114,8 @@ NEAR_LEVELS, FEWEST_LATTICE_LEVELS = 8, 4
 PLATEAU_SHARE = 0.1
 # A value is a sentinel if it is this many times further from the threshold than the next one.
 SENTINEL_GAP = 1e4
+# No step is taken to be longer than this many of the usual ones: that is one significant digit.
+LONGEST_STEP = 10
 # With so many runs on each of two levels and none between, they are taken to be neighbours.
 NEIGHBOUR_TIES = 3
 # An output leaves its plateau without a jump if a run is this near the threshold, or safe. In units

@@ -152,9 +152,11 @@ class ActiveLearner:
     ) -> Assessment:
         intervals = [each.interval for each in standings]
         interval, worst = crashes.span(intervals), decision.unmet[0]
-        # Sampling is the remedy for a stalled interval, so that then needs no warning.
-        tolerance = math.inf if decision.stop or worst.tally.runs else decision.tolerance
         is_unseen = not standings[0].has_failure
+        # A stalled interval is worth a warning only if neither search nor sampling is under way.
+        tolerance = (
+            math.inf if decision.stop or is_unseen or worst.tally.runs else decision.tolerance
+        )
         warnings = [
             *[diagnostics.no_failure_warning(interval, self._options)] * is_unseen,
             *crashes.warnings(intervals),
@@ -167,7 +169,7 @@ class ActiveLearner:
         return Assessment(
             interval=interval,
             is_sampled=standings[0].is_sampled,
-            traits=tuple(dict.fromkeys(t for each in posterior.conditions for t in each.traits)),
+            traits=_traits(posterior),
             stop=None if decision.owed or evidence.pending.any() else decision.stop,
             conditions=self._conditions(standings, evidence, interval),
             figures=standings[0].bounds.figures(),
@@ -192,3 +194,14 @@ class ActiveLearner:
                 own = replace(own, upper=min(own.upper, max(whole.upper, own.estimate)))
             intervals.append(own)
         return tuple(intervals)
+
+
+def _traits(posterior: SystemPosterior) -> tuple[str, ...]:
+    """A sentence for each condition whose output is not simply smooth."""
+    is_system = len(posterior.conditions) > 1
+    return tuple(
+        f"The runs suggest that {f'the output of condition {number}' if is_system else 'it'} "
+        f"{', and '.join(each.traits)}."
+        for number, each in enumerate(posterior.conditions, start=1)
+        if each.traits
+    )

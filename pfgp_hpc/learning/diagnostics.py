@@ -27,16 +27,23 @@ def no_failure_warning(interval: Interval, options: Options) -> str:
 
 
 def tie_warnings(evidence: Evidence, surrogates: tuple[Surrogate, ...]) -> list[str]:
-    """With `surrogate.noise` or one of the paper's intervals, ties are taken as measurements."""
-    g = evidence.limit_states[evidence.answered][:, [not each.is_censored for each in surrogates]]
-    ties = int((g == AT_THRESHOLD).any(axis=1).sum())
-    if ties < 2:  # One may be an imported run that was aimed there.
-        return []
-    return [
-        f"{ties} simulations gave an output exactly at the threshold, which counts as safe. The "
-        "surrogate cannot tell which side such a plateau or rounding step is on, so the interval "
-        "may be wrong. Have the model give more digits, or a margin that goes through zero."
-    ]
+    warnings = []
+    for g, surrogate in zip(evidence.limit_states[evidence.answered].T, surrogates, strict=True):
+        if (ties := int((g == AT_THRESHOLD).sum())) < 2:  # One may be imported, and aimed there.
+            continue
+        fact = f"{ties} simulations gave an output exactly at the threshold, which counts as safe."
+        if not surrogate.is_censored:  # as with `surrogate.noise`, or the paper's intervals
+            warnings.append(
+                f"{fact} The surrogate cannot tell which side such a plateau or rounding step is "
+                "on, so the interval may be wrong. Have the model give more digits, or a margin "
+                "that goes through zero."
+            )
+        elif not (g >= 0).any():
+            warnings.append(
+                f"{fact} None went beyond it. If the output stops there, and you mean that as "
+                "failure, move the threshold a little towards the safe side."
+            )
+    return warnings
 
 
 def contradiction_warnings(standing: Standing) -> list[str]:

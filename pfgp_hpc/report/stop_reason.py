@@ -1,5 +1,6 @@
 """Why a campaign stopped, and what would take it further."""
 
+import math
 from typing import Any
 
 from pfgp_hpc import tuning
@@ -43,6 +44,8 @@ _CAUSES = {
     "it is the worst of several quantities, return each and make it a condition of its own. If it "
     'is noisy, set surrogate.noise = "learn". Otherwise raise stop.max_evaluations.',
 }
+# An interval that is less than this many times too wide needs only more of the same.
+_NEARLY_THERE = 1.5
 # A forecast of more than this many times the runs so far is not worth passing on.
 _FURTHEST_FORECAST = 100
 
@@ -89,7 +92,10 @@ def shortfall_warnings(record: Record, assessment: Assessment) -> list[str]:
         cause = "noise"
     else:
         cause = "roughness" if runs.ok.sum() >= tuning.SAMPLING_AFTER_RUNS else "budget"
-    ratio = f", and is {interval.half_width / allowed:,.1f} times too wide" if allowed else ""
+    excess = interval.half_width / allowed if allowed else math.inf
+    if cause == "roughness" and excess < _NEARLY_THERE:
+        cause = "budget"
+    ratio = f", and is {float(f'{excess:.2g}'):,g} times too wide" if allowed else ""
     return [
         f"The interval does not meet the tolerance{ratio}. The likely cause is {_CAUSES[cause]}"
     ]

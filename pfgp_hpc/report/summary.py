@@ -216,13 +216,14 @@ def _headline(record: Record, interval: Interval | None, level: str) -> str:
 
 
 def _search(assessment: Assessment | None) -> Iterator[tuple[str, str]]:
-    if assessment and assessment.traits:
-        yield "Output", f"The runs suggest that it {', and that it '.join(assessment.traits)}."
+    for trait in assessment.traits if assessment else ():
+        yield "Output", trait
     if assessment and assessment.detectable is not None:
         yield (
             "Missed regions",
             f"A further failure region beyond a flat boundary would have been found, in 19 of 20 "
-            f"directions, if its probability were {assessment.detectable:.2g} or more.",
+            f"directions, if its probability were {assessment.detectable:.2g} or more. That does not "
+            "hold for a narrow band or a pocket.",
         )
 
 

@@ -31,7 +31,7 @@ class Surrogate(Protocol):
     warnings: tuple[str, ...] = ()
     # Whether it has found runs that only bound the limit state, and takes them so.
     is_censored: bool = False
-    # What it has noticed of the output: see `Assessment.traits`.
+    # What it has noticed of the output: words that can follow "The output".
     traits: tuple[str, ...] = ()
     # For each failure mode that it has seen too little of, the runs that have shown it.
     glimpses: tuple[Rows, ...] = ()

@@ -1,6 +1,6 @@
 """Outputs that bound the limit state and do not measure it: plateaus, sentinels and rounding.
 
-A continuous output never gives the same value twice. So where runs tie, the value is taken to stand
+A smooth output never gives the same value twice. So where runs tie, the value is taken to stand
 for a range of some underlying function, whose sign is that of the limit state.
 """
 
@@ -51,7 +51,7 @@ class Observations:
 
     @property
     def traits(self) -> tuple[str, ...]:
-        """In words: see `Assessment.traits`."""
+        """In words: see `Surrogate.traits`."""
         found = {
             "is rounded": self.rounding.any(),
             "has a plateau or a sentinel on the safe side": self.floor.any(),
@@ -87,22 +87,21 @@ def observe(points: Array, g: Array) -> Observations:
     floor = levels <= levels[is_open & ~fails].max(initial=-np.inf)
     ceiling = levels >= levels[is_open & fails].min(initial=np.inf)
 
-    half_step = np.zeros(len(levels))
+    below, above = np.zeros((2, len(levels)))
     if is_rounded:
-        edge, step = _edge(levels[near], counts[near])
-        levels, half_step = levels - edge, _half_steps(levels, is_tied)
-        half_step[np.abs(levels) < 0.75 * step] = step / 2
+        levels = levels - _edge(levels[near], counts[near])
+        below, above = _reaches(levels, is_tied)
     # A sentinel tells which side a run is on, and its size means nothing.
-    nearest_floor = np.where(is_sentinel, 0.0, levels + half_step)[floor].max(initial=-np.inf)
-    nearest_ceiling = np.where(is_sentinel, 0.0, levels - half_step)[ceiling].min(initial=np.inf)
+    nearest_floor = np.where(is_sentinel, 0.0, levels + above)[floor].max(initial=-np.inf)
+    nearest_ceiling = np.where(is_sentinel, 0.0, levels - below)[ceiling].min(initial=np.inf)
     # Beside the threshold the whole step matters. Elsewhere it is as good as noise.
     is_beside = np.isin(np.arange(len(levels)) - (~fails).sum(), (-1, 0))
-    reach = half_step * is_beside
-    lower = np.where(floor, -np.inf, np.where(ceiling, max(nearest_ceiling, 0.0), levels - reach))
-    upper = np.where(ceiling, np.inf, np.where(floor, min(nearest_floor, 0.0), levels + reach))
+    lower = np.where(ceiling, max(nearest_ceiling, 0.0), levels - below * is_beside)
+    upper = np.where(floor, min(nearest_floor, 0.0), levels + above * is_beside)
     values = np.where(floor, upper, np.where(ceiling, lower, levels))
+    lower[floor], upper[ceiling] = -np.inf, np.inf
     # An error is uniform within its step, unless the run was aimed at the edge of it.
-    rounding = half_step * np.where(is_beside, 1, 3**-0.5)
+    rounding = np.maximum(below, above) * np.where(is_beside, 1, 3**-0.5)
     rows = np.searchsorted(np.unique(g), g)
     return Observations(
         values=values[rows], lower=lower[rows], upper=upper[rows], rounding=rounding[rows]
@@ -124,15 +123,22 @@ def _is_lattice(levels: Array) -> bool:
     return bool(steps.max() < 1e6 and np.abs(steps - steps.round()).max() < 1e-3)
 
 
-def _half_steps(levels: Array, is_tied: Mask) -> Array:
-    """(k,): how far the underlying function can be from each of the sorted levels."""
+def _reaches(levels: Array, is_tied: Mask) -> tuple[Array, Array]:
+    """How far below (k,) and above (k,) each sorted level the underlying function can be.
+
+    That is half-way to the next level that has been seen, or as far as the edge at zero. The two
+    differ at a power of ten, if the output has a fixed number of significant digits.
+    """
     gaps = np.diff(levels, prepend=-np.inf, append=np.inf)
-    nearest = np.minimum(gaps[:-1], gaps[1:])
-    return np.minimum(nearest, np.median(nearest[is_tied])) / 2
+    longest = tuning.LONGEST_STEP * np.median(np.minimum(gaps[:-1], gaps[1:])[is_tied])
+    below, above = gaps[:-1] / 2, gaps[1:] / 2
+    first = int((levels < 0).sum())
+    below[first : first + 1], above[:first][-1:] = levels[first : first + 1], -levels[:first][-1:]
+    return np.minimum(below, longest / 2), np.minimum(above, longest / 2)
 
 
-def _edge(levels: Array, counts: Rows) -> tuple[float, float]:
-    """Where a rounded output changes sides, and the step there, from the sorted levels near it."""
+def _edge(levels: Array, counts: Rows) -> float:
+    """Where a rounded output changes sides, from the sorted levels near it."""
     gaps, first = np.diff(levels), int((levels < 0).sum())
     step = gaps.min()
     if 0 < first < len(levels):
@@ -141,8 +147,8 @@ def _edge(levels: Array, counts: Rows) -> tuple[float, float]:
         if counts[first - 1 : first + 1].min() >= tuning.NEIGHBOUR_TIES:
             step = max(side.min(initial=gap) for side in sides)
         if gap < 1.5 * step:
-            return levels[first] - gap / 2, gap
+            return levels[first] - gap / 2
     # Levels are still unseen, and are taken to go on in equal steps. One at the threshold is safe.
     nearest = levels[np.abs(levels).argmin()]
     steps = np.floor(1e-6 - nearest / step) + 0.5
-    return nearest + step * (min(steps, -0.5) if nearest >= 0 else steps), step
+    return nearest + step * (min(steps, -0.5) if nearest >= 0 else steps)

@@ -20,10 +20,19 @@ def safe_if_zero(g):
     return np.where(g == 0, AT_THRESHOLD, g)
 
 
+def three_digits(values):
+    return np.array([float(f"{value:.3g}") for value in values])
+
+
 # The limit state, the probability, and what the summary must notice.
 TIES = {
     "rounded": (lambda z: safe_if_zero(np.round(margin(z), 1)), ndtr(-2.25), "rounded"),
     "cut off": (lambda z: np.floor(5 * margin(z)) / 5 - 0.01, ndtr(-2.4), "rounded"),
+    "three digits, at a power of ten": (
+        lambda z: safe_if_zero(100 - three_digits(99.95 * np.exp(-0.015 * margin(z)))),
+        ndtr(-2.2),
+        "rounded",
+    ),
     "on a plateau": (lambda z: safe_if_zero(margin(z).clip(0)), ndtr(-2.2), "safe side"),
     "jumps off a plateau": (
         lambda z: np.where(margin(z) > 0.2, margin(z), AT_THRESHOLD),
@@ -45,6 +54,16 @@ def test_a_value_that_ties_is_a_bound(name):
     assert not course.warns("at the threshold")
 
 
+def test_a_flag_that_is_never_raised_does_not_hold_up_a_system():
+    course = drive(
+        lambda z: np.column_stack([margin(z), np.full(len(z), AT_THRESHOLD)]), 2, batch=16
+    )
+    assert course.last.stop == "tolerance" and course.runs <= 48
+    assert course.holds(ndtr(-2.2))
+    assert "the output of condition 2" in course.last.traits[0]
+    assert course.warns("None went beyond it")
+
+
 def test_a_steep_mode_in_many_inputs_is_found_and_learnt():
     def two_modes(z):
         return np.maximum(z[:, :4].sum(axis=1) / 2 - 3.2, 8 * (z[:, 4:].sum(axis=1) / 2 - 3.2))
@@ -52,7 +71,7 @@ def test_a_steep_mode_in_many_inputs_is_found_and_learnt():
     course = drive(two_modes, 8, batch=32, budget=256)
     assert course.last.stop == "tolerance"
     assert course.holds(1 - ndtr(3.2) ** 2)
-    assert course.last.traits == ("switches between 2 modes",)
+    assert course.last.traits == ("The runs suggest that it switches between 2 modes.",)
 
 
 def test_a_load_at_one_end_of_a_bounded_input_is_found():
@@ -61,13 +80,13 @@ def test_a_load_at_one_end_of_a_bounded_input_is_found():
 
     course = drive(occasional, Uniforms(2), batch=32, budget=256, rel_tol=0.3)
     assert course.holds(0.01 + 0.5 * 0.02)
-    assert course.last.stop == "tolerance" and "jumps" in course.last.traits
+    assert course.last.stop == "tolerance" and "jumps" in course.last.traits[0]
 
 
 def test_the_least_of_two_modes_is_learnt_too():
     points = 2 * np.random.default_rng(0).standard_normal((80, 2))
     assessment = first_step(evidence_of(points, (points - 1).min(axis=1)), 0).assessment
-    assert assessment.traits == ("switches between 2 modes",)
+    assert assessment.traits == ("The runs suggest that it switches between 2 modes.",)
     interval = assessment.interval
     assert 0.9 * ndtr(-1) ** 2 < interval.lower < ndtr(-1) ** 2 < interval.upper
 
@@ -88,7 +107,7 @@ def test_the_same_course_is_taken_after_a_restart_at_every_step():
     courses = [drive(rounded_modes, 2, batch=16, budget=64, forgetful=f) for f in (False, True)]
     assert np.array_equal(courses[0].evidence.points, courses[1].evidence.points)
     assert courses[0].last == courses[1].last
-    assert courses[0].last.traits[0].startswith("switches between")
+    assert "switches between" in courses[0].last.traits[0]
 
 
 ODD_VALUES = st.sampled_from([AT_THRESHOLD, -1.0, 1.0, 1e-300, -999.0, 1e30, -1e30, 1e300, -1e300])

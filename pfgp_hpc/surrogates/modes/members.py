@@ -96,9 +96,16 @@ class Builder:
 
     def _gate(self, inside: Mask, outside: Mask) -> _Fitted:
         steep = OutputTransform(-1.0, 1.0, scale=tuning.GATE_STEEPNESS * self.seen.spread / 2)
+        priors = self._priors
+        if not (inside.any() and outside.any()):
+            # Labels of one kind show no boundary, and looking for one is left to exploration.
+            side, lengths = 1.0 if inside.any() else -1.0, priors[0].lengths
+            priors = [
+                Prior(kernel="matern52", lengths=lengths, mean=side, variance=1e-6, constant=0.0)
+            ]
         candidates = [
             Hyperparameters(prior=prior, transform=steep, blend=blend)
-            for prior in self._priors
+            for prior in priors
             for blend in self.coordinates.ends
         ]
         return self._likeliest(candidates, Censored.labels(inside, outside))
