@@ -185,9 +185,9 @@ GATE_STEEPNESS = 100.0
 MODE_SHARES = (0.01, 0.03, 0.1, 0.3, 0.6, 0.9, 0.999)
 # In log-density: what each mode must gain, which is as much as its hyperparameters do by chance.
 MODE_HANDICAP = 7
-# Likewise for each run. To have modes at all must cut the errors by two fifths, as a rough function
+# Likewise for each run. To have modes at all must cut the errors to a third, as a rough function
 # can always be cut into pieces that fit a little better. Each further mode must add the second.
-MODE_HANDICAPS_PER_RUN = 0.5, 0.05
+MODE_HANDICAPS_PER_RUN = 1.0, 0.02
 # Modes that pass that test are used, unless their log-loss on the runs' sides is worse by this.
 SELECTION_MARGIN = 3.0
 # A partition is refitted at most so often, with so many rounds of moving runs in between. It is

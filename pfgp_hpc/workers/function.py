@@ -142,14 +142,14 @@ def _as_array(values: list[float]) -> Any:
 
 
 def flat_numbers(result: Any) -> list[float]:
-    """A function's number, array or nested lists as one list. None becomes NaN."""
+    """A function's number, array or nested lists as one list. None becomes NaN, and True 1."""
     if hasattr(result, "tolist"):
         result = result.tolist()
     if isinstance(result, list | tuple) and result:
         return [number for part in result for number in flat_numbers(part)]
     if result is None:
         return [float("nan")]
-    if isinstance(result, bool) or not hasattr(result, "__float__"):
+    if not hasattr(result, "__float__"):
         raise RunCrashed(f"the function returned {result!r:.100} in place of a number", Fault.FINAL)
     try:
         return [float(result)]

@@ -30,7 +30,7 @@ def test_a_surrogates_bound_is_not_called_a_confidence_bound():
 
 
 def test_the_summary_says_what_the_interval_rests_on_and_what_could_have_been_missed():
-    result = pfgp_hpc.estimate(lambda x: float(x.sum() > 1), INPUTS, above=0.5, rel_tol=0.3)
+    result = pfgp_hpc.estimate(lambda x: x.sum() > 1, INPUTS, above=0.5, rel_tol=0.3)
     assert (result.interval_kind, result.stop_reason) == ("credible", "tolerance")
     assert 0 < result.detectable < 0.301 * result.estimate
     assert f"if its probability were {result.detectable:.2g} or more" in words(result)

@@ -38,7 +38,6 @@ def test_results_are_flattened(function, output):
         (lambda x: math.nan, "output 0 is NaN", 1),
         (lambda x: None, "output 0 is NaN", 1),
         (lambda x: "1.5", "returned '1.5' in place of a number", 1),
-        (lambda x: x[0] > 0, "returned True in place of a number", 1),
         (lambda x: 1j, "returned 1j in place of a number", 1),
         (lambda x: [], "returned [] in place of a number", 1),
         (lambda x: math.sqrt(-1), "ValueError", 3),
