@@ -221,9 +221,9 @@ def _search(assessment: Assessment | None) -> Iterator[tuple[str, str]]:
     if assessment and assessment.detectable is not None:
         yield (
             "Missed regions",
-            f"A further failure region beyond a flat boundary would have been found, in 19 of 20 "
-            f"directions, if its probability were {assessment.detectable:.2g} or more. That does not "
-            "hold for a narrow band or a pocket.",
+            "A further failure region beyond a flat boundary would have been found, in 19 of 20 "
+            f"directions, if its probability were {assessment.detectable:.2g} or more. That does "
+            "not hold for a narrow band or a pocket.",
         )
 
 
