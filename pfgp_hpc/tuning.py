@@ -181,6 +181,9 @@ CREASE_BLUR = 0.003
 UNLIKELY_BOUNDS = 10.0
 # For the report's curves: a gate rises by so many spreads of the output over a standard deviation.
 GATE_STEEPNESS = 100.0
+# Between the average errors of two modes. With none, the errors of ten like modes were taken to
+# cancel, and in fact added up.
+MODE_CORRELATION = 0.5
 # The shares of the inputs to which a mode may apply.
 MODE_SHARES = (0.01, 0.03, 0.1, 0.3, 0.6, 0.9, 0.999)
 # In log-density: what each mode must gain, which is as much as its hyperparameters do by chance.

@@ -9,6 +9,8 @@ from scipy.special import ndtr
 
 from pfgp_hpc.core import AT_THRESHOLD, Options
 from pfgp_hpc.learning.learners import make_learner
+from pfgp_hpc.numerics.coordinates import Coordinates
+from pfgp_hpc.surrogates.selection import Selection
 
 
 def margin(z):
@@ -89,6 +91,20 @@ def test_the_least_of_two_modes_is_learnt_too():
     assert assessment.traits == ("The runs suggest that it switches between 2 modes.",)
     interval = assessment.interval
     assert 0.9 * ndtr(-1) ** 2 < interval.lower < ndtr(-1) ** 2 < interval.upper
+
+
+def test_the_errors_of_two_modes_are_not_taken_to_cancel():
+    points, nodes = 2 * np.random.default_rng(0).standard_normal((2, 80, 2))
+    selection = Selection(Coordinates(Normals(2)), Options(), 0)
+    surrogate, _ = selection.train(points, points.max(axis=1) - 1, {}, fresh=80, hurry=False)
+    nodes = nodes[nodes.max(axis=1) > 1.5]
+    covariance, (_, std) = surrogate.covariance(nodes), surrogate.predict(nodes)
+    correlation = covariance / np.outer(std, std)
+    assert correlation.diagonal() == pytest.approx(1) and np.linalg.eigvalsh(correlation)[0] > -1e-4
+    first = nodes[:, 0] > nodes[:, 1]
+    sides = np.array([first, ~first], dtype=float)
+    sums = sides @ correlation @ sides.T
+    assert sums[0, 1] / np.sqrt(sums[0, 0] * sums[1, 1]) == pytest.approx(0.5, abs=0.1)
 
 
 def test_one_surprising_run_widens_the_interval():

@@ -48,14 +48,18 @@ class Maximum(Surrogate):
         return self._deciding(means / stds)[1]
 
     def covariance(self, points: Array) -> Array:
+        """Modes tend to be alike, and so to err alike: their average errors are correlated."""
         _, std, deciding = self._combine(self._moments(points))
-        covariance = np.zeros((len(points), len(points)))
-        for index in np.unique(deciding):
-            rows = np.flatnonzero(deciding == index)
-            own = self.members[index].process.covariance(points[rows])
-            factors = std[rows] / np.sqrt(own.diagonal())
-            covariance[np.ix_(rows, rows)] = own * np.outer(factors, factors)
-        return covariance
+        groups = [np.flatnonzero(deciding == index) for index in np.unique(deciding)]
+        blocks, loadings = [], np.zeros(len(points))
+        for rows in groups:
+            own = self.members[deciding[rows[0]]].process.covariance(points[rows])
+            blocks.append(own := own / np.sqrt(np.outer(own.diagonal(), own.diagonal())))
+            loadings[rows] = own.sum(axis=1) / np.sqrt(max(own.sum(), 1.0))
+        correlation = tuning.MODE_CORRELATION * np.outer(loadings, loadings)
+        for rows, own in zip(groups, blocks, strict=True):
+            correlation[np.ix_(rows, rows)] = own
+        return correlation * np.outer(std, std)
 
     def leave_one_out(self) -> LeaveOneOut:
         mean, std, _ = self._combine(np.stack([each.left_out for each in self.members], axis=1))
