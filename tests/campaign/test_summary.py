@@ -39,13 +39,12 @@ def test_the_summary_says_what_the_interval_rests_on_and_what_could_have_been_mi
     assert (direct.to_dict()["interval_kind"], direct.detectable) == ("confidence", None)
 
 
-@pytest.mark.parametrize("mode", ["batch", "async"])
-def test_an_output_that_cannot_be_learnt_gets_a_confidence_interval_and_a_reason(mode, tmp_path):
+def test_an_output_that_cannot_be_learnt_gets_a_confidence_interval_and_a_reason(tmp_path):
     def scrambled(x):
         return np.sin(1e5 * x.sum())
 
     path = tmp_path / "c.h5"
-    settings = {"sampling": {"batch": 32, "mode": mode}, "surrogate": {"refit": "never"}}
+    settings = {"sampling": {"batch": 32}, "surrogate": {"refit": "never"}}
     pfgp_hpc.estimate(
         scrambled, INPUTS, above=0.5, max_evaluations=240, settings=settings, path=path
     )

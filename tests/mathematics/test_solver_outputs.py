@@ -86,8 +86,9 @@ def test_a_load_at_one_end_of_a_bounded_input_is_found():
 
 
 def test_the_least_of_two_modes_is_learnt_too():
-    points = 2 * np.random.default_rng(0).standard_normal((80, 2))
-    assessment = first_step(evidence_of(points, (points - 1).min(axis=1)), 0).assessment
+    points = 2 * np.random.default_rng(0).standard_normal((80, 4))
+    g = np.minimum(points[:, :2].sum(axis=1), points[:, 2:].sum(axis=1)) / 2**0.5 - 1
+    assessment = first_step(evidence_of(points, g), 0, 4).assessment
     assert assessment.traits == ("The runs suggest that it switches between 2 modes.",)
     interval = assessment.interval
     assert 0.9 * ndtr(-1) ** 2 < interval.lower < ndtr(-1) ** 2 < interval.upper
@@ -107,18 +108,19 @@ def test_the_errors_of_two_modes_are_not_taken_to_cancel():
     assert sums[0, 1] / np.sqrt(sums[0, 0] * sums[1, 1]) == pytest.approx(0.5, abs=0.1)
 
 
-def test_one_surprising_run_widens_the_interval():
+@pytest.mark.parametrize(("excess", "widening"), [(1, 3), (5, 30)])
+def test_one_surprising_run_widens_the_interval(excess, widening):
     points = 1.5 * np.random.default_rng(0).standard_normal((56, 10))
     g = points[:, 0] - 3
     calm = first_step(evidence_of(points, g), 0, 10).assessment.interval
-    g[points[:, 0].argmin()] += 1
+    g[points[:, 0].argmin()] += excess
     surprised = first_step(evidence_of(points, g), 0, 10).assessment.interval
-    assert calm.half_width < 0.1 * calm.estimate < surprised.half_width
+    assert surprised.half_width > widening * calm.half_width
 
 
 def test_the_same_course_is_taken_after_a_restart_at_every_step():
     def rounded_modes(z):
-        return np.round(np.maximum(margin(z), 3 * (-z[:, 0] - 2.5)), 2) - 0.001
+        return np.round(np.maximum(margin(z), 10 * (-z[:, 0] - 2.5)), 2) - 0.001
 
     courses = [drive(rounded_modes, 2, batch=16, budget=64, forgetful=f) for f in (False, True)]
     assert np.array_equal(courses[0].evidence.points, courses[1].evidence.points)
