@@ -40,4 +40,6 @@ def read(path: Path) -> dict[str, Problem]:
     return problems
 
 
-KNOWN, HIDDEN, HARD = (read(FOLDER / f"{name}.json") for name in ("known", "hidden", "hard"))
+KNOWN, HIDDEN, HARD, VECTORS = (
+    read(FOLDER / f"{name}.json") for name in ("known", "hidden", "hard", "vectors")
+)

@@ -5,13 +5,13 @@ from functools import partial
 from pathlib import Path
 
 from benchmarks import unseen
-from benchmarks.problem_files import HARD, HIDDEN, KNOWN, Problem, read
+from benchmarks.problem_files import HARD, HIDDEN, KNOWN, VECTORS, Problem, read
 from benchmarks.solver_like import solver_like_problem
 
 # By name, what makes each problem. Some take seconds to make.
 Suite = dict[str, Callable[[], Problem]]
 
-_ALL = KNOWN | HIDDEN | HARD
+_ALL = KNOWN | HIDDEN | HARD | VECTORS
 _KNOWN = [name for name in KNOWN if name != "tsunami-either-buoy"]
 _SMOOTH = """
     multimodal four_branch ishigami hartmann four_branch_k6 oscillator rp53 truss_23bar gayton_hat
@@ -52,6 +52,7 @@ SUITES: dict[str, Suite] = {
     "known": _suite(_KNOWN),
     "hard": _suite([*HARD, "damped_oscillator"], sampling={"batch": 16}),
     "hidden": _suite(HIDDEN),
+    "vectors": _suite(VECTORS),
     # The quicker and more telling of the known and the hard problems, for measuring safeguards.
     "some-smooth": _suite(_SMOOTH.split()),
     "some-hard": _suite(_HARD.split(), **_SHORT),

@@ -31,8 +31,10 @@ Inputs = Sequence[Any] | Mapping[str, Any]
 FilePath = str | os.PathLike[str]
 
 _TABLE_OF = {
+    "output": "failure",
     "above": "failure",
     "below": "failure",
+    "outside": "failure",
     "abs_tol": "stop",
     "rel_tol": "stop",
     "max_evaluations": "stop",
@@ -44,8 +46,10 @@ _HISTORY = [("evaluations", "i8"), ("estimate", "f8"), ("lower", "f8"), ("upper"
 class Keywords(TypedDict, total=False):
     """The commonest keys of a job file, and `settings` for any of its tables."""
 
-    above: float
-    below: float
+    output: int | str
+    above: float | str
+    below: float | str
+    outside: Sequence[float]
     abs_tol: float
     rel_tol: float
     max_evaluations: int
@@ -60,6 +64,8 @@ class Result(Summary):
     names: list[str] = field(repr=False)  # (D,) of the inputs
     inputs: Array = field(repr=False)  # (n, D), the finished runs in physical units
     outputs: Array = field(repr=False)  # (n, m), NaN where the model crashed
+    # By each output's name, if they have any: its columns of `outputs`, (n,) or (n, size).
+    named_outputs: dict[str, Array] = field(default_factory=dict, repr=False)
     # A row an iteration, with the fields evaluations, estimate, lower and upper.
     history: NDArray[np.void] = field(repr=False)
 
@@ -235,10 +241,16 @@ def _runs(job: Job, points: ArrayLike, outputs: ArrayLike) -> Runs:
 def _result(record: Record) -> Result:
     runs = record.evaluations
     intervals = [(row.evaluations, row.assessment.interval) for row in record.current_history]
+    outputs, names = runs.output[~runs.pending], record.job.output_names
     return Result(
         **vars(summarise(record)),
         names=list(record.names),
         inputs=runs.input[~runs.pending],
-        outputs=runs.output[~runs.pending],
+        outputs=outputs,
+        named_outputs={
+            name: outputs[:, slice(columns.start, columns.stop) if size else columns.start]
+            for (name, size), columns in zip(names, names.columns.values(), strict=True)
+            if columns.stop <= outputs.shape[1]
+        },
         history=np.array([(n, i.estimate, i.lower, i.upper) for n, i in intervals], _HISTORY),
     )

@@ -11,6 +11,7 @@ import signal
 import sys
 from collections.abc import Callable
 from enum import StrEnum
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -52,6 +53,12 @@ Overrides = Annotated[
 class FigureFormat(StrEnum):
     PNG = "png"
     PDF = "pdf"
+
+
+class Keep(StrEnum):
+    CRASHED = "crashed"
+    ALL = "all"
+    NONE = "none"
 
 
 def main() -> None:
@@ -124,7 +131,7 @@ def run(
         from pfgp_hpc.tables import read_runs
 
         job = load_job(job_file, overrides or ())
-        imports = [read_runs(table, job) for table in tables or ()]
+        imports = [partial(read_runs, table) for table in tables or ()]
         output = output or Path(f"{job_file.stem}.h5")
         is_new, record = not os.path.lexists(output), None
         try:
@@ -144,27 +151,30 @@ def run(
 
 
 @app.command()
-def check(job_file: JobFile, overrides: Overrides = None) -> None:
-    """Validate a job, echo its problem, and evaluate one point."""
-    import numpy as np
-
+def check(
+    job_file: JobFile,
+    overrides: Overrides = None,
+    vary: Annotated[
+        bool | None,
+        Option("--vary/--no-vary", help="Move each input once. [default: if the model is quick]"),
+    ] = None,
+) -> None:
+    """Validate a job, echo its problem, and show what the model makes of it."""
+    from pfgp_hpc.campaign.rehearsal import rehearse
     from pfgp_hpc.job import load_job
-    from pfgp_hpc.report.check import describe_job, describe_outcome
+    from pfgp_hpc.report.check import describe_job, describe_rehearsal
     from pfgp_hpc.workers.pool import local_pool
 
     job = load_job(job_file, overrides or ())
     _print(describe_job(job))
-    space = job.space()
-    median = space.to_physical(np.zeros((1, space.dimension)))[0].tolist()
     with local_pool(1) as pool:
-        model = pool.start(job.model, job.folder, space.names)
-        job.check_outputs(model.output_size or 0)
-        outcome = pool.submit(0, median).result()
-    if outcome.output is None:
+        rehearsal = rehearse(job, pool, vary)
+    if words := describe_rehearsal(rehearsal):
+        _print(words)
+    if (outcome := rehearsal.at_medians).output is None:
         raise PfgpError(
             f"The model crashed at the inputs' medians: {outcome.reason}\n{outcome.log}".strip()
         )
-    _print(describe_outcome(job, model.name, outcome.output, outcome.finished - outcome.started))
 
 
 @app.command()
@@ -267,15 +277,18 @@ def example(
 def serve(
     target: Annotated[
         list[str],
-        Argument(metavar="TARGET...", help="FILE.py:FUNCTION, or -- and then a command line."),
+        Argument(
+            metavar="TARGET...",
+            help="FILE.py:FUNCTION; or -- and a command line, or several with --then between.",
+        ),
     ],
     inputs: Annotated[
         str | None,
         Option(metavar="NAMES", help="Comma-separated, or their number. [default: the job's]"),
     ] = None,
     outputs: Annotated[
-        int | None,
-        Option(metavar="N", help="How many numbers it returns. [default: 1, or one per --label]"),
+        str | None,
+        Option(metavar="NAMES", help="Such as tip,stress[40], or their number. [default: 1]"),
     ] = None,
     templates: Annotated[
         list[Path] | None,
@@ -293,6 +306,21 @@ def serve(
         list[str] | None,
         Option("--label", metavar="TEXT", help="Read the number that follows this text."),
     ] = None,
+    reads: Annotated[
+        list[str] | None,
+        Option(
+            "--read",
+            metavar="'NAME KEY=VALUE...'",
+            help="An output, and where it is: label=, column=, pattern=, json= or python=; "
+            "and file=, after= and take=.",
+        ),
+    ] = None,
+    stdin: Annotated[
+        str | None, Option(metavar="FILE", help="A file of the run's, as its standard input.")
+    ] = None,
+    keep: Annotated[
+        Keep | None, Option(help="Which runs' folders stay in pfgp-runs/. [default: crashed]")
+    ] = None,
     host: Annotated[str, Option(metavar="ADDRESS", help="Where to listen.")] = "127.0.0.1",
     port: Annotated[int, Option(envvar="PORT", min=1, max=65535, metavar="N")] = 4242,
 ) -> None:
@@ -303,10 +331,13 @@ def serve(
         target,
         inputs=inputs,
         outputs=outputs,
-        templates=templates or (),
-        copies=copies or (),
+        templates=templates,
+        copies=copies,
         result=result,
-        labels=labels or (),
+        labels=labels,
+        reads=reads,
+        stdin=stdin,
+        keep=keep,
         host=host,
         port=port,
     )

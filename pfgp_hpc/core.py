@@ -8,7 +8,7 @@ gives no output has *crashed*, and is never said to have failed.
 """
 
 from dataclasses import dataclass, field
-from typing import Any, Generic, Literal, Protocol, TypeVar
+from typing import Any, Generic, Literal, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -50,12 +50,37 @@ class Space(Protocol):
         """Normal scores (n, d) -> the random inputs in physical units (n, d)."""
 
 
+@dataclass(frozen=True)
+class System:
+    """k out of n: it fails if `at_least` of its parts do. A number stands for that condition."""
+
+    at_least: int
+    parts: tuple["int | System", ...]
+
+    @classmethod
+    def of(cls, join: "Join", conditions: int) -> "System":
+        if isinstance(join, System):
+            return join
+        return cls(1 if join == "any" else conditions, tuple(range(conditions)))
+
+
+# The words mean a series and a parallel system of all the conditions.
+Join = Literal["any", "all"] | System
+
+
+class Elements(NamedTuple):
+    """A condition's quantity, element by element. It fails if any is above 0 or below `lowest`."""
+
+    values: Array  # (n, m)
+    lowest: float = -np.inf
+
+
 @dataclass(frozen=True, kw_only=True)
 class Options:
     """The settings that the mathematics depends on."""
 
     method: Literal["surrogate", "monte-carlo", "qmc"] = "surrogate"
-    join: Literal["any", "all"] = "any"  # a series or a parallel system
+    join: Join = "any"
     on_error: Literal["unknown", "failure", "safe"] = "unknown"
     confidence: float = 0.95
     abs_tol: float | None = None
@@ -94,6 +119,8 @@ class Evidence:
     pending: Mask  # (n,)
     # (n,): a Purpose, or another word for runs that the learner did not propose.
     origins: NDArray[np.str_]
+    # By the condition's number, for each whose limit state is the worst of several.
+    elements: dict[int, Elements] = field(default_factory=dict)
 
     @property
     def answered(self) -> Mask:

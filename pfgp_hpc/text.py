@@ -51,12 +51,17 @@ def read_text(path: Path, *, what: str, limit: int, expected: Sequence[str] = ()
         if data.startswith(start):
             raise InputError(f"{path} is {kind}, but a {what} must be plain text.")
     try:
-        text = _decode(data, expected)
+        text = decode(data, expected)
     except UnicodeError:
         raise InputError(f"{path} is damaged or cut short. Save it again as UTF-8.") from None
-    text = text.rstrip("\x1a\0")  # the end-of-file marks of DOS programs
     if "\0" in text:
         raise InputError(f"{path} holds binary data, but a {what} must be plain text.")
+    return text
+
+
+def decode(data: bytes, expected: Sequence[str] = ()) -> str:
+    """As `read_text` does. Raises UnicodeError."""
+    text = _decode(data, expected).rstrip("\x1a\0")  # the end-of-file marks of DOS programs
     return re.sub(r"\r\r?\n|\r", "\n", text.replace("\ufeff", ""))
 
 

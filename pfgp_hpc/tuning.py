@@ -213,6 +213,23 @@ PLANE_STARTS, PLANE_STEPS, PLANE_PENALTY, PLANE_CURVATURE = 6, 1500, 1e-3, 0.2
 PLANE_SCHEDULE = (0.4, 0.3), (0.01, 0.02)
 
 
+# --- Vector outputs
+
+# An element is left out unless some run has taken it this share of the way from its median to the
+# threshold. While no run has failed, it is a share of the furthest that any element has gone.
+NEAR_ELEMENT_SHARE = 0.2
+# The hyperparameters are fitted to so many elements: those that are the worst in some run.
+MOST_FITTED_ELEMENTS = 16
+# The reduced basis has at most so many vectors, and none under this share of the first.
+MOST_BASIS_VECTORS, BASIS_TOLERANCE = 96, 1e-5
+# A basis with so many entries costs a node about as much as one more Gaussian process.
+BASIS_ENTRIES_PER_PROCESS = 2**13
+# In units of its spread, times the shared standard deviation. An exact fit must not divide by 0.
+LEAST_ELEMENT_STD = 1e-3
+# Squares of more would overflow.
+LARGEST_ELEMENT = 1e100
+
+
 # --- The classifier of crashes
 
 # The shapes that a region of crashes may have; the evidence chooses one. Each has a length scale,
@@ -363,6 +380,9 @@ DIRECTIONS, SEARCH_MARGIN = 2048, 0.8
 HIT_CHANCE = 0.1
 # The points to choose from, and the share of the directions for which one is worth running.
 WIDE_CANDIDATES, LEAST_GAIN = 512, 0.005
+# A plan that has begun goes on down to this share of that. Otherwise each step's new candidates
+# would have one or two that are just worth running, and each would cost a batch.
+FURTHER_GAIN_SHARE = 0.5
 # Thirty independent points would do. Where many of them fail, more may not help.
 MOST_WIDE_RUNS = 48
 # While no failure is seen, the search begins at this reliability index, and goes out in steps.
@@ -455,6 +475,8 @@ DIFFERENCE_STEP = 0.01
 
 # --- Speed and memory. These change no result beyond its rounding.
 
+# The cache of a sweep is as large as its nodes, so a system of more conditions keeps none.
+MOST_CACHED_SWEEPS = 16
 # Beyond this many, threads wait for memory.
 MOST_THREADS = 16
 # The entries of a table look-up, and the points of a mixture's density, that fit in a core's cache.

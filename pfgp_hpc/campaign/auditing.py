@@ -116,7 +116,8 @@ def _begin(store: Store, count: int) -> tuple[Audit, float]:
 def _judge(record: Record, audit: Audit, rows: np.ndarray) -> dict[str, Any]:
     plan = AuditPlan.from_json(record.values[f"audit_plan_{audit['first']}"])
     options = replace(record.job.options(workers=1), confidence=audit["confidence"])
-    g = record.job.failure.limit_states(record.evaluations.output[rows])
+    runs = record.evaluations
+    g = record.job.failure.limit_states(runs.output[rows], runs.input[rows])
     verdict = judge(plan, g, options, Interval(**audit["campaign"]))
     return asdict(verdict.interval) | {
         "agrees": bool(verdict.agrees),

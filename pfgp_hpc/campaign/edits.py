@@ -21,6 +21,7 @@ MAX_FILE_BYTES = 20_000_000
 # Whether the crashed runs are from before an edit, and have yet to be run again.
 RETRY_DUE = "retry_after_edit"
 
+_READER_FILE = re.compile(r"""\spython=(?:(["'])(.+?):\w+\1|(\S+):)""")
 _NO_PART_OF_MODEL = re.compile(r"python[0-9.]*|.*\.log")
 
 
@@ -66,8 +67,9 @@ def _hashes(command: list[str], folder: Path) -> dict[str, str]:
     for previous, word in pairwise(["", *command]):
         if previous == "--result" or word.startswith("--result="):
             continue
-        # A word may also be --flag=FILE or FILE.py:FUNCTION.
-        for name in dict.fromkeys([word, word.partition("=")[2], word.rpartition(":")[0]]):
+        # A word may also be --flag=FILE or FILE.py:FUNCTION, or hold the latter as --read does.
+        inside = [quoted or bare for _, quoted, bare in _READER_FILE.findall(word)]
+        for name in dict.fromkeys([word, word.partition("=")[2], word.rpartition(":")[0], *inside]):
             path = folder / name
             with suppress(OSError):
                 is_small = path.is_file() and path.stat().st_size <= MAX_FILE_BYTES

@@ -1,6 +1,6 @@
 """The one loop behind the command line, the Python API and the audit."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing
 from typing import Protocol
 
@@ -19,6 +19,7 @@ from pfgp_hpc.campaign.session import (
     last_stop,
     start_model,
 )
+from pfgp_hpc.job import Job
 from pfgp_hpc.store import Record, Runs, Store
 from pfgp_hpc.text import counted
 from pfgp_hpc.workers.pool import Interrupted, Pool
@@ -26,6 +27,9 @@ from pfgp_hpc.workers.pool import Interrupted, Pool
 # The longest that the loop sleeps before it looks at signals, the clock and the display.
 _TICK_SECONDS = 0.1
 _CAUSES = {"signal": "on a signal", "time": "at max_time", "error": "after an error"}
+
+# Reads past runs, for a job whose outputs may have got their names only just now.
+Import = Callable[[Job], Runs]
 
 
 class Watcher(Protocol):
@@ -37,12 +41,16 @@ class Watcher(Protocol):
 
 
 def run_campaign(
-    store: Store, pool: Pool, interrupts: Interrupts, watcher: Watcher, imports: Sequence[Runs] = ()
+    store: Store,
+    pool: Pool,
+    interrupts: Interrupts,
+    watcher: Watcher,
+    imports: Sequence[Import] = (),
 ) -> None:
     """Work on the record's job until it is finished or must stop. The record then says which."""
     record, job = store.record, store.record.job
-    for runs in imports:
-        job.check_run_count(f"The number of runs in {runs.source}", len(runs.input))
+    # Unless they need the server's names, tables are read before anything is started.
+    tables = None if _awaits_names(record) else _read(imports, job)
     planner = Planner(store, pool.size)
     for news in filter(None, (*_job_changes(record), notice_edits(store))):
         watcher.say(news)
@@ -52,7 +60,7 @@ def run_campaign(
         mended = mended[:0]
     retried = np.union1d(crashes_to_retry(record), mended)
     facts = {"started": interrupts.started, "workers": pool.size, "batch": planner.options.batch}
-    if not imports and not len(retried) and (verdict := planner.verdict()):
+    if tables == [] and not len(retried) and (verdict := planner.verdict()):
         watcher.say(
             "This campaign is finished. A tighter tolerance or larger budget continues it. "
             "If the model's answers have changed, start a new campaign file."
@@ -68,7 +76,14 @@ def run_campaign(
         store.set(RETRY_DUE, False)
     with Session(store, "run", **facts) as session:
         feeder = prepare(store, pool, interrupts)
-        for runs in imports:
+        for warning in record.job.output_warnings():
+            watcher.say(warning)
+        if tables is None:
+            if interrupts.reason or feeder.error:  # The server may not have come up.
+                session.end(interrupts.reason or "signal", feeder.error)
+                return
+            planner, tables = Planner(store, pool.size), _read(imports, record.job)
+        for runs in tables:
             watcher.say(import_runs(store, runs))
         if verdict := planner.verdict():
             session.end(verdict)
@@ -86,6 +101,21 @@ def run_campaign(
         spent = not planner.room() and not len(planner.unfinished())
         stop = planner.verdict() or ("budget" if spent else halt or "exhausted")
         session.end(stop, feeder.error, warnings=pool.warnings)
+
+
+def _awaits_names(record: Record) -> bool:
+    """Whether the job may mean outputs by names that its server has not yet given."""
+    job = record.job
+    if record.output_names is not None or not job.model.awaits_names:
+        return False
+    return job.uses_names or (record.output_size != 1 and job.model.is_pfgp_serve)
+
+
+def _read(imports: Sequence[Import], job: Job) -> list[Runs]:
+    tables = [read(job) for read in imports]
+    for runs in tables:
+        job.check_run_count(f"The number of runs in {runs.source}", len(runs.input))
+    return tables
 
 
 def _job_changes(record: Record) -> Iterator[str]:

@@ -51,10 +51,12 @@ class Session:
 def start_model(store: Store, pool: Pool) -> None:
     """Start the servers, and check them against the job and the record before anything is spent."""
     job = store.record.job
-    model = pool.start(job.model, job.folder, job.space().names)
+    model = pool.start(job.model_to_start(), job.folder, job.space().names)
+    # A function has no names of its own, and shows its size only by returning.
+    names = model.output_names if model.output_size else None
     if model.output_size:
-        job.check_outputs(model.output_size)
-    store.check_model(model.name, model.output_size)
+        job.check_outputs(model.output_size, names or store.record.output_names or names)
+    store.check_model(model.name, model.output_size, names)
 
 
 def import_runs(store: Store, runs: Runs) -> str:

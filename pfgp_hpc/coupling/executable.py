@@ -1,31 +1,40 @@
-"""A program as a model: fill its input files in a scratch folder, run it, read the numbers."""
+"""A program as a model: fill its input files in a new folder, run it, read the numbers."""
 
-import re
+import math
+import os
 import shutil
 import subprocess
 import sys
 import tempfile
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import ExitStack, suppress
+from functools import cache
+from itertools import groupby, islice
 from pathlib import Path
 from typing import IO, Any
 
-from pfgp_hpc.coupling.printout import read_numbers
+from pfgp_hpc.coupling.deck import Deck
+from pfgp_hpc.coupling.numerals import Found, refusal
+from pfgp_hpc.coupling.readers import Reader, make_readers, names_of
+from pfgp_hpc.coupling.run_folders import Keep, run_folder
+from pfgp_hpc.coupling.templates import check_fields, fill
+from pfgp_hpc.coupling.wiring import Wiring
 from pfgp_hpc.errors import InputError
-from pfgp_hpc.text import quote, read_text, suggest
+from pfgp_hpc.text import decode, quote, read_text
 from pfgp_hpc.workers.launch import hint_at_dot_slash
-from pfgp_hpc.workers.outcome import Fault, RunCrashed
+from pfgp_hpc.workers.outcome import RunCrashed
 from pfgp_hpc.workers.process import LOG_BYTES
 
 MAX_TEXT_BYTES = 100_000_000
-
-_FIELD = re.compile(r"\{\{\s*([^{}:\n]+?)\s*(?::([^{}\n]*))?\}\}")
+THEN = "--then"
+# Titles and settings stand near the top of a file, and a mesh is not searched for them.
+_MOST_DECK_FILES, _MOST_DECK_BYTES = 200, 200_000
 
 
 class Executable:
-    """Runs `command` in a new folder for each point.
+    """Runs `command`, or several with `THEN` between them, in a new folder for each point.
 
     `{{name}}` in a template or an argument becomes that input's value, or that config key's.
-    The outputs are the number after each label or, with no labels, all numbers in the result.
     """
 
     def __init__(
@@ -37,23 +46,19 @@ class Executable:
         copies: Sequence[Path] = (),
         result: str | None = None,
         labels: Sequence[str] = (),
+        reads: Sequence[str] = (),
+        stdin: str | None = None,
+        keep: Keep = "crashed",
+        spreads: Mapping[str, tuple[float, float]] | None = None,
     ) -> None:
-        program = shutil.which(command[0])
-        if program is None:
-            raise InputError(
-                f"The program {quote(command[0])} does not exist or is not executable (looked in "
-                f"{Path.cwd() if '/' in command[0] else 'PATH'})."
-                + hint_at_dot_slash(command[0], Path.cwd())
-            )
+        self._commands = _commands(command)
         for path in copies:
             if not path.exists():
                 raise InputError(f"--copy {path} does not exist (looked in {Path.cwd()}).")
-        if not all(label.strip() for label in labels):
-            raise InputError("--label needs the text that stands before the number.")
-        if result is not None and (Path(result).is_absolute() or ".." in Path(result).parts):
-            raise InputError("--result must be inside the run's folder, or workers would share it.")
-        self.input_names = input_names
-        self._command = [str(Path(program).absolute()), *command[1:]]
+        self._readers = make_readers(reads, labels, result)
+        self.input_names, self.output_names = input_names, names_of(self._readers)
+        if reads and not self.output_names:
+            raise InputError("Each --read needs a name of its own.")
         self._templates = {
             path.name.removesuffix(".template"): read_text(
                 path, what="template", limit=MAX_TEXT_BYTES
@@ -61,74 +66,131 @@ class Executable:
             for path in templates
         }
         self._copies = [path.absolute() for path in copies]
-        self._result = result
-        self._labels = labels
-        self._refuse_unused_inputs()
+        self._copied_texts = list(islice(_beginnings(self._copies), _MOST_DECK_FILES))
+        self._stdin, self._keep, self._home = stdin, keep, Path.cwd()
+        check_fields([*self._templates.values(), *command], input_names, spreads or {})
 
     def __call__(self, values: list[float], config: dict[str, Any]) -> list[float]:
         fields = config | dict(zip(self.input_names, values, strict=True))
         with (
-            tempfile.TemporaryDirectory(prefix="run-", ignore_cleanup_errors=True) as name,
+            run_folder(self._home, self._keep, fields) as folder,
             tempfile.TemporaryFile() as printed,
+            Wiring() as wiring,
         ):
-            folder = Path(name)
-            self._lay_out(folder, fields)
-            command = [fill(argument, fields) for argument in self._command]
-            stdout = printed if self._result is None else None
-            finished = subprocess.run(
-                command, cwd=folder, stdin=subprocess.DEVNULL, stdout=stdout, check=False
-            )
-            print(_tail(printed, LOG_BYTES // 2), end="", file=sys.stderr)
-            if finished.returncode != 0:
-                raise RunCrashed(f"{Path(command[0]).name} exited with code {finished.returncode}")
-            return read_numbers(self._result_text(folder, printed), self._labels)
+            filled = {name: fill(text, fields) for name, text in self._templates.items()}
+            for name, text in filled.items():
+                wiring.filled(name, self._templates[name], text)
+            self._lay_out(folder, filled)
+            earlier = [
+                each.peek(folder) if each.function and self._copies else None
+                for each in self._readers
+            ]
+            self._run(folder, fields, printed, wiring)
 
-    def _refuse_unused_inputs(self) -> None:
-        """An input that never reaches the program would give a wrong answer and no error."""
-        texts = [*self._templates.values(), *self._command]
-        used = {match[1] for text in texts for match in _FIELD.finditer(text)}
-        for name in self.input_names:
-            if name not in used:
-                raise InputError(
-                    f"No template or argument has the field {{{{{name}}}}}, so that input would "
-                    f"not reach the program. The fields are: {', '.join(sorted(used)) or 'none'}."
-                )
+            @cache
+            def text_of(file: str | None) -> str:
+                text = _result_text(folder, file, printed)
+                if file and text == filled.get(os.path.normpath(file)):
+                    raise RunCrashed(f"the program has left the input file {file} as it was")
+                return text
 
-    def _lay_out(self, folder: Path, fields: Mapping[str, Any]) -> None:
+            deck = Deck([*filled.values(), *self._copied_texts])
+            outputs: list[float] = []
+            for reader, before in zip(self._readers, earlier, strict=True):
+                if reader.function:
+                    found = reader.from_folder(folder, before)
+                else:
+                    found = reader.from_text(text_of(reader.file), deck)
+                wiring.read(reader, found)
+                outputs += _finite(reader, found, len(outputs))
+            return outputs
+
+    def _lay_out(self, folder: Path, filled: Mapping[str, str]) -> None:
         for path in self._copies:
             copy = shutil.copytree if path.is_dir() else shutil.copy
             copy(path, folder / path.name)
-        if self._result is not None:  # A copied old result must not pass for this run's.
-            (folder / self._result).unlink(missing_ok=True)
-        for name, text in self._templates.items():
-            (folder / name).write_text(fill(text, fields), encoding="utf-8")
+        for reader in self._readers:  # A copied old result must not pass for this run's.
+            if reader.file:
+                (folder / reader.file).unlink(missing_ok=True)
+        for name, text in filled.items():
+            (folder / name).write_text(text, encoding="utf-8")
 
-    def _result_text(self, folder: Path, printed: IO[bytes]) -> str:
-        if self._result is None:
-            return _tail(printed, MAX_TEXT_BYTES)
+    def _run(
+        self, folder: Path, fields: Mapping[str, Any], printed: IO[bytes], wiring: Wiring
+    ) -> None:
+        is_read = any(each.find and not each.file for each in self._readers)
         try:
-            with (folder / self._result).open("rb") as file:
-                return _tail(file, MAX_TEXT_BYTES)
-        except OSError as error:
-            raise RunCrashed(f"cannot read {self._result}: {error.strerror}") from None
+            for turn, words in enumerate(self._commands):
+                command = [fill(word, fields, sys.maxsize) for word in words]
+                wiring.ran(command)
+                stdin = self._stdin if turn == 0 else None
+                _call(command, folder, stdin, printed if is_read else None)
+        finally:
+            printed.seek(max(0, printed.seek(0, os.SEEK_END) - LOG_BYTES // 2))
+            print(printed.read().decode(errors="replace"), end="", file=sys.stderr)
 
 
-def fill(text: str, fields: Mapping[str, Any]) -> str:
-    """Replace each `{{name}}` or `{{name:FORMAT}}`. With no format, a number keeps every digit."""
+def _commands(words: Sequence[str]) -> list[list[str]]:
+    commands = [list(part) for is_then, part in groupby(words, THEN.__eq__) if not is_then]
+    if len(commands) != 1 + list(words).count(THEN):
+        raise InputError(f"{THEN} must stand between two commands.")
+    for turn, command in enumerate(commands):
+        if program := shutil.which(command[0]):
+            command[0] = str(Path(program).absolute())
+        elif not (turn and "/" in command[0]):  # An earlier command may make it.
+            raise InputError(
+                f"The program {quote(command[0])} does not exist or is not executable (looked in "
+                f"{Path.cwd() if '/' in command[0] else 'PATH'})."
+                + hint_at_dot_slash(command[0], Path.cwd())
+            )
+    return commands
 
-    def value(match: re.Match[str]) -> str:
-        name, style = match[1], match[2] or ""
-        if name not in fields:
-            problem = f"{quote(name)} is neither an input nor in the config.{suggest(name, fields)}"
-            raise RunCrashed(problem, Fault.FINAL)
-        try:
-            return format(fields[name], style)
-        except (TypeError, ValueError) as error:
-            raise RunCrashed(f"the format in {match[0]} is wrong: {error}", Fault.FINAL) from None
 
-    return _FIELD.sub(value, text)
+def _call(command: list[str], folder: Path, stdin: str | None, stdout: IO[bytes] | None) -> None:
+    name = Path(command[0]).name
+    try:
+        with (folder / (stdin or os.devnull)).open("rb") as given:
+            code = subprocess.call(command, cwd=folder, stdin=given, stdout=stdout)
+    except OSError as error:
+        file = Path(error.filename or name).name
+        raise RunCrashed(f"cannot run {name}: {file}: {error.strerror}") from None
+    if code:
+        raise RunCrashed(f"{name} exited with code {code}")
 
 
-def _tail(file: IO[bytes], size: int) -> str:
-    file.seek(max(0, file.seek(0, 2) - size))
-    return file.read().decode(errors="replace")
+def _result_text(folder: Path, file: str | None, printed: IO[bytes]) -> str:
+    try:
+        with ExitStack() as stack:
+            source = stack.enter_context((folder / file).open("rb")) if file else printed
+            if source.seek(0, os.SEEK_END) > MAX_TEXT_BYTES:
+                raise refusal(
+                    f"{file or 'the printed result'} is over {MAX_TEXT_BYTES // 10**6} MB. Read a "
+                    "file that large with --read 'NAME python=FILE.py:FUNCTION'"
+                )
+            source.seek(0)
+            return _as_text(source.read())
+    except OSError as error:
+        raise RunCrashed(f"cannot read {file}: {error.strerror}") from None
+
+
+def _as_text(data: bytes) -> str:
+    """Solvers mix in what they like, such as a progress bar's bytes."""
+    with suppress(UnicodeError):
+        return decode(data)
+    return data.decode(errors="replace")
+
+
+def _beginnings(copies: Sequence[Path]) -> Iterator[str]:
+    for path in copies:
+        for file in sorted(path.rglob("*")) if path.is_dir() else [path]:
+            with suppress(OSError), file.open("rb") as source:
+                yield _as_text(source.read(_MOST_DECK_BYTES))
+
+
+def _finite(reader: Reader, found: Found, first: int) -> list[float]:
+    """The worker would refuse NaN too, but by then the folder would be gone."""
+    for index, value in enumerate(found.values):
+        if not math.isfinite(value):
+            name = reader.output.name if reader.output else f"output {first + index}"
+            raise refusal(f"{name} is {'NaN' if math.isnan(value) else 'infinite'}")
+    return found.values

@@ -11,7 +11,7 @@ import socket
 import sys
 import threading
 import traceback
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
 from http.server import BaseHTTPRequestHandler
 from pathlib import Path
@@ -21,56 +21,61 @@ from typing import Any
 from pfgp_hpc.coupling.executable import Executable
 from pfgp_hpc.coupling.python_file import import_function
 from pfgp_hpc.errors import InputError
+from pfgp_hpc.outputs import OutputNames
 from pfgp_hpc.text import counted
-from pfgp_hpc.workers.client import MODEL_CRASHED
+from pfgp_hpc.workers.client import MODEL_CRASHED, OUTPUT_NAMES
 from pfgp_hpc.workers.function import BoundFunction
-from pfgp_hpc.workers.launch import INPUTS_VARIABLE
 from pfgp_hpc.workers.outcome import Fault, RunCrashed
+from pfgp_hpc.workers.spec import INPUTS_VARIABLE, OUTPUTS_VARIABLE, SPREADS_VARIABLE
 
 MODEL_NAME = "forward"
 MAX_INPUTS = 10_000
 MAX_REQUEST_BYTES = 2**24
 
-Model = Callable[[list[float], dict[str, Any]], list[float]]
+Model = BoundFunction | Executable
 
 
 def serve(
     target: Sequence[str],
     *,
     inputs: str | None = None,
-    outputs: int | None = None,
-    templates: Sequence[Path] = (),
-    copies: Sequence[Path] = (),
-    result: str | None = None,
-    labels: Sequence[str] = (),
+    outputs: int | str | None = None,
     host: str = "127.0.0.1",
     port: int = 4242,
+    **wiring: Any,
 ) -> None:
-    """Serve `target`, which is FILE.py:FUNCTION or a program and its arguments, until stopped."""
+    """Serve `target`, which is FILE.py:FUNCTION or a program and its arguments, until stopped.
+
+    `wiring` is for a program: the keywords of `Executable`.
+    """
     if not target:
         raise InputError("Name what to serve: FILE.py:FUNCTION, or a program after `--`.")
-    if outputs is None:
-        outputs = len(labels) or 1
-    if outputs < 1 or (labels and outputs != len(labels)):
-        raise InputError(f"--outputs must be {len(labels) or 'at least 1'}, not {outputs}.")
-    names = _input_names(inputs)
+    names, (count, given) = _input_names(inputs), _outputs(outputs)
+    wiring = {key: value for key, value in wiring.items() if value}
+    in_job = OutputNames.parse(_told(OUTPUTS_VARIABLE) or ())
 
-    model: BoundFunction | Executable
+    model: Model
     if len(target) == 1 and (match := re.fullmatch(r"(.+\.py):(.*)", target[0])):
-        if templates or copies or result or labels:
-            raise InputError("--template, --copy, --result and --label apply only to a program.")
-        model = BoundFunction(import_function(Path(match[1]), match[2]), match[2], names)
-    elif len(target) == 1 and target[0].endswith(".py") and not templates:
+        if wiring:
+            raise InputError("The options for files and results apply only to a program.")
+        function = import_function(Path(match[1]), match[2])
+        model = BoundFunction(function, match[2], names, given or in_job)
+    elif len(target) == 1 and target[0].endswith(".py") and "templates" not in wiring:
         raise InputError(f"Name the function too: {target[0]}:FUNCTION.")
     elif names is None:
         raise InputError("Give the inputs' names with --inputs, such as --inputs load,width.")
     else:
-        model = Executable(
-            target, names, templates=templates, copies=copies, result=result, labels=labels
-        )
+        spreads = zip(names, _told(SPREADS_VARIABLE) or (), strict=False)
+        model = Executable(target, names, spreads={k: v for k, v in spreads if v[1]}, **wiring)
+        if read := model.output_names.size or len(wiring.get("labels", ())):
+            if count not in (None, read):
+                raise InputError(f"--outputs must be {read}, not {count}.")
+            count = read
+        model.output_names = given or model.output_names
+    size = count or in_job.size or 1
 
     try:
-        server = ModelServer((host, port), model, len(model.input_names), outputs)
+        server = ModelServer((host, port), model, len(model.input_names), size)
     except (OSError, OverflowError) as error:
         raise InputError(f"Cannot listen on {host}:{port}: {error}.") from None
     with server, suppress(KeyboardInterrupt):
@@ -78,10 +83,29 @@ def serve(
         server.serve_forever()
 
 
+def _told(variable: str) -> Any:
+    return json.loads(os.environ.get(variable, "null"))
+
+
+def _outputs(option: int | str | None) -> tuple[int | None, OutputNames]:
+    """Their number and their names, as far as --outputs gives them."""
+    if option is None:
+        return None, OutputNames()
+    if re.fullmatch(r"\s*[+-]?[0-9]{1,9}\s*", str(option)):
+        if int(option) < 1:
+            raise InputError(f"--outputs must be at least 1, not {option}.")
+        return int(option), OutputNames()
+    try:
+        names = OutputNames.parse(str(option).split(","))
+    except ValueError as error:
+        raise InputError(f"--outputs: {error}.") from None
+    return names.size, names
+
+
 def _input_names(option: str | None) -> list[str] | None:
     """From --inputs, or else from the campaign that started this server."""
     if option is None:
-        return json.loads(os.environ.get(INPUTS_VARIABLE, "null"))
+        return _told(INPUTS_VARIABLE)
     if option.isdecimal() and len(option) < 10 and 1 <= int(option) <= MAX_INPUTS:
         return [f"x{number + 1}" for number in range(int(option))]
     names = [name.strip() for name in option.split(",")]
@@ -116,7 +140,8 @@ class ModelServer(ThreadingTCPServer):
             case "/InputSizes":
                 return 200, {"inputSizes": [self._inputs]}
             case "/OutputSizes":
-                return 200, {"outputSizes": [self._outputs]}
+                names = self._model.output_names.to_json()
+                return 200, {"outputSizes": [self._outputs], OUTPUT_NAMES: names}
             case "/ModelInfo":
                 derivatives = dict.fromkeys(("Gradient", "ApplyJacobian", "ApplyHessian"), False)
                 return 200, {"support": {"Evaluate": True, **derivatives}}
@@ -145,7 +170,7 @@ class ModelServer(ThreadingTCPServer):
             found = f"the model gave {counted(len(output), 'number')}"
             problem = f"{found}, but --outputs is {self._outputs}"
             if isinstance(self._model, Executable):
-                problem += ". To pick a number, give the text before it with --label"
+                problem += ". Say which to take, with --label or --read"
             return _error(400, MODEL_CRASHED, problem)
         return 200, {"output": [output]}
 

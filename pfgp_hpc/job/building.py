@@ -1,4 +1,4 @@
-"""From the job's [[inputs]], [correlation] and [failure] tables to the problem that they state."""
+"""From the job's [[inputs]] and [correlation] tables to the distribution that they state."""
 
 import re
 from collections.abc import Sequence
@@ -9,14 +9,11 @@ from pfgp_hpc.core import Array
 from pfgp_hpc.errors import InputError
 from pfgp_hpc.job.schema import (
     MAX_MODEL_INPUTS,
-    ConditionTable,
     CorrelationTable,
-    FailureTable,
     InputTable,
 )
 from pfgp_hpc.problem.copula import Copula
 from pfgp_hpc.problem.families import find_law
-from pfgp_hpc.problem.limit_state import Condition, Failure
 from pfgp_hpc.problem.marginal import Marginal
 from pfgp_hpc.problem.space import Input, InputSpace
 from pfgp_hpc.text import located, quote, suggest
@@ -127,30 +124,12 @@ def _matrix_of_pairs(pairs: list[tuple[str, str, float]], names: list[str]) -> A
     return matrix
 
 
-def build_failure(table: FailureTable) -> Failure:
-    if not (system := table.any or table.all):
-        return Failure((_condition(table, "failure"),))
-    key = "any" if table.any else "all"
-    conditions = (_condition(each, f"failure.{key}[{i}]") for i, each in enumerate(system))
-    return Failure(tuple(conditions), "any" if table.any else "all")
-
-
-def _condition(table: ConditionTable, place: str) -> Condition:
-    threshold = table.below if table.above is None else table.above
-    if threshold is None:
-        raise InputError(f"{place} needs a threshold: above = X or below = X.")
-    if table.above is not None and table.below is not None:
-        raise InputError(
-            f"{place} has both above and below. For an output outside a band, write two "
-            "[[failure.any]] tables; for one inside a band, two [[failure.all]] tables."
-        )
-    if table.scale == 0:
-        raise InputError(f"{place}.scale must not be 0.")
-    return Condition(
-        output=table.output,
-        scale=table.scale,
-        threshold=threshold,
-        sign=-1 if table.above is None else 1,
-        name=table.name,
-        unit=table.unit,
-    )
+def input_columns(tables: Sequence[InputTable]) -> dict[str, range]:
+    """Where each input lies among them all, and each named group of `count` inputs."""
+    groups: dict[str, range] = {}
+    singles, start = dict(groups), 0
+    for table in tables:
+        names = _names(table, start)
+        singles |= {name: range(k, k + 1) for k, name in enumerate(names, start)}
+        groups[table.name or names[0]] = range(start, start := start + len(names))
+    return groups | singles

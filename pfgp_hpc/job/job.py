@@ -1,8 +1,11 @@
 """A job: the model, the problem, and how to work on it."""
 
+import copy
 import datetime
+import json
 import os
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, Literal, Self
 
@@ -10,12 +13,15 @@ import numpy as np
 
 from pfgp_hpc.core import MAX_INPUTS, MAX_SURROGATE_RUNS, Options
 from pfgp_hpc.errors import InputError
-from pfgp_hpc.job.building import build_failure, build_space
+from pfgp_hpc.job.building import build_space, input_columns
+from pfgp_hpc.job.conditions import Reading, check_names, refers_to_names
 from pfgp_hpc.job.toml import apply_override, parse_toml
 from pfgp_hpc.job.validation import validate
+from pfgp_hpc.outputs import OutputNames
 from pfgp_hpc.problem.families import law_of
 from pfgp_hpc.problem.space import InputSpace
 from pfgp_hpc.text import counted, located, quote, read_text
+from pfgp_hpc.workers.spec import SPREADS_VARIABLE, ModelSpec
 
 MAX_JOB_BYTES = 1_000_000
 _MAX_DEPTH = 30
@@ -36,9 +42,18 @@ class Job:
         self.title, self.model = tables.title, tables.model
         self.sampling, self.surrogate = tables.sampling, tables.surrogate
         self.interval = tables.interval
-        self.failure = build_failure(tables.failure)
         self._space = build_space(tables.inputs, tables.correlation)
         self.inputs = self._space.inputs
+
+        self.output_names = self.model.output_names
+        self.output_size = self.output_names.size or None
+        # Tables of runs keep their numbered columns for a job that knows nothing of names.
+        self.uses_names = bool(self.output_names) or refers_to_names(tables.failure)
+        self._has_all_names = not self.model.awaits_names
+        self._reading = Reading(tables.failure, input_columns(tables.inputs), self.output_names)
+        self.failure = self._reading.failure()
+        check_names(self.output_names, self._reading.inputs)
+        self._reading.check(self.output_size, has_all_names=self._has_all_names)
 
         stop = tables.stop
         uses_surrogate = self.sampling.method == "surrogate"
@@ -84,14 +99,49 @@ class Job:
             device=self.surrogate.device,
         )
 
-    def check_outputs(self, size: int) -> None:
-        """Refuse a condition on an output that a model with `size` outputs does not have."""
-        for condition in self.failure.conditions:
-            if condition.output >= size:
+    def with_model(self, size: int | None, names: OutputNames | None) -> Self:
+        """The job for a model with `size` outputs, whose server has given `names` if it was asked.
+
+        A condition that does not fit is refused only by `check_outputs`.
+        """
+        job = copy.copy(self)
+        job.output_size = size or self.output_size
+        if names is not None and not self.model.outputs:
+            job.output_names, job._has_all_names = names, True
+            job._reading = replace(self._reading, outputs=names)
+            job.failure = job._reading.failure()
+        return job
+
+    def check_outputs(self, size: int, served: OutputNames | None = None) -> None:
+        """Refuse a model with `size` outputs, and `served` names, that does not fit the job."""
+        own = self.model.output_names
+        if own and own.size != size:
+            raise InputError(
+                f"model.outputs names {counted(own.size, 'output')}, but the model has {size:,}. "
+                f'A vector is named with its length, as in "stress[{size}]".'
+            )
+        for name, columns in served.columns.items() if served else ():
+            if own.columns.get(own.find(name) or "", columns) != columns:
                 raise InputError(
-                    f"The job's failure condition uses output = {condition.output}, but the model "
-                    f"has {counted(size, 'output')}. Outputs are numbered from 0."
+                    f"model.outputs has {own}, but the server has {served}. Leave that key out."
                 )
+        job = self.with_model(size, served)
+        job._reading.check(size, has_all_names=job._has_all_names)
+
+    def output_warnings(self) -> list[str]:
+        return self._reading.doubts(self.output_size) if self.output_size else []
+
+    def model_to_start(self) -> ModelSpec:
+        """The [model] table, with what `pfgp serve` needs to judge a template's formats."""
+        if not self.model.command:
+            return self.model
+        low, median, high = self._space.to_physical(np.zeros((3, self._space.dimension)))
+        columns = self._space.random
+        low[columns], high[columns] = self._space.quantiles(
+            np.outer([-1, 1], np.ones(len(columns)))
+        )
+        spreads = json.dumps(np.column_stack([median, (high - low) / 2]).tolist())
+        return self.model.model_copy(update={"env": {SPREADS_VARIABLE: spreads} | self.model.env})
 
     def check_run_count(self, what: str, runs: int | None) -> None:
         """Refuse more simulations than the surrogate, if there is one, can learn from."""

@@ -5,14 +5,24 @@ import re
 import unicodedata
 from typing import Annotated, Literal, Self
 
-from pydantic import AfterValidator, BaseModel, ConfigDict, Field, field_validator, model_validator
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    ConfigDict,
+    Field,
+    TypeAdapter,
+    ValidationInfo,
+    ValidatorFunctionWrapHandler,
+    field_validator,
+    model_validator,
+)
 
 from pfgp_hpc.core import Options
 from pfgp_hpc.learning.acquisition import LEARNING_FUNCTIONS
 from pfgp_hpc.workers.spec import ModelSpec
 
 MAX_MODEL_INPUTS = 1000
-MAX_CONDITIONS = 16
+MAX_CONDITIONS = 1000
 MAX_DIRECT_RUNS = 10_000_000
 MAX_NODES = 2**24
 
@@ -24,10 +34,17 @@ def _one_line(text: str) -> str:
     return text
 
 
+def _ordered(ends: tuple[float, float]) -> tuple[float, float]:
+    if not ends[0] < ends[1]:
+        raise ValueError(f"{ends[0]:g} is not below {ends[1]:g}. Are they swapped?")
+    return ends
+
+
 Label = Annotated[str, Field(max_length=200), AfterValidator(_one_line)]
 Number = Annotated[float, Field(allow_inf_nan=False)]
 Positive = Annotated[Number, Field(gt=0)]
 NonNegative = Annotated[Number, Field(ge=0)]
+_NUMBER, _INDEX = TypeAdapter[float](Number), TypeAdapter[int](Annotated[int, Field(ge=0)])
 
 
 class Table(BaseModel):
@@ -57,9 +74,7 @@ class InputTable(Table):
     @field_validator("truncate")
     @classmethod
     def _is_ordered(cls, ends: tuple[float, float]) -> tuple[float, float]:
-        if not ends[0] < ends[1]:
-            raise ValueError(f"{ends[0]:g} is not below {ends[1]:g}. Are they swapped?")
-        return ends
+        return _ordered(ends)
 
 
 class CorrelationTable(Table):
@@ -83,31 +98,65 @@ class CorrelationTable(Table):
         return self
 
 
-class ConditionTable(Table):
+class FailureTable(Table):
+    """One condition, or a system whose parts are such tables."""
+
     name: Label = ""
     unit: Label = ""
-    output: int = Field(default=0, ge=0)
+    output: Annotated[int, Field(ge=0)] | Label | None = None
     scale: Number = 1.0
-    above: Number | None = None
-    below: Number | None = None
+    above: Number | Label | None = None
+    below: Number | Label | None = None
+    outside: tuple[Number, Number] | None = None
+    any: Annotated[list["FailureTable"], Field(min_length=1)] | None = None
+    all: Annotated[list["FailureTable"], Field(min_length=1)] | None = None
+    at_least: int | None = Field(default=None, ge=1)
 
+    @property
+    def parts(self) -> list["FailureTable"]:
+        return self.any or self.all or []
 
-Conditions = Annotated[list[ConditionTable], Field(min_length=1, max_length=MAX_CONDITIONS)]
+    @field_validator("output", "above", "below", mode="wrap")
+    @classmethod
+    def _is_number_or_name(
+        cls, value: object, parse: ValidatorFunctionWrapHandler, info: ValidationInfo
+    ) -> object:
+        """A number stays one, in quotes too. Pydantic would make a name of any that it refused."""
+        if isinstance(text := value, str):
+            try:
+                value = float(text)
+            except ValueError:
+                if not text.strip():
+                    raise ValueError("must not be empty") from None
+                return parse(value)
+        return (_INDEX if info.field_name == "output" else _NUMBER).validate_python(value)
 
+    @field_validator("outside", mode="before")
+    @classmethod
+    def _is_pair(cls, ends: object) -> object:
+        if not isinstance(ends, list) or len(ends) != 2:
+            raise ValueError("must be [lowest, highest], between which the output is safe")
+        return ends
 
-class FailureTable(ConditionTable):
-    """One condition, or a system of them."""
-
-    any: Conditions | None = None
-    all: Conditions | None = None
+    @field_validator("outside")
+    @classmethod
+    def _is_ordered(cls, ends: tuple[float, float]) -> tuple[float, float]:
+        return _ordered(ends)
 
     @model_validator(mode="after")
     def _is_one_thing(self) -> Self:
         if self.any and self.all:
-            raise ValueError("give either [[failure.any]] or [[failure.all]] tables, not both")
-        beside = sorted(self.model_fields_set - {"any", "all"})
-        if beside and (self.any or self.all):
+            raise ValueError(
+                "give either any or all tables, not both. To combine them, nest one in the "
+                "other, as [[failure.any.all]]"
+            )
+        beside = sorted(self.model_fields_set - {"any", "all", "at_least"})
+        if beside and self.parts:
             raise ValueError(f"in a system, {beside[0]} belongs in each condition's own table")
+        if self.at_least and not self.any:
+            raise ValueError("at_least belongs beside a list called any, above its tables")
+        if self.at_least and self.at_least > len(self.parts):
+            raise ValueError(f"at_least is {self.at_least}, but any has only {len(self.parts)}")
         return self
 
 

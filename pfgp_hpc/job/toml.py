@@ -24,7 +24,7 @@ _ENDLESS_KEY = re.compile(
     r"""(?:\.[ \t]*+(?:[\w-]++|"[^"\n]{0,99}+"|'[^'\n]{0,99}+')[ \t]*+){50}"""
 )
 # Setting one of these on the command line drops the others.
-_ALTERNATIVES = ({"command", "url", "image"}, {"above", "below"}, {"pairs", "matrix"})
+_ALTERNATIVES = ({"command", "url", "image"}, {"above", "below", "outside"}, {"pairs", "matrix"})
 
 
 def parse_toml(text: str) -> dict[str, Any]:

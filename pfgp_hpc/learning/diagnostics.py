@@ -86,7 +86,8 @@ def misprediction_warnings(surrogates: tuple[Surrogate, ...]) -> list[str]:
         is_frequent = (
             made >= tuning.FEWEST_PREDICTIONS and missed / made >= tuning.MISPREDICTED_SHARE
         )
-        if is_frequent and not _is_nearly_exact(surrogate):
+        # A nearly exact one can be off by many of its tiny standard deviations, and no harm done.
+        if is_frequent and not surrogate.leave_one_out().is_nearly_exact:
             return [
                 f"The surrogate mispredicts its new points: {missed} of the last {made} were off "
                 f"by more than {tuning.MISPREDICTED_BY:g} of its standard deviations. The model "
@@ -94,9 +95,3 @@ def misprediction_warnings(surrogates: tuple[Surrogate, ...]) -> list[str]:
                 "gives a second opinion."
             ]
     return []
-
-
-def _is_nearly_exact(surrogate: Surrogate) -> bool:
-    """Such a surrogate can be off by many of its tiny standard deviations, and no harm done."""
-    values, mean, _ = surrogate.leave_one_out()
-    return bool((mean - values).std() < tuning.NEARLY_EXACT * values.std())

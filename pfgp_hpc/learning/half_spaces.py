@@ -78,7 +78,8 @@ def _cover(candidates: Array, ends: Array, aims: Array, unseen: Array) -> Array:
     chosen: list[int] = []
     while len(unseen) > allowed or worth[: len(ends)].any():
         gains = hits @ worth
-        if len(chosen) == tuning.MOST_WIDE_RUNS or gains.max(initial=0) < tuning.LEAST_GAIN:
+        least = tuning.LEAST_GAIN * (tuning.FURTHER_GAIN_SHARE if chosen else 1)
+        if len(chosen) == tuning.MOST_WIDE_RUNS or gains.max(initial=0) < least:
             break
         chosen.append(int(gains.argmax()))
         worth[hits[chosen[-1]]] = 0

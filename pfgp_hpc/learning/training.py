@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from pfgp_hpc.core import MAX_SURROGATE_RUNS, Evidence, Json, Mask, Options, Rows, Space
+from pfgp_hpc.core import MAX_SURROGATE_RUNS, Elements, Evidence, Json, Mask, Options, Rows, Space
 from pfgp_hpc.learning.state import ActiveState
 from pfgp_hpc.numerics.coordinates import Coordinates
 from pfgp_hpc.reliability import crashes
@@ -33,9 +33,15 @@ class SystemTrainer:
             Selection(self._coordinates, self._options, index) for index in range(len(limit_states))
         ]
         earlier: tuple[Json, ...] = state.surrogates or ({},) * len(limit_states)
+        vectors = {
+            k: Elements(each.values[rows], each.lowest) for k, each in evidence.elements.items()
+        }
+        parts = zip(self._selections, limit_states, earlier, strict=True)
         trained = [
-            selection.train(points, g, states, fresh=len(fresh), hurry=hurry)
-            for selection, g, states in zip(self._selections, limit_states, earlier, strict=True)
+            selection.train(
+                points, g, states, fresh=len(fresh), hurry=hurry, elements=vectors.get(k)
+            )
+            for k, (selection, g, states) in enumerate(parts)
         ]
         conditions, states = zip(*trained, strict=True)
 

@@ -1,55 +1,172 @@
 """The limit-state functions: the conditions on a model's outputs that make a run a failure."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Literal
 
 import numpy as np
 
-from pfgp_hpc.core import AT_THRESHOLD, Array
+from pfgp_hpc.core import AT_THRESHOLD, Array, Elements, Join, System
+
+_LARGEST = float(np.finfo(float).max)
+_CONDITIONS_SPELT_OUT = 16
+
+
+@dataclass(frozen=True)
+class Quantity:
+    """Some neighbouring columns of the outputs, or of the inputs."""
+
+    start: int = 0
+    stop: int | None = 1  # None for all that there are
+    is_input: bool = False
+    # A name that only the model's server can explain, while it has not. There are no columns then.
+    unknown: str = ""
+    label: str = field(default="", compare=False)
+
+    @property
+    def is_vector(self) -> bool:
+        return self.stop != self.start + 1
+
+    def columns(self, size: int) -> range:
+        """Those that it needs of a model with `size` outputs, which may have fewer."""
+        if self.is_input or self.unknown:
+            return range(0)
+        return range(self.start, self.stop or max(size, self.start + 1))
+
+    def of(self, outputs: Array, inputs: Array | None) -> Array:
+        """Outputs (n, m) and inputs (n, D) -> (n, k)."""
+        source = inputs if self.is_input else outputs
+        assert source is not None
+        if self.unknown or not source.shape[1]:
+            return np.full((len(source), 1), np.nan)
+        return source[:, self.start : self.stop]
 
 
 @dataclass(frozen=True, kw_only=True)
 class Condition:
-    """Holds when `scale` times one output is strictly beyond the threshold."""
+    """Holds when `scale` times any element of a quantity is strictly beyond the threshold."""
 
-    output: int = 0
+    quantity: Quantity
     scale: float = 1.0
     threshold: float
     sign: Literal[1, -1]  # 1 for "above", -1 for "below"
-    name: str = ""
-    unit: str = ""
+    against: Quantity | None = None  # in place of a fixed threshold, which is then 0
+    lowest: float | None = None  # the other end of a band, of which the threshold is the upper
+    name: str = field(default="", compare=False)
+    unit: str = field(default="", compare=False)
+
+    @property
+    def subject(self) -> str:
+        """What the scaled quantity is called."""
+        factor = "" if self.scale == 1 else f"{self.scale:g} x "
+        return self.name or factor + self.quantity.label
+
+    @property
+    def element_label(self) -> str:
+        """What is compared with the threshold, element by element."""
+        return f"{self.subject} - {self.against.label}" if self.against else self.subject
+
+    @property
+    def worst_label(self) -> str:
+        word = "worst" if self.lowest is not None else "highest" if self.sign > 0 else "lowest"
+        return f"{word} " * self._is_vector + self.element_label
 
     @property
     def label(self) -> str:
-        """What the scaled output is called."""
-        factor = "" if self.scale == 1 else f"{self.scale:g} x "
-        return self.name or f"{factor}output {self.output}"
+        """What `threshold + sign * limit_state` is called."""
+        if self.lowest is None:
+            return self.worst_label
+        middle = self.lowest / 2 + self.threshold / 2
+        return f"{self.worst_label}, mirrored about {middle:.6g}"
+
+    @property
+    def limit(self) -> str:
+        """For instance "above 235 MPa"."""
+        side = "above" if self.sign > 0 else "below"
+        if self.against:
+            return f"{side} {self.against.label}"
+        if self.lowest is not None:
+            side = f"outside {self.lowest:.12g} to"
+        return f"{side} {self.threshold:.12g} {self.unit}".rstrip()
 
     def describe(self) -> str:
-        side = "above" if self.sign > 0 else "below"
-        return f"{self.label} is {side} {self.threshold:.12g} {self.unit}".rstrip()
+        return f"{self.subject} is {self.limit}" + " anywhere" * self._is_vector
 
-    def limit_state(self, outputs: Array) -> Array:
-        """Outputs (n, m) -> (n,): how far beyond the threshold; >= 0 where the condition holds."""
-        largest = np.finfo(float).max
-        with np.errstate(over="ignore"):
-            g = self.sign * (self.scale * outputs[:, self.output] - self.threshold)
-        return np.where(g == 0, AT_THRESHOLD, g.clip(-largest, largest))
+    def elements(self, outputs: Array, inputs: Array | None = None) -> Elements:
+        """From outputs (n, m) and inputs (n, D)."""
+        with np.errstate(over="ignore", invalid="ignore"):
+            limit = self.against.of(outputs, inputs) if self.against else self.threshold
+            values = self.sign * (self.scale * self.quantity.of(outputs, inputs) - limit)
+        lowest = -np.inf if self.lowest is None else self.lowest - self.threshold
+        return Elements(values.clip(-_LARGEST, _LARGEST), lowest)
+
+    def limit_state(self, outputs: Array, inputs: Array | None = None) -> Array:
+        """(n,): how far beyond the threshold the worst element is; >= 0 where that is so."""
+        g = self.elements(outputs, inputs).values.max(axis=1)
+        if self.lowest is not None:  # Not from `elements`, whose rounding could undo a tie.
+            with np.errstate(over="ignore"):
+                least = (self.scale * self.quantity.of(outputs, inputs)).min(axis=1)
+                g = np.maximum(g, (self.lowest - least).clip(max=_LARGEST))
+        return np.where(g == 0, AT_THRESHOLD, g)
+
+    def worst(self, outputs: Array, inputs: Array | None = None) -> Array:
+        """(n,): the element that is nearest to failing, or furthest beyond, in the user's units."""
+        values, lowest = self.elements(outputs, inputs)
+        worst = np.maximum(values, lowest - values).argmax(axis=1)
+        return self.threshold + self.sign * values[np.arange(len(values)), worst]
+
+    @property
+    def has_elements(self) -> bool:
+        """Whether its limit state is the greatest of several."""
+        return self._is_vector or self.lowest is not None
+
+    @property
+    def _is_vector(self) -> bool:
+        return self.quantity.is_vector or bool(self.against and self.against.is_vector)
 
 
 @dataclass(frozen=True)
 class Failure:
-    """A series system fails when any of its conditions holds, and a parallel one when all do."""
+    """The conditions, and how many of which must hold."""
 
     conditions: tuple[Condition, ...]
-    join: Literal["any", "all"] = "any"
+    join: Join = "any"
 
-    def limit_states(self, outputs: Array) -> Array:
-        """Outputs (n, m) -> each condition's limit state (n, c). NaN stays NaN."""
-        if outputs.shape[1] == 0:  # nothing has come back yet, so m is unknown
-            return np.full((len(outputs), len(self.conditions)), np.nan)
-        return np.column_stack([condition.limit_state(outputs) for condition in self.conditions])
+    def limit_states(self, outputs: Array, inputs: Array | None = None) -> Array:
+        """Outputs (n, m) and inputs (n, D) -> each condition's limit state (n, c).
+
+        A run with no outputs has NaN, even for a condition that is about its inputs alone.
+        """
+        g = np.column_stack([each.limit_state(outputs, inputs) for each in self.conditions])
+        g[np.isnan(outputs).all(axis=1)] = np.nan
+        return g
+
+    def columns(self, size: int) -> list[int]:
+        """The outputs that it reads, of a model that has `size`."""
+        sides = (side for each in self.conditions for side in (each.quantity, each.against) if side)
+        return sorted({column for side in sides for column in side.columns(size)})
 
     def describe(self) -> str:
-        word = " or " if self.join == "any" else " and "
-        return word.join(condition.describe() for condition in self.conditions)
+        if len(self.conditions) > _CONDITIONS_SPELT_OUT:
+            system = System.of(self.join, len(self.conditions))
+            return f"{_how_many(system)} of {len(system.parts)} conditions{_verb(system)}"
+        return self._describe(System.of(self.join, len(self.conditions)))
+
+    def _describe(self, system: System) -> str:
+        parts = [
+            self.conditions[part].describe()
+            if isinstance(part, int)
+            else f"({self._describe(part)})"
+            for part in system.parts
+        ]
+        if 1 < system.at_least < len(parts):
+            return f"{_how_many(system)} of these hold: {'; '.join(parts)}"
+        return (" or " if system.at_least == 1 else " and ").join(parts)
+
+
+def _how_many(system: System) -> str:
+    words = {len(system.parts): "each", 1: "any"}
+    return words.get(system.at_least, f"at least {system.at_least}")
+
+
+def _verb(system: System) -> str:
+    return " hold" if 1 < system.at_least < len(system.parts) else " holds"

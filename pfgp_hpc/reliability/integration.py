@@ -88,7 +88,7 @@ class Nodes:
 
     def affordable(self, event: Event, runs: int) -> int:
         """The most nodes that a sweep should take: a power of two."""
-        inputs = self._dimension * max(each.parts for each in event.surrogates)
+        inputs = self._dimension * max(len(event.surrogates), *(s.parts for s in event.surrogates))
         count = min(tuning.MOST_SWEEP_WORK // runs**2, tuning.MOST_NODE_COORDINATES // inputs)
         return 2 ** int(np.clip(count.bit_length() - 1, *tuning.NODE_LIMIT_POWERS))
 
@@ -119,7 +119,9 @@ class Nodes:
         scores = np.empty((len(event.surrogates), len(points)))
         for row, surrogate in enumerate(event.surrogates):
             cache = block.caches.pop(surrogate.lineage, None)
-            scores[row], block.caches[surrogate.lineage] = surrogate.sweep(points, certain, cache)
+            scores[row], cache = surrogate.sweep(points, certain, cache)
+            if len(event.surrogates) <= tuning.MOST_CACHED_SWEEPS:
+                block.caches[surrogate.lineage] = cache
         if earlier:
             points = np.vstack([earlier.points, points])
             weights = np.concatenate([earlier.weights * (start / count), weights])

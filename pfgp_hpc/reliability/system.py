@@ -1,29 +1,30 @@
-"""The failure event of a series or parallel system, in the runs and as the surrogates see it."""
+"""The failure event of a system of conditions, in the runs and as the surrogates see it."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import reduce
 
 import numpy as np
 from scipy.special import log_ndtr
 
-from pfgp_hpc.core import Array, Mask, Rows
+from pfgp_hpc.core import Array, Join, Mask, Rows, System
 from pfgp_hpc.surrogates.protocol import Surrogate
 
 
-def failures(g: Array, join: str, crash_fails: bool) -> Mask:
+def failures(g: Array, join: Join, crash_fails: bool) -> Mask:
     """(n,): which finished runs are failures, from their limit states (n, c)."""
-    failed = (g >= 0).any(axis=1) if join == "any" else (g >= 0).all(axis=1)
-    return np.where(np.isfinite(g).all(axis=1), failed, crash_fails)
+    return np.where(np.isfinite(g).all(axis=1), _fold(join, g.T >= 0, _chance), crash_fails)
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Event:
-    """Any of the conditions (a series system) or all (a parallel one), under one crash policy.
+    """A system of conditions, under one crash policy.
 
-    The k surrogates are taken as independent. Arrays about them have one row for each.
+    The errors of the k surrogates are taken as independent. Arrays about them have a row for each.
     """
 
     conditions: tuple[Surrogate, ...]
-    join: str = "any"
+    join: Join = "any"
     classifier: Surrogate | None = None  # >= 0 where the model crashes, if it ever has
     crash_fails: bool = False
 
@@ -45,22 +46,21 @@ class Event:
 
     def limit_state(self, values: Array) -> Array:
         """The system's, from each surrogate's (k, ...): >= 0 where the conditions give failure."""
-        values = values[: len(self.conditions)]
-        return values.max(axis=0) if self.join == "any" else values.min(axis=0)
+        return _fold(self.join, values[: len(self.conditions)], _kth_greatest)
 
     def chance(self, chances: np.ndarray) -> np.ndarray:
-        """The event's probability from each surrogate's (k, ...), or its truth from theirs."""
-        result = chances[0]
-        for other in chances[1 : len(self.conditions)]:
-            result = _either(result, other) if self.join == "any" else result * other
+        """The event's probability from each surrogate's (k, ...), or its truth from theirs.
+
+        If a condition stands in several branches, the truth is exact and the probability is not.
+        """
+        result = _fold(self.join, chances[: len(self.conditions)], _chance)
         if self.classifier is None:
             return result
         return _either(result, chances[-1]) if self.crash_fails else result * _not(chances[-1])
 
     def log_chance(self, scores: Array) -> Array:
         """(n,): about the logarithm of `chance`, also where that would underflow."""
-        logs = log_ndtr(scores[: len(self.conditions)])
-        result = logs.max(axis=0) if self.join == "any" else logs.sum(axis=0)
+        result = _fold(self.join, log_ndtr(scores[: len(self.conditions)]), _sum_of_greatest)
         if self.classifier is None:
             return result
         if self.crash_fails:
@@ -69,11 +69,11 @@ class Event:
 
     def influence(self, chances: Array) -> Array:
         """(k, n): the probability that each surrogate alone decides the event."""
-        influence = np.empty_like(chances)
+        influence, supposed = np.empty_like(chances), np.stack([chances, chances], axis=1)
         for row in range(len(chances)):
-            holds, lapses = chances.copy(), chances.copy()
-            holds[row], lapses[row] = 1.0, 0.0
-            influence[row] = np.abs(self.chance(holds) - self.chance(lapses))
+            supposed[row, 0], supposed[row, 1] = 1.0, 0.0
+            influence[row] = np.abs(np.subtract(*self.chance(supposed)))
+            supposed[row] = chances[row]
         return influence
 
 
@@ -87,6 +87,37 @@ class SystemPosterior:
     @property
     def conditions(self) -> tuple[Surrogate, ...]:
         return self.events[0].conditions
+
+
+def _fold(
+    join: Join, leaves: np.ndarray, gate: Callable[[int, np.ndarray], np.ndarray]
+) -> np.ndarray:
+    """From the conditions' values (c, ...), through a `gate` for each k out of n (n, ...)."""
+    if not isinstance(join, System):
+        return gate(System.of(join, len(leaves)).at_least, leaves)
+    parts = [leaves[p] if isinstance(p, int) else _fold(p, leaves, gate) for p in join.parts]
+    return gate(join.at_least, np.array(parts))
+
+
+def _kth_greatest(k: int, values: Array) -> Array:
+    return values.max(axis=0) if k == 1 else np.sort(values, axis=0)[-k]
+
+
+def _sum_of_greatest(k: int, values: Array) -> Array:
+    return values.max(axis=0) if k == 1 else np.sort(values, axis=0)[-k:].sum(axis=0)
+
+
+def _chance(k: int, chances: np.ndarray) -> np.ndarray:
+    """That at least k of some independent events happen."""
+    if chances.dtype == bool:
+        return chances.sum(axis=0) >= k
+    if k in (1, len(chances)):
+        return reduce(_either if k == 1 else np.multiply, chances)
+    at_least = np.zeros((k + 1, *chances.shape[1:]))
+    at_least[0] = 1
+    for chance in chances:
+        at_least[1:] += chance * (at_least[:-1] - at_least[1:])
+    return at_least[k]
 
 
 def _not(chance: np.ndarray) -> np.ndarray:

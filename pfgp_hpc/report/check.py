@@ -1,20 +1,27 @@
 """A job echoed in words, so that a wrong parameter is seen before anything is spent."""
 
 import io
+from itertools import groupby
+from operator import itemgetter
 
 import numpy as np
 from rich.console import Console
 from rich.table import Table
 
+from pfgp_hpc.campaign.rehearsal import Rehearsal
+from pfgp_hpc.core import Array
 from pfgp_hpc.job import Job
+from pfgp_hpc.problem.limit_state import Condition
 from pfgp_hpc.problem.space import LEVELS
 from pfgp_hpc.reliability.system import failures
+from pfgp_hpc.report import effects
 from pfgp_hpc.report.stop_reason import tolerance
 from pfgp_hpc.report.summary import labelled
 from pfgp_hpc.report.wording import duration, named, percent
 from pfgp_hpc.text import counted
 
-_OUTPUTS_SHOWN = 12
+_OUTPUTS_SHOWN, _CONDITIONS_SHOWN = 12, 16
+_MOVED = "With each input moved up by about a standard deviation, and the others at their medians:"
 _MEDIANS_FAIL = (
     "The medians already fail, so failure is probably common. If you expect it to be rare, check "
     "the units, the threshold, and whether failure is above or below it."
@@ -35,34 +42,74 @@ def describe_job(job: Job) -> str:
     return "\n".join([*([job.title, ""] if job.title else []), _inputs(job), *labelled(notes), ""])
 
 
-def describe_outcome(job: Job, model: str, output: list[float], seconds: float) -> str:
-    """The result of a trial run at the inputs' medians."""
-    shown = ", ".join(f"{value:.6g}" for value in output[:_OUTPUTS_SHOWN])
-    sizes = f"{counted(len(job.inputs), 'input')} and {counted(len(output), 'output')}"
+def describe_rehearsal(rehearsal: Rehearsal) -> str:
+    """The wiring and, unless the model crashed at the medians, what it gave."""
+    job, outcome, lines = rehearsal.job, rehearsal.at_medians, []
+    for heading, group in groupby(rehearsal.wiring, key=itemgetter(0)):
+        # Not wrapped, as a solver's columns would move.
+        lines += [f"  {heading * (not k):<12}{line}" for k, (_, line) in enumerate(group)]
+    lines += [""] * bool(lines)
+    if outcome.output is None:
+        return "\n".join(lines)
+    output, inputs = np.array([outcome.output]), rehearsal.medians[None]
+    sizes = f"{counted(len(job.inputs), 'input')} and {counted(len(outcome.output), 'output')}"
+    seconds = duration(outcome.finished - outcome.started)
     notes = [
-        ("Model", f"{model}, with {sizes}"),
-        (
-            "At medians",
-            f"[{shown}{', ...' * (len(output) > _OUTPUTS_SHOWN)}] in {duration(seconds)}",
-        ),
+        ("Model", f"{rehearsal.model}, with {sizes}"),
+        ("At medians", f"{_outputs(job, outcome.output)} in {seconds}"),
     ]
-    for condition in job.failure.conditions:
-        value = f"{condition.scale * output[condition.output]:.6g} {condition.unit}".rstrip()
-        verdict = "is" if condition.limit_state(np.array([output]))[0] >= 0 else "is not"
-        side = "above" if condition.sign > 0 else "below"
-        notes.append(("", f"{condition.label} = {value}, which {verdict} {side} the threshold"))
-    if failures(job.failure.limit_states(np.array([output])), job.failure.join, False)[0]:
+    for condition in job.failure.conditions[:_CONDITIONS_SHOWN]:
+        notes.append(("", _verdict(condition, output, inputs)))
+    if failures(job.failure.limit_states(output, inputs), job.failure.join, False)[0]:
         notes.append(("Note", _MEDIANS_FAIL))
-    return "\n".join([*labelled(notes), "", "The job is ready to run."])
+    doubts = [*job.output_warnings(), *effects.doubts(rehearsal)]
+    if rehearsal.moves:
+        ending = [_MOVED, _aligned(effects.table(rehearsal), words=1)]
+    else:
+        ending = [
+            f"--vary would move each input once, in {counted(len(job.space().random), 'run')}."
+        ]
+    ending += [*labelled([("Warning", each) for each in doubts]), ""] if doubts else []
+    ending.append("Look into the warnings first." if doubts else "The job is ready to run.")
+    return "\n".join([*lines, *labelled(notes), "", *ending])
+
+
+def _outputs(job: Job, output: list[float]) -> str:
+    if not job.output_names:
+        shown = ", ".join(f"{value:.6g}" for value in output[:_OUTPUTS_SHOWN])
+        return f"[{shown}{', ...' * (len(output) > _OUTPUTS_SHOWN)}]"
+    parts = []
+    for part, columns in zip(job.output_names, job.output_names.columns.values(), strict=True):
+        own = output[columns.start : columns.stop]
+        parts.append(f"{part} = {min(own):.6g}" + f" to {max(own):.6g}" * (len(own) > 1))
+    return ", ".join([*parts[:_OUTPUTS_SHOWN], "..."][: len(parts)])
+
+
+def _verdict(condition: Condition, output: Array, inputs: Array) -> str:
+    value = f"{condition.worst(output, inputs)[0]:.6g} {condition.unit}".rstrip()
+    verb = "is" if condition.limit_state(output, inputs)[0] >= 0 else "is not"
+    side = "above the threshold" if condition.sign > 0 else "below the threshold"
+    side = side if condition.lowest is None else "outside the band"
+    read = condition.quantity.label
+    source = f" ({read})" if condition.name not in ("", read) and output.size > 1 else ""
+    return f"{condition.worst_label}{source} = {value}, which {verb} {side}"
 
 
 def _inputs(job: Job) -> str:
-    table = Table("Input", "Distribution", box=None, padding=(0, 0, 0, 2))
-    for title in ("mean", "std", *map(percent, LEVELS)):
-        table.add_column(title, justify="right")
+    rows = [["Input", "Distribution", "mean", "std", *map(percent, LEVELS)]]
     for item in job.space().describe():
         figures = (f"{value:.5g}" for value in (item.mean, item.std, *item.quantiles))
-        table.add_row(named(item.name, item.unit), item.distribution, *figures)
+        rows.append([named(item.name, item.unit), item.distribution, *figures])
+    return _aligned(rows, words=2)
+
+
+def _aligned(rows: list[list[str]], words: int) -> str:
+    """The first row is the header. The first `words` columns hold words, and the rest numbers."""
+    table = Table(box=None, padding=(0, 0, 0, 2))
+    for column, title in enumerate(rows[0]):
+        table.add_column(title, justify="left" if column < words else "right")
+    for row in rows[1:]:
+        table.add_row(*row)
     text = io.StringIO()
     Console(file=text, width=10_000, markup=False, emoji=False, color_system=None).print(table)
     return text.getvalue()

@@ -76,7 +76,7 @@ class Findings:
         own = np.array([each.estimate for each in self.summary.conditions])
         if len(own) <= _CONDITIONS_SHOWN:
             return list(range(min(len(self.conditions), _CONDITIONS_SHOWN)))
-        order = np.argsort(-own if self.options.join == "any" else own, kind="stable")
+        order = np.argsort(own if self.options.join == "all" else -own, kind="stable")
         return sorted(order[:_CONDITIONS_SHOWN].tolist())
 
     @cached_property

@@ -24,7 +24,7 @@ _CRASH_POLICIES = {
 _DISAGREEMENT = "The audit disagrees with the campaign, so do not rely on the campaign's interval."
 _PAST_LIMIT = f"The surrogate learns from the first {MAX_SURROGATE_RUNS:,} answers and no more."
 _WORDS = ("headline", "why", "details")
-_WIDTH = 100
+_WIDTH, _CONDITIONS_SHOWN = 100, 16
 
 
 @dataclass(frozen=True)
@@ -109,7 +109,7 @@ def summarise(record: Record) -> Summary:
         )
     ]
     warnings = [*(assessment.warnings if assessment else ()), *session.get("warnings", [])]
-    warnings += [*worker_warnings(record), *_edit_warnings(record)]
+    warnings += [*job.output_warnings(), *worker_warnings(record), *_edit_warnings(record)]
     if assessment and session["stop"] == "budget" and not is_only_a_bound(record):
         warnings += shortfall_warnings(record, assessment)
     if history and history[-1].has_surrogate and runs.ok.sum() > MAX_SURROGATE_RUNS:
@@ -174,7 +174,7 @@ def is_only_a_bound(record: Record) -> bool:
     job, runs, interval = record.job, record.evaluations, history[-1].assessment.interval
     if interval.estimate == 0 or interval.lower > 0:
         return interval.estimate == 0
-    g = job.failure.limit_states(runs.output[~runs.pending])
+    g = job.failure.limit_states(runs.output, runs.input)[~runs.pending]
     return not failures(g, job.failure.join, job.model.on_error == "failure").any()
 
 
@@ -247,12 +247,15 @@ def _findings(
             yield "Reliability index", f"{about}at least {least:z.2f}"
         elif index is not None:
             yield "Reliability index", f"{index:z.2f}"
-    for condition in conditions:
+    shown = sorted(conditions, key=lambda each: -each.estimate)[:_CONDITIONS_SHOWN]
+    for condition in conditions if len(shown) == len(conditions) else shown:
         own = Interval(condition.estimate, condition.lower, condition.upper)
         yield (
             "Condition",
             f"{condition.name}: {probability(own.estimate, own.half_width)} ({ends(own)})",
         )
+    if rest := len(conditions) - len(shown):
+        yield "Condition", f"{rest:,} more are less probable. --json gives them all."
     if audit:
         earlier = "" if audit.campaign == interval else "Made before the latest estimate. "
         yield "Audit", earlier + audit.sentence

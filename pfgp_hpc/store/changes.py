@@ -32,8 +32,7 @@ def same_question(old: Job, new: Job) -> bool:
     """Whether both ask for the probability of the same event."""
 
     def event(job: Job) -> tuple[Any, ...]:
-        conditions = [(c.output, c.scale, c.threshold, c.sign) for c in job.failure.conditions]
-        return conditions, job.failure.join, job.options(workers=1).on_error
+        return job.failure, job.options(workers=1).on_error
 
     return event(old) == event(new)
 
@@ -49,7 +48,7 @@ def model_differences(old: Job, new: Job) -> Iterator[str]:
 def _program_differences(old: Job, new: Job) -> Iterator[str]:
     """In what is started. It may have moved, or be reached in another way, such as by url."""
     before, after, same = old.model, new.model, partial(_same_word, old.folder, new.folder)
-    if (was := before.command) and (now := after.command):
+    if (was := _decisive(before.command)) and (now := _decisive(after.command)):
         if len(was) != len(now) or not all(map(same, was, now)):
             gone = " ".join([a for a in was if not any(same(a, b) for b in now)] or was)
             come = " ".join([b for b in now if not any(same(a, b) for a in was)] or now)
@@ -60,6 +59,13 @@ def _program_differences(old: Job, new: Job) -> Iterator[str]:
     else:
         return
     yield from _table_differences("model.env", before.env, after.env, same)
+
+
+def _decisive(command: list[str] | None) -> list[str]:
+    """Without the option of `pfgp serve` to keep folders, which changes no answer."""
+    words = "\0".join(command or ())
+    words = re.sub(r"(\0serve(?:\0(?!--\0)[^\0]*)*?)\0--keep[\0=]\w+", r"\1", words)
+    return words.split("\0") if words else []
 
 
 def _same_word(old_folder: Path, new_folder: Path, was: str, now: str) -> bool:

@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pfgp_hpc.core import Array, Assessment, Evidence, Interval, Json, Mask
+from pfgp_hpc.outputs import OutputNames
 
 if TYPE_CHECKING:
     from pfgp_hpc.job import Job
@@ -115,6 +116,7 @@ class Record:
         self.starts: list[dict[str, Any]] = []
         self.model_name: str | None = None
         self.output_size: int | None = None
+        self.output_names: OutputNames | None = None  # the server's; None until one is asked
         self.history: list[Iteration] = []
         self.values: dict[str, Any] = {}
         self._size = 0
@@ -171,13 +173,24 @@ class Record:
         if self.path and not folder.is_dir():  # perhaps moved along with the record
             moved = (self.path.parent / start["relative_folder"]).resolve()
             folder = moved if moved.is_dir() else folder
-        return Job.from_dict(start["settings"], folder, text=start["text"])
+        job = Job.from_dict(start["settings"], folder, text=start["text"])
+        return job.with_model(self.output_size, self.output_names)
+
+    @property
+    def model(self) -> dict[str, Any]:
+        """What is known of the model, as an entry has it."""
+        names = self.output_names
+        return {
+            "name": self.model_name,
+            "output_size": self.output_size,
+            "output_names": None if names is None else names.to_json(),
+        }
 
     def evidence(self) -> Evidence:
         """The `campaign_rows`, as a learner sees them."""
         runs, space = self.evaluations, self.job.space()
         pending, rows = runs.pending, runs.campaign_rows
-        g = self.job.failure.limit_states(runs.output)
+        g = self.job.failure.limit_states(runs.output, runs.input)
         g[pending] = np.nan
         known = self._points.reshape(-1, space.dimension)
         if len(known) < len(runs):
@@ -187,6 +200,11 @@ class Record:
             limit_states=g[rows],
             pending=pending[rows],
             origins=runs.origin[rows],
+            elements={
+                index: condition.elements(runs.output[rows], runs.input[rows])
+                for index, condition in enumerate(self.job.failure.conditions)
+                if condition.has_elements and self.job.sampling.method == "surrogate"
+            },
         )
 
     def apply(self, entry: Entry) -> None:
@@ -197,6 +215,9 @@ class Record:
             self._job = None
         if model := entry.get("model"):
             self.model_name, self.output_size = model["name"], model["output_size"]
+            names = model.get("output_names")
+            self.output_names = None if names is None else OutputNames.from_json(names)
+            self._job = self._job and self._job.with_model(self.output_size, self.output_names)
             if not self.evaluations.ok.any():
                 self._columns["output"] = self._columns["output"][:, :0]
             self._widen("output", self.output_size or 0)

@@ -27,9 +27,7 @@ def dump(record: Record) -> memoryview:
         file.attrs["format"] = FORMAT
         file.attrs["format_version"] = FORMAT_VERSION
         file.attrs["versions"] = to_json(record.versions)
-        file.attrs["model"] = to_json(
-            {"name": record.model_name, "output_size": record.output_size}
-        )
+        file.attrs["model"] = to_json(record.model)
         file["job"] = _storable(record.starts[-1]["text"])
         file["settings"] = to_json(record.starts[-1]["settings"])
         file["starts"] = _texts(map(to_json, record.starts))

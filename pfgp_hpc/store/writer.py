@@ -17,6 +17,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from pfgp_hpc.errors import ANOTHER_FILE, InputError
+from pfgp_hpc.outputs import OutputNames
 from pfgp_hpc.store.changes import differences, same_question
 from pfgp_hpc.store.file import CampaignFile, read_to_end
 from pfgp_hpc.store.journal import to_json
@@ -84,7 +85,9 @@ class Store:
         if self._file:
             self._file.refresh()
 
-    def check_model(self, name: str | None, output_size: int | None) -> None:
+    def check_model(
+        self, name: str | None, output_size: int | None, names: OutputNames | None = None
+    ) -> None:
         """Record what the server says that it is, unless the results so far are another model's."""
         record = self.record
         if record.evaluations.ok.any():
@@ -95,13 +98,21 @@ class Store:
                 found.append(f"the model was {quote(record.model_name)} and is now {quote(name)}")
             if output_size and output_size != size:
                 found.append(f"the model had {counted(size, 'output')} and now has {output_size}")
+            if names and record.output_names and names != record.output_names:
+                found.append(f"its outputs were {record.output_names} and are now {names}")
             _refuse(record, found)
-        model = {
+            names = names or record.output_names or names
+        model = record.model | {
             "name": name or record.model_name,
             "output_size": output_size or record.output_size,
         }
-        if model != {"name": record.model_name, "output_size": record.output_size}:
-            self._commit({"model": model})
+        model |= {} if names is None else {"output_names": names.to_json()}
+        if model != record.model:
+            job = record.job.with_model(output_size, names)
+            _check_outputs(record, job)
+            # With names, a condition can turn out to be about another output than it was.
+            is_new = record.current_history and not same_question(record.job, job)
+            self._commit({"model": model} | (_start(record, job) if is_new else {}))
 
     def propose(self, inputs: ArrayLike, origins: Sequence[str] | str) -> NDArray[np.intp]:
         """Record points (k, D) as pending, before they are sent. Returns their rows."""
@@ -190,7 +201,7 @@ def _open_file(
 
     if job is None or (path.exists() and path.stat().st_size):
         record, end = read_to_end(path)
-        job = job or record.job
+        job = job.with_model(record.output_size, record.output_names) if job else record.job
         found = differences(record.job, job)
         # With no result to lose, a first attempt that went wrong must not block the second.
         if not found or record.evaluations.ok.any():
@@ -257,12 +268,15 @@ def _check_outputs(record: Record, job: Job) -> None:
     runs = record.evaluations
     if not runs.ok.any():
         return
-    job.check_outputs(runs.output.shape[1])
-    for condition in job.failure.conditions:
-        if lacking := int((~np.isfinite(runs.output[runs.ok, condition.output])).sum()):
+    size = runs.output.shape[1]
+    job.check_outputs(size)
+    lacking = (~np.isfinite(runs.output[runs.ok])).sum(axis=0)
+    for column in job.failure.columns(size):
+        if lacking[column]:
             raise InputError(
-                f"In {record.path}, output {condition.output} is missing from "
-                f"{counted(lacking, 'run')}. Choose {ANOTHER_FILE} for this failure condition."
+                f"In {record.path}, {job.output_names.title(column)} is missing from "
+                f"{counted(lacking[column], 'run')}. Choose {ANOTHER_FILE} for this failure "
+                "condition."
             )
 
 

@@ -4,6 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Hashable
 from typing import Any, ClassVar, NamedTuple, Protocol
 
+from pfgp_hpc import tuning
 from pfgp_hpc.core import Array, Options, Rows
 from pfgp_hpc.numerics.coordinates import Coordinates
 
@@ -14,6 +15,10 @@ class LeaveOneOut(NamedTuple):
     values: Array
     mean: Array
     std: Array
+
+    @property
+    def is_nearly_exact(self) -> bool:
+        return bool((self.mean - self.values).std() < tuning.NEARLY_EXACT * self.values.std())
 
 
 class Surrogate(Protocol):
@@ -63,6 +68,18 @@ class Surrogate(Protocol):
         """(n,): mean / standard deviation, so that g >= 0 with probability Phi(score)."""
         mean, std = self.predict(points)
         return mean / std
+
+    def element_probabilities(self, points: Array, weights: Array) -> Array | None:
+        """(m,): the weight (n,) of the points (n, d) at which each element of a vector fails.
+
+        There is none if it knows only the worst element.
+        """
+        return None
+
+    @property
+    def is_final(self) -> bool:
+        """Whether the kinds after it need no trial. They would take bounds for measurements."""
+        return self.is_censored
 
     @property
     def head_start(self) -> float:

@@ -7,8 +7,9 @@ import numpy as np
 from pydantic import TypeAdapter
 from scipy.special import log_ndtr
 
-from pfgp_hpc.core import Array, Json, Options
+from pfgp_hpc.core import Array, Elements, Json, Options
 from pfgp_hpc.numerics.coordinates import Coordinates
+from pfgp_hpc.surrogates.field import Field, FieldTrainer
 from pfgp_hpc.surrogates.gp.trainer import GaussianProcessTrainer
 from pfgp_hpc.surrogates.modes.updating import ModesTrainer
 from pfgp_hpc.surrogates.protocol import Surrogate, Trainer
@@ -27,22 +28,38 @@ class Selection:
         self._trainers = {
             name: kind(coordinates, options, condition) for name, kind in SURROGATES.items()
         }
+        self._field = FieldTrainer(coordinates, options)
 
     def train(
-        self, points: Array, g: Array, states: Json, *, fresh: int, hurry: bool
+        self,
+        points: Array,
+        g: Array,
+        states: Json,
+        *,
+        fresh: int,
+        hurry: bool,
+        elements: Elements | None = None,
     ) -> tuple[Surrogate, Json]:
-        """As `Trainer.train`, with each kind's state under its name."""
+        """As `Trainer.train`, with each kind's state under its name.
+
+        If g is the worst of several `elements`, a surrogate of those competes too, provided that
+        it predicts g more nearly than those that learn from g alone.
+        """
         candidates, following = [], {}
-        for name, trainer in self._trainers.items():
+        kinds: list[tuple[str, Any, Any]] = [("field", self._field, elements)] if elements else []
+        for name, trainer, data in [*kinds, *((*kind, g) for kind in self._trainers.items())]:
             # A kind that came after `states` were stored had no part in the answer of that time.
             if fresh or name in states:
                 state = _reader(trainer.state_type).validate_python(states.get(name))
                 candidate, following[name] = trainer.train(
-                    points, g, state, fresh=fresh, hurry=hurry
+                    points, data, state, fresh=fresh, hurry=hurry
                 )
                 candidates += [candidate] if candidate else []
-                if candidate and candidate.is_censored:
-                    break  # The kinds that follow would take bounds for measurements.
+                if candidate and candidate.is_final:
+                    break
+        if len(candidates) > 1 and isinstance(candidates[0], Field):
+            errors = [near_error(each, g) for each in candidates]
+            candidates = candidates[errors[0] > min(errors) :]
         if len(candidates) == 1:
             return candidates[0], following
         return min(candidates, key=lambda each: log_loss(each) - each.head_start), following
@@ -55,6 +72,12 @@ def log_loss(surrogate: Surrogate) -> float:
     """
     values, mean, std = surrogate.leave_one_out()
     return -float(log_ndtr(np.where(values >= 0, mean, -mean) / std).sum())
+
+
+def near_error(surrogate: Surrogate, g: Array) -> float:
+    """The mean leave-one-out error over the half of the runs that is nearer to the threshold."""
+    errors = np.abs(surrogate.inverse_transform(surrogate.leave_one_out().mean) - g)
+    return float(errors[np.abs(g) <= np.median(np.abs(g))].mean())
 
 
 @cache

@@ -42,9 +42,7 @@ def export_runs(record: Record, path: Path | str) -> int:
             f"The table is CSV, not a workbook. Name it {path.with_suffix('.csv')}, which a "
             "spreadsheet opens too."
         )
-    width = runs.output.shape[1]
-    header = [as_text(name) for name in record.names]
-    header += [f"output_{i}" for i in range(width)] if width > 1 else ["output"]
+    header = [as_text(name) for name in (*record.names, *_output_titles(record))]
     taken = {name.casefold() for name in header}
     for name in DETAILS:
         while name in taken:
@@ -71,6 +69,17 @@ def export_runs(record: Record, path: Path | str) -> int:
     except OSError as error:
         raise InputError(f"Cannot write the table {path}: {error.strerror}.") from None
     return len(rows)
+
+
+def _output_titles(record: Record) -> list[str]:
+    width = record.evaluations.output.shape[1]
+    # The job is slow to load, and so is not asked unless there are names.
+    has_names = record.output_names or record.starts[-1]["settings"].get("model", {}).get("outputs")
+    if width and has_names and record.job.uses_names:
+        titles = record.job.output_names.titles
+        if len(titles) == width and not set(titles) & set(record.names):
+            return titles
+    return [f"output_{index}" for index in range(width)] if width > 1 else ["output"]
 
 
 def _is_export(path: Path) -> bool:

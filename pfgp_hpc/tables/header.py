@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import csv
 import re
-import unicodedata
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
 from pfgp_hpc.errors import InputError
+from pfgp_hpc.outputs import MAX_OUTPUTS, fold
 from pfgp_hpc.tables.export import as_text
 from pfgp_hpc.text import quote, suggest
 
@@ -18,7 +18,6 @@ if TYPE_CHECKING:
     from pfgp_hpc.job import Job
     from pfgp_hpc.problem.space import Input
 
-MAX_OUTPUTS = 100_000
 _DELIMITERS = (",", ";", "\t", "|", " ")
 _LINES_SEARCHED = 200
 _TITLES_SHOWN = 30
@@ -93,15 +92,16 @@ def _lacking(header: Header, job: Job) -> str | None:
             name = job.inputs[position].name
             hint = suggest(name, list(header.others)[:100]).replace("Did you mean", "Is it")
             return f"there is no column for the input {quote(name)}.{hint}"
-    if not header.outputs:
+    if not header.outputs and not job.output_names:
         return f"there is no column called output, or output_0, output_1, ... {_found(header)}"
-    for condition in job.failure.conditions:
-        if (index := condition.output) not in header.outputs:
+    for index in job.failure.columns(job.output_size or max(header.outputs, default=0) + 1):
+        if index not in header.outputs:
+            title = job.output_names.title(index).replace("output ", "output_")
             return (
                 f"the job's failure condition uses output {index}, so there must be a column "
-                f"called output_{index}. Outputs are numbered from 0. {_found(header)}"
+                f"called {title}. Outputs are numbered from 0. {_found(header)}"
             )
-    return None
+    return None if header.outputs else f"there is no column for an output. {_found(header)}"
 
 
 def _found(header: Header) -> str:
@@ -112,12 +112,12 @@ def _found(header: Header) -> str:
 def output_unit_fault(unit: str, index: int, job: Job) -> str | None:
     """What is wrong, if anything, with a column that gives the output `index` in `unit`."""
     for condition in job.failure.conditions:
-        if not unit or not condition.unit or condition.output != index:
+        if not unit or not condition.unit or index not in condition.quantity.columns(index + 1):
             continue
-        is_same, is_scaled = _fold(unit) == _fold(condition.unit), abs(condition.scale) != 1
+        is_same, is_scaled = fold(unit) == fold(condition.unit), abs(condition.scale) != 1
         if not is_same and not is_scaled:
             return (
-                f"{quote(condition.label)} is given in {quote(unit)}, not in the job's unit, "
+                f"{quote(condition.subject)} is given in {quote(unit)}, not in the job's unit, "
                 f"{quote(condition.unit)}. Units are not converted."
             )
         if is_same and is_scaled:
@@ -130,16 +130,12 @@ def output_unit_fault(unit: str, index: int, job: Job) -> str | None:
 
 def unit_fault(unit: str, item: Input) -> str | None:
     """What is wrong, if anything, with a column that gives `item` in `unit`."""
-    if unit and item.unit and _fold(unit) != _fold(item.unit):
+    if unit and item.unit and fold(unit) != fold(item.unit):
         return (
             f"{quote(item.name)} is given in {quote(unit)}, not in the job's unit, "
             f"{quote(item.unit)}. Units are not converted."
         )
     return None
-
-
-def _fold(title: str) -> str:
-    return re.sub(r"[\s_-]+", "_", unicodedata.normalize("NFKC", title).casefold())
 
 
 class _Names:
@@ -149,11 +145,19 @@ class _Names:
         self._job = job
         self._exact = {item.name: i for i, item in enumerate(job.inputs)}
         self._exact |= {as_text(item.name): i for i, item in enumerate(job.inputs)}
-        folded = [_fold(item.name) for item in job.inputs]
+        folded = [fold(item.name) for item in job.inputs]
         # Where a job has both "E" and "e", letter case matters for those two.
         self._folded = {name: i for i, name in enumerate(folded) if folded.count(name) == 1}
+        titles = job.output_names.titles
+        counts = Counter(map(fold, titles))
+        self._outputs = {
+            fold(title): k for k, title in enumerate(titles) if counts[fold(title)] == 1
+        }
+        self._exact_outputs = {as_text(title): k for k, title in enumerate(titles)}
         named = {
-            (_fold(c.name), c.output) for c in job.failure.conditions if c.name and c.scale == 1
+            (fold(c.name), c.quantity.start)
+            for c in job.failure.conditions
+            if c.name and c.scale == 1 and len(c.quantity.columns(MAX_OUTPUTS)) == 1
         }
         uses = Counter(name for name, _ in named)
         self._conditions = {name: output for name, output in named if uses[name] == 1}
@@ -162,7 +166,7 @@ class _Names:
         titles = [self._title_and_unit(cell) for cell in header.cells]
         meanings = [self._meaning(title) for title, _ in titles]
         for column, (cell, (title, unit)) in enumerate(zip(header.cells, titles, strict=True)):
-            meaning, output = meanings[column], self._conditions.get(_fold(title))
+            meaning, output = meanings[column], self._conditions.get(fold(title))
             # A condition's name stands in for an output that has no column of its own.
             if not meaning and output is not None and (False, output) not in meanings:
                 meaning = False, output
@@ -188,7 +192,7 @@ class _Names:
 
     def _title_and_unit(self, cell: str) -> tuple[str, str]:
         title = " ".join(cell.split())
-        is_known = self._meaning(title) or _fold(title) in self._conditions
+        is_known = self._meaning(title) or fold(title) in self._conditions
         if not is_known and (match := _UNIT.fullmatch(title)):
             return match[1], (match[2] or match[3] or "").strip()
         return title, ""
@@ -197,8 +201,12 @@ class _Names:
         """Whether `title` names an input or an output, and which."""
         if title in self._exact:
             return True, self._exact[title]
-        if (folded := _fold(title)) in self._folded:
+        if title in self._exact_outputs and self._job.uses_names:
+            return False, self._exact_outputs[title]
+        if (folded := fold(title)) in self._folded:
             return True, self._folded[folded]
+        if folded in self._outputs:
+            return False, self._outputs[folded]
         if match := _OUTPUT.fullmatch(folded):
             return False, int(match[1] or match[2] or 0)
         return None

@@ -217,6 +217,12 @@ def _read_campaign(path: Path, job: Job) -> Runs:
             )
         if runs.ok.any():
             job.check_outputs(runs.output.shape[1])
+            was, now = record.job.output_names, job.output_names
+            if any(was.columns.get(name, own) != own for name, own in now.columns.items()):
+                raise InputError(
+                    f"its outputs are {was}, and the job's {now}. Write its runs to a table with "
+                    "`pfgp export`, name the columns as the job does, and import that."
+                )
         rows = np.flatnonzero(~runs.pending)
         inputs = runs.input[rows][:, [record.names.index(name) for name in names]]
         places = [f"row {row}" for row in rows]
@@ -249,9 +255,8 @@ def _usable(
         left_out = counted(int((~kept).sum()), "run")
         remarks = [f"Left out {left_out} outside the range of the inputs ({example}).", *remarks]
     outputs = outputs[kept]
-    crashed = (
-        np.isnan(job.failure.limit_states(np.where(np.isinf(outputs), np.nan, outputs))).sum(1) > 0
-    )
+    g = job.failure.limit_states(np.where(np.isinf(outputs), np.nan, outputs), inputs[kept])
+    crashed = np.isnan(g.max(axis=1))
     outputs[crashed] = np.nan
     told = np.array([reason or _NO_OUTPUT for reason in reasons], dtype=object)[kept]
     return Runs(

@@ -10,13 +10,14 @@ import select
 import socket
 import time
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from http.client import HTTPConnection, HTTPException, HTTPSConnection
 from itertools import islice
 from typing import Any
 from urllib.parse import urlsplit
 
 from pfgp_hpc.errors import InputError
+from pfgp_hpc.outputs import OutputNames
 from pfgp_hpc.workers.outcome import Fault, RunCrashed
 
 CONNECT_SECONDS = 10.0
@@ -25,6 +26,8 @@ MAX_REPLY_BYTES = 2**28
 REUSE_SECONDS = 1.0
 # The type of error whose message `pfgp serve` has written for the user, who need not know of HTTP.
 MODEL_CRASHED = "ModelFailed"
+# UM-Bridge has no names for outputs. `pfgp serve` adds them to the reply to /OutputSizes.
+OUTPUT_NAMES = "pfgpOutputNames"
 
 _NOT_JSON_NUMBER = re.compile(rb"(?<=[\[,\s])([+-]?)(nan|inf(?:inity)?|none)(?=[\],\s])", re.I)
 
@@ -48,6 +51,7 @@ class Signature:
     name: str
     input_sizes: list[int]
     output_sizes: list[int]
+    output_names: OutputNames = field(default_factory=OutputNames)
 
 
 class Client:
@@ -80,11 +84,14 @@ class Client:
         if name is not None and name not in offered:
             raise InputError(f"The server has no model named {name!r}. It offers: {listing}.")
         name = offered[0] if name is None else name
-        return Signature(
-            name,
-            self._sizes("InputSizes", "inputSizes", name, limit),
-            self._sizes("OutputSizes", "outputSizes", name, limit),
-        )
+        body = {"name": name, "config": self._config}
+        inputs = _sizes(self._request("InputSizes", body, limit), "inputSizes")
+        reply = self._request("OutputSizes", body, limit)
+        try:
+            names = OutputNames.from_json(reply.get(OUTPUT_NAMES))
+        except (TypeError, ValueError, OverflowError):
+            raise RunCrashed(f"its {OUTPUT_NAMES} are not pairs of a name and a size") from None
+        return Signature(name, inputs, _sizes(reply, "outputSizes"), names)
 
     def evaluate(self, model: Signature, values: list[float], limit: float | None) -> list[float]:
         """Flat inputs to flat outputs, in which null has become NaN."""
@@ -109,14 +116,6 @@ class Client:
 
     def close(self) -> None:
         self._connection.close()
-
-    def _sizes(self, route: str, key: str, name: str, limit: float) -> list[int]:
-        sizes = self._request(route, {"name": name, "config": self._config}, limit).get(key)
-        if not isinstance(sizes, list) or not all(
-            type(size) is float and size.is_integer() and size >= 0 for size in sizes
-        ):
-            raise RunCrashed(f"its reply to /{route} is not a list of sizes")
-        return [int(size) for size in sizes]
 
     def _request(self, route: str, body: Any, limit: float | None) -> dict[str, Any]:
         connected = self._connect(min(limit or CONNECT_SECONDS, CONNECT_SECONDS))
@@ -187,6 +186,15 @@ def _notice_dead_host(connected: socket.socket) -> None:
     connected.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
     if hasattr(socket, "TCP_KEEPIDLE"):
         connected.setsockopt(socket.IPPROTO_TCP, socket.TCP_KEEPIDLE, 60)
+
+
+def _sizes(reply: dict[str, Any], key: str) -> list[int]:
+    sizes = reply.get(key)
+    if not isinstance(sizes, list) or not all(
+        type(size) is float and size.is_integer() and size >= 0 for size in sizes
+    ):
+        raise RunCrashed(f"its reply to /{key[0].upper()}{key[1:]} is not a list of sizes")
+    return [int(size) for size in sizes]
 
 
 def _decode(status: int, raw: bytes) -> dict[str, Any]:

@@ -245,4 +245,5 @@ def thread_shares(seats: Sequence[Seat]) -> list[int]:
 
 
 def _describe(model: ModelInfo) -> str:
-    return f"{model.name!r} with {model.output_size} outputs"
+    names = f" ({model.output_names})" if model.output_names else ""
+    return f"{model.name!r} with {model.output_size} outputs{names}"

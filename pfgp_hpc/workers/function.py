@@ -1,12 +1,14 @@
 """Models that are Python functions, and how each is called."""
 
 import inspect
+import json
 import time
 import traceback
 from collections.abc import Callable, Mapping
 from typing import Any
 
 from pfgp_hpc.errors import InputError
+from pfgp_hpc.outputs import OutputNames
 from pfgp_hpc.text import counted, quote
 from pfgp_hpc.workers import replies
 from pfgp_hpc.workers.launch import Assignment
@@ -27,10 +29,11 @@ class FunctionWorker(Worker):
             raise InputError("A Python function cannot be timed out; serve it with `pfgp serve`.")
         name = spec.name or getattr(self._function, "__name__", "function")
         names = list(assignment.input_names)
+        self._outputs = spec.output_names
         self._bound = (
             None
             if _takes_array(self._function, names)
-            else BoundFunction(self._function, name, names)
+            else BoundFunction(self._function, name, names, self._outputs)
         )
         return Ready(ModelInfo(name, None), known_output=replies.try_known_run(spec, self._call))
 
@@ -61,7 +64,7 @@ class FunctionWorker(Worker):
             raise
         except (Exception, SystemExit) as error:
             raise RunCrashed(f"{type(error).__name__}: {error}") from error
-        return flat_numbers(result)
+        return flat_numbers(_in_order(result, self._outputs))
 
 
 class BoundFunction:
@@ -72,9 +75,13 @@ class BoundFunction:
     """
 
     def __init__(
-        self, function: Callable[..., Any], name: str, input_names: list[str] | None
+        self,
+        function: Callable[..., Any],
+        name: str,
+        input_names: list[str] | None,
+        output_names: OutputNames | None = None,
     ) -> None:
-        self._function = function
+        self._function, self.output_names = function, output_names or OutputNames()
         try:
             parameters = inspect.signature(self._function).parameters
         except (TypeError, ValueError):
@@ -108,7 +115,26 @@ class BoundFunction:
             result = self._function(_as_array(values), **config)
         else:
             result = self._function(*values, **config)
-        return flat_numbers(result)
+        return flat_numbers(_in_order(result, self.output_names))
+
+
+def _in_order(result: Any, names: OutputNames) -> Any:
+    """A dict's values in the order of the outputs. Its other keys are left out."""
+    if not isinstance(result, Mapping):
+        return result
+    if not names:
+        wanted = json.dumps([str(key) for key in result][:10])
+        reason = f"the function returned a dict. Name its outputs, as model.outputs = {wanted}"
+        raise RunCrashed(reason, Fault.FINAL)
+    parts = []
+    for name, size in names:
+        if name not in result:
+            raise RunCrashed(f"the function's result has no {quote(name)}", Fault.FINAL)
+        parts.append(part := flat_numbers(result[name]))
+        if len(part) != (size or 1):
+            found = f"the function gave {counted(len(part), 'number')} for {quote(name)}"
+            raise RunCrashed(f"{found}. Call that output {name}[{len(part)}]", Fault.FINAL)
+    return parts
 
 
 def _needed(parameters: Mapping[str, inspect.Parameter]) -> list[str]:

@@ -16,9 +16,8 @@ from pathlib import Path
 
 from pfgp_hpc.workers.mpi_launcher import without_launcher
 from pfgp_hpc.workers.outcome import ServerUnavailable
-from pfgp_hpc.workers.spec import ModelSpec
+from pfgp_hpc.workers.spec import INPUTS_VARIABLE, OUTPUTS_VARIABLE, ModelSpec
 
-INPUTS_VARIABLE = "PFGP_INPUTS"
 THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
 RUNTIMES = ("podman", "docker", "apptainer")
 CONTAINER_PORT = 4242
@@ -163,6 +162,7 @@ def _settings(assignment: Assignment, port: int, scratch: str) -> dict[str, str]
         "PORT": str(port),
         "PYTHONUNBUFFERED": "1",  # or the log of a crash would be lost with the buffer
         INPUTS_VARIABLE: json.dumps(list(assignment.input_names)),
+        OUTPUTS_VARIABLE: json.dumps(assignment.spec.outputs),
         **{name: os.environ.get(name, str(assignment.threads)) for name in THREAD_VARIABLES},
         **dict(zip(own, _fill(list(own.values()), assignment, port, scratch), strict=True)),
     }

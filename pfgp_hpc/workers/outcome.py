@@ -1,9 +1,10 @@
 """What comes back from the workers."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from enum import Enum, auto
 
 from pfgp_hpc.errors import PfgpError
+from pfgp_hpc.outputs import OutputNames
 
 
 @dataclass(frozen=True)
@@ -13,6 +14,7 @@ class ModelInfo:
     name: str
     output_size: int | None
     """Length of the flattened outputs; None for a Python function, whose first result tells."""
+    output_names: OutputNames = field(default_factory=OutputNames)
 
 
 @dataclass(frozen=True)

@@ -7,6 +7,14 @@ from urllib.parse import urlsplit
 
 from pydantic import BaseModel, ConfigDict, Field, FiniteFloat, field_validator, model_validator
 
+from pfgp_hpc.outputs import OutputNames
+
+# What `pfgp serve` is told by the campaign that starts it, in JSON: the names of the inputs and of
+# the outputs, and the median and standard deviation of each input.
+INPUTS_VARIABLE, OUTPUTS_VARIABLE, SPREADS_VARIABLE = "PFGP_INPUTS", "PFGP_OUTPUTS", "PFGP_SPREADS"
+# The file in which it is to give an account of each run.
+WIRING_VARIABLE = "PFGP_WIRING"
+
 Seconds = Annotated[float, Field(gt=0, le=1e8)]
 Argument = Annotated[str, Field(pattern=r"^[^\x00]*$")]
 
@@ -31,6 +39,7 @@ class ModelSpec(BaseModel):
 
     name: str | None = None
     config: dict[str, Any] = {}
+    outputs: Annotated[list[str], Field(min_length=1, max_length=1000)] | None = None
 
     command: Annotated[list[Argument], Field(min_length=1)] | None = None
     url: Annotated[list[str], Field(min_length=1)] | None = None
@@ -54,6 +63,25 @@ class ModelSpec(BaseModel):
         """False for a model that is a Python function in this process."""
         return bool(self.command or self.url or self.image)
 
+    @property
+    def is_pfgp_serve(self) -> bool:
+        return any(re.search(r"\bserve\b", word) for word in self.command or ())
+
+    @property
+    def awaits_names(self) -> bool:
+        """Whether the outputs may get names from the server, as only `pfgp serve` gives them."""
+        return not self.outputs and bool(self.url or self.image or self.is_pfgp_serve)
+
+    @property
+    def output_names(self) -> OutputNames:
+        return OutputNames.parse(self.outputs or ())
+
+    @field_validator("outputs")
+    @classmethod
+    def _check_outputs(cls, outputs: list[str] | None) -> list[str] | None:
+        OutputNames.parse(outputs or ())
+        return outputs
+
     @field_validator("command", mode="before")
     @classmethod
     def _refuse_shell_string(cls, command: Any) -> Any:
@@ -63,10 +91,10 @@ class ModelSpec(BaseModel):
             )
         return command
 
-    @field_validator("url", mode="before")
+    @field_validator("url", "outputs", mode="before")
     @classmethod
-    def _list_one_url(cls, url: Any) -> Any:
-        return [url] if isinstance(url, str) else url
+    def _list_one(cls, text: Any) -> Any:
+        return [text] if isinstance(text, str) else text
 
     @field_validator("url")
     @classmethod

@@ -75,9 +75,10 @@ class ServerWorker(Worker):
         if isinstance(server, RemoteServer) and shared and shared.signature:
             server.adopt(shared.signature)
         server.ensure()
-        assert server.signature is not None
-        model = ModelInfo(server.signature.name, sum(server.signature.output_sizes))
-        return Ready(model, server.signature, server.known_output)
+        signature = server.signature
+        assert signature is not None
+        model = ModelInfo(signature.name, sum(signature.output_sizes), signature.output_names)
+        return Ready(model, signature, server.known_output)
 
     def evaluate(self, values: list[float], fresh: bool) -> Attempt:
         server = self._server

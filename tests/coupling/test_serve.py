@@ -1,5 +1,6 @@
 """`pfgp serve`, for functions and for programs."""
 
+import json
 import math
 import shutil
 import sys
@@ -8,13 +9,11 @@ from pathlib import Path
 import pytest
 import requests
 import umbridge
-from hypothesis import given, settings
-from hypothesis import strategies as st
 from workers.support import PATIENCE, PFGP, listening
 
-from pfgp_hpc.coupling.executable import Executable, fill
-from pfgp_hpc.coupling.printout import read_numbers
+from pfgp_hpc.coupling.executable import Executable
 from pfgp_hpc.coupling.python_file import import_function
+from pfgp_hpc.coupling.run_folders import MOST_CRASHED
 from pfgp_hpc.coupling.serve import ModelServer, serve
 from pfgp_hpc.errors import InputError, PfgpError
 from pfgp_hpc.workers.function import BoundFunction
@@ -76,6 +75,12 @@ def test_a_function_is_called_as_its_signature_asks(name):
         (["echo", "{{a}}"], {"inputs": "a", "copies": [Path("mesh")]}, "mesh does not exist"),
         (["echo", "{{a}}"], {"inputs": "a", "result": "../out"}, "inside the run's folder"),
         (["echo", "{{a}}"], {"inputs": "a", "labels": ["x"], "outputs": 2}, "must be 1, not 2"),
+        (["my model.py:in_order"], {"outputs": "tip,tip"}, "two outputs are called 'tip'"),
+        (["echo", "{{a}}", "--then"], {"inputs": "a"}, "between two commands"),
+        (["echo", "{{a}}", "--then", "nowhere"], {"inputs": "a"}, "'nowhere' does not exist"),
+        (["echo", "{{a}}{{b}}"], {"inputs": "a,b"}, "would run together"),
+        (["echo", "{{a}}"], {"inputs": "a", "reads": ["x column=1"] * 2}, "name of its own"),
+        (["echo", "{{a}}"], {"inputs": "a", "reads": ["x column=1"], "labels": ["x"]}, "not both"),
     ],
 )
 def test_a_mistake_is_named_before_serving(target, options, message):
@@ -110,73 +115,6 @@ def test_a_functions_failure_reaches_the_record(folder):
     assert 'my model.py", line 9, in roots' in raised.log
 
 
-@pytest.mark.parametrize(
-    ("text", "numbers"),
-    [
-        (" 1.5D-3\r\n-2.d+2 .5q0", [1.5e-3, -200, 0.5]),
-        ("0.1234-100 0.5+101", [1.234e-101, 5e100]),
-        ("1.0E+00-2.0E+00-3.5-4.5", [1, -2, -3.5, -4.5]),
-        ("1.0-100.5", [1, -100.5]),
-        ("x1 = 3, sigma_22: -4e2; v1.2.3", [3, -400]),
-        ("NaN -Infinity information", [math.nan, -math.inf]),
-    ],
-)
-def test_numbers_as_solvers_print_them(text, numbers):
-    assert read_numbers(text) == pytest.approx(numbers, rel=1e-15, abs=0, nan_ok=True)
-
-
-def test_a_label_picks_the_number_after_its_last_occurrence():
-    text = "step 1 stress = 5\nstep 2 stress = 6.0D+1 MPa\nlift (N):\n  -3, done"
-    assert read_numbers(text, ["lift (N)", "stress"]) == [-3, 60]
-
-
-@pytest.mark.parametrize("text", ["stress = ******\nsteps = 4", "stress = 1,5", "strain = 2"])
-def test_a_label_never_picks_some_other_number(text):
-    with pytest.raises(RunCrashed, match="'stress'"):
-        read_numbers(text, ["stress"])
-
-
-@pytest.mark.parametrize(
-    "line",
-    [
-        "STRESS = 19,786.9 psi",
-        "STRESS = 1,234,567",
-        "STRESS = 19.786,9",
-        "STRESS = 1.234.567",
-        "STRESS = 19 786.9",
-        "STRESS = 19'786.9",
-        "STRESS = 1.9 x 10^4",
-        "STRESS = 1.9E+ 4",
-        "STRESS 1 = 197.3",
-        "STRESS-1 (MPa): 197.3",
-        "STRESS 1 197.3",
-        "STRESS = 197.3\nALLOWABLE STRESS = 355",
-        "MAX. STRESS = 197.3\nMIN. STRESS = 3",
-        "STRESS = ****\nALLOWABLE STRESS = 355",
-        "STRAIN STRESS\n0.1 197.3",
-    ],
-)
-def test_a_doubtful_number_is_refused_with_its_line(line):
-    with pytest.raises(RunCrashed) as refusal:
-        read_numbers(f"SOLVER 2.1\n{line}\nDONE", ["STRESS"])
-    assert all(part in str(refusal.value) for part in line.splitlines())
-
-
-@pytest.mark.parametrize(
-    ("label", "text"),
-    [
-        ("STRESS 1", "STRESS 1 = 197\nSTRESS 12 = 5"),
-        ("STRESS", "STRESS = 197 MPa\nPRESTRESS = 5\nSTRESS_MAX = 355"),
-        ("STRESS", "LINEAR STRESS ANALYSIS\nMAX STRESS = 5\nMAX STRESS = 197, STRAIN = 2"),
-        ("STRESS", "STRESS 197.0 STRAIN: 2"),
-        ("STRESS", "STRESS,STRAIN\nSTRESS: 197.0,0.25"),
-        ("\nSTRESS", "  STRESS = 197\nALLOWABLE STRESS = 355"),
-    ],
-)
-def test_a_label_finds_its_own_number_among_others(label, text):
-    assert read_numbers(text, [label]) == [197]
-
-
 def test_too_many_numbers_point_to_label():
     with ModelServer(("127.0.0.1", 0), Executable(["echo", "1", "{{a}}"], ["a"]), 1, 1) as server:
         _, reply = server.answer("/Evaluate", {"name": "forward", "input": [[2]]})
@@ -190,13 +128,6 @@ def test_too_many_numbers_point_to_label():
 def test_a_command_that_is_no_server_gets_advice(folder, command, advice):
     with local_pool() as pool, pytest.raises(PfgpError, match=advice):
         pool.start(ModelSpec(command=command), folder, ["a"])
-
-
-@settings(derandomize=True, max_examples=100, deadline=None, database=None)
-@given(st.lists(st.floats(allow_nan=False), min_size=2, max_size=2))
-def test_numbers_survive_a_template_exactly(values):
-    text = fill("a={{a}}, {b} {{ b :25.17E}}", dict(zip("ab", values, strict=True)))
-    assert read_numbers(text) == values
 
 
 def test_each_run_has_a_new_folder_with_its_files(folder):
@@ -228,3 +159,81 @@ def test_a_program_that_fails_gives_no_value(folder, capfd):
     old_result = Path(shutil.copy("neighbour_of_model.py", "out"))
     with pytest.raises(RunCrashed, match="cannot read out"):
         Executable(["true", "{{a}}"], ["a"], copies=[old_result], result="out")([1.0], {})
+
+
+def test_commands_run_in_turn_and_the_first_that_fails_ends_the_run(folder):
+    (folder / "deck.template").write_text("{{a}}\n7\n")
+    words = ["sort", "-n", "-o", "sorted", "--then", "cp", "sorted", "copy", "--then", "wc", "copy"]
+    reads = ["both[2] file=copy column=1", "lines column=1"]
+    options = {"templates": [Path("deck.template")], "reads": reads, "stdin": "deck"}
+    assert Executable(words, ["a"], **options)([9.5], {}) == [7, 9.5, 2]
+    with pytest.raises(RunCrashed, match="false exited with code 1"):
+        Executable(["false", "--then", *words], ["a"], **options)([9.5], {})
+
+
+READER = """
+from pathlib import Path
+
+def bare(folder): return float(Path("case/out").read_text())
+def default(folder): return float((folder / "new").read_text()) if (folder / "new").exists() else 9
+"""
+
+
+@pytest.mark.parametrize(
+    ("read", "message"),
+    [
+        ("y file=case/out column=1", "cannot read case/out"),
+        ("y file=./case/out pattern=(.+)", "cannot read ./case/out"),
+        ("y python=reader.py:bare", "a file that was copied in"),
+        ("y file=deck column=1", "left the input file deck as it was"),
+    ],
+)
+def test_an_old_result_is_never_the_answer(folder, read, message):
+    (folder / "case").mkdir()
+    (folder / "case/out").write_text("5")
+    (folder / "deck.template").write_text("{{a}}")
+    (folder / "reader.py").write_text(READER)
+    options = {"copies": [Path("case")], "templates": [Path("deck.template")]}
+    with pytest.raises(RunCrashed, match=message):
+        Executable(["true"], ["a"], reads=[read], **options)([1.0], {})
+    if "deck" not in read:
+        assert Executable(["cp", "deck", "case/out"], ["a"], reads=[read], **options)(
+            [2.0], {}
+        ) == [2]
+
+
+def test_a_readers_own_value_for_no_result_is_not_taken_for_an_old_one(folder):
+    (folder / "reader.py").write_text(READER)
+    options = {"copies": [Path("broken.py")], "reads": ["y python=reader.py:default"]}
+    assert Executable(["true", "{{a}}"], ["a"], **options)([1.0], {}) == [9]
+
+
+def kept(folder):
+    return sorted((folder / "pfgp-runs").glob("*"))
+
+
+def test_crashed_runs_are_kept_up_to_a_limit(folder, capfd):
+    model = Executable(["sh", "-c", "echo y = {{a}} > out"], ["a"], result="out", labels=["y"])
+    model([1.0], {})
+    assert kept(folder) == []
+    for _ in range(2):  # A second try is the same run.
+        with pytest.raises(RunCrashed, match="y is NaN"):
+            model([math.nan], {})
+    [run] = kept(folder)
+    assert (run / "out").read_text() == "y = nan\n"
+    assert json.loads((run / "pfgp-run.json").read_text())["crash"] == "y is NaN"
+    assert str(run) in capfd.readouterr().err
+    for value in range(MOST_CRASHED + 2):
+        with pytest.raises(RunCrashed):
+            Executable(["false", "{{a}}"], ["a"])([float(value)], {})
+    assert len(kept(folder)) == MOST_CRASHED
+    assert "was not kept" in capfd.readouterr().err
+
+
+def test_all_runs_or_none_are_kept_on_request(folder):
+    with pytest.raises(RunCrashed):
+        Executable(["false", "{{a}}"], ["a"], keep="none")([1.0], {})
+    assert kept(folder) == []
+    model = Executable(["sh", "-c", "echo {{a}} > out"], ["a"], result="out", keep="all")
+    assert [model([value], {}) for value in (1.0, 2.0)] == [[1], [2]]
+    assert sorted((run / "out").read_text() for run in kept(folder)) == ["1.0\n", "2.0\n"]

@@ -93,3 +93,9 @@ def listens(process):
 
 def remote_server(folder, *quirks, port=None):
     return listening([sys.executable, SERVER, *quirks], folder, port)
+
+
+def succeed(command, folder):
+    finished = subprocess.run(command, cwd=folder, capture_output=True, text=True, timeout=600)
+    assert finished.returncode == 0, finished.stderr
+    return finished.stdout

@@ -62,10 +62,13 @@ def one_by_one(
     weights[weights < tuning.LEAST_INFLUENCE * weights.max(axis=0)] = 0
     # A run tells nothing about the conditions if the model crashes there.
     useful = np.ones_like(chances)
-    aheads = [Lookahead(surrogate, points, pending) for surrogate in event.surrogates]
-    if event.classifier:
-        useful[:-1] = 1 - chances[-1]
+    useful[:-1] -= chances[-1] if event.classifier else 0
+    # Of a large system's conditions, most decide nowhere.
+    rows = [row for row in range(len(weights)) if weights[row].any()] or [0]
+    aheads = [Lookahead(event.surrogates[row], points, pending) for row in rows]
+    if len(event.conditions) in rows:
         aheads[-1].noise += tuning.LABEL_LOOKAHEAD_NOISE
+    useful, scores, weights = useful[rows], scores[rows], weights[rows]
     chosen: list[int] = []
     for _ in range(min(count, len(points))):
         gains = (useful * list(map(criterion, aheads, scores, weights))).sum(axis=0)

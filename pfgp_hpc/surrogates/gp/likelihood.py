@@ -25,7 +25,7 @@ _FIXED_AT_ZERO = tuning.Range(0.0, 0.0, 0.0)
 class TrainingSet:
     x: Array  # (n, d): unblended coordinates
     skews: Array  # (2, n, d): what each part of the blend adds to them, at its fullest
-    g: Array  # (n,): the limit states
+    g: Array  # (n,): the limit states; or (n, k), of several that share their hyperparameters
     noise: float = 0.0  # a known variance, in their units squared
     learn_noise: bool = False
     rounding: Array | None = None  # (n,): a standard deviation, small beside the transform's bend
@@ -50,7 +50,7 @@ class Likelihood:
         # The Jacobian of the extreme values is taken half-way to their neighbours. Otherwise a
         # plateau, on which many runs tie, would earn any likelihood it liked from an endless bend.
         inward = np.clip(data.g, distinct[:2].mean(), distinct[-2:].mean())
-        self._g = self._tensor(np.array([data.g, inward]))
+        self._g = self._tensor(np.array([data.g, inward]).reshape(2, len(data.g), -1))
         self._noise = data.noise / width / width
         rounding = np.zeros(len(data.g)) if data.rounding is None else data.rounding
         self._rounding = self._tensor((rounding / width) ** 2)
@@ -130,11 +130,13 @@ class Likelihood:
         variables = self._tensor(vector).requires_grad_()
         parameters = Parameters.of(variables)
         y, scale, slopes = self._standardised(parameters.bend)
-        log_jacobian = slopes.log().sum()
+        count = y.shape[1]  # They may be nearly copies, so together they count as one.
+        log_jacobian = slopes.log().sum() / count
         blend = torch.stack([parameters.unbounded_blend, parameters.bounded_blend])
         x = self._x + torch.tensordot(blend, self._skews, dims=1)
         covariance = _prior(kernel, parameters, torch.exp).tensor_covariance(x, x)
-        noise = parameters.log_nugget.exp() + self._noise / scale**2 + self._rounding * slopes**2
+        noise = parameters.log_nugget.exp() + self._noise / scale[0] ** 2
+        noise = noise + self._rounding * slopes[:, 0] ** 2
         with torch.no_grad():
             full = covariance.clone()
             full.diagonal().mul_(1 + tuning.JITTER).add_(noise)
@@ -142,12 +144,13 @@ class Likelihood:
             if trouble:
                 return _REJECTED, np.zeros_like(vector)
             inverse = torch.cholesky_inverse(factor)
-            weights = inverse @ y
-            loss = float(y @ weights / 2 + factor.diagonal().log().sum() - log_jacobian)
+            weights = inverse @ y / count
+            loss = float((y * weights).sum() / 2 + factor.diagonal().log().sum() - log_jacobian)
             # The gradient with respect to the covariance is known: autograd need not go
             # through the factorisation, which would cost several times as much.
-            slope = inverse.addr_(weights, weights, alpha=-1).mul_(0.5).T
-        linearised = covariance.ravel() @ slope.ravel() + noise @ slope.diagonal() + weights @ y
+            slope = inverse.addmm_(weights, weights.T, alpha=-count).mul_(0.5).T
+        linearised = covariance.ravel() @ slope.ravel() + noise @ slope.diagonal()
+        linearised = linearised + (weights * y).sum()
         (derivatives,) = torch.autograd.grad(linearised - log_jacobian, variables)
         offset = vector - self._prior_mean
         gradient = derivatives.cpu().numpy() + self._prior_precision * offset
@@ -156,14 +159,18 @@ class Likelihood:
         return loss + float(self._prior_precision @ offset**2) / 2, gradient
 
     def _standardised(self, bend: Any) -> tuple[Tensor, Tensor, Tensor]:
-        """The transformed limit states (n,), the scale that they had, and the slopes (n,)."""
+        """The transformed limit states (n, k), the scales that they had (k,), and the slopes."""
         if self._is_constant:
-            return torch.zeros_like(self._g[0]), self._tensor(1.0), torch.ones_like(self._g[0])
+            return (
+                torch.zeros_like(self._g[0]),
+                torch.ones_like(self._g[0, 0]),
+                torch.ones_like(self._g[0]),
+            )
         (heights, _), (_, slopes) = replace(self._transform, bend=bend).curve(self._g)
-        scale = heights.std(correction=0)
-        return (heights - heights.mean()) / scale, scale, slopes / scale
+        scale = heights.std(dim=0, correction=0)
+        return (heights - heights.mean(dim=0)) / scale, scale, slopes / scale
 
-    def _tensor(self, values: Array | float) -> Tensor:
+    def _tensor(self, values: Array) -> Tensor:
         return torch.tensor(values, dtype=torch.float64, device=self._device)
 
 

@@ -1,32 +1,15 @@
 """Keep a Gaussian process up to date: extend it by new runs, and fit it again when that is due."""
 
-import math
-from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
-from pfgp_hpc import tuning
 from pfgp_hpc.core import Array
-from pfgp_hpc.numerics.parallel import parallel_map
-from pfgp_hpc.numerics.sequences import generator
-from pfgp_hpc.surrogates.gp.hyperparameters import Fit, Hyperparameters, Parameters
-from pfgp_hpc.surrogates.gp.likelihood import Likelihood, TrainingSet
+from pfgp_hpc.surrogates.gp.fitting import Fitter, GaussianProcessState, fit_warnings
 from pfgp_hpc.surrogates.gp.posterior import Posterior
 from pfgp_hpc.surrogates.gp.prior import Prior
 from pfgp_hpc.surrogates.gp.regression import GaussianProcess
 from pfgp_hpc.surrogates.protocol import Trainer
-
-
-@dataclass(frozen=True, kw_only=True)
-class GaussianProcessState:
-    """With the runs, this rebuilds the surrogate to the last digit."""
-
-    hyperparameters: Hyperparameters
-    ends: tuple[int, ...]  # the number of runs at the last fit, and at each update since
-    fits: tuple[Fit, ...]  # the last fit of each kernel, best first
-    errors: tuple[float, ...] = ()  # see `Surrogate.recent_errors`
-    fit_failed: bool = False  # the last time that one was due
 
 
 class GaussianProcessTrainer(Trainer):
@@ -42,30 +25,23 @@ class GaussianProcessTrainer(Trainer):
         fresh: int,
         hurry: bool,
     ) -> tuple[GaussianProcess, GaussianProcessState]:
-        runs = len(points)
-        if state is None:
-            state = self._fit(points, g, None)
-        elif fresh:
-            state = replace(state, ends=tuple(sorted({*state.ends, runs})))
-            errors = self._surrogate(points, g, state).posterior.residuals[runs - fresh :]
-            remembered = (*state.errors, *errors.tolist())[-tuning.REMEMBERED_ERRORS :]
-            state = replace(state, errors=remembered)
-            growth, surprise = runs / state.ends[0], math.sqrt(np.mean(errors**2))
-            if state.fit_failed or self._fit_is_due(growth, surprise, hurry):
-                state = self._fit(points, g, state)
+        def residuals(state: GaussianProcessState) -> Array:
+            return self._surrogate(points, g, state).posterior.residuals
+
+        state = self._fitter.update(points, g, state, residuals, fresh=fresh, hurry=hurry)
         return self._surrogate(points, g, state), state
 
-    @property
-    def _known_noise(self) -> float:
-        """A variance, in the limit state's own units."""
+    @cached_property
+    def _fitter(self) -> Fitter:
         noise = self.options.noise
-        return 0.0 if isinstance(noise, str) else noise[self.condition] ** 2
+        variance = 0.0 if isinstance(noise, str) else noise[self.condition] ** 2
+        return Fitter(self.coordinates, self.options, variance)
 
     def _surrogate(self, points: Array, g: Array, state: GaussianProcessState) -> GaussianProcess:
         chosen = state.hyperparameters
         noise = chosen.nugget
-        if self._known_noise:
-            noise += self._known_noise * float(chosen.transform.slope(np.zeros(1))[0]) ** 2
+        if known := self._fitter.known_noise:
+            noise += known * float(chosen.transform.slope(np.zeros(1))[0]) ** 2
         x, y = self.coordinates(points, chosen.blend), chosen.transform(g)
         posterior = self._condition(chosen.prior, x, y, noise, state.ends)
         return GaussianProcess(
@@ -73,9 +49,9 @@ class GaussianProcessTrainer(Trainer):
             hyperparameters=chosen,
             posterior=posterior,
             noise=noise,
-            inflation=self._inflation(state.errors),
+            inflation=self._fitter.inflation(state.errors),
             recent_errors=state.errors,
-            warnings=tuple(_warnings(state, posterior)),
+            warnings=tuple(fit_warnings(state, posterior)),
         )
 
     def _condition(
@@ -93,87 +69,3 @@ class GaussianProcessTrainer(Trainer):
         new = slice(len(held), None)
         self._held = held.extend(x[new], y[new], np.full(len(x), noise)[new], ends)
         return self._held
-
-    def _inflation(self, errors: tuple[float, ...]) -> float:
-        if not self.options.has_safeguards or not errors:
-            return 1.0
-        squares = np.minimum(np.square(errors), tuning.LARGEST_ERROR**2)
-        weights = 0.5 ** (np.arange(len(squares))[::-1] / tuning.ERROR_HALF_LIFE)
-        return max(math.sqrt(np.average(squares, weights=weights)), 1.0)
-
-    def _fit_is_due(self, growth: float, surprise: float, hurry: bool) -> bool:
-        if self.options.refit != "auto":
-            return self.options.refit == "always"
-        rule = tuning.HURRIED_REFIT if hurry else tuning.REFIT
-        is_surprised = surprise > rule.surprise and growth > rule.growth_if_surprised
-        return growth >= rule.growth or is_surprised
-
-    def _handicapped_loss(self, fit: Fit) -> float:
-        handicaps = tuning.KERNEL_HANDICAPS if self.options.has_safeguards else {}
-        return fit.loss + handicaps.get(fit.kernel, 0.0)
-
-    def _fit(
-        self, points: Array, g: Array, state: GaussianProcessState | None
-    ) -> GaussianProcessState:
-        runs, options, earlier = len(points), self.options, state.fits if state else ()
-        rng = generator(options.seed, "fit", runs)
-        if runs > tuning.MOST_FITTED_RUNS:
-            rows = rng.choice(runs, tuning.MOST_FITTED_RUNS, replace=False)
-            points, g = points[rows], g[rows]
-        data = TrainingSet.of(
-            self.coordinates,
-            points,
-            g,
-            noise=self._known_noise,
-            learn_noise=options.noise == "learn",
-        )
-        likelihood = Likelihood(data, options.device)
-        kernels = tuple(tuning.KERNEL_HANDICAPS) if options.kernel == "auto" else (options.kernel,)
-        starts = _starts(likelihood, kernels, earlier, runs, rng)
-        fits = parallel_map(lambda start: likelihood.maximise(*start), starts)
-        fits = sorted((fit for fit in fits if math.isfinite(fit.loss)), key=self._handicapped_loss)
-        if not fits and state:
-            return replace(state, fit_failed=True)
-        fit_failed = not fits
-        fits = fits or [Fit(kernels[0], likelihood.start(), 0.0)]
-        latest: dict[str, Fit] = {}
-        for fit in (*fits, *earlier):
-            latest.setdefault(fit.kernel, fit)
-        return GaussianProcessState(
-            hyperparameters=likelihood.hyperparameters(fits[0].kernel, fits[0].parameters),
-            ends=(runs,),
-            fits=tuple(latest.values()),
-            errors=state.errors if state else (),
-            fit_failed=fit_failed,
-        )
-
-
-def _warnings(state: GaussianProcessState, posterior: Posterior) -> Iterator[str]:
-    advice = "`pfgp audit` gives a second opinion."
-    if state.fit_failed:
-        yield (
-            "The surrogate's hyperparameters could not be fitted to the runs. It uses its last "
-            "ones, or first guesses, so the interval may be too narrow. Look for extreme outputs, "
-            f"and rule them out with model.valid_range. {advice}"
-        )
-    if posterior.added_noise:
-        yield (
-            "The surrogate's equations could be solved only by allowing for more noise, of "
-            f"{math.sqrt(posterior.added_noise):.2g} times the outputs' spread. It may smooth over "
-            f'finer detail. surrogate.kernel = "matern32" is more stable. {advice}'
-        )
-
-
-def _starts(
-    likelihood: Likelihood,
-    kernels: tuple[str, ...],
-    earlier: tuple[Fit, ...],
-    runs: int,
-    rng: np.random.Generator,
-) -> list[tuple[str, Parameters[float]]]:
-    """Where to search from: the earlier optima, and one new place in case they are local."""
-    starts = [(fit.kernel, fit.parameters) for fit in earlier]
-    if runs > tuning.CHEAP_FIT_RUNS and len(starts) > 2:
-        starts = [starts[0], starts[rng.integers(1, len(starts))]]
-    starts = starts or [(kernel, likelihood.start()) for kernel in kernels]
-    return [*starts, (kernels[rng.integers(len(kernels))], likelihood.start(rng))]

@@ -1,0 +1,115 @@
+"""Fill the `{{name}}` fields of input files and arguments, so that a solver reads them rightly."""
+
+import math
+import re
+from collections.abc import Iterable, Mapping
+from contextlib import suppress
+from typing import Any
+
+from pfgp_hpc.errors import InputError
+from pfgp_hpc.text import quote, suggest
+from pfgp_hpc.workers.outcome import Fault, RunCrashed
+
+FIELD = re.compile(r"\{\{\s*([^{}:\n]+?)\s*(?::([^{}\n]*))?\}\}")
+# CalculiX and Abaqus read 20 characters of a number, and a sign may stand before the field.
+FREE_WIDTH = 19
+
+_STYLE = re.compile(r"(?P<align>.?[<>^])?[-+ ]?#?0?(?P<width>[0-9]*)(?P<rest>.*)")
+_EXPONENT = re.compile(r"[eEdD][+-]?[0-9]")
+# A narrower width, as in 1.5f, is a habit of writing formats, and no solver's column.
+_LEAST_WIDTH = 6
+# What fitting into a width may change of a number, and a format of its standard deviation.
+_FITTING_ERROR, _ROUNDING_ERROR = 0.005, 0.1
+
+
+def fill(text: str, fields: Mapping[str, Any], free_width: int = FREE_WIDTH) -> str:
+    """Replace each `{{name}}` or `{{name:FORMAT}}`. A number is never wider than its field."""
+
+    def value(match: re.Match[str]) -> str:
+        name, style = match[1], match[2] or ""
+        if name not in fields:
+            problem = f"{quote(name)} is neither an input nor in the config.{suggest(name, fields)}"
+            raise RunCrashed(problem, Fault.FINAL)
+        given = fields[name]
+        try:
+            if not isinstance(given, float) or not math.isfinite(given):
+                return format(given, style)
+            if style:
+                return _styled(given, style)
+            return _fitted(given, free_width, is_plain=bool(_EXPONENT.match(text, match.end())))
+        except (TypeError, ValueError) as error:
+            raise RunCrashed(f"the format in {match[0]} is wrong: {error}", Fault.FINAL) from None
+
+    return FIELD.sub(value, text)
+
+
+def check_fields(
+    texts: Iterable[str], input_names: list[str], spreads: Mapping[str, tuple[float, float]]
+) -> None:
+    """Refuse what would keep an input from reaching the program, and so give a wrong answer.
+
+    `spreads` has the median and the standard deviation of each random input, if they are known.
+    """
+    fields = [match for text in texts for match in FIELD.finditer(text)]
+    used = {match[1] for match in fields}
+    for name in input_names:
+        if name not in used:
+            raise InputError(
+                f"No template or argument has the field {{{{{name}}}}}, so that input would "
+                f"not reach the program. The fields are: {', '.join(sorted(used)) or 'none'}."
+            )
+    for match in fields:
+        name, style, after = match[1], match[2], FIELD.match(match.string, match.end())
+        if after and {name, after[1]} <= set(input_names) and not (style and after[2]):
+            raise InputError(
+                f"The numbers in {match[0]}{after[0]} would run together. Put a separator between "
+                f"them, or give each the width of its column, as in {{{{{name}:10}}}}."
+            )
+        if style and name in spreads and (error := _rounding_error(style, *spreads[name])):
+            raise InputError(
+                f"The format in {match[0]} changes {name} by up to {error:.2g}, which is much "
+                f"beside its standard deviation of {spreads[name][1]:.2g}. Allow it more digits."
+            )
+
+
+def _rounding_error(style: str, median: float, std: float) -> float:
+    """The largest among usual values, or 0 if that is harmless or is meant."""
+    if style.endswith(".0f") and abs(median) + std >= 1:
+        return 0.0
+    errors = [0.0]
+    for value in (median + std * math.sin(turn) for turn in range(1, 33)):
+        with suppress(TypeError, ValueError):  # The first run tells of a format that is wrong.
+            errors.append(abs(float(_styled(value, style)) - value))
+    return max(errors) * (max(errors) > _ROUNDING_ERROR * std)
+
+
+def _styled(value: float, style: str) -> str:
+    """As Python has it, but that a width is also the greatest, and alone means the most digits."""
+    text, parts = format(value, style), _STYLE.fullmatch(style)
+    assert parts is not None
+    width = int(parts["width"] or 0)
+    if width < _LEAST_WIDTH or (parts["rest"] and len(text) <= width):
+        return text
+    return format(_fitted(value, width, is_fixed=True), f"{parts['align'] or '>'}{width}")
+
+
+def _fitted(value: float, width: int, *, is_plain: bool = False, is_fixed: bool = False) -> str:
+    """The nearest to `value` in at most `width` characters, if `is_plain` with no exponent.
+
+    In fixed columns Fortran needs a point, or it implies one. It needs no digit beside the point,
+    though JSON and the like do.
+    """
+    shortest = repr(value)
+    if len(shortest) <= width and not ("e" in shortest and (is_plain or is_fixed)):
+        return shortest
+    texts = []
+    for digits in range(not is_fixed, FREE_WIDTH):
+        plain = f"{value:#.{digits}f}"
+        texts += [plain, re.sub(r"^(-?)0(?=\.[0-9])", r"\1", plain) if is_fixed else plain]
+        if not is_plain:
+            texts.append(re.sub(r"e(?:\+|(-))0*(?=[0-9])", r"e\1", f"{value:#.{digits}e}"))
+    fitting = (text for text in texts if len(text) <= width)
+    best = min(fitting, key=lambda text: abs(float(text) - value), default="nan")
+    if not abs(float(best) - value) <= _FITTING_ERROR * abs(value):
+        raise ValueError(f"{value:.6g} does not fit into {width} characters")
+    return best

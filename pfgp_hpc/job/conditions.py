@@ -1,0 +1,201 @@
+"""From the job's [failure] tables to the event that they state, and its checks against a model."""
+
+import re
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+
+from pfgp_hpc.core import Join, System
+from pfgp_hpc.errors import InputError
+from pfgp_hpc.job.schema import MAX_CONDITIONS, FailureTable
+from pfgp_hpc.outputs import OutputNames
+from pfgp_hpc.problem.limit_state import Condition, Failure, Quantity
+from pfgp_hpc.text import counted, quote, suggest
+
+_NUMBER = r" *([0-9]{0,9}) *"
+# "2", "2:42" or ":"; and either of the first two in brackets after a name.
+_RANGE = re.compile(rf"{_NUMBER}(:)?{_NUMBER}")
+_PART = re.compile(r"(.+?) *\[(.*)\]")
+
+
+@dataclass(frozen=True)
+class Reading:
+    """The [failure] tables, read with the names that are known of the inputs and the outputs."""
+
+    table: FailureTable
+    inputs: Mapping[str, range]
+    outputs: OutputNames
+
+    def failure(self) -> Failure:
+        leaves = list(_leaves(self.table, "failure"))
+        if len(leaves) > MAX_CONDITIONS:
+            raise InputError(
+                f"there are {len(leaves):,} conditions, and the limit is {MAX_CONDITIONS}. One "
+                'condition can cover a whole vector of outputs, as in output = "0:5000".'
+            )
+        conditions = [self._condition(table, place) for table, place in leaves]
+        if not any(part.parts for part in self.table.parts) and not self.table.at_least:
+            return Failure(tuple(conditions), "all" if self.table.all else "any")
+        # A condition that stands in several branches has one surrogate, and so one error.
+        distinct = list(dict.fromkeys(conditions))
+        join: Join = _system(self.table, map(distinct.index, conditions))
+        return Failure(tuple(distinct), join)
+
+    def check(self, size: int | None, *, has_all_names: bool) -> None:
+        """Refuse a condition that a model with `size` outputs, if that is known, cannot answer."""
+        for table, place in _leaves(self.table, "failure"):
+            condition = self._condition(table, place)
+            sides = [condition.quantity, *filter(None, [condition.against])]
+            for side in sides:
+                if side.unknown and has_all_names:
+                    raise InputError(f"{place}: {self._no_such_name(side.unknown)}")
+                if size and (columns := side.columns(size)) and columns[-1] >= size:
+                    raise InputError(
+                        f"The job's failure condition uses output = {columns[-1]}, but the model "
+                        f"has {counted(size, 'output')}. Outputs are numbered from 0."
+                    )
+            if size and not any(side.unknown for side in sides):
+                self._check_lengths(sides, size, place)
+                self._check_name(table, condition.quantity, size, place)
+
+    def doubts(self, size: int) -> list[str]:
+        """Warnings of named conditions that read the first of several outputs by default."""
+        names = dict.fromkeys(
+            table.name
+            for table, _ in _leaves(self.table, "failure")
+            if table.name and table.output is None and not self.outputs.find(table.name)
+        )
+        first = self.outputs.parts[0].name if self.outputs else ""
+        if size == 1 or len(self.outputs.parts) == 1 or not (first or len(names) > 1):
+            return []
+        which = f", {quote(first)}" if first else ""
+        return [
+            f"The condition {quote(name)} has no output key, so it reads the first of the model's "
+            f"outputs{which}. Give it the output that you mean."
+            for name in names
+        ]
+
+    def _condition(self, table: FailureTable, place: str) -> Condition:
+        limits = [key for key in ("above", "below", "outside") if getattr(table, key) is not None]
+        if not limits:
+            raise InputError(f"{place} needs a threshold: above = X or below = X.")
+        if len(limits) > 1:
+            raise InputError(
+                f"{place} has both {limits[0]} and {limits[1]}. For an output outside a band, "
+                "write outside = [LOW, HIGH]; for one inside a band, two [[failure.all]] tables."
+            )
+        if table.scale == 0:
+            raise InputError(f"{place}.scale must not be 0.")
+        lowest, limit = table.outside or (None, getattr(table, limits[0]))
+        output = table.output
+        if output is None:
+            output = (table.name and self.outputs.find(table.name)) or 0
+        return Condition(
+            quantity=self._quantity(str(output), place),
+            scale=table.scale,
+            threshold=0.0 if isinstance(limit, str) else limit,
+            against=self._by_name(limit, place) if isinstance(limit, str) else None,
+            sign=-1 if limits == ["below"] else 1,
+            lowest=lowest,
+            name=table.name,
+            unit=table.unit,
+        )
+
+    def _quantity(self, text: str, place: str) -> Quantity:
+        if not (match := _RANGE.fullmatch(text)):
+            return self._by_name(text, place)
+        start, stop = _ends(match, text, place)
+        label = f"output {text}" if match[2] else self.outputs.title(start)
+        return Quantity(start, stop, label="the output" if text == ":" else label)
+
+    def _by_name(self, text: str, place: str) -> Quantity:
+        if whole := self._named(text):
+            return whole
+        part = _PART.fullmatch(text)
+        if part and (whole := self._named(part[1])) and (match := _RANGE.fullmatch(part[2])):
+            start, stop = _ends(match, text, place)
+            length = (whole.stop or 0) - whole.start
+            if start < (stop or length) <= length:
+                ends = whole.start + start, whole.start + (stop or length)
+                return Quantity(*ends, is_input=whole.is_input, label=text)
+        return Quantity(unknown=text, label=text)
+
+    def _named(self, name: str) -> Quantity | None:
+        """An exact name goes before one in another letter case. A name of both is of neither."""
+        is_output, is_input = name in self.outputs.columns, name in self.inputs
+        if is_input:
+            columns = self.inputs[name]
+            return None if is_output else Quantity(columns.start, columns.stop, True, label=name)
+        if found := self.outputs.find(name):
+            columns = self.outputs.columns[found]
+            return Quantity(columns.start, columns.stop, label=found)
+        return None
+
+    def _no_such_name(self, text: str) -> str:
+        name = part[1] if (part := _PART.fullmatch(text)) else text
+        if name in self.inputs and name in self.outputs.columns:
+            return f"{quote(name)} is both an input and an output. Rename one of them."
+        if whole := self._named(name):
+            length = counted((whole.stop or 0) - whole.start, "element")
+            return f"there is no {quote(text)}: {name} has {length}, numbered from 0."
+        known = (
+            f"The outputs are {self.outputs}."
+            if self.outputs
+            else 'The outputs have no names; give them as model.outputs = ["tip", "stress[40]"].'
+        )
+        hint = suggest(name, [*self.outputs.columns, *self.inputs])
+        return f"{quote(text)} is neither a number, nor an input or an output.{hint} {known}"
+
+    def _check_lengths(self, sides: list[Quantity], size: int, place: str) -> None:
+        lengths = [(side.stop or size) - side.start for side in sides]
+        if len(set(lengths) - {1}) > 1:
+            raise InputError(
+                f"{place} compares {sides[0].label}, of {lengths[0]} elements, with "
+                f"{sides[1].label}, of {lengths[1]}. They must be as long, or one a single number."
+            )
+
+    def _check_name(self, table: FailureTable, read: Quantity, size: int, place: str) -> None:
+        namesake = table.name and self.outputs.find(table.name)
+        if namesake and not set(read.columns(size)) <= set(self.outputs.columns[namesake]):
+            raise InputError(
+                f"{place} is named after the output {quote(namesake)}, but has output = "
+                f"{quote(table.output)}, which is {read.label}. Leave that key out, or rename it."
+            )
+
+
+def refers_to_names(table: FailureTable) -> bool:
+    """Whether any condition calls an output or an input by its name."""
+    return any(
+        isinstance(text, str) and not _RANGE.fullmatch(text)
+        for leaf, _ in _leaves(table, "failure")
+        for text in (leaf.output, leaf.above, leaf.below)
+    )
+
+
+def check_names(outputs: OutputNames, inputs: Mapping[str, range]) -> None:
+    for name in outputs.columns:
+        if name in inputs:
+            raise InputError(f"{quote(name)} is both an input and an output. Rename one of them.")
+
+
+def _leaves(table: FailureTable, place: str) -> Iterator[tuple[FailureTable, str]]:
+    if not table.parts:
+        yield table, place
+    for index, part in enumerate(table.parts):
+        yield from _leaves(part, f"{place}.{'all' if table.all else 'any'}[{index}]")
+
+
+def _system(table: FailureTable, numbers: Iterator[int]) -> System:
+    """`numbers` gives that of each leaf's condition in turn."""
+    parts = tuple(_system(part, numbers) if part.parts else next(numbers) for part in table.parts)
+    return System(len(parts) if table.all else table.at_least or 1, parts)
+
+
+def _ends(match: re.Match[str], text: str, place: str) -> tuple[int, int | None]:
+    start = int(match[1] or 0)
+    stop = (int(match[3]) if match[3] else None) if match[2] else start + 1
+    if (stop is not None and stop <= start) or (not match[2] and (match[3] or not match[1])):
+        raise InputError(
+            f'{place}: {quote(text)} has no elements. "2:42" means those from 2 to 41, and '
+            '":" all of them.'
+        )
+    return start, stop

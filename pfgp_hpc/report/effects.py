@@ -1,0 +1,77 @@
+"""What moving each input did to the conditions, and whether that can be right."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from pfgp_hpc.campaign.rehearsal import Move, Rehearsal
+from pfgp_hpc.core import Array
+from pfgp_hpc.report.wording import named
+from pfgp_hpc.text import quote
+
+_CONDITIONS_SHOWN, _NAMES_SHOWN = 4, 8
+# One standard deviation of an input is not expected to change an output by this factor.
+_IMPLAUSIBLE = 10.0
+
+
+def table(rehearsal: Rehearsal) -> list[list[str]]:
+    """A header, and a row for each input that was moved."""
+    job = rehearsal.job
+    shown = job.failure.conditions[:_CONDITIONS_SHOWN]
+    rows = [["Input", "moved to", *(named(each.worst_label, each.unit) for each in shown)]]
+    rows.append(["none", "", *(f"{value:.6g}" for value in _values(rehearsal)[: len(shown)])])
+    for move in rehearsal.moves:
+        item, values = job.inputs[move.column], _values(rehearsal, move)[: len(shown)]
+        figures = ("crashed" if np.isnan(value) else f"{value:.6g}" for value in values)
+        rows.append([named(item.name, item.unit), f"{move.inputs[move.column]:.6g}", *figures])
+    return rows
+
+
+def doubts(rehearsal: Rehearsal) -> Iterator[str]:
+    job, base, idle = rehearsal.job, _values(rehearsal), []
+    conditions = job.failure.conditions
+    for move in rehearsal.moves:
+        name = quote(job.inputs[move.column].name)
+        if move.outcome.output is None:
+            yield f"The model crashed when {name} was moved: {move.outcome.reason}"
+            continue
+        idle += [name] * _is_idle(rehearsal, move)
+        for each, was, now in zip(conditions, base, _values(rehearsal, move), strict=True):
+            if _is_implausible(was, now, each.threshold or each.lowest or 0.0):
+                yield (
+                    f"Moving {name} took {each.worst_label} from {was:.6g} to {now:.6g}, which is "
+                    "implausible. Check its units, and that the model reads all of the number."
+                )
+                break
+    if idle:
+        names = ", ".join([*idle[:_NAMES_SHOWN], "others"][: len(idle)])
+        yield (
+            f"Moving {names} had no effect on what the conditions read. That is right only if it "
+            "matters elsewhere than at the medians. Check that it reaches the model with enough "
+            "digits, and that the result is this run's."
+        )
+
+
+def _is_idle(rehearsal: Rehearsal, move: Move) -> bool:
+    outputs = np.array([rehearsal.at_medians.output, move.outcome.output])
+    inputs = np.array([rehearsal.medians, move.inputs])
+    pairs = (each.elements(outputs, inputs).values for each in rehearsal.job.failure.conditions)
+    return all(np.array_equal(was, now) for was, now in pairs)
+
+
+def _is_implausible(was: float, now: float, threshold: float) -> bool:
+    """A margin, whose threshold is 0, may be small by chance, and has no size to compare with."""
+    small, large = sorted([abs(was), abs(now)])
+    if not threshold:
+        return 0 < _IMPLAUSIBLE**3 * small < large
+    is_huge = large > _IMPLAUSIBLE * max(small, abs(threshold))
+    return is_huge or _IMPLAUSIBLE**2 * abs(now) < min(abs(was), abs(threshold))
+
+
+def _values(rehearsal: Rehearsal, move: Move | None = None) -> Array:
+    """(c,): what each condition compares with its threshold, by default at the medians."""
+    failure, outcome = rehearsal.job.failure, move.outcome if move else rehearsal.at_medians
+    if outcome.output is None:
+        return np.full(len(failure.conditions), np.nan)
+    run = np.array([outcome.output]), (move.inputs if move else rehearsal.medians)[None]
+    return np.array([each.worst(*run)[0] for each in failure.conditions])
