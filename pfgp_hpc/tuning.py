@@ -193,6 +193,11 @@ MODE_HANDICAP = 7
 MODE_HANDICAPS_PER_RUN = 1.0, 0.02
 # Modes that pass that test are used, unless their log-loss on the runs' sides is worse by this.
 SELECTION_MARGIN = 3.0
+# A classifier of the sides throws the values away, and is surer than it should be of a shape that
+# it cannot take. So it must have less than this share of that log-loss, less that margin.
+CLASSIFIER_LOSS_SHARE = 0.5
+# It is tried once so many runs lie on each side.
+FEWEST_CLASSIFIED = 4
 # A partition is refitted at most so often, with so many rounds of moving runs in between. It is
 # given up if twice its last gain would not do; before the first, that is taken as this much a run.
 SETTLING_TURNS, ASSIGNMENT_ROUNDS, HOPED_GAIN_PER_RUN = 4, 3, 0.5
@@ -220,6 +225,8 @@ PLANE_SCHEDULE = (0.4, 0.3), (0.01, 0.02)
 NEAR_ELEMENT_SHARE = 0.2
 # The hyperparameters are fitted to so many elements: those that are the worst in some run.
 MOST_FITTED_ELEMENTS = 16
+# Of many elements, so many at most get a surrogate of their own for having failed by surprise.
+MOST_SURPRISING_ELEMENTS = 4
 # The reduced basis has at most so many vectors, and none under this share of the first.
 MOST_BASIS_VECTORS, BASIS_TOLERANCE = 96, 1e-5
 # A basis with so many entries costs a node about as much as one more Gaussian process.

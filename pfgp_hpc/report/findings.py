@@ -141,6 +141,8 @@ class Findings:
         if self.cases is None or self.interval is None:
             return None
         if self.sample:
+            if not self.sample.posterior.conditions[condition].knows_values:
+                return None
             g = self.sample.limit_state(condition)
             work = len(self.shown_conditions) * len(self.sample.posterior.events)
             wanted = self.sample.affordable(_THRESHOLDS * 2**10, 1) // 2**10

@@ -4,6 +4,8 @@ from abc import ABC, abstractmethod
 from collections.abc import Hashable
 from typing import Any, ClassVar, NamedTuple, Protocol
 
+import numpy as np
+
 from pfgp_hpc import tuning
 from pfgp_hpc.core import Array, Options, Rows
 from pfgp_hpc.numerics.coordinates import Coordinates
@@ -36,6 +38,8 @@ class Surrogate(Protocol):
     warnings: tuple[str, ...] = ()
     # Whether it has found runs that only bound the limit state, and takes them so.
     is_censored: bool = False
+    # False if it predicts only the side of the threshold, and so nothing about another one.
+    knows_values: bool = True
     # What it has noticed of the output: words that can follow "The output".
     traits: tuple[str, ...] = ()
     # For each failure mode that it has seen too little of, the runs that have shown it.
@@ -68,6 +72,11 @@ class Surrogate(Protocol):
         """(n,): mean / standard deviation, so that g >= 0 with probability Phi(score)."""
         mean, std = self.predict(points)
         return mean / std
+
+    def near_error(self, g: Array) -> float:
+        """Its mean leave-one-out error on the runs (n,) in the half nearer to the threshold."""
+        errors = np.abs(self.inverse_transform(self.leave_one_out().mean) - g)
+        return float(errors[np.abs(g) <= np.median(np.abs(g))].mean())
 
     def element_probabilities(self, points: Array, weights: Array) -> Array | None:
         """(m,): the weight (n,) of the points (n, d) at which each element of a vector fails.

@@ -7,12 +7,15 @@ import numpy as np
 from pydantic import TypeAdapter
 from scipy.special import log_ndtr
 
+from pfgp_hpc import tuning
 from pfgp_hpc.core import Array, Elements, Json, Options
 from pfgp_hpc.numerics.coordinates import Coordinates
-from pfgp_hpc.surrogates.field import Field, FieldTrainer
 from pfgp_hpc.surrogates.gp.trainer import GaussianProcessTrainer
 from pfgp_hpc.surrogates.modes.updating import ModesTrainer
 from pfgp_hpc.surrogates.protocol import Surrogate, Trainer
+from pfgp_hpc.surrogates.sides import classify_sides
+from pfgp_hpc.surrogates.vectors.choice import VectorTrainer
+from pfgp_hpc.surrogates.vectors.field import OfElements
 
 # The names are stored in campaign files.
 SURROGATES: dict[str, type[Trainer]] = {
@@ -28,7 +31,13 @@ class Selection:
         self._trainers = {
             name: kind(coordinates, options, condition) for name, kind in SURROGATES.items()
         }
-        self._field = FieldTrainer(coordinates, options)
+        self._coordinates, self._options = coordinates, options
+
+        def train_one(*data: Any, **how: Any) -> tuple[Surrogate, Json]:
+            # Afresh, as the elements that are kept, and their values, can change between steps.
+            return Selection(coordinates, options, condition).train(*data, **how)
+
+        self._vectors = VectorTrainer(coordinates, options, train_one)
 
     def train(
         self,
@@ -46,7 +55,9 @@ class Selection:
         it predicts g more nearly than those that learn from g alone.
         """
         candidates, following = [], {}
-        kinds: list[tuple[str, Any, Any]] = [("field", self._field, elements)] if elements else []
+        kinds: list[tuple[str, Any, Any]] = (
+            [("vector", self._vectors, elements)] if elements else []
+        )
         for name, trainer, data in [*kinds, *((*kind, g) for kind in self._trainers.items())]:
             # A kind that came after `states` were stored had no part in the answer of that time.
             if fresh or name in states:
@@ -57,12 +68,22 @@ class Selection:
                 candidates += [candidate] if candidate else []
                 if candidate and candidate.is_final:
                     break
-        if len(candidates) > 1 and isinstance(candidates[0], Field):
-            errors = [near_error(each, g) for each in candidates]
+        if len(candidates) > 1 and isinstance(candidates[0], OfElements):
+            errors = [each.near_error(g) for each in candidates]
             candidates = candidates[errors[0] > min(errors) :]
-        if len(candidates) == 1:
-            return candidates[0], following
-        return min(candidates, key=lambda each: log_loss(each) - each.head_start), following
+        best = min(candidates, key=lambda each: log_loss(each) - each.head_start)
+        if fresh or "sides" in states:
+            best, following["sides"] = self._or_classifier(best, points, g), None
+        return best, following
+
+    def _or_classifier(self, best: Surrogate, points: Array, g: Array) -> Surrogate:
+        options, fails = self._options, int((g >= 0).sum())
+        to_beat = tuning.CLASSIFIER_LOSS_SHARE * log_loss(best) - tuning.SELECTION_MARGIN
+        is_known = min(fails, len(g) - fails) >= tuning.FEWEST_CLASSIFIED
+        if to_beat < 0 or not (is_known and options.has_safeguards and options.noise == "slight"):
+            return best
+        classifier = classify_sides(self._coordinates, points, g, options.device)
+        return classifier if log_loss(classifier) < to_beat else best
 
 
 def log_loss(surrogate: Surrogate) -> float:
@@ -72,12 +93,6 @@ def log_loss(surrogate: Surrogate) -> float:
     """
     values, mean, std = surrogate.leave_one_out()
     return -float(log_ndtr(np.where(values >= 0, mean, -mean) / std).sum())
-
-
-def near_error(surrogate: Surrogate, g: Array) -> float:
-    """The mean leave-one-out error over the half of the runs that is nearer to the threshold."""
-    errors = np.abs(surrogate.inverse_transform(surrogate.leave_one_out().mean) - g)
-    return float(errors[np.abs(g) <= np.median(np.abs(g))].mean())
 
 
 @cache

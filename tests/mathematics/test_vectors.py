@@ -8,8 +8,9 @@ from scipy import stats
 import pfgp_hpc
 from pfgp_hpc.core import Elements, Options
 from pfgp_hpc.numerics.coordinates import Coordinates
-from pfgp_hpc.surrogates.field import Field
 from pfgp_hpc.surrogates.selection import Selection
+from pfgp_hpc.surrogates.vectors.choice import VectorTrainer
+from pfgp_hpc.surrogates.vectors.field import Field, OfElements
 
 ANGLES = np.linspace(0, 2 * np.pi, 2000, endpoint=False)
 
@@ -58,29 +59,52 @@ def test_a_rounded_field_fails_half_a_step_beyond_the_threshold():
 
 def test_elements_that_move_together_err_together():
     """Each of two points is decided by another element, and their errors have one cause."""
-    rng = np.random.default_rng(0)
-    points = rng.standard_normal((40, 2))
-    wiggles = 0.01 * np.sin(5 * points @ rng.standard_normal((2, 2)))
-    beside = np.array([[-0.03, 0.3], [0.03, 0.3]])
+    points = np.random.default_rng(0).standard_normal((40, 2))
+    wiggles = 0.01 * np.sin(5 * points @ [[1, 1], [1, -1]])
+    beside = np.array([[-0.03, 0.0], [0.03, 0.0]])
     correlations = []
     for errors in (wiggles[:, [0, 0]], wiggles):
-        field = surrogate_of(points, points[:, :1] * [1, -1] + errors - 1)
+        values = Elements(np.tile(points[:, :1] * [1, -1] + errors - 1, 10))
+        trainer = VectorTrainer(Coordinates(Normals(2)), Options(), None)
+        field, _ = trainer.train(points, values, None, fresh=len(points), hurry=False)
         assert isinstance(field, Field)
         covariance = field.covariance(beside)
         correlations.append(covariance[0, 1] / np.sqrt(covariance.diagonal().prod()))
     assert correlations[0] > 0.9 and abs(correlations[1]) < 0.5
 
 
+def test_a_few_elements_that_are_unlike_each_get_their_own_process():
+    points, fresh = np.random.default_rng(0).standard_normal((2, 48, 4))
+
+    def model(x):
+        return (
+            np.column_stack([np.sin(2 * x[:, 0]), np.tanh(3 * x[:, 1]), np.exp(x[:, 2]) / 4]) - 0.9
+        )
+
+    found = surrogate_of(points, model(points))
+    assert isinstance(found, OfElements) and not isinstance(found, Field)
+    errors = found.inverse_transform(found.mean(fresh)) - model(fresh).max(axis=1)
+    assert np.median(np.abs(errors)) < 0.005
+
+
+def test_one_surprising_failure_of_one_element_is_not_smoothed_away():
+    points = np.random.default_rng(0).standard_normal((48, 4))
+    points[-1] = [0, 0, 0, 4]
+    values = ring(points.T[:, :, None])[:, :400:10] - 3
+    values[-1, 0] = 1.0
+    assert surrogate_of(points, values).scores(np.array([[0, 0, 1.5, 5.0]]))[0] > -1
+
+
 def test_the_maximum_is_learnt_where_it_is_smoother_than_any_element():
     points = np.random.default_rng(0).standard_normal((48, 2))
     history = points[:, :1] + 2 * np.cos(ANGLES + 9 * points[:, 1:]) - 2.5
-    assert not isinstance(surrogate_of(points, history), Field)
+    assert not isinstance(surrogate_of(points, history), OfElements)
 
 
 def test_a_field_with_a_plateau_is_left_to_the_surrogate_that_knows_of_bounds():
     points = np.random.default_rng(0).standard_normal((32, 2))
     found = surrogate_of(points, np.maximum(points - 0.5, 0) - 1)
-    assert found.is_censored and not isinstance(found, Field)
+    assert found.is_censored and not isinstance(found, OfElements)
 
 
 def test_each_elements_probability_is_its_own():

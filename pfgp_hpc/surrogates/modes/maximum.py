@@ -6,16 +6,15 @@ import numpy as np
 
 from pfgp_hpc import tuning
 from pfgp_hpc.core import Array, Rows
-from pfgp_hpc.surrogates.gp.regression import GaussianProcess
 from pfgp_hpc.surrogates.protocol import LeaveOneOut, Surrogate
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Member:
-    """A Gaussian process that is >= 0 wherever its mode fails."""
+    """A surrogate that is >= 0 wherever its mode fails."""
 
     mode: int
-    process: GaussianProcess
+    process: Surrogate
     left_out: Array  # (2, n): its mean and standard deviation at each run, given the others
 
 
@@ -32,9 +31,11 @@ class Maximum(Surrogate):
     scale: float  # their spread, which is the unit of the predictions
     limits: tuple[float, float]  # the plateaus, beyond which no output goes
     recent_errors: tuple[float, ...] = ()
+    warnings: tuple[str, ...] = ()
     traits: tuple[str, ...] = ()
     glimpses: tuple[Rows, ...] = ()
     is_censored: bool = False
+    knows_values: bool = True
 
     def predict(self, points: Array) -> tuple[Array, Array]:
         return self._combine(self._moments(points))[:2]
@@ -81,7 +82,7 @@ class Maximum(Surrogate):
 
     @property
     def parts(self) -> int:
-        return len(self.members)
+        return sum(each.process.parts for each in self.members)
 
     def _moments(self, points: Array) -> Array:
         """(2, members, n): each one's mean and standard deviation."""

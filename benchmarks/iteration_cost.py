@@ -1,0 +1,75 @@
+"""The driver's time and memory for each iteration, on outputs that are hard on it.
+
+python -m benchmarks.iteration_cost [CASE ...]
+
+Each case is a campaign in batches of 16, in a process of its own, whose tolerance is never met.
+"""
+
+import argparse
+import resource
+import statistics
+import time
+from concurrent.futures import ProcessPoolExecutor
+from multiprocessing import get_context
+
+import numpy as np
+from scipy.stats import norm
+
+import pfgp_hpc
+from benchmarks.problem_files import HARD, Problem
+
+ELEMENTS, TERMS = 10_000, 12
+_PLACES = np.linspace(0, 1, ELEMENTS)
+_WAVES = np.sin(np.pi * np.outer(_PLACES, np.arange(1, TERMS + 1))) / np.sqrt(TERMS)
+
+
+def field(x: np.ndarray) -> np.ndarray:
+    """Wavy in every input, so that no basis is small. Nearly every element can fail."""
+    height = _WAVES @ x
+    return height + 0.3 * np.sin(2 * height + x[0])
+
+
+_FAILURE = {"failure": {"output": ":", "above": 2.8}}
+# Each problem, the runs that it starts from, and those at which it ends.
+CASES = {
+    "modes": (HARD["hidden_mode_24"], 480, 752),
+    "field": (Problem("field", field, [norm()] * TERMS, 0.0, _FAILURE), 496, 576),
+}
+
+
+def measure(case: str) -> str:
+    """A row of the table. The first runs are spread widely, so that they show every mode."""
+    problem, first, last = CASES[case]
+    sampling = {"batch": 16, "initial": 16}
+    settings = problem.with_settings(sampling=sampling, stop={"rel_tol": 1e-4}).settings
+    campaign = pfgp_hpc.Campaign(problem.inputs, settings=settings)
+    points = campaign.ask()  # Loads the libraries.
+    past = 2 * np.random.default_rng(0).standard_normal((first - len(points), points.shape[1]))
+    points, seconds = np.vstack([points, past]), []
+    for _ in range(first, last + 1, 16):
+        outputs, began = np.array([problem.model(point) for point in points]), time.perf_counter()
+        campaign.tell(points, outputs)
+        points = campaign.ask(16)
+        seconds.append(time.perf_counter() - began)
+        assert len(points) == 16
+    peak, later = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024, seconds[1:]
+    return (
+        f"| {case} | {points.shape[1]} | {outputs.size // 16} | {first} to {last} | "
+        f"{seconds[0]:.1f} | {statistics.median(later):.1f} | {max(later):.1f} | {peak:.0f} |"
+    )
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("cases", nargs="*", metavar="CASE", help=f"of: {' '.join(CASES)}")
+    cases = parser.parse_args().cases or CASES
+    seconds = "First iteration (s) | Later: median (s) | Later: longest (s)"
+    print(f"| Case | Inputs | Outputs | Runs | {seconds} | Peak memory (MB) |")
+    print("| --- " * 8 + "|")
+    with ProcessPoolExecutor(1, get_context("spawn"), max_tasks_per_child=1) as pool:
+        for row in pool.map(measure, cases):
+            print(row, flush=True)
+
+
+if __name__ == "__main__":
+    main()
