@@ -16,7 +16,6 @@ import numpy as np
 from scipy.stats import norm
 
 import pfgp_hpc
-from benchmarks.problem_files import HARD, Problem
 
 ELEMENTS, TERMS = 10_000, 12
 _PLACES = np.linspace(0, 1, ELEMENTS)
@@ -29,32 +28,33 @@ def field(x: np.ndarray) -> np.ndarray:
     return height + 0.3 * np.sin(2 * height + x[0])
 
 
-_FAILURE = {"failure": {"output": ":", "above": 2.8}}
-# Each problem, the runs that it starts from, and those at which it ends.
-CASES = {
-    "modes": (HARD["hidden_mode_24"], 480, 752),
-    "field": (Problem("field", field, [norm()] * TERMS, 0.0, _FAILURE), 496, 576),
-}
+def modes(x: np.ndarray) -> float:
+    """The worst of three, each on a third of the inputs, with ripples that are never learnt."""
+    return float((x + 0.05 * np.sin(3 * x)).reshape(3, -1).sum(axis=1).max())
+
+
+# Each model, its inputs, its threshold, and the runs at which it starts and ends.
+CASES = {"modes": (modes, 24, 9.0, 480, 752), "field": (field, TERMS, 2.8, 496, 576)}
 
 
 def measure(case: str) -> str:
     """A row of the table. The first runs are spread widely, so that they show every mode."""
-    problem, first, last = CASES[case]
-    sampling = {"batch": 16, "initial": 16}
-    settings = problem.with_settings(sampling=sampling, stop={"rel_tol": 1e-4}).settings
-    campaign = pfgp_hpc.Campaign(problem.inputs, settings=settings)
+    model, inputs, above, first, last = CASES[case]
+    settings = {"sampling": {"batch": 16, "initial": 16}}
+    options = {"output": ":" if model is field else 0, "above": above, "rel_tol": 0.01}
+    campaign = pfgp_hpc.Campaign([norm()] * inputs, settings=settings, **options)
     points = campaign.ask()  # Loads the libraries.
-    past = 2 * np.random.default_rng(0).standard_normal((first - len(points), points.shape[1]))
+    past = 2 * np.random.default_rng(0).standard_normal((first - len(points), inputs))
     points, seconds = np.vstack([points, past]), []
     for _ in range(first, last + 1, 16):
-        outputs, began = np.array([problem.model(point) for point in points]), time.perf_counter()
+        outputs, began = np.array([model(point) for point in points]), time.perf_counter()
         campaign.tell(points, outputs)
         points = campaign.ask(16)
         seconds.append(time.perf_counter() - began)
         assert len(points) == 16
     peak, later = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024, seconds[1:]
     return (
-        f"| {case} | {points.shape[1]} | {outputs.size // 16} | {first} to {last} | "
+        f"| {case} | {inputs} | {outputs.size // 16} | {first} to {last} | "
         f"{seconds[0]:.1f} | {statistics.median(later):.1f} | {max(later):.1f} | {peak:.0f} |"
     )
 
