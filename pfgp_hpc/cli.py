@@ -172,8 +172,10 @@ def check(
     if words := describe_rehearsal(rehearsal):
         _print(words)
     if (outcome := rehearsal.at_medians).output is None:
+        log = "".join(f"\n  {line}" for line in outcome.log.strip().splitlines()[-12:])
         raise PfgpError(
-            f"The model crashed at the inputs' medians: {outcome.reason}\n{outcome.log}".strip()
+            f"The model crashed at the inputs' medians: {outcome.reason}"
+            + f"\nIts log ends:{log}" * bool(log)
         )
 
 

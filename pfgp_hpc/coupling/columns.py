@@ -1,6 +1,7 @@
 """Read a column of a table: all of a CSV file, or blocks of aligned text among other lines."""
 
 import csv
+import math
 import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -8,7 +9,7 @@ from itertools import pairwise
 
 from pfgp_hpc.coupling.deck import Deck
 from pfgp_hpc.coupling.numerals import NUMBER, Found, refusal
-from pfgp_hpc.text import parse_number, quote
+from pfgp_hpc.text import parse_number, quote, suggest
 from pfgp_hpc.workers.outcome import RunCrashed
 
 # The lines of text that may stand between a marker and the rows, or interrupt them.
@@ -51,16 +52,9 @@ def read_column(
     With no marker, a title marks its own tables, and a position is in a text that is all one table.
     If the caller `is_counted`, it will notice a table that was cut short, and this need not.
     """
-    lines, found = text.split("\n"), Found([], [])
-    if marker:
-        wanted = re.compile(r"\s+".join(map(re.escape, marker.split())))
-        starts = [number for number, line in enumerate(lines) if wanted.search(line)]
-    elif isinstance(column, str):
-        starts = [number for number, line in enumerate(lines) if _has_title(line, column)]
-    else:
-        starts = [-1]
-    if not starts:
-        raise RunCrashed(f"the result does not contain {quote(marker or column)}")
+    lines = text.split("\n")
+    starts = _starts(column, marker, lines)
+    values, sources, sizes, headings = [], [], [], {}
     for start, stop in pairwise([*starts, len(lines)]):
         rows = _rows(lines, start, stop)
         is_echo = start >= 0 and all(map(deck.has_line, [lines[start], *(r.text for r in rows)]))
@@ -68,17 +62,48 @@ def read_column(
             if marker and not is_echo and not _is_title(lines, start, stop):
                 raise RunCrashed(f"no table follows {quote(marker)} in line {start + 1}")
             continue
-        heading = [line for line in lines[max(start, 0) : rows[0].number] if not _is_blank(line)]
+        heading = lines[max(start, 0) : rows[0].number]
         if marker:
-            _check_heading(heading[1:], rows[0], marker)
+            _check_heading(heading, rows[0], marker)
+            own = " ".join(heading if isinstance(column, int) else heading[:1])
+            headings[" ".join(NUMBER.sub("", own).split())] = start
         index = _position(column, heading, rows[0])
         if start < 0 or not is_counted:
             _check_end(lines, rows, stop, is_whole_text=start < 0)
-        found.values.extend(_value(row, index) for row in rows)
-        found.sources.extend(" ".join(row.text.split()) for row in rows)
-    if not found.values:
-        raise RunCrashed(f"the result has no rows of numbers for the column {quote(column)}")
-    return found
+        above = f"{' '.join(lines[start].split())} ... " if marker else ""
+        values += [_value(row, index) for row in rows]
+        sources += [above + " ".join(row.text.split()) for row in rows]
+        sizes.append(len(rows))
+    if not values:
+        raise RunCrashed(
+            f"the result has no rows of numbers for the column {quote(column)}, other than any "
+            "that repeat an input file"
+        )
+    if len(headings) > 1 and not is_counted:
+        first, second = (number + 1 for number in [*headings.values()][:2])
+        raise refusal(
+            f"{quote(marker)} marks tables with different headings, in lines {first} and {second}. "
+            "Make the marker longer, or name the column by its title"
+        )
+    return Found(values, sources, tuple(sizes))
+
+
+def _starts(column: int | str, marker: str | None, lines: Sequence[str]) -> list[int]:
+    """The line above each table, or -1 for a text that is all one."""
+    if marker:
+        words = r"\s+".join(map(re.escape, marker.split()))
+        wanted = re.compile(rf"(?:(?<!\w)|(?!\w)){words}(?:(?!\w)|(?<!\w))")
+        starts, hint = [number for number, line in enumerate(lines) if wanted.search(line)], ""
+    elif isinstance(column, str):
+        starts = [number for number, line in enumerate(lines) if _has_title(line, column)]
+        words = " ".join(lines[:100])
+        hint = "" if starts else suggest(column, re.findall(r"[^\s,;|\"]+", words[:10_000]))
+    else:
+        return [-1]
+    if not starts:
+        reason = f"the result does not contain {quote(marker or column)}"
+        raise RunCrashed(f"{reason}.{hint}" if hint else reason)
+    return starts
 
 
 def _rows(lines: Sequence[str], start: int, stop: int) -> list[_Row]:
@@ -100,7 +125,10 @@ def _rows(lines: Sequence[str], start: int, stop: int) -> list[_Row]:
         elif row.shape == rows[0].shape:
             rows.append(row)
         elif _is_row(row) and row.shape[0] == rows[0].shape[0]:
-            raise refusal(f"{row} does not have the same columns as the rows above it")
+            raise refusal(
+                f"{row} does not have the same columns as the rows above it. A cell may be empty, "
+                "or have a thousands separator or a decimal comma"
+            )
         else:
             break
     return rows
@@ -117,17 +145,23 @@ def _is_title(lines: Sequence[str], start: int, stop: int) -> bool:
     return stop < len(lines) and stop - start <= 2 and not NUMBER.search(lines[start])
 
 
-def _check_heading(between: list[str], first: _Row, marker: str) -> None:
+def _check_heading(heading: list[str], first: _Row, marker: str) -> None:
     """If a table is empty, the next one must not be taken for it."""
-    width = len(first.cells)
-    for line in between:
+    width, margin = len(first.cells), math.inf
+    for above, line in pairwise(heading):
+        # Titles of several lines go on further in than they began.
+        margin = math.inf if _is_blank(above) else min(margin, _indent(above))
         titles = _cells(line, first.delimiter)
         has_one_each = len(titles) >= width - (width > 2) and not any(map(_is_number, titles))
-        if not has_one_each and not _COMMENT.match(line):
+        if not (has_one_each or _indent(line) > margin or _is_blank(line) or _COMMENT.match(line)):
             raise refusal(
                 f"{quote(line.strip())} stands between {quote(marker)} and the next rows, which "
                 "may be another table's. If they are the right ones, make that line the marker"
             )
+
+
+def _indent(line: str) -> int:
+    return len(line) - len(line.lstrip())
 
 
 def _check_end(lines: Sequence[str], rows: list[_Row], stop: int, *, is_whole_text: bool) -> None:
@@ -137,11 +171,15 @@ def _check_end(lines: Sequence[str], rows: list[_Row], stop: int, *, is_whole_te
         stop = min(stop, last.number + 2 * _MOST_HEADING_LINES)
     for number in range(last.number + 1, stop):
         row = _Row.of(number, lines[number], last.delimiter)
-        if row.shape == last.shape and not _FOOTER.match(row.text) and not _COMMENT.match(row.text):
-            if is_whole_text or _counts_on([*rows[-3:], row]):
+        is_next = number == last.number + 1
+        is_named = is_next and any(row.shape) and row.shape[1:] == last.shape[1:]
+        if _FOOTER.match(row.text) or _COMMENT.match(row.text):
+            continue
+        if is_named or row.shape == last.shape:
+            if is_named or is_whole_text or _counts_on([*rows[-3:], row]):
                 raise refusal(
                     f"the table stops after line {last.number + 1}, but {row} seems to go on with "
-                    "it. Name a marker or a title that stands above each part"
+                    "it. Name a marker or a title that stands above each part, or use pattern="
                 )
             return
 
@@ -156,17 +194,25 @@ def _counts_on(rows: list[_Row]) -> bool:
 
 def _position(column: int | str, heading: list[str], first: _Row) -> int:
     """From 0."""
-    width = len(first.cells)
+    width, texts = len(first.cells), [line for line in heading if not _is_blank(line)]
     if any(re.search(r"[\d.]\s+[-+.]?\d", cell) for cell in first.cells):
-        raise refusal(f"{first} has both spaces and {first.delimiter!r} between digits")
+        raise refusal(
+            f"{first} has both spaces and {first.delimiter!r} between digits. Print real numbers, "
+            "not complex ones, with a decimal point and no thousands separators"
+        )
+    if any(re.fullmatch(r"[eEdD][+-]\d+", cell) for cell in first.cells):
+        raise refusal(f"{first} has a space before an exponent")
     if isinstance(column, int):
-        if first.delimiter == "," and heading and len(_cells(heading[-1], ",")) == 1 == width - 1:
+        count = len(_cells(texts[-1], first.delimiter)) if texts else 0
+        if first.delimiter == "," and count == 1 == width - 1:
             raise refusal(f"{first} may have a decimal comma, as its heading has only one title")
+        if re.search(r"\t *\t", first.text.strip()) and not first.delimiter and count != width:
+            raise refusal(f"{first} has two tabs in a row, and so perhaps an empty cell")
         if column > width:
             raise refusal(f"{first} has {width} columns, and so no column {column}")
         return column - 1
-    for line in reversed(heading):
-        for titles in _titles(line, first.delimiter):
+    for line, below in reversed([*pairwise([*heading, ""])]):
+        for titles in [*_titles(line, first.delimiter), _underlined(line, below)]:
             if len(titles) == width and (places := _places(column, titles)):
                 if len(places) > 1:
                     raise refusal(f"several columns are called {quote(column)}. Give the position")
@@ -175,6 +221,13 @@ def _position(column: int | str, heading: list[str], first: _Row) -> int:
         f"above {first} no line has one title for each of its {width} columns, with "
         f"{quote(column)} among them. Give the column's position"
     )
+
+
+def _underlined(line: str, below: str) -> list[str]:
+    """The titles, if each has a rule of its own under it."""
+    rules = re.finditer(r"[-=]+", below if _is_blank(below) else "")
+    edges = [0, *[rule.start() for rule in rules][1:], len(line)]
+    return [line[start:stop].strip() for start, stop in pairwise(edges)]
 
 
 def _has_title(line: str, title: str) -> bool:
@@ -233,5 +286,6 @@ def _value(row: _Row, index: int) -> float:
     if any(_OVERFLOW.search(cell) and cell.strip("*") for cell in row.cells):
         raise refusal(f"{row} has asterisks that run into a number")
     if not NUMBER.fullmatch(cell := row.cells[index]):
-        raise refusal(f"{row} has {quote(cell)} in column {index + 1}, which is no plain number")
+        hint = ". Print a decimal point, and no thousands separators" * ("," in cell)
+        raise refusal(f"{row} has {quote(cell)} in column {index + 1}: no plain number{hint}")
     return parse_number(cell)

@@ -1,11 +1,11 @@
 """A program as a model: fill its input files in a new folder, run it, read the numbers."""
 
+import errno
 import math
 import os
 import shutil
 import subprocess
 import sys
-import tempfile
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack, suppress
 from functools import cache
@@ -27,6 +27,8 @@ from pfgp_hpc.workers.process import LOG_BYTES
 
 MAX_TEXT_BYTES = 100_000_000
 THEN = "--then"
+# In the run's folder: its standard output, if a result is read from that.
+PRINTED = "pfgp-stdout.txt"
 # Titles and settings stand near the top of a file, and a mesh is not searched for them.
 _MOST_DECK_FILES, _MOST_DECK_BYTES = 200, 200_000
 
@@ -74,7 +76,7 @@ class Executable:
         fields = config | dict(zip(self.input_names, values, strict=True))
         with (
             run_folder(self._home, self._keep, fields) as folder,
-            tempfile.TemporaryFile() as printed,
+            (folder / PRINTED).open("w+b") as printed,
             Wiring() as wiring,
         ):
             filled = {name: fill(text, fields) for name, text in self._templates.items()}
@@ -170,7 +172,8 @@ def _result_text(folder: Path, file: str | None, printed: IO[bytes]) -> str:
             source.seek(0)
             return _as_text(source.read())
     except OSError as error:
-        raise RunCrashed(f"cannot read {file}: {error.strerror}") from None
+        cause = "the program has not written it" if error.errno == errno.ENOENT else error.strerror
+        raise RunCrashed(f"cannot read {file}: {cause}") from None
 
 
 def _as_text(data: bytes) -> str:

@@ -19,12 +19,15 @@ NUMBER = re.compile(
 )
 # 19,786.9 or 19 786 or 1/2, after a whole number; 1.234,5 or 1.5 x 10^3 after any.
 _WHOLE_GOES_ON = re.compile(r"(?:[,'\u2019_:/]|[^\S\n\t])\d")
-_GOES_ON = re.compile(r"\.\d|,\d+(?![\d.])|\s*[x*\u00d7\u00b7]\s*10|\^|[edq][+-]", re.IGNORECASE)
+_GOES_ON = re.compile(
+    r"\.\d|,\d+(?![\d.])|\s*[x*\u00d7\u00b7]\s*10|\^|[edq][+-]| +[ed][+-]\d", re.IGNORECASE
+)
 
 
 class Found(NamedTuple):
     values: list[float]
     sources: list[str]  # for each, the line that it stood in, or other words on where it is from
+    tables: tuple[int, ...] = ()  # how many of them each table gave, if they are from tables
 
 
 def goes_on(number: str, rest_of_line: str) -> bool:

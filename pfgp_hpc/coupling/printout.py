@@ -24,6 +24,8 @@ _VALUE_FOLLOWS = re.compile(r"\s*(?:[=:]|[+-]?\.?\d)")
 _WORD_BEFORE = re.compile(r"(?<!\w)([^\W\d]\w*)(?:\.? +|[-.])$")
 # Between the numbers of a row or a column. A comma with no space may be inside a number.
 _BETWEEN = re.compile(r"[,;]?\s+|;|,(?=[+-]?\d*\.\d)|(?=[+-])")
+_SCALE = re.compile(r"(?:[kunp]|[Mm]eg|MEG)\b")
+_NEXT_COLUMN = re.compile(r" \d.*")
 _ENDS_NUMBER = re.compile(r"[\s,;+-]|$")
 
 
@@ -70,7 +72,12 @@ def read_pattern(pattern: re.Pattern[str], text: str, deck: Deck) -> Found:
         lead, rest = before(text, start), after(text, start + len(word))
         is_cut = re.search(r"(?:(?<!\w)[-\u2212]|\d[,']|[\d.][edqEDQ][+-]?)$", lead)
         is_cut_off = is_cut and not (lead.endswith(",") and "." in word and "." in lead)
-        if not number or number[0] != word or is_cut_off or goes_on(word, rest.partition(" ")[0]):
+        if (
+            not number
+            or number[0] != word
+            or is_cut_off
+            or goes_on(word, _NEXT_COLUMN.sub("", rest))
+        ):
             raise refusal(
                 f"in {line}, the pattern's group is {quote(word)}, which is only part of a "
                 "number. Write (\\S+) for all that stands between two spaces"
@@ -177,6 +184,11 @@ def _doubt(gap: str, number: str, rest_of_line: str) -> str:
         return (
             f"is followed by {number} and more digits. Print plain numbers, with a decimal "
             "point and no thousands separators"
+        )
+    if suffix := _SCALE.match(rest_of_line):
+        return (
+            f"is followed by {number}{suffix[0]}, and {suffix[0]} may be a factor, as in SPICE. "
+            "If it is always there, read the number with pattern="
         )
     if "\n" in gap and NUMBER.search(rest_of_line):
         return (

@@ -87,10 +87,17 @@ class Reader:
         name, size, count = self.output.name, self.output.size or 1, len(found.values)
         if count == size and not self.take:
             return found
-        if not self.take or count % size:
+        if not self.take:
             raise refusal(
                 f"{self.output} has {counted(count, 'number')} in the result, and not {size}. For "
                 f"all of them, call it {name}[{count}]; or add take= with {', '.join(_TAKES)}"
+            )
+        if count % size or (size not in (1, count) and set(found.tables) - {size}):
+            lengths = " and ".join(map(str, sorted(set(found.tables))[:5]))
+            raise refusal(
+                f"{self.output} has {counted(count, 'number')} in the result"
+                + f", in tables of {lengths} rows" * bool(lengths)
+                + f", which are not sets of {size} to take the {self.take} of"
             )
         pairs = [(value, place) for place, value in enumerate(found.values)]
         taken = [_take(self.take, pairs[element::size]) for element in range(size)]
@@ -136,11 +143,12 @@ def _parse(text: str, result: str | None) -> Reader:
                 raise ValueError(f"take= must be one of {', '.join(_TAKES)}")
             if kinds == ["python"]:
                 return Reader(output=output, function=_function(given), take=take)
-            _check_file("file=", file := given.get("file", result))
+            file = given.get("file", result)
+            _check_file("file=", file)
             find = _finder(kinds[0], given, is_counted=not take)
             return Reader(output=output, file=file, find=find, take=take)
         except ValueError as error:
-            raise InputError(f"{error}.".replace("?.", "?")) from None
+            raise InputError(re.sub(r"(?<![.?])$", ".", str(error))) from None
 
 
 def _split(text: str) -> tuple[str, dict[str, str]]:

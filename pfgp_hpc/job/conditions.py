@@ -54,7 +54,7 @@ class Reading:
                         f"has {counted(size, 'output')}. Outputs are numbered from 0."
                     )
             if size and not any(side.unknown for side in sides):
-                self._check_lengths(sides, size, place)
+                self._check_sides(sides, size, place)
                 self._check_name(table, condition.quantity, size, place)
 
     def doubts(self, size: int) -> list[str]:
@@ -62,7 +62,7 @@ class Reading:
         names = dict.fromkeys(
             table.name
             for table, _ in _leaves(self.table, "failure")
-            if table.name and table.output is None and not self.outputs.find(table.name)
+            if table.name and table.output is None and not self._namesake(table)
         )
         first = self.outputs.parts[0].name if self.outputs else ""
         if size == 1 or len(self.outputs.parts) == 1 or not (first or len(names) > 1):
@@ -86,11 +86,9 @@ class Reading:
         if table.scale == 0:
             raise InputError(f"{place}.scale must not be 0.")
         lowest, limit = table.outside or (None, getattr(table, limits[0]))
-        output = table.output
-        if output is None:
-            output = (table.name and self.outputs.find(table.name)) or 0
+        namesake = self._namesake(table) if table.output is None else None
         return Condition(
-            quantity=self._quantity(str(output), place),
+            quantity=namesake or self._quantity(str(table.output or 0), place),
             scale=table.scale,
             threshold=0.0 if isinstance(limit, str) else limit,
             against=self._by_name(limit, place) if isinstance(limit, str) else None,
@@ -99,6 +97,14 @@ class Reading:
             name=table.name,
             unit=table.unit,
         )
+
+    def _namesake(self, table: FailureTable) -> Quantity | None:
+        """The output, or the part of one, that a condition is named after."""
+        if whole := self.outputs.find(table.name):
+            columns = self.outputs.columns[whole]
+            return Quantity(columns.start, columns.stop, label=whole)
+        part = self._by_name(table.name, "name") if table.name in self.outputs.titles else None
+        return None if part is None or part.unknown or part.is_input else part
 
     def _quantity(self, text: str, place: str) -> Quantity:
         if not (match := _RANGE.fullmatch(text)):
@@ -145,7 +151,9 @@ class Reading:
         hint = suggest(name, [*self.outputs.columns, *self.inputs])
         return f"{quote(text)} is neither a number, nor an input or an output.{hint} {known}"
 
-    def _check_lengths(self, sides: list[Quantity], size: int, place: str) -> None:
+    def _check_sides(self, sides: list[Quantity], size: int, place: str) -> None:
+        if sides[1:] == sides[:1]:
+            raise InputError(f"{place} compares {sides[0].label} with itself. Give its output.")
         lengths = [(side.stop or size) - side.start for side in sides]
         if len(set(lengths) - {1}) > 1:
             raise InputError(
@@ -154,11 +162,12 @@ class Reading:
             )
 
     def _check_name(self, table: FailureTable, read: Quantity, size: int, place: str) -> None:
-        namesake = table.name and self.outputs.find(table.name)
-        if namesake and not set(read.columns(size)) <= set(self.outputs.columns[namesake]):
+        namesake = self._namesake(table)
+        if namesake and not set(read.columns(size)) <= set(namesake.columns(size)):
             raise InputError(
-                f"{place} is named after the output {quote(namesake)}, but has output = "
-                f"{quote(table.output)}, which is {read.label}. Leave that key out, or rename it."
+                f"{place} is named after the output {quote(namesake.label)}, but has "
+                f"output = {quote(table.output)}, which is {read.label}. Leave that key out, or "
+                "rename it."
             )
 
 

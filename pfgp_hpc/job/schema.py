@@ -134,8 +134,11 @@ class FailureTable(Table):
     @field_validator("outside", mode="before")
     @classmethod
     def _is_pair(cls, ends: object) -> object:
-        if not isinstance(ends, list) or len(ends) != 2:
-            raise ValueError("must be [lowest, highest], between which the output is safe")
+        if not isinstance(ends, list) or len(ends) != 2 or str in map(type, ends):
+            raise ValueError(
+                "must be two numbers, [lowest, highest]. For an end that is an input or an "
+                "output, write two [[failure.any]] tables, with above and below"
+            )
         return ends
 
     @field_validator("outside")
@@ -154,7 +157,10 @@ class FailureTable(Table):
         if beside and self.parts:
             raise ValueError(f"in a system, {beside[0]} belongs in each condition's own table")
         if self.at_least and not self.any:
-            raise ValueError("at_least belongs beside a list called any, above its tables")
+            raise ValueError(
+                "at_least belongs beside a list called any, above its tables. It counts "
+                "conditions, so for elements of a vector, write one for each"
+            )
         if self.at_least and self.at_least > len(self.parts):
             raise ValueError(f"at_least is {self.at_least}, but any has only {len(self.parts)}")
         return self

@@ -102,11 +102,13 @@ def test_export_import_and_continue_spends_nothing_twice(site):
     assert "initial" not in runs.origin
 
 
-def test_check_echoes_the_problem_and_runs_one_point(site):
+def test_check_echoes_the_problem_and_moves_each_input_once(site):
     printed = site.pfgp("check", "job.toml", "--set", "failure.unit=m[/b]").stdout
     assert re.search(r"x +normal\(mean=0, std=1\) +0 +1 +-3\.0902 +-1\.6449 +0 ", printed)
     assert "output 0 = 0 m[/b], which is not above the threshold" in printed
-    assert site.calls == ["0.0 0.0"]
+    assert re.fullmatch(r"0.0 0.0, 1.0\d+ 0.0, 0.0 1.0\d+", ", ".join(site.calls))
+    assert "--vary would" in site.pfgp("check", "job.toml", "--no-vary").stdout
+    assert len(site.calls) == 4
     assert not site.file.exists()
 
 

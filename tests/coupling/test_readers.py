@@ -159,6 +159,7 @@ PAGE = "\f\nIndex   frequency       vdb(out)\n" + "-" * 40 + "\n"
 PAGES = (
     f"vdb(out) of a filter\n{PAGE}0\t9e2\t-1.5\t\n1\t1e3\t-2.5\t\n{PAGE}2\t2e3\t-3.5\t\n\nTime = 1"
 )
+BUCKLING = "   B U C K\n\n MODE NO    BUCKLING\n             FACTOR\n\n   1   1.5\n   2   2.5"
 TITLED = (
     "RESULTS\nnode   max stress (MPa)   u\n----\nA   5.5   1\nB   6.5   2\n----\nTotal  12.0  3"
 )
@@ -179,6 +180,9 @@ TITLED = (
         ("y[2] column=u", ",t,u\n0,0.1,1.5\n1,0.2,2.5\n", [1.5, 2.5]),
         ("y[2] column=u", "# t u\n0 1.5\n\n\n1 2.5", [1.5, 2.5]),
         ("y[2] column=u", "| t | u |\n|---|---|\n| 0 | 1.5 |\n| 1 | 2.5 |", [1.5, 2.5]),
+        ("y after='set A' column=2 take=last", "set A\n1 1.0\n\nset A2\n9 2.0", [1]),
+        ("y[2] after='B U C K' column=2", BUCKLING, [1.5, 2.5]),
+        ("y column=Size", "No Size   Norm. Size\n-- ----   ----------\n1  2.5    1.0", [2.5]),
         ("y[2] column=2", "0;1.5D0;\n1;\u22122.5;", [1.5, -2.5]),
         (r"y[2] pattern='^step \d+: (\S+)'", "step 1: 5\nstep 2: -6e1\n", [5, -60]),
         (r"y pattern='load=([^,]+),'", "mass=2.5,load=1.5e3,x", [1500]),
@@ -196,6 +200,14 @@ def test_results_are_read_as_they_are_written(option, text, numbers):
     [
         ("y after=displacements column=4", BLOCKS, "has 2 numbers in the result, and not 1"),
         ("y[3] after=stresses column=3 take=max", BLOCKS, "has 4 numbers"),
+        ("y[2] column=u take=max", "t,u\n0,2\n1,3\n2,9\n3,1", "in tables of 4 rows"),
+        ("y after=n column=2 take=max", "n u\n1 2.0\n\nn v\n1 9.0", "different headings"),
+        ("y column=u take=max", "at u\n1 2.0\n2 1.0\nTIP 99.0", "seems to go on"),
+        ("y column=2 take=max", "t\tu\tv\n0\t\t2.0", "perhaps an empty cell"),
+        ("y column=stres", "t,stress\n0,2", "Did you mean 'stress'"),
+        ("y label=f", "f = 2.5k", "k may be a factor"),
+        ("y label=f", "f = 2.000 E+03", "more digits"),
+        ("y column=2", "1 2.000 E+03", "space before an exponent"),
         ("y after=forces column=4", BLOCKS, "does not contain 'forces'"),
         ("y after=displacements column=5 take=max", BLOCKS, "no column 5"),
         ("y after=stresses column=4 take=max", BLOCKS, "'_shell_0000000001' in column 4"),

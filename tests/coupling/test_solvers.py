@@ -39,7 +39,7 @@ def test_the_manuals_calculix_example_from_check_to_report(tmp_path):
     printed = " ".join(" ".join(succeed(shlex.split(line), tmp_path) for line in lines).split())
     assert re.search(r"```toml\n(.*?)```", manual, re.DOTALL)[1] in job.read_text()
     assert "beam.inp:13 TIP, 3, -494.468" in printed
-    assert "tip = -0.02361211 from beam.dat: 52 " in printed
+    assert "tip = -0.02361211 from beam.dat: displacements (vx,vy,vz) for set TIP" in printed
     assert "The job is ready to run." in printed
 
     result = json.loads(site.pfgp("status", "calculix.h5", "--json").stdout)

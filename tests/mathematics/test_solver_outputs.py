@@ -151,3 +151,19 @@ def test_any_output_gives_an_interval_and_new_points(scale, decimals, patches, s
         interval, state = step.assessment.interval, step.state
         assert 0 <= interval.lower <= interval.estimate <= interval.upper <= 1
         assert step.points.shape == (4, 2) and np.isfinite(step.points).all()
+
+
+def test_where_the_values_mislead_only_the_sides_are_learnt():
+    rng = np.random.default_rng(0)
+    points = rng.standard_normal((96, 2))
+    points[48:, 0] = -2 + 0.2 * rng.standard_normal(48)
+    fresh = np.array([[-2.2, 0.5], [-1.8, 0.5], [1.0, -1.0]])
+
+    def chosen(g):
+        selection = Selection(Coordinates(Normals(2)), Options(), 0)
+        return selection.train(points, g, {}, fresh=len(g), hurry=False)[0]
+
+    erratic = chosen(-rng.lognormal(0, 1, 96) / (points[:, 0] + 2))
+    assert (erratic.scores(fresh) * [1, -1, -1] > 2).all()
+    assert not erratic.knows_values
+    assert chosen(-points[:, 0] - 2).knows_values
