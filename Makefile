@@ -8,11 +8,12 @@ INSTALL := $(BIN)/python -m pip install --constraint constraints.txt --editable
 # The tests start pfgp and mpiexec by name.
 export PATH := $(abspath $(VENV))/bin:$(PATH)
 
-.PHONY: help demo test test-cluster lint benchmark
+.PHONY: help demo test test-slow test-cluster lint benchmark
 
 help:
 	@echo "make demo          run the tsunami campaign on 4 MPI workers, and write its report"
 	@echo "make test          run the tests"
+	@echo "make test-slow     run the long ones: real solvers, kills, and the manual's examples"
 	@echo "make test-cluster  run the tests that need root, Slurm and podman"
 	@echo "make lint          check style and types"
 	@echo "make benchmark     run the quick set of benchmarks"
@@ -23,6 +24,9 @@ demo: $(VENV)/.installed
 
 test: $(VENV)/.installed-dev
 	$(BIN)/pytest -n 2 --dist worksteal
+
+test-slow: $(VENV)/.installed-dev
+	$(BIN)/pytest -n 2 --dist worksteal -m slow
 
 test-cluster: $(VENV)/.installed-dev
 	$(BIN)/pytest -m cluster

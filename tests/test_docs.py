@@ -75,6 +75,7 @@ def test_the_readme_links_to_every_page():
     assert [page for page in PAGES[1:] if f"]({page})" not in text("README.md")] == []
 
 
+@pytest.mark.slow
 def test_the_readmes_commands_give_an_answer_and_a_report(tmp_path):
     assert run_commands("README.md", tmp_path)[:4] == ["example", "check", "run", "report"]
     result = pfgp_hpc.load(tmp_path / "function.h5")
@@ -93,6 +94,7 @@ def test_the_readmes_python_holds_the_exact_answer(tmp_path, capsys):
     assert lower <= truth <= upper
 
 
+@pytest.mark.slow
 def test_the_examples_on_the_tsunami_job_run(tmp_path):
     job = write_example("tsunami", tmp_path)
     quick = job.read_text().replace("abs_tol = 0.01", "abs_tol = 0.1")
@@ -141,10 +143,12 @@ def follow_recipe(title, folder, then):
     return extra
 
 
+@pytest.mark.slow
 def test_the_recipe_for_a_learning_function_works(tmp_path):
     assert int(follow_recipe("Adding a learning function", tmp_path, "result.evaluations")) < 64
 
 
+@pytest.mark.slow
 def test_the_recipe_for_a_surrogate_works_and_it_is_chosen_where_it_is_better(tmp_path):
     follow_recipe("Adding a surrogate", tmp_path, "0")
     script = """

@@ -62,6 +62,7 @@ def test_the_wheel_holds_the_whole_package_under_one_name_and_no_leftovers(wheel
 
 
 @pytest.mark.parametrize(("source", "method"), [("wheel", "surrogate"), ("git_url", "monte-carlo")])
+@pytest.mark.slow
 def test_the_tsunami_example_runs_from_an_installed_package(source, method, request, tmp_path):
     pfgp = install(request.getfixturevalue(source), tmp_path / "environment") / "pfgp"
     run(pfgp, "example", "tsunami", "my study", cwd=tmp_path)

@@ -43,6 +43,7 @@ def run_audit(
     store.reopen(crashes_to_retry(record, audit=True))
     with Session(store, "audit", **facts) as session:
         feeder = prepare(store, pool, interrupts)
+        _check(record, count)  # Again, as the server's names may have changed the question.
         audit, planning_seconds = (audit, 0.0) if audit else _begin(store, count)
         rows = np.arange(audit["first"], audit["first"] + audit["count"])
         waiting = rows[record.evaluations.pending[rows]]

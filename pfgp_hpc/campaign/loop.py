@@ -78,12 +78,11 @@ def run_campaign(
         feeder = prepare(store, pool, interrupts)
         for warning in record.job.output_warnings():
             watcher.say(warning)
-        if tables is None:
-            if interrupts.reason or feeder.error:  # The server may not have come up.
-                session.end(interrupts.reason or "signal", feeder.error)
-                return
-            planner, tables = Planner(store, pool.size), _read(imports, record.job)
-        for runs in tables:
+        if tables is None and (interrupts.reason or feeder.error):  # No server may have come up.
+            session.end(interrupts.reason or "signal", feeder.error)
+            return
+        planner = Planner(store, pool.size)  # The server's names may have changed the question.
+        for runs in _read(imports, record.job) if tables is None else tables:
             watcher.say(import_runs(store, runs))
         if verdict := planner.verdict():
             session.end(verdict)

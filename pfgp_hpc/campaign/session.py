@@ -55,7 +55,8 @@ def start_model(store: Store, pool: Pool) -> None:
     # A function has no names of its own, and shows its size only by returning.
     names = model.output_names if model.output_size else None
     if model.output_size:
-        job.check_outputs(model.output_size, names or store.record.output_names or names)
+        is_recorded = not names and store.record.evaluations.ok.any()
+        job.check_outputs(model.output_size, None if is_recorded else names)
     store.check_model(model.name, model.output_size, names)
 
 

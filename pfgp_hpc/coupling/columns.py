@@ -275,7 +275,8 @@ def _run_together(word: str) -> list[str]:
 
 
 def _is_number(cell: str) -> bool:
-    return bool(NUMBER.fullmatch(cell) or _OVERFLOW.search(cell))
+    """Also one that will be refused as a value, so that its row is not taken for a heading."""
+    return bool(NUMBER.fullmatch(cell.replace(",", "")) or _OVERFLOW.search(cell))
 
 
 def _is_blank(line: str) -> bool:

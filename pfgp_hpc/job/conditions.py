@@ -32,13 +32,13 @@ class Reading:
                 f"there are {len(leaves):,} conditions, and the limit is {MAX_CONDITIONS}. One "
                 'condition can cover a whole vector of outputs, as in output = "0:5000".'
             )
-        conditions = [self._condition(table, place) for table, place in leaves]
-        if not any(part.parts for part in self.table.parts) and not self.table.at_least:
-            return Failure(tuple(conditions), "all" if self.table.all else "any")
-        # A condition that stands in several branches has one surrogate, and so one error.
-        distinct = list(dict.fromkeys(conditions))
-        join: Join = _system(self.table, map(distinct.index, conditions))
-        return Failure(tuple(distinct), join)
+        join: Join = "all" if self.table.all else "any"
+        if self.table.at_least or any(part.parts for part in self.table.parts):
+            # A condition that stands in several branches has one surrogate, and so one error.
+            places = dict(leaves)
+            join = _system(self.table, {table: number for number, table in enumerate(places)})
+            leaves = list(places.items())
+        return Failure(tuple(self._condition(table, place) for table, place in leaves), join)
 
     def check(self, size: int | None, *, has_all_names: bool) -> None:
         """Refuse a condition that a model with `size` outputs, if that is known, cannot answer."""
@@ -193,9 +193,8 @@ def _leaves(table: FailureTable, place: str) -> Iterator[tuple[FailureTable, str
         yield from _leaves(part, f"{place}.{'all' if table.all else 'any'}[{index}]")
 
 
-def _system(table: FailureTable, numbers: Iterator[int]) -> System:
-    """`numbers` gives that of each leaf's condition in turn."""
-    parts = tuple(_system(part, numbers) if part.parts else next(numbers) for part in table.parts)
+def _system(table: FailureTable, numbers: Mapping[FailureTable, int]) -> System:
+    parts = tuple(_system(part, numbers) if part.parts else numbers[part] for part in table.parts)
     return System(len(parts) if table.all else table.at_least or 1, parts)
 
 

@@ -36,7 +36,7 @@ class Quantity:
         """Outputs (n, m) and inputs (n, D) -> (n, k)."""
         source = inputs if self.is_input else outputs
         assert source is not None
-        if self.unknown or not source.shape[1]:
+        if self.unknown or source.shape[1] < (self.stop or self.start + 1):
             return np.full((len(source), 1), np.nan)
         return source[:, self.start : self.stop]
 

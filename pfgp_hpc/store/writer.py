@@ -101,7 +101,8 @@ class Store:
             if names and record.output_names and names != record.output_names:
                 found.append(f"its outputs were {record.output_names} and are now {names}")
             _refuse(record, found)
-            names = names or record.output_names or names
+            if record.output_names:  # The same model, now behind a server that gives none.
+                names = record.output_names
         model = record.model | {
             "name": name or record.model_name,
             "output_size": output_size or record.output_size,

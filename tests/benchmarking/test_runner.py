@@ -71,6 +71,7 @@ def test_every_safeguard_can_be_switched_off_and_the_manual_has_it_and_every_sui
     assert [name for name in (*safeguards.SAFEGUARDS, *SUITES) if f"`{name}`" not in page] == []
 
 
+@pytest.mark.slow
 def test_it_runs_a_file_of_problems_goes_on_where_it_was_and_tells_of_errors(tmp_path):
     plane = {
         "name": "plane",

@@ -22,6 +22,7 @@ def audit(model, path, count, interrupts=None):
     return pfgp_hpc.load(path)
 
 
+@pytest.mark.slow
 def test_an_audit_survives_a_kill_and_finishes_under_mpi(site):
     campaign = site.run()
     spent, command = len(site.calls), ("audit", "job.h5", "--evaluations", 60, "--json")

@@ -90,6 +90,7 @@ def test_a_moved_campaign_that_is_finished_needs_no_server(done, site):
     assert again == json.loads(done.printed.stdout)
 
 
+@pytest.mark.slow
 def test_export_import_and_continue_spends_nothing_twice(site):
     first = site.run("--set", "stop.max_evaluations=16", "--output", "first.h5")
     assert "16 simulations" in site.pfgp("export", "first.h5", "my runs.csv").stdout

@@ -7,6 +7,7 @@ import subprocess
 from dataclasses import fields
 from pathlib import Path
 
+import pytest
 import typer
 from campaign.harness import PATIENCE
 from scipy import stats
@@ -31,6 +32,7 @@ def test_the_python_examples_run_and_hold_the_exact_answer(tmp_path, monkeypatch
     assert len(names["system"].conditions) == 2
 
 
+@pytest.mark.slow
 def test_the_shell_examples_run(tmp_path):
     for line in code(COMMANDS, "sh").splitlines():
         subprocess.run(shlex.split(line), cwd=tmp_path, check=True, timeout=PATIENCE)

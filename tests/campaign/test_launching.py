@@ -13,6 +13,7 @@ from benchmarks.kills import torment
 ANSWER = ("estimate", "lower", "upper", "evaluations", "iterations", "stop_reason")
 
 
+@pytest.mark.slow
 def test_a_seed_gives_the_same_points_and_answer_on_any_workers_with_or_without_mpi(tmp_path):
     found = []
     for workers, mpi in ((1, False), (4, False), (1, True), (4, True)):
@@ -28,6 +29,7 @@ def test_a_seed_gives_the_same_points_and_answer_on_any_workers_with_or_without_
 
 
 @pytest.mark.parametrize(("method", "kills"), [("surrogate", 2), ("monte-carlo", 4)])
+@pytest.mark.slow
 def test_a_campaign_killed_at_random_ends_like_an_unbroken_one(tmp_path, method, kills):
     settings = ("sampling.batch=8", f"sampling.method={method}")
     budget = 32 if method == "surrogate" else 130
@@ -76,6 +78,7 @@ def test_max_time_stops_a_session_and_loses_nothing(site):
     assert (result["stop_reason"], result["evaluations"]) == ("time", len(site.calls))
 
 
+@pytest.mark.slow
 def test_a_full_disk_stops_the_campaign_and_it_resumes_when_there_is_room(site, monkeypatch):
     def limit_files():
         resource.setrlimit(resource.RLIMIT_FSIZE, (size, size))

@@ -23,6 +23,7 @@ def serve(site, failure, factor="10 * ARGV[2]"):
     site.job.write_text(f"[model]\ncommand = {command}\n{inputs}\n[failure]\n{failure}\n{rest}")
 
 
+@pytest.mark.slow
 def test_a_condition_that_is_named_after_an_output_reads_it(site):
     serve(site, 'name = "mises"\nabove = 105')
     result = site.run()

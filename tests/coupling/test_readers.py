@@ -219,7 +219,7 @@ def test_results_are_read_as_they_are_written(option, text, numbers):
         ("y column=2 take=max", "0 1.0\nwarning\n1 9.0", "seems to go on"),
         ("y after=U column=2 take=max", "U\n0 1.\n1 2.\nwarning: slow\n2 9.", "seems to go on"),
         ("y column=2", "1  19,786.9", "both spaces and ','"),
-        ("y column=2", "t;u\n1;0,5", "no plain number"),
+        ("y column=u", "t;u\n0,1;0,5", "Print a decimal point"),
         ("y column=1", "u\n0,5", "decimal comma"),
         ("y column=u", "u v\n1 2.0 3.0", "one title for each"),
         ("y column=u", "u (m),u (mm)\n1,1000", "several columns"),

@@ -32,6 +32,7 @@ def run(site, job, *arguments):
 
 
 @needs("ccx")
+@pytest.mark.slow
 def test_the_manuals_calculix_example_from_check_to_report(tmp_path):
     site, job = Site(tmp_path), tmp_path / "strip/jobs/calculix.toml"
     manual = (ROOT / "docs/own-model.md").read_text().partition("## A program")[2]
@@ -65,6 +66,7 @@ def test_the_manuals_calculix_example_from_check_to_report(tmp_path):
 
 
 @needs("ccx")
+@pytest.mark.slow
 def test_a_density_survives_calculixs_twenty_characters(tmp_path):
     """In N, mm and t, with self-weight. All its digits and its exponent take 21 characters."""
     site, job = Site(tmp_path), write_example("calculix", tmp_path)

@@ -26,6 +26,7 @@ def lognormal_truth():
 @pytest.mark.parametrize(
     ("distribution", "truth"), [("normal", normal_truth()), ("lognormal", lognormal_truth())]
 )
+@pytest.mark.slow
 def test_the_interval_holds_the_truth_in_nine_runs_of_ten(distribution, truth):
     inputs = [{"distribution": distribution, "mean": m, "std": s} for m, s in (STRENGTH, LOAD)]
     settings = {

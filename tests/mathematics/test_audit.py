@@ -32,6 +32,7 @@ def share(verdicts, test):
 
 
 @pytest.mark.parametrize("distance", [1.0, 2.7, 5.0])
+@pytest.mark.slow
 def test_it_keeps_its_confidence_and_flags_a_denied_region(distance):
     def one_side(z):
         return (z[:, 0] - distance) * (2 + np.sin(z[:, 1]))

@@ -66,6 +66,7 @@ def test_a_flag_that_is_never_raised_does_not_hold_up_a_system():
     assert course.warns("None went beyond it")
 
 
+@pytest.mark.slow
 def test_a_steep_mode_in_many_inputs_is_found_and_learnt():
     def two_modes(z):
         return np.maximum(z[:, :4].sum(axis=1) / 2 - 3.2, 8 * (z[:, 4:].sum(axis=1) / 2 - 3.2))
@@ -76,6 +77,7 @@ def test_a_steep_mode_in_many_inputs_is_found_and_learnt():
     assert course.last.traits == ("The runs suggest that it switches between 2 modes.",)
 
 
+@pytest.mark.slow
 def test_a_load_at_one_end_of_a_bounded_input_is_found():
     def occasional(z):
         return ndtr(z[:, 0]) - 0.99 + 0.5 * (ndtr(z[:, 1]) < 0.02)
@@ -160,7 +162,8 @@ def test_where_the_values_mislead_only_the_sides_are_learnt():
     fresh = np.array([[-2.2, 0.5], [-1.8, 0.5], [1.0, -1.0]])
 
     def chosen(g):
-        selection = Selection(Coordinates(Normals(2)), Options(), 0)
+        # With no search for modes, whose gates would do the same here.
+        selection = Selection(Coordinates(Normals(2)), Options(refit="never"), 0)
         return selection.train(points, g, {}, fresh=len(g), hurry=False)[0]
 
     erratic = chosen(-rng.lognormal(0, 1, 96) / (points[:, 0] + 2))

@@ -134,6 +134,7 @@ def test_a_nested_system_holds_its_closed_form():
     assert len(result.conditions) == 4
 
 
+@pytest.mark.slow
 def test_a_system_may_have_more_than_sixteen_conditions():
     failure = {"any": [member(k, 2 + k) for k in range(20)]}
     assert_holds(estimate(lambda x: np.repeat(x, 20), 1, failure), stats.norm.sf(2))

@@ -146,6 +146,7 @@ def test_users_text_stays_text_in_two_inputs_with_a_constant_and_crashed_runs(sh
     assert all(each.read_bytes().startswith(b"%PDF") for each in saved)
 
 
+@pytest.mark.slow
 def test_an_output_with_a_crease_a_plateau_and_a_sentinel_is_drawn_in_its_own_units(show, path):
     def model(x):
         worst = np.maximum(x[:, 0], -2 * x[:, 1]).clip(-0.5)
@@ -158,6 +159,7 @@ def test_an_output_with_a_crease_a_plateau_and_a_sentinel_is_drawn_in_its_own_un
         assert not any("30" in text for text in drawn_text(page, figure)), figure
 
 
+@pytest.mark.slow
 def test_ten_inputs_and_a_rare_event_are_shown_along_those_that_matter(show, path):
     slopes = np.array([0, 0.1, 0, 0, 0.5, 0, 0, 0.8, 0, -0.3])
     points = 3 * np.random.default_rng(0).standard_normal((64, 10))

@@ -28,6 +28,7 @@ def exact_probability(job_text, factor, powers):
     return 1 - NormalDist(mean, math.sqrt(variance)).cdf(math.log(job["failure"]["above"]))
 
 
+@pytest.mark.slow
 def test_the_manuals_files_and_commands_give_its_answer(tmp_path, job="spring"):
     for name, text in re.findall(r" as `(\S+)`:\n\n```\w+\n(.*?)```", MANUAL, re.DOTALL):
         (tmp_path / name).write_text(text)
