@@ -159,7 +159,7 @@ class Failure:
             for part in system.parts
         ]
         if 1 < system.at_least < len(parts):
-            return f"{_how_many(system)} of these hold: {'; '.join(parts)}"
+            return f"{_how_many(system)} of {len(parts)} conditions hold ({'; '.join(parts)})"
         return (" or " if system.at_least == 1 else " and ").join(parts)
 
 

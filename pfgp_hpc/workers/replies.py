@@ -30,11 +30,12 @@ def check_output(spec: ModelSpec, output: Sequence[float]) -> None:
     for index, value in enumerate(output):
         if not math.isfinite(value):
             kind = "NaN" if math.isnan(value) else "infinite"
-            raise RunCrashed(f"output {index} is {kind}", Fault.FINAL)
+            raise RunCrashed(f"{spec.output_names.title(index)} is {kind}", Fault.FINAL)
         lowest, highest = ranges[index % len(ranges)]
         if not lowest <= value <= highest:
             raise RunCrashed(
-                f"output {index} is {value!r}, outside valid_range [{lowest:g}, {highest:g}]",
+                f"{spec.output_names.title(index)} is {value!r}, outside valid_range "
+                f"[{lowest:g}, {highest:g}]",
                 Fault.FINAL,
             )
 

@@ -1,15 +1,19 @@
 """Outputs by name, from `pfgp serve` or the job, and what `pfgp check` makes of a model."""
 
 import json
+import tomllib
 
 import numpy as np
 import pytest
 from campaign.harness import INPUTS, JOB
 
 import pfgp_hpc
+from pfgp_hpc.campaign.edits import notice_edits
 from pfgp_hpc.errors import InputError
-from pfgp_hpc.job import load_job
+from pfgp_hpc.job import Job, load_job
+from pfgp_hpc.report.page import write_report
 from pfgp_hpc.store import Store
+from pfgp_hpc.store.changes import differences
 
 DIRECT = {"sampling": {"method": "monte-carlo"}}
 SOLVER = 'BEGIN { print "TIP =", ARGV[1]; print "MISES =", 100 + FACTOR }'
@@ -80,3 +84,28 @@ def test_a_functions_outputs_have_names_in_python():
     assert "field[1:] is above limit anywhere" in " ".join(str(result).split())
     with pytest.raises(InputError, match="names 4 outputs, but the model has 2"):
         pfgp_hpc.estimate(lambda x, y: [x, y], INPUTS, settings=settings, **options)
+
+
+def test_the_report_says_where_a_vector_fails_without_a_surrogate(site):
+    failure = {"any": [{"output": "<u>", "outside": [-9, 1]}, {"output": "y", "above": "x"}]}
+    settings = DIRECT | {"model": {"outputs": ["<u>[3]"]}, "failure": failure | {"at_least": 2}}
+    options = {"max_evaluations": 200, "path": site.file, "settings": settings}
+    pfgp_hpc.estimate(lambda x, y: [x / 9, y / 9, x + y], INPUTS, **options)
+    page = write_report(site.record, site.folder / "page.html").read_text(encoding="utf-8")
+    assert "&lt;u&gt; is most often outside -9 to 1 at element 2." in page
+    assert "<dd>&lt;u&gt;[3]</dd>" in page and "<u>" not in page
+
+
+def test_keeping_folders_is_no_other_model_and_an_edited_reader_is_noticed(site):
+    def job(*words):
+        command = ["pfgp", "serve", "--read", "u python='my reader.py:u'", *words]
+        tables = tomllib.loads(JOB) | {"model": {"command": command}}
+        return Job.from_dict(tables, site.folder)
+
+    assert differences(job("--", "solver"), job("--keep", "all", "--", "solver")) == []
+    assert differences(job("--", "solver"), job("--", "solver", "--keep", "all"))
+    with Store.open(None, job("--", "solver")) as store:
+        for text in ("first", "second"):
+            (site.folder / "my reader.py").write_text(text)
+            news = notice_edits(store)
+    assert "my reader.py" in news
