@@ -41,7 +41,7 @@ _CAUSES = {
     "noise": "the output's noise, which only many runs average out. Raise stop.max_evaluations, or "
     "make the model less noisy.",
     "roughness": "an output that is hard to learn, with many modes, a jump, a pole or noise. If "
-    "it is the worst of several quantities, return each and make it a condition of its own. If it "
+    "it is the worst of several quantities, return them all as a vector. If it "
     'is noisy, set surrogate.noise = "learn". Otherwise raise stop.max_evaluations.',
 }
 # An interval that is less than this many times too wide needs only more of the same.
