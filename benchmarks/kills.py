@@ -1,6 +1,6 @@
 """Kill campaigns at random moments, resume them, and compare them with an unbroken one.
 
-python -m benchmarks.kills [--kills 200] [--evaluations 96] [--seed 0]
+python -m benchmarks.kills [--kills 200] [--evaluations 96] [--seed 0] [--mode batch]
 
 Each session has 1 to 4 workers, with or without mpiexec, and all of its processes get SIGKILL at
 once. Most kills come a random time after the session's first simulation, and the rest during its
@@ -23,7 +23,7 @@ from subprocess import DEVNULL, PIPE
 import h5py
 import psutil
 
-from benchmarks.timed_server import pfgp_run, read_runs, write_job
+from benchmarks.timed_server import ishigami, pfgp_run, read_runs, write_job
 from pfgp_hpc.store import read_record
 
 MEDIAN_SECONDS = 0.03
@@ -37,6 +37,7 @@ class Tally:
     unreadable: int = 0  # kills after which plain h5py could not read the file
     campaigns: int = 0
     identical: int = 0  # campaigns with the unbroken one's points, outputs, history and answer
+    lost: int = 0  # results that a server gave, not in flight at a kill, which the file lacks
     repeated: int = 0  # simulations that a server finished more than once
     wasted: int = 0  # of those, the ones that cannot have been in flight at a kill
 
@@ -109,12 +110,20 @@ def torment(
                 tally.unreadable += not is_readable(file)
                 excused.update(_in_flight(here, file, began)[:workers])
         repeats = Counter(tuple(run.point) for run in read_runs(here))
+        tally.lost += (Counter(set(repeats)) - _stored(file) - excused).total()
         repeats -= Counter(set(repeats))
         tally.campaigns += 1
         tally.identical += outcome(job, printed) == unbroken
         tally.repeated += repeats.total()
         tally.wasted += (repeats - excused).total()
     return tally
+
+
+def _stored(file: Path) -> Counter[tuple[float, ...]]:
+    """The points whose results the file has, and has right."""
+    runs = read_record(file).evaluations
+    pairs = zip(runs.input[runs.ok].tolist(), runs.output[runs.ok, 0], strict=True)
+    return Counter(tuple(point) for point, output in pairs if output == ishigami(*point))
 
 
 def _in_flight(folder: Path, file: Path, since: float) -> list[tuple[float, ...]]:
@@ -132,11 +141,22 @@ def main() -> None:
     parser.add_argument("--kills", type=int, default=200)
     parser.add_argument("--evaluations", type=int, default=96, help="in each campaign")
     parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--mode", choices=["batch", "async"], default="batch")
     given = parser.parse_args()
     with tempfile.TemporaryDirectory() as name:
-        tally = torment(Path(name), kills=given.kills, budget=given.evaluations, seed=given.seed)
+        tally = torment(
+            Path(name),
+            kills=given.kills,
+            budget=given.evaluations,
+            seed=given.seed,
+            settings=(*SETTINGS, f"sampling.mode={given.mode}"),
+        )
     print("| Kills | Files unreadable after one | Campaigns | Same as the unbroken one ", end="")
-    print("| Simulations repeated | Of those, not in flight at a kill |\n" + "| --- " * 6 + "|")
+    print(
+        "| Results lost | Simulations repeated | Of those, not in flight at a kill |\n"
+        + "| --- " * 7
+        + "|"
+    )
     print("| " + " | ".join(map(str, vars(tally).values())) + " |")
 
 

@@ -48,6 +48,10 @@ class Run(NamedTuple):
     point: list[float]
 
 
+def ishigami(x: float, y: float, z: float) -> float:
+    return math.sin(x) * (1 + 0.1 * z**4) + 7 * math.sin(y) ** 2
+
+
 class Ishigami(umbridge.Model):
     def get_input_sizes(self, config: dict[str, Any]) -> list[int]:
         return [3]
@@ -64,7 +68,7 @@ class Ishigami(umbridge.Model):
         time.sleep(config["median"] * spread)
         with Path(config["log"], f"{os.getpid()}.log").open("a") as log:
             log.write(json.dumps(Run(started, time.time(), os.getpid(), [x, y, z])) + "\n")
-        return [[math.sin(x) * (1 + 0.1 * z**4) + 7 * math.sin(y) ** 2]]
+        return [[ishigami(x, y, z)]]
 
 
 def write_job(folder: Path, *, budget: int, median: float = 0.0, sigma: float = 0.0) -> Path:

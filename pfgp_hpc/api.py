@@ -1,5 +1,6 @@
 """The Python interface: `estimate`, `Campaign` for ask and tell, and `load`."""
 
+import logging
 import operator
 import os
 import signal
@@ -16,7 +17,7 @@ from numpy.typing import ArrayLike, NDArray
 from pfgp_hpc.campaign.interrupts import Interrupts
 from pfgp_hpc.campaign.loop import Watcher, run_campaign
 from pfgp_hpc.campaign.planner import Planner
-from pfgp_hpc.campaign.session import Session
+from pfgp_hpc.campaign.session import Session, last_stop
 from pfgp_hpc.core import Array
 from pfgp_hpc.errors import InputError, PfgpError
 from pfgp_hpc.job import Job
@@ -40,6 +41,10 @@ _TABLE_OF = {
     "max_evaluations": "stop",
     "seed": "sampling",
 }
+_NOTHING_NEW = (
+    "The campaign already has all that was told, and still waits for %s. If those were meant, "
+    "give their inputs with more digits."
+)
 _HISTORY = [("evaluations", "i8"), ("estimate", "f8"), ("lower", "f8"), ("upper", "f8")]
 
 
@@ -130,6 +135,7 @@ class Campaign:
         self._path = Path(path).absolute() if path else None
         with Store.open(self._path, self._job, brief=True) as store:
             self._memory = None if self._path else store
+        self._bookmark = store.bookmark
 
     def ask(self, count: int | None = None) -> Array:
         """The points (k, D) to simulate now; none when the campaign is finished.
@@ -145,6 +151,7 @@ class Campaign:
             if planner.verdict():
                 rows = rows[:0]
             elif count or not len(rows):
+                planner.require_room()
                 question = planner.question(count or planner.batch_size(planner.options.batch))
                 rows, _ = planner.accept(question.answer())
             return store.record.evaluations.input[rows]
@@ -158,7 +165,11 @@ class Campaign:
         with self._turn() as (store, _):
             if not runs.crashed.all():
                 store.check_model(None, runs.output.shape[1])
+            waiting, size = store.record.evaluations.pending.sum(), len(store.record.evaluations)
             store.add_runs(runs)
+            after = store.record.evaluations
+            if waiting and (after.pending.sum(), len(after)) == (waiting, size):
+                logging.getLogger(__name__).warning(_NOTHING_NEW, counted(int(waiting), "point"))
 
     def result(self) -> Result:
         """The answer from all that has been told."""
@@ -168,15 +179,21 @@ class Campaign:
 
     @contextmanager
     def _turn(self) -> Iterator[tuple[Store, Planner]]:
-        opened = Store.open(self._path, self._job, brief=True)
+        # After an error the record may be ahead of its file, and so is read anew.
+        bookmark, self._bookmark = self._bookmark, None
+        opened = Store.open(self._path, self._job, brief=True, bookmark=bookmark)
         with nullcontext(self._memory) if self._memory else opened as store:
             planner, started = Planner(store, workers=1), time.time()
+            was = last_stop(store.record, "ask")
             yield store, planner
             stop = planner.verdict() or "waiting"
             batch = planner.options.batch
-            Session(store, "ask", started=started, workers=1, batch=batch).end(stop)
-            if stop != "waiting":
+            Session(store, "ask", started=started, workers=1, batch=batch).end(
+                stop, **planner.shortage
+            )
+            if stop != "waiting" and stop != was:
                 store.refresh()
+        self._bookmark = store.bookmark
 
 
 def _job(inputs: Inputs, keywords: Keywords, model: dict[str, Any]) -> Job:

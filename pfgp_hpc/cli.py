@@ -70,6 +70,9 @@ def main() -> None:
     except PfgpError as error:
         _print(f"Error: {error}", err=True)
         sys.exit(error.exit_code)
+    except MemoryError:
+        _print("Error: Out of memory. What is stored is safe, and can go on with more.", err=True)
+        sys.exit(1)
     finally:
         # Slurm repeats its signals, and a late one must not change the exit code.
         for number in (signal.SIGTERM, signal.SIGUSR1):
@@ -193,10 +196,14 @@ def export(
     file: CampaignFile, table: Annotated[Path, Argument(metavar="OUT.csv", help="The table.")]
 ) -> None:
     """Write the finished simulations as a table that --import reads."""
+    from pfgp_hpc.store import read_intact_runs
     from pfgp_hpc.tables import export_runs
     from pfgp_hpc.text import counted
 
-    _print(f"Wrote {counted(export_runs(_read(file), table), 'simulation')} to {table}")
+    record = read_intact_runs(file)
+    for sentence in record.damage:
+        _print(f"Warning: {sentence}", err=True)
+    _print(f"Wrote {counted(export_runs(record, table), 'simulation')} to {table}")
 
 
 @app.command()
@@ -230,9 +237,11 @@ def audit(
     ] = None,
     workers: Workers = None,
     as_json: AsJson = False,
+    yes: Annotated[bool, Option("--yes", help="Run the file's model without asking.")] = False,
 ) -> None:
     """Check a campaign's answer without trusting its surrogate.
 
+    It starts the model that the file names, so audit only files that you trust.
     Runs under mpiexec or srun as `pfgp run` does, and resumes in the same way.
     """
     interrupts = _listen()
@@ -243,13 +252,17 @@ def audit(
             return
         if evaluations is None:
             raise InputError(f"Give the audit's size, such as --evaluations 200. {_AUDIT_SIZE}")
-        from pfgp_hpc.campaign.auditing import require_server, run_audit
+        from pfgp_hpc.campaign.auditing import job_to_audit, run_audit
+        from pfgp_hpc.campaign.consent import describe_start, require_consent
         from pfgp_hpc.report.progress import Progress
         from pfgp_hpc.report.summary import summarise_audit
         from pfgp_hpc.store import Store
 
-        with Store.open(file, None) as store, Progress(audit=True) as progress:
-            require_server(store.record)
+        job = job_to_audit(_read(file), evaluations)
+        _print(describe_start(job), err=True)
+        if not yes:
+            require_consent(job)
+        with Store.open(file, job) as store, Progress(audit=True) as progress:
             for warning in pool.warnings:
                 progress.say(warning)
             _abandonable(lambda: run_audit(store, pool, interrupts, progress, evaluations))

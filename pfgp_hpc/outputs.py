@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
-from pfgp_hpc.text import quote
+from pfgp_hpc.text import abridged, quote
 
 MAX_OUTPUTS = 100_000
 
@@ -67,7 +67,7 @@ class OutputNames:
         return iter(self.parts)
 
     def __str__(self) -> str:
-        return ", ".join([*map(str, self.parts[:12]), "..."][: len(self.parts)])
+        return abridged([*map(str, self.parts)], 12)
 
     @property
     def size(self) -> int:

@@ -8,6 +8,7 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from pfgp_hpc.errors import InputError
+from pfgp_hpc.privacy import without_passwords
 
 # UTF-32 comes first, because its little-endian mark starts with UTF-16's.
 _MARKS = (
@@ -123,6 +124,7 @@ def located(place: str) -> Iterator[None]:
 def quote(value: object) -> str:
     """A user's value for a message: short, on one line and without control characters."""
     shown = str(value).lower() if isinstance(value, bool) else repr(value)
+    shown = without_passwords(shown)
     return shown if len(shown) <= 60 else shown[:57] + "..."
 
 
@@ -131,6 +133,11 @@ def suggest(word: str, choices: Iterable[str], *, cutoff: float = 0.6) -> str:
     by_folded = {choice.casefold(): choice for choice in choices}
     close = difflib.get_close_matches(word[:100].casefold(), by_folded, n=1, cutoff=cutoff)
     return f" Did you mean {quote(by_folded[close[0]])}?" if close else ""
+
+
+def abridged(words: Sequence[str], most: int) -> str:
+    """For instance "a, b, c" or, if there are more than `most`, "a, b, ..."."""
+    return ", ".join([*words[:most], "..."][: len(words)])
 
 
 def counted(count: int, noun: str) -> str:

@@ -13,6 +13,7 @@ from pfgp_hpc.campaign.loop import Watcher, drive, prepare
 from pfgp_hpc.campaign.session import Session, crashes_to_retry, last_stop
 from pfgp_hpc.core import Interval
 from pfgp_hpc.errors import InputError
+from pfgp_hpc.job import Job
 from pfgp_hpc.numerics.parallel import serial_libraries
 from pfgp_hpc.store import Record, Store
 from pfgp_hpc.text import counted
@@ -44,6 +45,8 @@ def run_audit(
     with Session(store, "audit", **facts) as session:
         feeder = prepare(store, pool, interrupts)
         _check(record, count)  # Again, as the server's names may have changed the question.
+        if not audit:
+            store.require_room(len(record.evaluations) + count, "The campaign with this audit")
         audit, planning_seconds = (audit, 0.0) if audit else _begin(store, count)
         rows = np.arange(audit["first"], audit["first"] + audit["count"])
         waiting = rows[record.evaluations.pending[rows]]
@@ -70,12 +73,15 @@ def _check(record: Record, count: int) -> None:
         raise InputError(f"{record.path} has no estimate to audit yet. Go on with `pfgp run`.")
 
 
-def require_server(record: Record) -> None:
+def job_to_audit(record: Record, count: int) -> Job:
+    """The record's own, if an audit of `count` runs can be made with it."""
     if not record.job.model.has_server:
         raise InputError(
             f"{record.path} was made from Python with no server, so its model cannot be started "
             "from here. Run it once with a job file that has the same inputs and a [model]."
         )
+    _check(record, count)
+    return record.job
 
 
 def _same_audit(record: Record, count: int) -> Audit | None:

@@ -52,7 +52,7 @@ def run_campaign(
     # Unless they need the server's names, tables are read before anything is started.
     tables = None if _awaits_names(record) else _read(imports, job)
     planner = Planner(store, pool.size)
-    for news in filter(None, (*_job_changes(record), notice_edits(store))):
+    for news in filter(None, (*record.damage, *_job_changes(record), notice_edits(store))):
         watcher.say(news)
     mended = crashes_before_edit(record)
     if len(mended) and (done := int((~record.evaluations.pending).sum())) > planner.budget:
@@ -66,7 +66,7 @@ def run_campaign(
             "If the model's answers have changed, start a new campaign file."
         )
         if last_stop(record, "run") != verdict:
-            Session(store, "run", **facts).end(verdict)
+            Session(store, "run", **facts).end(verdict, **planner.shortage)
         return
 
     if len(retried):
@@ -82,10 +82,16 @@ def run_campaign(
             session.end(interrupts.reason or "signal", feeder.error)
             return
         planner = Planner(store, pool.size)  # The server's names may have changed the question.
+        planner.require_room()
+        if planner.shortage:
+            room = counted(planner.budget, "simulation")
+            watcher.say(
+                f"The driver has memory for {room} of this model, and stops there at the latest."
+            )
         for runs in _read(imports, record.job) if tables is None else tables:
             watcher.say(import_runs(store, runs))
         if verdict := planner.verdict():
-            session.end(verdict)
+            session.end(verdict, **planner.shortage)
             return
         if not interrupts.reason:
             planner.learner.first_batch()  # loads torch now, while no result can be kept waiting
@@ -99,7 +105,7 @@ def run_campaign(
             halt = drive(record, feeder, proposer, interrupts, watcher)
         spent = not planner.room() and not len(planner.unfinished())
         stop = planner.verdict() or ("budget" if spent else halt or "exhausted")
-        session.end(stop, feeder.error, warnings=pool.warnings)
+        session.end(stop, feeder.error, warnings=pool.warnings, **planner.shortage)
 
 
 def _awaits_names(record: Record) -> bool:

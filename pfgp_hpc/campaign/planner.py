@@ -84,7 +84,7 @@ class Planner:
         self._store, self._record = store, store.record
         job = self._record.job
         self._space = job.space()
-        self.budget: int = job.stop.max_evaluations or 0
+        self._workers, self._asked = workers, job.stop.max_evaluations or 0
         self.options = job.options(workers)
         earlier = [s["batch"] for s in self._record.values.get("sessions", []) if "batch" in s]
         if job.sampling.batch is None and earlier and earlier[-1] >= workers:
@@ -103,6 +103,22 @@ class Planner:
     @cached_property
     def learner(self) -> Learner[Any]:
         return make_learner(self._space, self.options)
+
+    @property
+    def budget(self) -> int:
+        """`max_evaluations`, as far as there is memory for it."""
+        return min(self._asked, self._store.capacity(self._workers))
+
+    def require_room(self) -> None:
+        """Refuse to begin if even the first batch would not fit in memory."""
+        if self.shortage and not self._record.history:
+            first = min(self.learner.first_batch(), self._asked)
+            self._store.require_room(first, "The first batch", workers=self._workers)
+
+    @property
+    def shortage(self) -> dict[str, int]:
+        """For the session to note: the budget, if memory has lowered it."""
+        return {"budget": self.budget} if self.budget < self._asked else {}
 
     def room(self) -> int:
         """How many more points the budget allows."""

@@ -47,12 +47,14 @@ def rehearse(job: Job, pool: Pool, vary: bool | None) -> Rehearsal:
         model = pool.start(spec, job.folder, space.names)
         job.check_outputs(model.output_size or 0, model.output_names)
         outcome = pool.submit(0, medians.tolist()).result()
+        notes = json.loads(account.read_text()) if account.exists() else []
+        conceal = spec.private_values().conceal
         rehearsal = Rehearsal(
             job=job.with_model(model.output_size, model.output_names),
             model=model.name,
             medians=medians,
             at_medians=outcome,
-            wiring=tuple(json.loads(account.read_text())) if account.exists() else (),
+            wiring=tuple((heading, conceal(line)) for heading, line in notes),
         )
         is_quick = (outcome.finished - outcome.started) * space.dimension <= _QUICK_SECONDS
         if outcome.output is None or not (is_quick if vary is None else vary):

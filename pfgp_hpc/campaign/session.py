@@ -35,7 +35,7 @@ class Session:
             with suppress(PfgpError):  # the disk may be the trouble
                 self._note(ended=time.time(), **facts)
 
-    def end(self, stop: str, error: Exception | None = None, **facts: Any) -> None:
+    def end(self, stop: str, error: Exception | None = None, /, **facts: Any) -> None:
         """Note why the session ended. An error is raised unless it is an ordinary way to end."""
         if isinstance(error, ModelError):
             stop, facts["error"] = "model_error", str(error)

@@ -191,6 +191,12 @@ def load_job(path: Path | str, overrides: Sequence[str] = ()) -> Job:
     return job
 
 
+def read_model(path: Path) -> ModelSpec:
+    """The [model] table of a job file, with no work spent on its inputs."""
+    text = read_text(path, what="job file", limit=MAX_JOB_BYTES)
+    return validate(_plain(parse_toml(text)))[1].model
+
+
 def _plain(value: Any, depth: int = 0) -> Any:
     """A copy made only of JSON's types, so that the record can hold it."""
     if depth > _MAX_DEPTH:

@@ -11,13 +11,26 @@ from pfgp_hpc.text import parse_number, quote, suggest
 # Each mended line costs another parse. This bounds the characters parsed in all.
 _MENDING_BUDGET = 2_000_000
 _TYPOGRAPHY = str.maketrans(
-    dict.fromkeys("\u201c\u201d\u201e", '"')
-    | dict.fromkeys("\u2018\u2019", "'")
-    | dict.fromkeys("\u2212\u2013", "-")
+    dict.fromkeys("\u2212\u2013", "-")
     | dict.fromkeys("\u00a0\u202f\u2009\u3000\f", " ")
     | dict.fromkeys("\u200b\u200e\u200f", "")
 )
-_TOKEN = re.compile(r""""(?:\\.|[^"\\])*"?|'[^']*'?|#.*|[^\s"'#=,\[\]{}]+""")
+_STRING = r""""(?:\\.|[^"\\])*"|'[^']*'"""
+_DOUBLE, _SINGLE = '"\u201c\u201d\u201e', "'\u2018\u2019"
+# A string with typographic quotes ends at the first quote after which a value can end.
+_END = r"(?=[\s\u200b-\u200f]*(?:[,\]}=#]|\.\S|$))"
+_PIECE = re.compile(
+    rf"(?P<kept>(?:{_STRING}){_END}|#.*)"
+    rf"|[{_DOUBLE}](?P<double>[^\"]*?)[{_DOUBLE}]{_END}"
+    rf"|[{_SINGLE}](?P<single>[^']*?)[{_SINGLE}]{_END}"
+    rf"|(?P<open>[{_DOUBLE}{_SINGLE}].*)|."
+)
+# Up to the last triple quote, a line may be inside a string that began above it.
+_LONG_STRING = re.compile(r".*(?:\"{3}|'{3})")
+# A word before an equals sign is a key.
+_WORD = r"""[^\s"'#=,\[\]{}]++"""
+_TOKEN = re.compile(rf"""(?P<kept>{_STRING}|["'#].*|{_WORD}\s*=)|{_WORD}""")
+_ENV = re.compile(r"\benv\b", re.IGNORECASE)
 _DECIMAL_COMMA = re.compile(r"([^=#]*=\s*[+-]?)(\d+),(\d+)((?:[eEdD][+-]?\d+)?\s*(?:#.*)?)")
 # The parser's memory grows with the square of a dotted key's depth.
 _ENDLESS_KEY = re.compile(
@@ -45,19 +58,48 @@ def parse_toml(text: str) -> dict[str, Any]:
                 raise InputError(f"{cause}. Is a bracket or a quote left open?") from None
             number = int(match[1])
             line = lines[number - 1]
-            lines[number - 1] = _mend(line)
+            # Only a string can hold an illegal character. A line end is one if it is left open.
+            if not cause.startswith("Illegal character") or cause.endswith(repr("\n")):
+                lines[number - 1] = _mend(line)
             budget -= len(text)
             if lines[number - 1] == line or budget < 0:
-                shown = quote(line.strip())
+                shown = quote(_without_values(line) if _is_in_env(lines[:number]) else line.strip())
                 raise InputError(f"line {number}, {shown}: {_diagnose(line, cause)}") from None
 
 
+def _is_in_env(lines: list[str]) -> bool:
+    """Whether the last line may be part of `model.env`, whose values no message shows."""
+    for line in reversed(lines):
+        if _ENV.search(line):
+            return True
+        if line.lstrip().startswith("[") and line is not lines[-1]:
+            return False
+    return False
+
+
+def _without_values(line: str) -> str:
+    key, equals, _ = line.partition("=")
+    return f"{key.strip()} = ..." if equals else "..."
+
+
 def _mend(line: str) -> str:
-    line = line.translate(_TYPOGRAPHY)
+    """Only what stands outside strings and comments is touched."""
+    if match := _LONG_STRING.match(line):
+        return match[0] + _mend(line[match.end() :])
+    line = _PIECE.sub(_mend_typography, line)
     if (match := _DECIMAL_COMMA.fullmatch(line)) and not _may_be_thousands(match):
         line = f"{match[1]}{match[2]}.{match[3]}{match[4]}"
-    key, equals, value = line.partition("=") if "=" in line else ("", "", line)
-    return key + equals + _TOKEN.sub(lambda token: _mend_word(token[0]), value)
+    return _TOKEN.sub(lambda token: token["kept"] or _mend_word(token[0]), line)
+
+
+def _mend_typography(piece: re.Match[str]) -> str:
+    if piece["kept"] or piece["open"]:
+        return piece[0]
+    if (text := piece["double"]) is not None:
+        return f'"{text}"'
+    if (text := piece["single"]) is not None:
+        return f"'{text}'"
+    return piece[0].translate(_TYPOGRAPHY)
 
 
 def _may_be_thousands(match: re.Match[str]) -> bool:
@@ -103,7 +145,8 @@ def apply_override(settings: dict[str, Any], override: str) -> None:
             raise InputError("expected KEY=VALUE, such as stop.rel_tol=0.05.")
         _assign(settings, path, text.strip())
     except InputError as error:
-        raise InputError(f"--set {quote(override)}: {error}") from None
+        shown = _without_values(override) if _ENV.search(key) else override
+        raise InputError(f"--set {quote(shown)}: {error}") from None
 
 
 def _assign(node: Any, path: list[str], text: str) -> None:
@@ -126,8 +169,18 @@ def _assign(node: Any, path: list[str], text: str) -> None:
             del node[key]
         else:
             node[key] = _value(text)
+            # Such as 2024.10, which as a number would lose its last digit.
+            if _holds_text(path) and not isinstance(node[key], str | list | dict):
+                node[key] = text
             if is_ours and isinstance(node, dict):
                 _drop_alternatives(node, fold_key(part))
+
+
+def _holds_text(path: list[str]) -> bool:
+    keys = [fold_key(part) for part in path]
+    if keys[0] == "model" and len(keys) > 2:
+        return keys[1] in ("env", "command", "runtime_args")
+    return keys[-1] in ("title", "name", "unit")
 
 
 def _drop_alternatives(table: dict[str, Any], key: str) -> None:

@@ -72,10 +72,14 @@ class InputSpace:
         inputs[:, self.random] = self.quantiles(self.correlate(points))
         return inputs
 
+    def scores(self, inputs: Array) -> Array:
+        """What the model is given (n, D) -> each random input's own normal score (n, d)."""
+        pairs = zip(self.random, self.marginals, strict=True)
+        return np.column_stack([marginal.to_score(inputs[:, i]) for i, marginal in pairs])
+
     def to_normal(self, inputs: Array) -> Array:
         """What the model is given (n, D) -> independent normals (n, d)."""
-        pairs = zip(self.random, self.marginals, strict=True)
-        scores = np.column_stack([marginal.to_score(inputs[:, i]) for i, marginal in pairs])
+        scores = self.scores(inputs)
         if self.copula is None:
             return scores
         # Row by row, so that a point's last digit does not depend on what it is converted with.

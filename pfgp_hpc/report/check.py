@@ -18,7 +18,7 @@ from pfgp_hpc.report import effects
 from pfgp_hpc.report.stop_reason import tolerance
 from pfgp_hpc.report.summary import labelled
 from pfgp_hpc.report.wording import duration, named, percent
-from pfgp_hpc.text import counted
+from pfgp_hpc.text import abridged, counted
 
 _OUTPUTS_SHOWN, _CONDITIONS_SHOWN = 12, 16
 _MOVED = "With each input moved up by about a standard deviation, and the others at their medians:"
@@ -82,7 +82,7 @@ def _outputs(job: Job, output: list[float]) -> str:
     for part, columns in zip(job.output_names, job.output_names.columns.values(), strict=True):
         own = output[columns.start : columns.stop]
         parts.append(f"{part} = {min(own):.6g}" + f" to {max(own):.6g}" * (len(own) > 1))
-    return ", ".join([*parts[:_OUTPUTS_SHOWN], "..."][: len(parts)])
+    return abridged(parts, _OUTPUTS_SHOWN)
 
 
 def _verdict(condition: Condition, output: Array, inputs: Array) -> str:

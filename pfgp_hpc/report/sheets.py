@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 
+from pfgp_hpc.privacy import HIDDEN
 from pfgp_hpc.problem.space import Input
 from pfgp_hpc.report.findings import Findings
 from pfgp_hpc.report.wording import duration, named
@@ -136,12 +137,23 @@ def sessions(record: Record) -> Sheet | None:
     return Sheet(header, rows, 3, caption) if rows else None
 
 
+def job_file(record: Record) -> str:
+    """Its text, unless that may hold a value of `model.env`, if only in a comment."""
+    text = record.job.text
+    return "" if re.search(r"\benv\b", text, re.IGNORECASE) else text.strip()
+
+
 def settings(record: Record) -> str:
-    """The tables of the job as it was last run, in TOML, but for those that its file has."""
+    """The tables of the job as it was last run, in TOML, but for those that `job_file` has."""
     job, written = record.job, {}
     with suppress(tomllib.TOMLDecodeError):
-        written = tomllib.loads(job.text)
+        written = tomllib.loads(job_file(record))
     changed = {name: value for name, value in job.settings.items() if written.get(name) != value}
+    if job.model.env and "model" in changed:
+        model, conceal = dict(changed["model"]), job.model.private_values().conceal
+        for key in model.keys() & {"command", "runtime_args"}:
+            model[key] = [*map(conceal, model[key])]
+        changed["model"] = model | {"env": dict.fromkeys(job.model.env, HIDDEN)}
     return "\n".join(_tables(changed)).strip()
 
 

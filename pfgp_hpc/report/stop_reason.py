@@ -30,6 +30,7 @@ WHY = {
     "running": "It is still running.",
     "waiting": "It is waiting for the next ask or tell.",
 }
+_NO_MEMORY = "That budget is all that the driver had memory for. To go on, give it more."
 _ON_ERROR = (
     ' What blocks the tolerance may be on_error = "unknown", which keeps the interval wide for the '
     'runs that crashed. If you know what they mean, set model.on_error to "failure" or '
@@ -66,11 +67,12 @@ def why(record: Record, session: dict[str, Any], assessment: Assessment | None) 
         )
     else:
         standing = f"The tolerance of {tolerance(job)} is not {'confirmed' if is_met else 'met'}."
+    needed = assessment.runs_needed if assessment else None
     words = WHY[stop].format(
         tolerance=tolerance(job),
-        budget=counted(job.stop.max_evaluations or 0, "simulation"),
+        budget=counted(session.get("budget") or job.stop.max_evaluations or 0, "simulation"),
         standing=standing,
-        way_on=_way_on(record, assessment.runs_needed if assessment else None),
+        way_on=_NO_MEMORY if "budget" in session else _way_on(record, needed),
         error=session.get("error", ""),
     )
     is_unread = job.model.on_error == "unknown" and record.evaluations.crashed.any()

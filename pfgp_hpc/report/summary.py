@@ -110,6 +110,8 @@ def summarise(record: Record) -> Summary:
     ]
     warnings = [*(assessment.warnings if assessment else ()), *session.get("warnings", [])]
     warnings += [*job.output_warnings(), *worker_warnings(record), *_edit_warnings(record)]
+    if session["stop"] != "running":  # or the driver may be in the middle of writing
+        warnings += record.damage
     if assessment and session["stop"] == "budget" and not is_only_a_bound(record):
         warnings += shortfall_warnings(record, assessment)
     if history and history[-1].has_surrogate and runs.ok.sum() > MAX_SURROGATE_RUNS:

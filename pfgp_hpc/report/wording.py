@@ -3,6 +3,8 @@
 import math
 from typing import TYPE_CHECKING
 
+from pfgp_hpc.privacy import without_passwords
+
 if TYPE_CHECKING:
     from pfgp_hpc.core import Interval
 
@@ -43,5 +45,9 @@ def named(name: str, unit: str) -> str:
 
 
 def printable(text: str) -> str:
-    """Text from a user or a model, with nothing left in it that a terminal would obey."""
+    """Text from a user or a model, with nothing left in it that a terminal would obey.
+
+    Passwords in URLs are hidden too, as all that is shown passes through here.
+    """
+    text = without_passwords(text)
     return "".join(c if c.isprintable() or c in "\n\t" else "?" for c in text)

@@ -4,10 +4,11 @@ The file is a complete HDF5 snapshot followed by a journal of the changes since,
 ignore. docs/file-format.md gives the layout and the reasons.
 """
 
-from pfgp_hpc.store.file import is_hdf5, read_record
 from pfgp_hpc.store.lock import driver_alive
+from pfgp_hpc.store.reading import is_hdf5, read_record
 from pfgp_hpc.store.record import Evaluations, Iteration, Record
 from pfgp_hpc.store.runs import Runs
+from pfgp_hpc.store.salvage import read_intact_runs
 from pfgp_hpc.store.writer import Store
 
 __all__ = [
@@ -18,5 +19,6 @@ __all__ = [
     "Store",
     "driver_alive",
     "is_hdf5",
+    "read_intact_runs",
     "read_record",
 ]

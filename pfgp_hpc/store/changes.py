@@ -3,16 +3,16 @@
 from __future__ import annotations
 
 import filecmp
-import operator
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
+from contextlib import suppress
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from pfgp_hpc.text import quote
+from pfgp_hpc.text import parse_number, quote
 
 if TYPE_CHECKING:
     from pfgp_hpc.job import Job
@@ -42,7 +42,7 @@ def model_differences(old: Job, new: Job) -> Iterator[str]:
     is_now_served = new.model.has_server and not old.model.has_server
     if old.model.name and new.model.name not in (None, old.model.name) and not is_now_served:
         yield _was("model.name", old.model.name, new.model.name)
-    yield from _table_differences("model.config", old.model.config, new.model.config)
+    yield from _config_differences(old.model.config, new.model.config)
 
 
 def _program_differences(old: Job, new: Job) -> Iterator[str]:
@@ -52,13 +52,29 @@ def _program_differences(old: Job, new: Job) -> Iterator[str]:
         if len(was) != len(now) or not all(map(same, was, now)):
             gone = " ".join([a for a in was if not any(same(a, b) for b in now)] or was)
             come = " ".join([b for b in now if not any(same(a, b) for a in was)] or now)
+            for model in (before, after):
+                gone, come = map(model.private_values().conceal, (gone, come))
             yield f"model.command had {quote(gone)} and now has {quote(come)}"
     elif before.image and after.image:
         if not same(before.image, after.image):
             yield _was("model.image", before.image, after.image)
     else:
         return
-    yield from _table_differences("model.env", before.env, after.env, same)
+    for name in before.env | after.env:  # whose values are private
+        if name in (*before.secrets, *after.secrets):  # A secret may be renewed, or made one.
+            continue
+        if name not in after.env or name not in before.env:
+            yield f"model.env.{name} has been {'added' if name in after.env else 'left out'}"
+        elif not same(before.env[name], after.env[name]) and not _was_number(old, new, name):
+            yield f"model.env.{name} has another value"
+
+
+def _was_number(old: Job, new: Job, name: str) -> bool:
+    """Whether the variable was stored as a number, which the new text spells."""
+    stored = old.settings["model"]["env"][name]
+    with suppress(ValueError):
+        return not isinstance(stored, str) and stored == parse_number(new.model.env[name])
+    return False
 
 
 def _decisive(command: list[str] | None) -> list[str]:
@@ -84,19 +100,14 @@ def _same_word(old_folder: Path, new_folder: Path, was: str, now: str) -> bool:
         return True
 
 
-def _table_differences(
-    name: str,
-    before: dict[str, Any],
-    after: dict[str, Any],
-    same: Callable[[Any, Any], bool] = operator.eq,
-) -> Iterator[str]:
+def _config_differences(before: dict[str, Any], after: dict[str, Any]) -> Iterator[str]:
     for key in before | after:
         if key not in after:
-            yield f"{name}.{key} was {quote(before[key])} and is now left out"
+            yield f"model.config.{key} was {quote(before[key])} and is now left out"
         elif key not in before:
-            yield f"{name}.{key} was left out and is now {quote(after[key])}"
-        elif not same(before[key], after[key]):
-            yield _was(f"{name}.{key}", before[key], after[key])
+            yield f"model.config.{key} was left out and is now {quote(after[key])}"
+        elif before[key] != after[key]:
+            yield _was(f"model.config.{key}", before[key], after[key])
 
 
 def _input_differences(old: Job, new: Job) -> Iterator[str]:

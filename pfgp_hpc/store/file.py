@@ -5,17 +5,16 @@ end of the file, and from time to time the file is replaced, by renaming, with a
 """
 
 import contextlib
-import errno
 import logging
 import os
 import shutil
 import threading
 import time
 from pathlib import Path
-from typing import BinaryIO
 
-from pfgp_hpc.errors import InputError, PfgpError
+from pfgp_hpc.errors import PfgpError
 from pfgp_hpc.store import journal, snapshot
+from pfgp_hpc.store.reading import Bookmark
 from pfgp_hpc.store.record import Entry, Record
 
 # Snapshots that serve only to keep plain HDF5 readers up to date may take this share of the time
@@ -26,59 +25,6 @@ _BYTES_PER_SECOND = 2e6
 # A snapshot waits this long after a change, so that results that arrive together share one.
 _GATHERING_SECONDS = 1.0
 _SHORT_JOURNAL_BYTES = 4e6
-_READ_ATTEMPTS = 5
-
-
-def read_record(path: Path | str) -> Record:
-    """Read a campaign file. This takes no lock, and is safe while a driver writes."""
-    return read_to_end(Path(path))[0]
-
-
-def is_hdf5(path: Path) -> bool:
-    try:
-        if not path.is_file():  # looking into a pipe would use it up
-            return False
-        with path.open("rb") as source:
-            return source.read(len(snapshot.SIGNATURE)) == snapshot.SIGNATURE
-    except OSError:
-        return False
-
-
-def read_to_end(path: Path, attempts: int = _READ_ATTEMPTS) -> tuple[Record, int]:
-    """The record, and how many bytes of the file hold it."""
-    try:
-        with path.open("rb") as source:
-            return _read(source, path)
-    except InputError:
-        raise
-    except FileNotFoundError:
-        raise InputError(f"The campaign file {path} does not exist.") from None
-    except (OSError, LookupError, ValueError, TypeError, RuntimeError) as error:
-        code = getattr(error, "errno", None)
-        if code == errno.ESTALE and attempts > 1:  # NFS: replaced from another node meanwhile
-            return read_to_end(path, attempts - 1)
-        cause = f"cannot be read: {os.strerror(code)}" if code else f"is damaged ({error})"
-        raise InputError(f"The campaign file {path} {cause}.") from None
-
-
-def _read(source: BinaryIO, path: Path) -> tuple[Record, int]:
-    if source.read(len(snapshot.SIGNATURE)) != snapshot.SIGNATURE:
-        raise InputError(f"{path} is not a campaign file. Give the .h5 file that `pfgp run` wrote.")
-    record = Record(path.absolute())
-    snapshot.load(source, record)
-    end = source.seek(snapshot.length(source))
-    for line in source:
-        if (entry := journal.decode(line)) is None:
-            # Only the last entry can have been cut off, and then it was never acted on.
-            if line.endswith(b"\n") and any(map(journal.decode, source)):
-                raise InputError(
-                    f"The campaign file {path} is damaged after byte {end}. To go on from what "
-                    f"comes before, keep a copy and cut the file there: truncate -s {end} FILE"
-                )
-            break
-        record.apply(entry)
-        end += len(line)
-    return record, end
 
 
 class CampaignFile:
@@ -98,17 +44,20 @@ class CampaignFile:
         self._journal_bytes = 0  # since the last attempt at a snapshot
         self._due = 0.0
         self._end = self._snapshot_bytes = end or 0
+        self.bookmark: Bookmark | None = None  # once it is closed, if all was written
         if end is None:
             self._replace()
         else:
             with path.open("rb") as source:
                 self._snapshot_bytes = snapshot.length(source)
             self._journal_bytes = end - self._snapshot_bytes
-            self._descriptor = os.open(path, os.O_WRONLY)
+            self._descriptor = os.open(path, os.O_RDWR)
             os.ftruncate(self._descriptor, end)
 
     def commit(self, entry: Entry) -> None:
         """Apply `entry` to the record, and return once it is on disk."""
+        if "added" in entry:  # so that later rows keep their numbers if a line is damaged
+            entry = entry | {"rows_before": len(self._record.evaluations)}
         line = journal.encode(entry)
         with self._guard:
             self._record.apply(entry)
@@ -151,6 +100,8 @@ class CampaignFile:
                 )
             self._stale = False
             if self._descriptor is not None:
+                if not self._unwritten:
+                    self.bookmark = Bookmark.of(self._record, self._descriptor, self._end)
                 os.close(self._descriptor)
                 self._descriptor = None
 
@@ -193,7 +144,7 @@ class CampaignFile:
         draft = self._path.with_name(f".{self._path.name}.tmp")
         try:
             draft.unlink(missing_ok=True)
-            descriptor = os.open(draft, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o666)
+            descriptor = os.open(draft, os.O_RDWR | os.O_CREAT | os.O_EXCL, 0o666)
             try:
                 _write(descriptor, image, 0)
                 with contextlib.suppress(OSError):

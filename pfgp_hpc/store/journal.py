@@ -12,6 +12,7 @@ from pfgp_hpc.store.record import Entry
 
 _TABLES = ("added", "changed")
 _MATRICES = ("input", "output")
+CHECKSUM_BYTES = 8
 
 
 def to_json(value: Any) -> str:
@@ -38,8 +39,8 @@ def encode(entry: Entry) -> bytes:
 
 def decode(line: bytes) -> Entry | None:
     """The entry on a line, or None if the line is incomplete or damaged."""
-    text = line[9:-1]
-    if not line.endswith(b"\n") or line[:9] != b"%08x " % zlib.crc32(text):
+    text = line[CHECKSUM_BYTES + 1 : -1]
+    if not line.endswith(b"\n") or not line.startswith(b"%08x " % zlib.crc32(text)):
         return None
     entry = json.loads(text)
     for table in entry.keys() & _TABLES:

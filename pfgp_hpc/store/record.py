@@ -119,6 +119,10 @@ class Record:
         self.output_names: OutputNames | None = None  # the server's; None until one is asked
         self.history: list[Iteration] = []
         self.values: dict[str, Any] = {}
+        # By row, the inputs (D,) that were proposed, where the run came back with them rounded.
+        self.asked: dict[int, Array] = {}
+        self.version: int | None = None  # of the format that it was read from
+        self.damage: list[str] = []  # sentences on what was amiss in the file
         self._size = 0
         # With spare rows at the end, so that adding a row costs constant time on average.
         self._columns: Columns = {
@@ -194,7 +198,11 @@ class Record:
         g[pending] = np.nan
         known = self._points.reshape(-1, space.dimension)
         if len(known) < len(runs):
-            self._points = known = np.vstack([known, space.to_normal(runs.input[len(known) :])])
+            # A learner knows its own points by their coordinates, so it sees them as proposed.
+            fresh = runs.input[len(known) :].copy()
+            for row in (row for row in self.asked if row >= len(known)):
+                fresh[row - len(known)] = self.asked[row]
+            self._points = known = np.vstack([known, space.to_normal(fresh)])
         return Evidence(
             points=known[rows],
             limit_states=g[rows],
@@ -225,7 +233,12 @@ class Record:
             self.history.append(Iteration.from_json(iteration))
         if changed := entry.get("changed"):
             rows, joined = np.asarray(changed["index"], dtype=int), self._columns["iteration"]
+            # Format 1 does not say when an audit's run joined the campaign.
             joined[rows[joined[rows] == NOT_JOINED]] = len(self.history)
+            if "input" in changed:
+                before = self._columns["input"][rows]
+                for moved in np.flatnonzero((before != changed["input"]).any(axis=1)):
+                    self.asked.setdefault(int(rows[moved]), before[moved])
             self._fill(rows, changed)
         if added := entry.get("added"):
             size = self._size + len(added["input"])

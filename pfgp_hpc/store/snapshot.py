@@ -1,16 +1,19 @@
-"""A whole record as plain HDF5."""
+"""A whole record as plain HDF5, with checksums."""
 
 import io
 import json
+import zlib
 from collections.abc import Iterable
 from typing import BinaryIO
 
 import h5py
 import numpy as np
+from numpy.typing import NDArray
 
 from pfgp_hpc.errors import InputError
+from pfgp_hpc.store import manifest
 from pfgp_hpc.store.journal import to_json
-from pfgp_hpc.store.record import COLUMNS, Record
+from pfgp_hpc.store.record import COLUMNS, Columns, Entry, Record
 
 FORMAT = "pfgp-hpc campaign"
 FORMAT_VERSION = 2
@@ -18,12 +21,26 @@ SIGNATURE = b"\x89HDF\r\n\x1a\n"
 
 # Few rows have these, so they are stored apart.
 _CRASH_COLUMNS = ("reason", "log")
+# The outputs come last, so that a file which is cut among them keeps its first runs whole.
+RUN_COLUMNS = (*(name for name in COLUMNS if name not in (*_CRASH_COLUMNS, "output")), "output")
+_HISTORY = tuple(f"history/{name}" for name in ("evaluations", "seconds", "state", "details"))
+_OTHERS = ("starts", "failures/row", "failures/reason", "failures/log", "asked/row", "asked/input")
+_MANIFEST_SPARE_BYTES = 2000
+_BLOCK_BYTES = 2**22
 
 
 def dump(record: Record) -> memoryview:
-    """The bytes of an HDF5 file. They are made in memory, as HDF5 can crash when a write fails."""
-    image = io.BytesIO()
+    """The bytes of an HDF5 file and its manifest.
+
+    They are made in memory, as HDF5 can crash when a write fails.
+    """
+    runs, image = record.evaluations, io.BytesIO()
+    crashed = np.flatnonzero(runs.crashed)
+    reasons = {"index": crashed.tolist(), "reason": [*map(_storable, runs.reason[crashed])]}
+    entries = [{"start": record.starts[-1]}, {"model": record.model}, {"changed": reasons}]
     with h5py.File(image, "w") as file:
+        file["manifest"] = np.zeros(len(to_json(entries)) + _MANIFEST_SPARE_BYTES, np.uint8)
+        _dump_evaluations(record, file)
         file.attrs["format"] = FORMAT
         file.attrs["format_version"] = FORMAT_VERSION
         file.attrs["versions"] = to_json(record.versions)
@@ -34,22 +51,38 @@ def dump(record: Record) -> memoryview:
         values = file.create_group("values")
         for key, value in record.values.items():
             values[key] = to_json(value)
-        _dump_evaluations(record, file)
         _dump_history(record, file.create_group("history"))
+        file.attrs["checksum"] = _checksum_of_the_rest(file)
+        place = [file["manifest"].id.get_offset(), file["manifest"].size]
+        columns = {
+            name: [data.id.get_offset() or 0, data.dtype.str, list(data.shape)]
+            for name, data in file["evaluations"].items()
+        }
+    end = length(image)
+    checksum = manifest.checksum(image, place, end)
+    line = manifest.Manifest(
+        entries=entries, columns=columns, place=place, length=end, checksum=checksum
+    ).line
+    for offset in (place[0], end):
+        image.seek(offset)
+        image.write(line)
     return image.getbuffer()
 
 
 def _dump_evaluations(record: Record, file: h5py.File) -> None:
     runs = record.evaluations
-    for name, (kind, _) in COLUMNS.items():
-        if name not in _CRASH_COLUMNS:
-            file[f"evaluations/{name}"] = getattr(runs, name).astype(
-                kind.replace("U", "S"), copy=False
-            )
+    columns = {
+        name: getattr(runs, name).astype(COLUMNS[name][0].replace("U", "S"), copy=False)
+        for name in RUN_COLUMNS
+    }
+    for name, column in ({"checksum": run_checksums(columns)} | columns).items():
+        file[f"evaluations/{name}"] = column
     file["input_names"] = _texts(record.names)
     file["failures/row"] = rows = np.flatnonzero(runs.crashed)
     for name in _CRASH_COLUMNS:
         file[f"failures/{name}"] = _texts(getattr(runs, name)[rows])
+    file["asked/row"] = np.array([*record.asked], dtype=int)
+    file["asked/input"] = np.reshape([*record.asked.values()], (-1, len(record.names)))
 
 
 def _dump_history(record: Record, group: h5py.Group) -> None:
@@ -77,33 +110,113 @@ def _texts(texts: Iterable[str]) -> np.ndarray:
     return np.array([_storable(text) for text in texts], dtype=h5py.string_dtype())
 
 
-def load(source: BinaryIO, record: Record) -> None:
+def run_checksums(columns: Columns) -> NDArray[np.uint32]:
+    """(n,): the CRC-32 of each row of the `RUN_COLUMNS`, begun from the row's number."""
+    parts = [columns[name] for name in RUN_COLUMNS]
+    sums = np.empty(len(parts[0]), np.uint32)
+    step = 1 + _BLOCK_BYTES * len(sums) // (1 + sum(part.nbytes for part in parts))
+    for first in range(0, len(sums), step):
+        rows = range(first, min(first + step, len(sums)))
+        blocks = (np.ascontiguousarray(part[first : rows.stop]) for part in parts)
+        data = np.hstack([np.frombuffer(b.tobytes(), "u1").reshape(len(b), -1) for b in blocks])
+        sums[first : rows.stop] = [*map(zlib.crc32, data, rows)]
+    return sums
+
+
+def _checksum_of_the_rest(file: h5py.File) -> int:
+    """Of all that `load` reads beside the runs. It holds however a tool has repacked the file."""
+    value = zlib.crc32(file.attrs["model"].encode())
+    for name in (*_OTHERS, *_HISTORY, *(f"values/{key}" for key in file["values"])):
+        data = _dataset(file, name)[()]
+        is_text = isinstance(data, bytes) or data.dtype == object
+        content = b"\0".join([data] if isinstance(data, bytes) else data) if is_text else data
+        value = zlib.crc32(content, zlib.crc32(name.encode(), value))
+    return value
+
+
+def load(source: BinaryIO, record: Record, *, verify: bool = True) -> None:
     """Fill an empty record. Given an open file rather than a name, HDF5 takes no lock."""
     with h5py.File(source, "r") as file:
-        if str(file.attrs.get("format")) != FORMAT:
-            raise InputError(f"{record.path} is an HDF5 file, but not a campaign file of pfgp.")
-        if (version := file.attrs["format_version"]) > FORMAT_VERSION:
-            raise InputError(
-                f"{record.path} has format version {version}, and this pfgp reads only up to "
-                f"{FORMAT_VERSION}. Upgrade pfgp-hpc to open it."
-            )
-        for start in file["starts"][()]:
+        record.version = _version(file, record)
+        for start in _dataset(file, "starts")[()]:
             record.apply({"start": json.loads(start)})
         record.apply({"model": json.loads(file.attrs["model"])})
-        record.apply({"values": {key: json.loads(x[()]) for key, x in file["values"].items()}})
-        kept = (name for name in COLUMNS if name not in _CRASH_COLUMNS)
-        record.apply({"added": {name: file[f"evaluations/{name}"][()] for name in kept}})
-        crashes = {name: file[f"failures/{name}"].asstr()[()] for name in _CRASH_COLUMNS}
-        record.apply({"changed": {"index": file["failures/row"][()], **crashes}})
-        history = (file[f"history/{k}"][()] for k in ("evaluations", "seconds", "state", "details"))
+        values = {key: json.loads(_dataset(file, f"values/{key}")[()]) for key in file["values"]}
+        record.apply({"values": values})
+        columns = {name: _dataset(file, f"evaluations/{name}")[()] for name in RUN_COLUMNS}
+        if record.version > 1:
+            sums = _dataset(file, "evaluations/checksum")
+            if verify and not np.array_equal(run_checksums(columns), sums):
+                raise ValueError("a run does not match its checksum")
+            if verify and _checksum_of_the_rest(file) != file.attrs["checksum"]:
+                raise ValueError("its job or history does not match its checksum")
+            rows, inputs = (_dataset(file, f"asked/{name}")[()] for name in ("row", "input"))
+            record.asked = dict(zip(rows.tolist(), inputs, strict=True))
+        elif not are_plausible(columns).all():
+            raise ValueError("a run has no inputs or no status")
+        record.apply({"added": columns})
+        record.apply({"changed": _crashes(file)})
+        history = (_dataset(file, name)[()] for name in _HISTORY)
         for evaluations, seconds, state, details in zip(*history, strict=True):
             row = {"evaluations": int(evaluations), "seconds": float(seconds)}
             record.apply({"iteration": row | {"state": json.loads(state)} | json.loads(details)})
 
 
+def load_runs(source: BinaryIO, record: Record) -> tuple[list[Entry], Columns, int]:
+    """As a manifest would give them: the entries, what is left of the columns, and their rows."""
+    size = manifest.size_of(source)
+    source.seek(0)
+    # HDF5 refuses a file that is short of its stated length, which damage may have made huge.
+    padded = io.BytesIO(source.read().ljust(min(length(source), 4 * size), b"\0"))
+    with h5py.File(padded, "r") as file:
+        record.version = _version(file, record)
+        start, columns = json.loads(_dataset(file, "starts")[-1]), {}
+        for name in (*RUN_COLUMNS, "checksum")[: len(RUN_COLUMNS) + (record.version > 1)]:
+            data = _dataset(file, f"evaluations/{name}")
+            left = max(size - (data.id.get_offset() or 0), 0)
+            is_cut = data.chunks is None and left < data.nbytes
+            columns[name] = data[: len(data) * left // data.nbytes if is_cut else None]
+        entries = [{"start": start}, {"model": json.loads(file.attrs["model"])}]
+        return [*entries, {"changed": _crashes(file)}], columns, len(data)
+
+
+def are_plausible(columns: Columns) -> NDArray[np.bool_]:
+    """(n,): all that can be checked of runs that have no checksums."""
+    has_status = np.isin(columns["status"], [b"ok", b"failed", b"pending"])
+    return has_status & np.isfinite(columns["input"]).all(axis=1)
+
+
+def _version(file: h5py.File, record: Record) -> int:
+    if str(file.attrs.get("format")) != FORMAT:
+        raise InputError(f"{record.path} is an HDF5 file, but not a campaign file of pfgp.")
+    if (version := int(file.attrs["format_version"])) > FORMAT_VERSION:
+        raise InputError(
+            f"{record.path} has format version {version}, and this pfgp reads only up to "
+            f"{FORMAT_VERSION}. Upgrade pfgp-hpc to open it."
+        )
+    return version
+
+
+def _crashes(file: h5py.File) -> Columns:
+    texts = {name: _dataset(file, f"failures/{name}").asstr()[()] for name in _CRASH_COLUMNS}
+    return {"index": _dataset(file, "failures/row")[()], **texts}
+
+
+def _dataset(file: h5py.File, name: str) -> h5py.Dataset:
+    """HDF5 can take a dataset from other files, which a campaign file must not make it read."""
+    found = file
+    for part in name.split("/"):
+        if not isinstance(found.get(part, getlink=True), h5py.HardLink):
+            raise ValueError(f"it does not hold {name}")
+        found = found[part]
+    if not isinstance(found, h5py.Dataset) or found.is_virtual or found.external:
+        raise ValueError(f"it does not hold {name}")
+    return found
+
+
 def length(source: BinaryIO) -> int:
     """Where the HDF5 part of a file ends: the end-of-file address in its superblock."""
     source.seek(0)
-    superblock = source.read(64)
+    superblock = source.read(64).ljust(64, b"\xff")
     offset = {0: 40, 1: 44}.get(superblock[len(SIGNATURE)], 28)  # by the superblock's version
     return int.from_bytes(superblock[offset : offset + 8], "little")

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import functools
 import json
 import os
 import platform
@@ -19,9 +20,11 @@ from numpy.typing import ArrayLike, NDArray
 from pfgp_hpc.errors import ANOTHER_FILE, InputError
 from pfgp_hpc.outputs import OutputNames
 from pfgp_hpc.store.changes import differences, same_question
-from pfgp_hpc.store.file import CampaignFile, read_to_end
+from pfgp_hpc.store.file import CampaignFile
 from pfgp_hpc.store.journal import to_json
 from pfgp_hpc.store.lock import sole_driver
+from pfgp_hpc.store.memory import Demand, room_for_runs
+from pfgp_hpc.store.reading import Bookmark, read_to_end
 from pfgp_hpc.store.record import COLUMNS, NOT_JOINED, Entry, Iteration, Record
 from pfgp_hpc.store.runs import Runs, match
 from pfgp_hpc.text import counted, quote
@@ -51,11 +54,33 @@ class Store:
     def __init__(self, record: Record, file: CampaignFile | None) -> None:
         self.record, self._file = record, file
         self._commit = file.commit if file else record.apply
+        runs = record.evaluations
+        # For the runs, those that it holds now included.
+        self._room = room_for_runs(record.job) + runs.input.nbytes + runs.output.nbytes
+
+    @property
+    def bookmark(self) -> Bookmark | None:
+        """Once it is closed: what lets the next visit read only what is new."""
+        return self._file.bookmark if self._file else None
+
+    def capacity(self, workers: int) -> int:
+        """The most runs that the driver has memory for."""
+        return Demand(self.record.job, self.record.output_size or 1, workers).capacity(self._room)
+
+    def require_room(self, runs: int, which: str, *, outputs: int = 0, workers: int = 1) -> None:
+        """Refuse so many `runs` in all if they do not fit in memory. `which` says what they are."""
+        demand = Demand(self.record.job, outputs or self.record.output_size or 1, workers)
+        demand.require(runs, self._room, which)
 
     @classmethod
     @contextlib.contextmanager
     def open(
-        cls, path: Path | str | None, job: Job | None, *, brief: bool = False
+        cls,
+        path: Path | str | None,
+        job: Job | None,
+        *,
+        brief: bool = False,
+        bookmark: Bookmark | None = None,
     ) -> Iterator[Store]:
         """Create the record at `path`, or resume it if `job` is the same problem.
 
@@ -72,7 +97,7 @@ class Store:
             return
         with contextlib.ExitStack() as stack:
             try:
-                record, file = _open_file(Path(path), job, stack, brief)
+                record, file = _open_file(Path(path), job, stack, brief, bookmark)
             except OSError as error:
                 raise InputError(
                     f"Cannot write the campaign file {path}: {error.strerror}. "
@@ -109,6 +134,8 @@ class Store:
         }
         model |= {} if names is None else {"output_names": names.to_json()}
         if model != record.model:
+            if output_size and output_size != record.output_size:
+                self.require_room(len(record.evaluations), "The campaign", outputs=output_size)
             job = record.job.with_model(output_size, names)
             _check_outputs(record, job)
             # With names, a condition can turn out to be about another output than it was.
@@ -135,8 +162,10 @@ class Store:
         for row, outcome in zip(outputs, outcomes, strict=True):
             if outcome.output is not None:
                 row[:] = outcome.output
-        changed = {name: [getattr(each, name) for each in outcomes] for name in _RESULT_COLUMNS}
-        changed["index"] = [each.index for each in outcomes]
+        changed: Entry = {
+            name: [getattr(each, name) for each in outcomes] for name in _RESULT_COLUMNS
+        }
+        changed |= self._proposals([each.index for each in outcomes])
         changed["status"] = ["failed" if each.output is None else "ok" for each in outcomes]
         self._commit({"changed": {**changed, "output": outputs}})
 
@@ -154,18 +183,25 @@ class Store:
                 f"{runs.source} has a column output_{runs.output.shape[1] - 1}, but the model has "
                 f"{counted(size, 'output')}. Outputs are numbered from 0."
             )
-        rows = match(runs, known)
+        rows = match(runs, known, self.record.job.space())
         new = rows < 0
         awaited = np.isin(rows, np.flatnonzero(known.pending))
         status = np.where(runs.crashed, "failed", "ok")
-        results = {"output": runs.output, "status": status, "reason": runs.reason}
+        results = {
+            "input": runs.input,
+            "output": runs.output,
+            "status": status,
+            "reason": runs.reason,
+        }
         entry = {}
         if awaited.any():
-            entry["changed"] = {name: column[awaited] for name, column in results.items()}
-            entry["changed"]["index"] = rows[awaited]
+            entry["changed"] = self._proposals(rows[awaited])
+            entry["changed"] |= {name: column[awaited] for name, column in results.items()}
         if new.any():
+            total, outputs = len(known) + int(new.sum()), max(runs.output.shape[1], size or 0)
+            self.require_room(total, f"The campaign with {runs.source}", outputs=outputs)
             entry["added"] = {name: column[new] for name, column in results.items()}
-            entry["added"] |= {"input": runs.input[new], "origin": np.array("import")}
+            entry["added"]["origin"] = np.array("import")
             entry["added"]["iteration"] = np.array(len(self.record.history))
         if entry:
             self._commit(entry)
@@ -174,6 +210,19 @@ class Store:
     def set(self, key: str, value: Any) -> None:
         """Keep a JSON value in `record.values`."""
         self._commit({"values": {key: json.loads(to_json(value))}})
+
+    def _proposals(self, rows: Sequence[int] | NDArray[np.intp]) -> Entry:
+        """For an entry of results, which can then be read even where an earlier one is damaged."""
+        runs, rows = self.record.evaluations, np.asarray(rows)
+        joined = np.where(
+            runs.iteration[rows] == NOT_JOINED, len(self.record.history), runs.iteration[rows]
+        )
+        return {
+            "index": rows,
+            "input": runs.input[rows],
+            "origin": runs.origin[rows],
+            "iteration": joined,
+        }
 
     def _add(
         self, entry: Entry, inputs: ArrayLike, origins: Sequence[str] | str, iteration: int
@@ -190,7 +239,7 @@ class Store:
 
 
 def _open_file(
-    path: Path, job: Job | None, stack: contextlib.ExitStack, brief: bool
+    path: Path, job: Job | None, stack: contextlib.ExitStack, brief: bool, bookmark: Bookmark | None
 ) -> tuple[Record, CampaignFile]:
     path = Path(os.path.realpath(path))  # or a snapshot would replace a link, not its target
     if path.exists() and not path.is_file():
@@ -201,13 +250,15 @@ def _open_file(
     stack.enter_context(sole_driver(path))
 
     if job is None or (path.exists() and path.stat().st_size):
-        record, end = read_to_end(path)
+        record, end = read_to_end(path, bookmark)
         job = job.with_model(record.output_size, record.output_names) if job else record.job
-        found = differences(record.job, job)
+        is_checked = bookmark and bookmark.record is record and record.job.settings == job.settings
+        found = [] if is_checked else differences(record.job, job)
         # With no result to lose, a first attempt that went wrong must not block the second.
         if not found or record.evaluations.ok.any():
             _refuse(record, found)
-            _check_outputs(record, job)
+            if not is_checked:
+                _check_outputs(record, job)
             file = CampaignFile(path, record, end, brief=brief)
             stack.callback(file.close)
             if not brief or (record.job.settings, record.versions) != (job.settings, _versions()):
@@ -245,6 +296,7 @@ def _is_function_now_served(record: Record) -> bool:
     )
 
 
+@functools.cache
 def _versions() -> dict[str, str]:
     versions = {"python": platform.python_version()}
     for package in _PACKAGES:
@@ -271,7 +323,7 @@ def _check_outputs(record: Record, job: Job) -> None:
         return
     size = runs.output.shape[1]
     job.check_outputs(size)
-    lacking = (~np.isfinite(runs.output[runs.ok])).sum(axis=0)
+    lacking = (~np.isfinite(runs.output))[runs.ok].sum(axis=0)
     for column in job.failure.columns(size):
         if lacking[column]:
             raise InputError(

@@ -12,7 +12,7 @@ import numpy as np
 
 from pfgp_hpc.core import Array
 from pfgp_hpc.errors import InputError
-from pfgp_hpc.store import Runs, is_hdf5, read_record
+from pfgp_hpc.store import Runs, is_hdf5, read_intact_runs
 from pfgp_hpc.store.changes import model_differences
 from pfgp_hpc.tables.export import DETAILS, from_text
 from pfgp_hpc.tables.header import Header, find_header, output_unit_fault, split, unit_fault
@@ -204,7 +204,7 @@ def _numbers(rows: list[Row], header: Header) -> dict[int, list[float]]:
 
 
 def _read_campaign(path: Path, job: Job) -> Runs:
-    record = read_record(path)
+    record = read_intact_runs(path)
     runs, names = record.evaluations, job.space().names
     with located(str(path)):
         if set(record.names) != set(names):
@@ -228,7 +228,7 @@ def _read_campaign(path: Path, job: Job) -> Runs:
         places = [f"row {row}" for row in rows]
         reasons = runs.reason[rows].tolist()
         outputs = runs.output[rows] if runs.ok.any() else np.empty((len(rows), 0))
-        return _usable(path.name, job, inputs, outputs, reasons, places, [])
+        return _usable(path.name, job, inputs, outputs, reasons, places, record.damage)
 
 
 def _usable(

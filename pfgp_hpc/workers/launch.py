@@ -61,6 +61,12 @@ def plan_launch(assignment: Assignment, port: int) -> Launch:
     """A launch on `port`, with a new name for its scratch folder and container."""
     spec = assignment.spec
     name = f"pfgp-{assignment.worker}-{secrets.token_hex(6)}"
+    for variable in spec.secrets:
+        if not os.environ.get(variable):
+            raise ServerUnavailable(
+                f"model.secrets names {variable}, which is not set on {socket.gethostname()}. "
+                "Export it before starting pfgp, and have any launcher pass it on."
+            )
     environment = without_launcher(os.environ)
     # Finds `pfgp` and `mpiexec` in a virtual environment that was never activated.
     environment["PATH"] = os.pathsep.join([*os.get_exec_path(), str(Path(sys.executable).parent)])
@@ -121,6 +127,8 @@ def _in_container(
         command += ["--publish", f"127.0.0.1:{launch.port}:{CONTAINER_PORT}"]
     for variable, value in settings.items():
         command += ["--env", f"{variable}={value}"]
+    for variable in assignment.spec.secrets:  # by name alone, as anyone can read a command line
+        command += ["--env", variable]
     at_once = ["--time", "0"] if runtime == "podman" else []
     return replace(
         launch,
@@ -138,6 +146,7 @@ def _in_apptainer(launch: Launch, assignment: Assignment, image: str) -> Launch:
         image = f"docker://{image}"
     isolation = ["--cleanenv", "--contain", "--writable-tmpfs", "--workdir", launch.scratch]
     settings = _settings(assignment, launch.port, "/tmp")
+    settings |= {variable: os.environ[variable] for variable in assignment.spec.secrets}
     return replace(
         launch,
         command=["apptainer", "run", *isolation, *extra, image],

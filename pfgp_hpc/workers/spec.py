@@ -1,6 +1,7 @@
 """The job's [model] table."""
 
 import json
+import os
 import re
 from typing import Annotated, Any, Literal, Self
 from urllib.parse import urlsplit
@@ -8,16 +9,19 @@ from urllib.parse import urlsplit
 from pydantic import BaseModel, ConfigDict, Field, FiniteFloat, field_validator, model_validator
 
 from pfgp_hpc.outputs import OutputNames
+from pfgp_hpc.privacy import Secrets
 
 # What `pfgp serve` is told by the campaign that starts it, in JSON: the names of the inputs and of
 # the outputs, and the median and standard deviation of each input.
 INPUTS_VARIABLE, OUTPUTS_VARIABLE, SPREADS_VARIABLE = "PFGP_INPUTS", "PFGP_OUTPUTS", "PFGP_SPREADS"
 # The file in which it is to give an account of each run.
 WIRING_VARIABLE = "PFGP_WIRING"
+_OUR_VARIABLES = (SPREADS_VARIABLE, WIRING_VARIABLE)
 
 Seconds = Annotated[float, Field(gt=0, le=1e8)]
 Argument = Annotated[str, Field(pattern=r"^[^\x00]*$")]
 
+_VARIABLE = re.compile(r"[A-Za-z_][A-Za-z0-9_]*")
 _TABLE = ConfigDict(extra="forbid", frozen=True, strict=True, ser_json_inf_nan="constants")
 
 
@@ -47,6 +51,8 @@ class ModelSpec(BaseModel):
     runtime: Literal["podman", "docker", "apptainer"] | None = None
     runtime_args: list[Argument] = []
     env: dict[str, Argument] = {}
+    secrets: list[str] = []
+    """Variables to pass on from the worker's environment. Their values are never stored."""
 
     timeout: Seconds | None = None
     start_timeout: Seconds | None = None
@@ -76,6 +82,11 @@ class ModelSpec(BaseModel):
     def output_names(self) -> OutputNames:
         return OutputNames.parse(self.outputs or ())
 
+    def private_values(self) -> Secrets:
+        """Those of `env`, and those that `secrets` have in this process."""
+        own = {name: value for name, value in self.env.items() if name not in _OUR_VARIABLES}
+        return Secrets(own, {name: os.environ.get(name, "") for name in self.secrets})
+
     @field_validator("outputs")
     @classmethod
     def _check_outputs(cls, outputs: list[str] | None) -> list[str] | None:
@@ -91,7 +102,7 @@ class ModelSpec(BaseModel):
             )
         return command
 
-    @field_validator("url", "outputs", mode="before")
+    @field_validator("url", "outputs", "secrets", mode="before")
     @classmethod
     def _list_one(cls, text: Any) -> Any:
         return [text] if isinstance(text, str) else text
@@ -112,14 +123,25 @@ class ModelSpec(BaseModel):
     @classmethod
     def _check_env(cls, env: Any) -> Any:
         if not isinstance(env, dict):
-            return env
-        for name in env:
-            if not re.fullmatch(r"[A-Za-z_][A-Za-z0-9_]*", str(name)):
-                raise ValueError(f"{name!r} cannot be the name of an environment variable")
-        return {
-            name: str(value) if type(value) in (int, float) else value
-            for name, value in env.items()
-        }
+            raise ValueError('must be a table, such as { MESH = "fine" }')
+        for name, value in env.items():
+            if not _VARIABLE.fullmatch(str(name)):
+                shown = str(name).partition("=")[0]
+                raise ValueError(f"{shown!r} cannot be the name of an environment variable")
+            # Pydantic's own complaint would show the value.
+            if type(value) not in (str, int, float) or "\0" in str(value):
+                raise ValueError(f"the value of {name} must be text in quotes, or a number")
+        return {name: str(value) for name, value in env.items()}
+
+    @field_validator("secrets", mode="after")
+    @classmethod
+    def _check_secrets(cls, names: list[str]) -> list[str]:
+        if not all(map(_VARIABLE.fullmatch, names)):
+            raise ValueError(
+                'list only the names of variables, such as ["LICENCE_TOKEN"], and set their values '
+                "in the shell that runs pfgp"
+            )
+        return names
 
     @field_validator("config")
     @classmethod
@@ -151,8 +173,11 @@ class ModelSpec(BaseModel):
             raise ValueError(f"give one of command, url and image, not {' and '.join(given)}")
         if (self.runtime or self.runtime_args) and not self.image:
             raise ValueError("runtime and runtime_args apply only to an image")
-        if self.env and self.url:
-            raise ValueError("env cannot reach a server that is already running at a url")
+        for key in ("env", "secrets"):
+            if getattr(self, key) and self.url:
+                raise ValueError(f"{key} cannot reach a server that is already running at a url")
+        for name in self.env.keys() & self.secrets:
+            raise ValueError(f"{name} is in secrets, so take it out of env, where it is stored")
         return self
 
 
@@ -164,7 +189,11 @@ def _checked_url(url: str) -> str:
     except ValueError:
         usable = False
     if not usable or not re.fullmatch(r"[!-~]+", url) or parts.query or parts.fragment:
-        raise ValueError(f"{url!r} is not an address such as http://localhost:4242")
+        # What follows a ? or comes before an @ may be a password.
+        shown = re.sub(r"[^/]*:.*@|(?<=[?#]).*", "...", url.rpartition("://")[2])
+        raise ValueError(
+            f"{''.join(url.rpartition('://')[:2]) + shown!r} is not an address such as http://localhost:4242"
+        )
     if parts.username is not None:
         raise ValueError("a url cannot hold a user name or password; UM-Bridge has no login")
     return url.rstrip("/")

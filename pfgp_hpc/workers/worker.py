@@ -7,7 +7,8 @@ import time
 from dataclasses import dataclass
 from typing import Protocol
 
-from pfgp_hpc.errors import InputError
+from pfgp_hpc.errors import InputError, PfgpError
+from pfgp_hpc.privacy import Secrets
 from pfgp_hpc.workers import replies
 from pfgp_hpc.workers.client import Signature, Unreachable
 from pfgp_hpc.workers.launch import Assignment
@@ -66,6 +67,7 @@ class ServerWorker(Worker):
     def __init__(self) -> None:
         self._server: Server | None = None
         self._stopping = threading.Event()
+        self._secrets = Secrets({})
 
     def start(self, assignment: Assignment, shared: Ready | None) -> Ready:
         if not assignment.spec.has_server:
@@ -74,7 +76,8 @@ class ServerWorker(Worker):
         self._server = server = kind(assignment, self._stopping)
         if isinstance(server, RemoteServer) and shared and shared.signature:
             server.adopt(shared.signature)
-        server.ensure()
+        self._secrets = assignment.spec.private_values()
+        self._ensure(server)
         signature = server.signature
         assert signature is not None
         model = ModelInfo(signature.name, sum(signature.output_sizes), signature.output_names)
@@ -84,7 +87,7 @@ class ServerWorker(Worker):
         server = self._server
         assert server is not None
         for _ in range(DELIVERY_TRIES):
-            server.ensure(fresh=fresh)
+            self._ensure(server, fresh=fresh)
             started = time.time()
             try:
                 output = server.evaluate(values)
@@ -93,11 +96,18 @@ class ServerWorker(Worker):
                 continue  # The model never saw the point, so this was no attempt.
             except RunCrashed as crash:
                 finished = time.time()
-                return Attempt(started, finished, None, crash.fault, str(crash), server.log())
+                reason, log = map(self._secrets.conceal, (str(crash), server.log()))
+                return Attempt(started, finished, None, crash.fault, reason, log)
             # The driver may yet find the reply stale, and then wants the log.
-            log = server.log(wait=False) if server.spec.reject_stale else ""
+            log = self._secrets.conceal(server.log(wait=False)) if server.spec.reject_stale else ""
             return Attempt(started, time.time(), output, log=log)
         raise ServerUnavailable("The model's server comes up, but then refuses connections.")
+
+    def _ensure(self, server: Server, *, fresh: bool = False) -> None:
+        try:
+            server.ensure(fresh=fresh)
+        except PfgpError as error:
+            raise type(error)(self._secrets.conceal(str(error))) from None
 
     def abort(self) -> None:
         self._stopping.set()

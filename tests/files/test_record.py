@@ -140,7 +140,7 @@ def test_a_harmless_change_resumes(tmp_path, path, override, is_new_question):
             "model.command.1=plate.py",
             "model.command had '../models/beam.py' and now has 'plate.py'",
         ),
-        ("model.env.MESH=fine", "model.env.MESH was left out and is now 'fine'"),
+        ("model.env.MESH=fine", "model.env.MESH has been added"),
         (
             "inputs.load.std=3",
             "'load' was normal(mean=10.5, std=2) and is now normal(mean=10.5, std=3)",
