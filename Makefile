@@ -8,12 +8,13 @@ INSTALL := $(BIN)/python -m pip install --constraint constraints.txt --editable
 # The tests start pfgp and mpiexec by name.
 export PATH := $(abspath $(VENV))/bin:$(PATH)
 
-.PHONY: help demo test test-slow test-cluster lint benchmark
+.PHONY: help demo test test-slow test-oldest test-cluster lint benchmark
 
 help:
 	@echo "make demo          run the tsunami campaign on 4 MPI workers, and write its report"
 	@echo "make test          run the tests"
 	@echo "make test-slow     run the long ones: real solvers, kills, and the manual's examples"
+	@echo "make test-oldest   run the tests on the lowest versions that pyproject.toml allows"
 	@echo "make test-cluster  run the tests that need root, Slurm and podman"
 	@echo "make lint          check style and types"
 	@echo "make benchmark     run the quick set of benchmarks"
@@ -27,6 +28,15 @@ test: $(VENV)/.installed-dev
 
 test-slow: $(VENV)/.installed-dev
 	$(BIN)/pytest -n 2 --dist worksteal -m slow
+
+# torch stays as constraints.txt has it, unless OLDEST_TORCH=1: its old builds take gigabytes.
+OLDEST := $(VENV)/oldest
+test-oldest: $(BIN)/pip
+	$(PYTHON) -m venv --clear $(OLDEST)
+	sed -En 's/.*"([a-z0-9]+)>=([0-9.]+)".*/\1==\2/p' pyproject.toml > $(OLDEST)/pins.txt
+	$(if $(OLDEST_TORCH),,sed -i "s/^torch==.*/$$(grep ^torch== constraints.txt)/" $(OLDEST)/pins.txt)
+	$(OLDEST)/bin/python -m pip install --quiet --constraint $(OLDEST)/pins.txt --editable ".[mpich,dev]"
+	PATH="$(abspath $(OLDEST))/bin:$$PATH" pytest -n 2 --dist worksteal
 
 test-cluster: $(VENV)/.installed-dev
 	$(BIN)/pytest -m cluster

@@ -1,6 +1,6 @@
 """Kill campaigns at random moments, resume them, and compare them with an unbroken one.
 
-python -m benchmarks.kills [--kills 200] [--evaluations 96] [--seed 0] [--mode batch]
+python -m benchmarks.kills [--kills 200] [--evaluations 96] [--seed 0] [--set KEY=VALUE]
 
 Each session has 1 to 4 workers, with or without mpiexec, and all of its processes get SIGKILL at
 once. Most kills come a random time after the session's first simulation, and the rest during its
@@ -141,7 +141,7 @@ def main() -> None:
     parser.add_argument("--kills", type=int, default=200)
     parser.add_argument("--evaluations", type=int, default=96, help="in each campaign")
     parser.add_argument("--seed", type=int, default=0)
-    parser.add_argument("--mode", choices=["batch", "async"], default="batch")
+    parser.add_argument("--set", action="append", default=[], help="such as sampling.mode=async")
     given = parser.parse_args()
     with tempfile.TemporaryDirectory() as name:
         tally = torment(
@@ -149,7 +149,7 @@ def main() -> None:
             kills=given.kills,
             budget=given.evaluations,
             seed=given.seed,
-            settings=(*SETTINGS, f"sampling.mode={given.mode}"),
+            settings=(*SETTINGS, *given.set),
         )
     print("| Kills | Files unreadable after one | Campaigns | Same as the unbroken one ", end="")
     print(

@@ -114,6 +114,10 @@ def run(
         list[Path] | None,
         Option("--import", metavar="FILE", help="Start from past runs: a table or a campaign."),
     ] = None,
+    columns: Annotated[
+        list[str] | None,
+        Option("--column", metavar="TITLE=NAME", help="Import a column as this input or output."),
+    ] = None,
     as_json: AsJson = False,
 ) -> None:
     """Run a campaign, or resume it.
@@ -134,7 +138,9 @@ def run(
         from pfgp_hpc.tables import read_runs
 
         job = load_job(job_file, overrides or ())
-        imports = [partial(read_runs, table) for table in tables or ()]
+        if columns and not tables:
+            raise InputError("--column names a column of a table, so it needs --import.")
+        imports = [partial(read_runs, table, columns=columns or ()) for table in tables or ()]
         output = output or Path(f"{job_file.stem}.h5")
         is_new, record = not os.path.lexists(output), None
         try:

@@ -22,7 +22,7 @@ _CODE_PAGES = (
     *("cp932", "gbk", "cp949", "cp950", "cp850", "mac-roman"),
 )
 _FOREIGN = {
-    b"PK\x03\x04": "a spreadsheet workbook or a zip archive",
+    b"PK\x03\x04": "a zip archive, or a spreadsheet workbook that is damaged or is no .xlsx",
     b"\xd0\xcf\x11\xe0": "an Office document",
     b"\x89HDF": "an HDF5 file",
     b"\x1f\x8b": "compressed",

@@ -2,22 +2,29 @@
 
 from __future__ import annotations
 
-import csv
-import re
-from decimal import Decimal
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 import numpy as np
+from numpy.typing import NDArray
 
-from pfgp_hpc.core import Array
+from pfgp_hpc.core import MAX_SURROGATE_RUNS, Array, Rows
 from pfgp_hpc.errors import InputError
 from pfgp_hpc.store import Runs, is_hdf5, read_intact_runs
 from pfgp_hpc.store.changes import model_differences
+from pfgp_hpc.tables.cells import Row
 from pfgp_hpc.tables.export import DETAILS, from_text
-from pfgp_hpc.tables.header import Header, find_header, output_unit_fault, split, unit_fault
+from pfgp_hpc.tables.header import LINES_SEARCHED, Header, find_header
 from pfgp_hpc.tables.numbers import decimal_marks, read_number
-from pfgp_hpc.text import counted, located, quote, read_text
+from pfgp_hpc.tables.rows import Sorter
+from pfgp_hpc.tables.status import read_status, status_columns
+from pfgp_hpc.tables.summaries import check_footer
+from pfgp_hpc.tables.titles import Titles, parse_renames
+from pfgp_hpc.tables.workbook import Workbook, is_workbook
+from pfgp_hpc.text import abridged, counted, located, quote, read_text
 
 if TYPE_CHECKING:
     from pfgp_hpc.job import Job
@@ -25,181 +32,141 @@ if TYPE_CHECKING:
 MAX_TABLE_BYTES = 100_000_000
 MAX_ROWS = 2_000_000
 MAX_NUMBERS = 20_000_000
-_STARTS_AS_NUMBER = re.compile(r"\W*\d")
-_TOTAL = re.compile(
-    r"(?:average|avg|(?:sub|grand )?total|sum|summe|mittelwert|durchschnitt|moyenne|promedio)s?\b",
-    re.IGNORECASE,
-)
-# These could also name a load case, so they count only at the foot of a table.
-_STATISTIC = re.compile(
-    r"(?:mean|median?|min(?:imum)?|max(?:imum)?|count|range|var(?:iance)?|cov|cv|sd|std"
-    r"|st(?:d|andard)?[. ]*(?:dev|abw)[\w.]*)(?: values?)?\W*",
-    re.IGNORECASE,
-)
-_FOOTER_ROWS = 3
+# So many lines show whether a table has more runs than a surrogate can take.
+_SAMPLED_LINES = 2 * MAX_SURROGATE_RUNS
 _NO_OUTPUT = "the imported table gives no output"
 
-# A line's number, from 1, and its cells.
-Row = tuple[int, list[str]]
 
+def read_runs(path: Path | str, job: Job, columns: Sequence[str] = ()) -> Runs:
+    """The finished runs in a table or a campaign file, with their inputs in the job's order.
 
-def read_runs(path: Path | str, job: Job) -> Runs:
-    """The finished runs in a CSV table or a campaign file, with their inputs in the job's order."""
-    path = Path(path)
+    Each of `columns` is TITLE=NAME, and gives a table's column the name that the job knows.
+    """
+    path, renames = Path(path), parse_renames(columns)
+    Titles(job, renames)  # refuses a name that the job does not have
     if is_hdf5(path):
         return _read_campaign(path, job)
-    text = read_text(path, what="table", limit=MAX_TABLE_BYTES, expected=job.space().names)
+    if path.is_file() and is_workbook(path):
+        with located(str(path)):
+            return _read_workbook(Workbook(path), path.name, job, renames)
+    expected = [*job.space().names, *renames]
+    text = read_text(path, what="table", limit=MAX_TABLE_BYTES, expected=expected)
     with located(str(path)):
         if text.count("\n") > MAX_ROWS:
             raise InputError(f"it has more than the limit of {MAX_ROWS:,} lines.")
-        return _read_table(text.split("\n"), path.name, job)
+        lines = text.split("\n")
+        del text
+        _check_start(lines, job, renames)
+        return _read_table(lines, path.name, job, renames)
 
 
-def _read_table(lines: list[str], source: str, job: Job) -> Runs:
-    header = find_header(lines, job)
-    rows, remarks = _without_statistics(_without_units(_rows(lines, header), header, job))
-    width = max(header.outputs) + 1
-    if len(rows) * (width + len(job.inputs)) > MAX_NUMBERS:
-        raise InputError(f"its inputs and outputs come to more than {MAX_NUMBERS:,} numbers.")
+def _read_workbook(book: Workbook, source: str, job: Job, renames: Mapping[str, str]) -> Runs:
+    """Of the one sheet that has the job's columns."""
+    faults = {}
+    for sheet in book.sheets:
+        try:
+            find_header(book.lines(sheet, LINES_SEARCHED), job, renames)
+        except InputError as error:
+            faults[sheet] = str(error)
+    fitting = [sheet for sheet in book.sheets if sheet not in faults]
+    if len(fitting) > 1:
+        raise InputError(
+            f"the sheets {abridged([*map(quote, fitting)], 5)} all have the job's columns. Save "
+            "those that are of this model as CSV, and import them."
+        )
+    if not fitting:
+        # The nearest miss is one that has a header.
+        sheet = min(faults, key=lambda name: faults[name].startswith("no header"), default="")
+        raise InputError(f"sheet {quote(sheet)}: {faults.get(sheet, 'it has no cells.')}")
+    with located(f"sheet {quote(fitting[0])}"):
+        _check_start(book.lines(fitting[0], _SAMPLED_LINES + 1), job, renames)
+        runs = _read_table(book.lines(fitting[0]), source, job, renames)
+    others = f"Ignored {counted(len(faults), 'sheet')}: {abridged([*map(quote, faults)], 5)}."
+    return replace(runs, remarks=runs.remarks + (others,) * bool(faults))
+
+
+def _check_start(lines: list[str], job: Job, renames: Mapping[str, str]) -> None:
+    """Refuse too many runs for a surrogate, without reading them all."""
+    if len(lines) > _SAMPLED_LINES and job.sampling.method == "surrogate":
+        header, count = find_header(lines, job, renames), 0
+        _check_size(lines, header, job)
+        with suppress(InputError):  # which the whole table will raise again, if it is real
+            count = len(_read_table([*lines[:_SAMPLED_LINES], ""], "", job, renames).input)
+        job.check_run_count(f"the number of runs in its first {_SAMPLED_LINES:,} lines", count)
+
+
+def _check_size(lines: list[str], header: Header, job: Job) -> None:
+    width = max(len(header.cells), max(header.columns.outputs) + 1 + len(job.inputs))
+    if len(lines) * width > MAX_NUMBERS:
+        empty = f'{header.delimiter} \t"'
+        rows = sum(line.lstrip(empty)[:1] not in "#" for line in lines[header.lines.stop :])
+        if rows * width > MAX_NUMBERS:
+            raise InputError(
+                f"its {rows:,} rows of {width:,} columns come to more than the limit of "
+                f"{MAX_NUMBERS:,} cells."
+            )
+
+
+def _read_table(lines: list[str], source: str, job: Job, renames: Mapping[str, str]) -> Runs:
+    header = find_header(lines, job, renames)
+    _check_size(lines, header, job)
+    sorter, columns = Sorter(lines, header, job), header.columns
+    rows, remarks = sorter.runs(), sorter.remarks
     numbers = _numbers(rows, header)
-    inputs = np.tile([item.value for item in job.inputs], (len(rows), 1))
-    for position, column in header.inputs.items():
+    inputs = np.tile([float(item.value) for item in job.inputs], (len(rows), 1))
+    for position, column in columns.inputs.items():
         inputs[:, position] = numbers[column]
         for row in np.flatnonzero(~np.isfinite(numbers[column])):
             raise InputError(f"line {rows[row][0]}: {quote(header.cells[column])} has no value.")
-    outputs = np.full((len(rows), width), np.nan)
-    for index, column in header.outputs.items():
+    outputs = np.full((len(rows), max(columns.outputs) + 1), np.nan)
+    for index, column in columns.outputs.items():
         outputs[:, index] = numbers[column]
+    if not {"origin", "run_origin"} & columns.others.keys():  # an export has runs only
+        check_footer(rows, np.column_stack(list(numbers.values())))
 
-    if "status" not in header.others:  # an export has runs only
-        _check_footer(rows, np.column_stack(list(numbers.values())))
-
-    told = header.others.get("reason")
-    reasons = ["" if told is None else from_text(cells[told]) for _, cells in rows]
-    unused = [
-        title for title in header.others if title and title.removeprefix("run_") not in DETAILS
-    ]
-    listed = ", ".join([*map(quote, unused[:5]), "..."][: len(unused)])
-    remarks += [f"Ignored {counted(len(unused), 'column')}: {listed}."] if unused else []
-    places = [f"line {number}" for number, _ in rows]
-    return _usable(source, job, inputs, outputs, reasons, places, remarks)
-
-
-def _rows(lines: list[str], header: Header) -> list[Row]:
-    """The rows under the header, each as wide as it is."""
-    rows: list[Row] = []
-    size, number = len(header.cells), header.line + 1
-    try:
-        for offset, cells in split(lines[header.line :], header.delimiter):
-            number = header.line + offset + 1
-            if offset == 0 or not _holds_data(cells, header):
-                continue
-            if any("\n" in cell for cell in cells):
-                _check_quotes(cells, header, number)
-            lost_count = (
-                header.delimiter == " " and min(header.outputs.values()) < len(cells) < size
-            )
-            if any(cells[size:]) or lost_count:
-                raise InputError(
-                    f"line {number} has {counted(len(cells), 'cell')}, but the header has {size}."
-                    + " Does it use decimal commas? Save it with semicolons or decimal points."
-                    * (header.delimiter == ",")
-                )
-            rows.append((number, cells + [""] * (size - len(cells))))
-            if len(rows) * size > MAX_NUMBERS:
-                raise InputError(f"it has more than the limit of {MAX_NUMBERS:,} cells.")
-    except csv.Error:
-        raise InputError(f"a cell after line {number} is too long. Is a quote left open?") from None
-    return rows
-
-
-def _without_units(rows: list[Row], header: Header, job: Job) -> list[Row]:
-    """Check and drop a row of units right under the header."""
-    for number, cells in rows[:1]:
-        if not any(_STARTS_AS_NUMBER.match(cells[column]) for column in header.columns):
-            for position, column in header.inputs.items():
-                if fault := unit_fault(cells[column].strip("[]()-"), job.inputs[position]):
-                    raise InputError(f"line {number}: {fault}")
-            for index, column in header.outputs.items():
-                if fault := output_unit_fault(cells[column].strip("[]()-"), index, job):
-                    raise InputError(f"line {number}: {fault}")
-            return rows[1:]
-    return rows
-
-
-def _without_statistics(rows: list[Row]) -> tuple[list[Row], list[str]]:
-    """Drop the rows that sum up the others, and say so."""
-    dropped, in_footer = {}, True
-    for number, cells in reversed(rows):
-        label = next(filter(None, cells))
-        in_footer = in_footer and bool(_TOTAL.match(label) or _STATISTIC.fullmatch(label))
-        if in_footer or _TOTAL.match(label):
-            dropped[number] = label
-    if not dropped:
-        return rows, []
-    first = min(dropped)
-    remark = (
-        f"Left out {counted(len(dropped), 'row')} of statistics "
-        f"(line {first} is {quote(dropped[first])})."
+    told = columns.others.get("reason")
+    reasons = np.array(
+        ["" if told is None else from_text(cells[told]) for _, cells in rows], object
     )
-    return [row for row in rows if row[0] not in dropped], [remark]
+    is_finished, statuses = np.ones(len(rows), dtype=bool), status_columns(columns.others)
+    for title in statuses:
+        is_beyond = job.failure.limit_states(outputs, inputs).max(axis=1) >= 0
+        status = read_status(rows, title, columns.others[title], is_beyond)
+        is_finished &= status != "pending"
+        for row in np.flatnonzero(status == "failed"):
+            outputs[row], word = np.nan, rows[row][1][columns.others[title]]
+            reasons[row] = reasons[row] or f"its {title} in the imported table is {quote(word)}"
+    places = np.array([number for number, _ in rows])
+    if not is_finished.all():
+        unfinished = counted(int((~is_finished).sum()), "unfinished run")
+        remarks.append(f"Left out {unfinished} (the first in line {places[~is_finished][0]}).")
+
+    unused = [
+        t
+        for t in columns.others
+        if t and t not in statuses and t.removeprefix("run_") not in DETAILS
+    ]
+    if unused:
+        remarks.append(
+            f"Ignored {counted(len(unused), 'column')}: {abridged([*map(quote, unused)], 5)}."
+        )
+    remarks += [f"It has no column {quote(t)}." for t in renames if t not in columns.renamed]
+    inputs, outputs, reasons, places = (x[is_finished] for x in (inputs, outputs, reasons, places))
+    return _usable(source, job, inputs, outputs, reasons, places, "line", remarks)
 
 
-def _check_footer(rows: list[Row], values: Array) -> None:
-    """Refuse a row near the end whose `values` (n, columns) all sum up the rows above it."""
-    for row in range(max(len(rows) - _FOOTER_ROWS, 2), len(rows)):
-        given = np.isfinite(values[row]) & np.isfinite(values[:row]).any(axis=0)
-        cells, above = values[row, given], np.ma.masked_invalid(values[:row, given])
-        # A sheet saves only the digits that it shows.
-        shown = (Decimal(str(cell).removesuffix(".0")) for cell in cells)
-        digit = np.array([float(f"1e{each.as_tuple().exponent}") for each in shown])
-        with np.errstate(all="ignore"):
-            spread = above.max(axis=0) - above.min(axis=0)
-            slack = np.minimum(digit, spread / 20) + 1e-9 * abs(above).max(axis=0)
-            for name, found, rounding in (
-                ("average", above.mean(axis=0), slack),
-                ("sum", above.sum(axis=0), slack * np.sqrt(row)),
-            ):
-                if spread.any() and (abs(cells - found) <= rounding).all():
-                    raise InputError(
-                        f"line {rows[row][0]} equals the {name} of the rows above it, so it may "
-                        "be no run. Delete it or, if it is a run, move it to the top."
-                    )
-
-
-def _holds_data(cells: list[str], header: Header) -> bool:
-    """False for an empty row, a comment, or the header again where files were joined."""
-    if not any(cells) or cells == header.cells:
-        return False
-    # A row may also start with a spreadsheet's #N/A, or with a label such as #12.
-    first = cells[0]
-    is_value = len(cells) > 1 and (first[1:].isdigit() or (first.isupper() and " " not in first))
-    return not first.startswith("#") or (is_value and len(cells) >= len(header.cells))
-
-
-def _check_quotes(cells: list[str], header: Header, number: int) -> None:
-    """A remark may span lines, but an open quote must not swallow the runs that follow it."""
-    columns = header.inputs.values()
-    for line in (line for cell in cells for line in cell.split("\n")[1:]):
-        parts = line.split(None if header.delimiter == " " else header.delimiter)
-        is_run = all(i < len(parts) and _STARTS_AS_NUMBER.match(parts[i]) for i in columns)
-        if is_run and len(parts) > 1:
-            raise InputError(f"line {number} opens a quote that runs on into the rows below.")
-
-
-def _numbers(rows: list[Row], header: Header) -> dict[int, list[float]]:
+def _numbers(rows: list[Row], header: Header) -> dict[int, Array]:
     """The values (n,) of each column of inputs or outputs."""
-    columns = {column: [cells[column] for _, cells in rows] for column in header.columns}
-    marks = {column: decimal_marks(cells) for column, cells in columns.items()}
+    marks = {k: decimal_marks(cells[k] for _, cells in rows) for k in header.columns.numeric}
     in_table = set().union(*marks.values())
-    numbers: dict[int, list[float]] = {column: [] for column in columns}
-    for column, cells in columns.items():
-        try:
-            for cell in cells:
-                numbers[column].append(read_number(cell, marks[column], in_table))
-        except ValueError as error:
-            line, title = rows[len(numbers[column])][0], quote(header.cells[column])
-            raise InputError(f"line {line}, column {title}: {error}") from None
+    numbers = {column: np.empty(len(rows)) for column in marks}
+    for column, values in numbers.items():
+        for row, (line, cells) in enumerate(rows):
+            try:
+                values[row] = read_number(cells[column], marks[column], in_table)
+            except ValueError as error:
+                title = quote(header.cells[column])
+                raise InputError(f"line {line}, column {title}: {error}") from None
     return numbers
 
 
@@ -225,10 +192,10 @@ def _read_campaign(path: Path, job: Job) -> Runs:
                 )
         rows = np.flatnonzero(~runs.pending)
         inputs = runs.input[rows][:, [record.names.index(name) for name in names]]
-        places = [f"row {row}" for row in rows]
-        reasons = runs.reason[rows].tolist()
         outputs = runs.output[rows] if runs.ok.any() else np.empty((len(rows), 0))
-        return _usable(path.name, job, inputs, outputs, reasons, places, record.damage)
+        return _usable(
+            path.name, job, inputs, outputs, runs.reason[rows], rows, "row", record.damage
+        )
 
 
 def _usable(
@@ -236,8 +203,9 @@ def _usable(
     job: Job,
     inputs: Array,
     outputs: Array,
-    reasons: list[str],
-    places: list[str],
+    reasons: NDArray[np.object_],
+    places: Rows,
+    kind_of_place: str,
     remarks: list[str],
 ) -> Runs:
     """Leave out the runs at inputs that the job rules out, and tell the crashed from the rest."""
@@ -247,7 +215,8 @@ def _usable(
         row, position = np.argwhere(impossible)[0]
         item = job.inputs[position]
         example = (
-            f"{places[row]} has {item.name} = {inputs[row, position]:.10g}, but the job has "
+            f"{kind_of_place} {places[row]} has {item.name} = {inputs[row, position]:.10g}, "
+            "but the job has "
             f"{item.distribution if item.marginal else format(item.value, '.10g')}"
         )
         if not kept.any():

@@ -20,12 +20,16 @@ _GROUPED = re.compile(
 _OTHER_MARK = {".": ",", ",": "."}
 
 
+def says_no_value(cell: str) -> bool:
+    return _NO_VALUE.fullmatch(cell) is not None
+
+
 def decimal_marks(cells: Iterable[str]) -> set[str]:
     """The marks that some cell shows, beyond doubt, to be decimal marks."""
     marks = set()
     for cell in cells:
         may_tell = "," in cell or ("." in cell and "." not in marks)
-        if may_tell and not _EITHER.fullmatch(cell) and not _NO_VALUE.fullmatch(cell):
+        if may_tell and not _EITHER.fullmatch(cell) and not says_no_value(cell):
             marks |= set(_ungrouped(cell)) & set(_OTHER_MARK)
     return marks
 
@@ -40,7 +44,7 @@ def read_number(cell: str, in_column: set[str], in_table: set[str]) -> float:
             return float(cell)
         except ValueError:
             pass  # the rest of this function is ten times slower, and seldom needed
-    if _NO_VALUE.fullmatch(cell):
+    if says_no_value(cell):
         return math.nan
     plain = _ungrouped(cell)
     if match := _EITHER.fullmatch(cell):

@@ -102,7 +102,7 @@ class ModelSpec(BaseModel):
             )
         return command
 
-    @field_validator("url", "outputs", "secrets", mode="before")
+    @field_validator("url", "outputs", mode="before")
     @classmethod
     def _list_one(cls, text: Any) -> Any:
         return [text] if isinstance(text, str) else text
@@ -133,10 +133,11 @@ class ModelSpec(BaseModel):
                 raise ValueError(f"the value of {name} must be text in quotes, or a number")
         return {name: str(value) for name, value in env.items()}
 
-    @field_validator("secrets", mode="after")
+    @field_validator("secrets", mode="before")
     @classmethod
-    def _check_secrets(cls, names: list[str]) -> list[str]:
-        if not all(map(_VARIABLE.fullmatch, names)):
+    def _check_secrets(cls, names: Any) -> Any:
+        names = [names] if isinstance(names, str) else names
+        if not isinstance(names, list) or not all(_VARIABLE.fullmatch(str(n)) for n in names):
             raise ValueError(
                 'list only the names of variables, such as ["LICENCE_TOKEN"], and set their values '
                 "in the shell that runs pfgp"

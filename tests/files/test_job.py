@@ -16,6 +16,7 @@ from pydantic import BaseModel
 from pfgp_hpc.core import Options
 from pfgp_hpc.errors import InputError
 from pfgp_hpc.job import Job, load_job, schema
+from pfgp_hpc.job.toml import parse_toml
 from pfgp_hpc.problem import families
 
 ROOT = Path(__file__).parents[2]
@@ -321,3 +322,49 @@ def test_no_parameters_give_a_traceback(form, numbers, truncate, rho):
 def test_no_override_gives_a_traceback(path, keys, value):
     path.write_text(JOB, encoding="utf-8")
     works_or_is_refused(lambda: load_job(path, [f"{'.'.join(keys)}={value}"]))
+
+
+@settings(max_examples=300, derandomize=True, deadline=None, database=None)
+@given(
+    st.lists(
+        st.sampled_from(
+            [
+                "--release=2024.10",
+                "1.50",
+                "TRUE",
+                "1D3",
+                " ",
+                "=",
+                "#",
+                ",",
+                "a",
+                "it\u2019s",
+                "\u2212",
+                "\u2013",
+                "\u00a0",
+                "\u200b",
+                "0,5",
+                "]",
+            ]
+        ),
+        max_size=4,
+    ).map("".join),
+    st.sampled_from(['""', "''", "\u201c\u201d", "\u201e\u201c", "\u2018\u2019"]),
+    st.sampled_from(["a = [\n  {0}, {0}, 1D3,\n]", "a = [{0},\u00a0{0}, 1D3] # \u201cx"]),
+)
+def test_mending_a_line_never_changes_the_text_in_its_strings(text, quotes, line):
+    mended = parse_toml(line.format(quotes[0] + text + quotes[1]))
+    assert mended == {"a": [text, text, 1000.0]}
+
+
+def test_text_stays_as_typed_in_a_long_string_and_in_an_override(tmp_path):
+    assert parse_toml('a = ["v=2024.10\u201d, .5]') == {"a": ["v=2024.10", 0.5]}
+    assert parse_toml('a = ["""\n2024.10 \u2013 TRUE""", .5]') == {
+        "a": ["2024.10 \u2013 TRUE", 0.5]
+    }
+    job = job_with(tmp_path, "model.env.RELEASE=2024.10", "model.command.1=1.50", "title=1e3")
+    assert (job.model.env, job.model.command[1], job.title) == (
+        {"RELEASE": "2024.10"},
+        "1.50",
+        "1e3",
+    )

@@ -1,0 +1,192 @@
+"""What each title in a table's header means to a job."""
+
+from __future__ import annotations
+
+import re
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING
+
+from pfgp_hpc.errors import InputError
+from pfgp_hpc.outputs import MAX_OUTPUTS, fold
+from pfgp_hpc.tables.export import as_text
+from pfgp_hpc.text import quote, suggest
+
+if TYPE_CHECKING:
+    from pfgp_hpc.job import Job
+    from pfgp_hpc.problem.space import Input
+
+_OUTPUT = re.compile(r"output(?:_?([0-9]{1,9})|_?\[([0-9]{1,9})\])?")
+_UNIT = re.compile(r"(.{1,200}?) ?(?:\[(.*)\]|\((.*)\))")
+# What Dakota calls responses that have no descriptors.
+_DAKOTA = re.compile(r"(?:response_fn|obj_fn|least_sq_term|nln_(?:in)?eq_con)(?:_[0-9]+)?")
+_OWN_COLUMNS = ("status", "reason")
+
+# Whether a title names an input or an output, and which.
+Meaning = tuple[bool, int]
+
+
+@dataclass
+class Columns:
+    inputs: dict[int, int] = field(default_factory=dict)  # position in the job -> column
+    outputs: dict[int, int] = field(default_factory=dict)  # the output's index -> column
+    others: dict[str, int] = field(default_factory=dict)  # title -> column
+    renamed: set[str] = field(default_factory=set)  # the titles of --column that were found
+    faults: list[str] = field(default_factory=list)
+
+    @property
+    def numeric(self) -> list[int]:
+        """Those that hold inputs or outputs."""
+        return [*self.inputs.values(), *self.outputs.values()]
+
+
+def parse_renames(arguments: Sequence[str]) -> dict[str, str]:
+    """The names by their titles, from the arguments of --column."""
+    renames = {}
+    for argument in arguments:
+        title, _, name = (part.strip() for part in argument.rpartition("="))
+        if not title:
+            raise InputError(
+                f"--column {quote(argument)}: expected TITLE=NAME, such as 'Force=load', with the "
+                "table's title first."
+            )
+        renames[title] = name
+    return renames
+
+
+class Titles:
+    """The titles by which a job's inputs and outputs may go."""
+
+    def __init__(self, job: Job, renames: Mapping[str, str]) -> None:
+        self._job, self._renames = job, renames
+        self._exact = {item.name: i for i, item in enumerate(job.inputs)}
+        self._exact |= {as_text(item.name): i for i, item in enumerate(job.inputs)}
+        folded = [fold(item.name) for item in job.inputs]
+        # Where a job has both "E" and "e", letter case matters for those two.
+        self._folded = {name: i for i, name in enumerate(folded) if folded.count(name) == 1}
+        titles = job.output_names.titles
+        counts = Counter(map(fold, titles))
+        self._outputs = {
+            fold(title): k for k, title in enumerate(titles) if counts[fold(title)] == 1
+        }
+        self._exact_outputs = {as_text(title): k for k, title in enumerate(titles)}
+        named = {
+            (fold(c.name), c.quantity.start)
+            for c in job.failure.conditions
+            if c.name and c.scale == 1 and len(c.quantity.columns(MAX_OUTPUTS)) == 1
+        }
+        uses = Counter(name for name, _ in named)
+        self._conditions = {name: output for name, output in named if uses[name] == 1}
+        for title, name in renames.items():
+            if name and not self._is_known(name) and fold(name) not in _OWN_COLUMNS:
+                known = [*job.space().names, *titles[:1000], "output", *_OWN_COLUMNS]
+                hint = " The table's title comes first." * self._is_known(title)
+                raise InputError(
+                    f"--column {quote(f'{title}={name}')}: the job has no input or output called "
+                    f"{quote(name)}.{hint or suggest(name, known)}"
+                )
+
+    def identify(self, cells: Sequence[str]) -> Columns:
+        found = Columns()
+        titles = [self._title_and_unit(cell, found) for cell in cells]
+        meanings = self._meanings([title for title, _ in titles])
+        for column, (cell, (title, unit)) in enumerate(zip(cells, titles, strict=True)):
+            if not (meaning := meanings[column]):
+                is_renamed = title == "" or fold(title) in _OWN_COLUMNS
+                found.others.setdefault(title if is_renamed else cell, column)
+                continue
+            is_input, index = meaning
+            columns = found.inputs if is_input else found.outputs
+            if index in columns:
+                first = cells[columns[index]]
+                found.faults.append(f"the columns {quote(first)} and {quote(cell)} are the same.")
+            elif index >= MAX_OUTPUTS:
+                found.faults.append(f"{quote(cell)} is past the limit of {MAX_OUTPUTS} outputs.")
+            elif fault := unit_fault(unit, meaning, self._job):
+                found.faults.append(fault)
+            columns[index] = column
+        return found
+
+    def _meanings(self, titles: list[str]) -> list[Meaning | None]:
+        meanings = [*map(self._meaning, titles)]
+        taken = set(meanings)
+        for column, title in enumerate(titles):
+            output = self._conditions.get(fold(title))
+            # A condition's name stands in for an output that has no column of its own.
+            if not meanings[column] and output is not None and (False, output) not in taken:
+                meanings[column] = False, output
+        # R calls its index X, which is not the input x if that has a column too.
+        if titles[:1] == ["X"] and "X" not in self._exact and meanings[0] in meanings[1:]:
+            meanings[0] = None
+        if all(is_input for is_input, _ in filter(None, meanings)):
+            spare = (k for k, meaning in enumerate(meanings) if not meaning)
+            for index, column in enumerate([k for k in spare if _DAKOTA.fullmatch(titles[k])]):
+                meanings[column] = False, index
+        return meanings
+
+    def _title_and_unit(self, cell: str, found: Columns) -> tuple[str, str]:
+        whole = title = " ".join(cell.split())
+        unit = ""
+        if not self._is_known(title) and (match := _UNIT.fullmatch(title)):
+            title, unit = match[1], (match[2] or match[3] or "").strip()
+        for typed in (whole, title):
+            if typed in self._renames:
+                found.renamed.add(typed)
+                return self._renames[typed], unit
+        return title, unit
+
+    def _is_known(self, title: str) -> bool:
+        return bool(self._meaning(title)) or fold(title) in self._conditions
+
+    def _meaning(self, title: str) -> Meaning | None:
+        if title in self._exact:
+            return True, self._exact[title]
+        if title in self._exact_outputs and self._job.uses_names:
+            return False, self._exact_outputs[title]
+        if (folded := fold(title)) in self._folded:
+            return True, self._folded[folded]
+        if folded in self._outputs:
+            return False, self._outputs[folded]
+        if match := _OUTPUT.fullmatch(folded):
+            return False, int(match[1] or match[2] or 0)
+        return None
+
+
+def unit_fault(unit: str, meaning: Meaning, job: Job) -> str | None:
+    """What is wrong, if anything, with a column that gives this input or output in `unit`."""
+    is_input, index = meaning
+    if not unit:
+        return None
+    return (
+        _input_unit_fault(unit, job.inputs[index])
+        if is_input
+        else _output_unit_fault(unit, index, job)
+    )
+
+
+def _output_unit_fault(unit: str, index: int, job: Job) -> str | None:
+    for condition in job.failure.conditions:
+        if not condition.unit or index not in condition.quantity.columns(index + 1):
+            continue
+        is_same, is_scaled = fold(unit) == fold(condition.unit), abs(condition.scale) != 1
+        if not is_same and not is_scaled:
+            return (
+                f"{quote(condition.subject)} is given in {quote(unit)}, not in the job's unit, "
+                f"{quote(condition.unit)}. Units are not converted."
+            )
+        if is_same and is_scaled:
+            return (
+                f"output {index} is given in {quote(unit)}, which is its unit after the job's "
+                f"scale of {condition.scale:g}. Give it unscaled, as the model returns it."
+            )
+    return None
+
+
+def _input_unit_fault(unit: str, item: Input) -> str | None:
+    if item.unit and fold(unit) != fold(item.unit):
+        return (
+            f"{quote(item.name)} is given in {quote(unit)}, not in the job's unit, "
+            f"{quote(item.unit)}. Units are not converted."
+        )
+    return None
