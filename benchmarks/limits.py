@@ -158,10 +158,8 @@ def main() -> None:
             (stated,) = re.findall(r"enough for ([\d,]+)", words)
             limit = int(0.98 * int(stated.replace(",", "")))
         code, seconds, peak, log = attempt(case, limit)
-        print(
-            f"| {name} | {limit:,} | {code} | {seconds:.0f} | {peak:.1f} | {refusal} | {wait:.1f} |",
-            flush=True,
-        )
+        cells = name, f"{limit:,}", code, f"{seconds:.0f}", f"{peak:.1f}", refusal, f"{wait:.1f}"
+        print("|", " | ".join(map(str, cells)), "|", flush=True)
         for text in [log] * (code != 0) + [words] * (refusal != 2):
             print(text[-1500:], file=sys.stderr)
 

@@ -358,7 +358,7 @@ def test_mending_a_line_never_changes_the_text_in_its_strings(text, quotes, line
 
 
 def test_text_stays_as_typed_in_a_long_string_and_in_an_override(tmp_path):
-    assert parse_toml('a = ["v=2024.10\u201d, .5]') == {"a": ["v=2024.10", 0.5]}
+    assert parse_toml('a = ["v=2024.10\u201d, .5]\n') == {"a": ["v=2024.10", 0.5]}
     assert parse_toml('a = ["""\n2024.10 \u2013 TRUE""", .5]') == {
         "a": ["2024.10 \u2013 TRUE", 0.5]
     }
