@@ -81,7 +81,8 @@ def first_batch(outputs: int, output: str, *settings: str) -> Case:
     return lambda folder, runs: job(
         folder,
         *settings,
-        f"sampling.initial={runs}",
+        "stop.abs_tol=0",
+        f"sampling.initial={runs - 4}",  # The record doubles its room for the next four.
         f"stop.max_evaluations={runs}",
         outputs=outputs,
         failure=f"output = {output}\nabove = 2",

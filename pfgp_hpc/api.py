@@ -41,9 +41,9 @@ _TABLE_OF = {
     "max_evaluations": "stop",
     "seed": "sampling",
 }
-_NOTHING_NEW = (
-    "The campaign already has all that was told, and still waits for %s. If those were meant, "
-    "give their inputs with more digits."
+_NONE_ASKED = (
+    "Nothing that was told is for the %s that the campaign waits for. If it was meant to be, give "
+    "the inputs with more digits."
 )
 _HISTORY = [("evaluations", "i8"), ("estimate", "f8"), ("lower", "f8"), ("upper", "f8")]
 
@@ -165,11 +165,10 @@ class Campaign:
         with self._turn() as (store, _):
             if not runs.crashed.all():
                 store.check_model(None, runs.output.shape[1])
-            waiting, size = store.record.evaluations.pending.sum(), len(store.record.evaluations)
+            waiting = int(store.record.evaluations.pending.sum())
             store.add_runs(runs)
-            after = store.record.evaluations
-            if waiting and (after.pending.sum(), len(after)) == (waiting, size):
-                logging.getLogger(__name__).warning(_NOTHING_NEW, counted(int(waiting), "point"))
+            if waiting and store.record.evaluations.pending.sum() == waiting:
+                logging.getLogger(__name__).warning(_NONE_ASKED, counted(waiting, "point"))
 
     def result(self) -> Result:
         """The answer from all that has been told."""
@@ -231,7 +230,8 @@ def _input_tables(inputs: Inputs) -> list[dict[str, Any]]:
 def _runs(job: Job, points: ArrayLike, outputs: ArrayLike) -> Runs:
     size = len(job.inputs)
     try:
-        inputs, values = np.array(points, dtype=float), np.array(outputs, dtype=float)
+        inputs: Array = np.ma.array(points, float, copy=True).filled(np.nan)
+        values: Array = np.ma.array(outputs, float, copy=True).filled(np.nan)
     except (TypeError, ValueError) as error:
         raise InputError(f"points and outputs must be arrays of numbers: {error}") from None
     if inputs.shape == (size,):

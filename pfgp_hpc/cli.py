@@ -20,7 +20,7 @@ from typer import Argument, Option
 
 from pfgp_hpc.campaign.interrupts import Interrupts
 from pfgp_hpc.errors import InputError, PfgpError
-from pfgp_hpc.workers.mpi_launcher import STOP_SIGNALS
+from pfgp_hpc.workers.mpi_launcher import STOP_SIGNALS, leave
 
 if TYPE_CHECKING:
     from pfgp_hpc.store import Record
@@ -39,6 +39,10 @@ app = typer.Typer(
 
 JobFile = Annotated[Path, Argument(metavar="JOB", help="A job file (TOML).")]
 CampaignFile = Annotated[Path, Argument(metavar="FILE.h5", help="A campaign file.")]
+Output = Annotated[
+    Path | None,
+    Option("--output", "-o", metavar="FILE.h5", help="[default: JOB's name with .h5, here]"),
+]
 AsJson = Annotated[bool, Option("--json", help="Print one JSON object on standard output.")]
 Workers = Annotated[
     int | None,
@@ -65,20 +69,24 @@ def main() -> None:
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):  # a batch job's locale may lack a user's letters
             stream.reconfigure(errors="backslashreplace")
+    code = 1
     try:
         app(prog_name="pfgp")
+    except SystemExit as ending:
+        code = int(ending.code or 0)
     except PfgpError as error:
         _print(f"Error: {error}", err=True)
-        sys.exit(error.exit_code)
+        code = error.exit_code
     except MemoryError:
         _print("Error: Out of memory. What is stored is safe, and can go on with more.", err=True)
-        sys.exit(1)
     finally:
+        leave(code)
         # Slurm repeats its signals, and a late one must not change the exit code.
         for number in (signal.SIGTERM, signal.SIGUSR1):
             signal.signal(number, signal.SIG_IGN)
         signal.signal(signal.SIGINT, signal.SIG_DFL)
         gc.freeze()  # Collecting torch's objects on the way out would take a second.
+    sys.exit(code)
 
 
 def _show_version(asked: bool) -> None:
@@ -104,10 +112,7 @@ def pfgp(
 @app.command()
 def run(
     job_file: JobFile,
-    output: Annotated[
-        Path | None,
-        Option("--output", "-o", metavar="FILE.h5", help="[default: JOB's name with .h5, here]"),
-    ] = None,
+    output: Output = None,
     workers: Workers = None,
     overrides: Overrides = None,
     tables: Annotated[
@@ -186,6 +191,35 @@ def check(
             f"The model crashed at the inputs' medians: {outcome.reason}"
             + f"\nIts log ends:{log}" * bool(log)
         )
+
+
+@app.command()
+def site(
+    job_file: JobFile, output: Output = None, workers: Workers = None, overrides: Overrides = None
+) -> None:
+    """Test whether a campaign could run here, on every worker, and say how to mend what is amiss.
+
+    Start it as you would `pfgp run`. It starts the model, but spends no simulation.
+    """
+    from pfgp_hpc.workers.pool import open_pool
+
+    with open_pool(workers) as pool:
+        if pool is None:
+            return
+        from pfgp_hpc.campaign.survey import survey
+        from pfgp_hpc.job import load_job
+        from pfgp_hpc.report.site import describe_site, faults
+
+        job = load_job(job_file, overrides or ())
+        found = survey(job, pool, output or Path(f"{job_file.stem}.h5"))
+        _print(describe_site(found))
+    raise typer.Exit(1 if faults(found) else 0)
+
+
+@app.command(hidden=True)
+def shell_functions() -> None:
+    """Print what the batch scripts have in common, for them to source."""
+    print(Path(__file__).with_name("batch.sh").read_text(), end="")
 
 
 @app.command()
@@ -282,7 +316,7 @@ def example(
     name: Annotated[str | None, Argument(metavar="NAME", help="Leave out to list them.")] = None,
     folder: Annotated[Path, Argument(metavar="DIR", help="Where to write it.")] = Path(),
 ) -> None:
-    """Write a job that is ready to run, with its model and a Slurm script."""
+    """Write a job that is ready to run, with its model and the batch scripts."""
     import shlex
 
     from pfgp_hpc.examples import example_names, write_example

@@ -1,4 +1,4 @@
-"""Copy a bundled job, with its model and the Slurm script, into a folder of the user's."""
+"""Copy a bundled job, with its model and the batch scripts, into a folder of the user's."""
 
 import logging
 import os
@@ -9,7 +9,7 @@ from pfgp_hpc.errors import InputError
 from pfgp_hpc.text import quote, suggest
 
 _PACKAGE = Path(__file__).resolve().parent
-# A wheel carries jobs/, models/ and slurm/ inside the package; a checkout has them beside it.
+# A wheel carries the jobs, models and scripts inside the package; a checkout has them beside it.
 _SOURCE = _PACKAGE / "bundled" if (_PACKAGE / "bundled").is_dir() else _PACKAGE.parent
 
 
@@ -20,7 +20,7 @@ def example_names() -> list[str]:
 def write_example(name: str, folder: str | Path) -> Path:
     """Write `folder`/jobs/`name`.toml and the files that it needs, and return the job's path.
 
-    Nothing is overwritten. A changed job file is refused. A changed model or Slurm script, which
+    Nothing is overwritten. A changed job file is refused. A changed model or batch script, which
     the folder's other jobs may share, is kept with a warning.
     """
     names = example_names()
@@ -49,11 +49,11 @@ def write_example(name: str, folder: str | Path) -> Path:
 
 
 def _files_needed_by(job: Path) -> list[Path]:
-    """The Slurm script and all of each model folder that the job names, as relative paths."""
+    """The batch scripts and all of each model folder that the job names, as relative paths."""
     models = set(re.findall(r"\.\./(models/\w+)", (_SOURCE / job).read_text(encoding="utf-8")))
     return sorted(
         file.relative_to(_SOURCE)
-        for folder in ("slurm", *models)
+        for folder in ("slurm", "schedulers", *models)
         for file in (_SOURCE / folder).rglob("*")
         if file.is_file() and file.parent.name != "__pycache__"
     )

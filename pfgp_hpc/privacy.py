@@ -41,7 +41,8 @@ class Secrets:
         text = self._pattern.sub(lambda found: self._stand_ins[found[0]], text)
         # The end of a log, or the start of a reply, may have been cut out through a value.
         for form, stand_in in self._stand_ins.items():
-            for size in range(min(len(form) - 1, len(text)), _SHORTEST_DISTINCT - 1, -1):
+            for size in range(min(len(form) - 1, len(text)), 2, -1):
                 text = text.replace(f"{form[:size]}...", f"{stand_in}...")
-                text = f"\n{text}".replace(f"\n{form[-size:]}", f"\n{stand_in}")[1:]
+                if size >= _SHORTEST_DISTINCT:
+                    text = f"\n{text}".replace(f"\n{form[-size:]}", f"\n{stand_in}")[1:]
         return without_passwords(text)

@@ -5,6 +5,7 @@ import difflib
 import re
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
+from itertools import groupby
 from pathlib import Path
 
 from pfgp_hpc.errors import InputError
@@ -138,6 +139,12 @@ def suggest(word: str, choices: Iterable[str], *, cutoff: float = 0.6) -> str:
 def abridged(words: Sequence[str], most: int) -> str:
     """For instance "a, b, c" or, if there are more than `most`, "a, b, ..."."""
     return ", ".join([*words[:most], "..."][: len(words)])
+
+
+def number_ranges(numbers: Iterable[int]) -> str:
+    """For instance "1 to 3, 7", of rising numbers."""
+    runs = ([n for _, n in run] for _, run in groupby(enumerate(numbers), lambda p: p[1] - p[0]))
+    return abridged([f"{run[0]}" + f" to {run[-1]}" * (len(run) > 1) for run in runs], 8)
 
 
 def counted(count: int, noun: str) -> str:

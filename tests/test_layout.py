@@ -50,6 +50,7 @@ MAY_IMPORT = {
         "job",
         "store",
         "campaign.rehearsal",
+        "campaign.survey",
     },
 }
 MATHEMATICS = ("numerics", "surrogates", "reliability", "learning", "analysis")

@@ -36,6 +36,7 @@ class Feeder:
         self._arrivals: queue.Queue[Future[Outcome] | None] = queue.Queue()
         self._unsaved: list[Outcome] = []
         self._has_size = False
+        self._warnings_told = len(pool.warnings)
         self._durations: deque[float] = deque(maxlen=max(4 * pool.size, 16))
         self._health = _Health(store, abort=abort)
         self.storing_seconds = 0.0
@@ -49,6 +50,12 @@ class Feeder:
     def model_seconds(self) -> float | None:
         """The mean duration of recent runs."""
         return sum(self._durations) / len(self._durations) if self._durations else None
+
+    def news(self) -> list[str]:
+        """The pool's warnings since the last call."""
+        fresh = self._pool.warnings[self._warnings_told :]
+        self._warnings_told += len(fresh)
+        return fresh
 
     def enqueue(self, rows: Iterable[int]) -> None:
         inputs = self._store.record.evaluations.input

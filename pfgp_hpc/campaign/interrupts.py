@@ -1,6 +1,7 @@
 """Turn signals and the time limit into a request to stop."""
 
 import math
+import os
 import signal
 import threading
 import time
@@ -17,12 +18,15 @@ class Interrupts:
         self.started = time.time()
         self._origin = time.monotonic()
         self._deadline = math.inf
+        # From a batch script, in place of the warning signal that its scheduler does not have.
+        stop_at = os.environ.get("PFGP_STOP_AT", "")
+        self._stop_at = int(stop_at) if stop_at.isdecimal() else math.inf
         self._signals: set[int] = set()
         self.on_signal: Callable[[], None] = lambda: None
 
     @property
     def reason(self) -> Literal["signal", "time"] | None:
-        if self._signals:
+        if self._signals or time.time() >= self._stop_at:
             return "signal"
         return "time" if time.monotonic() >= self._deadline else None
 

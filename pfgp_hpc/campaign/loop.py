@@ -171,6 +171,8 @@ def drive(
         if not feeder.outstanding and not (proposer and proposer.is_thinking):
             feeder.require_an_answer()
             break
+        for warning in feeder.news():
+            watcher.say(warning)
         watcher.update(record)
         feeder.collect(_TICK_SECONDS)
 

@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.spatial import KDTree
 from scipy.special import ndtri, stdtrit
 
 from pfgp_hpc import tuning
@@ -59,14 +60,17 @@ class MonteCarloLearner:
     def step(
         self, evidence: Evidence, state: NoState, count: int, *, hurry: bool = False
     ) -> Step[NoState]:
-        rows = self.own_rows(evidence)
+        rows = self._rows_by_position(evidence)
         # Only an unbroken run of finished points counts: slow runs may be the failing ones.
-        waiting = np.flatnonzero(evidence.pending[rows])
+        waiting = np.flatnonzero((rows < 0) | evidence.pending[rows])
         finished = rows[: waiting[0]] if len(waiting) else rows
         assessment, met = self._assess(evidence, finished) if len(finished) else (None, False)
-        wanted = 0 if met else min(count, self._next_size(len(rows)) - len(rows))
-        points = self._points(len(rows) + wanted)[len(rows) :]
-        return Step.of_design(points, state, assessment)
+        gaps = np.flatnonzero(rows < 0)
+        wanted = gaps if len(gaps) else np.arange(len(rows), self._next_size(len(rows)))
+        wanted = wanted[: 0 if met else count]
+        return Step.of_design(
+            self._points(int(wanted.max(initial=-1)) + 1)[wanted], state, assessment
+        )
 
     def _next_size(self, size: int) -> int:
         if size < self.first_batch():
@@ -77,13 +81,32 @@ class MonteCarloLearner:
 
     def own_rows(self, evidence: Evidence) -> Rows:
         """The rows of `evidence` that hold the start of the stream, in its order."""
+        rows = self._rows_by_position(evidence)
+        return rows[: np.append(rows, -1).argmin()]
+
+    def _rows_by_position(self, evidence: Evidence) -> Rows:
+        """For each point of the stream up to the last that was run, its row; -1 for a gap."""
         if self._nets and len(evidence.points):
             self._follow_the_net_of(evidence.points)
-        stream = self._points(len(evidence.points))
+        rows = self._in_order(evidence.points)
+        # Imported runs of the same stream may be in any order, and some may be lost.
+        others = np.delete(np.arange(len(evidence.points)), rows)
+        tree = KDTree(evidence.points[others]) if len(others) else None
+        while tree:
+            block = self._points(len(rows) + _STREAM_BLOCK)[len(rows) :]
+            distances, nearest = tree.query(block, p=np.inf, distance_upper_bound=tuning.SAME_POINT)
+            if not len(hits := np.flatnonzero(np.isfinite(distances))):
+                break
+            rows = np.append(rows, np.append(others, -1)[nearest[: hits[-1] + 1]])
+        return rows
+
+    def _in_order(self, points: Array) -> Rows:
+        """The rows of `points` (n, d) that hold the start of the stream, one after another."""
+        stream = self._points(len(points))
         found: list[int] = []
         row = 0
         while row < len(stream):
-            ahead = evidence.points[row : row + _STREAM_BLOCK]
+            ahead = points[row : row + _STREAM_BLOCK]
             expected = stream[len(found) : len(found) + len(ahead)]
             same = _are_near(ahead, expected)
             odd = [same.argmin()]
@@ -91,7 +114,9 @@ class MonteCarloLearner:
                 same = self._are_same(ahead, expected)
             matched = len(same) if same.all() else int(same.argmin())
             found.extend(range(row, row + matched))
-            row += max(matched, 1)
+            if not matched:  # on to the next row that is the stream's next point
+                matched = max(int(np.append(self._are_same(ahead, expected[:1]), True).argmax()), 1)
+            row += matched
         return np.array(found, dtype=int)
 
     def _are_same(self, points: Array, others: Array) -> Mask:

@@ -64,7 +64,7 @@ def describe_rehearsal(rehearsal: Rehearsal) -> str:
         notes.append(("Note", _MEDIANS_FAIL))
     doubts = [*job.output_warnings(), *effects.doubts(rehearsal)]
     if rehearsal.moves:
-        ending = [_MOVED, _aligned(effects.table(rehearsal), words=1)]
+        ending = [_MOVED, aligned(effects.table(rehearsal), words=1)]
     else:
         ending = [
             f"--vary would move each input once, in {counted(len(job.space().random), 'run')}."
@@ -100,10 +100,10 @@ def _inputs(job: Job) -> str:
     for item in job.space().describe():
         figures = (f"{value:.5g}" for value in (item.mean, item.std, *item.quantiles))
         rows.append([named(item.name, item.unit), item.distribution, *figures])
-    return _aligned(rows, words=2)
+    return aligned(rows, words=2)
 
 
-def _aligned(rows: list[list[str]], words: int) -> str:
+def aligned(rows: list[list[str]], words: int) -> str:
     """The first row is the header. The first `words` columns hold words, and the rest numbers."""
     table = Table(box=None, padding=(0, 0, 0, 2))
     for column, title in enumerate(rows[0]):

@@ -133,7 +133,7 @@ class CampaignFile:
             self._timer.cancel()
             self._timer = None
         if self._stale:
-            with contextlib.suppress(OSError, PfgpError):
+            with contextlib.suppress(OSError, PfgpError, MemoryError):
                 self._is_in_place()
                 self._replace()
         return not self._stale

@@ -27,7 +27,7 @@ _LEAST_ROOM = 200e6
 _PER_PAIR_OF_RUNS = 40  # the surrogate's matrices
 _PER_RUN = 700
 # For each number of a run: the record with its room to grow, a snapshot, and a learner's copies.
-_PER_OUTPUT, _PER_ELEMENT, _PER_INPUT, _PER_CONDITION = 32, 32, 80, 32
+_PER_OUTPUT, _PER_ELEMENT, _PER_INPUT, _PER_CONDITION = 32, 96, 80, 32
 _PER_OUTPUT_IN_FLIGHT = 150  # as JSON, as Python's floats, and as a line of the journal
 _GROUP_LIMITS = {"": "memory.max", "memory": "memory.limit_in_bytes"}  # of cgroups 2 and 1
 

@@ -15,7 +15,7 @@ from pfgp_hpc.store.isolation import safely
 from pfgp_hpc.store.manifest import Manifest
 from pfgp_hpc.store.reading import READ_ERRORS, Damaged, conceal_secrets, read_record
 from pfgp_hpc.store.record import Columns, Entry, Record
-from pfgp_hpc.text import abridged, counted
+from pfgp_hpc.text import counted, number_ranges
 
 _START_OF_ENTRY = re.compile(rb'(?=[0-9a-f]{8} \{")')
 
@@ -111,7 +111,7 @@ def _account(record: Record, lost_entries: int) -> str:
         else f"It has {finished} intact."
     ]
     if len(missing):
-        rows = abridged([str(row) for row in missing], 10)
+        rows = number_ranges(missing.tolist())
         words.append(f"Missing: {counted(len(missing), 'row')} of {len(runs):,} ({rows}).")
     if lost_entries:
         unfinished = counted(int(runs.pending.sum()) - len(missing), "unfinished point")

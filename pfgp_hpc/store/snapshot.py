@@ -35,6 +35,8 @@ def dump(record: Record) -> memoryview:
     They are made in memory, as HDF5 can crash when a write fails.
     """
     runs, image = record.evaluations, io.BytesIO()
+    # So that a lack of memory shows here, and not in the middle of HDF5's work.
+    np.empty(int(1.3 * (runs.input.nbytes + runs.output.nbytes)) + 200 * len(runs), np.uint8)
     crashed = np.flatnonzero(runs.crashed)
     reasons = {"index": crashed.tolist(), "reason": [*map(_storable, runs.reason[crashed])]}
     entries = [{"start": record.starts[-1]}, {"model": record.model}, {"changed": reasons}]

@@ -32,7 +32,8 @@ def split(lines: Iterable[str], delimiter: str, first: int = 1) -> Iterator[Row]
     reader = csv.reader((f"{line}\n" for line in lines), delimiter=delimiter, skipinitialspace=True)
     number = first
     for cells in reader:
-        yield number, [cell.strip() for cell in cells]
+        is_long = first + reader.line_num > number + 1  # Its line ends show an open quote.
+        yield number, [cell.strip(" \t" if is_long else None) for cell in cells]
         number = first + reader.line_num
 
 

@@ -30,6 +30,17 @@ class Header:
     cells: list[str]
     spans: list[Span] = field(default_factory=list)  # of the cells, if spaces separate them
     columns: Columns = field(default_factory=Columns)
+    titles: Titles | None = None
+
+    def read_as_header(self, cells: list[str]) -> Columns | None:
+        """The columns that a comment names, if it is the header of a table that was joined on."""
+        words = [cells[0].lstrip("#% "), *cells[1:]]
+        words = words[1:] if self.delimiter == " " and not words[0] else words
+        if not self.titles or not len(self.columns.inputs) < len(words) <= 2 * len(self.cells):
+            return None
+        found = self.titles.identify(words)
+        is_header = bool(found.outputs) or len(words) == len(self.cells)
+        return found if is_header and found.inputs.keys() == self.columns.inputs.keys() else None
 
 
 def find_header(lines: Sequence[str], job: Job, renames: Mapping[str, str]) -> Header:
@@ -41,7 +52,7 @@ def find_header(lines: Sequence[str], job: Job, renames: Mapping[str, str]) -> H
         for header in _readings(lines, number, numbered=are_numbered):
             searched += len(header.cells)
             if searched <= _CELLS_SEARCHED:
-                header.columns = titles.identify(header.cells)
+                header.columns, header.titles = titles.identify(header.cells), titles
                 count = len(header.columns.numeric)
                 rank = count, count >= max(best_rank[0], 1) and _fits_the_rows(header, lines)
                 if rank > best_rank:

@@ -129,9 +129,12 @@ def _read_table(lines: list[str], source: str, job: Job, renames: Mapping[str, s
         ["" if told is None else from_text(cells[told]) for _, cells in rows], object
     )
     is_finished, statuses = np.ones(len(rows), dtype=bool), status_columns(columns.others)
-    for title in statuses:
+    for title in list(statuses):
         is_beyond = job.failure.limit_states(outputs, inputs).max(axis=1) >= 0
         status = read_status(rows, title, columns.others[title], is_beyond)
+        if status is None:
+            statuses.remove(title)
+            continue
         is_finished &= status != "pending"
         for row in np.flatnonzero(status == "failed"):
             outputs[row], word = np.nan, rows[row][1][columns.others[title]]

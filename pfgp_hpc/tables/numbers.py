@@ -62,7 +62,8 @@ def read_number(cell: str, in_column: set[str], in_table: set[str]) -> float:
     try:
         return parse_number(plain.removeprefix("'").replace(",", "."))
     except ValueError:
-        raise ValueError(f"{quote(cell)} is not a number.") from None
+        advice = " Open and save it in a spreadsheet, to work the formula out." * (cell[0] == "=")
+        raise ValueError(f"{quote(cell)} is not a number.{advice}") from None
 
 
 def _ungrouped(cell: str) -> str:

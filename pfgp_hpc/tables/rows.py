@@ -6,16 +6,17 @@ import csv
 import re
 from collections import defaultdict
 from collections.abc import Sequence
-from itertools import groupby, islice
+from itertools import islice
 from typing import TYPE_CHECKING
 
 from pfgp_hpc.errors import InputError
 from pfgp_hpc.tables.cells import Row, is_number, split, starts_as_number, under_titles
 from pfgp_hpc.tables.header import Header
 from pfgp_hpc.tables.numbers import says_no_value
+from pfgp_hpc.tables.status import status_columns
 from pfgp_hpc.tables.summaries import without_summaries
 from pfgp_hpc.tables.titles import unit_fault
-from pfgp_hpc.text import abridged, counted, quote
+from pfgp_hpc.text import counted, number_ranges, quote
 
 if TYPE_CHECKING:
     from pfgp_hpc.job import Job
@@ -23,6 +24,10 @@ if TYPE_CHECKING:
 _RULE = re.compile(r"[-=_+:|*~\s\u2500-\u257f]*[-=_\u2500\u2550]{3}[-=_+:|*~\s\u2500-\u257f]*+")
 # As pandas and SQL shells end a table.
 _ROW_COUNT = re.compile(r"[\[(]\d+ rows?\b.*")
+# MATLAB prints this above a matrix whose entries it has all divided by it.
+_SCALE_FACTOR = re.compile(r"\s*1\.0+e[-+]\d+\s*\*\s*")
+# Such as Fortran's fields where they touch, and not a date.
+_DIGITS = re.compile(r"(?=.*\.\d+[-+]\d*\.)[-+\d\s.eEdD]+")
 _ROWS_COMPARED = 50
 _EXPONENT = re.compile(r"[-+]?[\d.,]+[eEdD][-+]?(\d+)")
 _MANTISSA = re.compile(r"[-+]?[1-9](?:[.,]\d*)?")
@@ -34,23 +39,32 @@ class Sorter:
     def __init__(self, lines: Sequence[str], header: Header, job: Job) -> None:
         self._lines, self._header, self._job = lines, header, job
         self._numeric, self._size = header.columns.numeric, len(header.cells)
+        others = header.columns.others
+        self._statuses = [others[title] for title in status_columns(others)]
         self._passed: dict[str, list[int]] = defaultdict(list)  # line numbers, by the reason
         self._remarks: list[str] = []
 
     @property
     def remarks(self) -> list[str]:
         """Sentences on every line that `runs` did not give, other than empty ones."""
-        parts = [f"{_spans(numbers)} ({why})" for why, numbers in self._passed.items()]
+        parts = [f"{number_ranges(numbers)} ({why})" for why, numbers in self._passed.items()]
         total = counted(sum(map(len, self._passed.values())), "line")
         return [f"Passed over {total}: {'; '.join(parts)}."] * bool(parts) + self._remarks
 
     def runs(self) -> list[Row]:
         """Each as wide as the header."""
         for number, line in enumerate(self._lines[: self._header.lines.start], 1):
+            if _SCALE_FACTOR.fullmatch(line) or (
+                not self._header.lines and _DIGITS.fullmatch(line)
+            ):
+                raise InputError(
+                    f"line {number}, {quote(line.strip())}, has numbers that are no run. Write "
+                    "each value in full, with a space or a comma before the next."
+                )
             if line.strip(f'{self._header.delimiter} \t"'):
                 self._passed["above the header"].append(number)
         rows = self._without_notes(self._without_units(self._split()))
-        rows, remarks = without_summaries(rows, self._numeric)
+        rows, remarks = without_summaries(rows, self._header)
         self._remarks += remarks
         rows = self._without_cut_line(self._without_names(rows))
         is_full = any(len(cells) > min(self._header.columns.outputs.values()) for _, cells in rows)
@@ -75,6 +89,7 @@ class Sorter:
                 elif len(line) < 5000 and not line[-1].isdigit() and _RULE.fullmatch(line):
                     self._passed["ruled"].append(number)
                 elif cells[0].startswith(("#", "%")) and not self._is_run(cells):
+                    self._check_comment(number, cells)
                     self._passed["comment"].append(number)
                 else:
                     rows.append((number, cells))
@@ -84,8 +99,18 @@ class Sorter:
                 f"a cell after line {number} is too long. Is a quote left open?"
             ) from None
         if marked:
-            self._remarks.append(f"Took a # for part of a run's label, in line {_spans(marked)}.")
+            self._remarks.append(
+                f"Took a # for part of a run's label, in line {number_ranges(marked)}."
+            )
         return rows
+
+    def _check_comment(self, number: int, cells: list[str]) -> None:
+        own, other = self._header.columns, self._header.read_as_header(cells)
+        if other and (other.faults or (other.inputs, other.outputs) != (own.inputs, own.outputs)):
+            raise InputError(
+                f"line {number} is a header with other columns or units than the first. Put the "
+                "rows below it in a file of their own."
+            )
 
     def _is_run(self, cells: list[str]) -> bool:
         """Of a row that starts as a comment does: with a label such as #12, or with #N/A."""
@@ -119,11 +144,15 @@ class Sorter:
 
     def _without_units(self, rows: list[Row]) -> list[Row]:
         """Check and drop a row of units right under the header, and wherever that comes again."""
-        if not rows or self._has_numbers(units := rows[0][1]):
+        if not rows or self._has_numbers(units := rows[0][1]) or _DIGITS.fullmatch("".join(units)):
             return rows
         number, columns = rows[0][0], self._header.columns
         placed = self._by_position(number) if len(units) != self._size else None
         cells = (placed or units) + [""] * self._size
+        spans, line = self._header.spans, self._lines[number - 1].rstrip()
+        # pandas puts the name of its index there, and R the type of each column.
+        if (spans and len(line) < spans[0][0]) or all(cell[:1] in "<" for cell in units):
+            cells = [""] * self._size
         for is_input, found in ((True, columns.inputs), (False, columns.outputs)):
             for index, column in found.items():
                 if fault := unit_fault(cells[column].strip("[]()-"), (is_input, index), self._job):
@@ -133,17 +162,21 @@ class Sorter:
 
     def _without_notes(self, rows: list[Row]) -> list[Row]:
         """Drop the text at the foot. Between runs, it might say that those below are different."""
-        while rows and (
-            not self._has_numbers(rows[-1][1]) or _ROW_COUNT.fullmatch(self._lines[rows[-1][0] - 1])
-        ):
+        while rows and not _DIGITS.fullmatch(line := self._lines[rows[-1][0] - 1]):
+            if self._has_numbers(rows[-1][1]) and not _ROW_COUNT.fullmatch(line):
+                break
             self._passed["below the runs"].insert(0, rows.pop()[0])
         return rows
 
     def _without_names(self, rows: list[Row]) -> list[Row]:
         """R and pandas write a name before each row, with no title above it."""
         whole = rows[:-1] if len(rows) > 1 and rows[-1][0] == len(self._lines) else rows
-        if not whole or any(len(cells) != self._size + 1 for _, cells in whole):
+        named = [row for row in whole if len(row[1]) == self._size + 1]
+        if (
+            len(named) < len(whole) - (len(whole) > 2) or not named
+        ):  # One odd row is to blame itself.
             return rows
+        whole = named
         names, header = [cells[0] for _, cells in whole], self._header
         is_text = not any(map(is_number, names))
         if len(set(names)) < len(names) or not (is_text or all(map(str.isdecimal, names))):
@@ -177,7 +210,7 @@ class Sorter:
         is_short = bool(above) and all(_filled(each) > _filled(cells) for each in above)
         if column in self._numeric and not is_short and (not last or says_no_value(last)):
             return rows
-        if (is_short and column <= max(self._numeric)) or (
+        if (is_short and column <= max(self._numeric + self._statuses)) or (
             column in self._numeric and _is_cut(last, others)
         ):
             self._remarks.append(f"Left out line {number}, which seems to be cut short.")
@@ -241,9 +274,3 @@ def _is_cut(last: str, above: list[str]) -> bool:
     if own := _EXPONENT.fullmatch(last):
         return len(own[1]) < min(2, *(len(each[1]) for each in exponents if each))
     return _MANTISSA.fullmatch(last) is not None
-
-
-def _spans(numbers: list[int]) -> str:
-    """For instance "1 to 3, 7"."""
-    runs = ([n for _, n in run] for _, run in groupby(enumerate(numbers), lambda p: p[1] - p[0]))
-    return abridged([f"{run[0]}" + f" to {run[-1]}" * (len(run) > 1) for run in runs], 6)

@@ -14,6 +14,8 @@ from pfgp_hpc.text import quote
 
 _STATUS = re.compile(r"(?:(?:run|job|solver|sim|simulation)_?)*status")
 _FLAG = re.compile(r"(?:is_)?converged|success|succeeded")
+_CRASH_FLAG = re.compile(r"(?:is_|has_)?(?:failed|crashed|diverged)")
+_STATE = re.compile(r"(?:(?:run|job)_?)?state")  # as Slurm has it, but it may mean something else
 _EXIT_CODE = re.compile(r"(?:exit|return)_?(?:code|status)")
 _WORDS = {
     "ok": r"|ok(?:ay)?|success(?:ful)?|succeeded|done|completed?|finished|converged|solved|valid"
@@ -28,17 +30,25 @@ _FAILED = re.compile(r"fail(?:ed|s|ure)?")
 
 def status_columns(others: Mapping[str, int]) -> list[str]:
     """The titles, among those of no input or output, of the columns that say how a run ended."""
-    kinds = (_STATUS, _FLAG, _EXIT_CODE)
-    return [title for title in others if any(kind.fullmatch(fold(title)) for kind in kinds)]
+    kinds = (_STATUS, _FLAG, _CRASH_FLAG, _EXIT_CODE, _STATE)
+    return [title for title in others if any(kind.fullmatch(_folded(title)) for kind in kinds)]
 
 
-def read_status(rows: Sequence[Row], title: str, column: int, is_beyond: Mask) -> NDArray[np.str_]:
+def _folded(title: str) -> str:
+    return fold(title.rstrip("? "))
+
+
+def read_status(
+    rows: Sequence[Row], title: str, column: int, is_beyond: Mask
+) -> NDArray[np.str_] | None:
     """(n,): "ok", "failed" for a crash, or "pending".
 
-    `is_beyond` (n,) says whose output is beyond a threshold.
+    `is_beyond` (n,) says whose output is beyond a threshold. None if the column is not that.
     """
     cells = [cells[column] for _, cells in rows]
-    meanings = {cell: _meaning(fold(cell), fold(title)) for cell in set(cells)}
+    meanings = {cell: _meaning(fold(cell), _folded(title)) for cell in set(cells)}
+    if _STATE.fullmatch(_folded(title)) and not all(meanings.values()):
+        return None
     if len(meanings) == 1:  # Such as 0 or 1 throughout, which tells no run from another.
         meanings = {cell: meaning or "ok" for cell, meaning in meanings.items()}
     for (number, _), cell in zip(rows, cells, strict=True):
@@ -53,12 +63,18 @@ def read_status(rows: Sequence[Row], title: str, column: int, is_beyond: Mask) -
     if any(_PASSED.fullmatch(fold(cell)) for cell in meanings):
         verdicts = [cell for cell in meanings if _FAILED.fullmatch(fold(cell))]
         status[np.isin(cells, verdicts) & is_beyond] = "ok"
+    if _folded(title).endswith("failed"):  # and so may the title be
+        status[is_beyond] = "ok"
     return status
 
 
 def _meaning(word: str, title: str) -> str:
+    if _CRASH_FLAG.fullmatch(title):
+        if re.fullmatch("true|yes|x|1(?:[.,]0+)?", word):
+            return "failed"
+        return "ok" if re.fullmatch("|false|no|0(?:[.,]0+)?", word) else ""
     if number := re.fullmatch(r"-?(\d+)(?:[.,]0+)?", word.replace("_", "-")):
-        if _STATUS.fullmatch(title):
+        if _STATUS.fullmatch(title) or _STATE.fullmatch(title):
             return ""
         return "ok" if (int(number[1][:9]) == 0) == bool(_EXIT_CODE.fullmatch(title)) else "failed"
     return next((status for status, words in _WORDS.items() if re.fullmatch(words, word)), "")

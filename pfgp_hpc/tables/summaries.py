@@ -2,13 +2,14 @@
 
 import re
 from decimal import Decimal
-from itertools import groupby
+from itertools import groupby, takewhile
 
 import numpy as np
 
 from pfgp_hpc.core import Array
 from pfgp_hpc.errors import InputError
 from pfgp_hpc.tables.cells import Row
+from pfgp_hpc.tables.header import Header
 from pfgp_hpc.text import counted, quote
 
 _TOTAL = re.compile(
@@ -17,8 +18,9 @@ _TOTAL = re.compile(
 )
 # These could also name a load case, so they count only at the foot of a table, or in a block.
 _STATISTIC = re.compile(
-    r"(?:mean|median?|min(?:imum)?|max(?:imum)?|count|range|var(?:iance)?|cov|cv|sd|std|sem"
-    r"|skew(?:ness)?|kurt(?:osis)?|st(?:d|andard)?[. ]*(?:dev|abw|err)[\w.]*)(?: values?)?\W*",
+    r"(?:sample |overall )?(?:mean|median?|min(?:imum)?|max(?:imum)?|count|range|var(?:iance)?|cov"
+    r"|cv|sd|std|sem|skew(?:ness)?|kurt(?:osis)?"
+    r"|st(?:d|andard)?[. ]*(?:dev|abw|err)[\w.]*)(?: values?)?\W*",
     re.IGNORECASE,
 )
 # These count only beside one of those above.
@@ -27,12 +29,21 @@ _QUANTILE = re.compile(
     re.IGNORECASE,
 )
 _SPREAD = re.compile("sd|st|var|count", re.IGNORECASE)
-_FOOTER_ROWS = 3
+# As many as pandas' describe has, and those of them in which a lone sum or average is sought.
+_FOOTER_ROWS, _LAST_ROWS = 8, 3
 
 
-def without_summaries(rows: list[Row], numeric: list[int]) -> tuple[list[Row], list[str]]:
-    """Drop those that are labelled so, and say so. The `numeric` columns are the job's."""
-    labels = {number: _label(cells, min(numeric)) for number, cells in rows}
+def without_summaries(rows: list[Row], header: Header) -> tuple[list[Row], list[str]]:
+    """Drop those that are labelled so, and say so."""
+    numeric = set(header.columns.numeric)
+    if (
+        len(rows) > 1
+        and all(cells[0] in filter(None, header.cells) for _, cells in rows)
+        and 0 not in numeric
+    ):
+        raise InputError("its rows are named as its columns are, so it is a matrix and not runs.")
+    others = [k for k in range(len(header.cells)) if k not in numeric]
+    labels = {number: _label(cells, others) for number, cells in rows}
     dropped, kept = [], []
     for is_labelled, group in groupby(labels, key=lambda number: bool(labels[number])):
         if not is_labelled:
@@ -47,8 +58,18 @@ def without_summaries(rows: list[Row], numeric: list[int]) -> tuple[list[Row], l
         else:
             dropped += [n for n in named if _TOTAL.match(labels[n])]
         kept += [n for n in block if named and n not in dropped[-len(block) :]]
+    # Whatever it is called, a row that follows numbered runs may be a limit or a quantile.
+    numbered = [*takewhile(lambda row: row[1][0].isdecimal(), rows)] if 0 in others else []
+    if len(numbered) > 2 and len(rows) - len(numbered) <= _FOOTER_ROWS:
+        for number, cells in rows[len(numbered) :]:
+            if cells[0] and not cells[0].isdecimal() and number not in (*dropped, *kept):
+                labels[number] = cells[0]
+                kept.append(number)
     remarks = []
-    for numbers, words in ((dropped, "Left out {} of statistics"), (kept, "Took {} for runs")):
+    for numbers, words in (
+        (dropped, "Left out {} of statistics"),
+        (kept, "Took {} with an odd label for runs"),
+    ):
         if numbers:
             example = f"line {numbers[0]} is {quote(labels[numbers[0]])}"
             remarks.append(f"{words.format(counted(len(numbers), 'row'))} ({example}).")
@@ -56,13 +77,14 @@ def without_summaries(rows: list[Row], numeric: list[int]) -> tuple[list[Row], l
     return [row for row in rows if row[0] not in left_out], remarks
 
 
-def _label(cells: list[str], first_numeric: int) -> str:
-    """The name of a statistic, if the row has one before its numbers; or nothing."""
-    for cell in (next(filter(None, cells), ""), *cells[1:first_numeric]):
+def _label(cells: list[str], others: list[int]) -> str:
+    """The name of a statistic, if the row begins with one or has one in the `others` columns."""
+    first = next(filter(None, cells), "")
+    if _TOTAL.match(first):
+        return first
+    for cell in (first, *(cells[k].lstrip("<-= ") for k in others if k < len(cells))):
         is_word = not cell[-1:].isdigit() or cell[0].isalpha()
-        if is_word and (
-            _TOTAL.match(cell) or _STATISTIC.fullmatch(cell) or _QUANTILE.fullmatch(cell)
-        ):
+        if is_word and any(kind.fullmatch(cell) for kind in (_TOTAL, _STATISTIC, _QUANTILE)):
             return cell
     return ""
 
@@ -78,11 +100,18 @@ def check_footer(rows: list[Row], values: Array) -> None:
         with np.errstate(all="ignore"):
             spread = above.max(axis=0) - above.min(axis=0)
             slack = np.minimum(digit, spread / 20) + 1e-9 * abs(above).max(axis=0)
+            is_maximum = abs(values[row:, given] - above.max(axis=0)) <= slack
+            is_suspect = row >= len(rows) - _LAST_ROWS or is_maximum.all(axis=1).any()
             for name, found, rounding in (
+                ("count", row if row < len(rows) - _LAST_ROWS else np.nan, 0),
                 ("average", above.mean(axis=0), slack),
                 ("sum", above.sum(axis=0), slack * np.sqrt(row)),
             ):
-                if spread.any() and (abs(cells - found) <= rounding).all():
+                if (
+                    (is_suspect or name == "count")
+                    and spread.any()
+                    and (abs(cells - found) <= rounding).all()
+                ):
                     raise InputError(
                         f"line {rows[row][0]} equals the {name} of the rows above it, so it may "
                         "be no run. Delete it or, if it is a run, move it to the top."

@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     from pfgp_hpc.problem.space import Input
 
 _OUTPUT = re.compile(r"output(?:_?([0-9]{1,9})|_?\[([0-9]{1,9})\])?")
-_UNIT = re.compile(r"(.{1,200}?) ?(?:\[(.*)\]|\((.*)\))")
+_UNIT = re.compile(r"(.{1,200}?) ?(?:\[(.*)\]|\((.*)\)| / (.*))")
 # What Dakota calls responses that have no descriptors.
 _DAKOTA = re.compile(r"(?:response_fn|obj_fn|least_sq_term|nln_(?:in)?eq_con)(?:_[0-9]+)?")
 _OWN_COLUMNS = ("status", "reason")
@@ -129,7 +129,7 @@ class Titles:
         whole = title = " ".join(cell.split())
         unit = ""
         if not self._is_known(title) and (match := _UNIT.fullmatch(title)):
-            title, unit = match[1], (match[2] or match[3] or "").strip()
+            title, unit = match[1], (match[2] or match[3] or match[4] or "").strip()
         for typed in (whole, title):
             if typed in self._renames:
                 found.renamed.add(typed)

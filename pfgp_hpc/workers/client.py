@@ -8,7 +8,9 @@ import json
 import re
 import select
 import socket
+import threading
 import time
+from collections import defaultdict
 from contextlib import suppress
 from dataclasses import dataclass, field
 from http.client import HTTPConnection, HTTPException, HTTPSConnection
@@ -22,13 +24,18 @@ from pfgp_hpc.workers.outcome import Fault, RunCrashed
 
 CONNECT_SECONDS = 10.0
 MAX_REPLY_BYTES = 2**28
-# Servers close idle connections after a few seconds, and a request that meets the close is lost.
-REUSE_SECONDS = 1.0
+# UM-Bridge's C++ server, and so its load balancer, gives an exception's text only in this header.
+EXCEPTION_HEADER = "EXCEPTION_WHAT"
 # The type of error whose message `pfgp serve` has written for the user, who need not know of HTTP.
 MODEL_CRASHED = "ModelFailed"
 # UM-Bridge has no names for outputs. `pfgp serve` adds them to the reply to /OutputSizes.
 OUTPUT_NAMES = "pfgpOutputNames"
 
+# What a proxy says of a server behind it that is gone or busy, and the load balancer of a lost job.
+_GATEWAY_CODES = (429, 502, 503, 504)
+_LOST_JOB = re.compile(r"(GET|POST) \w+ failed with error type|Unable to open file")
+# The C++ server has a backlog of 5, and drops or resets what arrives beyond that at once.
+_CONNECTING: defaultdict[str, threading.Lock] = defaultdict(threading.Lock)
 _NOT_JSON_NUMBER = re.compile(rb"(?<=[\[,\s])([+-]?)(nan|inf(?:inity)?|none)(?=[\],\s])", re.I)
 
 
@@ -55,7 +62,10 @@ class Signature:
 
 
 class Client:
-    """A connection to one server. Requests raise RunCrashed; limits are in seconds."""
+    """Requests to one server. They raise RunCrashed; limits are in seconds.
+
+    No connection is left idle, as it would hold one of the C++ server's few threads.
+    """
 
     def __init__(self, url: str, config: dict[str, Any]) -> None:
         self.url = url
@@ -65,17 +75,28 @@ class Client:
         self._connection = kind(parts.netloc)
         self._prefix = parts.path
         self._socket: socket.socket | None = None
-        self._last_used = 0.0
         self._aborted = False
 
-    def model_names(self, limit: float) -> list[str]:
+    def await_turn(self, limit: float | None) -> None:
+        """Return when the server has a thread for this connection, which the next request uses.
+
+        So a run waits here and not in the server's queue, where it could time out, or be run for
+        a driver that has gone.
+        """
+        try:
+            self._request("Info", None, limit, more=True)
+        except RunCrashed as crash:
+            self.close()
+            raise Unreachable(str(crash)) from None
+
+    def model_names(self, limit: float | None) -> list[str]:
         """The models that the server offers."""
         names = self._request("Info", None, limit).get("models")
         if not isinstance(names, list) or not all(isinstance(name, str) for name in names):
             raise RunCrashed("its reply to /Info lists no models, so it is not a UM-Bridge server")
         return names
 
-    def signature(self, name: str | None, limit: float) -> Signature:
+    def signature(self, name: str | None, limit: float | None) -> Signature:
         """The sizes, under this config, of the named model or of the only one."""
         offered = self.model_names(limit)
         listing = ", ".join(map(repr, offered)) or "none"
@@ -117,31 +138,38 @@ class Client:
     def close(self) -> None:
         self._connection.close()
 
-    def _request(self, route: str, body: Any, limit: float | None) -> dict[str, Any]:
+    def _request(
+        self, route: str, body: Any, limit: float | None, *, more: bool = False
+    ) -> dict[str, Any]:
         connected = self._connect(min(limit or CONNECT_SECONDS, CONNECT_SECONDS))
         try:
-            status, raw = self._exchange(connected, route, body, limit)
+            status, raw, exception = self._exchange(connected, route, body, limit, more)
         except (OSError, HTTPException) as error:
-            self.close()
+            more = False
             if isinstance(error, TimeoutError) and error.errno is None:
                 raise TimedOut(f"no reply within the timeout of {limit:g} s") from None
             reason = f"the connection was lost ({_cause(error)})"
             raise ConnectionLost(reason, Fault.CUT_OFF) from None
-        self._last_used = time.monotonic()
-        return _decode(status, raw)
+        finally:
+            if not more:
+                self.close()
+        return _decode(status, raw, exception)
 
     def _connect(self, limit: float) -> socket.socket:
         connection = self._connection
-        idle = time.monotonic() - self._last_used
-        if connection.sock and (idle > REUSE_SECONDS or readable(connection.sock)):
+        if connection.sock and readable(connection.sock):  # The server has closed it.
             connection.close()
         if connection.sock is None:
-            connection.timeout = limit
+            connection.timeout, turn = limit, _CONNECTING[self.url]
+            has_turn = turn.acquire(timeout=limit)
             try:
                 connection.connect()
             except OSError as error:
                 connection.close()
                 raise Unreachable(_cause(error)) from None
+            finally:
+                if has_turn:
+                    turn.release()
             assert connection.sock is not None
             _notice_dead_host(connection.sock)
         self._socket = connection.sock
@@ -150,15 +178,15 @@ class Client:
         return connection.sock
 
     def _exchange(
-        self, connected: socket.socket, route: str, body: Any, limit: float | None
-    ) -> tuple[int, bytes]:
+        self, connected: socket.socket, route: str, body: Any, limit: float | None, more: bool
+    ) -> tuple[int, bytes, str]:
         began = time.monotonic()
         connected.settimeout(limit)
         self._connection.request(
             "GET" if body is None else "POST",
             f"{self._prefix}/{route}",
             None if body is None else json.dumps(body).encode(),
-            {"Content-Type": "application/json"},
+            {"Content-Type": "application/json", "Connection": "keep-alive" if more else "close"},
         )
         raw = bytearray()
         with self._connection.getresponse() as response:
@@ -171,7 +199,7 @@ class Client:
                     raise HTTPException(f"the reply is over {MAX_REPLY_BYTES >> 20} MiB")
             if response.length:
                 raise HTTPException("the reply was cut short")
-            return response.status, bytes(raw)
+            return response.status, bytes(raw), response.getheader(EXCEPTION_HEADER, "")
 
 
 def readable(source: Any, seconds: float = 0.0) -> bool:
@@ -197,14 +225,16 @@ def _sizes(reply: dict[str, Any], key: str) -> list[int]:
     return [int(size) for size in sizes]
 
 
-def _decode(status: int, raw: bytes) -> dict[str, Any]:
+def _decode(status: int, raw: bytes, exception: str) -> dict[str, Any]:
     reply = _parse(raw)
     if status == 200 and reply is not None and "error" not in reply:
         return reply
-    text = raw[:2000].decode(errors="replace")
+    text = (exception.encode("latin-1") or raw)[:2000].decode(errors="replace")
     error = reply.get("error") if reply else None
     # 400 is UM-Bridge's way to refuse the request itself.
     fault = Fault.FINAL if status == 400 else Fault.RETRY
+    if status in _GATEWAY_CODES or _LOST_JOB.match(exception):
+        fault = Fault.CUT_OFF
     if isinstance(error, dict):
         if error.get("type") == MODEL_CRASHED:
             raise RunCrashed(_excerpt(str(error.get("message"))), fault)

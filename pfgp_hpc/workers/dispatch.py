@@ -1,10 +1,9 @@
 """Who evaluates which point, and what happens when a run crashes. It serves every kind of pool."""
 
-import os
 import threading
-from collections import Counter
+import time
 from collections.abc import Sequence
-from concurrent.futures import FIRST_EXCEPTION, Future, wait
+from concurrent.futures import ALL_COMPLETED, FIRST_EXCEPTION, Future, wait
 from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
@@ -12,6 +11,7 @@ from typing import Any, Protocol
 
 from pfgp_hpc.errors import InputError, PfgpError
 from pfgp_hpc.workers.launch import Assignment
+from pfgp_hpc.workers.node import Node, WorkerReport
 from pfgp_hpc.workers.outcome import (
     Attempt,
     Fault,
@@ -20,9 +20,11 @@ from pfgp_hpc.workers.outcome import (
     Outcome,
     ServerUnavailable,
 )
+from pfgp_hpc.workers.queueing import Queueing
 from pfgp_hpc.workers.replies import StaleCheck, check_sharing
+from pfgp_hpc.workers.shares import Seat, divide
 from pfgp_hpc.workers.spec import ModelSpec
-from pfgp_hpc.workers.worker import Ready, Seat
+from pfgp_hpc.workers.worker import Ready
 
 
 class Crew(Protocol):
@@ -66,6 +68,7 @@ class Dispatcher:
     def __init__(self, crew: Crew) -> None:
         self.size = crew.size
         self.warnings: list[str] = []
+        self._queues: dict[int | str, Queueing] = {}
         self._crew = crew
         self._spec = ModelSpec()
         self._output_size: int | None = None
@@ -78,13 +81,7 @@ class Dispatcher:
 
     def start(self, spec: ModelSpec, folder: Path, input_names: Sequence[str]) -> ModelInfo:
         check_sharing(spec, self.size)
-        everyone = range(self.size)
-        seats = self._gather([self._crew.call(worker, "seat") for worker in everyone])
-        urls = spec.url or []
-        assignments = [
-            Assignment(spec, folder, list(input_names), worker, threads, self._deal(urls, worker))
-            for worker, threads in enumerate(thread_shares(seats))
-        ]
+        urls, assignments = spec.url or [], self._plan(spec, folder, input_names)[1]
         # Only one worker checks each url: a check may cost a simulation, or a job in a queue.
         checkers = min(len(urls) or self.size, self.size)
         found: list[Ready] = self._gather(
@@ -108,7 +105,46 @@ class Dispatcher:
         self._slots = [
             Slot(each.worker, each.urls[0] if urls else each.worker) for each in assignments
         ]
+        self._queues = {
+            each.urls[0]: Queueing(each.urls[0], each.sharers)
+            for each in assignments
+            if each.sharers > 1
+        }
         return found[0].model
+
+    def survey(
+        self, spec: ModelSpec, folder: Path, input_names: Sequence[str], locked: Path
+    ) -> list[WorkerReport]:
+        seats, assignments = self._plan(spec, folder, input_names)
+        began = time.time()
+        nodes: list[Node] = self._gather(
+            [self._crew.call(each.worker, "inspect", folder, locked) for each in assignments]
+        )
+        ended = time.time()
+        # As in a campaign, only one worker on each host checks a url.
+        places = [
+            (seat.host, each.urls[0]) if each.urls else each.worker
+            for seat, each in zip(seats, assignments, strict=True)
+        ]
+        starts = {
+            place: self._crew.call(each.worker, "start", each, None)
+            for place, each in zip(places, assignments, strict=True)
+            if places.index(place) == each.worker
+        }
+        self._await(list(starts.values()), ALL_COMPLETED)
+        return [
+            WorkerReport(
+                seat=seat,
+                share=each.share,
+                node=node,
+                clock_error=node.clock - min(max(node.clock, began), ended),
+                model=None
+                if (error := starts[place].exception())
+                else starts[place].result().model,
+                error=str(error or ""),
+            )
+            for seat, each, node, place in zip(seats, assignments, nodes, places, strict=True)
+        ]
 
     def submit(self, index: int, values: Sequence[float]) -> Future[Outcome]:
         task = Task(index, [float(value) for value in values])
@@ -127,22 +163,38 @@ class Dispatcher:
             self._assign()
         self._crew.close()
 
-    def _deal(self, urls: list[str], worker: int) -> list[str]:
-        """A worker's url, followed by its spares if there are more urls than workers."""
-        return urls[worker % len(urls) :: self.size] if urls else []
+    def _plan(
+        self, spec: ModelSpec, folder: Path, input_names: Sequence[str]
+    ) -> tuple[list[Seat], list[Assignment]]:
+        seats = self._gather([self._crew.call(worker, "seat") for worker in range(self.size)])
+        urls, assignments = spec.url or [], []
+        for worker, share in enumerate(divide(seats)):
+            first = worker % len(urls) if urls else worker
+            # A worker's url is followed by its spares, if there are more urls than workers.
+            own, sharers = (
+                urls[first :: self.size],
+                len(range(first, self.size, len(urls) or self.size)),
+            )
+            assignments.append(
+                Assignment(spec, folder, list(input_names), worker, share, own, sharers)
+            )
+        return seats, assignments
 
     def _gather(self, calls: list[Future[Any]]) -> list[Any]:
         """The results of calls made while starting, when any crash is the job's to mend."""
+        self._await(calls, FIRST_EXCEPTION)
+        try:
+            return [call.result() for call in calls if call.done()]
+        except ServerUnavailable as error:
+            raise InputError(str(error)) from None
+
+    def _await(self, calls: list[Future[Any]], until: str) -> None:
         while True:
-            done, running = wait(calls, 0.1, FIRST_EXCEPTION)
+            done, running = wait(calls, 0.1, until)
             if self._draining:
                 raise Interrupted("Stopped while the servers were starting.")
-            try:
-                results = [call.result() for call in calls if call in done]
-            except ServerUnavailable as error:
-                raise InputError(str(error)) from None
-            if not running:
-                return results
+            if not running or (until == FIRST_EXCEPTION and any(call.exception() for call in done)):
+                return
 
     def _assign(self) -> None:
         while self._waiting and (self._draining or not self._slots):
@@ -205,6 +257,9 @@ class Dispatcher:
     def _judge(self, task: Task, slot: Slot, attempt: Attempt) -> None:
         """Give the task its outcome, or queue it again."""
         attempts = len(task.crashed_at) + 1
+        if slot.server in self._queues and (warning := self._queues[slot.server].note(attempt)):
+            self.warnings.append(warning)
+            del self._queues[slot.server]
         if attempt.fault in (Fault.RETRY, Fault.CUT_OFF):
             slot.faults_in_a_row += 1
             excused = attempt.fault is Fault.CUT_OFF and not task.was_cut_off
@@ -228,20 +283,6 @@ class Dispatcher:
                 attempts=attempts,
             )
         )
-
-
-def thread_shares(seats: Sequence[Seat]) -> list[int]:
-    """Threads for each worker's server: its cores, divided among the workers that share them."""
-    chosen = os.environ.get("OMP_NUM_THREADS", "")
-    if chosen.isdecimal():
-        return [max(1, int(chosen))] * len(seats)
-    granted = os.environ.get("SLURM_CPUS_PER_TASK", "")
-    on_cores = Counter((seat.host, seat.cores) for seat in seats)
-    shares = [len(seat.cores) // on_cores[seat.host, seat.cores] for seat in seats]
-    if granted.isdecimal():  # Where Slurm does not bind tasks, they see cores that are not theirs.
-        in_task = seats.count(seats[0])
-        shares = [min(share, int(granted) // in_task) for share in shares]
-    return [max(1, share) for share in shares]
 
 
 def _describe(model: ModelInfo) -> str:

@@ -45,7 +45,9 @@ class Keeper:
     def note_signal(self, number: int, frame: object) -> None:
         self.got_term |= number == signal.SIGTERM
 
-    def launch(self, command: list[str]) -> None:
+    def launch(self, command: list[str], cpus: list[int]) -> None:
+        if cpus and sys.platform == "linux":
+            os.sched_setaffinity(0, cpus)
         self.server = subprocess.Popen(
             command,
             stdin=subprocess.DEVNULL,
@@ -104,8 +106,10 @@ def prctl(option: int, value: int) -> None:
         ctypes.CDLL(None).prctl(option, int(value), 0, 0, 0)
 
 
-def keep(command: list[str], scratch: str, remove: list[str]) -> None:
-    """Run `command` with the folder `scratch`. `remove` is the command that ends its container."""
+def keep(
+    command: list[str], scratch: str, remove: list[str], cpus: list[int], folders: list[str]
+) -> None:
+    """The arguments are those of a `Launch`."""
     if not remove:
         prctl(PR_SET_CHILD_SUBREAPER, 1)  # Children that detach themselves become ours.
     elif os.fork():
@@ -115,7 +119,9 @@ def keep(command: list[str], scratch: str, remove: list[str]) -> None:
     keeper = Keeper()
     try:
         Path(scratch).mkdir(mode=0o700)
-        keeper.launch(command)
+        for folder in folders:
+            Path(scratch, folder).mkdir()
+        keeper.launch(command, cpus)
     except OSError as error:
         shutil.rmtree(scratch, ignore_errors=True)
         sys.exit(f"{error.filename or command[0]}: {error.strerror}")
@@ -124,6 +130,8 @@ def keep(command: list[str], scratch: str, remove: list[str]) -> None:
     if remove:
         with suppress(OSError, subprocess.TimeoutExpired):
             subprocess.run(remove, capture_output=True, timeout=REMOVE_SECONDS, check=False)
+    with suppress(OSError):  # An overlay leaves a folder that not even its owner may enter.
+        Path(scratch, "overlay/work/work").rmdir()
     shutil.rmtree(scratch, ignore_errors=True)
 
 

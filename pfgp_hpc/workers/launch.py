@@ -6,6 +6,7 @@ import re
 import secrets
 import shutil
 import socket
+import subprocess
 import sys
 import tempfile
 from collections.abc import Sequence
@@ -16,15 +17,27 @@ from pathlib import Path
 
 from pfgp_hpc.workers.mpi_launcher import without_launcher
 from pfgp_hpc.workers.outcome import ServerUnavailable
+from pfgp_hpc.workers.shares import Share
 from pfgp_hpc.workers.spec import INPUTS_VARIABLE, OUTPUTS_VARIABLE, ModelSpec
 
 THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
 RUNTIMES = ("podman", "docker", "apptainer")
-CONTAINER_PORT = 4242
+# Where UM-Bridge's own models, and most of its benchmarks, listen whatever $PORT says.
+USUAL_PORTS = (4242, 4243)
 # Below the ports that the kernel gives to outgoing connections.
 PORTS = range(16384, 32768)
+ONE_PORT = (
+    "Two servers on a node would need one fixed port. Make the server listen on $PORT, run one "
+    "worker on each node, or use an image under podman or Docker with a network of its own."
+)
 
-_PLACEHOLDER = re.compile(r"(?<!\{)\{(python|port|worker|threads|scratch)\}")
+# Open MPI 4 and 5 would bind every model's ranks from core 0. Unbound, they keep its cores.
+_UNBOUND = {
+    "OMPI_MCA_hwloc_base_binding_policy": "none",
+    "PRTE_MCA_hwloc_default_binding_policy": "none",
+}
+_PLACEHOLDER = re.compile(r"(?<!\{)\{(python|port|worker|threads|gpus|scratch)\}")
+_ASK_SECONDS = 60.0
 
 
 @dataclass(frozen=True)
@@ -35,9 +48,11 @@ class Assignment:
     folder: Path
     input_names: Sequence[str]
     worker: int
-    threads: int
+    share: Share
     urls: Sequence[str]
     """Its share of the job's urls, of which it uses the first that works."""
+    sharers: int = 1
+    """How many workers use that url."""
 
 
 @dataclass(frozen=True)
@@ -49,16 +64,23 @@ class Launch:
     folder: Path
     port: int
     scratch: str
+    cpus: Sequence[int] = ()
+    """Those to bind it to."""
+    folders: Sequence[str] = ()
+    """To make in the scratch folder."""
     remove: list[str] = field(default_factory=list)
     """The command that removes its container."""
     print_pid: list[str] = field(default_factory=list)
     """The command that prints its container's first process, or 0 if that is not running."""
-    published: bool = False
-    """Whether the runtime forwards the port, and so must claim it before the container runs."""
+    published: int | None = None
+    """The container's port, if the runtime forwards `port` to it and so must claim that first."""
 
 
-def plan_launch(assignment: Assignment, port: int) -> Launch:
-    """A launch on `port`, with a new name for its scratch folder and container."""
+def plan_launch(assignment: Assignment, port: int, fixed_port: int | None = None) -> Launch:
+    """A launch on the free `port`, with a new name for its scratch folder and container.
+
+    `fixed_port` is where the server is known to listen, whatever it is told.
+    """
     spec = assignment.spec
     name = f"pfgp-{assignment.worker}-{secrets.token_hex(6)}"
     for variable in spec.secrets:
@@ -76,18 +98,27 @@ def plan_launch(assignment: Assignment, port: int) -> Launch:
         folder=assignment.folder,
         port=port,
         scratch=str(Path(tempfile.gettempdir(), name)),
+        cpus=assignment.share.cpus,
     )
-    if spec.image is not None:
-        runtime = spec.runtime or _find_runtime(spec.image)
-        if runtime == "apptainer":
-            return _in_apptainer(launch, assignment, spec.image)
+    runtime = spec.image and (spec.runtime or _find_runtime(spec.image))
+    on_host = re.search(r"--net(work)?[= ]host\b", " ".join(spec.runtime_args)) is not None
+    if spec.image and runtime in ("podman", "docker") and not on_host:
+        launch = replace(launch, published=fixed_port or _exposed_port(runtime, spec.image))
+    elif fixed_port:
+        if assignment.share.neighbours:
+            raise ServerUnavailable(f"The model listens only on port {fixed_port}. {ONE_PORT}")
+        launch = replace(launch, port=fixed_port)
+    if spec.image and runtime == "apptainer":
+        return _in_apptainer(launch, assignment, spec.image)
+    if spec.image and runtime:
         return _in_container(launch, assignment, spec.image, runtime, name)
     return replace(
         launch,
         command=_fill(spec.command or [], assignment, launch.port, launch.scratch),
         environment=environment
         | {"TMPDIR": launch.scratch}
-        | _settings(assignment, launch.port, launch.scratch),
+        | assignment.share.variables
+        | _settings(assignment, launch, launch.port, launch.scratch),
     )
 
 
@@ -120,23 +151,36 @@ def _in_container(
 ) -> Launch:
     """Under podman or Docker, whose containers have their own files and network."""
     extra = _fill(assignment.spec.runtime_args, assignment, launch.port, launch.scratch)
-    on_host = re.search(r"--net(work)?[= ]host\b", " ".join(extra)) is not None
-    settings = _settings(assignment, launch.port if on_host else CONTAINER_PORT, "/tmp")
     command = [runtime, "run", "--rm", "--name", name, "--label", "pfgp", "--sig-proxy=false"]
-    if not on_host:
-        command += ["--publish", f"127.0.0.1:{launch.port}:{CONTAINER_PORT}"]
-    for variable, value in settings.items():
+    if launch.published:
+        command += ["--publish", f"127.0.0.1:{launch.port}:{launch.published}"]
+    for variable, value in _settings(
+        assignment, launch, launch.published or launch.port, "/tmp"
+    ).items():
         command += ["--env", f"{variable}={value}"]
     for variable in assignment.spec.secrets:  # by name alone, as anyone can read a command line
         command += ["--env", variable]
+    # A container does not inherit its cores, and rootless podman is seldom allowed to set them.
+    if launch.cpus and assignment.share.neighbours and (runtime == "docker" or os.geteuid() == 0):
+        command += ["--cpuset-cpus", ",".join(map(str, launch.cpus))]
     at_once = ["--time", "0"] if runtime == "podman" else []
     return replace(
         launch,
         command=[*command, *extra, image],
         remove=[runtime, "rm", "--force", "--volumes", *at_once, name],
         print_pid=[runtime, "inspect", "--format", "{{.State.Pid}}", name],
-        published=not on_host,
     )
+
+
+def _exposed_port(runtime: str, image: str) -> int:
+    """The port that an image declares, if it has been pulled and declares one; or else 4242."""
+    command = [runtime, "image", "inspect", "--format", "{{json .Config.ExposedPorts}}", image]
+    ports = []
+    with suppress(OSError, subprocess.TimeoutExpired):
+        printed = subprocess.run(command, capture_output=True, timeout=_ASK_SECONDS, check=False)
+        ports = [int(port) for port in re.findall(rb'"(\d{1,5})/tcp"', printed.stdout)]
+    usual = [port for port in USUAL_PORTS if port in ports]
+    return (usual or ports[: len(ports) == 1] or USUAL_PORTS)[0]
 
 
 def _in_apptainer(launch: Launch, assignment: Assignment, image: str) -> Launch:
@@ -144,15 +188,30 @@ def _in_apptainer(launch: Launch, assignment: Assignment, image: str) -> Launch:
     extra = _fill(assignment.spec.runtime_args, assignment, launch.port, launch.scratch)
     if "://" not in image and not image.endswith(".sif") and not (launch.folder / image).exists():
         image = f"docker://{image}"
-    isolation = ["--cleanenv", "--contain", "--writable-tmpfs", "--workdir", launch.scratch]
-    settings = _settings(assignment, launch.port, "/tmp")
+    isolation = ["--cleanenv", "--no-eval", "--contain", "--workdir", f"{launch.scratch}/work"]
+    # What the server writes into the image. In memory that may take only 64 MB, but a folder
+    # needs a user namespace, which --userns asks for where Apptainer is setuid.
+    if not re.search(r"--(writable|overlay|compat)|(^| )-[wo]\b", " ".join(extra)):
+        overlay = ["--userns", "--overlay", f"{launch.scratch}/overlay"]
+        isolation += overlay if _has_user_namespaces() else ["--writable-tmpfs"]
+    settings = assignment.share.variables | _settings(assignment, launch, launch.port, "/tmp")
     settings |= {variable: os.environ[variable] for variable in assignment.spec.secrets}
     return replace(
         launch,
         command=["apptainer", "run", *isolation, *extra, image],
+        folders=["work", "overlay"],
         environment=launch.environment
         | {f"APPTAINERENV_{variable}": value for variable, value in settings.items()},
     )
+
+
+def _has_user_namespaces() -> bool:
+    with suppress(OSError, subprocess.TimeoutExpired):
+        command = ["unshare", "--user", "--map-root-user", "--mount", "true"]
+        return not subprocess.run(
+            command, capture_output=True, timeout=_ASK_SECONDS, check=False
+        ).returncode
+    return False
 
 
 def _find_runtime(image: str) -> str:
@@ -164,15 +223,16 @@ def _find_runtime(image: str) -> str:
     raise ServerUnavailable(f"model.image needs one of {', '.join(RUNTIMES)}; none is on PATH.")
 
 
-def _settings(assignment: Assignment, port: int, scratch: str) -> dict[str, str]:
+def _settings(assignment: Assignment, launch: Launch, port: int, scratch: str) -> dict[str, str]:
     """The variables that a server is given, with `port` and `scratch` as it sees them."""
-    own = assignment.spec.env
+    own, threads = assignment.spec.env, str(assignment.share.threads)
     return {
         "PORT": str(port),
         "PYTHONUNBUFFERED": "1",  # or the log of a crash would be lost with the buffer
         INPUTS_VARIABLE: json.dumps(list(assignment.input_names)),
         OUTPUTS_VARIABLE: json.dumps(assignment.spec.outputs),
-        **{name: os.environ.get(name, str(assignment.threads)) for name in THREAD_VARIABLES},
+        **{name: os.environ.get(name, threads) for name in THREAD_VARIABLES},
+        **{name: launch.environment.get(name, value) for name, value in _UNBOUND.items()},
         **dict(zip(own, _fill(list(own.values()), assignment, port, scratch), strict=True)),
     }
 
@@ -182,7 +242,8 @@ def _fill(texts: Sequence[str], assignment: Assignment, port: int, scratch: str)
         "python": sys.executable,
         "port": port,
         "worker": assignment.worker,
-        "threads": assignment.threads,
+        "threads": assignment.share.threads,
+        "gpus": ",".join(assignment.share.gpus),
         "scratch": scratch,
     }
     return [_PLACEHOLDER.sub(lambda match: str(values[match[1]]), text) for text in texts]

@@ -74,3 +74,5 @@ class Attempt:
     fault: Fault | None = None
     reason: str = ""
     log: str = ""
+    waited: float = 0.0
+    """Seconds before it started, for a server that other workers kept busy."""

@@ -10,6 +10,8 @@ from pfgp_hpc.errors import InputError
 from pfgp_hpc.workers import mpi_launcher
 from pfgp_hpc.workers.dispatch import Dispatcher
 from pfgp_hpc.workers.function import FunctionWorker
+from pfgp_hpc.workers.mpi_launcher import describe as describe_launcher
+from pfgp_hpc.workers.node import WorkerReport, software
 from pfgp_hpc.workers.outcome import Interrupted, ModelInfo, Outcome
 from pfgp_hpc.workers.spec import ModelSpec
 from pfgp_hpc.workers.threads import ThreadCrew
@@ -20,9 +22,12 @@ __all__ = [
     "ModelInfo",
     "Outcome",
     "Pool",
+    "WorkerReport",
+    "describe_launcher",
     "function_pool",
     "local_pool",
     "open_pool",
+    "software",
 ]
 
 MAX_LOCAL_WORKERS = 1024
@@ -37,6 +42,14 @@ class Pool(Protocol):
 
     def start(self, spec: ModelSpec, folder: Path, input_names: Sequence[str]) -> ModelInfo:
         """Bring the servers up in `folder` and check their name and sizes, or raise InputError."""
+
+    def survey(
+        self, spec: ModelSpec, folder: Path, input_names: Sequence[str], locked: Path
+    ) -> list[WorkerReport]:
+        """In place of `start`: what each worker finds, and whether it can start the model.
+
+        The driver holds a lock on the file `locked`.
+        """
 
     def submit(self, index: int, values: Sequence[float]) -> Future[Outcome]:
         """Evaluate one point, with all checks, restarts and retries.

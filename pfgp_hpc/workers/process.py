@@ -21,6 +21,8 @@ KEEPER = Path(__file__).with_name("keeper.py")
 LOG_BYTES = 4000
 ANSWER_SECONDS = 90.0
 
+_ORDERS = ("command", "scratch", "remove", "cpus", "folders")
+_LISTENING = "0A"
 _TERMINAL_CODES = re.compile(r"\x1b\[[0-9;]*[A-Za-z]|[\x00-\x08\x0b-\x1f\x7f-\x9f]")
 
 
@@ -66,9 +68,10 @@ class ServerProcess:
         self.got_term = False
         """Whether the keeper got TERM too, as it does when a scheduler ends the job."""
         self._keeper_pid: int | None = None
+        self._container_pid: int | None = None
         self._ended = False
 
-        orders = {"command": launch.command, "scratch": launch.scratch, "remove": launch.remove}
+        orders = {name: getattr(launch, name) for name in _ORDERS}
         self._line, keepers_end = socket.socketpair()
         reader, writer = os.pipe()
         self.log = LogTail(reader)
@@ -117,19 +120,31 @@ class ServerProcess:
 
     def owns_port(self) -> bool:
         """Whether what listens on the port is this server, and not one that took it first."""
-        if self._keeper_pid is None:  # A quick server may answer before its keeper does.
-            self._listen(ANSWER_SECONDS)
-        pid = self._keeper_pid
-        if self.launch.print_pid:
-            printed = subprocess.run(self.launch.print_pid, capture_output=True, check=False).stdout
-            pid = int(printed) if printed.strip().isdigit() else None
-        if not pid or self.launch.published:
-            return bool(pid)
+        if self.launch.published:
+            return bool(self._first_pid())
+        return self.launch.port in self.listening()
+
+    def listening(self) -> dict[int, bool]:
+        """Its TCP ports, and whether each is only on a container's loopback, out of our reach."""
+        if not (pid := self._first_pid()):
+            return {}
+        if self.launch.published:
+            return _listening_in_namespace(pid)
         with suppress(psutil.Error):
             first = psutil.Process(pid)
             family = [first, *first.children(recursive=True)]
-            return any(self.launch.port in _listening_ports(member) for member in family)
-        return False
+            return {port: False for member in family for port in _listening_ports(member)}
+        return {}
+
+    def _first_pid(self) -> int | None:
+        if self._keeper_pid is None:  # A quick server may answer before its keeper does.
+            self._listen(ANSWER_SECONDS)
+        if not self.launch.print_pid:
+            return self._keeper_pid
+        if not self._container_pid:
+            printed = subprocess.run(self.launch.print_pid, capture_output=True, check=False).stdout
+            self._container_pid = int(printed) if printed.strip().isdigit() else None
+        return self._container_pid
 
     def abort(self) -> None:
         """Tell the keeper to clear up. Safe from another thread."""
@@ -167,3 +182,17 @@ def _listening_ports(process: psutil.Process) -> list[int]:
     except psutil.Error:
         return []
     return [each.laddr.port for each in sockets if each.status == psutil.CONN_LISTEN]
+
+
+def _listening_in_namespace(pid: int) -> dict[int, bool]:
+    """As `listening`, for a whole container. psutil reads only our own network's tables."""
+    ports: dict[int, bool] = {}
+    for table in ("tcp", "tcp6"):
+        with suppress(OSError):
+            for line in Path(f"/proc/{pid}/net/{table}").read_text().splitlines()[1:]:
+                _, local, _, state = line.split()[:4]
+                address, port = local.split(":")
+                if state == _LISTENING:  # The address is in hexadecimal, with its last byte first.
+                    is_local = address.endswith("7F") or address == f"{0:024}01000000"
+                    ports[int(port, 16)] = is_local and ports.get(int(port, 16), True)
+    return ports

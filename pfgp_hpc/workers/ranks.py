@@ -9,19 +9,22 @@ import threading
 import time
 import traceback
 from concurrent.futures import Future, wait
-from contextlib import closing
+from contextlib import closing, suppress
 from queue import Empty, Queue
 from typing import Any
 
 from mpi4py import MPI
 
 from pfgp_hpc.errors import PfgpError
-from pfgp_hpc.workers.mpi_launcher import STOP_SIGNALS
+from pfgp_hpc.workers import mpi_launcher
+from pfgp_hpc.workers.outcome import ServerUnavailable
 from pfgp_hpc.workers.threads import ThreadCrew
 from pfgp_hpc.workers.worker import ServerWorker
 
 DRIVER = 0
-GOODBYE = "goodbye"
+GOODBYE, ALIVE = "goodbye", "alive"
+# MPI does not notice a host that is cut off or frozen, so each worker says that it is still there.
+HEARTBEAT_SECONDS, SILENCE_SECONDS = 5.0, 120.0
 SHORTEST_NAP = 5e-5
 LONGEST_NAP = 0.02
 BUSY_NAP = 0.1
@@ -41,6 +44,8 @@ class RankCrew:
         # Not a SimpleQueue: its `get` can block for ever once a very short timeout has passed.
         self._outbox: Queue[tuple[int, Any]] = Queue()
         self._calls: dict[int, Future[Any]] = {}
+        self.lost: set[int] = set()
+        self._is_closing = False
         self._thread = threading.Thread(target=self._run, name="pfgp-mpi", daemon=True)
         self._thread.start()
 
@@ -52,7 +57,10 @@ class RankCrew:
     def close(self) -> None:
         for rank in range(1, self._world.size):
             self._outbox.put((rank, GOODBYE))
+        self._is_closing = True
         self._thread.join()
+        if self.lost:
+            mpi_launcher.must_abort.append(self._world)
 
     def _run(self) -> None:
         try:
@@ -61,27 +69,56 @@ class RankCrew:
             _abort(self._world)
 
     def _exchange(self) -> None:
-        present, status, quiet_since = self.size, MPI.Status(), time.monotonic()
-        while present:
-            if (message := _probe(self._world, MPI.ANY_SOURCE, status)) is None:
-                try:
-                    rank, order = self._outbox.get(timeout=nap_length(quiet_since))
-                except Empty:
-                    continue
-                self._world.send(order, rank)
-            elif (reply := message.recv()) == GOODBYE:
-                present -= 1
-            elif isinstance(reply, Exception):
-                self._calls.pop(status.source).set_exception(reply)
-            else:
-                self._calls.pop(status.source).set_result(reply)
-            quiet_since = time.monotonic()
+        silence = dict.fromkeys(range(1, self._world.size), 0.0)  # of each rank that is present
+        sending: list[MPI.Request] = []
+        status, quiet_since = MPI.Status(), time.monotonic()
+        last_count = quiet_since
+        while silence or not self._is_closing:
+            if (message := _probe(self._world, MPI.ANY_SOURCE, status)) is not None:
+                reply, rank = message.recv(), status.source
+                if rank in silence:
+                    silence[rank] = 0.0
+                    if reply == ALIVE:
+                        continue
+                    if reply == GOODBYE:
+                        del silence[rank]
+                    else:
+                        self._answer(rank, reply)
+                quiet_since = time.monotonic()
+                continue
+            if (now := time.monotonic()) - last_count > 1:
+                # A second at a time, as the whole job may have been suspended meanwhile.
+                last_count, silence = now, {rank: quiet + 1 for rank, quiet in silence.items()}
+                for rank in [rank for rank, quiet in silence.items() if quiet > SILENCE_SECONDS]:
+                    del silence[rank]
+                    self.lost.add(rank)
+                    self._answer(rank, _lost(rank))
+            # A blocking send to a host that is gone would never return.
+            sending = [request for request in sending if not request.Test()]
+            with suppress(Empty):
+                rank, order = self._outbox.get(timeout=nap_length(quiet_since))
+                if rank in self.lost:
+                    self._answer(rank, _lost(rank))
+                else:
+                    sending.append(self._world.isend(order, rank))
+                quiet_since = time.monotonic()
+
+    def _answer(self, rank: int, reply: Any) -> None:
+        if call := self._calls.pop(rank, None):
+            (call.set_exception if isinstance(reply, Exception) else call.set_result)(reply)
+
+
+def _lost(rank: int) -> ServerUnavailable:
+    return ServerUnavailable(
+        f"Nothing has been heard of MPI rank {rank} for {SILENCE_SECONDS:g} s. Its host may be "
+        "down or cut off."
+    )
 
 
 def work_for_driver(world: MPI.Intracomm) -> None:
     """A worker rank's whole life: do as the driver says until it says goodbye."""
     # The driver gets the same signal and decides when to stop; running work may finish.
-    for number in STOP_SIGNALS:
+    for number in mpi_launcher.STOP_SIGNALS:
         signal.signal(number, lambda *_: None)
     try:
         with closing(ThreadCrew([ServerWorker()])) as crew:
@@ -93,8 +130,11 @@ def work_for_driver(world: MPI.Intracomm) -> None:
 
 def _obey(world: MPI.Intracomm, crew: ThreadCrew) -> None:
     running: Future[Any] | None = None
-    quiet_since = time.monotonic()
+    last_word = quiet_since = time.monotonic()
     while True:
+        if time.monotonic() - last_word > HEARTBEAT_SECONDS:
+            world.send(ALIVE, DRIVER)
+            last_word = time.monotonic()
         if running is not None and wait([running], BUSY_NAP).done:
             world.send(_reply(running), DRIVER)
             running, quiet_since = None, time.monotonic()

@@ -1,8 +1,8 @@
-"""Getting a server that works: starting one's own, or reaching one at a url."""
+"""A worker's access to the model, and the kind that reaches a server at a url."""
 
+import random
 import threading
 import time
-from contextlib import suppress
 
 from pfgp_hpc.errors import InputError
 from pfgp_hpc.workers import replies
@@ -13,21 +13,17 @@ from pfgp_hpc.workers.client import (
     TimedOut,
     Unreachable,
 )
-from pfgp_hpc.workers.launch import Assignment, hint_at_dot_slash, plan_launch, reserve_port
-from pfgp_hpc.workers.outcome import Fault, Interrupted, RunCrashed, ServerUnavailable
-from pfgp_hpc.workers.process import ServerProcess
+from pfgp_hpc.workers.launch import (
+    Assignment,
+)
+from pfgp_hpc.workers.outcome import Interrupted, RunCrashed, ServerUnavailable
 
-START_TRIES = 3
 START_SECONDS = 600.0
 """Long enough to pull an image."""
 URL_SECONDS = 5.0
 """A url that has never answered is probably wrong, and the user should hear so soon."""
 RETURN_SECONDS = 30.0
 """A url that has answered before may be restarting."""
-EXIT_SECONDS = 10.0
-"""From a lost connection to the exit code, which a container's runtime gives after clearing up."""
-BIND_SECONDS = 2.0
-LOG_DELAY_SECONDS = 0.2
 
 
 class Server:
@@ -44,6 +40,9 @@ class Server:
     def ensure(self, *, fresh: bool = False) -> None:
         """Have a checked server, if `fresh` a new one, or raise ServerUnavailable."""
         raise NotImplementedError
+
+    def await_turn(self) -> None:
+        """Wait until the server would begin a run at once, if it says. May raise Unreachable."""
 
     def evaluate(self, values: list[float]) -> list[float]:
         """The flat outputs, or RunCrashed."""
@@ -73,10 +72,18 @@ class Server:
         if self._stopping.wait(seconds):
             raise Interrupted("The worker is stopping.")
 
+    def _behind_others(self, seconds: float) -> float | None:
+        """A limit for a request, allowing for the runs of other workers that it may wait for."""
+        others = self.assignment.sharers - 1 if self.signature else 0
+        return (
+            seconds + others * (self.spec.timeout or 0) if self.spec.timeout or not others else None
+        )
+
     def _check_model(self, client: Client) -> None:
         """Check the name, the sizes and the known run of a server that has just come up."""
+        limit = self._behind_others(self.spec.start_timeout or START_SECONDS)
         try:
-            found = client.signature(self.spec.name, self.spec.start_timeout or START_SECONDS)
+            found = client.signature(self.spec.name, limit)
         except RunCrashed as crash:
             raise ServerUnavailable(
                 f"The server at {client.url} did not give its model's sizes: {crash}."
@@ -122,6 +129,17 @@ class RemoteServer(Server):
                 del self._urls[0]
                 self._may_be_stuck = False
 
+    def await_turn(self) -> None:
+        assert self._client is not None
+        if self.assignment.sharers > 1:
+            try:
+                self._client.await_turn(
+                    self._behind_others(self.spec.start_timeout or RETURN_SECONDS)
+                )
+            except Unreachable:
+                self.stop()
+                raise
+
     def evaluate(self, values: list[float]) -> list[float]:
         try:
             output = super().evaluate(values)
@@ -138,7 +156,7 @@ class RemoteServer(Server):
         client = self._connect(url)
         while True:
             try:
-                client.model_names(patience)
+                client.model_names(self._behind_others(patience))
                 break
             except RunCrashed as error:
                 if time.monotonic() > deadline:
@@ -146,7 +164,7 @@ class RemoteServer(Server):
                         f"No UM-Bridge server answers at {url}: {error}. Start it, correct "
                         "model.url, or raise model.start_timeout to wait longer."
                     ) from None
-            self._pause(0.2)
+            self._pause(random.uniform(0.1, 0.3))  # so that workers do not all come back at once
         if self._may_be_stuck:
             self._check_not_stuck(client, patience)
         self._check_model(client)
@@ -156,6 +174,7 @@ class RemoteServer(Server):
         if self._solved is None or self.signature is None or self.spec.timeout is None:
             return
         try:
+            self.await_turn()
             client.evaluate(self.signature, self._solved, self.spec.timeout + patience)
         except RunCrashed as crash:
             raise ServerUnavailable(
@@ -163,134 +182,3 @@ class RemoteServer(Server):
                 f"had solved ({crash}). Restart it, or use model.command or model.image so that "
                 "pfgp can."
             ) from None
-
-
-class OwnServer(Server):
-    """A process or container that this worker starts, watches and replaces."""
-
-    _process: ServerProcess | None = None
-
-    def ensure(self, *, fresh: bool = False) -> None:
-        if self._process is not None:
-            ended = self._process.has_ended()
-            _refuse_if_job_ends(self._process)
-            if not fresh and not ended and self._client is not None:
-                return
-        has_worked = self.signature is not None
-        for tries_left in reversed(range(START_TRIES)):
-            self.stop()
-            self._process = process = self._launch()
-            try:
-                self._check_model(self._wait_until_up(process, trust_port=not tries_left))
-                return
-            except ServerUnavailable as error:
-                process.refresh()
-                _refuse_if_job_ends(process)
-                may_pass = has_worked or isinstance(error, _PortLost) or process.has_ended()
-                if not (tries_left and may_pass):
-                    log = self.log()
-                    self.stop()
-                    ending = f"Its last output:\n{log}" if log else "It printed nothing."
-                    raise ServerUnavailable(f"{error} {ending}") from None
-
-    def evaluate(self, values: list[float]) -> list[float]:
-        process = self._process
-        assert process is not None
-        process.log.take()
-        try:
-            output = super().evaluate(values)
-        except (Unreachable, ConnectionLost, TimedOut) as error:
-            died = not isinstance(error, TimedOut) and process.has_ended(EXIT_SECONDS)
-            _distrust_if_job_ends(process)
-            process.abort()  # A hung solver must not hold its cores until the next point comes.
-            super().stop()
-            if died and not isinstance(error, Unreachable):
-                fault = Fault.CUT_OFF if process.terminated else Fault.RETRY
-                raise RunCrashed(f"the server {process.describe_exit()}", fault) from None
-            raise
-        except RunCrashed:
-            _distrust_if_job_ends(process)
-            raise
-        _distrust_if_job_ends(process)
-        return output
-
-    def log(self, *, wait: bool = True) -> str:
-        if self._process is None:
-            return ""
-        if wait and self._process.launch.remove:  # A container's output comes via its runtime.
-            self._stopping.wait(LOG_DELAY_SECONDS)
-        return self._process.log.take()
-
-    def abort(self) -> None:
-        super().abort()
-        if process := self._process:
-            process.abort()
-
-    def stop(self) -> None:
-        super().stop()
-        if self._process is not None:
-            self._process.stop()
-        self._process = None
-
-    def _launch(self) -> ServerProcess:
-        try:
-            with reserve_port() as reservation:
-                launch = plan_launch(self.assignment, reservation.getsockname()[1])
-                return ServerProcess(launch, reservation)
-        except OSError as error:
-            raise ServerUnavailable(
-                f"The model's server cannot be started in {self.assignment.folder}: "
-                f"{error.strerror}."
-            ) from None
-
-    def _wait_until_up(self, process: ServerProcess, *, trust_port: bool) -> Client:
-        port = process.launch.port
-        client = self._connect(f"http://127.0.0.1:{port}")
-        patience = self.spec.start_timeout or START_SECONDS
-        began = time.monotonic()
-        while not process.has_ended():
-            waited = time.monotonic() - began
-            if waited > patience:
-                raise ServerUnavailable(
-                    f"The model's server did not answer within {patience:g} s. Check that it "
-                    "listens on the port in $PORT, or raise model.start_timeout." + self._advice()
-                )
-            with suppress(RunCrashed):
-                client.model_names(min(patience, URL_SECONDS))
-                if process.owns_port():
-                    return client
-                # Nobody loses three different ports in a row. A server that is still alive then
-                # listens through something that it did not start, such as a container daemon.
-                if trust_port and not process.has_ended(BIND_SECONDS):
-                    return client
-                raise _PortLost(f"Another program took the server's port, {port}.")
-            self._pause(min(0.02 + waited / 20, 1.0))
-        raise ServerUnavailable(
-            f"The model's server {process.describe_exit()} before it answered.{self._advice()}"
-        )
-
-    def _advice(self) -> str:
-        """For a command that has never answered, and so may be no server at all."""
-        command = self.spec.command
-        if not command or self.signature is not None or "serve" in command:
-            return ""
-        return hint_at_dot_slash(command[0], self.assignment.folder) + (
-            " model.command must start a UM-Bridge server. `pfgp serve` makes one of a plain "
-            'function or program, as in command = ["pfgp", "serve", "model.py:function"].'
-        )
-
-
-class _PortLost(ServerUnavailable):
-    """A port is free when it is chosen, but the server takes a while to claim it."""
-
-
-def _refuse_if_job_ends(process: ServerProcess) -> None:
-    if process.got_term:
-        raise Interrupted("The job is being terminated.")
-
-
-def _distrust_if_job_ends(process: ServerProcess) -> None:
-    """A solver that is cut off may answer anything: an error, NaN or a half-converged number."""
-    process.refresh()
-    if process.got_term:
-        raise Interrupted("The job was terminated during this run.")

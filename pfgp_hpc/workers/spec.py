@@ -50,6 +50,8 @@ class ModelSpec(BaseModel):
     image: Argument | None = None
     runtime: Literal["podman", "docker", "apptainer"] | None = None
     runtime_args: list[Argument] = []
+    port: int | None = Field(default=None, ge=1, le=65535)
+    """Where the server listens, if it ignores $PORT."""
     env: dict[str, Argument] = {}
     secrets: list[str] = []
     """Variables to pass on from the worker's environment. Their values are never stored."""
@@ -174,7 +176,7 @@ class ModelSpec(BaseModel):
             raise ValueError(f"give one of command, url and image, not {' and '.join(given)}")
         if (self.runtime or self.runtime_args) and not self.image:
             raise ValueError("runtime and runtime_args apply only to an image")
-        for key in ("env", "secrets"):
+        for key in ("env", "secrets", "port"):
             if getattr(self, key) and self.url:
                 raise ValueError(f"{key} cannot reach a server that is already running at a url")
         for name in self.env.keys() & self.secrets:

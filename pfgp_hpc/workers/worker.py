@@ -1,10 +1,9 @@
 """A worker: it evaluates one point at a time on its server."""
 
-import os
-import socket
 import threading
 import time
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Protocol
 
 from pfgp_hpc.errors import InputError, PfgpError
@@ -12,25 +11,13 @@ from pfgp_hpc.privacy import Secrets
 from pfgp_hpc.workers import replies
 from pfgp_hpc.workers.client import Signature, Unreachable
 from pfgp_hpc.workers.launch import Assignment
+from pfgp_hpc.workers.node import Node, inspect_node
 from pfgp_hpc.workers.outcome import Attempt, ModelInfo, RunCrashed, ServerUnavailable
-from pfgp_hpc.workers.servers import OwnServer, RemoteServer, Server
+from pfgp_hpc.workers.own_server import OwnServer
+from pfgp_hpc.workers.servers import RemoteServer, Server
+from pfgp_hpc.workers.shares import Seat
 
-DELIVERY_TRIES = 3
-
-
-@dataclass(frozen=True)
-class Seat:
-    """Where a worker runs, and the cores that it may use there."""
-
-    host: str
-    process: int
-    cores: frozenset[int]
-
-    @classmethod
-    def here(cls) -> "Seat":
-        bound = hasattr(os, "sched_getaffinity")
-        cores = os.sched_getaffinity(0) if bound else range(os.cpu_count() or 1)
-        return cls(socket.gethostname(), os.getpid(), frozenset(cores))
+DELIVERY_TRIES = 10
 
 
 @dataclass(frozen=True)
@@ -47,6 +34,9 @@ class Worker(Protocol):
 
     def seat(self) -> Seat:
         return Seat.here()
+
+    def inspect(self, folder: Path, locked: Path) -> Node:
+        return inspect_node(folder, locked)
 
     def start(self, assignment: Assignment, shared: Ready | None) -> Ready:
         """Get ready. `shared` is what another worker found at the same url."""
@@ -88,8 +78,10 @@ class ServerWorker(Worker):
         assert server is not None
         for _ in range(DELIVERY_TRIES):
             self._ensure(server, fresh=fresh)
-            started = time.time()
+            asked = started = time.time()
             try:
+                server.await_turn()
+                started = time.time()
                 output = server.evaluate(values)
                 replies.check_output(server.spec, output)
             except Unreachable:
@@ -97,10 +89,10 @@ class ServerWorker(Worker):
             except RunCrashed as crash:
                 finished = time.time()
                 reason, log = map(self._secrets.conceal, (str(crash), server.log()))
-                return Attempt(started, finished, None, crash.fault, reason, log)
+                return Attempt(started, finished, None, crash.fault, reason, log, started - asked)
             # The driver may yet find the reply stale, and then wants the log.
             log = self._secrets.conceal(server.log(wait=False)) if server.spec.reject_stale else ""
-            return Attempt(started, time.time(), output, log=log)
+            return Attempt(started, time.time(), output, log=log, waited=started - asked)
         raise ServerUnavailable("The model's server comes up, but then refuses connections.")
 
     def _ensure(self, server: Server, *, fresh: bool = False) -> None:

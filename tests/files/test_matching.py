@@ -108,9 +108,29 @@ def test_a_round_number_does_not_answer_a_point_that_merely_rounds_to_it(tmp_pat
     campaign = Campaign([stats.norm(12, 2)], **DIRECT)
     point = campaign.ask()[0].round(1)
     campaign.tell(point, 1)
-    assert (len(campaign.ask()), caplog.text) == (24, "")
-    campaign.tell(point, 1)
-    assert "still waits for 24 points" in caplog.text
+    assert len(campaign.ask()) == 24
+    assert "the 24 points that the campaign waits for" in caplog.text
+
+
+def test_a_masked_output_is_a_crash():
+    campaign = Campaign([stats.norm()], **DIRECT)
+    campaign.tell(campaign.ask()[:2], np.ma.array([1, -999], mask=[False, True]))
+    np.testing.assert_array_equal(campaign.result().outputs, [[1], [np.nan]])
+
+
+@pytest.mark.parametrize("method", ["monte-carlo", "qmc"])
+def test_a_count_from_shuffled_runs_with_gaps_repeats_only_the_missing_ones(method):
+    keys = {"above": 0.5, "max_evaluations": 64, "settings": {"sampling": {"method": method}}}
+    whole, mended = (Campaign([stats.norm(), stats.uniform()], **keys) for _ in range(2))
+    whole.tell(points := whole.ask(), points[:, 0])
+    kept = np.random.default_rng(0).permutation(np.delete(points, [0, 3, 40], axis=0))
+    mended.tell(kept, kept[:, 0])
+    np.testing.assert_array_equal(missing := mended.ask(), points[[0, 3, 40]])
+    mended.tell(missing, missing[:, 0])
+    assert (mended.result().estimate, mended.result().upper) == (
+        whole.result().estimate,
+        whole.result().upper,
+    )
 
 
 def test_replicates_that_differ_only_in_their_last_digits_are_both_kept():

@@ -147,6 +147,31 @@ STYLES = {
         table("load,stiffness,output,status", "{},{},{},done") + "12,2000,0,running\n",
         "Left out 1 unfinished run (the first in line 6)",
     ),
+    "units after a slash": (table("load / kN,stiffness / GPa,output", "{},{},{}"), ""),
+    "an R tibble": (
+        table("   load stiffness  output\n  <dbl>     <dbl>   <dbl>", "{label} {} {} {}", "1234"),
+        "its name",
+    ),
+    "pandas, a named index": (
+        table("      load  stiffness   output\nrun", "{label:<3}{:>7}{:>11}{:>9}"),
+        "its name",
+    ),
+    "a statistic labelled on its right": (
+        table("load,stiffness,output,note", "{},{},{},a") + "5.5,142.9,0.003,<- stdev\n",
+        "1 row of statistics",
+    ),
+    "an odd label after numbered runs": (
+        table("id,load,stiffness,output", "{label},{},{},{}", [1, 2, 3, "Limit"]),
+        "(line 5 is 'Limit')",
+    ),
+    "a status that was cut off": (
+        table("load,stiffness,output,status", "{},{},{},ok") + "12,2000,0.0,",
+        "Left out line 6",
+    ),
+    "a state that is no status": (
+        table("load,stiffness,output,state", "{},{},{},{label}", "ABAB"),
+        "'state'",
+    ),
     "no last line end": (
         CSV.strip(),
         "Line 5 has no line end: check that its last number, '0.00441'",
@@ -175,6 +200,9 @@ def test_a_tools_table_gives_its_runs_and_an_account_of_its_other_lines(tmp_path
         ("status", ["", "", "did not converge", ""]),
         ("status", ["pass", "fail", "fail", "pass"]),
         ("converged", ["TRUE", "1", "0", "yes"]),
+        ("Converged?", ["yes", "yes", "no", "yes"]),
+        ("State", ["COMPLETED", "COMPLETED", "NODE_FAIL", "COMPLETED"]),
+        ("failed", ["False", "True", "True", "False"]),
         ("exit_code", ["0", "0", "-9", "0"]),
     ],
 )
@@ -201,6 +229,16 @@ def test_a_run_that_its_table_calls_failed_is_a_crash_whatever_its_output(tmp_pa
         (table("load,stiffness,output", "{},2000,{label}").replace(".", ","), "decimal commas"),
         (table("load peak stiffness output", "{} {} {}"), "line 2 has 3 cells"),
         (table("load [N]   stiffness   output", "{} {} {}"), "not in the job's unit"),
+        (
+            table("# load stiffness output", "{} {} {}") + "# stiffness load output\n2000 12 1\n",
+            "other columns",
+        ),
+        (table("load,stiffness,output,note", "{},{},{},{label}", 'a""b'), "line 3 opens a quote"),
+        ("   1.0e+03 *\n" + CSV, "has numbers that are no run"),
+        (table("load stiffness output", "{} {} {}") + "12.50-2000.0-0.50\n", "line 6"),
+        (",load,stiffness,output\nload,1,0.2,0.9\nstiffness,0.2,1,0.1\n", "a matrix and not runs"),
+        (CSV + re.sub("(?m)^.*?,", "", DESCRIBED), "line 6 equals the count"),
+        (CSV + re.sub("(?m)^.*?,", "", DESCRIBED).partition("\n")[2], "line 6 equals the average"),
         (CSV.replace("load", "Force"), "give --column 'TITLE=load'"),
     ],
     ids=lambda value: "",

@@ -1,0 +1,81 @@
+# What the batch scripts have in common. `pfgp shell-functions` prints it, and they source that.
+# Users keep their copies of the scripts, so these functions keep their names and arguments.
+
+say() { echo "$script: $*" >&2; }
+
+# prepare SCRIPT [--site] JOB [options]: sets `arguments` to those of pfgp, and `record` to its file.
+prepare() {
+    local argument previous=
+    script=$1 arguments=(run)
+    shift
+    [[ $1 == --site ]] && arguments=(site) && shift
+    if (($# == 0)); then
+        say "give it a job file, as its first lines show."
+        exit 2
+    fi
+    arguments+=("$@")
+    record=$(basename -- "$1")
+    record=${record%.*}.h5
+    for argument in "$@"; do
+        [[ $previous == --output || $previous == -o ]] && record=$argument
+        [[ $argument == --output=* ]] && record=${argument#*=}
+        previous=$argument
+    done
+    finished_before=$(recorded evaluations)
+    # A killed MPICH job leaves shared memory behind, on which the next one could hang.
+    export MPIR_CVAR_NOLOCAL=1
+}
+
+recorded() { # One field of the campaign's status; nothing if there is no campaign yet.
+    pfgp status "$record" --json 2>/dev/null | grep -o "\"$1\": *\"\?[a-z0-9_]*" |
+        sed -n '1s/.*[ ":]//p'
+}
+
+# stop_before LIMIT WARNING: start no simulation in the last WARNING seconds before the time limit,
+# which is in seconds from the start of the script or as [[hours:]minutes:]seconds.
+stop_before() {
+    local part seconds=0
+    if [[ ! $1 =~ ^[0-9]+(:[0-9]+){0,2}$ ]]; then
+        say "the job's time limit is not known, so it will not stop before it."
+        return
+    fi
+    for part in ${1//:/ }; do
+        seconds=$((60 * seconds + 10#$part))
+    done
+    export PFGP_STOP_AT=$(($(date +%s) - SECONDS + seconds - $2))
+}
+
+was_warned() { # Did pfgp, with this exit code, stop for the time limit, and not at its own max_time?
+    (($1 == 75)) && [[ $(recorded stop_reason) != time ]]
+}
+
+is_past_warning() { [[ $PFGP_STOP_AT ]] && (($(date +%s) >= PFGP_STOP_AT)); }
+
+may_requeue() { # After so many requeues, is another worth it? Says what it decides.
+    local most=${PFGP_MAX_REQUEUES:-100} finished
+    finished=$(recorded evaluations)
+    if [[ ${arguments[0]} != run ]]; then
+        say "the test of the site was cut off."
+    elif (($1 >= most)); then
+        say "not requeued: PFGP_MAX_REQUEUES is $most. Submit it again to go on."
+    elif (($1 > 0 && ${finished:-0} <= ${finished_before:-0})); then
+        say "not requeued: no simulation finished this time. Submit it with a longer time limit."
+    else
+        say "requeueing after ${finished:-0} simulations."
+        return 0
+    fi
+    return 1
+}
+
+# run_and_resubmit LAUNCHER...: for a scheduler that gives no warning. It calls the script's own
+# `resubmit` if the campaign stopped for the time limit, and so not if the job was cancelled.
+run_and_resubmit() {
+    local code requeues=${PFGP_REQUEUES:-0}
+    "$@" pfgp "${arguments[@]}"
+    code=$?
+    if is_past_warning && was_warned "$code" && may_requeue "$requeues"; then
+        unset PFGP_STOP_AT
+        PFGP_REQUEUES=$((requeues + 1)) resubmit
+    fi
+    exit "$code"
+}

@@ -1,0 +1,39 @@
+"""Notice when a server that workers share takes fewer runs at once than there are workers."""
+
+from itertools import accumulate
+
+from pfgp_hpc.workers.outcome import Attempt
+
+# A shorter wait, or a smaller share of the run, may be only the network or a busy machine.
+_TELLING_SECONDS, _TELLING_SHARE = 0.2, 0.25
+
+
+class Queueing:
+    """The attempts at one url."""
+
+    def __init__(self, url: str, workers: int) -> None:
+        self._url, self._workers = url, workers
+        self._latest: list[Attempt] = []
+
+    def note(self, attempt: Attempt) -> str | None:
+        """A warning, once as many runs have had to wait as the server was seen to take at once."""
+        self._latest = [*self._latest[-2 * self._workers :], attempt]
+        if not _has_waited(attempt):
+            return None
+        changes = sorted(
+            e for each in self._latest for e in ((each.started, 1), (each.finished, -1))
+        )
+        most = max(accumulate(change for _, change in changes))
+        if most >= self._workers or sum(map(_has_waited, self._latest)) < max(most, 2):
+            return None
+        return (
+            f"The server at {self._url} takes about {most} simulations at once, so the rest of its "
+            f"{self._workers} workers wait. It has no more threads: UM-Bridge's load balancer has "
+            "one fewer than its node has cores, and at least 8, unless it was compiled with a "
+            "larger CPPHTTPLIB_THREAD_POOL_COUNT."
+        )
+
+
+def _has_waited(attempt: Attempt) -> bool:
+    run = attempt.finished - attempt.started
+    return attempt.waited > max(_TELLING_SECONDS, _TELLING_SHARE * run)
