@@ -247,7 +247,7 @@ def _runs(job: Job, points: ArrayLike, outputs: ArrayLike) -> Runs:
         raise InputError(f"Point {row} has {name} = {inputs[row, column]}, which it cannot be.")
 
     values = values.reshape(len(inputs), -1)
-    crashed = ~np.isfinite(values).all(axis=1)
+    crashed = np.asarray(~np.isfinite(values).all(axis=1))
     if not crashed.all():
         job.check_outputs(values.shape[1])
     values[crashed] = np.nan

@@ -36,7 +36,7 @@ class Site:
     folder: Folder
     workers: list[WorkerReport]
     mismatch: str  # between the job and the model's outputs
-    capacity: int | None  # the runs that the driver has memory for, if the model's size is known
+    capacity: int | None  # the runs of the budget that fit in memory, if the model started
 
 
 def survey(job: Job, pool: Pool, output: Path) -> Site:
@@ -51,7 +51,7 @@ def survey(job: Job, pool: Pool, output: Path) -> Site:
         except InputError as error:
             mismatch = str(error)
         demand = Demand(job.with_model(size, model.output_names), size, pool.size)
-        capacity = demand.capacity(room_for_runs(job))
+        capacity = min(demand.capacity(room_for_runs(job)), job.stop.max_evaluations or 0)
     return Site(
         job=job,
         launcher=describe_launcher(),

@@ -16,7 +16,7 @@ _CLOCK_SECONDS = 5.0
 
 
 def describe_site(site: Site) -> str:
-    folder = site.folder
+    folder, budget = site.folder, site.job.stop.max_evaluations
     support = f"cannot {folder.fault}" if folder.fault else "takes writes, flushes and renames"
     notes = [
         ("MPI", site.launcher),
@@ -24,7 +24,12 @@ def describe_site(site: Site) -> str:
         ("Folder", f"{folder.path} {support}, and has {folder.free_bytes / 1e9:,.1f} GB free"),
     ]
     if site.capacity is not None:
-        notes.append(("Memory", f"enough for {counted(site.capacity, 'simulation')}"))
+        notes.append(
+            (
+                "Memory",
+                f"enough for {site.capacity:,} of the {budget:,} runs of the budget",
+            )
+        )
     rows = [["Worker", "Host", "CPUs", "GPUs", "Model", "Threads"]]
     for number, each in enumerate(site.workers[:_ROWS_SHOWN]):
         cpus = number_ranges(each.share.cpus) or f"any of {sum(map(len, each.seat.cores))}"

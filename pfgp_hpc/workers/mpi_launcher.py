@@ -147,7 +147,8 @@ def _slurm_task(environment: Mapping[str, str]) -> str:
             return "shell"
         if (parent := task.parent()) and ".batch]" in " ".join(parent.cmdline()):
             return "batch"  # whose script has ended with `exec`
-    return "step"
+        return "step"
+    return "shell" if "SLURM_PTY_PORT" in environment else "step"  # as from inside a container
 
 
 @contextmanager

@@ -8,7 +8,7 @@ from contextlib import contextmanager
 from pathlib import Path
 
 import pytest
-from cluster.tools import BASE_IMAGE, Slurm, build, sh
+from cluster.tools import BASE_IMAGE, OPEN_MPI, Slurm, build, sh
 
 from pfgp_hpc.workers.launch import reserve_port
 
@@ -68,3 +68,14 @@ def podman():
 @pytest.fixture(scope="session")
 def tsunami_image(podman):
     return build("tsunami")
+
+
+@pytest.fixture
+def open_mpi(monkeypatch, tmp_path_factory):
+    """Debian's Open MPI in place of the wheel, as a site's module would put it."""
+    folder = tmp_path_factory.mktemp("module")
+    (folder / "mpiexec").symlink_to(shutil.which("mpiexec.openmpi"))
+    (library,) = Path("/usr/lib").glob("*/libmpi.so.40")
+    monkeypatch.setenv("PATH", str(folder), prepend=os.pathsep)
+    for name, value in (OPEN_MPI | {"MPI4PY_LIBMPI": str(library)}).items():
+        monkeypatch.setenv(name, value)

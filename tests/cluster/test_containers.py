@@ -3,6 +3,7 @@
 import importlib.metadata
 import json
 import platform
+import shutil
 import subprocess
 
 import pytest
@@ -19,7 +20,7 @@ from cluster.tools import (
     write_job,
 )
 from workers.faulty_server import read_journal
-from workers.support import MPIEXEC, PFGP, SERVER, run, running, started
+from workers.support import MPIEXEC, PFGP, SERVER, point, run, running, started
 
 from pfgp_hpc.errors import InputError
 from pfgp_hpc.workers.spec import ModelSpec
@@ -90,3 +91,47 @@ def test_the_driver_image_runs_a_campaign_under_its_own_mpiexec(podman, tmp_path
     sh(*inside, "pfgp", "example", "function", ".")
     printed = sh(*inside, "mpiexec", "-n", "3", "pfgp", "run", "jobs/function.toml", "--json")
     assert json.loads(printed)["stop_reason"] == "tolerance"
+
+
+def with_fixed_port(image, folder, port, *declared):
+    """An image of the faulty server that listens on `port`, whatever $PORT says."""
+    command = json.dumps(["env", f"PORT={port}", "python3", "/server.py", "umbridge"])
+    lines = [f"FROM {image}", "COPY server.py /", *declared, f"ENTRYPOINT {command}", "CMD []"]
+    shutil.copy(SERVER, folder / "server.py")
+    (folder / "Containerfile").write_text("\n".join([*lines, "WORKDIR /tmp", ""]))
+    sh("podman", "build", "--pull=never", "--network=host", "--tag", "localhost/fixed", folder)
+    return "localhost/fixed"
+
+
+@pytest.mark.parametrize(
+    ("port", "declared", "key"),
+    [(4243, [], None), (4243, ["EXPOSE 4243"], None), (5000, [], 5000)],
+    ids=["found", "exposed", "key"],
+)
+def test_an_image_with_a_fixed_port_runs_with_two_workers(
+    tsunami_image, tmp_path, port, declared, key
+):
+    spec = ModelSpec(image=with_fixed_port(tsunami_image, tmp_path, port, *declared), port=key)
+    with started(spec, tmp_path, workers=2) as pool:
+        futures = [pool.submit(k, point("none", k)) for k in range(2)]
+        outcomes = [future.result(PATIENCE) for future in futures]
+        cores = {
+            sh("podman", "exec", name, "grep", "Cpus_allowed:", "/proc/1/status")
+            for name in containers()
+        }
+    assert [(each.output, each.worker) for each in outcomes] == [([1, 0], 0), ([2, 2], 1)]
+    assert (len(cores), containers()) == (2, [])
+
+
+def test_a_server_on_a_containers_loopback_is_named_and_a_secret_reaches_it(
+    tsunami_image, tmp_path, monkeypatch
+):
+    monkeypatch.setenv("TOKEN", "tok-31415")
+    entrypoint = json.dumps(["sh", "-c", "echo $TOKEN; exec python3 /server.py"])
+    arguments = [f"--volume={SERVER}:/server.py:ro", "--workdir=/tmp", "--entrypoint", entrypoint]
+    spec = ModelSpec(image=tsunami_image, runtime_args=arguments, secrets=["TOKEN"])
+    with (
+        pytest.raises(InputError, match=r"listen on 0.0.0.0. Its last output:\s\$TOKEN"),
+        started(spec, tmp_path),
+    ):
+        pass

@@ -5,12 +5,12 @@ import subprocess
 import h5py
 import psutil
 import pytest
-import tomli_w
 from cluster.tools import (
     ENDLESS,
     PATIENCE,
     TSUNAMI,
     containers,
+    faulty_job,
     sh,
     status,
     wait_for_results,
@@ -18,24 +18,9 @@ from cluster.tools import (
     write_job,
 )
 from workers.faulty_server import read_journal
-from workers.support import PFGP, ROOT, SERVER, alive, eventually, leftovers, point
+from workers.support import PFGP, ROOT, alive, eventually, leftovers
 
 pytestmark = pytest.mark.cluster
-
-
-def faulty_job(folder, fault):
-    """A job all of whose runs have that fault."""
-    job = {
-        "model": {"command": ["{python}", SERVER], "retries": 0},
-        "inputs": [
-            {"name": "fault", "value": point(fault)[0]},
-            {"name": "x", "distribution": "uniform", "lower": 0, "upper": 1},
-        ],
-        "failure": {"above": 1.5},
-        "sampling": {"method": "monte-carlo"},
-    }
-    (folder / "job.toml").write_text(tomli_w.dumps(job))
-    return "job.toml"
 
 
 def wait_for_runs(folder, count):
@@ -138,3 +123,10 @@ def test_no_container_outlives_a_job_whose_tasks_are_all_killed(tsunami_image, s
     sh("scancel", "--signal=KILL", f"{slurm.job}.0")
     assert slurm.wait_until_it_stops() == "FAILED"
     wait_until_no_container_is_left()
+
+
+def test_one_short_submission_tests_the_site(slurm, tmp_path):
+    slurm.submit("--site", faulty_job(tmp_path, "none"), options=["--time=5"])
+    assert slurm.wait_until_it_stops() == "COMPLETED"
+    assert "3 ranks of MPICH" in slurm.log() and slurm.log().count("started forward") == 2
+    assert not (tmp_path / "job.h5").exists()

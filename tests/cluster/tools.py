@@ -7,7 +7,7 @@ import time
 import tomllib
 
 import tomli_w
-from workers.support import PFGP, ROOT, eventually
+from workers.support import PFGP, ROOT, SERVER, eventually, point
 
 from benchmarks.problem_files import KNOWN
 from pfgp_hpc.store import read_record
@@ -17,6 +17,14 @@ PATIENCE = 600
 TSUNAMI = KNOWN["tsunami"].truth
 # Never finishes by itself, and loads no surrogate.
 ENDLESS = ("--set", "sampling.method=monte-carlo", "--set", "stop.abs_tol=1e-6")
+# As root, on more ranks than cores, and on loopback.
+OPEN_MPI = {
+    "OMPI_ALLOW_RUN_AS_ROOT": "1",
+    "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1",
+    "OMPI_MCA_rmaps_base_oversubscribe": "1",
+    "OMPI_MCA_oob_tcp_if_include": "lo",
+    "OMPI_MCA_btl_tcp_if_include": "lo",
+}
 
 
 def sh(*command, **options):
@@ -39,6 +47,21 @@ def write_job(folder, example, **model):
     job = tomllib.loads((ROOT / f"jobs/{example}.toml").read_text()) | {"model": model}
     (folder / "job.toml").write_text(tomli_w.dumps(job))
     return folder / "job.toml"
+
+
+def faulty_job(folder, fault, **model):
+    """A job all of whose runs have that fault."""
+    job = {
+        "model": {"command": ["{python}", SERVER], "retries": 0, **model},
+        "inputs": [
+            {"name": "fault", "value": point(fault)[0]},
+            {"name": "x", "distribution": "uniform", "lower": 0, "upper": 1},
+        ],
+        "failure": {"above": 1.5},
+        "sampling": {"method": "monte-carlo"},
+    }
+    (folder / "job.toml").write_text(tomli_w.dumps(job))
+    return "job.toml"
 
 
 def build(name, *options):

@@ -5,7 +5,9 @@ With the config {"times": n}, each input crashes only on its first n runs, on wh
 The arguments are quirks of its start.
 """
 
+import functools
 import json
+import operator
 import os
 import signal
 import subprocess
@@ -17,10 +19,22 @@ from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from pathlib import Path
 
 JOURNAL = Path("journal.jsonl")
-NOTED = ("PORT", "TMPDIR", "OMP", "MKL_", "PMI", "HYDI_", "MPI_LOCAL", "SLURM_", "MODEL_")
+NOTED = (
+    "PORT",
+    "TMPDIR",
+    "OMP",
+    "MKL_",
+    "PMI",
+    "HYDI_",
+    "MPI_LOCAL",
+    "SLURM_",
+    "MODEL_",
+    "MPIR_",
+    "CUDA_",
+)
 FAULTS = (
     *("none", "nan", "inf", "null", "text", "html", "short", "raise"),
-    *("hang", "crash", "term", "stale", "huge", "slow", "wedge", "mpi"),
+    *("hang", "crash", "term", "stale", "huge", "slow", "wedge", "mpi", "cores"),
 )
 
 
@@ -106,6 +120,11 @@ class Faulty:
                     ["mpiexec", "-n", "2", sys.executable, "-c", count], timeout=60
                 )
                 return [[float(alone), float(pair.strip()[-1:])]]
+            case "cores":  # of the ranks of an MPI job, as a bit mask, and how many ranks it has
+                script = "import os; print(sum(2**k for k in os.sched_getaffinity(0)), end=' ')"
+                launcher = ["mpiexec", "-n", os.environ["OMP_NUM_THREADS"], sys.executable]
+                masks = subprocess.check_output([*launcher, "-c", script], timeout=120).split()
+                return [[float(functools.reduce(operator.or_, map(int, masks))), float(len(masks))]]
         return [[x + 1, 2 * x]]
 
 

@@ -11,6 +11,7 @@ sys.path.insert(0, str(Path(__file__).parents[1]))
 from workers.support import NAMES, own_server, point
 
 from pfgp_hpc.errors import InputError, PfgpError
+from pfgp_hpc.workers import mpi_launcher
 from pfgp_hpc.workers.pool import open_pool
 
 
@@ -20,6 +21,9 @@ def drive(pool, steps):
         match step.split(":"):
             case ["refuse"]:
                 raise InputError("the job is wrong")
+            case ["impatient"]:
+                ranks = sys.modules["pfgp_hpc.workers.ranks"]
+                ranks.SILENCE_SECONDS = 2 * ranks.HEARTBEAT_SECONDS
             case ["bug"]:
                 divmod(1, 0)
             case ["start", *quirks]:
@@ -37,11 +41,15 @@ def drive(pool, steps):
     print(json.dumps([asdict(future.result()) for future in futures]))
 
 
+if "hurried" in sys.argv:
+    mpi_launcher.REMARK_SECONDS, mpi_launcher.GIVE_UP_SECONDS = 0.5, 1
 try:
     Path(f"rank-{os.environ['PMI_RANK']}").write_text(str(os.getpid()))
     with open_pool() as pool:
         if pool is not None:
             drive(pool, sys.argv[1:])
+            print(*pool.warnings, file=sys.stderr)
+    mpi_launcher.leave(0)
 except PfgpError as error:
     print(error, file=sys.stderr)
     sys.exit(error.exit_code)

@@ -6,20 +6,27 @@ import pytest
 
 from pfgp_hpc.workers.launch import Assignment, plan_launch
 from pfgp_hpc.workers.outcome import ServerUnavailable
+from pfgp_hpc.workers.shares import Share
 from pfgp_hpc.workers.spec import ModelSpec
 
 
-def plan(**table):
+@pytest.fixture(autouse=True)
+def no_runtime_is_asked(monkeypatch, tmp_path):
+    monkeypatch.setenv("PATH", str(tmp_path))
+
+
+def plan(neighbours=1, **table):
+    share = Share(4, (4, 5, 6, 7), ("2", "3"), {"CUDA_VISIBLE_DEVICES": "2,3"}, neighbours)
     spec = ModelSpec(env={"RANKS": "{threads}", "SHARED_DIR": "{scratch}/comm"}, **table)
-    assignment = Assignment(spec, Path("/nowhere"), ["x"], worker=3, threads=4, urls=[])
-    return plan_launch(assignment, 20_000)
+    assignment = Assignment(spec, Path("/nowhere"), ["x"], worker=3, share=share, urls=[])
+    return plan_launch(assignment, 20_000, spec.port)
 
 
 def test_docker_publishes_on_loopback_and_removes_by_name():
-    launch = plan(image="model:1", runtime="docker", runtime_args=["--gpus", "device={worker}"])
+    launch = plan(image="model:1", runtime="docker", runtime_args=["--gpus", "device={gpus}"])
     line = " ".join(launch.command)
     assert line.startswith(f"docker run --rm --name {launch.remove[-1]} ")
-    assert line.endswith(" --gpus device=3 model:1")
+    assert line.endswith(" --cpuset-cpus 4,5,6,7 --gpus device=2,3 model:1")
     assert f"--publish 127.0.0.1:{launch.port}:4242 --env PORT=4242" in line
     assert "--env RANKS=4 --env SHARED_DIR=/tmp/comm" in line
     assert launch.remove[:3] == ["docker", "rm", "--force"]
@@ -34,15 +41,42 @@ def test_docker_publishes_on_loopback_and_removes_by_name():
         ({"image": "oras://group/model", "runtime": "apptainer"}, "oras://group/model"),
     ],
 )
-def test_apptainer_is_isolated_and_given_its_own_port(table, image):
+def test_apptainer_is_isolated_and_given_its_own_port(table, image, monkeypatch):
+    monkeypatch.setattr("pfgp_hpc.workers.launch._has_user_namespaces", lambda: True)
     launch = plan(**table)
-    isolation = ["--cleanenv", "--contain", "--writable-tmpfs", "--workdir", launch.scratch]
+    isolation = ["--cleanenv", "--no-eval", "--contain", "--workdir", f"{launch.scratch}/work"]
+    isolation += ["--userns", "--overlay", f"{launch.scratch}/overlay"]
     assert launch.command == ["apptainer", "run", *isolation, image]
     assert launch.environment["APPTAINERENV_PORT"] == str(launch.port)
     assert launch.environment["APPTAINERENV_SHARED_DIR"] == "/tmp/comm"
 
 
-def test_a_missing_runtime_is_named(monkeypatch, tmp_path):
-    monkeypatch.setenv("PATH", str(tmp_path))
+def test_apptainer_writes_to_memory_only_where_it_has_no_other_way():
+    assert "--writable-tmpfs" in plan(image="model.sif").command
+    own = plan(image="model.sif", runtime_args=["--overlay", "a.img"]).command
+    assert (own.count("--overlay"), own.count("--writable-tmpfs")) == (1, 0)
+
+
+@pytest.mark.parametrize(
+    "table",
+    [{"image": "a.sif"}, {"image": "a", "runtime": "docker", "runtime_args": ["--network=host"]}],
+)
+def test_a_fixed_port_on_the_hosts_network_is_for_one_worker_on_a_node(table):
+    assert plan(neighbours=0, port=4243, **table).port == 4243
+    with pytest.raises(ServerUnavailable, match="Two servers on a node would need one fixed port"):
+        plan(port=4243, **table)
+
+
+def test_a_secret_is_on_no_command_line(monkeypatch):
+    monkeypatch.setenv("TOKEN", "tok-31415")
+    docker, apptainer = (
+        plan(image="a", runtime=r, secrets=["TOKEN"]) for r in ("docker", "apptainer")
+    )
+    assert "--env TOKEN " in " ".join(docker.command) and docker.environment["TOKEN"] == "tok-31415"
+    assert apptainer.environment["APPTAINERENV_TOKEN"] == "tok-31415"
+    assert "tok-" not in " ".join(docker.command + apptainer.command)
+
+
+def test_a_missing_runtime_is_named():
     with pytest.raises(ServerUnavailable, match="podman, docker, apptainer; none is on PATH"):
         plan(image="model")

@@ -13,7 +13,7 @@ import pytest
 from workers.faulty_server import read_journal
 from workers.support import MPIEXEC, PATIENCE, alive, eventually, leftovers, point, running
 
-from pfgp_hpc.workers.mpi_launcher import without_launcher
+from pfgp_hpc.workers.mpi_launcher import launcher, without_launcher
 
 DRIVER = [sys.executable, str(Path(__file__).with_name("mpi_driver.py"))]
 PIPES = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
@@ -62,12 +62,13 @@ def test_a_single_rank_works_by_itself(tmp_path):
         assert outcomes(job)[0]["output"] == [1, 0]
 
 
-def test_a_model_can_use_mpi_itself(tmp_path):
+def test_a_model_can_use_mpi_itself(tmp_path, monkeypatch):
+    monkeypatch.setenv("MPIR_CVAR_NOLOCAL", "1")
     with launch(tmp_path, "start", "submit:mpi", ranks=2) as job:
         (outcome,) = outcomes(job)
     assert (outcome["output"], outcome["attempts"]) == ([1, 2], 1)
     inherited = read_journal(tmp_path, "start")[0]["environment"]
-    assert not [name for name in inherited if name.startswith(("PMI", "HYDI_", "MPI_LOCAL"))]
+    assert not [name for name in inherited if name.startswith(("PMI", "HYDI_", "MPI"))]
 
 
 def test_only_a_ranks_variables_are_withheld():
@@ -140,3 +141,52 @@ def test_a_missing_mpi_library_is_named(tmp_path):
         errors = task.communicate(timeout=PATIENCE)[1]
     assert task.returncode == 2
     assert "cannot use MPI" in errors
+
+
+@pytest.mark.parametrize(
+    ("variables", "found"),
+    [
+        ("SLURM_JOB_ID=7 SLURM_NTASKS=8 PBS_NODEFILE=/a FLUX_URI=local:// LSB_JOBID=7", ("", 1)),
+        ("SLURM_STEP_NUM_TASKS=8 PMI_SIZE=3", ("Slurm", 8)),
+        ("SLURM_STEP_NUM_TASKS=2 MPI_LOCALNRANKS=4 PMI_SIZE=8", ("Hydra", 8)),
+        ("SLURM_STEP_NUM_TASKS=1 OMPI_COMM_WORLD_SIZE=8 PMIX_RANK=3", ("Open MPI", 8)),
+        ("FLUX_TASK_RANK=3 FLUX_JOB_SIZE=8 PMI_SIZE=8", ("Flux", 8)),
+        ("PALS_RANKID=3 PMIX_RANK=3", ("PALS", None)),
+        ("JSM_NAMESPACE_RANK=3 PMIX_RANK=3", ("PMIx", None)),
+    ],
+)
+def test_each_launcher_is_known_and_leaves_no_trace_for_a_model(variables, found):
+    environment = dict(each.split("=") for each in variables.split())
+    assert launcher(environment) == found
+    scheduler = {"PBS_ENVIRONMENT": "PBS_BATCH", "PBS_NODEFILE": "/a", "LSB_MCPU_HOSTS": "a 8"}
+    assert (without_launcher(environment | scheduler) == {}) == bool(found[0])
+
+
+def test_a_task_that_finds_itself_alone_under_a_launcher_with_no_size_is_refused(tmp_path):
+    foreign = {"PALS_RANKID": "2", "PMI_RANK": "0"}
+    with running([*DRIVER, "start"], tmp_path, env=os.environ | foreign, **PIPES) as task:
+        errors = task.communicate(timeout=PATIENCE)[1]
+    assert (task.returncode, "started several tasks" in errors) == (2, True)
+
+
+def test_a_wait_for_tasks_that_never_come_is_explained_and_ended(tmp_path):
+    command = [MPIEXEC, "-n", "1", *DRIVER, "hurried", ":", "-n", "1", "sleep", "600"]
+    with running(command, tmp_path, env=os.environ | {"MPIR_CVAR_NOLOCAL": "1"}, **PIPES) as job:
+        errors = job.communicate(timeout=PATIENCE)[1]
+    assert job.returncode != 0
+    assert "does not match the MPI library" in errors and "so pfgp gives up" in errors
+
+
+@pytest.mark.slow
+def test_the_point_of_a_rank_that_falls_silent_goes_to_another(tmp_path, monkeypatch):
+    monkeypatch.setenv("MPIR_CVAR_NOLOCAL", "1")
+    with launch(tmp_path, "start", "impatient", "submit:slow", "submit:slow") as job:
+        eventually(lambda: len(read_journal(tmp_path, "run")) == 2)
+        os.kill(pid_of(2, tmp_path), signal.SIGSTOP)
+        (tmp_path / "go").touch()
+        report, errors = job.communicate(timeout=PATIENCE)
+    results = json.loads(report.partition("\n")[0])
+    assert [(each["output"], each["worker"]) for each in results] == [([1, 0], 0), ([2, 2], 0)]
+    assert "Worker 1 was given up. Nothing has been heard of MPI rank 2" in errors
+    assert job.returncode == 0
+    eventually(lambda: not leftovers(tmp_path))

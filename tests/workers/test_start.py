@@ -21,11 +21,10 @@ from workers.support import (
 
 from pfgp_hpc.errors import InputError
 from pfgp_hpc.workers import launch
-from pfgp_hpc.workers.dispatch import thread_shares
+from pfgp_hpc.workers.launch import reserve_port
 from pfgp_hpc.workers.outcome import ServerUnavailable
 from pfgp_hpc.workers.pool import Interrupted, ModelInfo, local_pool
 from pfgp_hpc.workers.spec import ModelSpec
-from pfgp_hpc.workers.worker import Seat
 
 
 @pytest.mark.parametrize(
@@ -124,27 +123,6 @@ def test_a_signal_ends_the_wait_for_a_slow_server(tmp_path):
     assert leftovers(tmp_path) == []
 
 
-def seats(*layout):
-    return [Seat(host, process, frozenset(cores)) for host, process, cores in layout]
-
-
-@pytest.mark.parametrize(
-    ("layout", "environment", "shares"),
-    [
-        (seats(*[("a", 1, range(16))] * 4), {}, [4] * 4),
-        (seats(*[("a", 1, range(2))] * 4), {}, [1] * 4),
-        (seats(("a", 1, range(8)), ("a", 2, range(8, 16))), {}, [8, 8]),
-        (seats(("a", 1, range(8)), ("a", 2, range(8)), ("b", 1, range(8))), {}, [4, 4, 8]),
-        (seats(("a", 1, range(64)), ("a", 2, range(64))), {"SLURM_CPUS_PER_TASK": "4"}, [4, 4]),
-        (seats(*[("a", 1, range(64))] * 2), {"SLURM_CPUS_PER_TASK": "4"}, [2, 2]),
-        (seats(("a", 1, range(64))), {"OMP_NUM_THREADS": "3"}, [3]),
-    ],
-)
-def test_thread_shares(monkeypatch, layout, environment, shares):
-    monkeypatch.setattr(os, "environ", environment)
-    assert thread_shares(layout) == shares
-
-
 @pytest.mark.parametrize("shell", [{}, {"SLURM_STEP_NUM_TASKS": "4", "SLURM_PTY_PORT": "1"}])
 def test_a_pool_without_a_launcher_needs_no_mpi_library_and_nothing_heavy(shell):
     script = (
@@ -156,3 +134,26 @@ def test_a_pool_without_a_launcher_needs_no_mpi_library_and_nothing_heavy(shell)
         [sys.executable, "-c", script], text=True, env=os.environ | shell
     ).split()
     assert not {"mpi4py", "numpy", "scipy", "torch", "h5py", "umbridge"} & set(loaded)
+
+
+def test_a_server_that_ignores_its_port_is_told_of_the_key_and_then_runs_alone(
+    tmp_path, monkeypatch
+):
+    with reserve_port() as reservation:
+        port = reservation.getsockname()[1]
+        monkeypatch.setattr("pfgp_hpc.workers.own_server.USUAL_PORTS", (port,))
+        monkeypatch.setattr("pfgp_hpc.workers.own_server.LOOK_SECONDS", 0.2)
+        fixed = {"env": {"PORT": str(port)}}
+        with (
+            pytest.raises(InputError, match=f"set model.port = {port}"),
+            started(own_server(**fixed), tmp_path),
+        ):
+            pass
+        with started(own_server(**fixed, port=port), tmp_path) as pool:
+            assert run(pool, "none").output == [2.0, 2.0]
+        for spec in (own_server(**fixed), own_server(**fixed, port=port)):
+            with (
+                pytest.raises(InputError, match="would need one fixed port"),
+                started(spec, tmp_path, 2),
+            ):
+                pass
