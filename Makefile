@@ -15,7 +15,7 @@ help:
 	@echo "make test          run the tests"
 	@echo "make test-slow     run the long ones: real solvers, kills, and the manual's examples"
 	@echo "make test-oldest   run the tests on the lowest versions that pyproject.toml allows"
-	@echo "make test-cluster  run the tests that need root, Slurm and podman"
+	@echo "make test-cluster  run the tests that need root, Slurm, Open MPI and podman"
 	@echo "make lint          check style and types"
 	@echo "make benchmark     run the quick set of benchmarks"
 

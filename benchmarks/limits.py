@@ -99,7 +99,13 @@ CASES: dict[str, tuple[int | None, Case]] = {
         100_000,
         lambda f, n: job(f, f"model.outputs=s[{n}]", outputs=n, failure='output = "s"\nabove = 2'),
     ),
-    "nodes": (2**24, lambda f, n: job(f, f"interval.nodes={n}", "stop.max_evaluations=16")),
+    # What fits in memory is less than the limit of 2^24, which is tried as beyond it.
+    "nodes": (
+        2**22,
+        lambda f, n: job(
+            f, f"interval.nodes={n if n == 2**22 else 2**24}", "stop.max_evaluations=16"
+        ),
+    ),
     "surrogate-runs": (
         6000,
         lambda f, n: (

@@ -26,6 +26,7 @@ _THREADS = 300e6  # their stacks and heaps
 _LEAST_ROOM = 200e6
 _PER_PAIR_OF_RUNS = 40  # the surrogate's matrices
 _PER_RUN = 700
+_PER_NODE, _PER_NODE_INPUT, _PER_NODE_CONDITION = 60, 30, 100  # where interval.nodes is given
 # For each number of a run: the record with its room to grow, a snapshot, and a learner's copies.
 _PER_OUTPUT, _PER_ELEMENT, _PER_INPUT, _PER_CONDITION = 32, 96, 80, 32
 _PER_OUTPUT_IN_FLIGHT = 150  # as JSON, as Python's floats, and as a line of the journal
@@ -39,22 +40,29 @@ class Demand:
         conditions, self._outputs, self._workers = job.failure.conditions, outputs, workers
         self._each = _PER_RUN + _PER_OUTPUT * outputs + _PER_INPUT * len(job.inputs)
         self._each += _PER_CONDITION * len(conditions)
-        self._each_pair = 0
+        self._each_pair = self._nodes = 0
         if job.sampling.method == "surrogate":
             self._each += _PER_ELEMENT * sum(len(c.quantity.columns(outputs)) for c in conditions)
             self._each_pair = _PER_PAIR_OF_RUNS
+            node = _PER_NODE_INPUT * job.space().dimension + _PER_NODE_CONDITION * len(conditions)
+            self._nodes = (job.interval.nodes or 0) * (_PER_NODE + node)
 
     def of(self, runs: int) -> int:
         """In bytes."""
         in_flight = _PER_OUTPUT_IN_FLIGHT * self._outputs * min(self._workers, runs)
-        return in_flight + self._each * runs + self._each_pair * runs**2
+        return self._nodes + in_flight + self._each * runs + self._each_pair * runs**2
 
     def capacity(self, room: float) -> int:
         """The most runs that fit in `room` bytes."""
-        return bisect.bisect(range(2**40), room, key=self.of) - 1
+        return max(bisect.bisect(range(2**40), room, key=self.of) - 1, 0)
 
     def require(self, runs: int, room: float, which: str) -> None:
         """Refuse `runs` that do not fit. `which` says what they are."""
+        if self._nodes > room:
+            raise InputError(
+                f"interval.nodes would take about {self._nodes / 1e9:,.1f} GB, and the driver has "
+                f"{room / 1e9:,.1f} GB to spare. Lower it, or leave it out."
+            )
         if self.of(runs) > room:
             raise InputError(
                 f"{which}, {counted(runs, 'run')} of {counted(self._outputs, 'output')}, would "

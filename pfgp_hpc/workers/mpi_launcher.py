@@ -61,9 +61,7 @@ def join_world() -> Any | None:
     name, tasks = launcher(os.environ)
     if tasks == 1:
         return None
-    if name == "Hydra":  # which speaks PMI, where a shell from `srun --mpi=pmix` says otherwise
-        for variable in [each for each in os.environ if each.startswith("PMIX_")]:
-            del os.environ[variable]
+    _drop_the_other_protocol(name)
     handlers = {number: signal.getsignal(number) for number in STOP_SIGNALS}
     try:
         with _watched(name):
@@ -86,6 +84,14 @@ def join_world() -> Any | None:
         f"The launcher started {tasks or 'several'} tasks, but {MPI.get_vendor()[0]} sees only "
         f"one, so each would run a campaign of its own. {_MATCH}"
     )
+
+
+def _drop_the_other_protocol(name: str) -> None:
+    """An interactive shell passes on the variables of its own, and MPICH aborts if it sees both."""
+    protocol = {"Hydra": "pmi2", "Slurm": os.environ.get("SLURM_MPI_TYPE", "")}.get(name, "")
+    if stale := {"pmi2": "PMIX_", "pmix": "PMI_"}.get(protocol[:4]):
+        for variable in [each for each in os.environ if each.startswith(stale)]:
+            del os.environ[variable]
 
 
 def describe() -> str:

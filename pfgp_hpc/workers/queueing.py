@@ -1,6 +1,6 @@
 """Notice when a server that workers share takes fewer runs at once than there are workers."""
 
-from itertools import accumulate
+from statistics import median_high
 
 from pfgp_hpc.workers.outcome import Attempt
 
@@ -20,10 +20,10 @@ class Queueing:
         self._latest = [*self._latest[-2 * self._workers :], attempt]
         if not _has_waited(attempt):
             return None
-        changes = sorted(
-            e for each in self._latest for e in ((each.started, 1), (each.finished, -1))
-        )
-        most = max(accumulate(change for _, change in changes))
+        # Midway through a run, as the clocks at its ends overlap with those of the next.
+        middles = [(a.started + a.finished) / 2 for a in self._latest if not _has_waited(a)]
+        counts = [sum(a.started <= t <= a.finished for a in self._latest) for t in middles]
+        most = median_high(counts or [self._workers])
         if most >= self._workers or sum(map(_has_waited, self._latest)) < max(most, 2):
             return None
         return (

@@ -1,6 +1,7 @@
 """What the tests of the loop share: one small problem, as a function and as a job."""
 
 import json
+import re
 import signal
 import subprocess
 import sys
@@ -45,6 +46,11 @@ abs_tol = 0.1
 [sampling]
 batch = 8
 """
+
+
+def with_model(table):
+    """The job, with these lines in place of its command."""
+    return re.sub("command = .*\n", lambda _: table, JOB)
 
 
 class Model:

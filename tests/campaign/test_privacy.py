@@ -11,7 +11,7 @@ from pathlib import Path
 
 import h5py
 import pytest
-from campaign.harness import DIRECT, JOB, finish
+from campaign.harness import DIRECT, finish, with_model
 
 import pfgp_hpc
 from pfgp_hpc.errors import InputError
@@ -36,10 +36,6 @@ env = {{ TOKEN = "{TOKEN}" }}
 secrets = ["SECRET"]
 retries = 0
 """
-
-
-def with_model(table):
-    return re.sub("command = .*\n", lambda _: table, JOB)
 
 
 def leaks(text):

@@ -32,7 +32,7 @@ class Hosts:
         self.ssh.chmod(0o755)
 
     def on(self, host):
-        return ["nsenter", f"--net=/run/netns/{self.spaces[host]}", "unshare", "--uts"]
+        return ["ip", "netns", "exec", self.spaces[host], "unshare", "--uts"]
 
     def ip(self, host, *words):
         sh("ip", "-n", self.spaces[host], *words)

@@ -7,7 +7,7 @@ from contextlib import suppress
 
 import h5py
 import pytest
-from cluster.tools import OPEN_MPI, PATIENCE, faulty_job, sh, status
+from cluster.tools import OPEN_MPI, PATIENCE, faulty_job, sh
 from workers.support import PFGP, ROOT
 
 pytestmark = pytest.mark.cluster
@@ -18,7 +18,7 @@ SHORT = "--set stop.max_evaluations=8"
 def interactively(folder, options, lines):
     """Type `lines` into the shell of `srun --pty`, and return what its terminal showed."""
     ours, theirs = pty.openpty()
-    command = ["srun", *options.split(), "--time=10", "--pty", "bash", "--norc"]
+    command = ["srun", *options.split(), "--time=5", "--pty", "bash", "--norc"]
     terminal = {"stdin": theirs, "stdout": theirs, "stderr": theirs, "start_new_session": True}
     with subprocess.Popen(command, cwd=folder, **terminal) as shell:
         os.close(theirs)
@@ -36,7 +36,7 @@ def interactively(folder, options, lines):
 
 @pytest.mark.parametrize(
     ("options", "library"),
-    [("--mpi=pmi2 -n3", "mpich"), ("--mpi=pmix -n3", "mpich"), ("--mpi=pmix -n3", "open_mpi")],
+    [("--mpi=pmi2 -n3", "mpich"), ("--mpi=pmix -N2 -n3", "mpich"), ("--mpi=pmix -n3", "open_mpi")],
 )
 def test_every_way_to_start_works_from_an_interactive_shell(
     slurm, tmp_path, request, options, library
@@ -44,29 +44,24 @@ def test_every_way_to_start_works_from_an_interactive_shell(
     if library == "open_mpi":
         request.getfixturevalue("open_mpi")
     kind = "pmix" if library == "open_mpi" else "pmi2"
+    here = "--mca ras ^slurm --mca plm isolated" if library == "open_mpi" else "-launcher fork"
     run = f"{faulty_job(tmp_path, 'none')} {SHORT} -o"
     (tmp_path / "alone.sh").write_text(f"#!/bin/bash\npfgp run {run} alone.h5 --workers 2\n")
     lines = [
         f"pfgp run {run} local.h5 --workers 2",
-        f"mpiexec -n 3 pfgp run {run} mpiexec.h5",
+        # mpiexec takes these nodes' names for other hosts, and so reaches them through srun.
+        f"SLURM_OVERLAP=1 mpiexec -n 3 pfgp run {run} mpiexec.h5",
+        f"mpiexec {here} -n 3 pfgp run {run} forked.h5",
         f"srun --overlap --mpi={kind} pfgp run {run} srun.h5",
         f"SLURM_MPI_TYPE={kind} sbatch --wait -n3 {ROOT}/slurm/campaign.sbatch {run} sbatch.h5",
         "sbatch --wait -n2 alone.sh",
     ]
     shown = interactively(tmp_path, options, lines)
-    for name in ("local", "mpiexec", "srun", "sbatch", "alone"):
+    for name in ("local", "mpiexec", "forked", "srun", "sbatch", "alone"):
         assert (tmp_path / f"{name}.h5").exists(), shown
         with h5py.File(tmp_path / f"{name}.h5") as file:
             assert file["evaluations/status"][:].tolist() == [b"ok"] * 8, shown
             assert set(file["evaluations/worker"]) == {0, 1}
-
-
-def test_mpiexec_reaches_a_second_node_from_an_interactive_shell_that_allows_overlap(
-    slurm, tmp_path
-):
-    line = f"SLURM_OVERLAP=1 mpiexec -n 3 pfgp run {faulty_job(tmp_path, 'none')} {SHORT}"
-    assert "2 workers" in interactively(tmp_path, "--mpi=pmi2 -N2 -n3", [line])
-    assert status(tmp_path / "job.h5")["evaluations"] == 8
 
 
 @pytest.mark.parametrize("launcher", ["mpiexec", "srun"])
@@ -97,5 +92,7 @@ def test_open_mpi_under_another_launcher_ends_with_a_message(slurm, open_mpi, tm
         text=True,
         timeout=PATIENCE,
     )
-    assert step.returncode != 0 and "--mpi=pmix (Open MPI)" in step.stderr
+    # Under srun, Open MPI itself aborts.
+    words = "--mpi=pmix (Open MPI)" if "mpiexec" in launcher else 'direct launched using "srun"'
+    assert step.returncode != 0 and words in step.stderr
     assert not (tmp_path / "job.h5").exists()

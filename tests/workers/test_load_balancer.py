@@ -90,7 +90,7 @@ def test_none_of_64_workers_is_given_up_and_no_wait_counts_against_a_run(tmp_pat
     assert requests == {"/InputSizes": 1, "/OutputSizes": 1, "/Evaluate": 64}
     (warning,) = pool.warnings
     assert "simulations at once, so the rest of its 64 workers wait" in warning
-    assert THREADS <= int(warning.partition("about ")[2].split()[0]) <= 2 * THREADS
+    assert abs(int(warning.partition("about ")[2].split()[0]) - THREADS) <= 2
 
 
 def test_a_crash_keeps_its_reason_and_a_cancelled_job_is_tried_again(tmp_path):
