@@ -21,7 +21,8 @@ def no_failure_warning(interval: Interval, options: Options) -> str:
     if not options.abs_tol:
         warning += (
             " A relative tolerance cannot be met without a failure. If none comes, check the "
-            "threshold, or set stop.abs_tol to a probability that is small enough for you."
+            "threshold and its units, or set stop.abs_tol to a probability that is small enough "
+            "for you."
         )
     return warning
 

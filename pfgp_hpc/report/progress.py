@@ -11,6 +11,7 @@ from rich.status import Status
 from rich.text import Text
 
 from pfgp_hpc.report.summary import is_only_a_bound
+from pfgp_hpc.report.timing import worker_warnings
 from pfgp_hpc.report.wording import duration, ends, printable, probability
 from pfgp_hpc.store import Record
 from pfgp_hpc.text import counted
@@ -18,6 +19,8 @@ from pfgp_hpc.text import counted
 _LIVE_SECONDS = 0.5
 # A log gets a line for each iteration, and between them one this often if runs have finished.
 _LOG_SECONDS = 30.0
+# Idle workers are pointed out during these, while the allocation can still be put to use.
+_EARLY_ITERATIONS = 3
 
 
 class Silence:
@@ -38,6 +41,7 @@ class Progress:
         self._live = Status("Starting the model", console=self._console) if is_live else None
         self._origin = time.monotonic()
         self._shown_at = 0.0
+        self._warned: set[str] = set()
         self._shown: tuple[int, int] | None = None  # iterations and finished runs
         self._first: tuple[float, int] | None = None  # time and finished runs
 
@@ -63,6 +67,10 @@ class Progress:
         is_new = self._shown is None or iterations != self._shown[0]
         if not is_new and now - self._shown_at < (_LIVE_SECONDS if self._live else _LOG_SECONDS):
             return
+        if is_new and 0 < len(record.current_history) <= _EARLY_ITERATIONS:
+            for warning in set(worker_warnings(record)) - self._warned:
+                self._warned.add(warning)
+                self.say(warning)
         finished = int((~record.evaluations.pending).sum())
         # The rate is measured from the first proposal, as loading the libraries is no part of it.
         if self._first is None or not len(record.evaluations):

@@ -117,3 +117,15 @@ def test_check_fails_if_the_model_does(site):
     (site.folder / "broken").touch()
     failed = site.pfgp("check", "job.toml", "--set", "model.retries=0", code=1)
     assert "the licence server is down" in failed.stderr
+
+
+def test_a_damaged_file_is_refused_by_status_but_exported_and_imported(done, site):
+    data, outputs = bytearray(done.file.read_bytes()), done.record.evaluations.output
+    data[data.index(outputs[3].tobytes())] ^= 1
+    (site.folder / "old.h5").write_bytes(data)
+    assert "is damaged" in site.pfgp("status", "old.h5", code=2).stderr
+    assert "Missing: 1 row of" in site.pfgp("export", "old.h5", "runs.csv").stderr
+    table = site.folder / "runs.csv"
+    table.write_text(table.read_text().replace("x,", "Force,", 1))
+    result = site.run(*DIRECT, "--import", "runs.csv", "--column", "Force=x")
+    assert (result["estimate"], len(site.calls)) == (json.loads(done.printed.stdout)["estimate"], 1)

@@ -35,7 +35,16 @@ class Hosts:
         return ["ip", "netns", "exec", self.spaces[host], "unshare", "--uts"]
 
     def ip(self, host, *words):
-        sh("ip", "-n", self.spaces[host], *words)
+        return sh("ip", "-n", self.spaces[host], *words)
+
+    def connect(self):
+        for host in ADDRESSES:
+            for device in ("lo", "wire"):
+                self.ip(host, "link", "set", device, "up")
+        # MPI passes over a link that is not yet running.
+        eventually(
+            lambda: all("state UP" in self.ip(host, "link", "show", "wire") for host in ADDRESSES)
+        )
 
     def launch(self, *arguments):
         near, far = ADDRESSES.values()
@@ -86,8 +95,7 @@ def hosts(tmp_path, monkeypatch):
         )
         for host, address in ADDRESSES.items():
             both.ip(host, "address", "add", f"{address}/24", "dev", "wire")
-            for device in ("lo", "wire"):
-                both.ip(host, "link", "set", device, "up")
+        both.connect()
         yield both
     finally:
         for space in both.spaces.values():
@@ -117,7 +125,7 @@ def test_a_campaign_goes_on_without_a_host_that_is_cut_off_and_resumes_with_it(h
     stored, by_far = {tuple(each) for each in before.input[before.ok].tolist()}, finished_by(1)
     counts = Counter(tuple(run["input"][0]) for run in read_journal(tmp_path, "run"))
 
-    hosts.ip("far", "link", "set", "wire", "up")
+    hosts.connect()
     budget = f"stop.max_evaluations={len(before) + 100}"
     sh(*hosts.launch("run", job, *ENDLESS, "--set", budget), cwd=tmp_path)
     again = Counter(tuple(run["input"][0]) for run in read_journal(tmp_path, "run")) - counts

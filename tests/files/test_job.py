@@ -368,3 +368,8 @@ def test_text_stays_as_typed_in_a_long_string_and_in_an_override(tmp_path):
         "1.50",
         "1e3",
     )
+
+
+def test_an_argument_in_typographic_quotes_reaches_the_program_as_typed():
+    job = load_job(Path(__file__).with_name("tables") / "curly_args.toml")
+    assert job.model.command == ["echo", "--release=2024.10"]

@@ -1,6 +1,7 @@
 """Tables as pandas, R, Dakota, spreadsheets and people write them."""
 
 import re
+from pathlib import Path
 
 import numpy as np
 import openpyxl
@@ -322,3 +323,21 @@ def test_too_many_runs_or_cells_are_refused_from_the_first_lines(tmp_path, monke
     with pytest.raises(InputError, match="100,004 rows of 3 columns"):
         read(tmp_path, text, job=job_of(INPUTS, sampling={"method": "qmc"}))
     assert max(sizes) < 13_000
+
+
+@pytest.mark.parametrize(
+    ("name", "count", "crashed", "last"),
+    [
+        ("status_failed.csv", 5, [2], [13.1, 2050.5, 0.00639]),
+        ("aligned_units.txt", 20, [], [12.538, 2249.3, 0.005574]),
+        ("pandas_describe.csv", 5, [], [13.1, 2050.5, 0.00639]),
+        ("hash_label.csv", 3, [], [21.4, 1883.75, 0.0113]),
+        ("cut.csv", 2, [], [17.9, 1960.25, 0.00913]),
+        ("r_writetable.txt", 5, [], [13.1, 2050.5, 0.00639]),
+        ("dakota_fn.dat", 5, [], [13.1, 2050.5, 0.00639]),
+    ],
+)
+def test_the_sample_tables(name, count, crashed, last):
+    runs = read_runs(Path(__file__).with_name("tables") / name, JOB)
+    assert (len(runs.input), np.flatnonzero(runs.crashed).tolist()) == (count, crashed)
+    assert numbers(runs)[-1] == last

@@ -105,6 +105,7 @@ def test_imported_runs_do_not_lower_the_bound_when_no_failure_is_seen():
 def test_a_threshold_far_beyond_every_output_gives_a_bound():
     course = drive(lambda z: np.exp(z[:, 0] / 10 - z[:, 1] / 20) - 1e8, 2, budget=24)
     assert course.last.interval.lower == 0 and course.warns("No failure seen")
+    assert course.warns("the threshold and its units")
 
 
 def test_a_surrogates_own_warnings_reach_the_assessment(monkeypatch):
