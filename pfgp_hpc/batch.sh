@@ -5,22 +5,30 @@ say() { echo "$script: $*" >&2; }
 
 # prepare SCRIPT [--site] JOB [options]: sets `arguments` to those of pfgp, and `record` to its file.
 prepare() {
-    local argument previous=
-    script=$1 arguments=(run)
+    local argument previous= command=run job=
+    script=$1 arguments=() record=
     shift
-    [[ $1 == --site ]] && arguments=(site) && shift
-    if (($# == 0)); then
+    for argument in "$@"; do
+        [[ $argument == --site ]] && command=site && continue
+        arguments+=("$argument")
+        if [[ $previous == --output || $previous == -o ]]; then
+            record=$argument
+        elif [[ ! $previous =~ ^--(set|import|column|workers)$ ]]; then
+            case $argument in
+                --output=*) record=${argument#*=} ;;
+                -o?*) record=${argument#-o} ;;
+                -*) ;;
+                *) job=$(basename -- "$argument") ;;
+            esac
+        fi
+        previous=$argument
+    done
+    if [[ ! $job ]]; then
         say "give it a job file, as its first lines show."
         exit 2
     fi
-    arguments+=("$@")
-    record=$(basename -- "$1")
-    record=${record%.*}.h5
-    for argument in "$@"; do
-        [[ $previous == --output || $previous == -o ]] && record=$argument
-        [[ $argument == --output=* ]] && record=${argument#*=}
-        previous=$argument
-    done
+    arguments=("$command" "${arguments[@]}")
+    record=${record:-${job%.*}.h5}
     finished_before=$(recorded evaluations)
     # A killed MPICH job leaves shared memory behind, on which the next one could hang.
     export MPIR_CVAR_NOLOCAL=1
@@ -46,7 +54,10 @@ stop_before() {
 }
 
 was_warned() { # Did pfgp, with this exit code, stop for the time limit, and not at its own max_time?
-    (($1 == 75)) && [[ $(recorded stop_reason) != time ]]
+    local reason
+    reason=$(recorded stop_reason)
+    # Once the driver has exited, the launcher may kill a slower rank and give that one's code.
+    { (($1 == 75)) && [[ $reason != time ]]; } || { (($1 > 128)) && [[ $reason == signal ]]; }
 }
 
 is_past_warning() { [[ $PFGP_STOP_AT ]] && (($(date +%s) >= PFGP_STOP_AT)); }

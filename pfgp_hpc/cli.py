@@ -194,7 +194,7 @@ def site(
 ) -> None:
     """Test whether a campaign could run here, on every worker, and say how to mend what is amiss.
 
-    Start it as you would `pfgp run`. It starts the model, but spends no simulation.
+    Start it as you would `pfgp run`. It starts the model, and runs only model.known, if given.
     """
     from pfgp_hpc.workers.pool import open_pool
 

@@ -11,8 +11,8 @@
 #flux: --cores-per-slot=1
 #flux: --time-limit=4h
 
-# ---- Site lines: #flux: --bank and --queue first, then whatever puts pfgp on PATH. ----
-##flux: --queue=batch
+# ---- Site lines: the bank and the queue first, then whatever puts pfgp on PATH. ----
+#flux: # --queue=batch
 # module load python
 # source ~/pfgp/bin/activate
 cores=1                         # for each task, as in --cores-per-slot

@@ -77,17 +77,18 @@ class Client:
         self._socket: socket.socket | None = None
         self._aborted = False
 
-    def await_turn(self, limit: float | None) -> None:
+    def await_turn(self, limit: float | None) -> bool:
         """Return when the server has a thread for this connection, which the next request uses.
 
         So a run waits here and not in the server's queue, where it could time out, or be run for
-        a driver that has gone.
+        a driver that has gone. False if the server keeps no connection open, and so no turn.
         """
         try:
             self._request("Info", None, limit, more=True)
         except RunCrashed as crash:
             self.close()
             raise Unreachable(str(crash)) from None
+        return self._connection.sock is not None
 
     def model_names(self, limit: float | None) -> list[str]:
         """The models that the server offers."""

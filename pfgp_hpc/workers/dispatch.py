@@ -35,6 +35,9 @@ class Crew(Protocol):
     def call(self, worker: int, method: str, *arguments: Any) -> Future[Any]:
         """Call a method of `Worker`. A worker takes one call at a time."""
 
+    def drain(self) -> None:
+        """Have the workers begin no run that they are waiting with. Safe in a signal handler."""
+
     def close(self) -> None:
         """Abandon all calls, and return once the servers have stopped."""
 
@@ -156,6 +159,7 @@ class Dispatcher:
 
     def drain(self) -> None:
         self._draining = True
+        self._crew.drain()
 
     def close(self) -> None:
         with self._lock:

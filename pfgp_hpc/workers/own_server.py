@@ -30,6 +30,8 @@ EXIT_SECONDS = 10.0
 BIND_SECONDS = 2.0
 LOOK_SECONDS = 3.0
 """Between looks at where a silent server listens. A proxy before it may start a little later."""
+PORT_SECONDS = 31.0
+"""Twice this outlasts the minute for which the kernel holds a dead server's port."""
 LOG_DELAY_SECONDS = 0.2
 _PORT_IS_TAKEN = re.compile("address (is )?already in use|EADDRINUSE", re.IGNORECASE)
 
@@ -61,13 +63,16 @@ class OwnServer(Server):
                 process.refresh()
                 _refuse_if_job_ends(process)
                 may_pass = has_worked or isinstance(error, _PortLost) or process.has_ended()
+                log = self.log()
+                is_taken = _PORT_IS_TAKEN.search(log) is not None
                 if not (tries_left and may_pass):
-                    log = self.log()
                     self.stop()
                     ending = f"Its last output:\n{log}" if log else "It printed nothing."
-                    is_taken = self.assignment.share.neighbours and _PORT_IS_TAKEN.search(log)
-                    advice = f" {ONE_PORT}" if is_taken and ONE_PORT not in str(error) else ""
+                    is_shared = is_taken and self.assignment.share.neighbours
+                    advice = f" {ONE_PORT}" if is_shared and ONE_PORT not in str(error) else ""
                     raise ServerUnavailable(f"{error}{advice} {ending}") from None
+                if is_taken and has_worked and self._fixed_port:
+                    self._pause(PORT_SECONDS)
 
     def evaluate(self, values: list[float]) -> list[float]:
         process = self._process
@@ -134,7 +139,7 @@ class OwnServer(Server):
                     f"The model's server did not answer within {patience:g} s. Check that it "
                     "listens on the port in $PORT, or raise model.start_timeout."
                     + f" It listens on {ports}; to use such a port, set model.port." * bool(ports)
-                    + self._advice()
+                    + self._advice() * (not ports)
                 )
             if waited > next_look:
                 next_look, seen = waited + LOOK_SECONDS, self._check_ports(process, seen)
@@ -146,7 +151,8 @@ class OwnServer(Server):
                 # listens through something that it did not start, such as a container daemon.
                 if trust_port and not self._fixed_port and not process.has_ended(BIND_SECONDS):
                     return client
-                raise _PortLost(f"Another program took the server's port, {port}.")
+                fix = " End that program, or run one campaign on a node." * bool(self._fixed_port)
+                raise _PortLost(f"Another program took the server's port, {port}.{fix}")
             self._pause(min(0.02 + waited / 20, 1.0))
         raise ServerUnavailable(
             f"The model's server {process.describe_exit()} before it answered.{self._advice()}"

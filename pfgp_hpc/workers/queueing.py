@@ -2,6 +2,7 @@
 
 from statistics import median_high
 
+from pfgp_hpc.text import counted
 from pfgp_hpc.workers.outcome import Attempt
 
 # A shorter wait, or a smaller share of the run, may be only the network or a busy machine.
@@ -27,10 +28,9 @@ class Queueing:
         if most >= self._workers or sum(map(_has_waited, self._latest)) < max(most, 2):
             return None
         return (
-            f"The server at {self._url} takes about {most} simulations at once, so the rest of its "
-            f"{self._workers} workers wait. It has no more threads: UM-Bridge's load balancer has "
-            "one fewer than its node has cores, and at least 8, unless it was compiled with a "
-            "larger CPPHTTPLIB_THREAD_POOL_COUNT."
+            f"The server at {self._url} takes about {counted(most, 'simulation')} at once, so the "
+            f"rest of its {self._workers} workers wait. It has no more threads. If it is UM-Bridge's "
+            "load balancer, compile that with a larger CPPHTTPLIB_THREAD_POOL_COUNT."
         )
 
 

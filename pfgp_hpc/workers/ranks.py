@@ -22,7 +22,7 @@ from pfgp_hpc.workers.threads import ThreadCrew
 from pfgp_hpc.workers.worker import ServerWorker
 
 DRIVER = 0
-GOODBYE, ALIVE = "goodbye", "alive"
+GOODBYE, ALIVE, DRAIN = "goodbye", "alive", "drain"
 # MPI does not notice a host that is cut off or frozen, so each worker says that it is still there.
 HEARTBEAT_SECONDS, SILENCE_SECONDS = 5.0, 120.0
 SHORTEST_NAP = 5e-5
@@ -45,7 +45,7 @@ class RankCrew:
         self._outbox: Queue[tuple[int, Any]] = Queue()
         self._calls: dict[int, Future[Any]] = {}
         self.lost: set[int] = set()
-        self._is_closing = False
+        self._is_closing = self._must_drain = False
         self._thread = threading.Thread(target=self._run, name="pfgp-mpi", daemon=True)
         self._thread.start()
 
@@ -54,10 +54,13 @@ class RankCrew:
         self._outbox.put((worker + 1, (method, arguments)))
         return future
 
+    def drain(self) -> None:
+        self._must_drain = True  # A signal handler must not take the outbox's lock.
+
     def close(self) -> None:
+        self._is_closing = True
         for rank in range(1, self._world.size):
             self._outbox.put((rank, GOODBYE))
-        self._is_closing = True
         self._thread.join()
         if self.lost:
             mpi_launcher.must_abort.append(self._world)
@@ -72,7 +75,7 @@ class RankCrew:
         silence = dict.fromkeys(range(1, self._world.size), 0.0)  # of each rank that is present
         sending: list[MPI.Request] = []
         status, quiet_since = MPI.Status(), time.monotonic()
-        last_count = quiet_since
+        last_count, has_drained = quiet_since, False
         while silence or not self._is_closing:
             if (message := _probe(self._world, MPI.ANY_SOURCE, status)) is not None:
                 reply, rank = message.recv(), status.source
@@ -93,6 +96,10 @@ class RankCrew:
                     del silence[rank]
                     self.lost.add(rank)
                     self._answer(rank, _lost(rank))
+            # Not while closing: a rank that has had its goodbye would never receive it.
+            if self._must_drain and not has_drained and not self._is_closing:
+                has_drained = True
+                sending += [self._world.isend(DRAIN, rank) for rank in silence]
             # A blocking send to a host that is gone would never return.
             sending = [request for request in sending if not request.Test()]
             with suppress(Empty):
@@ -141,8 +148,11 @@ def _obey(world: MPI.Intracomm, crew: ThreadCrew) -> None:
         if (message := _probe(world, DRIVER)) is not None:
             if (order := message.recv()) == GOODBYE:
                 return
-            method, arguments = order
-            running = crew.call(0, method, *arguments)
+            if order == DRAIN:
+                crew.drain()
+            else:
+                method, arguments = order
+                running = crew.call(0, method, *arguments)
         elif running is None:
             time.sleep(nap_length(quiet_since))
 

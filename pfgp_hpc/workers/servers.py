@@ -44,6 +44,10 @@ class Server:
     def await_turn(self) -> None:
         """Wait until the server would begin a run at once, if it says. May raise Unreachable."""
 
+    def yield_turn(self) -> None:
+        if self._client is not None:
+            self._client.close()
+
     def evaluate(self, values: list[float]) -> list[float]:
         """The flat outputs, or RunCrashed."""
         assert self._client is not None and self.signature is not None
@@ -111,6 +115,7 @@ class RemoteServer(Server):
         self._urls = list(assignment.urls)
         self._solved: list[float] | None = None
         self._may_be_stuck = False
+        self._has_turns = assignment.sharers > 1
 
     def adopt(self, signature: Signature) -> None:
         """Take another worker's word for the server that they share."""
@@ -131,9 +136,9 @@ class RemoteServer(Server):
 
     def await_turn(self) -> None:
         assert self._client is not None
-        if self.assignment.sharers > 1:
+        if self._has_turns:
             try:
-                self._client.await_turn(
+                self._has_turns = self._client.await_turn(
                     self._behind_others(self.spec.start_timeout or RETURN_SECONDS)
                 )
             except Unreachable:

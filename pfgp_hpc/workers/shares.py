@@ -51,18 +51,18 @@ class Share:
 def divide(seats: Sequence[Seat]) -> list[Share]:
     """Workers that may use the same cores, or the same GPUs, each get a part of them."""
     cores = _parts([seat.host for seat in seats], [seat.cores for seat in seats])
-    gpus = _parts([seat.host for seat in seats], [seat.gpus for seat in seats])
+    # With --gpus-per-task, Slurm shows each task only its own GPUs, and numbers them all from 0.
+    by_task = bool(os.environ.get("SLURM_GPUS_PER_TASK"))
+    owners = [f"{seat.host} {seat.process * by_task}" for seat in seats]
+    gpus = _parts(owners, [seat.gpus for seat in seats])
     on_host = Counter(seat.host for seat in seats)
     on_cores = Counter((seat.host, seat.cores) for seat in seats)
-    # Slurm then shows each task only its own GPUs, and numbers them all from 0.
-    gpus_are_own = bool(os.environ.get("SLURM_GPUS_PER_TASK"))
     shares = []
     for seat, own_cores, own_gpus in zip(seats, cores, gpus, strict=True):
         sharers = on_cores[seat.host, seat.cores]
         threads = _threads(seat, len(seat.cores) // sharers, seats.count(seat))
         # With too few cores to go round, the kernel shares them better than binding would.
         is_bound = sharers <= len(seat.cores) and threads <= len(own_cores)
-        own_gpus = seat.gpus if gpus_are_own else own_gpus
         variables = {seat.gpu_variable: ",".join(own_gpus)}
         if seat.gpu_variable.startswith("ROCR") and _NVIDIA_VARIABLE in os.environ:
             variables[_NVIDIA_VARIABLE] = ",".join(map(str, range(len(own_gpus))))  # HIP obeys both

@@ -30,6 +30,10 @@ class ThreadCrew:
         self._inboxes[worker].put((future, method, arguments))
         return future
 
+    def drain(self) -> None:
+        for worker in self._workers:
+            worker.drain()
+
     def close(self) -> None:
         for worker, inbox in zip(self._workers, self._inboxes, strict=True):
             worker.abort()

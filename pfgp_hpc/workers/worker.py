@@ -12,7 +12,7 @@ from pfgp_hpc.workers import replies
 from pfgp_hpc.workers.client import Signature, Unreachable
 from pfgp_hpc.workers.launch import Assignment
 from pfgp_hpc.workers.node import Node, inspect_node
-from pfgp_hpc.workers.outcome import Attempt, ModelInfo, RunCrashed, ServerUnavailable
+from pfgp_hpc.workers.outcome import Attempt, Interrupted, ModelInfo, RunCrashed, ServerUnavailable
 from pfgp_hpc.workers.own_server import OwnServer
 from pfgp_hpc.workers.servers import RemoteServer, Server
 from pfgp_hpc.workers.shares import Seat
@@ -30,7 +30,7 @@ class Ready:
 
 
 class Worker(Protocol):
-    """All methods but `abort` are called from one thread."""
+    """All methods but `drain` and `abort` are called from one thread."""
 
     def seat(self) -> Seat:
         return Seat.here()
@@ -43,6 +43,9 @@ class Worker(Protocol):
 
     def evaluate(self, values: list[float], fresh: bool) -> Attempt:
         """Run one point, if `fresh` on a restarted server. PfgpError means it was not run."""
+
+    def drain(self) -> None:
+        """Begin no run from now on. Safe in a signal handler."""
 
     def abort(self) -> None:
         """Make the call in progress return soon."""
@@ -58,6 +61,7 @@ class ServerWorker(Worker):
         self._server: Server | None = None
         self._stopping = threading.Event()
         self._secrets = Secrets({})
+        self._draining = False
 
     def start(self, assignment: Assignment, shared: Ready | None) -> Ready:
         if not assignment.spec.has_server:
@@ -81,6 +85,9 @@ class ServerWorker(Worker):
             asked = started = time.time()
             try:
                 server.await_turn()
+                if self._draining:
+                    server.yield_turn()
+                    raise Interrupted("The campaign is stopping.")
                 started = time.time()
                 output = server.evaluate(values)
                 replies.check_output(server.spec, output)
@@ -100,6 +107,9 @@ class ServerWorker(Worker):
             server.ensure(fresh=fresh)
         except PfgpError as error:
             raise type(error)(self._secrets.conceal(str(error))) from None
+
+    def drain(self) -> None:
+        self._draining = True
 
     def abort(self) -> None:
         self._stopping.set()

@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import shlex
 import subprocess
 from pathlib import Path
@@ -90,3 +91,25 @@ def test_a_script_stops_before_the_limit_and_submits_itself_while_there_is_progr
     tested = run_script(site, scheduler, ["--site", "job.toml"], warning=0)
     assert (tested.returncode, "3 ranks of MPICH" in tested.stdout) == (0, True)
     assert not submitted.exists()
+
+
+def test_flux_takes_no_other_line_for_a_directive():
+    # It refuses a script in which its word follows two different prefixes.
+    text = (ROOT / "schedulers/campaign.flux").read_text()
+    assert set(re.findall(r"^(\W*)flux:", text, re.MULTILINE | re.IGNORECASE)) == {"#"}
+
+
+@pytest.mark.parametrize(
+    ("words", "found"),
+    [
+        ("jobs/a.b.toml", "run a.b.h5"),
+        ("--set x=1 --import old.h5 a.toml --site", "site a.h5"),
+        ("a.toml -ob.h5", "run b.h5"),
+        ("-o b.h5 a.toml --json", "run b.h5"),
+        ("a.toml --output=b.h5", "run b.h5"),
+    ],
+)
+def test_the_scripts_find_the_campaign_file_as_pfgp_does(words, found):
+    script = 'pfgp() { :; }; source "$0"; prepare x "$@"; echo "${arguments[0]} $record"'
+    command = ["bash", "-c", script, ROOT / "pfgp_hpc/batch.sh", *words.split()]
+    assert subprocess.check_output(command, text=True).strip() == found

@@ -9,8 +9,9 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from http.server import BaseHTTPRequestHandler, HTTPServer
 
-from workers.support import PATIENCE, started
+from workers.support import PATIENCE, eventually, started
 
+from pfgp_hpc.workers.pool import Interrupted
 from pfgp_hpc.workers.spec import ModelSpec
 
 THREADS = 8
@@ -109,3 +110,17 @@ def test_a_crash_keeps_its_reason_and_a_cancelled_job_is_tried_again(tmp_path):
     assert (crash.reason, crash.attempts) == ("HTTP 500: negative Jacobian in Träger 7", 1)
     assert (cancelled.output, cancelled.attempts) == ([5], 2)
     assert (always.reason, always.attempts, pool.warnings) == (f"HTTP 500: {LOST_JOB}", 2, [])
+
+
+def test_no_run_that_waits_for_its_turn_begins_after_a_stop(tmp_path):
+    released = threading.Event()
+    with (
+        balancer(lambda a, b: float(released.wait(PATIENCE))) as (url, requests),
+        started(ModelSpec(url=url), tmp_path, workers=12) as pool,
+    ):
+        futures = [pool.submit(k, [k, 1]) for k in range(12)]
+        eventually(lambda: requests["/Evaluate"] == THREADS)
+        pool.drain()
+        released.set()
+        endings = Counter(type(future.exception(PATIENCE)) for future in futures)
+    assert (endings, requests["/Evaluate"]) == ({type(None): THREADS, Interrupted: 4}, THREADS)

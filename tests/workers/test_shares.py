@@ -1,6 +1,7 @@
 """Each worker's own cores and GPUs."""
 
 import os
+from dataclasses import replace
 
 import pytest
 from workers.faulty_server import read_journal
@@ -60,7 +61,8 @@ def test_gpus_are_dealt_out_unless_each_task_has_its_own(environment):
 
     assert (visible(1), visible(2), visible(8)) == ([None], ["4,5", "6,7"], [*"44556677"])
     environment["SLURM_GPUS_PER_TASK"] = "4"
-    assert visible(2) == [None, None]
+    assert visible(2) == ["4,5", "6,7"]
+    assert [share.variables for share in divide([seat, replace(seat, process=2)])] == [{}, {}]
 
 
 @pytest.mark.skipif(len(Seat.here().cores) < 2, reason="needs two cores")
