@@ -121,7 +121,9 @@ class Sorter:
             return False
         is_as_wide = len(cells) > max(inputs) and not any(cells[self._size :])
         is_as_wide &= self._header.delimiter != " " or len(cells) == self._size
-        return first[0] == "#" and is_as_wide and all(starts_as_number(cells[k]) for k in inputs)
+        return (
+            first[0] == "#" and is_as_wide and all(starts_as_number(cells[k]) for k in inputs if k)
+        )
 
     def _check_quotes(self, number: int, cells: list[str]) -> None:
         """A remark may span lines, but an open quote must not swallow the runs that follow it."""
@@ -170,35 +172,32 @@ class Sorter:
 
     def _without_names(self, rows: list[Row]) -> list[Row]:
         """R and pandas write a name before each row, with no title above it."""
-        whole = rows[:-1] if len(rows) > 1 and rows[-1][0] == len(self._lines) else rows
-        named = [row for row in whole if len(row[1]) == self._size + 1]
-        if (
-            len(named) < len(whole) - (len(whole) > 2) or not named
-        ):  # One odd row is to blame itself.
-            return rows
-        whole = named
-        names, header = [cells[0] for _, cells in whole], self._header
-        is_text = not any(map(is_number, names))
-        if len(set(names)) < len(names) or not (is_text or all(map(str.isdecimal, names))):
-            return rows
-        # The cell too many might also be an untitled last column, or half of a decimal comma.
-        lines = [self._lines[number - 1] for number, _ in whole]
-        is_counter = len(names) > 2 and names in (
-            [str(k + first) for k in range(len(names))] for first in (0, 1)
-        )
-        is_clear = (is_text or is_counter) and 0 in self._numeric
-        is_clear |= all(
-            line.startswith(f'"{name}"') for line, name in zip(lines, names, strict=True)
-        ) and (0 in self._numeric or not is_text or not is_number(whole[0][1][1]))
-        is_clear |= bool(header.spans) and all(
-            line.index(name) + len(name) < header.spans[0][0]
-            and len(line.rstrip()) <= header.spans[-1][1]
-            for line, name in zip(lines, names, strict=True)
-        )
-        if not is_clear or not any(cells[-1] for _, cells in whole):
+        named = [row for row in rows if len(row[1]) == self._size + 1]
+        # One row of another width is itself to blame, or is cut short.
+        if not named or len(named) < len(rows) - (len(rows) > 2) or not self._are_named(named):
             return rows
         self._remarks.append("Took the first cell of each row, which has no title, for its name.")
         return [(number, cells[1:]) for number, cells in rows]
+
+    def _are_named(self, rows: list[Row]) -> bool:
+        """The cell too many might also be an untitled last column, or half of a decimal comma."""
+        names, spans = [cells[0] for _, cells in rows], self._header.spans
+        is_text = not any(map(is_number, names))
+        are_labels = len(set(names)) == len(names) and (is_text or all(map(str.isdecimal, names)))
+        if not are_labels or not any(cells[-1] for _, cells in rows):
+            return False
+        pairs = [(self._lines[number - 1].rstrip(), cells[0]) for number, cells in rows]
+        counts = ([str(first + k) for k in range(len(names))] for first in (0, 1))
+        are_quoted = all(line.startswith(f'"{name}"') for line, name in pairs)
+        if 0 in self._numeric and (is_text or are_quoted or (len(names) > 2 and names in counts)):
+            return True
+        if are_quoted and not (is_text and is_number(rows[0][1][1])):
+            return True
+        # Aligned, they stand to the left of the first title, and nothing stands past the last.
+        return bool(spans) and all(
+            line.index(name) + len(name) < spans[0][0] and len(line) <= spans[-1][1]
+            for line, name in pairs
+        )
 
     def _without_cut_line(self, rows: list[Row]) -> list[Row]:
         """A last line with no line end is ordinary, but is also what a cut leaves."""

@@ -29,8 +29,8 @@ class Queueing:
             return None
         return (
             f"The server at {self._url} takes about {counted(most, 'simulation')} at once, so the "
-            f"rest of its {self._workers} workers wait. It has no more threads. If it is UM-Bridge's "
-            "load balancer, compile that with a larger CPPHTTPLIB_THREAD_POOL_COUNT."
+            f"rest of its {self._workers} workers wait. It has no more threads. If it is "
+            "UM-Bridge's load balancer, compile that with a larger CPPHTTPLIB_THREAD_POOL_COUNT."
         )
 
 

@@ -46,6 +46,7 @@ class Worker(Protocol):
 
     def drain(self) -> None:
         """Begin no run from now on. Safe in a signal handler."""
+        return  # Only a worker that waits for a server has anything to do.
 
     def abort(self) -> None:
         """Make the call in progress return soon."""

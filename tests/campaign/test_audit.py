@@ -7,7 +7,7 @@ from campaign.harness import INPUTS, TRUTH, wait_for
 import pfgp_hpc
 from benchmarks.kills import kill_all
 from pfgp_hpc import InputError
-from pfgp_hpc.campaign.auditing import require_server, run_audit
+from pfgp_hpc.campaign.auditing import job_to_audit, run_audit
 from pfgp_hpc.campaign.interrupts import Interrupts
 from pfgp_hpc.report.progress import Silence
 from pfgp_hpc.store import Store, read_record
@@ -86,7 +86,7 @@ def test_what_cannot_be_audited_is_refused(tmp_path, keywords, count, message):
     with pytest.raises(InputError, match=message):
         audit(np.sum, tmp_path / "c.h5", count)
     with pytest.raises(InputError, match="made from Python"):
-        require_server(read_record(tmp_path / "c.h5"))
+        job_to_audit(read_record(tmp_path / "c.h5"), count)
 
 
 def test_a_direct_methods_estimate_is_not_audited_after_a_change_of_method(tmp_path):

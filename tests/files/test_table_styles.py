@@ -235,6 +235,7 @@ def test_a_run_that_its_table_calls_failed_is_a_crash_whatever_its_output(tmp_pa
             "other columns",
         ),
         (table("load,stiffness,output,note", "{},{},{},{label}", 'a""b'), "line 3 opens a quote"),
+        (CSV.replace("11.2", "#DIV/0!"), "line 2: 'load' has no value"),
         ("   1.0e+03 *\n" + CSV, "has numbers that are no run"),
         (table("load stiffness output", "{} {} {}") + "12.50-2000.0-0.50\n", "line 6"),
         (",load,stiffness,output\nload,1,0.2,0.9\nstiffness,0.2,1,0.1\n", "a matrix and not runs"),
