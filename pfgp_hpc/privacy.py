@@ -7,7 +7,7 @@ HIDDEN = "(hidden)"
 # A password may hold a raw @ or /, so it reaches to the last @ of the word.
 _URL_PASSWORD = re.compile(r"""(://[^\s:/@"']*:)(?!\d{1,5}/)[^\s"]{1,2000}@""")
 _URL_TOKEN = re.compile(
-    r"""([?&;][\w-]{0,40}(?:token|key|secret|password|passwd|pwd|signature)=)[^\s&;"']+""", re.I
+    r"""([?&;][\w-]{0,40}(?:token|key|secret|password|passwd|pwd|signature)=)[^\s&;"'\\]+""", re.I
 )
 # Shorter values, such as "1" or "fine", turn up in any log by chance.
 _SHORTEST_DISTINCT = 6

@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from pfgp_hpc.errors import InputError
+from pfgp_hpc.privacy import without_passwords
 from pfgp_hpc.store import Record, is_hdf5
 
 DETAILS = ("status", "origin", "iteration", "worker", "started", "finished", "attempts", "reason")
@@ -89,5 +90,5 @@ def _is_export(path: Path) -> bool:
 
 def _cell(value: float | str) -> float | str:
     if isinstance(value, str):
-        return value and as_text(" ".join(value.replace("\0", " ").split()))
+        return value and as_text(" ".join(without_passwords(value).replace("\0", " ").split()))
     return "" if math.isnan(value) else value

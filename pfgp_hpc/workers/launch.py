@@ -76,10 +76,13 @@ class Launch:
     """The container's port, if the runtime forwards `port` to it and so must claim that first."""
 
 
-def plan_launch(assignment: Assignment, port: int, fixed_port: int | None = None) -> Launch:
+def plan_launch(
+    assignment: Assignment, port: int, fixed_port: int | None = None, *, overlay: bool = True
+) -> Launch:
     """A launch on the free `port`, with a new name for its scratch folder and container.
 
-    `fixed_port` is where the server is known to listen, whatever it is told.
+    `fixed_port` is where the server is known to listen, whatever it is told. Without `overlay`,
+    Apptainer keeps what is written into its image in memory.
     """
     spec = assignment.spec
     name = f"pfgp-{assignment.worker}-{secrets.token_hex(6)}"
@@ -109,7 +112,7 @@ def plan_launch(assignment: Assignment, port: int, fixed_port: int | None = None
             raise ServerUnavailable(f"The model listens only on port {fixed_port}. {ONE_PORT}")
         launch = replace(launch, port=fixed_port)
     if spec.image and runtime == "apptainer":
-        return _in_apptainer(launch, assignment, spec.image)
+        return _in_apptainer(launch, assignment, spec.image, overlay)
     if spec.image and runtime:
         return _in_container(launch, assignment, spec.image, runtime, name)
     return replace(
@@ -183,7 +186,7 @@ def _exposed_port(runtime: str, image: str) -> int:
     return (usual or ports[: len(ports) == 1] or USUAL_PORTS)[0]
 
 
-def _in_apptainer(launch: Launch, assignment: Assignment, image: str) -> Launch:
+def _in_apptainer(launch: Launch, assignment: Assignment, image: str, overlay: bool) -> Launch:
     """Apptainer shares the host's network, and its files and variables unless told not to."""
     extra = _fill(assignment.spec.runtime_args, assignment, launch.port, launch.scratch)
     if "://" not in image and not image.endswith(".sif") and not (launch.folder / image).exists():
@@ -192,8 +195,8 @@ def _in_apptainer(launch: Launch, assignment: Assignment, image: str) -> Launch:
     # What the server writes into the image. In memory that may take only 64 MB, but a folder
     # needs a user namespace, which --userns asks for where Apptainer is setuid.
     if not re.search(r"--(writable|overlay|compat)|(^| )-[wo]\b", " ".join(extra)):
-        overlay = ["--userns", "--overlay", f"{launch.scratch}/overlay"]
-        isolation += overlay if _has_user_namespaces() else ["--writable-tmpfs"]
+        in_scratch = ["--userns", "--overlay", f"{launch.scratch}/overlay"]
+        isolation += in_scratch if overlay else ["--writable-tmpfs"]
     settings = assignment.share.variables | _settings(assignment, launch, launch.port, "/tmp")
     settings |= {variable: os.environ[variable] for variable in assignment.spec.secrets}
     return replace(
@@ -203,15 +206,6 @@ def _in_apptainer(launch: Launch, assignment: Assignment, image: str) -> Launch:
         environment=launch.environment
         | {f"APPTAINERENV_{variable}": value for variable, value in settings.items()},
     )
-
-
-def _has_user_namespaces() -> bool:
-    with suppress(OSError, subprocess.TimeoutExpired):
-        command = ["unshare", "--user", "--map-root-user", "--mount", "true"]
-        return not subprocess.run(
-            command, capture_output=True, timeout=_ASK_SECONDS, check=False
-        ).returncode
-    return False
 
 
 def _find_runtime(image: str) -> str:

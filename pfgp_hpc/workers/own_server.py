@@ -33,6 +33,7 @@ LOOK_SECONDS = 3.0
 PORT_SECONDS = 31.0
 """Twice this outlasts the minute for which the kernel holds a dead server's port."""
 LOG_DELAY_SECONDS = 0.2
+_NO_OVERLAY = re.compile("FATAL:|ERROR +:")  # Apptainer's own errors, and its starter's
 _PORT_IS_TAKEN = re.compile("address (is )?already in use|EADDRINUSE", re.IGNORECASE)
 
 
@@ -42,7 +43,7 @@ class OwnServer(Server):
     def __init__(self, assignment: Assignment, stopping: threading.Event) -> None:
         super().__init__(assignment, stopping)
         self._process: ServerProcess | None = None
-        self._fixed_port = self.spec.port
+        self._fixed_port, self._overlay = self.spec.port, True
 
     def ensure(self, *, fresh: bool = False) -> None:
         if self._process is not None:
@@ -71,6 +72,8 @@ class OwnServer(Server):
                     is_shared = is_taken and self.assignment.share.neighbours
                     advice = f" {ONE_PORT}" if is_shared and ONE_PORT not in str(error) else ""
                     raise ServerUnavailable(f"{error}{advice} {ending}") from None
+                # Not every node allows Apptainer an overlay, and only trying tells.
+                self._overlay &= has_worked or not _NO_OVERLAY.search(log)
                 if is_taken and has_worked and self._fixed_port:
                     self._pause(PORT_SECONDS)
 

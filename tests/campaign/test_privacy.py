@@ -95,6 +95,8 @@ def test_a_value_is_concealed_where_it_is_cut_and_a_short_one_is_left_alone():
     assert conceal("LEVEL=2 771") == "LEVEL=(hidden) $PIN"
     ordinary = "docker://registry:5000/model@sha256:ab and http://host:4242/a"
     assert without_passwords(ordinary) == ordinary
+    printed = without_passwords(json.dumps(f'"https://host/a?api_key={TOKEN}" is down'))
+    assert json.loads(printed) == '"https://host/a?api_key=(hidden)" is down'
 
 
 def test_what_format_1_stored_of_a_servers_log_is_concealed(tmp_path):

@@ -96,7 +96,7 @@ def test_a_script_stops_before_the_limit_and_submits_itself_while_there_is_progr
 def test_flux_takes_no_other_line_for_a_directive():
     # It refuses a script in which its word follows two different prefixes.
     text = (ROOT / "schedulers/campaign.flux").read_text()
-    assert set(re.findall(r"^(\W*)flux:", text, re.MULTILINE | re.IGNORECASE)) == {"#"}
+    assert set(re.findall(r"^([^\w\n]*)flux:", text, re.MULTILINE | re.IGNORECASE)) == {"#"}
 
 
 @pytest.mark.parametrize(

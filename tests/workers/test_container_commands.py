@@ -1,8 +1,10 @@
 """What Docker and Apptainer are asked to do. tests/cluster runs real containers, with podman."""
 
+import sys
 from pathlib import Path
 
 import pytest
+from workers.support import SERVER, run, started
 
 from pfgp_hpc.workers.launch import Assignment, plan_launch
 from pfgp_hpc.workers.outcome import ServerUnavailable
@@ -41,8 +43,7 @@ def test_docker_publishes_on_loopback_and_removes_by_name():
         ({"image": "oras://group/model", "runtime": "apptainer"}, "oras://group/model"),
     ],
 )
-def test_apptainer_is_isolated_and_given_its_own_port(table, image, monkeypatch):
-    monkeypatch.setattr("pfgp_hpc.workers.launch._has_user_namespaces", lambda: True)
+def test_apptainer_is_isolated_and_given_its_own_port(table, image):
     launch = plan(**table)
     isolation = ["--cleanenv", "--no-eval", "--contain", "--workdir", f"{launch.scratch}/work"]
     isolation += ["--userns", "--overlay", f"{launch.scratch}/overlay"]
@@ -51,8 +52,17 @@ def test_apptainer_is_isolated_and_given_its_own_port(table, image, monkeypatch)
     assert launch.environment["APPTAINERENV_SHARED_DIR"] == "/tmp/comm"
 
 
-def test_apptainer_writes_to_memory_only_where_it_has_no_other_way():
-    assert "--writable-tmpfs" in plan(image="model.sif").command
+def test_apptainer_writes_to_memory_only_where_it_has_no_other_way(tmp_path):
+    (tmp_path / "apptainer").write_text(
+        '#!/bin/sh\necho "$*" >> tried\n'
+        'case "$*" in *--overlay*) echo "FATAL:   no user namespace" >&2; exit 255 ;; esac\n'
+        f"PORT=$APPTAINERENV_PORT exec {sys.executable} {SERVER}\n"
+    )
+    (tmp_path / "apptainer").chmod(0o755)
+    with started(ModelSpec(image="model.sif"), tmp_path) as pool:
+        assert run(pool, "none").output == [2.0, 2.0]
+    first, second = (tmp_path / "tried").read_text().splitlines()
+    assert "--overlay" in first and "--writable-tmpfs" in second
     own = plan(image="model.sif", runtime_args=["--overlay", "a.img"]).command
     assert (own.count("--overlay"), own.count("--writable-tmpfs")) == (1, 0)
 
