@@ -119,9 +119,8 @@ class OwnServer(Server):
     def _launch(self) -> ServerProcess:
         try:
             with reserve_port() as reservation:
-                launch = plan_launch(
-                    self.assignment, reservation.getsockname()[1], self._fixed_port
-                )
+                port = reservation.getsockname()[1]
+                launch = plan_launch(self.assignment, port, self._fixed_port, overlay=self._overlay)
                 return ServerProcess(launch, reservation)
         except OSError as error:
             raise ServerUnavailable(
