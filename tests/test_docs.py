@@ -99,7 +99,7 @@ def test_the_examples_on_the_tsunami_job_run(tmp_path):
     job = write_example("tsunami", tmp_path)
     quick = job.read_text().replace("abs_tol = 0.01", "abs_tol = 0.1")
     job.write_text(quick.replace("level = 1", "level = 0"))
-    assert run_commands("docs/cluster.md", tmp_path) == ["run", "run"]
+    assert run_commands("docs/cluster.md", tmp_path) == ["run", "run", "site"]
     before = pfgp_hpc.load(tmp_path / "tsunami.h5")
 
     [reading], [simulating] = (blocks(f"docs/{n}.md", "python") for n in ("file-format", "tsunami"))
