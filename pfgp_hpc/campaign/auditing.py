@@ -46,7 +46,7 @@ def run_audit(
         feeder = prepare(store, pool, interrupts)
         _check(record, count)  # Again, as the server's names may have changed the question.
         if not audit:
-            store.require_room(len(record.evaluations) + count, "The campaign with this audit")
+            store.require_room_for_audit(count)
         audit, planning_seconds = (audit, 0.0) if audit else _begin(store, count)
         rows = np.arange(audit["first"], audit["first"] + audit["count"])
         waiting = rows[record.evaluations.pending[rows]]

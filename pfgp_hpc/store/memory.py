@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING
 
 import psutil
 
+from pfgp_hpc.core import MAX_SURROGATE_RUNS
 from pfgp_hpc.errors import InputError
 from pfgp_hpc.text import counted
 
@@ -34,9 +35,12 @@ _GROUP_LIMITS = {"": "memory.max", "memory": "memory.limit_in_bytes"}  # of cgro
 
 
 class Demand:
-    """The memory that the runs of a job take in its driver."""
+    """The memory that a job's runs take in its driver, if a surrogate learns at most `learnt`."""
 
-    def __init__(self, job: Job, outputs: int, workers: int) -> None:
+    def __init__(
+        self, job: Job, outputs: int, workers: int, learnt: int = MAX_SURROGATE_RUNS
+    ) -> None:
+        self._learnt = min(learnt, MAX_SURROGATE_RUNS)
         conditions, self._outputs, self._workers = job.failure.conditions, outputs, workers
         self._each = _PER_RUN + _PER_OUTPUT * outputs + _PER_INPUT * len(job.inputs)
         self._each += _PER_CONDITION * len(conditions)
@@ -50,7 +54,8 @@ class Demand:
     def of(self, runs: int) -> int:
         """In bytes."""
         in_flight = _PER_OUTPUT_IN_FLIGHT * self._outputs * min(self._workers, runs)
-        return self._nodes + in_flight + self._each * runs + self._each_pair * runs**2
+        pairs = min(runs, self._learnt) ** 2
+        return self._nodes + in_flight + self._each * runs + self._each_pair * pairs
 
     def capacity(self, room: float) -> int:
         """The most runs that fit in `room` bytes."""

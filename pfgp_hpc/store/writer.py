@@ -72,6 +72,12 @@ class Store:
         demand = Demand(self.record.job, outputs or self.record.output_size or 1, workers)
         demand.require(runs, self._room, which)
 
+    def require_room_for_audit(self, count: int) -> None:
+        """Its surrogate is frozen, so its runs add nothing to the matrices."""
+        record, known = self.record, len(self.record.evaluations)
+        demand = Demand(record.job, record.output_size or 1, 1, learnt=known)
+        demand.require(known + count, self._room, "The campaign with this audit")
+
     @classmethod
     @contextlib.contextmanager
     def open(

@@ -7,7 +7,8 @@ import pytest
 from campaign.harness import INPUTS, with_model
 
 import pfgp_hpc
-from pfgp_hpc.store import memory
+from pfgp_hpc.job import load_job
+from pfgp_hpc.store import Store, memory
 
 DIRECT = {"above": 1, "abs_tol": 0, "settings": {"sampling": {"method": "monte-carlo"}}}
 
@@ -43,6 +44,14 @@ def test_told_runs_and_nodes_that_do_not_fit_are_refused(monkeypatch):
         campaign.tell(np.random.default_rng(0).normal(size=(5000, 2)), np.ones(5000))
     with pytest.raises(pfgp_hpc.InputError, match=r"interval\.nodes would take"):
         pfgp_hpc.Campaign(INPUTS, above=1, settings={"interval": {"nodes": 2**20}}).ask()
+
+
+def test_an_audits_runs_cost_their_rows_and_no_matrices(site, monkeypatch):
+    monkeypatch.setattr("pfgp_hpc.store.writer.room_for_runs", lambda job: 2e8)
+    with Store.open(None, load_job(site.job)) as store:
+        store.require_room_for_audit(100_000)
+        with pytest.raises(pfgp_hpc.InputError, match="1,000,000 runs of 1 output, would take"):
+            store.require_room_for_audit(1_000_000)
 
 
 def test_the_limits_of_a_control_group_and_of_its_parents_are_found(tmp_path):
