@@ -33,14 +33,23 @@ def modes(x: np.ndarray) -> float:
     return float((x + 0.05 * np.sin(3 * x)).reshape(3, -1).sum(axis=1).max())
 
 
+def many(x: np.ndarray) -> float:
+    """A few large inputs and a sum of small ones, with ripples in all that are never learnt."""
+    return float(x[0] * (1 + 0.2 * x[1]) + np.abs(x[2]) + (x + 0.3 * np.sin(3 * x)).mean() * 30)
+
+
 # Each model, its inputs, its threshold, and the runs at which it starts and ends.
-CASES = {"modes": (modes, 24, 9.0, 480, 752), "field": (field, TERMS, 2.8, 496, 576)}
+CASES = {
+    "modes": (modes, 24, 9.0, 480, 752),
+    "field": (field, TERMS, 2.8, 496, 576),
+    "many": (many, 1000, 6.0, 2000, 2080),
+}
 
 
 def measure(case: str) -> str:
     """A row of the table. The first runs are spread widely, so that they show every mode."""
     model, inputs, above, first, last = CASES[case]
-    settings = {"sampling": {"batch": 16, "initial": 16}}
+    settings = {"sampling": {"batch": 16, "initial": 16}, "stop": {"max_evaluations": last + 16}}
     options = {"output": ":" if model is field else 0, "above": above, "rel_tol": 0.01}
     campaign = pfgp_hpc.Campaign([norm()] * inputs, settings=settings, **options)
     points = campaign.ask()  # Loads the libraries.

@@ -93,7 +93,7 @@ def first_batch(outputs: int, output: str, *settings: str) -> Case:
 CASES: dict[str, tuple[int | None, Case]] = {
     "job-bytes": (1_000_000, padded_job),
     "inputs": (1000, lambda f, n: job(f, *DIRECT, "stop.max_evaluations=256", inputs=n)),
-    "surrogate-inputs": (50, lambda f, n: job(f, "stop.max_evaluations=160", inputs=n)),
+    "surrogate-inputs": (1000, lambda f, n: job(f, "sampling.batch=256", inputs=n)),
     "conditions": (1000, conditions),
     "named-outputs": (
         100_000,

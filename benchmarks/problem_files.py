@@ -21,6 +21,7 @@ class Problem:
     truth: float
     settings: dict[str, Any] = field(default_factory=dict)  # tables of a job file
     formula: str = ""
+    gradient: Callable[[np.ndarray], Any] | None = None
 
     def with_settings(self, **tables: dict[str, Any]) -> "Problem":
         merged = {name: self.settings.get(name, {}) | table for name, table in tables.items()}
@@ -33,13 +34,14 @@ def read(path: Path) -> dict[str, Problem]:
     for entry in json.loads(path.read_text(encoding="utf-8"))["problems"]:
         name, formula = entry["name"], entry["formula"]
         settings = {"failure": entry["failure"], "sampling": {"batch": 16}}
-        problem = Problem(
-            name, model_of(formula), entry["inputs"], entry["probability"], settings, formula
-        )
+        gradient = model_of(entry["gradient"]) if "gradient" in entry else None
+        inputs, truth = entry["inputs"], entry["probability"]
+        problem = Problem(name, model_of(formula), inputs, truth, settings, formula, gradient)
         problems[name] = problem.with_settings(**entry.get("settings", {}))
     return problems
 
 
-KNOWN, HIDDEN, HARD, VECTORS = (
-    read(FOLDER / f"{name}.json") for name in ("known", "hidden", "hard", "vectors")
+KNOWN, HIDDEN, HARD, VECTORS, INPUTS, MANY = (
+    read(FOLDER / f"{name}.json")
+    for name in ("known", "hidden", "hard", "vectors", "inputs", "many")
 )

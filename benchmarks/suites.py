@@ -1,17 +1,20 @@
 """The named sets of problems that the runner offers."""
 
 from collections.abc import Callable, Iterable
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
+import numpy as np
+
 from benchmarks import unseen
-from benchmarks.problem_files import HARD, HIDDEN, KNOWN, VECTORS, Problem, read
+from benchmarks.problem_files import HARD, HIDDEN, INPUTS, KNOWN, MANY, VECTORS, Problem, read
 from benchmarks.solver_like import solver_like_problem
 
 # By name, what makes each problem. Some take seconds to make.
 Suite = dict[str, Callable[[], Problem]]
 
-_ALL = KNOWN | HIDDEN | HARD | VECTORS
+_ALL = KNOWN | HIDDEN | HARD | VECTORS | INPUTS | MANY
 _KNOWN = [name for name in KNOWN if name != "tsunami-either-buoy"]
 _SMOOTH = """
     multimodal four_branch ishigami hartmann four_branch_k6 oscillator rp53 truss_23bar gayton_hat
@@ -21,6 +24,10 @@ _HARD = "hidden_mode_12 curved_modes snap_through pass_fail occasional_load over
 _QUICK = """
     multimodal four_branch ishigami four-branch-system oscillator truss_23bar rp28 four_branch_rare
     second_mode_3 hidden_mode_12 rounded_factor occasional_load
+"""
+_SLOPED = """
+    four_branch ishigami hartmann oscillator truss_23bar curved_modes hidden_mode_24
+    lognormal_sum_40
 """
 _SHORT = {"stop": {"max_evaluations": 208}}
 _PAPERS_METHOD = {"sampling": {"rule": "error-density"}, "interval": {"method": "markov"}}
@@ -47,12 +54,28 @@ def _papers_budget(name: str) -> Problem:
     )
 
 
+def _with_gradient(name: str) -> Problem:
+    """Central differences stand in for an adjoint."""
+    problem = _ALL[name]
+
+    def gradient(x: np.ndarray) -> np.ndarray:
+        steps = 1e-6 * np.where(x == 0, 1, np.abs(x))
+        rises = [problem.model(x + step) - problem.model(x - step) for step in np.diag(steps)]
+        return np.array(rises) / (2 * steps)
+
+    return replace(problem, name=f"{name}, with its gradient", gradient=gradient)
+
+
 SUITES: dict[str, Suite] = {
     "quick": _suite(_QUICK.split(), **_SHORT),
     "known": _suite(_KNOWN),
     "hard": _suite([*HARD, "damped_oscillator"], sampling={"batch": 16}),
     "hidden": _suite(HIDDEN),
     "vectors": _suite(VECTORS),
+    "inputs": _suite(INPUTS),
+    "many": _suite(MANY),
+    "gradients": _suite(_SLOPED.split())
+    | {f"{name}_gradient": partial(_with_gradient, name) for name in _SLOPED.split()},
     # The quicker and more telling of the known and the hard problems, for measuring safeguards.
     "some-smooth": _suite(_SMOOTH.split()),
     "some-hard": _suite(_HARD.split(), **_SHORT),

@@ -28,7 +28,9 @@ class Trial:
 
 def run(problem: Problem, seed: int, workers: int = 1) -> Trial:
     settings, truth = problem.with_settings(sampling={"seed": seed}).settings, problem.truth
-    result = pfgp_hpc.estimate(problem.model, problem.inputs, workers=workers, settings=settings)
+    result = pfgp_hpc.estimate(
+        problem.model, problem.inputs, workers=workers, gradient=problem.gradient, settings=settings
+    )
     history = result.history
     return Trial(
         label=problem.name,

@@ -14,11 +14,12 @@ from typing import Any, TypedDict, Unpack
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from pfgp_hpc.campaign import repeats
 from pfgp_hpc.campaign.interrupts import Interrupts
 from pfgp_hpc.campaign.loop import Watcher, run_campaign
 from pfgp_hpc.campaign.planner import Planner
 from pfgp_hpc.campaign.session import Session, last_stop
-from pfgp_hpc.core import Array
+from pfgp_hpc.core import Array, Rows
 from pfgp_hpc.errors import InputError, PfgpError
 from pfgp_hpc.job import Job
 from pfgp_hpc.report.progress import Progress, Silence
@@ -82,6 +83,7 @@ def estimate(
     workers: int = 1,
     path: FilePath | None = None,
     progress: bool = False,
+    gradient: Callable[..., Any] | None = None,
     **keywords: Unpack[Keywords],
 ) -> Result:
     """The probability that the model's output is `above`, or `below`, a threshold.
@@ -89,16 +91,24 @@ def estimate(
     `model` is a function of the inputs by name or of one point (D,), called from `workers` threads,
     or the URL of a UM-Bridge server, or a list of URLs. With `path`, the campaign is kept in that
     file, and the same call resumes it. Ctrl-C returns what has been found so far.
+
+    `gradient` is called as the function is, and returns its slopes (D,) or (m, D).
     """
+    if gradient is not None and not (callable(gradient) and callable(model)):
+        raise InputError(
+            "gradient must be a function, beside a model that is one. For a server's, give "
+            'settings={"model": {"gradient": True}}.'
+        )
     interrupts = Interrupts()
     if callable(model):
         # The name is all that can tell a file's runs from those of another function.
-        job = _job(inputs, keywords, {"name": getattr(model, "__name__", type(model).__name__)})
+        name = getattr(model, "__name__", type(model).__name__)
+        job = _job(inputs, keywords, {"name": name, "gradient": True if gradient else None})
         if job.model.has_server:
             raise InputError("The model is a function, so settings cannot also name a server.")
         if job.model.config:
             raise InputError("model.config is for a server. A function takes only the inputs.")
-        pool = function_pool(model, workers)
+        pool = function_pool(model, workers, gradient)
     elif isinstance(model, str | list | tuple):
         job, pool = _job(inputs, keywords, {"url": model}), local_pool(workers)
     else:
@@ -132,6 +142,8 @@ class Campaign:
         self, inputs: Inputs, *, path: FilePath | None = None, **keywords: Unpack[Keywords]
     ) -> None:
         self._job = _job(inputs, keywords, {})
+        if self._job.model.gradient:
+            raise InputError("ask and tell take no gradients. Leave model.gradient out.")
         self._path = Path(path).absolute() if path else None
         with Store.open(self._path, self._job, brief=True) as store:
             self._memory = None if self._path else store
@@ -152,9 +164,9 @@ class Campaign:
                 rows = rows[:0]
             elif count or not len(rows):
                 planner.require_room()
-                question = planner.question(count or planner.batch_size(planner.options.batch))
-                rows, _ = planner.accept(question.answer())
-            return store.record.evaluations.input[rows]
+                rows = _propose(store, planner, count)
+            inputs = store.record.evaluations.input[repeats.to_run(store.record, rows)]
+            return self._job.space().with_text(inputs)
 
     def tell(self, points: ArrayLike, outputs: ArrayLike) -> None:
         """Give the outputs (k,) or (k, m) at `points` (k, D), with NaN for a run that crashed.
@@ -167,6 +179,7 @@ class Campaign:
                 store.check_model(None, runs.output.shape[1])
             waiting = int(store.record.evaluations.pending.sum())
             store.add_runs(runs)
+            repeats.copy_results(store)
             if waiting and store.record.evaluations.pending.sum() == waiting:
                 logging.getLogger(__name__).warning(_NONE_ASKED, counted(waiting, "point"))
 
@@ -193,6 +206,15 @@ class Campaign:
             if stop != "waiting" and stop != was:
                 store.refresh()
         self._bookmark = store.bookmark
+
+
+def _propose(store: Store, planner: Planner, count: int | None) -> Rows:
+    """New rows, unless the campaign is finished or must wait."""
+    while True:
+        question = planner.question(count or planner.batch_size(planner.options.batch))
+        rows, _ = planner.accept(question.answer())
+        if not repeats.copy_results(store) or store.record.evaluations.pending[rows].any():
+            return rows
 
 
 def _job(inputs: Inputs, keywords: Keywords, model: dict[str, Any]) -> Job:
@@ -230,6 +252,9 @@ def _input_tables(inputs: Inputs) -> list[dict[str, Any]]:
 def _runs(job: Job, points: ArrayLike, outputs: ArrayLike) -> Runs:
     size = len(job.inputs)
     try:
+        if job.space().has_text and np.shape(points := np.array(points, object))[-1:] == (size,):
+            convert = np.frompyfunc(lambda item, value: item.number_of(value), 2, 1)
+            points = convert(np.array(job.inputs, object), points)
         inputs: Array = np.ma.array(points, float, copy=True).filled(np.nan)
         values: Array = np.ma.array(outputs, float, copy=True).filled(np.nan)
     except (TypeError, ValueError) as error:
@@ -252,7 +277,13 @@ def _runs(job: Job, points: ArrayLike, outputs: ArrayLike) -> Runs:
         job.check_outputs(values.shape[1])
     values[crashed] = np.nan
     reason = np.where(crashed, "the output that was told is not finite", "").astype(object)
-    return Runs(source="tell", input=inputs, output=values, crashed=crashed, reason=reason)
+    return Runs(
+        source="tell",
+        input=job.space().exact(inputs),
+        output=values,
+        crashed=crashed,
+        reason=reason,
+    )
 
 
 def _result(record: Record) -> Result:
@@ -262,7 +293,7 @@ def _result(record: Record) -> Result:
     return Result(
         **vars(summarise(record)),
         names=list(record.names),
-        inputs=runs.input[~runs.pending],
+        inputs=record.job.space().with_text(runs.input[~runs.pending]),
         outputs=outputs,
         named_outputs={
             name: outputs[:, slice(columns.start, columns.stop) if size else columns.start]

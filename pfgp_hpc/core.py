@@ -7,6 +7,7 @@ Failure is g >= 0, as in Sorokin and Rao; much of the literature has the opposit
 gives no output has *crashed*, and is never said to have failed.
 """
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any, Generic, Literal, NamedTuple, Protocol, TypeVar
 
@@ -27,10 +28,23 @@ IntervalKind = Literal["credible", "confidence"]
 # a region in which the model crashes, or integration error is all that is left of it.
 Stop = Literal["tolerance", "failed_region", "nodes"]
 
-MAX_INPUTS = 50
+MAX_INPUTS = 1000
 MAX_SURROGATE_RUNS = 6000
 # The limit state of an output that equals the threshold, and so is not beyond it.
 AT_THRESHOLD = -float(np.finfo(float).tiny)
+
+
+class DiscreteInput(Protocol):
+    """An input with k values, each of which has a stretch of normal scores."""
+
+    values: Array  # (k,), in the order of their stretches
+    probabilities: Array  # (k,)
+    scores: Array  # (k,): the one that stands for each stretch
+    is_ordered: bool  # true of a count, and false of listed classes
+
+    def to_value(self, scores: Array) -> Array: ...
+
+    def to_score(self, values: Array) -> Array: ...
 
 
 class Space(Protocol):
@@ -40,14 +54,38 @@ class Space(Protocol):
     def dimension(self) -> int: ...
 
     @property
+    def width(self) -> int:
+        """The dimension, with an input of more than two listed classes counted once for each."""
+
+    @property
+    def kinds(self) -> Rows:
+        """(d,): for each input, the first that has the same distribution."""
+
+    @property
     def bounded(self) -> Mask:
         """(d,): whether each input has both a lower and an upper bound."""
+
+    @property
+    def discrete(self) -> Mapping[int, DiscreteInput]:
+        """By their places among the d."""
+
+    @property
+    def is_independent(self) -> bool: ...
 
     def correlate(self, points: Array) -> Array:
         """Independent normals (n, d) -> each input's own normal score (n, d)."""
 
-    def quantiles(self, scores: Array) -> Array:
-        """Normal scores (n, d) -> the random inputs in physical units (n, d)."""
+    def decorrelate(self, scores: Array) -> Array:
+        """The inverse of `correlate`."""
+
+    def snap(self, points: Array) -> Array:
+        """Points (n, d) as they come back from a run: one score for each discrete value."""
+
+    def tail_warnings(self, failing: Array, weights: Array) -> list[str]:
+        """Where the failing points (n, d), with weights (n,), lie beyond an input's data."""
+
+    def quantiles(self, scores: Array, which: Rows | None = None) -> Array:
+        """Normal scores (n, d) -> the random inputs in physical units (n, d); or of some."""
 
 
 @dataclass(frozen=True)
@@ -96,11 +134,17 @@ class Options:
     noise: Literal["slight", "learn"] | tuple[float, ...] = "slight"
     refit: Literal["auto", "always", "never"] = "auto"
     device: str = "cpu"
+    gradient: bool = False
 
     @property
     def has_safeguards(self) -> bool:
         """They come with the narrow interval. The paper's intervals are left as it has them."""
         return self.interval == "chebyshev"
+
+    def is_repeatable(self, space: Space) -> bool:
+        """Whether a point can come up twice, and would then give the same result."""
+        has_noise = self.noise == "learn" or (self.noise != "slight" and any(self.noise))
+        return len(space.discrete) == space.dimension and not has_noise
 
     def tolerance(self, estimate: float) -> float:
         """The largest distance from `estimate` to an end of the interval that is good enough."""
@@ -121,6 +165,8 @@ class Evidence:
     origins: NDArray[np.str_]
     # By the condition's number, for each whose limit state is the worst of several.
     elements: dict[int, Elements] = field(default_factory=dict)
+    # Likewise, (n, d): the limit state's slopes by the inputs' normal scores, or NaN for none.
+    gradients: dict[int, Array] = field(default_factory=dict)
 
     @property
     def answered(self) -> Mask:

@@ -29,6 +29,10 @@ def serve(
         str | None,
         Option(metavar="NAMES", help="Such as tip,stress[40], or their number. [default: 1]"),
     ] = None,
+    gradient: Annotated[
+        str | None,
+        Option(metavar="FUNCTION", help="In the same file, the function that gives the gradient."),
+    ] = None,
     templates: Annotated[
         list[Path] | None,
         Option("--template", metavar="FILE", help="An input file with {{name}} fields to fill."),
@@ -70,6 +74,7 @@ def serve(
         target,
         inputs=inputs,
         outputs=outputs,
+        gradient=gradient,
         templates=templates,
         copies=copies,
         result=result,

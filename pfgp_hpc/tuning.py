@@ -22,9 +22,14 @@ SAME_POINT = 1e-6
 # --- The first batch
 
 
-def least_first_batch(dimension: int) -> int:
+def runs_for_a_kernel(dimension: int) -> int:
     """About two runs for each length scale, and enough to fit the other hyperparameters."""
     return max(16, 2 * dimension + 4)
+
+
+def least_first_batch(dimension: int) -> int:
+    """Beyond 64, runs that are placed with what is known by then teach more."""
+    return min(runs_for_a_kernel(dimension), 64)
 
 
 def first_batch_stretch(dimension: int) -> float:
@@ -33,6 +38,12 @@ def first_batch_stretch(dimension: int) -> float:
     It falls with the dimension, or every point would lie far from all probable inputs.
     """
     return min(1.5, math.sqrt(1 + 8 / dimension))
+
+
+# Safeguard: a rare class of a discrete input gets about so many runs of the first batch.
+RUNS_PER_CLASS = 4
+# With so few combinations of discrete inputs, a surrogate would save little over running them.
+MOST_ENUMERATED = 128
 
 
 # --- Fitting the Gaussian process. Limit states are standardised, so one range suits all problems.
@@ -102,6 +113,60 @@ REMEMBERED_ERRORS = 32
 # Safeguard: standard deviations are inflated by the recent errors. Their weight halves every so
 # many runs, and an outlier counts only up to so many standard deviations, as a refit follows it.
 ERROR_HALF_LIFE, LARGEST_ERROR = 12, 3.0
+
+
+# --- Many inputs
+
+# Up to so many, each input has a length scale, and the trend and the densities have all products.
+FEW_INPUTS = 50
+# The trend in the rest: linear, quadratic and radial. The rest are scaled by their share already.
+LOG_REST_VARIANCES = (
+    Range(0.0, -16.0, 9.0, 0.0, 3.0),
+    Range(-3.0, -25.0, 9.0, -3.0, 4.0),
+    Range(-2.0, -25.0, 9.0, -2.0, 4.0),
+)
+
+
+def most_fitted(dimension: int, *, is_mode: bool = False) -> int:
+    """A fit must have more runs than inputs to see that the output is a plane in them all."""
+    return max(MOST_FITTED_MODE_RUNS if is_mode else MOST_FITTED_RUNS, dimension + 150)
+
+
+# The network: its units, its steps, and its step size at first and at last.
+NETWORK_UNITS, NETWORK_STEPS, NETWORK_RATES = 16, 400, (0.03, 0.003)
+# On each input and on each direction, in units of what chance alone would gain from one.
+NETWORK_PENALTIES = (1.5, 0.0), (0.7, 0.0), (0.3, 0.0), (0.0, 0.03), (0.0, 0.1), (0.0, 0.4)
+HELD_OUT_SHARE = 0.2
+# The plane that it starts from leaves about this share of the variance to other terms.
+RIDGE = 0.1
+# An input is active if its mean square slope is so many times the median's, and this share of all.
+MOST_ACTIVE_INPUTS, ACTIVE_OVER_MEDIAN, LEAST_ACTIVE_INPUT = 16, 30.0, 1e-4
+# A direction that is estimated from values costs runs as all the inputs do, so it must be strong.
+MOST_ESTIMATED_DIRECTIONS, LEAST_ACTIVE_DIRECTION = 4, 0.01
+RUNS_PER_DIRECTION = 4
+# With less than this share of the variance, the rest need no runs of their own in a fit.
+IDLE_REST = 0.02
+SUBSPACE_DECIMALS = 6
+# A new subspace starts every fit afresh, so it waits until the runs have grown by this factor.
+SUBSPACE_GROWTH, HURRIED_SUBSPACE_GROWTH = 1.2, 1.4
+# Safeguard: the errors of at most so many recent runs are a floor on the standard deviation. Until
+# there are enough, it is this share of the outputs' spread.
+MOST_TESTS, UNTESTED_ERROR = 64, 0.2
+REMAINDER_CORRELATION = 0.5
+# An importance density has a shape in so many directions, found at points up to this much wider.
+SHAPED_DIRECTIONS, DIRECTIONS_STRETCH = 16, 2.0
+# Wide exploration takes the ends of many inputs in this many groups.
+GROUPS_OF_ENDS = 12
+
+
+# --- Gradients
+
+# With more inputs than this, gradients find a subspace. With no more, they are data themselves.
+FEW_SLOPES = 12
+# The values and slopes that a process is conditioned on: the latest, as each step factorises anew.
+MOST_SLOPES = 1200
+# A slope is taken over this step, and has this share of its prior variance as noise.
+SLOPE_STEP, SLOPE_NOISE = 1e-4, 1e-6
 
 
 # --- Ties
@@ -273,6 +338,8 @@ INTEGRATION_SHARE, AMPLE_PRECISION = 0.05, 1 / 3
 # limit that follows from them is kept between two powers of two.
 MOST_SWEEP_WORK, MOST_NODE_COORDINATES = 2**38, 2**23
 NODE_LIMIT_POWERS = 15, 20
+# Among many inputs a density can be poor. Where that alone stands in the way, the second bound is:
+UTMOST_NODE_COORDINATES = 2**25
 # How many standard deviations settle a node. The chance that is then ignored, 3e-7 or 1e-15, is
 # far below the probabilities for which such nodes are used.
 CERTAIN_PLAIN, CERTAIN_WEIGHTED = 5.0, 8.0
@@ -369,6 +436,8 @@ EXPLORATION_CANDIDATES, EXPLORATION_CANDIDATES_PER_POINT = 2048, 8
 # A candidate's least radius is drawn from this range and clipped to [0, 1]. So about a third lie on
 # the sphere of exploration, and about a quarter stay as the inputs' density draws them.
 CANDIDATE_RADII = -0.5, 1.7
+# Radii differ by up to this share, which is enough to show in an output of four digits.
+STAGGER = 0.02
 # Only the worst outliers are followed up, and only if they exceed their prediction by this share of
 # the spread: a nearly exact surrogate has outliers that mean nothing.
 MOST_OUTLIERS, LEAST_OUTLIER = 8, 0.01
@@ -473,6 +542,8 @@ FEWEST_RANKED_CASES = 20
 MOST_SEPARATION_BINS = 32
 # Searches for design points: twice as many as the report shows regions.
 DESIGN_POINT_SEARCHES = 8
+# Among many inputs, each takes the slopes at so many points in turn.
+DESIGN_POINT_ROUNDS = 5
 # Design points nearer than this, in standard deviations, are one. A region with less than this
 # share of the probability is not worth a column.
 SAME_DESIGN_POINT, LEAST_REGION_SHARE = 0.5, 0.02

@@ -2,6 +2,7 @@
 
 import ast
 import difflib
+import inspect
 import re
 import subprocess
 import sys
@@ -24,15 +25,25 @@ MAY_IMPORT = {
     "workers": {"text", "outputs"},
     "coupling": {"text", "outputs", "workers"},
     "problem": {"text", "core"},
-    "job": {"text", "outputs", "core", "problem", "learning.acquisition", "workers.spec"},
-    "store": {"text", "outputs", "core", "problem", "job", "workers.outcome"},
-    "tables": {"text", "outputs", "core", "problem", "job", "store"},
+    "spreadsheets": {"text", "outputs"},
+    "job": {
+        "text",
+        "outputs",
+        "core",
+        "problem",
+        "spreadsheets",
+        "learning.acquisition",
+        "workers.spec",
+    },
+    "store": {"text", "outputs", "core", "tuning", "problem", "job", "workers.outcome"},
+    "tables": {"text", "outputs", "core", "problem", "spreadsheets", "job", "store"},
     "campaign": {
         "text",
         "core",
         "numerics",
         "learning",
         "analysis",
+        "problem",
         "job",
         "store",
         "workers.pool",
@@ -155,7 +166,10 @@ def test_no_two_modules_share_a_name_or_differ_by_one_letter():
 def test_every_tuning_constant_is_used():
     source = "".join(file.read_text(encoding="utf-8") for file in PACKAGE.rglob("*.py"))
     constants = {name for name in vars(tuning) if name.isupper()}
-    assert constants - set(re.findall(r"tuning\.(\w+)", source)) == set()
+    used = set(re.findall(r"tuning\.(\w+)", source))
+    for function in filter(inspect.isfunction, vars(tuning).values()):
+        used.update(function.__code__.co_names)
+    assert constants - used == set()
 
 
 def test_the_models_stand_alone():

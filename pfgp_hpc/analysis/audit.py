@@ -37,13 +37,14 @@ class AuditPlan:
     heaviest_inside: float = math.inf  # in format 1, Pr(C) leaves out points of greater weight
 
     def to_json(self) -> Json:
-        given = {name: value for name, value in vars(self).items() if name != "heaviest_inside"}
-        return {name: np.asarray(value).tolist() for name, value in given.items()}
+        """Without the points, which the record has as its runs' inputs."""
+        names = vars(self).keys() - {"points", "heaviest_inside"}
+        return {name: np.asarray(getattr(self, name)).tolist() for name in sorted(names)}
 
     @classmethod
     def from_json(cls, stored: Json) -> "AuditPlan":
         arrays: dict[str, Any] = {
-            name: np.array(stored[name]) for name in ("points", "weights", "chances")
+            name: np.array(stored.get(name, ())) for name in ("points", "weights", "chances")
         }
         return cls(**stored | arrays)
 

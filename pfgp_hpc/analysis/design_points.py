@@ -7,7 +7,7 @@ from scipy.optimize import minimize
 
 from pfgp_hpc import tuning
 from pfgp_hpc.analysis.sample import SurrogateSample
-from pfgp_hpc.core import Array
+from pfgp_hpc.core import Array, Space
 from pfgp_hpc.reliability.system import Event
 
 
@@ -19,18 +19,18 @@ class DesignPoint:
     share: float  # of the probability of failure, that is nearer to this point than to the others
 
 
-def design_points(sample: SurrogateSample) -> list[DesignPoint]:
+def design_points(sample: SurrogateSample, space: Space) -> list[DesignPoint]:
     """One for each region of failure that matters, the most probable region first."""
     cases = sample.cases
     if sample.fails(origin := np.zeros((1, cases.points.shape[1])))[0]:
         return [DesignPoint(origin[0], 1.0)]
-    failing, weights = cases.points[cases.failing], cases.weights[cases.failing]
+    failing, weights = space.snap(cases.points[cases.failing]), cases.weights[cases.failing]
     found: list[Array] = []
     left = failing[np.argsort((failing**2).sum(axis=1))]
     for _ in range(tuning.DESIGN_POINT_SEARCHES):
         if not len(left):
             break
-        start, point = left[0], _nearest_failure(sample.event, left[0])
+        start, point = left[0], _nearest_failure(sample.event, left[0], list(space.discrete))
         if all(np.linalg.norm(point - other) > tuning.SAME_DESIGN_POINT for other in found):
             found.append(point)
         # What lies behind either point would lead to the same place.
@@ -49,32 +49,53 @@ def design_points(sample: SurrogateSample) -> list[DesignPoint]:
     return [DesignPoint(*each) for each in zip(points, shares(points).tolist(), strict=True)]
 
 
-def _nearest_failure(event: Event, start: Array) -> Array:
-    """From a failing point (d,), the locally nearest one that fails for the same reason."""
+def _nearest_failure(event: Event, start: Array, fixed: list[int]) -> Array:
+    """From a failing point (d,), the locally nearest one that fails for the same reason.
+
+    The `fixed` inputs, which are the discrete ones, stay as they are.
+    """
     harmful = np.arange(len(event.surrogates)) < len(event.conditions) + event.crash_fails
     needed = (event.means(start[None])[:, 0] >= 0) == harmful
     for row in np.flatnonzero(needed):  # Let go of each surrogate that failure can do without.
         needed[row] = False
         needed[row] = not event.chance((needed == harmful)[:, None])[0]
     signs = np.where(harmful, 1.0, -1.0)
-    steps = tuning.DIFFERENCE_STEP * np.eye(len(start))
+    axes = np.delete(np.eye(len(start)), fixed, axis=0)
 
     def slack(points: Array) -> Array:
         return (signs[:, None] * event.means(points))[needed]
 
-    constraint = {
-        "type": "ineq",
-        "fun": lambda u: slack(u[None])[:, 0],
-        "jac": lambda u: (slack(u + steps) - slack(u - steps)) / (2 * tuning.DIFFERENCE_STEP),
-    }
-    point = minimize(
-        lambda u: (u @ u / 2, u),
-        start,
-        jac=True,
-        method="SLSQP",
-        constraints=constraint,
-        bounds=[(-tuning.FARTHEST_SCORE, tuning.FARTHEST_SCORE)] * len(start),
-        options={"maxiter": 40, "ftol": 1e-5},
-    ).x
-    is_better = point @ point <= start @ start and (slack(point[None]) > -1e-3).all()
-    return point if is_better else start
+    def slopes(point: Array, directions: Array) -> Array:
+        steps = tuning.DIFFERENCE_STEP * directions
+        return (slack(point + steps) - slack(point - steps)) / (2 * tuning.DIFFERENCE_STEP)
+
+    def nearest(point: Array, directions: Array) -> Array:
+        """Along the orthonormal `directions` (k, d)."""
+        rest = point - directions @ point @ directions
+        constraint = {
+            "type": "ineq",
+            "fun": lambda z: slack((rest + z @ directions)[None])[:, 0],
+            "jac": lambda z: slopes(rest + z @ directions, directions),
+        }
+        along = minimize(
+            lambda z: (z @ z / 2, z),
+            directions @ point,
+            jac=True,
+            method="SLSQP",
+            constraints=constraint,
+            bounds=[(-reach, reach)] * len(directions),
+            options={"maxiter": 40, "ftol": 1e-5},
+        ).x
+        found = rest + along @ directions
+        is_better = found @ found <= point @ point and (slack(found[None]) > -1e-3).all()
+        return found if is_better else point
+
+    reach, point = max(tuning.FARTHEST_SCORE, float(np.linalg.norm(start))), start
+    if len(axes) <= tuning.FEW_INPUTS:
+        return nearest(point, axes) if len(axes) else point
+    # A step among all of many inputs costs their cube. So search along the point and its slopes.
+    spanned = [axes @ start]
+    for _ in range(tuning.DESIGN_POINT_ROUNDS):
+        spanned += list(slopes(point, axes))
+        point = nearest(point, np.linalg.qr(np.array(spanned).T)[0].T @ axes)
+    return point

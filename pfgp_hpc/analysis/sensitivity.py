@@ -13,7 +13,8 @@ import numpy as np
 from scipy.special import ndtr, ndtri
 
 from pfgp_hpc import tuning
-from pfgp_hpc.core import Array, Mask, Space
+from pfgp_hpc.core import Array, DiscreteInput, Mask, Rows, Space
+from pfgp_hpc.numerics.sequences import generator
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,10 +64,21 @@ def separations(space: Space, cases: Cases) -> Array:
         return mass / mass.sum() - np.diff(ndtr(edges))
 
     distances = []
-    for scores in space.correlate(cases.points[rows]).T:
+    for column, scores in enumerate(space.correlate(cases.points[rows]).T):
+        if each := space.discrete.get(column):
+            scores = _anywhere_in_class(each, scores)
         even, odd = excess(scores, rows % 2 == 0), excess(scores, rows % 2 == 1)
         distances.append((even[odd > 0].sum() + odd[even > 0].sum()) / 2)
     return np.clip(np.array(distances) / cases.commoner_probability, 0, 1)
+
+
+def _anywhere_in_class(each: DiscreteInput, scores: Array) -> Array:
+    """A run has one score for each class. Spread them over the class's stretch again."""
+    places = np.searchsorted(each.scores, each.to_score(each.to_value(scores)))
+    within = generator(0, "within").random(len(scores))
+    return ndtri(
+        (np.cumsum(each.probabilities)[places] - within * each.probabilities[places]).clip(0, 1)
+    ).clip(-9, 9)
 
 
 def total_effects(
@@ -75,22 +87,24 @@ def total_effects(
     fails: Callable[[Array], Mask],
     count: int,
     rng: np.random.Generator,
+    among: Rows | None = None,
 ) -> Array:
     """(d,): the total Sobol' index of each input for the indicator of failure.
 
     It is the chance that drawing one input again, given the others, changes the outcome of a case,
-    over the chance that drawing all of them again does. It costs `count` calls of `fails` each.
+    over the chance that drawing all of them again does. It costs `count` calls of `fails` each,
+    so of many inputs only those `among` are tried, and the others have 0.
     """
     mass = np.cumsum(cases.weights[cases.rarer])
     marks = (np.arange(count) + rng.random()) * mass[-1] / count
     rows = cases.rarer[np.searchsorted(mass[:-1], marks)]
     points, fresh = cases.points[rows], ndtri((rng.permutation(count) + 0.5) / count)
-    changed = []
-    for direction in decorrelation(space):  # Along each, only one input moves.
-        unit = direction / np.linalg.norm(direction)
+    changed, directions = np.zeros(space.dimension), decorrelation(space)
+    for column in range(space.dimension) if among is None else among:
+        unit = directions[column] / np.linalg.norm(directions[column])  # Only one input moves.
         redrawn = points + np.outer(fresh - points @ unit, unit)
-        changed.append(np.mean(fails(redrawn) != cases.failing[rows]))
-    return np.clip(np.array(changed) / cases.commoner_probability, 0, 1)
+        changed[column] = np.mean(fails(redrawn) != cases.failing[rows])
+    return np.clip(changed / cases.commoner_probability, 0, 1)
 
 
 def decorrelation(space: Space) -> Array:

@@ -30,7 +30,7 @@ class Slice:
         stretch = np.ones(shape)
         for (column, grid), index in zip(grids.items(), np.indices(shape), strict=True):
             scores[..., column] = grid[index]
-            stretch *= np.gradient(grid)[index]
+            stretch *= _widths(space, column, grid)[index]
         points = scores.reshape(-1, space.dimension) @ decorrelation(space)
         squares = (points**2).sum(axis=1).reshape(shape)
         means, stds = posterior.events[0].predict(points).reshape(2, -1, *shape)
@@ -75,3 +75,11 @@ class Slice:
         errors = self.stds / spread * ndtr(-np.abs(self.means) / spread)
         influences = np.array([event.influence(ndtr(self.means / spread)) for event in self.events])
         return self.density * (influences * errors).sum(axis=1).max(axis=0)
+
+
+def _widths(space: Space, column: int, scores: Array) -> Array:
+    """(n,): what each of an input's `scores` stands for, so that times its density it is a mass."""
+    if (each := space.discrete.get(column)) is None:
+        return np.gradient(scores)
+    chances = each.probabilities[np.searchsorted(each.scores, scores)]
+    return chances * np.exp(scores**2 / 2)

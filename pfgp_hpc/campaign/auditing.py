@@ -14,6 +14,7 @@ from pfgp_hpc.campaign.session import Session, crashes_to_retry, last_stop
 from pfgp_hpc.core import Interval
 from pfgp_hpc.errors import InputError
 from pfgp_hpc.job import Job
+from pfgp_hpc.learning.enumeration import can_enumerate
 from pfgp_hpc.numerics.parallel import serial_libraries
 from pfgp_hpc.store import Record, Store
 from pfgp_hpc.text import counted
@@ -68,6 +69,11 @@ def _check(record: Record, count: int) -> None:
         raise InputError(
             f'{record.path} was run with sampling.method = "{job.sampling.method}". Its interval '
             "rests on no surrogate, so there is nothing to audit."
+        )
+    if can_enumerate(job.space(), job.options(workers=1)):
+        raise InputError(
+            f"{record.path} runs the combinations of its inputs one by one. Its interval is "
+            "certain, so there is nothing to audit."
         )
     if not record.current_history or not record.history[-1].has_surrogate:
         raise InputError(f"{record.path} has no estimate to audit yet. Go on with `pfgp run`.")

@@ -7,9 +7,13 @@ from collections.abc import Iterable
 from concurrent.futures import Future
 from contextlib import suppress
 
+import numpy as np
+
+from pfgp_hpc.campaign import gradients, repeats
 from pfgp_hpc.errors import PfgpError
 from pfgp_hpc.store import Store
-from pfgp_hpc.workers.pool import Interrupted, Outcome, Pool
+from pfgp_hpc.text import abridged
+from pfgp_hpc.workers.pool import Interrupted, Outcome, Pool, Values
 
 # So many crashes in a row stop a model that has never answered, and one that has.
 _HOPELESS_START, _HOPELESS_STREAK = 8, 32
@@ -31,10 +35,15 @@ class Feeder:
         self.results = 0
         self.error: Exception | None = None
         self._store, self._pool = store, pool
-        self._queue: deque[tuple[int, list[float]]] = deque()
+        self._queue: deque[tuple[int, Values]] = deque()
         # Not SimpleQueue, whose timed wait can last for ever in CPython 3.11.
         self._arrivals: queue.Queue[Future[Outcome] | None] = queue.Queue()
         self._unsaved: list[Outcome] = []
+        # Rows whose gradients are to be sent, all that have been queued, and those under way.
+        self._gradient_queue: deque[int] = deque()
+        self._gradient_rows: set[int] = set()
+        self._gradient_futures: set[Future[Outcome]] = set()
+        self._wants_gradients = False
         self._has_size = False
         self._warnings_told = len(pool.warnings)
         self._durations: deque[float] = deque(maxlen=max(4 * pool.size, 16))
@@ -44,7 +53,7 @@ class Feeder:
     @property
     def outstanding(self) -> int:
         """How many runs are under way or waiting their turn."""
-        return self.running + len(self._queue)
+        return self.running + len(self._queue) + len(self._gradient_queue)
 
     @property
     def model_seconds(self) -> float | None:
@@ -58,10 +67,30 @@ class Feeder:
         return fresh
 
     def enqueue(self, rows: Iterable[int]) -> None:
-        inputs = self._store.record.evaluations.input
-        self._queue.extend((int(row), inputs[row].tolist()) for row in rows)
+        record = self._store.record
+        self.results += repeats.copy_results(self._store)
+        inputs, space = record.evaluations.input, record.job.space()
+        for row in repeats.to_run(record, np.fromiter(rows, np.intp)).tolist():
+            self._queue.append((row, space.given(inputs[row])))
+
+    def ask_for_gradients(self) -> None:
+        """Of each run from now on, and of those that a kill left without."""
+        self._wants_gradients = True
+        rows = [
+            r for r in gradients.owed(self._store.record).tolist() if r not in self._gradient_rows
+        ]
+        self._gradient_queue.extend(rows)
+        self._gradient_rows.update(rows)
 
     def feed(self) -> None:
+        while self._gradient_queue and self.running < self.workers:
+            record, row = self._store.record, self._gradient_queue.popleft()
+            runs, weights = record.evaluations, gradients.request(record, row)
+            values = record.job.space().given(runs.input[row])
+            future = self._pool.submit(row, values, weights, int(runs.worker[row]))
+            self._gradient_futures.add(future)
+            future.add_done_callback(self._arrivals.put)
+            self.running += 1
         while self._queue and self.running < self.workers:
             row, values = self._queue.popleft()
             self._pool.submit(row, values).add_done_callback(self._arrivals.put)
@@ -71,6 +100,8 @@ class Feeder:
     def drain(self) -> None:
         """Send nothing more, and let the pool retry nothing."""
         self._queue.clear()
+        self._gradient_queue.clear()
+        self._wants_gradients = False
         self._pool.drain()
 
     def wake(self) -> None:
@@ -86,13 +117,26 @@ class Feeder:
                 arrivals.append(self._arrivals.get_nowait())
         futures = [future for future in arrivals if future is not None]
         self.running -= len(futures)
+        found: list[Outcome] = []
         for future in futures:
             try:
-                self._unsaved.append(future.result())
+                (found if future in self._gradient_futures else self._unsaved).append(
+                    future.result()
+                )
             except Exception as error:  # no server was to be had, so the row stays pending
                 self.fail(error)
         if futures and self._unsaved:
             self._save()
+        self._gradient_futures -= set(futures)
+        try:
+            record = self._store.record
+            self._store.add_gradients(
+                {each.index: gradients.result(record, each) for each in found}
+            )
+        except PfgpError as error:
+            self.fail(error)
+        if futures and self._wants_gradients and not self.error:
+            self.ask_for_gradients()
 
     def fail(self, error: Exception) -> None:
         if self.error is None or isinstance(self.error, Interrupted):
@@ -112,6 +156,7 @@ class Feeder:
             if is_first:
                 self._store.check_model(None, size)
             self._store.finish(outcomes)
+            repeats.copy_results(self._store)
         except PfgpError as error:  # the disk may have room again when the next run ends
             self.fail(error)
             return
@@ -132,7 +177,8 @@ class Feeder:
     def _explain(self, outcome: Outcome) -> str:
         record = self._store.record
         values = record.evaluations.input[outcome.index]
-        point = ", ".join(f"{n} = {v:.6g}" for n, v in zip(record.names, values, strict=True))
+        pairs = zip(record.job.inputs, values.tolist(), strict=True)
+        point = abridged([f"{item.name} = {item.shown(value)}" for item, value in pairs], 50)
         log = "\n".join(outcome.log.strip().splitlines()[-10:])
         return f" First error, at {point}: {outcome.reason}" + (
             f"\nIts log ends:\n{log}" if log else ""

@@ -98,6 +98,7 @@ def run_campaign(
 
         # Fresh points go first: they show whether the model is broken, or those inputs to blame.
         last = set() if aborts(record) else set(retried)
+        feeder.ask_for_gradients()
         feeder.enqueue(sorted(planner.unfinished(), key=last.__contains__))
         with closing(
             Proposer(planner, feeder, asynchronous=job.sampling.mode == "async")

@@ -91,6 +91,8 @@ class Planner:
             self.options = replace(self.options, batch=earlier[-1])
 
         settings = asdict(self.options) | {"batch": None, "question": self._record.question}
+        if not settings["gradient"]:  # so that a campaign from before this key keeps its state
+            del settings["gradient"]
         self._goal = {key: settings.pop(key) for key in _GOAL}
         text = json.dumps(settings, sort_keys=True)
         self._digest = hashlib.sha256(text.encode()).hexdigest()[:16]

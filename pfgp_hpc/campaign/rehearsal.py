@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
+from pfgp_hpc.campaign.gradient_check import GradientCheck, check_gradient
 from pfgp_hpc.core import Array
 from pfgp_hpc.job import Job
 from pfgp_hpc.workers.pool import Outcome, Pool
@@ -34,6 +35,7 @@ class Rehearsal:
     # From `pfgp serve`, pairs of a heading and a line: what it filled in, ran and read.
     wiring: tuple[tuple[str, str], ...] = ()
     moves: tuple[Move, ...] = ()
+    gradient: GradientCheck | None = None
 
 
 def rehearse(job: Job, pool: Pool, vary: bool | None) -> Rehearsal:
@@ -46,7 +48,7 @@ def rehearse(job: Job, pool: Pool, vary: bool | None) -> Rehearsal:
             spec = spec.model_copy(update={"env": spec.env | {WIRING_VARIABLE: str(account)}})
         model = pool.start(spec, job.folder, space.names)
         job.check_outputs(model.output_size or 0, model.output_names)
-        outcome = pool.submit(0, medians.tolist()).result()
+        outcome = pool.submit(0, space.given(medians)).result()
         notes = json.loads(account.read_text()) if account.exists() else []
         conceal = spec.private_values().conceal
         rehearsal = Rehearsal(
@@ -56,11 +58,19 @@ def rehearse(job: Job, pool: Pool, vary: bool | None) -> Rehearsal:
             at_medians=outcome,
             wiring=tuple((heading, conceal(line)) for heading, line in notes),
         )
+        if outcome.output is not None and job.uses_gradient:
+            rehearsal = replace(rehearsal, gradient=check_gradient(rehearsal.job, pool))
         is_quick = (outcome.finished - outcome.started) * space.dimension <= _QUICK_SECONDS
         if outcome.output is None or not (is_quick if vary is None else vary):
             return rehearsal
         moves, raised = [], space.quantiles(np.full((1, space.dimension), _STEP))[0]
+        for place, each in space.discrete.items():
+            if raised[place] == (median := medians[space.random[place]]):
+                own = int(each.places(np.array([median]))[0])
+                raised[place] = each.values[own + 1 if own + 1 < len(each.values) else own - 1]
         for column, value in zip(space.random, raised, strict=True):
             inputs = np.where(np.arange(len(medians)) == column, value, medians)
-            moves.append(Move(column, inputs, pool.submit(column + 1, inputs.tolist()).result()))
+            moves.append(
+                Move(column, inputs, pool.submit(column + 1, space.given(inputs)).result())
+            )
         return replace(rehearsal, moves=tuple(moves))

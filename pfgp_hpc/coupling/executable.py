@@ -22,7 +22,7 @@ from pfgp_hpc.coupling.wiring import Wiring
 from pfgp_hpc.errors import InputError
 from pfgp_hpc.text import decode, quote, read_text
 from pfgp_hpc.workers.launch import hint_at_dot_slash
-from pfgp_hpc.workers.outcome import RunCrashed
+from pfgp_hpc.workers.outcome import RunCrashed, Values
 from pfgp_hpc.workers.process import LOG_BYTES
 
 MAX_TEXT_BYTES = 100_000_000
@@ -72,7 +72,7 @@ class Executable:
         self._stdin, self._keep, self._home = stdin, keep, Path.cwd()
         check_fields([*self._templates.values(), *command], input_names, spreads or {})
 
-    def __call__(self, values: list[float], config: dict[str, Any]) -> list[float]:
+    def __call__(self, values: Values, config: dict[str, Any]) -> list[float]:
         fields = config | dict(zip(self.input_names, values, strict=True))
         with (
             run_folder(self._home, self._keep, fields) as folder,

@@ -11,7 +11,7 @@ from pfgp_hpc.errors import InputError
 from pfgp_hpc.text import quote, suggest
 
 
-def import_function(file: Path, name: str) -> Callable[..., Any]:
+def import_functions(file: Path, names: list[str]) -> list[Callable[..., Any]]:
     spec = importlib.util.spec_from_file_location(file.stem, file.resolve())
     if spec is None or spec.loader is None or not file.is_file():
         raise InputError(f"The file {file} does not exist (looked in {Path.cwd()}).")
@@ -27,6 +27,7 @@ def import_function(file: Path, name: str) -> Callable[..., Any]:
             f"Importing {file}{''.join(lines[-1:])} raised {type(error).__name__}: {error}"
         ) from None
     functions = {key: value for key, value in vars(module).items() if callable(value)}
-    if name not in functions:
-        raise InputError(f"{file} has no function {quote(name)}.{suggest(name, functions)}")
-    return functions[name]
+    for name in names:
+        if name not in functions:
+            raise InputError(f"{file} has no function {quote(name)}.{suggest(name, functions)}")
+    return [functions[name] for name in names]

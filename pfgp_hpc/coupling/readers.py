@@ -15,7 +15,7 @@ from typing import Any
 from pfgp_hpc.coupling import columns, json_path, printout
 from pfgp_hpc.coupling.deck import Deck
 from pfgp_hpc.coupling.numerals import Found, refusal
-from pfgp_hpc.coupling.python_file import import_function
+from pfgp_hpc.coupling.python_file import import_functions
 from pfgp_hpc.errors import InputError
 from pfgp_hpc.outputs import Output, OutputNames
 from pfgp_hpc.text import counted, located, quote, suggest
@@ -198,7 +198,7 @@ def _function(given: dict[str, str]) -> Callable[[Path], Any]:
     file, _, name = given["python"].rpartition(":")
     if not file or "file" in given:
         raise ValueError("write python=FILE.py:FUNCTION. The function opens the files itself")
-    return import_function(Path(file), name)
+    return import_functions(Path(file), [name])[0]
 
 
 def _check_file(option: str, name: str | None) -> None:

@@ -11,21 +11,22 @@ import socket
 import sys
 import threading
 import traceback
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
+from functools import partial
 from http.server import BaseHTTPRequestHandler
 from pathlib import Path
 from socketserver import ThreadingTCPServer
 from typing import Any
 
 from pfgp_hpc.coupling.executable import Executable
-from pfgp_hpc.coupling.python_file import import_function
+from pfgp_hpc.coupling.python_file import import_functions
 from pfgp_hpc.errors import InputError
 from pfgp_hpc.outputs import OutputNames
 from pfgp_hpc.text import counted
-from pfgp_hpc.workers.client import MODEL_CRASHED, OUTPUT_NAMES
-from pfgp_hpc.workers.function import BoundFunction
-from pfgp_hpc.workers.outcome import Fault, RunCrashed
+from pfgp_hpc.workers.client import KEEP_TYPES, MODEL_CRASHED, OUTPUT_NAMES
+from pfgp_hpc.workers.function import BoundFunction, weighted_rows
+from pfgp_hpc.workers.outcome import Fault, RunCrashed, Values
 from pfgp_hpc.workers.spec import INPUTS_VARIABLE, OUTPUTS_VARIABLE, SPREADS_VARIABLE
 
 MODEL_NAME = "forward"
@@ -40,6 +41,7 @@ def serve(
     *,
     inputs: str | None = None,
     outputs: int | str | None = None,
+    gradient: str | None = None,
     host: str = "127.0.0.1",
     port: int = 4242,
     **wiring: Any,
@@ -55,11 +57,18 @@ def serve(
     in_job = OutputNames.parse(_told(OUTPUTS_VARIABLE) or ())
 
     model: Model
+    jacobian = None
     if len(target) == 1 and (match := re.fullmatch(r"(.+\.py):(.*)", target[0])):
         if wiring:
             raise InputError("The options for files and results apply only to a program.")
-        function = import_function(Path(match[1]), match[2])
+        function, *others = import_functions(
+            Path(match[1]), [match[2], gradient] if gradient else [match[2]]
+        )
         model = BoundFunction(function, match[2], names, given or in_job)
+        if gradient:
+            jacobian = BoundFunction(others[0], gradient, model.input_names)
+    elif gradient:
+        raise InputError("--gradient names a second function in the file of FILE.py:FUNCTION.")
     elif len(target) == 1 and target[0].endswith(".py") and "templates" not in wiring:
         raise InputError(f"Name the function too: {target[0]}:FUNCTION.")
     elif names is None:
@@ -75,7 +84,7 @@ def serve(
     size = count or in_job.size or 1
 
     try:
-        server = ModelServer((host, port), model, len(model.input_names), size)
+        server = ModelServer((host, port), model, len(model.input_names), size, jacobian)
     except (OSError, OverflowError) as error:
         raise InputError(f"Cannot listen on {host}:{port}: {error}.") from None
     with server, suppress(KeyboardInterrupt):
@@ -123,9 +132,17 @@ class ModelServer(ThreadingTCPServer):
     daemon_threads = True
     request_queue_size = socket.SOMAXCONN
 
-    def __init__(self, address: tuple[str, int], model: Model, inputs: int, outputs: int) -> None:
+    def __init__(
+        self,
+        address: tuple[str, int],
+        model: Model,
+        inputs: int,
+        outputs: int,
+        jacobian: BoundFunction | None = None,
+    ) -> None:
         super().__init__(address, _Handler)
         self._model, self._inputs, self._outputs = model, inputs, outputs
+        self._jacobian = jacobian
         self._one_at_a_time = threading.Lock()
 
     def answer(self, route: str, request: Any) -> tuple[int, dict[str, Any]]:
@@ -143,36 +160,56 @@ class ModelServer(ThreadingTCPServer):
                 names = self._model.output_names.to_json()
                 return 200, {"outputSizes": [self._outputs], OUTPUT_NAMES: names}
             case "/ModelInfo":
-                derivatives = dict.fromkeys(("Gradient", "ApplyJacobian", "ApplyHessian"), False)
-                return 200, {"support": {"Evaluate": True, **derivatives}}
+                support = {"Evaluate": True, "Gradient": bool(self._jacobian)}
+                return 200, {"support": support | {"ApplyJacobian": False, "ApplyHessian": False}}
             case "/Evaluate":
-                return self._evaluate(request.get("input"), request.get("config") or {})
-        return _error(400, "UnsupportedFeature", "This model supports only Evaluate.")
+                return self._call(self._evaluate, request)
+            case "/Gradient" if self._jacobian:
+                return self._call(partial(self._gradient, request), request)
+        offered = "Evaluate" + " and Gradient" * bool(self._jacobian)
+        return _error(400, "UnsupportedFeature", f"This model supports only {offered}.")
 
-    def _evaluate(self, vectors: Any, config: Any) -> tuple[int, dict[str, Any]]:
-        match vectors, config:
-            case [[*values]], dict() if len(values) == self._inputs and all(
-                type(value) in (int, float) for value in values
+    def _call(
+        self, work: Callable[[Values, dict[str, Any]], Any], request: dict[str, Any]
+    ) -> tuple[int, dict[str, Any]]:
+        is_typed = request.get(KEEP_TYPES) is True
+        match request.get("input"), request.get("config") or {}:
+            case [[*values]], dict(config) if len(values) == self._inputs and all(
+                type(value) in (int, float) or (is_typed and type(value) is str) for value in values
             ):
                 pass
             case _:
                 return _error(400, "InvalidInput", f"Send one vector of {self._inputs} numbers.")
         try:
             with self._one_at_a_time:
-                output = self._model([float(value) for value in values], config)
+                return 200, {"output": work(values if is_typed else [*map(float, values)], config)}
         except RunCrashed as crash:
             status = 400 if crash.fault is Fault.FINAL else 500
             return _error(status, MODEL_CRASHED, str(crash))
         except (Exception, SystemExit) as error:
             traceback.print_exc()
             return _error(500, MODEL_CRASHED, f"{type(error).__name__}: {error}")
+
+    def _gradient(
+        self, request: dict[str, Any], values: Values, config: dict[str, Any]
+    ) -> list[float]:
+        assert self._jacobian
+        sens = request.get("sens")
+        is_whole = isinstance(sens, list) and len(sens) == self._outputs
+        if not (sens and is_whole) or request.get("inWrt") or request.get("outWrt"):
+            raise RunCrashed(f"send inWrt = outWrt = 0, and {self._outputs} in sens", Fault.FINAL)
+        weights = {row: weight for row, weight in enumerate(sens) if weight} or {0: 0.0}
+        return weighted_rows(self._jacobian(values, config), weights, self._inputs)
+
+    def _evaluate(self, values: Values, config: dict[str, Any]) -> list[list[float]]:
+        output = self._model(values, config)
         if len(output) != self._outputs:
             found = f"the model gave {counted(len(output), 'number')}"
             problem = f"{found}, but --outputs is {self._outputs}"
             if isinstance(self._model, Executable):
                 problem += ". Say which to take, with --label or --read"
-            return _error(400, MODEL_CRASHED, problem)
-        return 200, {"output": [output]}
+            raise RunCrashed(problem, Fault.FINAL)
+        return [output]
 
 
 class _Handler(BaseHTTPRequestHandler):

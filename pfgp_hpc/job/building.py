@@ -7,14 +7,13 @@ import numpy as np
 
 from pfgp_hpc.core import Array
 from pfgp_hpc.errors import InputError
+from pfgp_hpc.job.distributions import in_words, marginal_of
 from pfgp_hpc.job.schema import (
     MAX_MODEL_INPUTS,
     CorrelationTable,
     InputTable,
 )
 from pfgp_hpc.problem.copula import Copula
-from pfgp_hpc.problem.families import find_law
-from pfgp_hpc.problem.marginal import Marginal
 from pfgp_hpc.problem.space import Input, InputSpace
 from pfgp_hpc.text import located, quote, suggest
 
@@ -25,14 +24,17 @@ def build_space(tables: Sequence[InputTable], correlation: CorrelationTable | No
     inputs: list[Input] = []
     for position, table in enumerate(tables):
         with located(f"input {quote(table.name)}" if table.name else f"inputs[{position}]"):
-            marginal = _marginal(table)
+            marginal = marginal_of(table)
+        stated = in_words(table) if marginal else "constant"
+        measured = (min(table.data), max(table.data)) if isinstance(table.data, list) else None
         inputs += [
             Input(
                 name=name,
                 unit=table.unit,
-                distribution=_wording(table) if marginal else "constant",
+                distribution=stated,
                 marginal=marginal,
                 value=table.value or 0.0,
+                measured=measured,
             )
             for name in _names(table, len(inputs))
         ]
@@ -61,26 +63,6 @@ def _check_names(names: list[str]) -> None:
             raise InputError(f"two inputs are called {quote(name)}. Each needs its own name.")
         if re.fullmatch(r"output(_\d+)?", name.lower()):
             raise InputError(f"an input cannot be called {quote(name)}: tables of runs use that.")
-
-
-def _marginal(table: InputTable) -> Marginal | None:
-    parameters = table.model_extra or {}
-    if table.distribution is None or table.distribution.lower() == "constant":
-        if table.value is None:
-            raise InputError("give it a distribution, or a value if it is a constant.")
-        if parameters or table.truncate:
-            raise InputError(f"a constant takes no {quote(next(iter(parameters), 'truncate'))}.")
-        return None
-    if table.value is not None:
-        raise InputError("give either a distribution or a constant value, not both.")
-    law = find_law(table.distribution, parameters)
-    return Marginal(law, table.truncate) if table.truncate else Marginal(law)
-
-
-def _wording(table: InputTable) -> str:
-    given = ", ".join(f"{key}={value:.12g}" for key, value in (table.model_extra or {}).items())
-    cut = " truncated to [{:.12g}, {:.12g}]".format(*table.truncate) if table.truncate else ""
-    return f"{str(table.distribution).lower()}({given}){cut}"
 
 
 def _stated(table: CorrelationTable, names: list[str]) -> Array:

@@ -15,11 +15,11 @@ from pfgp_hpc.core import MAX_INPUTS, MAX_SURROGATE_RUNS, Options
 from pfgp_hpc.errors import InputError
 from pfgp_hpc.job.building import build_space, input_columns
 from pfgp_hpc.job.conditions import Reading, check_names, refers_to_names
+from pfgp_hpc.job.distributions import keys_of, with_data
 from pfgp_hpc.job.toml import apply_override, parse_toml
 from pfgp_hpc.job.validation import validate
 from pfgp_hpc.outputs import OutputNames
-from pfgp_hpc.problem.families import law_of
-from pfgp_hpc.problem.space import InputSpace
+from pfgp_hpc.problem.space import Input, InputSpace
 from pfgp_hpc.text import counted, located, quote, read_text
 from pfgp_hpc.workers.spec import SPREADS_VARIABLE, ModelSpec
 
@@ -61,6 +61,9 @@ class Job:
         rel_tol = Options.rel_tol if stop.abs_tol is stop.rel_tol is None else stop.rel_tol
         self.stop = stop.model_copy(update={"max_evaluations": budget, "rel_tol": rel_tol})
         self._noise = self._noise_levels()
+        self.uses_gradient = (
+            self.model.gradient and uses_surrogate and bool(self.failure.on_outputs)
+        )
         if uses_surrogate:
             self._check_surrogate_limits()
 
@@ -72,7 +75,11 @@ class Job:
 
         An input's "distribution" may be a frozen SciPy distribution. None means "not given".
         """
-        return cls(_plain(settings), Path(folder).absolute(), text)
+        tidied, folder = validate(_plain(settings))[0], Path(folder).absolute()
+        for position, table in enumerate(tidied["inputs"]):
+            with located(f"input {quote(table['name'])}" if "name" in table else "an input"):
+                tidied["inputs"][position] = with_data(table, folder)
+        return cls(tidied, folder, text)
 
     def space(self) -> InputSpace:
         return self._space
@@ -97,6 +104,7 @@ class Job:
             noise=self._noise,
             refit=self.surrogate.refit,
             device=self.surrogate.device,
+            gradient=self.uses_gradient,
         )
 
     def with_model(self, size: int | None, names: OutputNames | None) -> Self:
@@ -133,15 +141,22 @@ class Job:
 
     def model_to_start(self) -> ModelSpec:
         """The [model] table, with what `pfgp serve` needs to judge a template's formats."""
-        if not self.model.command:
-            return self.model
-        low, median, high = self._space.to_physical(np.zeros((3, self._space.dimension)))
-        columns = self._space.random
-        low[columns], high[columns] = self._space.quantiles(
-            np.outer([-1, 1], np.ones(len(columns)))
+        model, space = self.model, self._space
+        if model.known and len(model.known.input) == len(self.inputs):
+            pairs = zip(self.inputs, model.known.input, strict=True)
+            known = model.known.model_copy(update={"input": [_as_given(*each) for each in pairs]})
+            model = model.model_copy(update={"known": known})
+        if not model.command:
+            return model
+        low, median, high = space.to_physical(np.zeros((3, space.dimension)))
+        low[space.random], high[space.random] = space.quantiles(
+            np.outer([-1, 1], np.ones(space.dimension))
         )
+        for place, each in space.discrete.items():  # What matters is to tell neighbours apart.
+            gap = 0 if each.is_whole or each.texts else np.diff(np.sort(each.values)).min()
+            low[space.random[place]], high[space.random[place]] = 0, 2 * gap
         spreads = json.dumps(np.column_stack([median, (high - low) / 2]).tolist())
-        return self.model.model_copy(update={"env": {SPREADS_VARIABLE: spreads} | self.model.env})
+        return model.model_copy(update={"env": {SPREADS_VARIABLE: spreads} | model.env})
 
     def check_run_count(self, what: str, runs: int | None) -> None:
         """Refuse more simulations than the surrogate, if there is one, can learn from."""
@@ -164,14 +179,23 @@ class Job:
         return levels
 
     def _check_surrogate_limits(self) -> None:
-        if self._space.dimension > MAX_INPUTS:
+        if self._space.width > MAX_INPUTS:
             raise InputError(
-                f"there are {self._space.dimension} random inputs, and the surrogate's limit is "
-                f"{MAX_INPUTS}. {_BEYOND_LIMITS}"
+                f"with each listed class counted, there are {self._space.width} random inputs, and "
+                f"the surrogate's limit is {MAX_INPUTS}. {_BEYOND_LIMITS}"
             )
         self.check_run_count("stop.max_evaluations", self.stop.max_evaluations)
         self.check_run_count("sampling.initial", self.sampling.initial)
         self.check_run_count("sampling.batch", self.sampling.batch)
+
+
+def _as_given(item: Input, value: float | str) -> float | str:
+    """An entry of `model.known.input`."""
+    try:
+        number = item.number_of(value)
+    except ValueError as error:
+        raise InputError(f"model.known.input, for {quote(item.name)}: {error}") from None
+    return given if (given := item.given(number)) == number or item.texts else number
 
 
 def load_job(path: Path | str, overrides: Sequence[str] = ()) -> Job:
@@ -201,13 +225,13 @@ def _plain(value: Any, depth: int = 0) -> Any:
     """A copy made only of JSON's types, so that the record can hold it."""
     if depth > _MAX_DEPTH:
         raise InputError("its tables and lists are nested too deeply.")
-    if isinstance(value, np.ndarray | np.generic):
+    if hasattr(value, "tolist"):  # NumPy's arrays and numbers, and pandas' columns
         value = value.tolist()
     if isinstance(value, Mapping):
         # None is a value like any other inside the model's config.
         table = {str(key): item for key, item in value.items() if item is not None or depth > 1}
         return {key: _plain(item, depth + 1) for key, item in _with_named_law(table).items()}
-    if isinstance(value, list | tuple):
+    if isinstance(value, list | tuple | range):
         return [_plain(_given(item) if depth <= 2 else item, depth + 1) for item in value]
     if isinstance(value, datetime.date | datetime.time):
         return value.isoformat()
@@ -229,5 +253,4 @@ def _with_named_law(table: dict[str, Any]) -> dict[str, Any]:
     if not hasattr(table.get("distribution"), "cdf"):
         return table
     with located(f"input {quote(table['name'])}" if "name" in table else "an input"):
-        law = law_of(table["distribution"])
-    return table | {"distribution": law.name} | law.parameters
+        return table | keys_of(table["distribution"])

@@ -3,7 +3,7 @@
 import math
 import re
 import unicodedata
-from typing import Annotated, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import (
     AfterValidator,
@@ -24,6 +24,7 @@ from pfgp_hpc.workers.spec import ModelSpec
 MAX_MODEL_INPUTS = 1000
 MAX_CONDITIONS = 1000
 MAX_DIRECT_RUNS = 10_000_000
+MAX_MEASUREMENTS = 100_000
 MAX_NODES = 2**24
 
 
@@ -63,6 +64,26 @@ class InputTable(Table):
     value: Number | None = None
     truncate: tuple[float, float] | None = None
     count: int | None = Field(default=None, ge=1, le=MAX_MODEL_INPUTS)
+    values: Annotated[list[Any], Field(min_length=1)] | None = None
+    probabilities: list[NonNegative] | None = None
+    scores: list[Number] | None = None
+    # A file's name until it is read. From then on the settings hold the numbers.
+    data: Annotated[list[Number], Field(max_length=MAX_MEASUREMENTS)] | str | None = None
+    column: Label = ""
+
+    @field_validator("values")
+    @classmethod
+    def _are_numbers_or_text(cls, values: list[Any]) -> list[float | str]:
+        """Text stays as it was typed, and whole numbers stay whole."""
+        for value in values:
+            if isinstance(value, str):
+                if not _one_line(value) or value != value.strip() or len(value) > 200:
+                    raise ValueError("must be text of 1 to 200 letters, with no space at its ends")
+                if re.search(r"[^\S ]", value):
+                    raise ValueError("must not hold tabs, line ends or special spaces")
+            elif not isinstance(value, int | float) or not math.isfinite(value):
+                raise ValueError("must be a list of finite numbers, or of text in quotes")
+        return [int(value) if isinstance(value, bool) else value for value in values]
 
     @field_validator("truncate", mode="before")
     @classmethod

@@ -17,7 +17,7 @@ from pfgp_hpc.core import (
     Space,
     Step,
 )
-from pfgp_hpc.learning import convergence, diagnostics, finish, half_spaces, stopping
+from pfgp_hpc.learning import classes, convergence, diagnostics, finish, half_spaces, stopping
 from pfgp_hpc.learning.proposals import Batcher, unvisited
 from pfgp_hpc.learning.standing import Standing
 from pfgp_hpc.learning.state import ActiveState, Checkpoint, History
@@ -29,7 +29,7 @@ from pfgp_hpc.numerics.sequences import DigitalNet, generator
 from pfgp_hpc.reliability import crashes
 from pfgp_hpc.reliability.control_variate import Tally
 from pfgp_hpc.reliability.importance_sampling import PLAIN, Density
-from pfgp_hpc.reliability.integration import Nodes
+from pfgp_hpc.reliability.integration import Integral, Nodes
 from pfgp_hpc.reliability.intervals import bound, if_one_sided
 from pfgp_hpc.reliability.system import Event, SystemPosterior, failures
 
@@ -41,7 +41,7 @@ class ActiveLearner:
         self._coordinates = Coordinates(space)
         self._trainer = SystemTrainer(self._coordinates, options)
         self._nodes = Nodes(space.dimension, options)
-        self._least_design = tuning.least_first_batch(space.dimension)
+        self._least_design = tuning.least_first_batch(1 if options.gradient else space.width)
 
     def first_batch(self) -> int:
         batch = self._options.batch
@@ -66,9 +66,14 @@ class ActiveLearner:
         """The next `count` points of the low-discrepancy design that have not been run."""
         space = self._space
         net = DigitalNet(space.dimension, generator(self._options.seed, "design"))
-        points = ndtri(net.uniforms(0, len(visited) + count + 1))
+        # Where every input is discrete, many are the same.
+        size = (len(visited) + count + 1) * (8 if self._options.is_repeatable(space) else 1)
+        points = normals = ndtri(net.uniforms(0, size))
         if self._options.has_safeguards:
-            points *= np.where(space.bounded, 1.0, tuning.first_batch_stretch(space.dimension))
+            points = normals * np.where(
+                space.bounded, 1.0, tuning.first_batch_stretch(space.dimension)
+            )
+        points = classes.evened(space, points, normals, self.first_batch())
         return unvisited(points, visited)[:count]
 
     def _adapt(
@@ -93,6 +98,7 @@ class ActiveLearner:
         )
         batcher = Batcher(
             options=options,
+            space=self._space,
             coordinates=self._coordinates,
             evidence=evidence,
             fitted=posterior.rows,
@@ -103,10 +109,12 @@ class ActiveLearner:
             (points, purposes), sampling = batcher.sample(count, sampling, standings)
         else:
             points, purposes = batcher.learn(count)
+        # Among many inputs a density is large, and its directions are soon out of date.
+        kept = standings if self._space.dimension <= tuning.FEW_INPUTS else []
         state = replace(
             state,
             histories=tuple(each.history for each in standings),
-            densities=tuple(each.bounds.integral.density for each in standings),
+            densities=tuple(each.bounds.integral.density for each in kept),
             confirmation=decision.confirmation,
             sampling=sampling,
         )
@@ -116,7 +124,11 @@ class ActiveLearner:
 
     def _search(self, standing: Standing, evidence: Evidence) -> half_spaces.Search:
         options, event = self._options, standing.bounds.integral.event
-        tolerance = options.tolerance(standing.interval.estimate * standing.has_failure)
+        estimate = standing.interval.estimate
+        if self._space.width > tuning.FEW_INPUTS:
+            # Until most slopes are known the estimate is far too low, and would send runs far out.
+            estimate = max(estimate, standing.bounds.by_method["markov-mean"][0])
+        tolerance = options.tolerance(estimate * standing.has_failure)
         search = half_spaces.search(event, self._space, evidence, tolerance, options)
         return search if options.has_safeguards else replace(search, points=search.points[:0])
 
@@ -160,6 +172,7 @@ class ActiveLearner:
         warnings = [
             *[diagnostics.no_failure_warning(interval, self._options)] * is_unseen,
             *crashes.warnings(intervals),
+            *self._tail_warnings(standings[0].bounds.integral),
             *(warning for each in posterior.conditions for warning in each.warnings),
             *diagnostics.tie_warnings(evidence, posterior.conditions),
             *diagnostics.contradiction_warnings(worst),
@@ -176,6 +189,10 @@ class ActiveLearner:
             runs_needed=decision.runs_needed,
             warnings=tuple(dict.fromkeys(warnings)),
         )
+
+    def _tail_warnings(self, integral: Integral) -> list[str]:
+        rows = np.flatnonzero(integral.predicted)[: tuning.FEWEST_NODES]
+        return self._space.tail_warnings(integral.points[rows], integral.weights[rows])
 
     def _conditions(
         self, standings: list[Standing], evidence: Evidence, whole: Interval

@@ -5,7 +5,8 @@ from scipy.spatial.distance import cdist
 from scipy.special import ndtr, ndtri
 
 from pfgp_hpc import tuning
-from pfgp_hpc.core import Array, Mask
+from pfgp_hpc.core import Array, Mask, Space
+from pfgp_hpc.learning import classes
 from pfgp_hpc.numerics.coordinates import Coordinates
 from pfgp_hpc.reliability.system import Event
 
@@ -19,6 +20,7 @@ def regular_slots(runs: int, count: int) -> Mask:
 
 def fill_gaps(
     event: Event,
+    space: Space,
     coordinates: Coordinates,
     *,
     fitted: Array,
@@ -43,7 +45,7 @@ def fill_gaps(
     radius = min(tuning.EXPLORATION_OVERSHOOT * index, tuning.FARTHEST_SCORE)
     outliers, excesses = _outliers(event, fitted)
     count = max(tuning.EXPLORATION_CANDIDATES, tuning.EXPLORATION_CANDIDATES_PER_POINT * len(turns))
-    candidates = _candidates(outliers, radius, count, rng)
+    candidates = classes.redrawn(space, _candidates(outliers, radius, count, rng), rng)
 
     means = np.array([surrogate.mean(candidates) for surrogate in event.conditions])
     gap = np.abs(event.limit_state(means)) + 1e-12
@@ -91,7 +93,12 @@ def _candidates(outliers: Array, radius: float, count: int, rng: np.random.Gener
     lengths = np.linalg.norm(points, axis=1, keepdims=True)
     # In many dimensions, ordinary inputs lie outside the sphere, and must not be left out.
     most = max(radius, np.sqrt(dimension + radius**2 / 2))
-    return points * np.clip(lengths, least, most) / lengths
+    return staggered(points * np.clip(lengths, least, most) / lengths)
+
+
+def staggered(points: Array) -> Array:
+    """Points (n, d), each a little further out. At one radius, outputs may tie like a plateau."""
+    return points * np.linspace(1, 1 + tuning.STAGGER, len(points))[:, None]
 
 
 def follow_up(glimpses: list[Array], count: int, rng: np.random.Generator) -> Array:

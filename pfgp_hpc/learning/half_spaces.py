@@ -10,13 +10,15 @@ from scipy.special import betaincinv, ndtr, ndtri
 
 from pfgp_hpc import tuning
 from pfgp_hpc.core import Array, Evidence, Mask, Options, Space
+from pfgp_hpc.learning import classes
+from pfgp_hpc.learning.exploration import staggered
 from pfgp_hpc.numerics.sequences import generator
 from pfgp_hpc.reliability.system import Event
 
 
 @dataclass(frozen=True, eq=False)
 class Search:
-    detectable: float  # nearly every half-space that is this probable has had a safe run
+    detectable: float | None  # nearly every half-space that is this probable has had a safe run
     points: Array  # (k, d): what to run, for that to come down to the tolerance
 
 
@@ -29,7 +31,8 @@ def search(
     is_safe = evidence.answered & (event.limit_state(np.nan_to_num(g).T) < 0)
     safe = np.vstack([evidence.points[is_safe], np.zeros(dimension)])
     tried = np.vstack([safe, evidence.points[~evidence.answered]])
-    judged = _directions(generator(options.seed, "directions"), tuning.DIRECTIONS, dimension)
+    is_free = ~np.isin(np.arange(dimension), list(space.discrete))
+    judged = _directions(generator(options.seed, "directions"), tuning.DIRECTIONS, is_free)
     if tolerance:
         index = -ndtri(np.clip(tolerance, 1e-19, tuning.COMMONEST_NEGLIGIBLE))
     else:
@@ -41,29 +44,41 @@ def search(
         is_known = _is_excluded(event, index * directions)
         return np.maximum(_depths(directions, points), index * is_known)
 
+    rng = generator(options.seed, "classes", len(evidence.points))
+    unseen_classes = classes.unseen(space, evidence.points, index, rng)
+    if not is_free.any():
+        return Search(None, unseen_classes)
     detectable = float(ndtr(-_reach(depths(judged, safe))))
-    ends = space.correlate(np.eye(dimension)).T
+    ends = space.correlate(np.eye(dimension)).T[is_free]
     ends = np.vstack([ends, -ends])
     ends, unseen = ends[depths(ends, tried) < index], judged[depths(judged, tried) < index]
     if len(unseen) <= tuning.MISSED_DIRECTIONS * len(judged) and not len(ends):
-        return Search(detectable, tried[:0])
+        return Search(detectable, unseen_classes)
 
     # The choice is made on other directions than are judged, which it would otherwise flatter.
     rng = generator(options.seed, "wide", len(evidence.points))
-    aims = _directions(rng, tuning.DIRECTIONS, dimension)
+    aims = _directions(rng, tuning.DIRECTIONS, is_free)
     aims = aims[depths(aims, tried) < index]
-    candidates = _candidates(ends, index, rng)
+    candidates = classes.redrawn(space, _candidates(ends, index, is_free, rng), rng)
     candidates = candidates[~_is_excluded(event, candidates)]
-    return Search(detectable, _cover(candidates / index, ends, aims, unseen) * index)
+    wide = _cover(candidates / index, ends, aims, unseen) * index
+    return Search(detectable, np.vstack([unseen_classes, wide]))
 
 
-def _candidates(ends: Array, index: float, rng: np.random.Generator) -> Array:
-    """Wide points in any direction, and a point beyond each of `ends` that is otherwise usual."""
-    dimension = ends.shape[1]
-    wide = radius(index, dimension) * _directions(rng, tuning.WIDE_CANDIDATES, dimension)
-    usual = rng.standard_normal(ends.shape)
-    shifts = tuning.EXPLORATION_OVERSHOOT * index - (usual * ends).sum(axis=1, keepdims=True)
-    points = np.vstack([wide, usual + shifts * ends])
+def _candidates(ends: Array, index: float, is_free: Mask, rng: np.random.Generator) -> Array:
+    """Wide points in any direction, and points beyond `ends` that are otherwise usual.
+
+    There is one for each end or, of many, for each of some random groups of them.
+    """
+    wide = radius(index, int(is_free.sum())) * _directions(rng, tuning.WIDE_CANDIDATES, is_free)
+    members, groups = np.eye(len(ends)), tuning.GROUPS_OF_ENDS
+    if len(is_free) > tuning.MOST_WIDE_RUNS / 2 and len(ends) > groups:
+        # Each end is in several, as some groups will be predicted to fail.
+        turns = [rng.permutation(len(ends)) % groups for _ in range(groups)]
+        members = np.vstack([turn == np.arange(groups)[:, None] for turn in turns])
+    usual = rng.standard_normal((len(members), len(is_free)))
+    shifts = members * (tuning.EXPLORATION_OVERSHOOT * index - usual @ ends.T)
+    points = np.vstack([staggered(wide), staggered(usual + shifts @ ends)])
     return points.clip(-tuning.FARTHEST_SCORE, tuning.FARTHEST_SCORE)
 
 
@@ -103,9 +118,10 @@ def _is_excluded(event: Event, points: Array) -> Mask:
     return (event.limit_state(means) >= 0) | (means[len(event.conditions) :] >= 0).any(axis=0)
 
 
-def _directions(rng: np.random.Generator, count: int, dimension: int) -> Array:
-    normals = rng.standard_normal((count, dimension))
-    return normals / np.linalg.norm(normals, axis=1, keepdims=True)
+def _directions(rng: np.random.Generator, count: int, is_free: Mask) -> Array:
+    """(count, d), among the continuous inputs. A discrete one cannot be taken any further out."""
+    normals = rng.standard_normal((count, len(is_free))) * is_free
+    return normals / np.linalg.norm(normals, axis=1, keepdims=True).clip(1e-300)
 
 
 def _depths(directions: Array, points: Array) -> Array:

@@ -91,7 +91,9 @@ class MonteCarloLearner:
         rows = self._in_order(evidence.points)
         # Imported runs of the same stream may be in any order, and some may be lost.
         others = np.delete(np.arange(len(evidence.points)), rows)
-        tree = KDTree(evidence.points[others]) if len(others) else None
+        # Where points come up again and again, that search would have no end.
+        is_searched = len(others) and len(self._space.discrete) < self._space.dimension
+        tree = KDTree(evidence.points[others]) if is_searched else None
         while tree:
             block = self._points(len(rows) + _STREAM_BLOCK)[len(rows) :]
             distances, nearest = tree.query(block, p=np.inf, distance_upper_bound=tuning.SAME_POINT)
@@ -132,6 +134,8 @@ class MonteCarloLearner:
 
     def _follow_the_net_of(self, points: Array) -> None:
         """A campaign of format 1 began another sequence, and must go on with it."""
+        if self._space.discrete:  # which that format did not have
+            return
         firsts = [ndtri(net.uniforms(0, tuning.QMC_REPLICATES)[:1]) for net in self._nets]
         begun = np.any([_are_near(points, first) for first in firsts], axis=0)
         points = points[: np.append(begun, True).argmax() + 1]
@@ -144,10 +148,11 @@ class MonteCarloLearner:
         if count > len(self._stream):
             size = max(_STREAM_BLOCK, 2 ** count.bit_length())
             if self._options.method == "qmc":
-                self._stream = ndtri(self._nets[0].uniforms(0, size))
+                stream = ndtri(self._nets[0].uniforms(0, size))
             else:
                 rng = generator(self._options.seed, "monte-carlo")
-                self._stream = rng.standard_normal((size, self._space.dimension))
+                stream = rng.standard_normal((size, self._space.dimension))
+            self._stream = self._space.snap(stream)
         return self._stream[:count]
 
     def _assess(self, evidence: Evidence, rows: Rows) -> tuple[Assessment, bool]:
@@ -158,6 +163,8 @@ class MonteCarloLearner:
         ]
         interval, stop = crashes.span(intervals), stopping.reason(intervals, options)
         warnings = crashes.warnings(intervals)
+        failing = evidence.points[rows[failures(g, options.join, False)]]
+        warnings += self._space.tail_warnings(failing, np.ones(len(failing)))
         if interval.estimate == 0:
             warnings.append(diagnostics.no_failure_warning(interval, options))
         tolerance = options.tolerance(interval.estimate)

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from pfgp_hpc import tuning
-from pfgp_hpc.core import Array, Evidence, Mask, Options, Purpose, Rows
+from pfgp_hpc.core import Array, Evidence, Mask, Options, Purpose, Rows, Space
 from pfgp_hpc.learning import exploration, finish
 from pfgp_hpc.learning.acquisition import LEARNING_FUNCTIONS
 from pfgp_hpc.learning.standing import Standing
@@ -24,6 +24,7 @@ class Batcher:
     """Holds what one step of a campaign has found out."""
 
     options: Options
+    space: Space
     coordinates: Coordinates
     evidence: Evidence
     fitted: Rows  # of the evidence that the surrogates were trained on, in their order
@@ -41,7 +42,9 @@ class Batcher:
             or decision.owed
         ):
             return False
-        return worst.should_sample(decision.tolerance or options.tolerance(worst.interval.estimate))
+        tolerance = decision.tolerance or options.tolerance(worst.interval.estimate)
+        # Among many inputs all runs are far apart, and a drawn one teaches as much as a chosen one.
+        return worst.should_sample(tolerance, is_free=self.space.width > tuning.FEW_INPUTS)
 
     def sample(
         self, count: int, sampling: Sampling, standings: list[Standing]
@@ -70,6 +73,7 @@ class Batcher:
         for turn, standing in enumerate(unmet, start=len(evidence.points)):
             if share := (left + turn % len(unmet)) // len(unmet):
                 more = choose(standing.bounds, np.vstack([pending, aimed]), share, rng)
+                more = self.space.snap(more)
                 # With few doubtful nodes left, it may name one that is taken.
                 aimed = np.vstack([aimed, unvisited(more, np.vstack([evidence.points, aimed]))])
         slots = slots | (np.cumsum(~slots) > len(aimed))
@@ -109,6 +113,7 @@ class Batcher:
             return wide
         gaps = exploration.fill_gaps(
             integral.event,
+            self.space,
             self.coordinates,
             fitted=self.evidence.points[self.fitted],
             visited=np.vstack([self.evidence.points, aimed, wide]),
@@ -120,4 +125,7 @@ class Batcher:
 
 
 def unvisited(points: Array, visited: Array) -> Array:
-    return points[KDTree(visited).query(points)[0] > tuning.SAME_POINT]
+    """Those of the points (k, d) that are neither among `visited` (n, d) nor earlier ones."""
+    points = points[np.sort(np.unique(points, axis=0, return_index=True)[1])]
+    distances, _ = KDTree(visited).query(points, distance_upper_bound=tuning.SAME_POINT)
+    return points[np.isinf(distances)]

@@ -55,11 +55,12 @@ class Standing:
             forecasts.append(convergence.rounded_up(self._draws_needed(tolerance)))
         return min(filter(None, forecasts), default=None)
 
-    def should_sample(self, tolerance: float) -> bool:
+    def should_sample(self, tolerance: float, *, is_free: bool = False) -> bool:
         """Whether learning would take longer than sampling, or than it has taken already."""
         runs = self.credible.runs
-        if not (self.has_failure and tolerance and runs >= tuning.SAMPLING_AFTER_RUNS):
-            return False
+        is_ready = self.has_failure and runs >= tuning.SAMPLING_AFTER_RUNS
+        if not (is_ready and tolerance) or is_free:
+            return is_ready and is_free
         learning = convergence.runs_needed(self.history, self.credible, tolerance) or 0
         return self.is_contradicted or learning > min(self._draws_needed(tolerance), runs)
 

@@ -1,5 +1,6 @@
 """The coordinates in which the surrogate measures distance."""
 
+import math
 from functools import partial
 
 import numpy as np
@@ -20,22 +21,35 @@ class Coordinates:
     Each is a blend of the input's normal score and its physical value. A product of lognormals
     is simple in the one, and a sum in the other; an output that is steep at the end of a bounded
     input is gentle in its score. Quantile functions can be slow, so they are tabulated once.
+
+    Listed classes are all equally far apart. For that, an input with more than two has a further
+    coordinate for each class after the first, and those follow the d.
     """
+
+    active: int  # how many coordinates a kernel acts on
+    rest = 0  # how many more follow them, which have only a trend
+    dimension: int  # how many of them all the output may depend on
 
     def __init__(self, space: Space) -> None:
         self._space = space
         farthest, largest = tuning.FARTHEST_SCORE, tuning.LARGEST_COORDINATE
         steps = tuning.TABLE_STEPS_PER_SCORE
         grid = np.linspace(-farthest, farthest, int(2 * farthest * steps) + 1)
-        scores = np.repeat(grid[:, None], space.dimension, axis=1)
-        below, median, above = space.quantiles(np.outer([-1.0, 0, 1], np.ones(space.dimension)))
-        physical = (space.quantiles(scores) - median) / ((above - below) / 2)
+        # Inputs that are alike share a column of the tables.
+        firsts, self._kinds = np.unique(space.kinds, return_inverse=True)
+        scores = np.repeat(grid[:, None], len(firsts), axis=1)
+        below, median, above = space.quantiles(np.outer([-1.0, 0, 1], firsts * 0 + 1), firsts)
+        spreads = np.where(above > below, (above - below) / 2, 1.0)  # A count may seldom move.
+        physical = (space.quantiles(scores, firsts) - median) / spreads
         physical = np.clip(np.where(np.isnan(physical), scores, physical), -largest, largest)
-        compact = space.bounded & (np.abs(physical).max(axis=0) < farthest)
+        compact = space.bounded[firsts] & (np.abs(physical).max(axis=0) < farthest)
+        self._listed = {k: each for k, each in space.discrete.items() if not each.is_ordered}
         self._base = np.where(compact, physical, scores)
         skew = np.where(compact, scores, physical) - self._base
-        skew *= np.abs(skew).max(axis=0) > 1e-6
+        skew *= (np.abs(skew).max(axis=0) > 1e-6) & ~np.isin(firsts, list(self._listed))
         self._skews = skew * ~compact, skew * compact
+        self.active = self.dimension = space.width
+        self.continuous = [k for k in range(space.dimension) if k not in space.discrete]
 
     @property
     def ends(self) -> tuple[Blend, ...]:
@@ -44,17 +58,42 @@ class Coordinates:
         return tuple(dict.fromkeys([scores, physical]))
 
     def __call__(self, points: Array, blend: Blend = UNBLENDED) -> Array:
-        """Standard normal points (n, d) -> coordinates (n, d)."""
-        table = (self._base + blend[0] * self._skews[0] + blend[1] * self._skews[1]).ravel()
+        """Standard normal points (n, d) -> coordinates (n, active + rest)."""
         tiles = np.array_split(points, points.size // tuning.LOOKUP_TILE_ENTRIES + 1)
-        return np.concatenate(parallel_map(partial(self._look_up, table), tiles))
+        return np.concatenate(parallel_map(partial(self._locate, self._table(blend)), tiles))
 
-    def _look_up(self, table: Array, points: Array) -> Array:
-        dimension, farthest = points.shape[1], tuning.FARTHEST_SCORE
-        scores = np.clip(self._space.correlate(points), -farthest, farthest - 1e-9)
-        position = (scores + farthest) * tuning.TABLE_STEPS_PER_SCORE
+    def slopes(self, points: Array, gradients: Array, blend: Blend) -> Array:
+        """Gradients by each input's score (n, d) -> by the coordinates; 0 for a discrete input."""
+        table, scores, step = self._table(blend), self._space.correlate(points), 0.002
+        scores = scores.clip(step - tuning.FARTHEST_SCORE, tuning.FARTHEST_SCORE - step)
+        rises = self._look_up(table, scores + step) - self._look_up(table, scores - step)
+        slopes = np.zeros((len(points), self._space.width))
+        slopes[:, : points.shape[1]] = 2 * step * gradients / np.where(rises > 0, rises, np.nan)
+        slopes[:, list(self._space.discrete)] = 0
+        return slopes
+
+    def _table(self, blend: Blend) -> Array:
+        return self._base + blend[0] * self._skews[0] + blend[1] * self._skews[1]
+
+    def _locate(self, table: Array, points: Array) -> Array:
+        scores = self._space.correlate(self._space.snap(points))
+        parts = [self._look_up(table, scores)]
+        for column, each in self._listed.items():
+            marks = scores[:, [column]] == each.scores
+            if len(each.scores) == 2:
+                parts[0][:, column] = 2 * (marks[:, 1] - each.probabilities[1])
+            else:
+                own = math.sqrt(2) * (marks - each.probabilities)
+                parts[0][:, column] = own[:, 0]
+                parts.append(own[:, 1:])
+        return np.hstack(parts) if parts[1:] else parts[0]
+
+    def _look_up(self, table: Array, scores: Array) -> Array:
+        kinds, farthest, entries = table.shape[1], tuning.FARTHEST_SCORE, table.ravel()
+        position = np.clip(scores, -farthest, farthest - 1e-9) + farthest
+        position *= tuning.TABLE_STEPS_PER_SCORE
         cell = position.astype(np.intp)
         position -= cell
-        cell = cell * dimension + np.arange(dimension)
-        left = table[cell]
-        return left + position * (table[cell + dimension] - left)
+        cell = cell * kinds + self._kinds
+        left = entries[cell]
+        return left + position * (entries[cell + kinds] - left)

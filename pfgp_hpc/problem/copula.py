@@ -5,10 +5,11 @@ from collections.abc import Sequence
 from typing import Literal
 
 import numpy as np
-from scipy import optimize
+from scipy import linalg, optimize
 
 from pfgp_hpc.core import Array
 from pfgp_hpc.errors import InputError
+from pfgp_hpc.problem.discrete import Discrete
 from pfgp_hpc.problem.marginal import SCORES, WEIGHTS, Marginal
 from pfgp_hpc.text import quote
 
@@ -21,14 +22,20 @@ class Copula:
     """The dependence between d inputs, given their `stated` correlation (d, d) of a `kind`."""
 
     def __init__(
-        self, kind: Kind, stated: Array, names: Sequence[str], marginals: Sequence[Marginal]
+        self,
+        kind: Kind,
+        stated: Array,
+        names: Sequence[str],
+        marginals: Sequence[Marginal | Discrete],
     ) -> None:
         self.kind, self.stated = kind, stated
         self.pairs = [(int(i), int(j)) for i, j in np.argwhere(np.triu(stated, 1))]
         # The correlation of the normal scores.
         self.normal = np.eye(len(stated))
+        self.involved = involved = sorted({i for pair in self.pairs for i in pair})
+        for i in involved:
+            _check_discrete(marginals[i], names[i], kind)
         if kind == "pearson":
-            involved = sorted({i for pair in self.pairs for i in pair})
             series = {i: _hermite_series(marginals[i], names[i]) for i in involved}
         for i, j in self.pairs:
             value = stated[i, j]
@@ -43,9 +50,22 @@ class Copula:
                 "others (the matrix is not positive definite). Pairs that are left out count as 0."
             )
         self.factor = np.linalg.cholesky(self.normal)
+        self.inverse = linalg.solve_triangular(self.factor, np.eye(len(stated)), lower=True)
 
 
-def _hermite_series(marginal: Marginal, name: str) -> Array:
+def _check_discrete(marginal: Marginal | Discrete, name: str, kind: Kind) -> None:
+    if isinstance(marginal, Discrete) and not marginal.is_ordered:
+        raise InputError(
+            f"{quote(name)} has classes with no order, and so no correlation. Let the model work "
+            "out what depends on the class."
+        )
+    if isinstance(marginal, Discrete) and kind != "normal":
+        raise InputError(
+            f'{quote(name)} is discrete, so its correlation must have kind = "normal".'
+        )
+
+
+def _hermite_series(marginal: Marginal | Discrete, name: str) -> Array:
     """The standardised input's coefficients in the orthonormal Hermite polynomials of its score."""
     mean, std = marginal.moments()
     if not 0 < std < math.inf:

@@ -21,6 +21,16 @@ class Law(NamedTuple):
     name: str
     parameters: dict[str, float]
 
+    @property
+    def is_discrete(self) -> bool:
+        return isinstance(getattr(stats, self.name), stats.rv_discrete)
+
+    @property
+    def keys(self) -> dict[str, float]:
+        """The parameters as a job states them. A discrete law has no scale."""
+        keys = {_key_of(key, self.name): value for key, value in self.parameters.items()}
+        return {key: x for key, x in keys.items() if key != "scale" or not self.is_discrete}
+
 
 def _law(name: str, *, loc: float = 0.0, scale: float = 1.0, **shapes: float) -> Law:
     return Law(name, {key: float(x) for key, x in {**shapes, "loc": loc, "scale": scale}.items()})
@@ -42,15 +52,32 @@ def _between(lower: float, upper: float) -> dict[str, float]:
     return {"loc": lower, "scale": math.nextafter(width, 0) if lower + width > upper else width}
 
 
-def _lognormal(mean: float, std: float) -> Law:
-    _positive(mean=mean)
-    variance = math.log1p((std / mean) ** 2)
-    return _law("lognorm", s=math.sqrt(variance), scale=mean * math.exp(-variance / 2))
+def _lognormal(mean: float, std: float, loc: float = 0) -> Law:
+    _positive(**{"mean - loc" if loc else "mean": mean - loc})
+    variance = math.log1p((std / (mean - loc)) ** 2)
+    median = (mean - loc) * math.exp(-variance / 2)
+    return _law("lognorm", s=math.sqrt(variance), loc=loc, scale=median)
 
 
-def _gumbel(mean: float, std: float) -> Law:
-    scale = std * math.sqrt(6) / math.pi
-    return _law("gumbel_r", loc=mean - np.euler_gamma * scale, scale=scale)
+def _gumbel(name: str, sign: int) -> tuple[Callable[..., Law], ...]:
+    def by_moments(mean: float, std: float) -> Law:
+        scale = std * math.sqrt(6) / math.pi
+        return _law(name, loc=mean - sign * np.euler_gamma * scale, scale=scale)
+
+    return by_moments, lambda loc, scale: _law(name, loc=loc, scale=scale)
+
+
+def _gev(shape: float, loc: float, scale: float) -> Law:
+    """With the usual sign of the shape, which SciPy reverses: above 0, the tail is heavy."""
+    return _law("genextreme", c=-shape, loc=loc, scale=scale)
+
+
+def _gev_by_moments(mean: float, std: float, shape: float) -> Law:
+    if not shape < 0.5:
+        raise InputError("with a shape of 0.5 or more it has no std. Give loc and scale.")
+    standard = stats.genextreme(-shape)
+    scale = std / standard.std()
+    return _gev(shape, mean - scale * standard.mean(), scale)
 
 
 def _exponential(mean: float) -> Law:
@@ -104,8 +131,13 @@ _FORMS: dict[str, tuple[Callable[..., Law], ...]] = {
         lambda mean, std: _law("uniform", loc=mean - 3**0.5 * std, scale=12**0.5 * std),
     ),
     "normal": (lambda mean, std: _law("norm", loc=mean, scale=std),),
-    "lognormal": (_lognormal, lambda mu, sigma: _law("lognorm", s=sigma, scale=math.exp(mu))),
-    "gumbel": (_gumbel, lambda loc, scale: _law("gumbel_r", loc=loc, scale=scale)),
+    "lognormal": (
+        _lognormal,
+        lambda mu, sigma, loc=0: _law("lognorm", s=sigma, loc=loc, scale=math.exp(mu)),
+    ),
+    "gumbel": _gumbel("gumbel_r", 1),
+    "gumbel_min": _gumbel("gumbel_l", -1),
+    "gev": (_gev_by_moments, _gev),
     "exponential": (
         _exponential,
         lambda mean, std: _law("expon", loc=mean - std, scale=std),
@@ -131,12 +163,15 @@ _FORMS: dict[str, tuple[Callable[..., Law], ...]] = {
         lambda mean, std: _law("triang", c=0.5, loc=mean - 6**0.5 * std, scale=24**0.5 * std),
     ),
 }
-_SYNONYMS = {"gaussian": "normal", "log_normal": "lognormal"}
+_SYNONYMS = {"gaussian": "normal", "log_normal": "lognormal", "gumbel_max": "gumbel"}
 _POSITIVE_KEYS = {"std", "sigma", "scale", "shape", "rate", "alpha"}
+# A coefficient of variation of this much is taken for a percentage.
+_LARGEST_COV = 5.0
+_FAMILIES = stats.rv_continuous, stats.rv_discrete
 _HINTS = {
     "lower": "To cut a distribution off, write truncate = [lower, upper].",
     "upper": "To cut a distribution off, write truncate = [lower, upper].",
-    "cov": "Give std, which is cov times the mean.",
+    "cv": "The coefficient of variation is called cov.",
 }
 
 
@@ -147,7 +182,9 @@ def find_law(distribution: str, parameters: Mapping[str, float]) -> Law:
     if name == "vonmises":
         raise InputError("vonmises lives on a circle. Use vonmises_line.")
     forms = [(_keys(form), form) for form in _FORMS.get(name, ())]
-    if isinstance(getattr(stats, name, None), stats.rv_continuous):
+    if "cov" in parameters and name in _FORMS:
+        parameters = _with_std(**parameters)
+    if isinstance(getattr(stats, name, None), _FAMILIES):
         forms.append(_scipy_form(name))
     if not forms:
         raise InputError(_unknown_distribution(name))
@@ -155,7 +192,7 @@ def find_law(distribution: str, parameters: Mapping[str, float]) -> Law:
         if {key for key, needed in keys.items() if needed} <= set(parameters) <= set(keys):
             if parameters.get("std") == 0:
                 raise InputError("std is 0. For a constant, give only its name and value.")
-            own = _POSITIVE_KEYS if name in _FORMS else {"scale"}
+            own = _POSITIVE_KEYS if name in _FORMS.keys() - {"gev"} else {"scale", "std"}
             _positive(**{key: value for key, value in parameters.items() if key in own})
             try:
                 return form(**parameters)
@@ -164,22 +201,31 @@ def find_law(distribution: str, parameters: Mapping[str, float]) -> Law:
     raise InputError(_wrong_keys(name, [keys for keys, _ in forms], parameters))
 
 
-def law_of(frozen: Any) -> Law:
-    """The law of a SciPy object such as `stats.norm(3, 2)` or `stats.Normal(mu=3, sigma=2)`."""
+def _with_std(cov: float, **others: float) -> dict[str, float]:
+    """The coefficient of variation is the standard deviation over the size of the mean."""
+    if "std" in others or not others.get("mean"):
+        raise InputError(
+            "cov stands for std / mean, so give it with a mean other than 0, and no std."
+        )
+    _positive(cov=cov)
+    if cov >= _LARGEST_COV:
+        raise InputError(f"cov is a fraction: write {cov:g}% as {cov / 100:g}. Or else give std.")
+    return others | {"std": cov * abs(others["mean"])}
+
+
+def law_of(frozen: Any) -> Law | None:
+    """Of a SciPy object such as `stats.norm(3, 2)` or `stats.Normal(mu=3, sigma=2)`, if named."""
     kind = type(frozen).__name__
     if kind in ("Normal", "StandardNormal"):
         return _law("norm", loc=frozen.mean(), scale=frozen.standard_deviation())
     if kind == "Uniform":
         return _law("uniform", **_between(*frozen.support()))
+    if kind == "Binomial":
+        return _law("binom", n=frozen.n, p=frozen.p)
     family = getattr(frozen, "dist", frozen)
     name = str(getattr(family, "name", ""))
-    if not isinstance(family, stats.rv_continuous) or type(family) is not type(
-        getattr(stats, name, None)
-    ):
-        raise InputError(
-            "distribution must be a name, or a named continuous distribution of scipy.stats "
-            f"with its parameters, such as scipy.stats.norm(3, 2); not {quote(frozen)}."
-        )
+    if not isinstance(family, _FAMILIES) or type(family) is not type(getattr(stats, name, None)):
+        return None
     given = dict(zip([*_shapes(name), "loc", "scale"], getattr(frozen, "args", ()), strict=False))
     given |= getattr(frozen, "kwds", {})
     if any(np.ndim(value) for value in given.values()):
@@ -197,23 +243,30 @@ def _shapes(name: str) -> list[str]:
 
 
 def _scipy_form(name: str) -> tuple[dict[str, bool], Callable[..., Law]]:
-    spelling = {shape.lower(): shape for shape in _shapes(name)}
+    # Where two differ only in case, as hypergeom's n and N do, the capital is spelt big_n.
+    spelling = {_key_of(shape, name): shape for shape in _shapes(name)}
 
     def form(**parameters: float) -> Law:
         return _law(name, **{spelling.get(key, key): x for key, x in parameters.items()})
 
     # A bare "uniform" is far more likely to have lost its bounds than to mean (0, 1).
-    return dict.fromkeys(spelling, True) | {"loc": False, "scale": name == "uniform"}, form
+    is_discrete = isinstance(getattr(stats, name), stats.rv_discrete)
+    scale = {} if is_discrete else {"scale": name == "uniform"}
+    return dict.fromkeys(spelling, True) | {"loc": False} | scale, form
+
+
+def _key_of(parameter: str, name: str) -> str:
+    is_twin = parameter.isupper() and parameter.lower() in _shapes(name)
+    return "big_" * is_twin + parameter.lower()
 
 
 def _unknown_distribution(name: str) -> str:
-    if isinstance(getattr(stats, name, None), stats.rv_discrete):
-        return f"the distribution {quote(name)} is discrete, but inputs must be continuous."
-    scipy_names = [key for key, x in vars(stats).items() if isinstance(x, stats.rv_continuous)]
-    hint = suggest(name, _FORMS, cutoff=0.75) or suggest(name, scipy_names, cutoff=0.7)
+    own = [*_FORMS, "discrete", "measured"]
+    scipy_names = [key for key, x in vars(stats).items() if isinstance(x, _FAMILIES)]
+    hint = suggest(name, own, cutoff=0.75) or suggest(name, scipy_names, cutoff=0.7)
     return (
-        f"unknown distribution {quote(name)}.{hint} The choices are {', '.join(_FORMS)} "
-        "and the continuous distributions of scipy.stats."
+        f"unknown distribution {quote(name)}.{hint} The choices are {', '.join(own)} "
+        "and the distributions of scipy.stats."
     )
 
 
@@ -229,7 +282,7 @@ def _wrong_keys(name: str, forms: list[dict[str, bool]], given: Mapping[str, flo
     known = {key for keys in forms for key in keys}
     for key in given:
         if key not in known:
-            others = ["name", "unit", "count", "truncate"]
+            others = ["name", "unit", "count", "truncate", *["cov"] * ("std" in known)]
             hint = f" {_HINTS[key]}" if key in _HINTS else suggest(key, [*known, *others])
             return f"unknown key {quote(key)}.{hint} {takes}"
     for keys in forms:

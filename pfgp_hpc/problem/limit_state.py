@@ -115,6 +115,34 @@ class Condition:
         return self.threshold + self.sign * values[np.arange(len(values)), worst]
 
     @property
+    def formula(self) -> str:
+        """Its limit state but for a fixed threshold, in a text that says whose a gradient is."""
+        sides = [
+            f"{'input' if each.is_input else 'output'}[{each.start}:{each.stop or ''}]"
+            for each in (self.quantity, self.against)
+            if each
+        ]
+        band = "" if self.lowest is None else f" outside {self.lowest!r} to {self.threshold!r}"
+        return f"{self.sign} * ({self.scale!r} * {' - '.join(sides)}){band}"
+
+    def linearised(self, output: Array, inputs: Array) -> tuple[dict[int, float], Array]:
+        """At one run, (m,) and (D,): the slopes of g by some outputs, and by the inputs."""
+        values, lowest = self.elements(output[None], inputs[None])
+        worst = int(np.maximum(values, lowest - values).argmax())
+        sign = self.sign if values[0, worst] >= lowest - values[0, worst] else -self.sign
+        by_output: dict[int, float] = {}
+        by_input = np.zeros(len(inputs))
+        for side, factor in ((self.quantity, sign * self.scale), (self.against, -float(sign))):
+            column = (
+                side.start + worst * (side.of(output[None], inputs[None]).size > 1) if side else 0
+            )
+            if side and side.is_input:
+                by_input[column] += factor
+            elif side:
+                by_output[column] = by_output.get(column, 0.0) + factor
+        return by_output, by_input
+
+    @property
     def has_elements(self) -> bool:
         """Whether its limit state is the greatest of several."""
         return self._is_vector or self.lowest is not None
@@ -130,6 +158,13 @@ class Failure:
 
     conditions: tuple[Condition, ...]
     join: Join = "any"
+
+    @property
+    def on_outputs(self) -> list[Condition]:
+        """The conditions that read an output."""
+        return [
+            c for c in self.conditions if any(s and not s.is_input for s in (c.quantity, c.against))
+        ]
 
     def limit_states(self, outputs: Array, inputs: Array | None = None) -> Array:
         """Outputs (n, m) and inputs (n, D) -> each condition's limit state (n, c).

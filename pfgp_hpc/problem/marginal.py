@@ -2,8 +2,9 @@
 
 import math
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from typing import Any
 
 import numpy as np
 from scipy import stats
@@ -12,6 +13,7 @@ from scipy.special import ndtr, ndtri
 from pfgp_hpc.core import Array, Mask
 from pfgp_hpc.errors import InputError
 from pfgp_hpc.problem.families import Law
+from pfgp_hpc.problem.tabulated import Tabulated
 from pfgp_hpc.problem.tails import accurate
 
 # Beyond this score a tail probability underflows.
@@ -38,15 +40,19 @@ class Marginal:
     Each tail is worked out from its own side, so that 1 - p is never formed from a small p.
     """
 
-    def __init__(self, law: Law, truncate: tuple[float, float] = (-math.inf, math.inf)) -> None:
+    def __init__(
+        self, law: Law | Tabulated, truncate: tuple[float, float] = (-math.inf, math.inf)
+    ) -> None:
         self.law = law
-        shapes = dict(law.parameters)
+        is_named = isinstance(law, Law)
+        parameters = law.parameters if isinstance(law, Law) else {"loc": 0.0, "scale": 1.0}
+        shapes = dict(parameters)
         self._loc, self._scale = shapes.pop("loc"), shapes.pop("scale")
         with _quietly():
-            ends = getattr(stats, law.name).support(**law.parameters)
-            lowest, highest = float(ends[0]), float(ends[1])
-            if not lowest < highest or not all(map(math.isfinite, law.parameters.values())):
-                given = ", ".join(f"{key} = {value:g}" for key, value in law.parameters.items())
+            family: Any = getattr(stats, law.name) if is_named else law
+            lowest, highest = map(float, family.support(**parameters if is_named else {}))
+            if not lowest < highest or not all(map(math.isfinite, parameters.values())):
+                given = ", ".join(f"{key} = {value:g}" for key, value in parameters.items())
                 raise InputError(f"scipy.stats.{law.name} is not defined for {given}.")
             self.lower, self.upper = max(lowest, truncate[0]), min(highest, truncate[1])
             self.truncated = (self.lower, self.upper) != (lowest, highest)
@@ -54,7 +60,7 @@ class Marginal:
             self._start = self._standardise(self.lower if self.lower > lowest else -math.inf)
             self._end = self._standardise(self.upper if self.upper < highest else math.inf)
             try:
-                self._whole = accurate(law.name, tuple(shapes.items()))
+                self._whole = accurate(law.name, tuple(shapes.items())) if is_named else family
                 self._mass = float(self._probability(self._start, self._end))
                 self._cut_below = float(self._whole.cdf(self._start))
                 self._cut_above = float(self._whole.sf(self._end))
@@ -70,13 +76,26 @@ class Marginal:
     def bounded(self) -> bool:
         return math.isfinite(self.lower) and math.isfinite(self.upper)
 
+    @property
+    def identity(self) -> tuple[object, Array]:
+        """What two statements of one distribution have in common: a name, and numbers."""
+        law = self.law
+        if isinstance(law, Law):
+            numbers = [value for _, value in sorted(law.parameters.items())]
+        else:
+            numbers = [*law.values, *law.scores]
+        return law.name, np.array([*numbers, self.lower, self.upper])
+
+    def quantiles(self, levels: Sequence[float]) -> Array:
+        return self.to_value(ndtri(levels))
+
     def to_value(self, scores: Array) -> Array:
         """Standard normal scores (n,) -> values (n,)."""
         scores = np.clip(scores, -MAX_SCORE, MAX_SCORE)
         with _quietly():
             if self.law.name == "norm" and not self.truncated:
                 values = scores
-            elif self.law.name == "lognorm" and not self.truncated:
+            elif isinstance(self.law, Law) and self.law.name == "lognorm" and not self.truncated:
                 values = np.exp(self.law.parameters["s"] * scores)
             else:
                 below = self._cut_below + self._mass * ndtr(scores)
@@ -112,7 +131,7 @@ class Marginal:
     def moments(self) -> tuple[float, float]:
         """The mean and standard deviation; infinite or NaN where a tail is too heavy."""
         with _quietly():
-            if not self.truncated:
+            if isinstance(self.law, Law) and not self.truncated:
                 frozen = getattr(stats, self.law.name)(**self.law.parameters)
                 return float(frozen.mean()), float(frozen.std())
             values = self.to_value(SCORES)

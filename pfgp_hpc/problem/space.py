@@ -1,19 +1,25 @@
 """A model's inputs together, and the map between them and independent standard normals."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from itertools import groupby
+from typing import Any
 
 import numpy as np
-from scipy.linalg import solve_triangular
-from scipy.special import ndtri
+from numpy.typing import NDArray
 
-from pfgp_hpc.core import Array, Mask
+from pfgp_hpc.core import Array, Mask, Rows
 from pfgp_hpc.problem.copula import Copula
+from pfgp_hpc.problem.discrete import Discrete
 from pfgp_hpc.problem.marginal import Marginal
+from pfgp_hpc.text import quote
 
 # The probabilities at which `describe` gives quantiles.
 LEVELS = (0.001, 0.05, 0.5, 0.95, 0.999)
 
+# A tail beyond the data is worth a warning if it holds this share of the failures.
+_TAIL_SHARE = 0.1
+_LONGEST_RUN = 6
 _KINDS = {"pearson": "Pearson", "spearman": "Spearman rank", "normal": "normal-score"}
 
 
@@ -24,8 +30,28 @@ class Input:
     name: str
     unit: str = ""
     distribution: str = "constant"  # as the job states it, for people
-    marginal: Marginal | None = None
+    marginal: Marginal | Discrete | None = None
     value: float = 0.0
+    measured: tuple[float, float] | None = None  # the least and the greatest of its data
+
+    @property
+    def texts(self) -> tuple[str, ...]:
+        """Its values, if they are text. Arrays then hold a value's place among them, from 0."""
+        return self.marginal.texts if isinstance(self.marginal, Discrete) else ()
+
+    def given(self, value: float) -> float | str:
+        """As the model gets it: text, a whole number or a float."""
+        return self.marginal.given(value) if isinstance(self.marginal, Discrete) else value
+
+    def shown(self, value: float, digits: int = 6) -> str:
+        given = self.given(value)
+        return f"{given:.{digits}g}" if isinstance(given, float) else str(given)
+
+    def number_of(self, given: Any) -> float:
+        """The inverse of `given`. Raises ValueError or TypeError."""
+        if isinstance(self.marginal, Discrete) and self.texts:
+            return self.marginal.number_of(str(given))
+        return float(given)
 
 
 @dataclass(frozen=True)
@@ -48,6 +74,15 @@ class InputSpace:
         self.units = tuple(item.unit for item in inputs)
         self.random = [i for i, item in enumerate(inputs) if item.marginal]
         self.marginals = tuple(item.marginal for item in inputs if item.marginal)
+        self.discrete = {k: m for k, m in enumerate(self.marginals) if isinstance(m, Discrete)}
+        self.has_text = any(item.texts for item in inputs)
+        self.is_independent = copula is None
+        firsts: dict[int, int] = {}
+        # (d,): for each random input, the first that has the same distribution.
+        self.kinds = np.array([firsts.setdefault(id(m), k) for k, m in enumerate(self.marginals)])
+        sizes = (len(each.values) for each in self.discrete.values() if not each.is_ordered)
+        # The dimension, with an input of more than two listed classes counted once for each.
+        self.width = len(self.marginals) + sum(size - 1 for size in sizes if size > 2)
 
     @property
     def dimension(self) -> int:
@@ -62,9 +97,10 @@ class InputSpace:
         """Independent normals (n, d) -> each input's own normal score (n, d)."""
         return points if self.copula is None else points @ self.copula.factor.T
 
-    def quantiles(self, scores: Array) -> Array:
-        """Normal scores (n, d) -> the random inputs in physical units (n, d)."""
-        return np.column_stack([m.to_value(scores[:, i]) for i, m in enumerate(self.marginals)])
+    def quantiles(self, scores: Array, which: Rows | None = None) -> Array:
+        """Normal scores (n, d) -> the random inputs in physical units (n, d); or of some."""
+        marginals = self.marginals if which is None else [self.marginals[k] for k in which]
+        return np.column_stack([m.to_value(scores[:, i]) for i, m in enumerate(marginals)])
 
     def to_physical(self, points: Array) -> Array:
         """Independent normals (n, d) -> what the model is given (n, D)."""
@@ -79,12 +115,69 @@ class InputSpace:
 
     def to_normal(self, inputs: Array) -> Array:
         """What the model is given (n, D) -> independent normals (n, d)."""
-        scores = self.scores(inputs)
+        return self.decorrelate(self.scores(inputs))
+
+    def decorrelate(self, scores: Array) -> Array:
+        """The inverse of `correlate`."""
         if self.copula is None:
             return scores
         # Row by row, so that a point's last digit does not depend on what it is converted with.
-        inverse = solve_triangular(self.copula.factor, np.eye(self.dimension), lower=True)
-        return np.column_stack([(scores * row).sum(axis=1) for row in inverse])
+        points = scores.copy()
+        for i in self.copula.involved:
+            points[:, i] = (scores * self.copula.inverse[i]).sum(axis=1)
+        return points
+
+    def by_scores(self, inputs: Array, slopes: Array) -> Array:
+        """Slopes (n, D) at `inputs` (n, D) -> by normal scores (n, d); 0 for discrete ones."""
+        scores, step = self.scores(inputs), 1e-3
+        rises = self.quantiles(scores + step) - self.quantiles(scores - step)
+        slopes = slopes[:, self.random] * rises / (2 * step)
+        slopes[:, list(self.discrete)] = 0
+        return slopes
+
+    def snap(self, points: Array) -> Array:
+        """Points (n, d) as they come back from a run: one score for each discrete value."""
+        if not self.discrete:
+            return points
+        scores = self.correlate(points).copy()
+        for column, each in self.discrete.items():
+            scores[:, column] = each.to_score(each.to_value(scores[:, column]))
+        return self.decorrelate(scores)
+
+    def given(self, inputs: Array) -> list[float | str]:
+        """One run's inputs (D,), as the model gets them."""
+        return [item.given(x) for item, x in zip(self.inputs, inputs.tolist(), strict=True)]
+
+    def with_text(self, inputs: Array) -> NDArray[Any]:
+        """Inputs (n, D) for a program: the same array, or one of objects if any input is text."""
+        if not self.has_text:
+            return inputs
+        return np.array([*map(self.given, inputs)], dtype=object).reshape(inputs.shape)
+
+    def exact(self, inputs: Array) -> Array:
+        """Possible inputs (n, D), with a table's rounding of discrete values undone."""
+        inputs = inputs.copy() if self.discrete else inputs
+        for place, each in self.discrete.items():
+            inputs[:, self.random[place]] = each.values[each.places(inputs[:, self.random[place]])]
+        return inputs
+
+    def tail_warnings(self, failing: Array, weights: Array) -> list[str]:
+        """Where the failing points (n, d), with weights (n,), lie beyond an input's data."""
+        items = [(k, self.inputs[i]) for k, i in enumerate(self.random) if self.inputs[i].measured]
+        scores, total, found = self.correlate(failing) if items else failing, weights.sum(), []
+        for place, item in items:
+            assert item.measured
+            (low, high), values = item.measured, self.marginals[place].to_value(scores[:, place])
+            share = weights @ ((values < low) | (values > high)) / total if total else 1.0
+            if share >= _TAIL_SHARE:
+                which = f"In {share:.0%} of the failures it" if total else "Any failure may"
+                found.append(
+                    f"The answer rests on a tail of {quote(item.name)} that was not measured. "
+                    f"{which} lie{'s' * bool(total)} outside its data, which run from {low:.5g} to "
+                    f"{high:.5g}. The interval does not allow for a wrong tail: try other "
+                    "distributions on the same data, and compare."
+                )
+        return found
 
     def impossible(self, inputs: Array) -> Mask:
         """(n, D): the values that their input cannot take, allowing for rounding."""
@@ -99,24 +192,37 @@ class InputSpace:
 
     def describe(self) -> list[InputSummary]:
         """Each input's moments and quantiles, after any truncation."""
-        summaries = []
+        summaries, moments = [], {each: each.moments() for each in set(self.marginals)}
         for item in self.inputs:
             mean, std, quantiles = item.value, 0.0, [item.value] * len(LEVELS)
             if item.marginal:
-                mean, std = item.marginal.moments()
-                quantiles = item.marginal.to_value(ndtri(LEVELS)).tolist()
+                mean, std = moments[item.marginal]
+                quantiles = item.marginal.quantiles(LEVELS).tolist()
             summaries.append(
                 InputSummary(item.name, item.unit, item.distribution, mean, std, tuple(quantiles))
             )
         return summaries
 
-    def describe_correlation(self) -> list[str]:
-        """A line for each correlated pair."""
+    def describe_groups(self) -> list[tuple[Input, InputSummary]]:
+        """As `describe`, with one entry, and the first input, for a long run of like inputs."""
+        found, pairs = [], zip(self.inputs, self.describe(), strict=True)
+        for _, group in groupby(pairs, lambda pair: replace(pair[0], name="")):
+            alike = list(group)
+            if len(alike) > _LONGEST_RUN:
+                (first, own), last = alike[0], alike[-1][0]
+                alike = [(first, replace(own, name=f"{first.name} to {last.name}"))]
+            found += alike
+        return found
+
+    def describe_correlation(self, most: int | None = None) -> list[str]:
+        """A line for each correlated pair, up to `most`."""
         if (copula := self.copula) is None:
             return []
         names = [self.names[i] for i in self.random]
+        pairs = copula.pairs[:most]
+        others = len(copula.pairs) - len(pairs)
         return [
             f"{names[i]} and {names[j]}: {_KINDS[copula.kind]} correlation {copula.stated[i, j]:g}"
             + ("" if copula.kind == "normal" else f" ({copula.normal[i, j]:.4g} between scores)")
-            for i, j in copula.pairs
-        ]
+            for i, j in pairs
+        ] + [f"and {others:,} more pairs"] * bool(others)

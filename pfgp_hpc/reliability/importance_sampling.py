@@ -5,14 +5,15 @@ It finds a density for the integration nodes that covers rare failures, in all t
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from scipy.special import logsumexp
 
 from pfgp_hpc import tuning
 from pfgp_hpc.core import Array
-from pfgp_hpc.reliability.mixture import Mixture
+from pfgp_hpc.reliability.mixture import Mixture, shaped_directions
 
 
 @dataclass(frozen=True)
@@ -20,8 +21,13 @@ class Component:
     """A Gaussian of an importance density."""
 
     share: float
-    centre: tuple[float, ...]  # (d,)
+    centre: tuple[float, ...]  # (k,)
     factor: tuple[float, ...]  # the lower triangle of its covariance's Cholesky factor, by rows
+    # Among many inputs: its k directions (k d,), and its standard deviation in the others.
+    basis: tuple[float, ...] = ()
+    scale: float = 1.0
+    # Which of two its nodes come from. On the sequence that it was fitted to, it would be biased.
+    sequence: int = 0
 
 
 # The components that were fitted, as they are stored. None at all is the inputs' own density.
@@ -33,15 +39,23 @@ def mixture_of(density: Density, dimension: int) -> Mixture:
     """The fitted components together with the defensive ones."""
     if density == PLAIN:
         return Mixture.standard(dimension)
-    factors = np.zeros((len(density), dimension, dimension))
-    factors[:, *np.tril_indices(dimension)] = [each.factor for each in density]
-    centres, shares = (
-        np.array([each.centre for each in density]),
-        np.array([each.share for each in density]),
+    shaped = shaped_directions(dimension)
+    shares, centres, triangles, bases, scales, _ = map(
+        np.array, zip(*(vars(c).values() for c in density), strict=True)
     )
+    factors = np.zeros((len(density), shaped, shaped))
+    factors[:, *np.tril_indices(shaped)] = triangles
+    others = (bases.reshape(len(density), shaped, -1), scales) if shaped < dimension else ()
     defensive = np.array(tuning.DEFENSIVE_SHARES)
-    fitted = Mixture(centres, factors, shares / shares.sum())
+    fitted = Mixture(centres, factors, shares / shares.sum(), *others)
     return fitted.blend(_defensive(dimension, defensive), defensive.sum())
+
+
+def basis_of(density: Density) -> Array | None:
+    """(k, d): the directions in which it is shaped, unless that is all."""
+    if density == PLAIN or not density[0].basis:
+        return None
+    return np.reshape(density[0].basis, (len(density[0].centre), -1))
 
 
 def cross_entropy(
@@ -49,23 +63,29 @@ def cross_entropy(
     uniforms: Array,
     rng: np.random.Generator,
     earlier: Density = PLAIN,
+    basis: Array | None = None,
 ) -> Density:
     """A density near the inputs' times the chance of failure, or `earlier` if it is about as good.
 
     The search starts wide in every direction, so it does not depend on which way the limit
-    state slopes at the mean. `uniforms` (n, d + 1) are shifted and used anew in each round.
+    state slopes at the mean. The `uniforms` for n draws are shifted and used anew in each round.
+    Among many inputs it is shaped only along the rows of `basis` (k, d).
     """
-    dimension = uniforms.shape[1] - 1
+    dimension = uniforms.shape[1] - 1 if basis is None else basis.shape[1]
 
     def draw(mixture: Mixture) -> tuple[Array, Array]:
-        points, log_weights = mixture.draw((uniforms + rng.random(dimension + 1)) % 1)
+        points, log_weights = mixture.draw((uniforms + rng.random(uniforms.shape[1])) % 1)
         return points, log_weights + log_chance(points)
 
-    mixture = _defensive(dimension, np.ones(len(tuning.DEFENSIVE_RADII)))
+    shares = np.ones(len(tuning.DEFENSIVE_RADII))
+    mixture = _defensive(dimension, shares)
+    if basis is not None:
+        bases = np.tile(basis, (len(shares), 1, 1))
+        mixture = replace(_defensive(len(basis), shares), bases=bases, scales=np.ones(len(shares)))
     for round_ in range(tuning.CROSS_ENTROPY_ROUNDS):
         points, log_terms = draw(mixture)
         weights, power = _temper(log_terms)
-        density = fit_density(points, weights, rng)
+        density = fit_density(points, weights, rng, basis)
         mixture = mixture_of(density, dimension)
         if round_ and power > tuning.FINAL_POWER:
             break
@@ -80,8 +100,18 @@ def cross_entropy(
     return earlier if old <= new + math.log(tuning.KEPT_DENSITY_MOMENT) else density
 
 
-def fit_density(points: Array, weights: Array, rng: np.random.Generator) -> Density:
-    """One that fits points (n, d) with weights (n,) that sum to 1."""
+def fit_density(
+    points: Array, weights: Array, rng: np.random.Generator, basis: Array | None = None
+) -> Density:
+    """One that fits points (n, d) with weights (n,) that sum to 1, along any `basis` (k, d)."""
+    if basis is not None:
+        along, others = points @ basis.T, basis.shape[1] - len(basis)
+        across = weights @ ((points**2).sum(axis=1) - (along**2).sum(axis=1))
+        rest: dict[str, Any] = {
+            "basis": tuple(basis.ravel().tolist()),
+            "scale": math.sqrt(across / others),
+        }
+        return tuple(replace(each, **rest) for each in fit_density(along, weights, rng))
     fitted, farthest = _fit(points, weights, rng), tuning.FARTHEST_SCORE
     radii = np.linalg.norm(fitted.centres, axis=1, keepdims=True)
     centres = fitted.centres * farthest / np.maximum(radii, farthest)

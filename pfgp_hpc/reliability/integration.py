@@ -12,8 +12,9 @@ from pfgp_hpc import tuning
 from pfgp_hpc.core import Array, Mask, Options, Rows
 from pfgp_hpc.numerics.parallel import parallel_map
 from pfgp_hpc.numerics.sequences import DigitalNet, generator
+from pfgp_hpc.reliability.directions import failure_directions
 from pfgp_hpc.reliability.importance_sampling import PLAIN, Density, cross_entropy, mixture_of
-from pfgp_hpc.reliability.mixture import Mixture
+from pfgp_hpc.reliability.mixture import Mixture, uniforms_needed
 from pfgp_hpc.reliability.system import Event
 from pfgp_hpc.surrogates.protocol import Surrogate
 
@@ -69,13 +70,15 @@ class _Block:
 
 
 class Nodes:
-    """One scrambled sequence for the whole campaign, mapped through a density for each event."""
+    """Scrambled sequences that last a campaign, mapped through a density for each event."""
 
     def __init__(self, dimension: int, options: Options) -> None:
         self._options, self._dimension = options, dimension
         rng = generator(options.seed, "nodes")
-        self._net = DigitalNet(dimension + 1, rng, replicates=tuning.NODE_REPLICATES)
-        self._pilot = DigitalNet(dimension + 1, rng).uniforms(0, tuning.pilot_size(dimension))
+        self._nets = [self._net(rng)]
+        self._pilot = DigitalNet(uniforms_needed(dimension), rng).uniforms(
+            0, tuning.pilot_size(dimension)
+        )
         self._blocks: dict[tuple[Density, int, int], _Block] = {}
 
     def keep_only(self, densities: Sequence[Density], surrogates: Sequence[Surrogate]) -> None:
@@ -86,23 +89,32 @@ class Nodes:
         for block in self._blocks.values():
             block.caches = {key: cache for key, cache in block.caches.items() if key in lineages}
 
-    def affordable(self, event: Event, runs: int) -> int:
+    def affordable(self, event: Event, runs: int, *, at_need: bool = False) -> int:
         """The most nodes that a sweep should take: a power of two."""
+        at_need &= self._dimension > tuning.FEW_INPUTS
+        most = tuning.UTMOST_NODE_COORDINATES if at_need else tuning.MOST_NODE_COORDINATES
         inputs = self._dimension * max(len(event.surrogates), *(s.parts for s in event.surrogates))
-        count = min(tuning.MOST_SWEEP_WORK // runs**2, tuning.MOST_NODE_COORDINATES // inputs)
+        count = min(tuning.MOST_SWEEP_WORK // runs**2, most // inputs)
         return 2 ** int(np.clip(count.bit_length() - 1, *tuning.NODE_LIMIT_POWERS))
 
     def density(self, event: Event, runs: int, earlier: Density = PLAIN) -> Density:
-        """The inputs' own if failure is common, and otherwise an importance density."""
+        """The inputs' own if failure is common, and otherwise an importance density.
+
+        Among many inputs it is always the latter, whose nodes are more even where that matters.
+        """
         points, _ = Mixture.standard(self._dimension).draw(self._pilot)
-        failing = event.chance(event.means(points) >= 0).mean()
-        if failing * (self._options.nodes or tuning.FEWEST_NODES) >= tuning.ENOUGH_FAILING_NODES:
-            return PLAIN
+        rng, basis = generator(self._options.seed, "density", runs), None
+        if self._dimension > tuning.FEW_INPUTS:
+            basis = failure_directions(event, points, rng)
+        else:
+            failing = event.chance(event.means(points) >= 0).mean()
+            if (
+                failing * (self._options.nodes or tuning.FEWEST_NODES)
+                >= tuning.ENOUGH_FAILING_NODES
+            ):
+                return PLAIN
         return cross_entropy(
-            lambda points: event.log_chance(event.scores(points)),
-            self._pilot,
-            generator(self._options.seed, "density", runs),
-            earlier,
+            lambda points: event.log_chance(event.scores(points)), self._pilot, rng, earlier, basis
         )
 
     def integrate(
@@ -128,11 +140,17 @@ class Nodes:
             scores = np.hstack([earlier.scores, scores])
         return Integral(event=event, density=density, points=points, weights=weights, scores=scores)
 
+    def _net(self, rng: np.random.Generator) -> DigitalNet:
+        return DigitalNet(uniforms_needed(self._dimension), rng, replicates=tuning.NODE_REPLICATES)
+
     def _draw(self, density: Density, start: int, stop: int) -> _Block:
+        if (sequence := density[0].sequence if density else 0) == len(self._nets):
+            self._nets.append(self._net(generator(self._options.seed, "other nodes")))
         mixture, size = mixture_of(density, self._dimension), tuning.NODES_DRAWN_AT_ONCE
+        size //= 1 if self._dimension <= tuning.FEW_INPUTS else 8
 
         def draw(first: int) -> tuple[Array, Array]:
-            return _mapped(mixture, self._net.uniforms(first, min(first + size, stop)))
+            return _mapped(mixture, self._nets[sequence].uniforms(first, min(first + size, stop)))
 
         points, ratios = zip(*parallel_map(draw, range(start, stop, size)), strict=True)
         return _Block(np.concatenate(points), np.concatenate(ratios))
@@ -142,7 +160,7 @@ def integrate_afresh(
     events: Sequence[Event], mixture: Mixture, count: int, rng: np.random.Generator
 ) -> list[Integral]:
     """Events that have the same surrogates, on `count` nodes that are independent of all others."""
-    net = DigitalNet(mixture.centres.shape[1] + 1, rng, replicates=tuning.NODE_REPLICATES)
+    net = DigitalNet(uniforms_needed(mixture.dimension), rng, replicates=tuning.NODE_REPLICATES)
     points, ratios = _mapped(mixture, net.uniforms(0, count))
     sweeps = (each.sweep(points, tuning.CERTAIN_WEIGHTED, None) for each in events[0].surrogates)
     scores = np.array([scores for scores, _ in sweeps])

@@ -1,7 +1,7 @@
 """Estimates and credible intervals for the probability of an event. docs/method.md derives them."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.special import expit, ndtr
@@ -10,7 +10,7 @@ from pfgp_hpc import tuning
 from pfgp_hpc.core import Interval, Mask, Options
 from pfgp_hpc.numerics.sequences import generator
 from pfgp_hpc.reliability import binomial
-from pfgp_hpc.reliability.importance_sampling import PLAIN, Density, fit_density
+from pfgp_hpc.reliability.importance_sampling import PLAIN, Density, basis_of, fit_density
 from pfgp_hpc.reliability.integration import Integral, Nodes
 from pfgp_hpc.reliability.system import Event
 from pfgp_hpc.reliability.variance import VariancePoints
@@ -91,7 +91,6 @@ def bound(
     The `earlier` density is used again if it still serves.
     """
     density, method = nodes.density(event, runs, earlier), options.interval
-    most = options.nodes or nodes.affordable(event, runs)
     count, integral = options.nodes or tuning.FEWEST_NODES, None
 
     def bounds_of(integral: Integral) -> Bounds:
@@ -104,6 +103,8 @@ def bound(
         ample = tuning.AMPLE_PRECISION * options.tolerance(estimate)
         if whole <= max(own / (1 - tuning.INTEGRATION_SHARE), ample):
             return bounds
+        at_need = whole > max(options.tolerance(estimate), math.sqrt(2) * own)
+        most = options.nodes or nodes.affordable(event, runs, at_need=at_need)
         if 2 * count > most:
             break
         count *= 4 if 4 * count <= most else 2
@@ -116,7 +117,8 @@ def bound(
     if density == PLAIN or len(guides) < fewest_guides:
         return bounds
     weights, rng = (integral.weights * chance)[guides], generator(options.seed, "guides", runs)
-    density = fit_density(integral.points[guides], weights / weights.sum(), rng)
+    fitted = fit_density(integral.points[guides], weights / weights.sum(), rng, basis_of(density))
+    density = tuple(replace(each, sequence=1 - density[0].sequence) for each in fitted)
     return bounds_of(nodes.integrate(event, density, count))
 
 

@@ -20,7 +20,7 @@ from pfgp_hpc.report.summary import labelled
 from pfgp_hpc.report.wording import duration, named, percent
 from pfgp_hpc.text import abridged, counted
 
-_OUTPUTS_SHOWN, _CONDITIONS_SHOWN = 12, 16
+_OUTPUTS_SHOWN, _CONDITIONS_SHOWN, _PAIRS_SHOWN = 12, 16, 40
 _MOVED = "With each input moved up by about a standard deviation, and the others at their medians:"
 _MEDIANS_FAIL = (
     "The medians already fail, so failure is probably common. If you expect it to be rare, check "
@@ -33,7 +33,7 @@ def describe_job(job: Job) -> str:
     limits = [f"at a tolerance of {tolerance(job)} with {percent(stop.confidence)} confidence"]
     limits.append(f"after {counted(stop.max_evaluations or 0, 'simulation')}")
     limits += [f"after {duration(stop.max_time)}"] if stop.max_time else []
-    notes = [("Correlation", line) for line in space.describe_correlation()]
+    notes = [("Correlation", line) for line in space.describe_correlation(_PAIRS_SHOWN)]
     notes += [
         ("Failure", f"when {job.failure.describe()}"),
         ("Method", f"{job.sampling.method}, in {job.sampling.mode} mode, seed {job.sampling.seed}"),
@@ -62,7 +62,11 @@ def describe_rehearsal(rehearsal: Rehearsal) -> str:
         notes.append(("", _verdict(condition, output, inputs)))
     if failures(job.failure.limit_states(output, inputs), job.failure.join, False)[0]:
         notes.append(("Note", _MEDIANS_FAIL))
+    if rehearsal.gradient and not rehearsal.gradient.fault:
+        notes.append(("Gradient", rehearsal.gradient.account))
     doubts = [*job.output_warnings(), *effects.doubts(rehearsal)]
+    if rehearsal.gradient and rehearsal.gradient.fault:
+        doubts.append(rehearsal.gradient.account)
     if rehearsal.moves:
         ending = [_MOVED, aligned(effects.table(rehearsal), words=1)]
     else:
@@ -97,8 +101,9 @@ def _verdict(condition: Condition, output: Array, inputs: Array) -> str:
 
 def _inputs(job: Job) -> str:
     rows = [["Input", "Distribution", "mean", "std", *map(percent, LEVELS)]]
-    for item in job.space().describe():
-        figures = (f"{value:.5g}" for value in (item.mean, item.std, *item.quantiles))
+    for own, item in job.space().describe_groups():
+        figures = [f"{value:.5g}" for value in (item.mean, item.std, *item.quantiles)]
+        figures = [""] * len(figures) if own.texts else figures
         rows.append([named(item.name, item.unit), item.distribution, *figures])
     return aligned(rows, words=2)
 

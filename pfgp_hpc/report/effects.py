@@ -10,6 +10,7 @@ from pfgp_hpc.report.wording import named
 from pfgp_hpc.text import quote
 
 _CONDITIONS_SHOWN, _NAMES_SHOWN = 4, 8
+_MOST_ROWS, _ROWS_OF_MANY = 30, 15
 # One standard deviation of an input is not expected to change an output by this factor.
 _IMPLAUSIBLE = 10.0
 
@@ -20,14 +21,29 @@ def table(rehearsal: Rehearsal) -> list[list[str]]:
     shown = job.failure.conditions[:_CONDITIONS_SHOWN]
     rows = [["Input", "moved to", *(named(each.worst_label, each.unit) for each in shown)]]
     rows.append(["none", "", *(f"{value:.6g}" for value in _values(rehearsal)[: len(shown)])])
-    for move in rehearsal.moves:
+    moves, base = list(rehearsal.moves), _values(rehearsal)[0]
+    if len(moves) > _MOST_ROWS:  # A crash's change is NaN, which goes first.
+        moves.sort(
+            key=lambda move: -np.nan_to_num(abs(_values(rehearsal, move)[0] - base), nan=np.inf)
+        )
+        del moves[_ROWS_OF_MANY:]
+    for move in moves:
         item, values = job.inputs[move.column], _values(rehearsal, move)[: len(shown)]
         figures = ("crashed" if np.isnan(value) else f"{value:.6g}" for value in values)
-        rows.append([named(item.name, item.unit), f"{move.inputs[move.column]:.6g}", *figures])
+        rows.append([named(item.name, item.unit), item.shown(move.inputs[move.column]), *figures])
+    if others := len(rehearsal.moves) - len(moves):
+        rows.append([f"{others:,} with less effect", *[""] * (1 + len(shown))])
     return rows
 
 
 def doubts(rehearsal: Rehearsal) -> Iterator[str]:
+    found = list(_doubts(rehearsal))
+    yield from found[:_NAMES_SHOWN]
+    if len(found) > _NAMES_SHOWN:
+        yield f"There are {len(found) - _NAMES_SHOWN:,} more such warnings."
+
+
+def _doubts(rehearsal: Rehearsal) -> Iterator[str]:
     job, base, idle = rehearsal.job, _values(rehearsal), []
     conditions = job.failure.conditions
     for move in rehearsal.moves:
@@ -44,7 +60,7 @@ def doubts(rehearsal: Rehearsal) -> Iterator[str]:
                 )
                 break
     if idle:
-        names = ", ".join([*idle[:_NAMES_SHOWN], "others"][: len(idle)])
+        names = ", ".join([*idle[:_NAMES_SHOWN], f"{len(idle) - _NAMES_SHOWN:,} more"][: len(idle)])
         yield (
             f"Moving {names} had no effect on what the conditions read. That is right only if it "
             "matters elsewhere than at the medians. Check that it reaches the model with enough "

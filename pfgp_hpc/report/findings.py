@@ -115,11 +115,12 @@ class Findings:
     def ranking(self) -> Ranking | None:
         if self.cases is None or not self.cases.can_rank:
             return None
-        effects = None
+        effects, alone = None, separations(self.space, self.cases)
         if self.sample:
             count, rng = tuning.TOTAL_EFFECT_REDRAWS, generator(self.options.seed, "redraw")
-            effects = total_effects(self.space, self.cases, self.sample.fails, count, rng)
-        return Ranking(separations=separations(self.space, self.cases), total_effects=effects)
+            among = np.argsort(-alone, kind="stable")[: tuning.FEW_INPUTS]
+            effects = total_effects(self.space, self.cases, self.sample.fails, count, rng, among)
+        return Ranking(separations=alone, total_effects=effects)
 
     @property
     def order(self) -> list[int]:
@@ -128,7 +129,7 @@ class Findings:
 
     @cached_property
     def design_points(self) -> list[DesignPoint]:
-        return design_points(self.sample) if self.sample else []
+        return design_points(self.sample, self.space) if self.sample else []
 
     @cached_property
     def likeliest_failures(self) -> np.ndarray:

@@ -13,12 +13,14 @@ from typing import Any
 import numpy as np
 
 from pfgp_hpc.privacy import HIDDEN
+from pfgp_hpc.problem.discrete import Discrete
 from pfgp_hpc.problem.space import Input
 from pfgp_hpc.report.findings import Findings
 from pfgp_hpc.report.wording import duration, named
 from pfgp_hpc.store import Record
 
-_INPUTS_SHOWN = 50
+_INPUTS_SHOWN, _OF_MANY = 50, 15
+_ITEMS_SHOWN = 200
 _REGIONS, _FAILURES = 4, 3
 _REASONS, _CRASHED_RUNS, _SESSIONS = 8, 10, 20
 _LOG_LINES = 8
@@ -57,7 +59,8 @@ def likeliest_failures(findings: Findings) -> Sheet | None:
     header += [f"Region {n + 1}" if len(found) > 1 else "Most likely" for n in range(len(found))]
     header += [f"Simulation {row}" for row in findings.rows[runs]]
     rows = []
-    for index in findings.order[:_INPUTS_SHOWN]:
+    shown = findings.order[: _INPUTS_SHOWN if space.dimension <= _INPUTS_SHOWN else _OF_MANY]
+    for index in shown:
         item = findings.inputs[index]
         rows.append([named(item.name, item.unit), *(_number(v, item) for v in values[:, index])])
     rows.append(["Distance", *(f"{length:.2f}" for length in np.linalg.norm(points, axis=1))])
@@ -75,15 +78,20 @@ def likeliest_failures(findings: Findings) -> Sheet | None:
         caption += " Here the medians themselves are predicted to fail."
     if len(runs):
         caption += " Simulations are the nearest that did fail, numbered from 0 as in the file."
+    if space.dimension > _INPUTS_SHOWN:
+        caption += f" Of {space.dimension:,} inputs, these {len(shown)} matter most."
     caption += " The other points are the surrogate's predictions." * bool(found and len(runs))
     return Sheet(header, rows, caption=caption)
 
 
 def inputs(findings: Findings) -> Sheet:
-    rows = [
-        [named(item.name, item.unit), own.distribution, _number(own.mean, item), f"{own.std:.5g}"]
-        for item, own in zip(findings.space.inputs, findings.space.describe(), strict=True)
-    ]
+    rows = []
+    for item, own in findings.space.describe_groups():
+        is_exact = item.marginal is None or isinstance(item.marginal, Discrete)
+        figures = [f"{own.mean:.12g}" if is_exact else _number(own.mean, item), f"{own.std:.5g}"]
+        rows.append(
+            [named(own.name, own.unit), own.distribution, *([""] * 2 if item.texts else figures)]
+        )
     return Sheet(["Input", "Distribution", "Mean", "Standard deviation"], rows, words=2)
 
 
@@ -177,6 +185,8 @@ def _pair(key: str, value: Any) -> str:
 def _value(value: Any) -> str:
     if isinstance(value, dict):
         return "{ " + ", ".join(_pair(*item) for item in value.items()) + " }"
+    if isinstance(value, list) and len(value) > _ITEMS_SHOWN:
+        return f"[{_value(value[0])}, ...]  # {len(value):,} in all"
     if isinstance(value, list):
         return "[" + ", ".join(map(_value, value)) + "]"
     return repr(value) if isinstance(value, float) else json.dumps(value, ensure_ascii=False)
@@ -186,6 +196,8 @@ def _number(value: float, item: Input) -> str:
     """Five digits, or more if it takes more to tell the input's values apart."""
     if item.marginal is None or not np.isfinite(value):
         return f"{value:.12g}"
+    if isinstance(item.marginal, Discrete):
+        return item.shown(float(value), 12)
     spread = np.ptp(item.marginal.to_value(np.array([-1.0, 1.0])))
     return f"{value:.{4 + int(np.log10(np.clip(abs(value) / spread, 10, 1e12)))}g}"
 

@@ -7,6 +7,8 @@ from dataclasses import asdict, dataclass, field
 from statistics import NormalDist
 from typing import Any
 
+import numpy as np
+
 from pfgp_hpc.core import MAX_SURROGATE_RUNS, Assessment, Interval, IntervalKind
 from pfgp_hpc.reliability.system import failures
 from pfgp_hpc.report.stop_reason import shortfall_warnings, why
@@ -110,9 +112,12 @@ def summarise(record: Record) -> Summary:
     ]
     warnings = [*(assessment.warnings if assessment else ()), *session.get("warnings", [])]
     warnings += [*job.output_warnings(), *worker_warnings(record), *_edit_warnings(record)]
+    if reasons := [each.reason for each in record.gradients.values() if each.reason]:
+        lacking = counted(len(reasons), "run")
+        warnings.append(f"The model gave no gradient for {lacking}. The first reason: {reasons[0]}")
     if session["stop"] != "running":  # or the driver may be in the middle of writing
         warnings += record.damage
-    if assessment and session["stop"] == "budget" and not is_only_a_bound(record):
+    if assessment and session["stop"] == "budget" and _has_failure(record):
         warnings += shortfall_warnings(record, assessment)
     if history and history[-1].has_surrogate and runs.ok.sum() > MAX_SURROGATE_RUNS:
         warnings.append(_PAST_LIMIT)
@@ -173,11 +178,14 @@ def is_only_a_bound(record: Record) -> bool:
     """Whether no failure has been seen, so that an estimate would be mere extrapolation."""
     if not (history := record.current_history):
         return False
-    job, runs, interval = record.job, record.evaluations, history[-1].assessment.interval
-    if interval.estimate == 0 or interval.lower > 0:
-        return interval.estimate == 0
+    interval = history[-1].assessment.interval
+    return interval.estimate == 0 or (interval.lower == 0 and not _has_failure(record))
+
+
+def _has_failure(record: Record) -> bool:
+    job, runs = record.job, record.evaluations
     g = job.failure.limit_states(runs.output, runs.input)[~runs.pending]
-    return not failures(g, job.failure.join, job.model.on_error == "failure").any()
+    return bool(failures(g, job.failure.join, job.model.on_error == "failure").any())
 
 
 def last_session(record: Record, *, audit: bool) -> dict[str, Any]:
@@ -276,6 +284,11 @@ def _simulations(record: Record) -> Iterator[tuple[str, str]]:
     iterations = len(record.current_history)
     text += f" in {counted(iterations, 'iteration')}" if iterations else ""
     yield "Simulations", text + (f", and {pending:,} proposed but unfinished" if pending else "")
+    is_repeatable = job.options(workers=1).is_repeatable(job.space())
+    if is_repeatable and (copies := done.sum() - len(np.unique(runs.input[done], axis=0))):
+        yield "Repeats", f"{copies:,} of those drew an earlier point, and took its result unrun."
+    if record.gradients:
+        yield "Gradients", f"{len(record.gradients):,}"
     if crashed := int(runs.crashed.sum()):
         reason, times = Counter(runs.reason[runs.crashed]).most_common(1)[0]
         policy = _CRASH_POLICIES[job.model.on_error]

@@ -38,6 +38,7 @@ def time_spent(record: Record, *, audit: bool = False) -> tuple[Seconds, float |
         wall += session.get("ended", finished.max(initial=session["started"])) - session["started"]
         if rows.any():
             model += (finished - started).sum()
+            model += sum(each.seconds for row, each in record.gradients.items() if rows[row])
             available += session["workers"] * (finished.max() - started.min())
     share = min(float(model / available), 1.0) if available > 0 else None
     return Seconds(float(wall), float(driver), float(model)), share

@@ -137,11 +137,8 @@ def _stated(item: Input) -> str:
 def _same_distribution(before: Input, after: Input) -> bool:
     if before.marginal is None or after.marginal is None:
         return before.marginal is after.marginal and before.value == after.value
-    numbers = (
-        [*(x for _, x in sorted(m.law.parameters.items())), m.lower, m.upper]
-        for m in (before.marginal, after.marginal)
-    )
-    return before.marginal.law.name == after.marginal.law.name and _close(*numbers)
+    (was, old), (now, new) = before.marginal.identity, after.marginal.identity
+    return was == now and _close(old, new)
 
 
 def _close(before: Any, after: Any) -> bool:

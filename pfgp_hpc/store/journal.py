@@ -10,8 +10,8 @@ import numpy as np
 
 from pfgp_hpc.store.record import Entry
 
-_TABLES = ("added", "changed")
-_MATRICES = ("input", "output")
+_TABLES = ("added", "changed", "gradients")
+_MATRICES = ("input", "output", "slopes")
 CHECKSUM_BYTES = 8
 
 

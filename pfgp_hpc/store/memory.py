@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING
 
 import psutil
 
+from pfgp_hpc import tuning
 from pfgp_hpc.core import MAX_SURROGATE_RUNS
 from pfgp_hpc.errors import InputError
 from pfgp_hpc.text import counted
@@ -22,8 +23,9 @@ if TYPE_CHECKING:
 # All in bytes, and above the peaks that `python -m benchmarks.limits` measures.
 _LIBRARIES = 500e6  # torch and QMCPy, where they are yet to be loaded
 _SURROGATE = 600e6  # its integration nodes, and the threads that work on them
+_MANY_INPUTS = 900e6  # what they add to that
 _THREADS = 300e6  # their stacks and heaps
-# A small job is never refused, as those three are often much less.
+# A small job is never refused, as those are often much less.
 _LEAST_ROOM = 200e6
 _PER_PAIR_OF_RUNS = 40  # the surrogate's matrices
 _PER_RUN = 700
@@ -43,6 +45,7 @@ class Demand:
         self._learnt = min(learnt, MAX_SURROGATE_RUNS)
         conditions, self._outputs, self._workers = job.failure.conditions, outputs, workers
         self._each = _PER_RUN + _PER_OUTPUT * outputs + _PER_INPUT * len(job.inputs)
+        self._each += _PER_INPUT * len(job.inputs) * job.uses_gradient
         self._each += _PER_CONDITION * len(conditions)
         self._each_pair = self._nodes = 0
         if job.sampling.method == "surrogate":
@@ -84,7 +87,8 @@ def room_for_runs(job: Job) -> float:
     for kind, size in ((resource.RLIMIT_AS, used.vms), (resource.RLIMIT_DATA, used.data)):
         if (limit := resource.getrlimit(kind)[0]) != resource.RLIM_INFINITY:
             rooms.append(limit - size)
-    reserve = _THREADS + _SURROGATE * (job.sampling.method == "surrogate")
+    surrogate = _SURROGATE + _MANY_INPUTS * (job.space().width > tuning.FEW_INPUTS)
+    reserve = _THREADS + surrogate * (job.sampling.method == "surrogate")
     reserve += _LIBRARIES * (job.sampling.method != "monte-carlo" and "torch" not in sys.modules)
     return max(min(rooms) - reserve, _LEAST_ROOM)
 

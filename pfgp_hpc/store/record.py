@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -81,6 +81,15 @@ class Evaluations:
         return rows[np.argsort(self.iteration[rows], kind="stable")]
 
 
+class Gradient(NamedTuple):
+    """Of one limit state, at one run."""
+
+    of: str  # the condition's `formula`
+    slopes: Array  # (D,), by the inputs in physical units; NaN if the model gave none
+    seconds: float
+    reason: str  # why it gave none
+
+
 @dataclass(frozen=True, kw_only=True)
 class Iteration:
     """A row of the history: what the learner made of the first `evaluations` runs."""
@@ -107,6 +116,12 @@ class Iteration:
         return replace(cls(**row), assessment=Assessment(**given | rebuilt))
 
 
+def gradient_columns(gradients: dict[int, Gradient]) -> Columns:
+    """As an entry has them, and a file."""
+    columns = zip(Gradient._fields, zip(*gradients.values(), strict=True), strict=True)
+    return {"row": np.array(list(gradients))} | {name: np.array(each) for name, each in columns}
+
+
 class Record:
     """All that a campaign file holds. It changes only through `apply`."""
 
@@ -121,6 +136,7 @@ class Record:
         self.values: dict[str, Any] = {}
         # By row, the inputs (D,) that were proposed, where the run came back with them rounded.
         self.asked: dict[int, Array] = {}
+        self.gradients: dict[int, Gradient] = {}  # by row
         self.version: int | None = None  # of the format that it was read from
         self.damage: list[str] = []  # sentences on what was amiss in the file
         self._size = 0
@@ -131,6 +147,7 @@ class Record:
         }
         self._job: Job | None = None
         self._points = np.empty((0, 0))
+        self._slopes: dict[int, Array] = {}  # the gradients, by the inputs' normal scores
 
     @property
     def evaluations(self) -> Evaluations:
@@ -177,7 +194,7 @@ class Record:
         if self.path and not folder.is_dir():  # perhaps moved along with the record
             moved = (self.path.parent / start["relative_folder"]).resolve()
             folder = moved if moved.is_dir() else folder
-        job = Job.from_dict(start["settings"], folder, text=start["text"])
+        job = Job(start["settings"], folder.absolute(), start["text"])
         return job.with_model(self.output_size, self.output_names)
 
     @property
@@ -213,7 +230,29 @@ class Record:
                 for index, condition in enumerate(self.job.failure.conditions)
                 if condition.has_elements and self.job.sampling.method == "surrogate"
             },
+            gradients={k: each[rows] for k, each in self._gradients().items()},
         )
+
+    def _gradients(self) -> dict[int, Array]:
+        """(n, d), by the number of each condition that has any."""
+        job, runs = self.job, self.evaluations
+        if not (job.uses_gradient and self.gradients):
+            return {}
+        if fresh := [row for row in self.gradients if row not in self._slopes]:
+            slopes = np.array([self.gradients[row].slopes for row in fresh])
+            self._slopes |= zip(
+                fresh, job.space().by_scores(runs.input[fresh], slopes), strict=True
+            )
+        found = {}
+        for index, formula in enumerate(each.formula for each in job.failure.conditions):
+            if rows := [
+                row
+                for row, each in self.gradients.items()
+                if each.of == formula and not each.reason
+            ]:
+                found[index] = np.full((len(runs), job.space().dimension), np.nan)
+                found[index][rows] = [self._slopes[row] for row in rows]
+        return found
 
     def apply(self, entry: Entry) -> None:
         """Make a change, whether it is new or is being read back from the journal."""
@@ -245,6 +284,9 @@ class Record:
             self._reserve(size)
             self._fill(slice(self._size, size), added)
             self._size = size
+        if found := entry.get("gradients"):
+            columns = (found[name] for name in Gradient._fields)
+            self.gradients |= zip(map(int, found["row"]), map(Gradient, *columns), strict=True)
         self.values.update(entry.get("values", {}))
 
     def _fill(self, rows: slice | NDArray[np.intp], given: Columns) -> None:

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from pfgp_hpc.errors import InputError
 from pfgp_hpc.store import manifest
 from pfgp_hpc.store.journal import to_json
-from pfgp_hpc.store.record import COLUMNS, Columns, Entry, Record
+from pfgp_hpc.store.record import COLUMNS, Columns, Entry, Gradient, Record, gradient_columns
 
 FORMAT = "pfgp-hpc campaign"
 FORMAT_VERSION = 2
@@ -25,6 +25,7 @@ _CRASH_COLUMNS = ("reason", "log")
 RUN_COLUMNS = (*(name for name in COLUMNS if name not in (*_CRASH_COLUMNS, "output")), "output")
 _HISTORY = tuple(f"history/{name}" for name in ("evaluations", "seconds", "state", "details"))
 _OTHERS = ("starts", "failures/row", "failures/reason", "failures/log", "asked/row", "asked/input")
+_GRADIENTS = ("row", *Gradient._fields)
 _MANIFEST_SPARE_BYTES = 2000
 _BLOCK_BYTES = 2**22
 
@@ -85,6 +86,8 @@ def _dump_evaluations(record: Record, file: h5py.File) -> None:
         file[f"failures/{name}"] = _texts(getattr(runs, name)[rows])
     file["asked/row"] = np.array([*record.asked], dtype=int)
     file["asked/input"] = np.reshape([*record.asked.values()], (-1, len(record.names)))
+    for name, column in gradient_columns(record.gradients).items() if record.gradients else ():
+        file[f"gradients/{name}"] = _texts(column) if column.dtype.kind == "U" else column
 
 
 def _dump_history(record: Record, group: h5py.Group) -> None:
@@ -128,7 +131,8 @@ def run_checksums(columns: Columns) -> NDArray[np.uint32]:
 def _checksum_of_the_rest(file: h5py.File) -> int:
     """Of all that `load` reads beside the runs. It holds however a tool has repacked the file."""
     value = zlib.crc32(file.attrs["model"].encode())
-    for name in (*_OTHERS, *_HISTORY, *(f"values/{key}" for key in file["values"])):
+    gradients = [f"gradients/{name}" for name in _GRADIENTS] * ("gradients" in file)
+    for name in (*_OTHERS, *_HISTORY, *gradients, *(f"values/{key}" for key in file["values"])):
         data = _dataset(file, name)[()]
         is_text = isinstance(data, bytes) or data.dtype == object
         content = b"\0".join([data] if isinstance(data, bytes) else data) if is_text else data
@@ -158,6 +162,10 @@ def load(source: BinaryIO, record: Record, *, verify: bool = True) -> None:
             raise ValueError("a run has no inputs or no status")
         record.apply({"added": columns})
         record.apply({"changed": _crashes(file)})
+        if "gradients" in file:
+            stored = {name: _dataset(file, f"gradients/{name}") for name in _GRADIENTS}
+            read = {k: (d.asstr() if d.dtype == object else d)[()] for k, d in stored.items()}
+            record.apply({"gradients": read})
         history = (_dataset(file, name)[()] for name in _HISTORY)
         for evaluations, seconds, state, details in zip(*history, strict=True):
             row = {"evaluations": int(evaluations), "seconds": float(seconds)}

@@ -25,7 +25,15 @@ from pfgp_hpc.store.journal import to_json
 from pfgp_hpc.store.lock import sole_driver
 from pfgp_hpc.store.memory import Demand, room_for_runs
 from pfgp_hpc.store.reading import Bookmark, read_to_end
-from pfgp_hpc.store.record import COLUMNS, NOT_JOINED, Entry, Iteration, Record
+from pfgp_hpc.store.record import (
+    COLUMNS,
+    NOT_JOINED,
+    Entry,
+    Gradient,
+    Iteration,
+    Record,
+    gradient_columns,
+)
 from pfgp_hpc.store.runs import Runs, match
 from pfgp_hpc.text import counted, quote
 
@@ -174,6 +182,11 @@ class Store:
         changed |= self._proposals([each.index for each in outcomes])
         changed["status"] = ["failed" if each.output is None else "ok" for each in outcomes]
         self._commit({"changed": {**changed, "output": outputs}})
+
+    def add_gradients(self, gradients: dict[int, Gradient]) -> None:
+        """By their runs' rows."""
+        if gradients:
+            self._commit({"gradients": gradient_columns(gradients)})
 
     def reopen(self, rows: Sequence[int] | NDArray[np.intp]) -> None:
         """Make crashed runs pending again."""

@@ -21,7 +21,7 @@ def classify(
 ) -> GaussianProcess:
     """The surrogate of crashes, from finished points (n, d) and which of them crashed (n,)."""
     x, labels = coordinates(points), Censored.labels(crashed, ~crashed)
-    priors = {name: Prior.of_shape(each, x.shape[1]) for name, each in tuning.CRASH_SHAPES.items()}
+    priors = {name: Prior.of_shape(each, coordinates) for name, each in tuning.CRASH_SHAPES.items()}
     scattered = priors["scattered runs"]
 
     def fit(prior: Prior, rows: Rows) -> Conditioned:

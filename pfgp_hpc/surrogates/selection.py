@@ -10,6 +10,8 @@ from scipy.special import log_ndtr
 from pfgp_hpc import tuning
 from pfgp_hpc.core import Array, Elements, Json, Options
 from pfgp_hpc.numerics.coordinates import Coordinates
+from pfgp_hpc.surrogates.gp.derivatives import enhanced
+from pfgp_hpc.surrogates.gp.regression import GaussianProcess
 from pfgp_hpc.surrogates.gp.trainer import GaussianProcessTrainer
 from pfgp_hpc.surrogates.modes.updating import ModesTrainer
 from pfgp_hpc.surrogates.protocol import Surrogate, Trainer
@@ -48,6 +50,7 @@ class Selection:
         fresh: int,
         hurry: bool,
         elements: Elements | None = None,
+        gradients: Array | None = None,
     ) -> tuple[Surrogate, Json]:
         """As `Trainer.train`, with each kind's state under its name.
 
@@ -74,6 +77,8 @@ class Selection:
         best = min(candidates, key=lambda each: log_loss(each) - each.head_start)
         if fresh or "sides" in states:
             best, following["sides"] = self._or_classifier(best, points, g), None
+        if gradients is not None and isinstance(best, GaussianProcess):
+            best = enhanced(best, points, g, gradients)
         return best, following
 
     def _or_classifier(self, best: Surrogate, points: Array, g: Array) -> Surrogate:

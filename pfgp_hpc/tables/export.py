@@ -50,8 +50,11 @@ def export_runs(record: Record, path: Path | str) -> int:
             name = f"run_{name}"
         header.append(name)
     rows = np.flatnonzero(~runs.pending)
+    # The job is slow to load, and so is not asked unless it lists values.
+    is_listed = any("values" in each for each in record.starts[-1]["settings"]["inputs"])
+    texts = [text for item in record.job.inputs for text in item.texts] if is_listed else []
     # Excel takes a file for UTF-8 only if it is marked so.
-    is_ascii = all(text.isascii() for text in (*header, *runs.reason[runs.crashed]))
+    is_ascii = all(text.isascii() for text in (*header, *texts, *runs.reason[runs.crashed]))
     encoding = "ascii" if is_ascii else "utf-8-sig"
     try:
         if path.is_file() and path.stat().st_size and not _is_export(path):
@@ -66,7 +69,10 @@ def export_runs(record: Record, path: Path | str) -> int:
             details = zip(*(getattr(runs, name)[rows].tolist() for name in DETAILS), strict=True)
             for row, detail in zip(rows, details, strict=True):
                 outputs = runs.output[row].tolist() or [math.nan]
-                writer.writerow(map(_cell, (*runs.input[row].tolist(), *outputs, *detail)))
+                point = runs.input[row]
+                given = record.job.space().given(point) if is_listed else point.tolist()
+                inputs = (as_text(x) if isinstance(x, str) else x for x in given)
+                writer.writerow([*inputs, *map(_cell, (*outputs, *detail))])
     except OSError as error:
         raise InputError(f"Cannot write the table {path}: {error.strerror}.") from None
     return len(rows)

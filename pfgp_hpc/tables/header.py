@@ -10,7 +10,7 @@ from itertools import islice
 from typing import TYPE_CHECKING
 
 from pfgp_hpc.errors import InputError
-from pfgp_hpc.tables.cells import DELIMITERS, TITLES, Span, is_number, split, unquoted
+from pfgp_hpc.spreadsheets.cells import DELIMITERS, TITLES, Span, is_number, split, unquoted
 from pfgp_hpc.tables.titles import Columns, Titles
 from pfgp_hpc.text import abridged, quote, suggest
 

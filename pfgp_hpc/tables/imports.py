@@ -13,21 +13,23 @@ from numpy.typing import NDArray
 
 from pfgp_hpc.core import MAX_SURROGATE_RUNS, Array, Rows
 from pfgp_hpc.errors import InputError
+from pfgp_hpc.spreadsheets.cells import Row
+from pfgp_hpc.spreadsheets.numbers import decimal_marks, read_number
+from pfgp_hpc.spreadsheets.workbook import Workbook, is_workbook
 from pfgp_hpc.store import Runs, is_hdf5, read_intact_runs
 from pfgp_hpc.store.changes import model_differences
-from pfgp_hpc.tables.cells import Row
+from pfgp_hpc.tables.categories import read_text_value
 from pfgp_hpc.tables.export import DETAILS, from_text
 from pfgp_hpc.tables.header import LINES_SEARCHED, Header, find_header
-from pfgp_hpc.tables.numbers import decimal_marks, read_number
 from pfgp_hpc.tables.rows import Sorter
 from pfgp_hpc.tables.status import read_status, status_columns
 from pfgp_hpc.tables.summaries import check_footer
 from pfgp_hpc.tables.titles import Titles, parse_renames
-from pfgp_hpc.tables.workbook import Workbook, is_workbook
 from pfgp_hpc.text import abridged, counted, located, quote, read_text
 
 if TYPE_CHECKING:
     from pfgp_hpc.job import Job
+    from pfgp_hpc.problem.space import Input
 
 MAX_TABLE_BYTES = 100_000_000
 MAX_ROWS = 2_000_000
@@ -160,13 +162,20 @@ def _read_table(lines: list[str], source: str, job: Job, renames: Mapping[str, s
 
 def _numbers(rows: list[Row], header: Header) -> dict[int, Array]:
     """The values (n,) of each column of inputs or outputs."""
-    marks = {k: decimal_marks(cells[k] for _, cells in rows) for k in header.columns.numeric}
+    texts = header.columns.texts
+    marks = {
+        k: decimal_marks(cells[k] for _, cells in rows if k not in texts)
+        for k in header.columns.numeric
+    }
     in_table = set().union(*marks.values())
     numbers = {column: np.empty(len(rows)) for column in marks}
     for column, values in numbers.items():
         for row, (line, cells) in enumerate(rows):
             try:
-                values[row] = read_number(cells[column], marks[column], in_table)
+                if column in texts:
+                    values[row] = read_text_value(cells[column], texts[column])
+                else:
+                    values[row] = read_number(cells[column], marks[column], in_table)
             except ValueError as error:
                 title = quote(header.cells[column])
                 raise InputError(f"line {line}, column {title}: {error}") from None
@@ -194,11 +203,22 @@ def _read_campaign(path: Path, job: Job) -> Runs:
                     "`pfgp export`, name the columns as the job does, and import that."
                 )
         rows = np.flatnonzero(~runs.pending)
-        inputs = runs.input[rows][:, [record.names.index(name) for name in names]]
+        columns = [record.names.index(name) for name in names]
+        inputs = runs.input[rows][:, columns]
+        for position, (item, column) in enumerate(zip(job.inputs, columns, strict=True)):
+            inputs[:, position] = _recoded(inputs[:, position], record.job.inputs[column], item)
         outputs = runs.output[rows] if runs.ok.any() else np.empty((len(rows), 0))
         return _usable(
             path.name, job, inputs, outputs, runs.reason[rows], rows, "row", record.damage
         )
+
+
+def _recoded(values: Array, before: Input, now: Input) -> Array:
+    """Text may have another place in the job's list than it had, or none."""
+    if bool(before.texts) != bool(now.texts):
+        raise InputError(f"{quote(now.name)} is text in only one of it and the job.")
+    places = [now.texts.index(text) if text in now.texts else -1 for text in before.texts]
+    return np.array(places, dtype=float)[values.astype(int)] if places else values
 
 
 def _usable(
@@ -217,9 +237,9 @@ def _usable(
     if not kept.all():
         row, position = np.argwhere(impossible)[0]
         item = job.inputs[position]
+        value = "of another class" if item.texts else f"= {inputs[row, position]:.10g}"
         example = (
-            f"{kind_of_place} {places[row]} has {item.name} = {inputs[row, position]:.10g}, "
-            "but the job has "
+            f"{kind_of_place} {places[row]} has {item.name} {value}, but the job has "
             f"{item.distribution if item.marginal else format(item.value, '.10g')}"
         )
         if not kept.any():
@@ -233,7 +253,7 @@ def _usable(
     told = np.array([reason or _NO_OUTPUT for reason in reasons], dtype=object)[kept]
     return Runs(
         source=source,
-        input=inputs[kept],
+        input=job.space().exact(inputs[kept]),
         output=outputs,
         crashed=crashed,
         reason=np.where(crashed, told, ""),

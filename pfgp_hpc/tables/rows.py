@@ -10,9 +10,10 @@ from itertools import islice
 from typing import TYPE_CHECKING
 
 from pfgp_hpc.errors import InputError
-from pfgp_hpc.tables.cells import Row, is_number, split, starts_as_number, under_titles
+from pfgp_hpc.spreadsheets.cells import Row, is_number, split, starts_as_number, under_titles
+from pfgp_hpc.spreadsheets.numbers import says_no_value
+from pfgp_hpc.tables.categories import coded
 from pfgp_hpc.tables.header import Header
-from pfgp_hpc.tables.numbers import says_no_value
 from pfgp_hpc.tables.status import status_columns
 from pfgp_hpc.tables.summaries import without_summaries
 from pfgp_hpc.tables.titles import unit_fault
@@ -84,7 +85,10 @@ class Sorter:
                     continue
                 if '"' in line and any("\n" in cell for cell in cells):
                     self._check_quotes(number, cells)
-                if cells == header.cells * bool(titles) or line in titles:
+                is_header = cells == header.cells * bool(titles) or line in titles
+                if header.columns.texts and len(cells) == self._size:
+                    cells = coded(cells, header.columns.texts)
+                if is_header:
                     self._passed["the header again"].append(number)
                 elif len(line) < 5000 and not line[-1].isdigit() and _RULE.fullmatch(line):
                     self._passed["ruled"].append(number)

@@ -8,26 +8,11 @@ import numpy as np
 
 from pfgp_hpc.core import Array
 from pfgp_hpc.errors import InputError
-from pfgp_hpc.tables.cells import Row
+from pfgp_hpc.spreadsheets.cells import Row
+from pfgp_hpc.spreadsheets.labels import QUANTILE, TOTAL, statistic_in
 from pfgp_hpc.tables.header import Header
 from pfgp_hpc.text import counted, quote
 
-_TOTAL = re.compile(
-    r"(?:average|avg|(?:sub|grand )?total|sum|summe|mittelwert|durchschnitt|moyenne|promedio)s?\b",
-    re.IGNORECASE,
-)
-# These could also name a load case, so they count only at the foot of a table, or in a block.
-_STATISTIC = re.compile(
-    r"(?:sample |overall )?(?:mean|median?|min(?:imum)?|max(?:imum)?|count|range|var(?:iance)?|cov"
-    r"|cv|sd|std|sem|skew(?:ness)?|kurt(?:osis)?"
-    r"|st(?:d|andard)?[. ]*(?:dev|abw|err)[\w.]*)(?: values?)?\W*",
-    re.IGNORECASE,
-)
-# These count only beside one of those above.
-_QUANTILE = re.compile(
-    r"[\d.,]+ ?%|(?:\w+ )?(?:qu\.|quartile|quantile|percentile).*|q[13]|p\d\d|unique|top|freq|n",
-    re.IGNORECASE,
-)
 _SPREAD = re.compile("sd|st|var|count", re.IGNORECASE)
 # As many as pandas' describe has, and those of them in which a lone sum or average is sought.
 _FOOTER_ROWS, _LAST_ROWS = 8, 3
@@ -43,20 +28,20 @@ def without_summaries(rows: list[Row], header: Header) -> tuple[list[Row], list[
     ):
         raise InputError("its rows are named as its columns are, so it is a matrix and not runs.")
     others = [k for k in range(len(header.cells)) if k not in numeric]
-    labels = {number: _label(cells, others) for number, cells in rows}
+    labels = {number: statistic_in(cells, others) for number, cells in rows}
     dropped, kept = [], []
     for is_labelled, group in groupby(labels, key=lambda number: bool(labels[number])):
         if not is_labelled:
             continue
         block = list(group)
-        named = [n for n in block if not _QUANTILE.fullmatch(labels[n])]
+        named = [n for n in block if not QUANTILE.fullmatch(labels[n])]
         is_summary = block[-1] == rows[-1][0] or (
             len(named) > 1 and any(_SPREAD.match(labels[n]) for n in named)
         )
         if is_summary and named:
             dropped += [n for n in block if named[0] <= n <= named[-1] or len(named) > 1]
         else:
-            dropped += [n for n in named if _TOTAL.match(labels[n])]
+            dropped += [n for n in named if TOTAL.match(labels[n])]
         kept += [n for n in block if named and n not in dropped[-len(block) :]]
     # Whatever it is called, a row that follows numbered runs may be a limit or a quantile.
     numbered = [*takewhile(lambda row: row[1][0].isdecimal(), rows)] if 0 in others else []
@@ -75,18 +60,6 @@ def without_summaries(rows: list[Row], header: Header) -> tuple[list[Row], list[
             remarks.append(f"{words.format(counted(len(numbers), 'row'))} ({example}).")
     left_out = set(dropped)
     return [row for row in rows if row[0] not in left_out], remarks
-
-
-def _label(cells: list[str], others: list[int]) -> str:
-    """The name of a statistic, if the row begins with one or has one in the `others` columns."""
-    first = next(filter(None, cells), "")
-    if _TOTAL.match(first):
-        return first
-    for cell in (first, *(cells[k].lstrip("<-= ") for k in others if k < len(cells))):
-        is_word = not cell[-1:].isdigit() or cell[0].isalpha()
-        if is_word and any(kind.fullmatch(cell) for kind in (_TOTAL, _STATISTIC, _QUANTILE)):
-            return cell
-    return ""
 
 
 def check_footer(rows: list[Row], values: Array) -> None:

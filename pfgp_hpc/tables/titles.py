@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING
 
 from pfgp_hpc.errors import InputError
 from pfgp_hpc.outputs import MAX_OUTPUTS, fold
+from pfgp_hpc.spreadsheets.cells import UNIT
 from pfgp_hpc.tables.export import as_text
 from pfgp_hpc.text import quote, suggest
 
@@ -18,7 +19,6 @@ if TYPE_CHECKING:
     from pfgp_hpc.problem.space import Input
 
 _OUTPUT = re.compile(r"output(?:_?([0-9]{1,9})|_?\[([0-9]{1,9})\])?")
-_UNIT = re.compile(r"(.{1,200}?) ?(?:\[(.*)\]|\((.*)\)| / (.*))")
 # What Dakota calls responses that have no descriptors.
 _DAKOTA = re.compile(r"(?:response_fn|obj_fn|least_sq_term|nln_(?:in)?eq_con)(?:_[0-9]+)?")
 _OWN_COLUMNS = ("status", "reason")
@@ -32,6 +32,7 @@ class Columns:
     inputs: dict[int, int] = field(default_factory=dict)  # position in the job -> column
     outputs: dict[int, int] = field(default_factory=dict)  # the output's index -> column
     others: dict[str, int] = field(default_factory=dict)  # title -> column
+    texts: dict[int, Input] = field(default_factory=dict)  # column -> an input that is text
     renamed: set[str] = field(default_factory=set)  # the titles of --column that were found
     faults: list[str] = field(default_factory=list)
 
@@ -106,6 +107,8 @@ class Titles:
             elif fault := unit_fault(unit, meaning, self._job):
                 found.faults.append(fault)
             columns[index] = column
+            if is_input and self._job.inputs[index].texts:
+                found.texts[column] = self._job.inputs[index]
         return found
 
     def _meanings(self, titles: list[str]) -> list[Meaning | None]:
@@ -128,7 +131,7 @@ class Titles:
     def _title_and_unit(self, cell: str, found: Columns) -> tuple[str, str]:
         whole = title = " ".join(cell.split())
         unit = ""
-        if not self._is_known(title) and (match := _UNIT.fullmatch(title)):
+        if not self._is_known(title) and (match := UNIT.fullmatch(title)):
             title, unit = match[1], (match[2] or match[3] or match[4] or "").strip()
         for typed in (whole, title):
             if typed in self._renames:

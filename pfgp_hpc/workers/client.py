@@ -1,7 +1,7 @@
 """The UM-Bridge protocol, client side.
 
 `umbridge.HTTPModel` has no time limit, follows `http_proxy` and cannot read the NaN that its own
-server writes, so the four requests that a campaign needs are made here.
+server writes, so the few requests that a campaign needs are made here.
 """
 
 import json
@@ -14,13 +14,13 @@ from collections import defaultdict
 from contextlib import suppress
 from dataclasses import dataclass, field
 from http.client import HTTPConnection, HTTPException, HTTPSConnection
-from itertools import islice
+from itertools import islice, product
 from typing import Any
 from urllib.parse import urlsplit
 
 from pfgp_hpc.errors import InputError
 from pfgp_hpc.outputs import OutputNames
-from pfgp_hpc.workers.outcome import Fault, RunCrashed
+from pfgp_hpc.workers.outcome import Fault, RunCrashed, Values, Weights
 
 CONNECT_SECONDS = 10.0
 MAX_REPLY_BYTES = 2**28
@@ -30,6 +30,8 @@ EXCEPTION_HEADER = "EXCEPTION_WHAT"
 MODEL_CRASHED = "ModelFailed"
 # UM-Bridge has no names for outputs. `pfgp serve` adds them to the reply to /OutputSizes.
 OUTPUT_NAMES = "pfgpOutputNames"
+# In a request, this tells `pfgp serve` that 2 is meant as a whole number, and not as 2.0.
+KEEP_TYPES = "pfgpKeepTypes"
 
 # What a proxy says of a server behind it that is gone or busy, and the load balancer of a lost job.
 _GATEWAY_CODES = (429, 502, 503, 504)
@@ -115,12 +117,28 @@ class Client:
             raise RunCrashed(f"its {OUTPUT_NAMES} are not pairs of a name and a size") from None
         return Signature(name, inputs, _sizes(reply, "outputSizes"), names)
 
-    def evaluate(self, model: Signature, values: list[float], limit: float | None) -> list[float]:
+    def has_gradient(self, name: str, limit: float | None) -> bool:
+        support = self._request("ModelInfo", {"name": name}, limit).get("support")
+        return isinstance(support, dict) and support.get("Gradient") is True
+
+    def gradient(
+        self, model: Signature, values: Values, weights: Weights, limit: float | None
+    ) -> list[float]:
+        """By the flat inputs. The protocol takes a request for each of the model's vectors."""
+        flat = [weights.get(index, 0.0) for index in range(sum(model.output_sizes))]
+        slopes = [[0.0] * size for size in model.input_sizes]
+        outputs = [each for each in enumerate(_vectors(flat, model.output_sizes)) if any(each[1])]
+        for (out, sens), (place, own) in product(outputs, enumerate(slopes)):
+            body = self._body(model, values) | {"outWrt": out, "inWrt": place, "sens": sens}
+            part = self._request("Gradient", body, limit).get("output")
+            if not isinstance(part, list) or len(part) != len(own):
+                raise RunCrashed(f"the reply is no list of {len(own)} slopes, one for each input")
+            own[:] = [old + _number(new) for old, new in zip(own, part, strict=True)]
+        return [slope for part in slopes for slope in part]
+
+    def evaluate(self, model: Signature, values: Values, limit: float | None) -> list[float]:
         """Flat inputs to flat outputs, in which null has become NaN."""
-        remaining = iter(values)
-        vectors = [list(islice(remaining, size)) for size in model.input_sizes]
-        body = {"name": model.name, "input": vectors, "config": self._config}
-        reply = self._request("Evaluate", body, limit)
+        reply = self._request("Evaluate", self._body(model, values), limit)
         output = reply.get("output")
         if not isinstance(output, list) or not all(isinstance(part, list) for part in output):
             raise RunCrashed(f"the reply holds no output vectors: {_excerpt(json.dumps(reply))}")
@@ -138,6 +156,11 @@ class Client:
 
     def close(self) -> None:
         self._connection.close()
+
+    def _body(self, model: Signature, values: Values) -> dict[str, Any]:
+        vectors = _vectors(values, model.input_sizes)
+        typed = {} if all(isinstance(value, float) for value in values) else {KEEP_TYPES: True}
+        return {"name": model.name, "input": vectors, "config": self._config} | typed
 
     def _request(
         self, route: str, body: Any, limit: float | None, *, more: bool = False
@@ -215,6 +238,11 @@ def _notice_dead_host(connected: socket.socket) -> None:
     connected.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
     if hasattr(socket, "TCP_KEEPIDLE"):
         connected.setsockopt(socket.IPPROTO_TCP, socket.TCP_KEEPIDLE, 60)
+
+
+def _vectors(flat: list[Any], sizes: list[int]) -> list[list[Any]]:
+    remaining = iter(flat)
+    return [list(islice(remaining, size)) for size in sizes]
 
 
 def _sizes(reply: dict[str, Any], key: str) -> list[int]:

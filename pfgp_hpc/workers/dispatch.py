@@ -19,6 +19,8 @@ from pfgp_hpc.workers.outcome import (
     ModelInfo,
     Outcome,
     ServerUnavailable,
+    Values,
+    Weights,
 )
 from pfgp_hpc.workers.queueing import Queueing
 from pfgp_hpc.workers.replies import StaleCheck, check_sharing
@@ -47,7 +49,10 @@ class Task:
     """A point on its way to an outcome."""
 
     index: int
-    values: list[float]
+    values: Values
+    weights: Weights | None = None
+    worker: int | None = None
+    """The one to prefer."""
     future: Future[Outcome] = field(default_factory=Future)
     crashed_at: list[int | str] = field(default_factory=list)
     """The server of each crashed attempt."""
@@ -149,8 +154,10 @@ class Dispatcher:
             for seat, each, node, place in zip(seats, assignments, nodes, places, strict=True)
         ]
 
-    def submit(self, index: int, values: Sequence[float]) -> Future[Outcome]:
-        task = Task(index, [float(value) for value in values])
+    def submit(
+        self, index: int, values: Values, weights: Weights | None = None, worker: int | None = None
+    ) -> Future[Outcome]:
+        task = Task(index, list(values), weights, worker)
         task.future.set_running_or_notify_cancel()
         with self._lock:
             self._waiting.append(task)
@@ -215,14 +222,14 @@ class Dispatcher:
             fresh = slot.faults_in_a_row >= (1 if slot.server in task.crashed_at else 2)
             if fresh:
                 slot.faults_in_a_row = 0
-            call = self._crew.call(slot.worker, "evaluate", task.values, fresh)
+            call = self._crew.call(slot.worker, "evaluate", task.values, fresh, task.weights)
             call.add_done_callback(partial(self._on_return, task, slot))
 
     def _next_match(self) -> tuple[Task, Slot] | None:
         """The first point that a free worker may take: one new to it, while any is left."""
         free = [slot for slot in self._slots if not slot.busy] if self._waiting else []
         for task in self._waiting if free else ():
-            for slot in free:
+            for slot in sorted(free, key=lambda slot: slot.worker != task.worker):
                 if slot.server not in task.crashed_at:
                     return task, slot
             if all(slot.server in task.crashed_at for slot in self._slots):
@@ -248,7 +255,7 @@ class Dispatcher:
     def _screen(self, task: Task, attempt: Attempt) -> Attempt:
         """The checks that need the replies of all workers."""
         output = attempt.output
-        if output is None:
+        if output is None or task.weights:
             return attempt
         self._output_size = self._output_size or len(output)
         if len(output) != self._output_size:
@@ -269,7 +276,8 @@ class Dispatcher:
             excused = attempt.fault is Fault.CUT_OFF and not task.was_cut_off
             task.was_cut_off |= excused
             # While stopping, even a last attempt proves nothing: the signal may be its cause.
-            if attempts <= self._spec.retries or excused or self._draining:
+            # A campaign can do without a gradient, so none is asked for twice.
+            if self._draining or (not task.weights and (attempts <= self._spec.retries or excused)):
                 task.crashed_at.append(slot.server)
                 self._waiting.insert(0, task)
                 return

@@ -12,7 +12,7 @@ from pfgp_hpc.outputs import OutputNames
 from pfgp_hpc.text import counted, quote
 from pfgp_hpc.workers import replies
 from pfgp_hpc.workers.launch import Assignment
-from pfgp_hpc.workers.outcome import Attempt, Fault, ModelInfo, RunCrashed
+from pfgp_hpc.workers.outcome import Attempt, Fault, ModelInfo, RunCrashed, Values, Weights
 from pfgp_hpc.workers.process import LOG_BYTES
 from pfgp_hpc.workers.worker import Ready, Worker
 
@@ -20,29 +20,32 @@ from pfgp_hpc.workers.worker import Ready, Worker
 class FunctionWorker(Worker):
     """Calls `function` as `pfgp serve` would, but with one array wherever that is in doubt."""
 
-    def __init__(self, function: Callable[..., Any]) -> None:
-        self._function = function
+    def __init__(self, function: Callable[..., Any], gradient: Callable[..., Any] | None) -> None:
+        self._function, self._gradient = function, gradient
 
     def start(self, assignment: Assignment, shared: Ready | None) -> Ready:
         self._spec = spec = assignment.spec
         if spec.timeout is not None:
             raise InputError("A Python function cannot be timed out; serve it with `pfgp serve`.")
+        if spec.gradient and self._gradient is None:
+            raise InputError("model.gradient needs the function that gives it, as gradient=.")
         name = spec.name or getattr(self._function, "__name__", "function")
-        names = list(assignment.input_names)
-        self._outputs = spec.output_names
-        self._bound = (
-            None
-            if _takes_array(self._function, names)
-            else BoundFunction(self._function, name, names, self._outputs)
+        names, outputs = list(assignment.input_names), spec.output_names
+        self._model = _caller(self._function, name, names, outputs)
+        self._jacobian = self._gradient and _caller(
+            self._gradient, "gradient", names, OutputNames()
         )
-        return Ready(ModelInfo(name, None), known_output=replies.try_known_run(spec, self._call))
+        return Ready(ModelInfo(name, None), known_output=replies.try_known_run(spec, self._model))
 
-    def evaluate(self, values: list[float], fresh: bool) -> Attempt:
+    def evaluate(self, values: Values, fresh: bool, weights: Weights | None = None) -> Attempt:
         started = time.time()
         try:
-            output = self._call(values)
-            replies.check_sizes(self._spec, len(values), len(output))
-            replies.check_output(self._spec, output)
+            if weights and self._jacobian:
+                output = weighted_rows(self._jacobian(values), weights, len(values))
+            else:
+                output = self._model(values)
+                replies.check_sizes(self._spec, len(values), len(output))
+                replies.check_output(self._spec, output)
         except RunCrashed as crash:
             cause = crash.__cause__
             log = "".join(traceback.format_exception(cause))[-LOG_BYTES:] if cause else ""
@@ -55,16 +58,41 @@ class FunctionWorker(Worker):
     def stop(self) -> None:
         """There is nothing to release."""
 
-    def _call(self, values: list[float]) -> list[float]:
+
+def _caller(
+    function: Callable[..., Any], name: str, inputs: list[str], outputs: OutputNames
+) -> Callable[[Values], list[float]]:
+    """It raises only RunCrashed."""
+    bound = (
+        None if _takes_array(function, inputs) else BoundFunction(function, name, inputs, outputs)
+    )
+
+    def call(values: Values) -> list[float]:
         try:
-            if self._bound:
-                return self._bound(values, {})
-            result = self._function(_as_array(values))
+            if bound:
+                return bound(values, {})
+            result = function(_as_array(values))
         except RunCrashed:
             raise
         except (Exception, SystemExit) as error:
             raise RunCrashed(f"{type(error).__name__}: {error}") from error
-        return flat_numbers(_in_order(result, self._outputs))
+        return flat_numbers(_in_order(result, outputs))
+
+    return call
+
+
+def weighted_rows(jacobian: list[float], weights: Weights, inputs: int) -> list[float]:
+    """The gradient of a sum of outputs, from a flat Jacobian that has a row for each output."""
+    if len(jacobian) % inputs or max(weights) >= len(jacobian) // inputs:
+        raise RunCrashed(
+            f"the gradient has {counted(len(jacobian), 'number')}. It needs {inputs} for each "
+            "output: one for each input, constants included",
+            Fault.FINAL,
+        )
+    return [
+        sum(weight * jacobian[row * inputs + column] for row, weight in weights.items())
+        for column in range(inputs)
+    ]
 
 
 class BoundFunction:
@@ -108,7 +136,7 @@ class BoundFunction:
                     "Give the inputs and the parameters the same names, or the same order."
                 )
 
-    def __call__(self, values: list[float], config: dict[str, Any]) -> list[float]:
+    def __call__(self, values: Values, config: dict[str, Any]) -> list[float]:
         if self._by_name:
             result = self._function(**dict(zip(self.input_names, values, strict=True)), **config)
         elif self._as_array:
@@ -161,10 +189,10 @@ def _takes_array(function: Callable[..., Any], names: list[str]) -> bool:
     return len(_needed(parameters)) < 2 and (len(names) < 2 or not _has_each(parameters, names))
 
 
-def _as_array(values: list[float]) -> Any:
+def _as_array(values: Values) -> Any:
     import numpy as np  # Not at the top, as worker ranks never need it.
 
-    return np.array(values)
+    return np.array(values, dtype=object if str in map(type, values) else float)
 
 
 def flat_numbers(result: Any) -> list[float]:

@@ -6,6 +6,11 @@ from enum import Enum, auto
 from pfgp_hpc.errors import PfgpError
 from pfgp_hpc.outputs import OutputNames
 
+# One run's inputs. A discrete input's value may be an int, or text.
+Values = list[float | str]
+# The weight of each of some outputs, in a sum whose gradient is wanted in place of the outputs.
+Weights = dict[int, float]
+
 
 @dataclass(frozen=True)
 class ModelInfo:

@@ -20,7 +20,14 @@ from pfgp_hpc.workers.launch import (
     plan_launch,
     reserve_port,
 )
-from pfgp_hpc.workers.outcome import Fault, Interrupted, RunCrashed, ServerUnavailable
+from pfgp_hpc.workers.outcome import (
+    Fault,
+    Interrupted,
+    RunCrashed,
+    ServerUnavailable,
+    Values,
+    Weights,
+)
 from pfgp_hpc.workers.process import ServerProcess
 from pfgp_hpc.workers.servers import START_SECONDS, URL_SECONDS, Server
 
@@ -77,12 +84,12 @@ class OwnServer(Server):
                 if is_taken and has_worked and self._fixed_port:
                     self._pause(PORT_SECONDS)
 
-    def evaluate(self, values: list[float]) -> list[float]:
+    def evaluate(self, values: Values, weights: Weights | None = None) -> list[float]:
         process = self._process
         assert process is not None
         process.log.take()
         try:
-            output = super().evaluate(values)
+            output = super().evaluate(values, weights)
         except (Unreachable, ConnectionLost, TimedOut) as error:
             died = not isinstance(error, TimedOut) and process.has_ended(EXIT_SECONDS)
             _distrust_if_job_ends(process)

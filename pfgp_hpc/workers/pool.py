@@ -12,7 +12,7 @@ from pfgp_hpc.workers.dispatch import Dispatcher
 from pfgp_hpc.workers.function import FunctionWorker
 from pfgp_hpc.workers.mpi_launcher import describe as describe_launcher
 from pfgp_hpc.workers.node import WorkerReport, software
-from pfgp_hpc.workers.outcome import Interrupted, ModelInfo, Outcome
+from pfgp_hpc.workers.outcome import Interrupted, ModelInfo, Outcome, Values, Weights
 from pfgp_hpc.workers.spec import ModelSpec
 from pfgp_hpc.workers.threads import ThreadCrew
 from pfgp_hpc.workers.worker import ServerWorker
@@ -22,6 +22,8 @@ __all__ = [
     "ModelInfo",
     "Outcome",
     "Pool",
+    "Values",
+    "Weights",
     "WorkerReport",
     "describe_launcher",
     "function_pool",
@@ -51,8 +53,13 @@ class Pool(Protocol):
         The driver holds a lock on the file `locked`.
         """
 
-    def submit(self, index: int, values: Sequence[float]) -> Future[Outcome]:
+    def submit(
+        self, index: int, values: Values, weights: Weights | None = None, worker: int | None = None
+    ) -> Future[Outcome]:
         """Evaluate one point, with all checks, restarts and retries.
+
+        With `weights`, the outcome's output is their gradient. It goes to `worker` if that is free,
+        whose server may still hold the solution.
 
         A model that crashes gives an Outcome. The future raises PfgpError only if no server can be
         had, and Interrupted if the job is ending; the point then stays pending.
@@ -98,9 +105,13 @@ def local_pool(workers: int | None = None) -> Iterator[Pool]:
 
 
 @contextmanager
-def function_pool(function: Callable[..., Any], workers: int | None = None) -> Iterator[Pool]:
+def function_pool(
+    function: Callable[..., Any],
+    workers: int | None = None,
+    gradient: Callable[..., Any] | None = None,
+) -> Iterator[Pool]:
     """Threads that call `function` on a point, for a number or an array of them."""
-    crew = ThreadCrew([FunctionWorker(function) for _ in range(_checked_count(workers))])
+    crew = ThreadCrew([FunctionWorker(function, gradient) for _ in range(_checked_count(workers))])
     with closing(Dispatcher(crew)) as pool:
         yield pool
 

@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 from hashlib import sha256
 
 from pfgp_hpc.errors import InputError
-from pfgp_hpc.workers.outcome import Fault, RunCrashed, ServerUnavailable
+from pfgp_hpc.workers.outcome import Fault, RunCrashed, ServerUnavailable, Values
 from pfgp_hpc.workers.spec import ModelSpec
 
 
@@ -40,9 +40,7 @@ def check_output(spec: ModelSpec, output: Sequence[float]) -> None:
             )
 
 
-def try_known_run(
-    spec: ModelSpec, evaluate: Callable[[list[float]], list[float]]
-) -> list[float] | None:
+def try_known_run(spec: ModelSpec, evaluate: Callable[[Values], list[float]]) -> list[float] | None:
     """Raise ServerUnavailable unless the known input gives the known output, which is returned."""
     known = spec.known
     if known is None:
@@ -78,9 +76,9 @@ class StaleCheck:
     """
 
     def __init__(self) -> None:
-        self._inputs: dict[bytes, list[float]] = {}  # by the digest of their outputs
+        self._inputs: dict[bytes, Values] = {}  # by the digest of their outputs
 
-    def screen(self, values: list[float], output: list[float]) -> str:
+    def screen(self, values: Values, output: list[float]) -> str:
         """Why the reply is stale. Empty if it is not, and then it is remembered."""
         if not any(output):
             return "stale reply: every output is zero"

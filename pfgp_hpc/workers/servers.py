@@ -16,7 +16,7 @@ from pfgp_hpc.workers.client import (
 from pfgp_hpc.workers.launch import (
     Assignment,
 )
-from pfgp_hpc.workers.outcome import Interrupted, RunCrashed, ServerUnavailable
+from pfgp_hpc.workers.outcome import Interrupted, RunCrashed, ServerUnavailable, Values, Weights
 
 START_SECONDS = 600.0
 """Long enough to pull an image."""
@@ -48,9 +48,11 @@ class Server:
         if self._client is not None:
             self._client.close()
 
-    def evaluate(self, values: list[float]) -> list[float]:
-        """The flat outputs, or RunCrashed."""
+    def evaluate(self, values: Values, weights: Weights | None = None) -> list[float]:
+        """The flat outputs, or with `weights` their gradient; or else RunCrashed."""
         assert self._client is not None and self.signature is not None
+        if weights:
+            return self._client.gradient(self.signature, values, weights, self.spec.timeout)
         return self._client.evaluate(self.signature, values, self.spec.timeout)
 
     def log(self, *, wait: bool = True) -> str:
@@ -88,6 +90,12 @@ class Server:
         limit = self._behind_others(self.spec.start_timeout or START_SECONDS)
         try:
             found = client.signature(self.spec.name, limit)
+            if self.spec.gradient and not client.has_gradient(found.name, limit):
+                raise InputError(
+                    f"The job has model.gradient = true, but the model {found.name!r} does not "
+                    "offer UM-Bridge's Gradient. Leave that key out or, with `pfgp serve`, name "
+                    "the function that gives it, as --gradient NAME."
+                )
         except RunCrashed as crash:
             raise ServerUnavailable(
                 f"The server at {client.url} did not give its model's sizes: {crash}."
@@ -113,7 +121,7 @@ class RemoteServer(Server):
     def __init__(self, assignment: Assignment, stopping: threading.Event) -> None:
         super().__init__(assignment, stopping)
         self._urls = list(assignment.urls)
-        self._solved: list[float] | None = None
+        self._solved: Values | None = None
         self._may_be_stuck = False
         self._has_turns = assignment.sharers > 1
 
@@ -145,9 +153,9 @@ class RemoteServer(Server):
                 self.stop()
                 raise
 
-    def evaluate(self, values: list[float]) -> list[float]:
+    def evaluate(self, values: Values, weights: Weights | None = None) -> list[float]:
         try:
-            output = super().evaluate(values)
+            output = super().evaluate(values, weights)
         except (Unreachable, ConnectionLost, TimedOut) as error:
             self._may_be_stuck = isinstance(error, TimedOut)
             self.stop()

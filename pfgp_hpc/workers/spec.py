@@ -30,7 +30,7 @@ class KnownRun(BaseModel):
 
     model_config = _TABLE
 
-    input: list[FiniteFloat]
+    input: list[FiniteFloat | str]
     output: list[FiniteFloat]
     rel_tol: FiniteFloat = Field(default=1e-3, ge=0)
     abs_tol: FiniteFloat = Field(default=0.0, ge=0)
@@ -44,6 +44,7 @@ class ModelSpec(BaseModel):
     name: str | None = None
     config: dict[str, Any] = {}
     outputs: Annotated[list[str], Field(min_length=1, max_length=1000)] | None = None
+    gradient: bool = False
 
     command: Annotated[list[Argument], Field(min_length=1)] | None = None
     url: Annotated[list[str], Field(min_length=1)] | None = None

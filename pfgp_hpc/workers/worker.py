@@ -12,7 +12,15 @@ from pfgp_hpc.workers import replies
 from pfgp_hpc.workers.client import Signature, Unreachable
 from pfgp_hpc.workers.launch import Assignment
 from pfgp_hpc.workers.node import Node, inspect_node
-from pfgp_hpc.workers.outcome import Attempt, Interrupted, ModelInfo, RunCrashed, ServerUnavailable
+from pfgp_hpc.workers.outcome import (
+    Attempt,
+    Interrupted,
+    ModelInfo,
+    RunCrashed,
+    ServerUnavailable,
+    Values,
+    Weights,
+)
 from pfgp_hpc.workers.own_server import OwnServer
 from pfgp_hpc.workers.servers import RemoteServer, Server
 from pfgp_hpc.workers.shares import Seat
@@ -41,8 +49,11 @@ class Worker(Protocol):
     def start(self, assignment: Assignment, shared: Ready | None) -> Ready:
         """Get ready. `shared` is what another worker found at the same url."""
 
-    def evaluate(self, values: list[float], fresh: bool) -> Attempt:
-        """Run one point, if `fresh` on a restarted server. PfgpError means it was not run."""
+    def evaluate(self, values: Values, fresh: bool, weights: Weights | None = None) -> Attempt:
+        """Run one point, if `fresh` on a restarted server. PfgpError means it was not run.
+
+        With `weights`, the attempt's output is their gradient.
+        """
 
     def drain(self) -> None:
         """Begin no run from now on. Safe in a signal handler."""
@@ -78,7 +89,7 @@ class ServerWorker(Worker):
         model = ModelInfo(signature.name, sum(signature.output_sizes), signature.output_names)
         return Ready(model, signature, server.known_output)
 
-    def evaluate(self, values: list[float], fresh: bool) -> Attempt:
+    def evaluate(self, values: Values, fresh: bool, weights: Weights | None = None) -> Attempt:
         server = self._server
         assert server is not None
         for _ in range(DELIVERY_TRIES):
@@ -90,8 +101,9 @@ class ServerWorker(Worker):
                     server.yield_turn()
                     raise Interrupted("The campaign is stopping.")
                 started = time.time()
-                output = server.evaluate(values)
-                replies.check_output(server.spec, output)
+                output = server.evaluate(values, weights)
+                if not weights:
+                    replies.check_output(server.spec, output)
             except Unreachable:
                 continue  # The model never saw the point, so this was no attempt.
             except RunCrashed as crash:

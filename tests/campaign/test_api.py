@@ -136,7 +136,7 @@ def test_tell_refuses_what_does_not_fit(points, outputs, message):
         (np.sum, INPUTS, {}, "above=THRESHOLD"),
         (np.sum, INPUTS, {"above": 1, "below": 0}, "above"),
         (np.sum, stats.norm(), {"above": 1}, "list of distributions"),
-        (np.sum, [stats.poisson(3)], {"above": 1}, "continuous"),
+        (np.sum, [stats.multivariate_normal([0, 0])], {"above": 1}, "input"),
         (np.sum, INPUTS, {"above": 1, "workers": 0}, "workers"),
         (np.sum, INPUTS, {"above": 1, "settings": {"stop": {"abstol": 1}}}, "abs_tol"),
         (np.sum, INPUTS, {"above": 1, "settings": {"failure": {"output": 3}}}, "has 1 output"),

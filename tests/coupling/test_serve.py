@@ -12,7 +12,7 @@ import umbridge
 from workers.support import PATIENCE, PFGP, listening
 
 from pfgp_hpc.coupling.executable import Executable
-from pfgp_hpc.coupling.python_file import import_function
+from pfgp_hpc.coupling.python_file import import_functions
 from pfgp_hpc.coupling.run_folders import MOST_CRASHED
 from pfgp_hpc.coupling.serve import ModelServer, serve
 from pfgp_hpc.errors import InputError, PfgpError
@@ -46,7 +46,7 @@ def folder(tmp_path, monkeypatch):
 
 @pytest.mark.parametrize("name", ["by_name", "in_order", "as_array"])
 def test_a_function_is_called_as_its_signature_asks(name):
-    function = BoundFunction(import_function(Path("my model.py"), name), name, ["a", "b"])
+    function = BoundFunction(import_functions(Path("my model.py"), [name])[0], name, ["a", "b"])
     assert function([1.0, 2.0], {}) == [12.0]
     assert function([1.0, 2.0], {"factor": 3}) == [36.0]
 

@@ -4,34 +4,24 @@ import json
 from dataclasses import asdict, dataclass, replace
 
 import numpy as np
-from scipy.special import ndtr
 
 from pfgp_hpc.core import Evidence, Options
 from pfgp_hpc.learning.learners import make_learner
+from pfgp_hpc.problem.families import Law
+from pfgp_hpc.problem.marginal import Marginal
+from pfgp_hpc.problem.space import Input, InputSpace
 
 
-@dataclass
-class Normals:
-    dimension: int
+class Normals(InputSpace):
+    law = Law("norm", {"loc": 0.0, "scale": 1.0})
 
-    @property
-    def bounded(self):
-        return np.zeros(self.dimension, dtype=bool)
-
-    def correlate(self, points):
-        return points
-
-    def quantiles(self, scores):
-        return scores
+    def __init__(self, dimension):
+        marginal = Marginal(self.law)
+        super().__init__([Input(name=f"x{k}", marginal=marginal) for k in range(dimension)])
 
 
 class Uniforms(Normals):
-    @property
-    def bounded(self):
-        return np.ones(self.dimension, dtype=bool)
-
-    def quantiles(self, scores):
-        return ndtr(scores)
+    law = Law("uniform", {"loc": 0.0, "scale": 1.0})
 
 
 def evidence_of(points, g, origins=None):

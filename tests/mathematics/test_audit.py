@@ -54,8 +54,8 @@ def test_crashes_are_counted_both_ways_and_a_plan_survives_json():
     course = drive(lambda z: z[:, 0] - 1, 2)
     posterior = restore(Normals(2), Options(), course.evidence, course.state)
     plan = Auditor(posterior, 2, Options()).plan(2000, 0)
-    plan = AuditPlan.from_json(json.loads(json.dumps(plan.to_json())))
     g = np.where(plan.points[:, :1] < -1, np.nan, plan.points[:, :1] - 1)
+    plan = AuditPlan.from_json(json.loads(json.dumps(plan.to_json())))
     interval = judge(plan, g, Options(), course.last.interval).interval
     assert 0.14 < interval.lower < ndtr(-1) < 2 * ndtr(-1) < interval.upper < 0.38
 

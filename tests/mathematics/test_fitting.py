@@ -43,7 +43,7 @@ def test_the_loss_is_the_density_of_the_data_and_its_gradient_is_right(kernel):
     likelihood = Likelihood(sample, "cpu")
 
     def log_density(vector):
-        chosen = likelihood.hyperparameters(kernel, Parameters.of(list(vector)))
+        chosen = likelihood.hyperparameters(kernel, Parameters.of(list(vector), 2))
         at = x + np.tensordot(chosen.blend, sample.skews, 1)
         covariance = chosen.prior.covariance(at, at) + chosen.nugget * np.eye(25)
         normal = multivariate_normal(np.full(25, chosen.prior.mean), covariance)

@@ -138,7 +138,7 @@ def serve_lightly(models, port):
 
         def do_POST(self):
             request = json.loads(self.rfile.read(int(self.headers["Content-Length"])))
-            model, config = models[0], request["config"]
+            model, config = models[0], request.get("config")
             if self.path != "/Evaluate":
                 inputs, outputs = model.get_input_sizes(config), model.get_output_sizes(config)
                 return self.reply(200, json.dumps({"inputSizes": inputs, "outputSizes": outputs}))

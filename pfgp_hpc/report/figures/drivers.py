@@ -5,7 +5,6 @@ from statistics import NormalDist
 
 import numpy as np
 from matplotlib.axes import Axes
-from scipy.special import ndtr
 
 from pfgp_hpc.analysis.bands import Band
 from pfgp_hpc.core import Array
@@ -69,10 +68,8 @@ def failing_inputs(findings: Findings) -> Iterator[Chart]:
     figure, axes = canvas.flowing(len(order), 1.9)
     for ax, index in zip(axes, order, strict=True):
         axis = InputAxis.of(findings, index)
-        edges = axis.edges(cells)
-        levels = axis.marginal.to_score(edges)
-        failing, _ = np.histogram(scores[:, index], levels, weights=weights)
-        ax.stairs(np.diff(ndtr(levels)), edges, fill=True, color=BAND, label="all cases")
+        edges, own, failing = axis.shares(cells, scores[:, index], weights)
+        ax.stairs(own, edges, fill=True, color=BAND, label="all cases")
         ax.stairs(failing, edges, color=RED, linewidth=1.4, label="failing cases")
         axis.dress(ax.xaxis, width=34)
         ax.set_yticks([])

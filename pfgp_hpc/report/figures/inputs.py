@@ -7,8 +7,10 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.ticker import FixedLocator, FuncFormatter, MaxNLocator, NullLocator
+from scipy.special import ndtr
 
 from pfgp_hpc.core import Array, Mask
+from pfgp_hpc.problem.discrete import Discrete
 from pfgp_hpc.problem.marginal import Marginal
 from pfgp_hpc.report.figures.canvas import BLUE, INK, RED, label, letter, logarithmic, power
 from pfgp_hpc.report.findings import Findings
@@ -17,6 +19,7 @@ from pfgp_hpc.report.findings import Findings
 _REACH, _BEYOND = 4.0, 1.5
 # Where the middle half of an input would get less of a linear axis than this, the axis is bent.
 _LEAST_BULK = 0.04
+_MOST_CLASS_TICKS = 9
 MOST_MARKS, _MOST_VECTOR_MARKS = 3000, 400
 
 
@@ -26,7 +29,7 @@ class InputAxis:
 
     name: str
     unit: str
-    marginal: Marginal
+    marginal: Marginal | Discrete
     low: float
     high: float
     scale: str  # "linear", "log" or "asinh"
@@ -40,7 +43,11 @@ class InputAxis:
         marginal = space.marginals[index]
         low, first, third, high = marginal.to_value(np.array([-reach, -0.674, 0.674, reach]))
         scale = "linear"
-        if third - first < _LEAST_BULK * (high - low):
+        if isinstance(marginal, Discrete):
+            low, high = (low, high) if marginal.is_ordered else (marginal.lower, marginal.upper)
+            spare = 0.5 if marginal.is_ordered else (high - low) / (len(marginal.values) - 1) / 2
+            low, high = low - spare, high + spare
+        elif third - first < _LEAST_BULK * (high - low):
             scale = "log" if low > 0 else "asinh"
         else:  # A bound that is near is shown, and with it any run that lies on it.
             near = (high - low) / 20
@@ -64,9 +71,28 @@ class InputAxis:
         spacing = np.geomspace if self.scale == "log" else np.linspace
         return spacing(self.low, self.high, cells + 1)
 
+    def shares(self, cells: int, scores: Array, weights: Array) -> tuple[Array, Array, Array]:
+        """Bins' edges (k + 1,), their probabilities (k,), and the weight of `scores` in each."""
+        marginal, edges = self.marginal, self.edges(cells)
+        if isinstance(marginal, Marginal):
+            levels = marginal.to_score(edges)
+            return edges, np.diff(ndtr(levels)), np.histogram(scores, levels, weights=weights)[0]
+        shown = np.sort(
+            marginal.values[(self.low < marginal.values) & (marginal.values < self.high)]
+        )
+        middles = (shown[:-1] + shown[1:]) / 2
+        step = 1 + len(shown) // cells if marginal.is_ordered else 1
+        edges = np.concatenate([[self.low], middles[step - 1 :: step], [self.high]])
+        own = np.histogram(marginal.values, edges, weights=marginal.probabilities)[0]
+        return edges, own, np.histogram(marginal.to_value(scores), edges, weights=weights)[0]
+
     def dress(self, axis: Axis, *, labelled: bool = True, width: int = 26) -> None:
         ax, name = axis.axes, letter(axis)
-        if self.scale == "log":
+        if isinstance(marginal := self.marginal, Discrete) and not marginal.is_ordered:
+            ticks = np.sort(marginal.values)[:: 1 + len(marginal.values) // _MOST_CLASS_TICKS]
+            texts = [label(f"{marginal.given(each)}", width=12, lines=1) for each in ticks.tolist()]
+            axis.set_ticks(ticks, texts, rotation=30 * (name == "x" and len("".join(texts)) > 16))
+        elif self.scale == "log":
             logarithmic(axis, self.low, self.high)
         elif self.scale == "asinh":
             getattr(ax, f"set_{name}scale")("asinh", linear_width=self.bulk)

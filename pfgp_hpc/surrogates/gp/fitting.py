@@ -84,8 +84,9 @@ class Fitter:
     ) -> GaussianProcessState:
         runs, options, earlier = len(points), self.options, state.fits if state else ()
         rng = generator(options.seed, "fit", runs)
-        if runs > tuning.MOST_FITTED_RUNS:
-            rows = rng.choice(runs, tuning.MOST_FITTED_RUNS, replace=False)
+        most = tuning.most_fitted(self.coordinates.dimension)
+        if runs > most:
+            rows = rng.choice(runs, most, replace=False)
             points, g = points[rows], g[rows]
         data = TrainingSet.of(
             self.coordinates,
@@ -96,6 +97,8 @@ class Fitter:
         )
         likelihood = Likelihood(data, options.device)
         kernels = tuple(tuning.KERNEL_HANDICAPS) if options.kernel == "auto" else (options.kernel,)
+        if len(points) > tuning.MOST_FITTED_RUNS:
+            kernels, earlier = kernels[:1], earlier[:1]
         starts = _starts(likelihood, kernels, earlier, runs, rng)
         fits = parallel_map(lambda start: likelihood.maximise(*start), starts)
         fits = sorted((fit for fit in fits if math.isfinite(fit.loss)), key=self._handicapped_loss)

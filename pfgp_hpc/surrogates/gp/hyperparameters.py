@@ -31,16 +31,18 @@ class Parameters(Generic[Value]):
     unbounded_blend: Value
     bounded_blend: Value
     log_lengths: Sequence[Value]  # (d,)
+    log_rest: Sequence[Value] = ()  # after a reduction, the three variances of the rest's trend
 
     @staticmethod
-    def of(vector: Any) -> "Parameters[Any]":
+    def of(vector: Any, dimension: int) -> "Parameters[Any]":
         """The inverse of `flat`."""
-        single = len(fields(Parameters)) - 1
-        return Parameters(*[*vector[:single], vector[single:]])
+        single = len(fields(Parameters)) - 2
+        lengths, rest = vector[single : single + dimension], vector[single + dimension :]
+        return Parameters(*[*vector[:single], lengths, rest])
 
     def flat(self) -> list[Value]:
-        *single, log_lengths = vars(self).values()
-        return [*single, *log_lengths]
+        *single, log_lengths, log_rest = vars(self).values()
+        return [*single, *log_lengths, *log_rest]
 
 
 @dataclass(frozen=True)

@@ -29,12 +29,13 @@ class TrainingSet:
     noise: float = 0.0  # a known variance, in their units squared
     learn_noise: bool = False
     rounding: Array | None = None  # (n,): a standard deviation, small beside the transform's bend
+    rest: int = 0  # how many of the coordinates, at the end, have only a trend
 
     @classmethod
     def of(cls, coordinates: Coordinates, points: Array, g: Array, **noise: Any) -> "TrainingSet":
         x = coordinates(points)
         skews = np.array([coordinates(points, full) - x for full in ((1, 0), (0, 1))])
-        return cls(x=x, skews=skews, g=g, **noise)
+        return cls(x=x, skews=skews, g=g, rest=coordinates.rest, **noise)
 
 
 class Likelihood:
@@ -45,7 +46,14 @@ class Likelihood:
         low, high = float(min(data.g.min(), 0.0)), float(max(data.g.max(), 0.0))
         self._transform = OutputTransform(low, high if high > low else 1.0, scale=1.0)
         width = self._transform.high - low
-        self._x, self._skews = self._tensor(data.x), self._tensor(data.skews)
+        self._dimension = dimension = data.x.shape[1] - data.rest
+        self._x = self._tensor(data.x[:, :dimension])
+        self._skews = self._tensor(data.skews[:, :, :dimension])
+        # The rest are many, so their inner products are worked out once, for any blend.
+        rests = np.array([data.x, *data.skews])[:, :, dimension:]
+        self._terms = np.flatnonzero(rests.any(axis=(1, 2))).tolist()
+        products = [rests[i] @ rests[j].T for i in self._terms for j in self._terms]
+        self._products = self._tensor(np.array(products))
         distinct = np.unique(data.g)
         # The Jacobian of the extreme values is taken half-way to their neighbours. Otherwise a
         # plateau, on which many runs tie, would earn any likelihood it liked from an endless bend.
@@ -57,7 +65,6 @@ class Likelihood:
         self._is_constant = bool(np.ptp(data.g) <= 1e-13 * width)
         # With noise the event is about the mean response, and a transform would move that.
         can_bend = not (data.learn_noise or data.noise or self._is_constant)
-        dimension = data.x.shape[1]
         self._ranges = Parameters(
             log_variance=tuning.LOG_VARIANCE,
             log_linear=tuning.LOG_LINEAR_VARIANCE,
@@ -67,13 +74,14 @@ class Likelihood:
             unbounded_blend=tuning.UNBOUNDED_BLEND if data.skews[0].any() else _FIXED_AT_ZERO,
             bounded_blend=tuning.BOUNDED_BLEND if data.skews[1].any() else _FIXED_AT_ZERO,
             log_lengths=[tuning.log_length(dimension)] * dimension,
+            log_rest=tuning.LOG_REST_VARIANCES if data.rest else (),
         ).flat()
         self._prior_mean = np.array([each.prior_mean for each in self._ranges])
         self._prior_precision = np.array([each.prior_std for each in self._ranges]) ** -2.0
 
     def start(self, rng: np.random.Generator | None = None) -> Parameters[float]:
         """The usual first guess or, with `rng`, another from which to find a different optimum."""
-        start = Parameters.of([each.start for each in self._ranges])
+        start = Parameters.of([each.start for each in self._ranges], self._dimension)
         if rng is None:
             return start
         bend, shift = rng.uniform(*tuning.RESTART_BENDS), rng.uniform(*tuning.RESTART_LENGTH_SHIFTS)
@@ -99,7 +107,7 @@ class Likelihood:
         def objective(vector: Array) -> tuple[float, Array]:
             loss, gradient = self.loss(kernel, vector)
             if loss < _REJECTED:
-                tried.append(Fit(kernel, Parameters.of(vector.tolist()), loss))
+                tried.append(Fit(kernel, Parameters.of(vector.tolist(), self._dimension), loss))
             return loss, gradient
 
         # Its own result is not used: after a failed line search, point and loss do not match.
@@ -118,6 +126,7 @@ class Likelihood:
         values = transform(self._data.g)
         scale = 1.0 if self._is_constant else float(values.std())
         prior = _prior(kernel, parameters, lambda logarithm: np.exp(logarithm).tolist())
+        prior = replace(prior, rest=self._data.rest)
         return Hyperparameters(
             prior=replace(prior, lengths=tuple(prior.lengths), mean=float(values.mean()) / scale),
             transform=replace(transform, scale=scale),
@@ -128,13 +137,21 @@ class Likelihood:
     def loss(self, kernel: str, vector: Array) -> tuple[float, Array]:
         """Minus the log posterior density of flat `Parameters`, and its gradient."""
         variables = self._tensor(vector).requires_grad_()
-        parameters = Parameters.of(variables)
+        parameters = Parameters.of(variables, self._dimension)
         y, scale, slopes = self._standardised(parameters.bend)
         count = y.shape[1]  # They may be nearly copies, so together they count as one.
         log_jacobian = slopes.log().sum() / count
         blend = torch.stack([parameters.unbounded_blend, parameters.bounded_blend])
         x = self._x + torch.tensordot(blend, self._skews, dims=1)
-        covariance = _prior(kernel, parameters, torch.exp).tensor_covariance(x, x)
+        prior = _prior(kernel, parameters, torch.exp)
+        covariance = prior.tensor_covariance(x, x)
+        if self._terms:
+            factors = torch.cat([blend.new_ones(1), blend])[self._terms]
+            products = torch.tensordot(
+                torch.outer(factors, factors).ravel(), self._products, dims=1
+            )
+            squares = products.diagonal()
+            covariance = covariance + prior.rest_covariance(products, torch.outer(squares, squares))
         noise = parameters.log_nugget.exp() + self._noise / scale[0] ** 2
         noise = noise + self._rounding * slopes[:, 0] ** 2
         with torch.no_grad():
@@ -175,7 +192,9 @@ class Likelihood:
 
 
 def _prior(kernel: str, parameters: Parameters[Any], exp: Any) -> Prior:
+    names = "rest_linear", "rest_quadratic", "radial"
     return Prior(
+        **dict(zip(names, map(exp, parameters.log_rest), strict=False)),
         kernel=kernel,
         lengths=exp(parameters.log_lengths),
         variance=exp(parameters.log_variance),

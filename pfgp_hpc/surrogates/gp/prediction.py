@@ -34,6 +34,8 @@ class Predictor:
         self._send: Callable[[Array], Any] = (
             np.asarray if self._is_on_cpu else partial(torch.as_tensor, device=device)
         )
+        x, rest = prior.split(x)
+        self._rest = self._send(_padded(rest, tuning.TILE_DATA_MULTIPLE))
         scaled = x / np.array(prior.lengths)
         # Times the columns (y, |y|^2, 1), these rows give the kernel's argument.
         rows = np.column_stack([-2 * scaled, np.ones(len(x)), (scaled**2).sum(axis=1)])
@@ -67,6 +69,7 @@ class Predictor:
 
     def _work(self, x: Array, earlier: Array, size: int, bands: list[Any]) -> Array:
         xp, features = self._xp, self._send(self._prior.features(x).T)
+        x, rest = self._prior.split(x)
         scaled = x.T.copy() / np.array(self._prior.lengths)[:, None]
         columns = self._send(np.vstack([scaled, (scaled**2).sum(axis=0), np.ones(len(x))]))
         found = self._send(np.array([np.full(len(x), self._prior.mean), earlier]))
@@ -78,6 +81,9 @@ class Predictor:
             head[:] = features[:, part]
             xp.matmul(self._rows, columns[:, part], out=body)
             correlations.copy_(self._kernel.formula(correlations))
+            if self._prior.rest:
+                products = self._rest @ self._send(rest[part]).T
+                body += self._prior.rest_covariance(products) / self._prior.variance
             found[0, part] += self._weights @ tile
             for band in bands:
                 v = band @ tile[: band.shape[1]]

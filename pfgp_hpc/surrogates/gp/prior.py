@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from pfgp_hpc.core import Array
+from pfgp_hpc.numerics.coordinates import Coordinates
 from pfgp_hpc.surrogates.gp.kernels import KERNELS
 
 
@@ -18,6 +19,10 @@ class Prior:
 
     where t = x . y / d. The trend's coefficients are thereby integrated out, not estimated.
     During a fit the numbers are tensors, by which `tensor_covariance` is differentiated.
+
+    After a reduction, the d coordinates are followed by `rest` more, z. Those add a trend of their
+    own, rest_linear * s + rest_quadratic * s^2 + radial * |z|^2 |z'|^2, where s = z . z'. The last
+    term is for many small curvatures of one sign, which add up.
     """
 
     kernel: str
@@ -27,16 +32,27 @@ class Prior:
     constant: float = 1.0
     linear: float = 0.0
     quadratic: float = 0.0
+    rest: int = 0
+    rest_linear: float = 0.0
+    rest_quadratic: float = 0.0
+    radial: float = 0.0
 
     @classmethod
-    def of_shape(cls, shape: tuple[float, dict[str, float]], dimension: int) -> "Prior":
+    def of_shape(cls, shape: tuple[float, dict[str, Any]], coordinates: Coordinates) -> "Prior":
         """From a length scale, over the root of the dimension, and the terms that are not usual."""
-        length, terms = shape
-        return cls(kernel="matern52", lengths=(length * math.sqrt(dimension),) * dimension, **terms)
+        (length, terms), dimension = shape, coordinates.active
+        prior = cls(
+            kernel="matern52", lengths=(length * math.sqrt(dimension),) * dimension, **terms
+        )
+        if not coordinates.rest:
+            return prior
+        rest: dict[str, Any] = {"rest_linear": prior.linear, "rest_quadratic": prior.quadratic}
+        return replace(prior, rest=coordinates.rest, **rest)
 
     def times(self, factor: float) -> "Prior":
         """Of the function times `factor`."""
-        names = ("variance", "constant", "linear", "quadratic")
+        names = ["variance", "constant", "linear", "quadratic"]
+        names += ["rest_linear", "rest_quadratic", "radial"]
         variances: dict[str, Any] = {name: getattr(self, name) * factor**2 for name in names}
         return replace(self, mean=self.mean * factor, **variances)
 
@@ -46,18 +62,37 @@ class Prior:
         stationary = KERNELS[self.kernel](x / lengths, y / lengths)
         return self.variance * stationary + self._trend(x / x.shape[1] @ y.T)
 
+    def rest_covariance(self, products: Any, squares: Any = 0.0) -> Any:
+        """From s and |z|^2 |z'|^2, as arrays or tensors."""
+        return (
+            products * (self.rest_linear + self.rest_quadratic * products) + self.radial * squares
+        )
+
+    def split(self, x: Array) -> tuple[Array, Array]:
+        """Coordinates (n, d + rest) -> (n, d) and (n, rest)."""
+        return x[:, : len(self.lengths)], x[:, len(self.lengths) :]
+
     def covariance(self, x: Array, y: Array) -> Array:
-        """The same for arrays."""
-        return self.tensor_covariance(torch.tensor(x), torch.tensor(y)).numpy()
+        """(n, m) between coordinates (n, d + rest) and (m, d + rest)."""
+        (x, z), (y, other) = self.split(x), self.split(y)
+        covariance = self.tensor_covariance(torch.tensor(x), torch.tensor(y)).numpy()
+        if self.rest:
+            covariance += self.rest_covariance(z @ other.T, np.outer(_squares(z), _squares(other)))
+        return covariance
 
     def diagonal(self, x: Array) -> Array:
-        """(n,): the variance at coordinates (n, d)."""
-        return self.variance + self._trend(np.einsum("ij,ij->i", x, x) / x.shape[1])
+        """(n,): the variance at coordinates (n, d + rest)."""
+        active, rest = map(_squares, self.split(x))
+        own = self.variance + self._trend(active / len(self.lengths))
+        return own + self.rest_covariance(rest, rest**2)
 
     def features(self, x: Array) -> Array:
-        """(n, p): scaled monomials whose inner products are the trend's part of the covariance."""
+        """(n, p): scaled monomials whose inner products are the trend's, but for those in s."""
+        x, z = self.split(x)
         dimension, inputs = x.shape[1], x.T.copy()  # Long rows are quicker to work on.
-        features = np.empty(((dimension + 1) * (dimension + 2) // 2, len(x)))
+        features = np.empty(((dimension + 1) * (dimension + 2) // 2 + bool(self.rest), len(x)))
+        if self.rest:
+            features[-1] = math.sqrt(self.radial) * _squares(z)
         features[0] = math.sqrt(self.constant)
         np.multiply(inputs, math.sqrt(self.linear / dimension), out=features[1 : dimension + 1])
         row = dimension + 1
@@ -69,3 +104,7 @@ class Prior:
 
     def _trend(self, t: Any) -> Any:
         return self.constant + t * (self.linear + self.quadratic * t)
+
+
+def _squares(x: Array) -> Array:
+    return np.einsum("ij,ij->i", x, x)

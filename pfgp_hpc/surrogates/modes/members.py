@@ -91,7 +91,7 @@ class Builder:
 
     def _is_few(self, own: Mask) -> bool:
         return bool(
-            own.sum() < tuning.FEW_MODE_RUNS * tuning.fewest_mode_runs(self.points.shape[1])
+            own.sum() < tuning.FEW_MODE_RUNS * tuning.fewest_mode_runs(self.coordinates.dimension)
         )
 
     def _gate(self, inside: Mask, outside: Mask) -> _Fitted:
@@ -99,10 +99,8 @@ class Builder:
         priors = self._priors
         if not (inside.any() and outside.any()):
             # Labels of one kind show no boundary, and looking for one is left to exploration.
-            side, lengths = 1.0 if inside.any() else -1.0, priors[0].lengths
-            priors = [
-                Prior(kernel="matern52", lengths=lengths, mean=side, variance=1e-6, constant=0.0)
-            ]
+            side = 1.0 if inside.any() else -1.0
+            priors = [replace(priors[0].times(0.0), mean=side, variance=1e-6)]
         candidates = [
             Hyperparameters(prior=prior, transform=steep, blend=blend)
             for prior in priors
@@ -112,7 +110,7 @@ class Builder:
 
     @property
     def _priors(self) -> list[Prior]:
-        return [Prior.of_shape(each, self.points.shape[1]) for each in tuning.MODE_SHAPES.values()]
+        return [Prior.of_shape(each, self.coordinates) for each in tuning.MODE_SHAPES.values()]
 
     def _likeliest(self, candidates: list[Hyperparameters], data: Censored) -> _Fitted:
         """The one with the greatest evidence, which is judged on the first rounds of bounds."""

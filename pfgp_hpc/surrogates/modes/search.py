@@ -33,7 +33,7 @@ class Search:
         self._points, self._g = points[seen.measured], seen.values[seen.measured]
         self._rounding = seen.rounding[seen.measured]
         self._rng = generator(options.seed, "modes", len(points))
-        self._fewest = tuning.fewest_mode_runs(points.shape[1])
+        self._fewest = tuning.fewest_mode_runs(coordinates.dimension)
         self._fitted: dict[bytes, Mode] = {}
         self._judged: dict[tuple[Hyperparameters, bytes], Array] = {}
 
@@ -148,7 +148,7 @@ class Search:
         if len(rows) < self._fewest:
             return None
         if key not in self._fitted:
-            count = min(len(rows), tuning.MOST_FITTED_MODE_RUNS)
+            count = min(len(rows), tuning.most_fitted(self._coordinates.dimension, is_mode=True))
             rows = rows[np.linspace(0, len(rows) - 1, count).astype(np.intp)]
             data = TrainingSet.of(self._coordinates, self._points[rows], self._g[rows])
             likelihood = Likelihood(
@@ -168,7 +168,7 @@ class Search:
 
     def guess(self, like: Mode | None, own: Mask | None = None) -> Mode:
         """For a mode with too few runs: about a plane, in the units of the mode with the most."""
-        plane = Prior.of_shape(tuning.MODE_SHAPES["plane"], self._points.shape[1])
+        plane = Prior.of_shape(tuning.MODE_SHAPES["plane"], self._coordinates)
         straight = OutputTransform(-self._spread, self._spread)
         chosen = like.hyperparameters if like else Hyperparameters(prior=plane, transform=straight)
         if own is not None:

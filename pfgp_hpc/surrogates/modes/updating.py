@@ -1,5 +1,6 @@
 """Keep the modes up to date: sort new runs into them, and search again when that is due."""
 
+import math
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -42,10 +43,12 @@ class ModesTrainer(Trainer):
 
     def _may_find_modes(self, points: Array, state: ModesState) -> bool:
         """Whether to look at an output that has shown only one so far. It costs runs^3."""
-        runs, dimension = points.shape
+        runs = len(points)
         return (
             self.options.refit != "never"
-            and tuning.least_first_batch(dimension) < runs <= tuning.MOST_SEARCHED_RUNS
+            and tuning.runs_for_a_kernel(self.coordinates.dimension)
+            < runs
+            <= tuning.MOST_SEARCHED_RUNS
             and runs >= tuning.REFIT.growth_if_surprised * len(state.partition.labels)
         )
 
@@ -93,7 +96,8 @@ class ModesTrainer(Trainer):
             trial, is_surprised = search.judge(np.zeros_like(known), [search.guess(None)]), True
         rule = tuning.HURRIED_REFIT if hurry else tuning.REFIT
         if runs >= (rule.growth_if_surprised if is_surprised else rule.growth) * state.fitted:
-            least = max(tuning.SEARCH_GROWTH * state.searched, tuning.least_search(points.shape[1]))
+            least = tuning.least_search(self.coordinates.dimension)
+            least = max(math.ceil(tuning.SEARCH_GROWTH * state.searched), least)
             trial = search.settle(trial.labels, trial.modes)
             if runs <= tuning.MOST_SEARCHED_RUNS:
                 trial = search.improve(trial, thorough=runs >= least)

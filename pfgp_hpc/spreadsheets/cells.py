@@ -20,6 +20,8 @@ TITLES = (
     re.compile(r'"(?:[^"]|"")*"(?!\S)|[^\s\[(]+ {0,2}(?:\[[^\]]*\]|\([^)]*\))(?!\S)|\S+'),
     _WORD,
 )
+# A title, and its unit in one of three ways.
+UNIT = re.compile(r"(.{1,200}?) ?(?:\[(.*)\]|\((.*)\)| / (.*))")
 _STARTS_AS_NUMBER = re.compile(r"\W*\d")
 
 

@@ -1,0 +1,51 @@
+"""See to it that the runs visit the rare values of discrete inputs."""
+
+import numpy as np
+from scipy.special import ndtr
+
+from pfgp_hpc import tuning
+from pfgp_hpc.core import Array, Space
+
+
+def evened(space: Space, points: Array, normals: Array, runs: int) -> Array:
+    """Points (n, d) whose listed inputs are drawn anew, so that each class is in a few of `runs`.
+
+    The draws are by standard `normals` (n, d).
+    """
+    points = points.copy()
+    for column, each in space.discrete.items():
+        if not each.is_ordered:
+            least = min(1 / len(each.scores), tuning.RUNS_PER_CLASS / runs)
+            sums = np.cumsum(np.maximum(each.probabilities, least))
+            classes = np.searchsorted(sums[:-1] / sums[-1], ndtr(normals[:, column]))
+            points[:, column] = each.scores[classes]
+    return space.snap(points)
+
+
+def redrawn(space: Space, points: Array, rng: np.random.Generator) -> Array:
+    """Candidates for exploration (n, d), with their classes as in a first batch."""
+    if not space.discrete:
+        return points
+    runs = tuning.least_first_batch(space.width)
+    return evened(space, points, rng.standard_normal(points.shape), runs)
+
+
+def unseen(space: Space, visited: Array, index: float, rng: np.random.Generator) -> Array:
+    """Usual points (k, d) that take in each listed class that no `visited` point (n, d) has.
+
+    They also take a count to either end, as far out as the normal score `index`.
+    """
+    scores, wanted = space.correlate(visited), {}
+    for column, each in space.discrete.items():
+        seen = each.to_value(scores[:, column])
+        if each.is_ordered:
+            ends = each.to_value(np.array([-index, index]))
+            lacking = ends[[ends[0] < seen.min(), ends[1] > seen.max()]]
+        else:
+            lacking = np.setdiff1d(each.values, seen)
+        wanted[column] = rng.permutation(each.to_score(lacking))
+    count = max(map(len, wanted.values()), default=0)
+    scores = space.correlate(rng.standard_normal((count, space.dimension)))
+    for column, own in wanted.items():
+        scores[: len(own), column] = own
+    return space.snap(space.decorrelate(scores))

@@ -1,0 +1,96 @@
+"""Keep one condition's subspace up to date, and train the usual surrogates in it."""
+
+from dataclasses import asdict, dataclass, field, replace
+
+import numpy as np
+from pydantic import TypeAdapter
+
+from pfgp_hpc import tuning
+from pfgp_hpc.core import Array, Elements, Json, Mask, Options
+from pfgp_hpc.numerics.coordinates import Coordinates
+from pfgp_hpc.numerics.sequences import generator
+from pfgp_hpc.surrogates.protocol import Surrogate
+from pfgp_hpc.surrogates.reduction.remainder import WithRemainder
+from pfgp_hpc.surrogates.reduction.subspace import Reduced, Subspace
+from pfgp_hpc.surrogates.selection import Selection
+
+
+@dataclass(frozen=True, kw_only=True)
+class ReductionState:
+    subspace: Subspace
+    found: int  # the number of runs that it was found from
+    # The latest runs at probable inputs: each one's limit state, and what was predicted of it.
+    tested: tuple[tuple[float, float], ...] = ()
+    surrogates: Json = field(default_factory=dict)  # the states of `Selection`
+
+
+_READER = TypeAdapter(ReductionState)
+
+
+class Reducer:
+    """In place of a `Selection`, where there are many inputs."""
+
+    def __init__(self, coordinates: Coordinates, options: Options, condition: int) -> None:
+        self._whole, self._options, self._condition = coordinates, options, condition
+        self._held: tuple[Subspace, Selection] | None = None
+
+    def train(
+        self,
+        points: Array,
+        g: Array,
+        stored: Json,
+        *,
+        fresh: int,
+        hurry: bool,
+        elements: Elements | None,
+        is_test: Mask,
+        gradients: Array | None,
+    ) -> tuple[Surrogate, Json]:
+        """As `Selection.train`. The runs that are a fair test (n,) lie where failure is decided.
+
+        The `gradients` (n, d) are by each input's normal score, and NaN for a run that has none.
+        """
+        state, runs = _READER.validate_python(stored) if stored else None, len(g)
+        tested, known = state.tested if state else (), runs - fresh
+        if state and len(rows := known + np.flatnonzero(is_test[known:])):
+            before = elements and Elements(elements.values[:known], elements.lowest)
+            earlier, _ = self._selection(state.subspace).train(
+                points[:known], g[:known], state.surrogates, fresh=0, hurry=hurry, elements=before
+            )
+            predicted = earlier.inverse_transform(earlier.mean(points[rows]))
+            tested += tuple(zip(g[rows].tolist(), predicted.tolist(), strict=True))
+            tested = tested[-max(tuning.FEWEST_PREDICTIONS, min(len(rows), tuning.MOST_TESTS)) :]
+        growth = tuning.HURRIED_SUBSPACE_GROWTH if hurry else tuning.SUBSPACE_GROWTH
+        is_due = fresh and state and runs >= growth * state.found and self._options.refit != "never"
+        if state is None or is_due:
+            state, fresh = (
+                ReductionState(subspace=self._find(points, g, gradients), found=runs),
+                runs,
+            )
+        inner, states = self._selection(state.subspace).train(
+            points, g, state.surrogates, fresh=fresh, hurry=hurry, elements=elements
+        )
+        state = replace(state, tested=tested, surrogates=states)
+        has_noise = self._options.noise != "slight"
+        return WithRemainder.of(inner, tested, has_noise), asdict(state)
+
+    def _find(self, points: Array, g: Array, gradients: Array | None) -> Subspace:
+        whole = self._whole
+        found = []
+        for slopes in (
+            [] if gradients is None else [whole.slopes(points, gradients, b) for b in whole.ends]
+        ):
+            slopes = slopes[np.isfinite(slopes).all(axis=1) & slopes.any(axis=1)]
+            found += (
+                [Subspace.of_gradients(slopes)] if len(slopes) >= tuning.RUNS_PER_DIRECTION else []
+            )
+        if found:
+            return min(found, key=lambda each: (len(each.directions), sum(each.scales)))
+        rng = generator(self._options.seed, "subspace", self._condition, len(g))
+        return Subspace.of_values(whole(points), g, rng)
+
+    def _selection(self, subspace: Subspace) -> Selection:
+        if not self._held or self._held[0] != subspace:
+            coordinates = Reduced(self._whole, subspace)
+            self._held = subspace, Selection(coordinates, self._options, self._condition)
+        return self._held[1]

@@ -1,0 +1,116 @@
+"""Campaigns with the model's gradient, from servers and from Python."""
+
+import signal
+from collections import Counter
+
+import numpy as np
+import pytest
+from campaign.harness import DIRECT, JOB, answer, wait_for, with_model
+from scipy import stats
+
+import pfgp_hpc
+
+SERVED = 'command = ["{python}", "-m", "pfgp_hpc", "serve", "model.py:f", "--gradient", "slopes"]\n'
+MODEL = """
+import math, pathlib, time
+
+def note(*words):
+    with open("calls.log", "a") as log:
+        print(*words, file=log)
+
+def f(x, y):
+    note("value", x, y)
+    return x + y + math.sin(2 * x)
+
+def slopes(x, y):
+    note("gradient", x, y)
+    while pathlib.Path("hold").exists() and len(open("calls.log").readlines()) > 9:
+        time.sleep(0.02)
+    return [1 + 2 * math.cos(2 * x), 1]
+"""
+# With the reference package, and the inputs in two vectors.
+UMBRIDGE = """
+import os, umbridge
+
+class Model(umbridge.Model):
+    def get_input_sizes(self, config): return [1, 1]
+    def get_output_sizes(self, config): return [1, 2]
+    def supports_evaluate(self): return True
+    def supports_gradient(self): return True
+    def __call__(self, x, config): return [[0.0], [x[1][0], x[0][0] * x[1][0]]]
+    def gradient(self, out_wrt, in_wrt, x, sens, config):
+        assert out_wrt == 1
+        return [sens[1] * x[1 - in_wrt][0] + sens[0] * in_wrt]
+
+umbridge.serve_models([Model("forward")], int(os.environ["PORT"]))
+"""
+
+
+@pytest.fixture
+def served(site):
+    site.job.write_text(with_model(SERVED + "gradient = true\n"))
+    (site.folder / "model.py").write_text(MODEL)
+    return site
+
+
+def test_a_kill_repeats_no_run_and_no_gradient_that_was_finished(served):
+    served.hold(0)
+    with served.start("run", "job.toml") as process:
+        wait_for(lambda: len(served.calls) == 10, process)
+        process.send_signal(signal.SIGKILL)
+    served.release()
+    in_flight = served.calls[-1]
+    served.run(ranks=3)
+    assert in_flight.startswith("gradient")
+    assert [call for call, times in Counter(served.calls).items() if times > 1] == [in_flight]
+    record = served.record
+    slopes = np.array([record.gradients[row].slopes for row in range(len(record.evaluations))])
+    assert slopes[:, 0] == pytest.approx(1 + 2 * np.cos(2 * record.evaluations.input[:, 0]))
+
+
+def test_check_tells_a_right_gradient_from_a_wrong_one(served):
+    assert "agrees with finite differences" in served.pfgp("check", "job.toml").stdout
+    (served.folder / "model.py").write_text(MODEL.replace("x), 1]", "x), 0]"))
+    words = " ".join(served.pfgp("check", "job.toml").stdout.split())
+    assert "a finite difference gives" in words and "ready to run" not in words
+
+
+def test_the_reference_server_is_asked_for_each_vector(site):
+    (site.folder / "model.py").write_text(UMBRIDGE)
+    job = with_model('command = ["{python}", "model.py"]\ngradient = true\n')
+    site.job.write_text(job.replace("above = 1", 'output = 2\nscale = 3\nbelow = "x"'))
+    assert "agrees with finite differences" in site.pfgp("check", "job.toml").stdout
+
+
+def test_a_server_without_one_is_refused_before_any_run(site):
+    site.job.write_text(JOB)
+    refusal = site.pfgp("run", "job.toml", "--set", "model.gradient=true", code=2)
+    assert "does not offer UM-Bridge's Gradient" in refusal.stderr and not site.calls
+
+
+def test_monte_carlo_asks_for_none(served):
+    served.run(*DIRECT)
+    assert not any(call.startswith("gradient") for call in served.calls)
+
+
+def wavy(x):
+    return x[0] + x[1] + np.sin(2 * x[0])
+
+
+@pytest.mark.parametrize(
+    ("gradient", "words"), [(lambda x: 1 / 0, "ZeroDivisionError"), (lambda x: [1], "needs 2")]
+)
+def test_a_gradient_that_fails_costs_no_run(gradient, words):
+    plain, result = (
+        pfgp_hpc.estimate(wavy, [stats.norm()] * 2, above=3, gradient=each)
+        for each in (None, gradient)
+    )
+    assert answer(result) == answer(plain)
+    assert any(words in warning for warning in result.warnings)
+
+
+def test_a_wrong_gradient_gives_no_wrong_answer():
+    x = np.linspace(-9, 9, 2001)
+    truth = np.trapezoid(stats.norm.pdf(x) * stats.norm.sf(3 - x - np.sin(2 * x)), x)
+    result = pfgp_hpc.estimate(wavy, [stats.norm()] * 2, above=3, gradient=lambda x: [1, 2])
+    assert result.lower <= truth <= result.upper
