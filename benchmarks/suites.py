@@ -8,7 +8,17 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks import unseen
-from benchmarks.problem_files import HARD, HIDDEN, INPUTS, KNOWN, MANY, VECTORS, Problem, read
+from benchmarks.problem_files import (
+    FOLDER,
+    HARD,
+    HIDDEN,
+    INPUTS,
+    KNOWN,
+    MANY,
+    VECTORS,
+    Problem,
+    read,
+)
 from benchmarks.solver_like import solver_like_problem
 
 # By name, what makes each problem. Some take seconds to make.
@@ -45,6 +55,10 @@ def _suite(names: Iterable[str], **tables: dict[str, object]) -> Suite:
     return {name: partial(_ALL[name].with_settings, **tables) for name in names}
 
 
+def _unchanged(path: Path) -> Suite:
+    return {name: problem.with_settings for name, problem in read(path).items()}
+
+
 def _papers_budget(name: str) -> Problem:
     initial, batch, budget = _PAPERS_BUDGETS[name]
     problem = KNOWN[name].with_settings(**_PAPERS_METHOD)
@@ -79,6 +93,7 @@ SUITES: dict[str, Suite] = {
     # The quicker and more telling of the known and the hard problems, for measuring safeguards.
     "some-smooth": _suite(_SMOOTH.split()),
     "some-hard": _suite(_HARD.split(), **_SHORT),
+    "unseen-many": _unchanged(FOLDER / "unseen-many.json"),
     "unseen-rare": {name: partial(unseen.rare_problem, name) for name in unseen.RARE},
     "random": {str(number): partial(unseen.random_problem, str(number)) for number in range(50)},
     "solver-like": {str(number): partial(solver_like_problem, str(number)) for number in range(40)},
@@ -89,6 +104,4 @@ SUITES: dict[str, Suite] = {
 
 def suite(name: str) -> Suite:
     """One of `SUITES`, or else the problems of the JSON file with that path."""
-    if name in SUITES:
-        return SUITES[name]
-    return {key: problem.with_settings for key, problem in read(Path(name)).items()}
+    return SUITES[name] if name in SUITES else _unchanged(Path(name))
