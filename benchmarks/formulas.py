@@ -14,7 +14,7 @@ _NUMPY = """
     round sin sqrt subtract.outer sum tanh tensordot tril where zeros
 """
 _NAMES: dict[str, Any] = {
-    "tsunami": lambda east, north: simulate(east, north, level=1),
+    "tsunami": lambda east, north, level=1: simulate(east, north, level=level),
     **{f"np.{name}": operator.attrgetter(name)(np) for name in _NUMPY.split()},
 }
 _OPERATORS: dict[type, Callable[..., Any]] = {

@@ -22,6 +22,8 @@ class Problem:
     settings: dict[str, Any] = field(default_factory=dict)  # tables of a job file
     formula: str = ""
     gradient: Callable[[np.ndarray], Any] | None = None
+    # Each cheaper level's model, and the cost of a run.
+    cheaper: tuple[tuple[Callable[[np.ndarray], Any], float], ...] = ()
 
     def with_settings(self, **tables: dict[str, Any]) -> "Problem":
         merged = {name: self.settings.get(name, {}) | table for name, table in tables.items()}
@@ -36,7 +38,12 @@ def read(path: Path) -> dict[str, Problem]:
         settings = {"failure": entry["failure"], "sampling": {"batch": 16}}
         gradient = model_of(entry["gradient"]) if "gradient" in entry else None
         inputs, truth = entry["inputs"], entry["probability"]
-        problem = Problem(name, model_of(formula), inputs, truth, settings, formula, gradient)
+        cheaper = tuple(
+            (model_of(each["formula"]), each["cost"]) for each in entry.get("cheaper", ())
+        )
+        problem = Problem(
+            name, model_of(formula), inputs, truth, settings, formula, gradient, cheaper
+        )
         problems[name] = problem.with_settings(**entry.get("settings", {}))
     return problems
 

@@ -40,6 +40,7 @@ def code_digest() -> str:
     package = Path(pfgp_hpc.__file__).parent
     folders = ("numerics", "surrogates", "reliability", "learning", "problem", "job")
     files = [package / "core.py", package / "tuning.py", package / "campaign/planner.py"]
+    files.append(package / "store/costs.py")
     files += sorted(file for folder in folders for file in (package / folder).rglob("*.py"))
     files += [
         HERE / "safeguards.py",

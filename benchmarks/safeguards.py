@@ -14,6 +14,7 @@ SAFEGUARDS = {
     "regular-exploration": ("tuning.RUNS_PER_EXPLORATION", 10**6),
     "wide-exploration": ("tuning.MOST_WIDE_RUNS", 0),
     "final-exploration": ("tuning.final_exploration", lambda *_: 0),
+    "boundary-checks": ("tuning.BOUNDARY_CHECKS", 0),
     "one-sided-bound": ("learning.active.if_one_sided", lambda interval, *_: interval),
 }
 

@@ -59,6 +59,15 @@ def _unchanged(path: Path) -> Suite:
     return {name: problem.with_settings for name, problem in read(path).items()}
 
 
+def _with_and_without_levels(path: Path) -> Suite:
+    problems = read(path)
+    alone = {
+        f"{name}_alone": replace(problem, name=f"{name}, alone", cheaper=()).with_settings
+        for name, problem in problems.items()
+    }
+    return dict(sorted((_unchanged(path) | alone).items()))
+
+
 def _papers_budget(name: str) -> Problem:
     initial, batch, budget = _PAPERS_BUDGETS[name]
     problem = KNOWN[name].with_settings(**_PAPERS_METHOD)
@@ -88,12 +97,14 @@ SUITES: dict[str, Suite] = {
     "vectors": _suite(VECTORS),
     "inputs": _suite(INPUTS),
     "many": _suite(MANY),
+    "levels": _with_and_without_levels(FOLDER / "levels.json"),
     "gradients": _suite(_SLOPED.split())
     | {f"{name}_gradient": partial(_with_gradient, name) for name in _SLOPED.split()},
     # The quicker and more telling of the known and the hard problems, for measuring safeguards.
     "some-smooth": _suite(_SMOOTH.split()),
     "some-hard": _suite(_HARD.split(), **_SHORT),
     "unseen-many": _unchanged(FOLDER / "unseen-many.json"),
+    "unseen-levels": _with_and_without_levels(FOLDER / "unseen-levels.json"),
     "unseen-rare": {name: partial(unseen.rare_problem, name) for name in unseen.RARE},
     "random": {str(number): partial(unseen.random_problem, str(number)) for number in range(50)},
     "solver-like": {str(number): partial(solver_like_problem, str(number)) for number in range(40)},

@@ -24,9 +24,13 @@ class Trial:
     iterations: int
     iterations_held: int
     driver_seconds: float
+    cost: float  # in full runs
 
 
 def run(problem: Problem, seed: int, workers: int = 1) -> Trial:
+    if problem.cheaper:
+        levels = [{"function": model, "cost": cost} for model, cost in problem.cheaper]
+        problem = problem.with_settings(model={"cheaper": levels})
     settings, truth = problem.with_settings(sampling={"seed": seed}).settings, problem.truth
     result = pfgp_hpc.estimate(
         problem.model, problem.inputs, workers=workers, gradient=problem.gradient, settings=settings
@@ -44,6 +48,7 @@ def run(problem: Problem, seed: int, workers: int = 1) -> Trial:
         iterations=len(history),
         iterations_held=int(((history["lower"] <= truth) & (truth <= history["upper"])).sum()),
         driver_seconds=result.seconds.driver,
+        cost=result.cost,
     )
 
 
@@ -66,6 +71,7 @@ def columns(trials: list[Trial]) -> dict[str, str]:
         "Held on the way": f"{on_the_way:.1%}",
         "Simulations: median (range)": spread,
         "Mean": f"{statistics.mean(counts):.0f}",
+        "Median cost": f"{statistics.median(t.cost for t in trials):.1f}",
         "Median error": f"{statistics.median(errors):.1%}",
         "Largest error": f"{max(errors):.1%}",
         "Median half-width": f"{statistics.median(t.half_width for t in trials):.1%}",

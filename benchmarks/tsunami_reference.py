@@ -1,11 +1,13 @@
-"""The tsunami jobs' probabilities from 2^14 direct runs of the model, for problems/known.json.
+"""The tsunami jobs' probabilities from direct runs of the model, for the files of problems.
 
-    python -m benchmarks.tsunami_reference
+    python -m benchmarks.tsunami_reference [LEVEL]
 
-It takes about three minutes on one core, and uses nothing of the package that it is a check on.
+Level 1, the default, takes about three minutes on one core, and level 2 about six. It uses nothing
+of the package that it is a check on.
 """
 
 import json
+import sys
 import tomllib
 from pathlib import Path
 
@@ -16,18 +18,19 @@ from models.tsunami.simulation import simulate
 
 JOBS = Path(__file__).parents[1] / "jobs"
 REPLICATES = 8
-LOG2_POINTS = 11
+# By level: the jobs, and the logarithm of the points in each replicate.
+LEVELS = {"1": (("tsunami", "tsunami-either-buoy"), 11), "2": (("tsunami-levels",), 9)}
 
 
-def main() -> None:
+def main(level: str = "1") -> None:
+    names, log2_points = LEVELS[level]
     jobs = {
-        name: tomllib.loads((JOBS / f"{name}.toml").read_text(encoding="utf-8"))
-        for name in ("tsunami", "tsunami-either-buoy")
+        name: tomllib.loads((JOBS / f"{name}.toml").read_text(encoding="utf-8")) for name in names
     }
-    lower, upper = ([row[end] for row in jobs["tsunami"]["inputs"]] for end in ("lower", "upper"))
-    config = jobs["tsunami"]["model"]["config"]
+    lower, upper = ([row[end] for row in jobs[names[0]]["inputs"]] for end in ("lower", "upper"))
+    config = jobs[names[0]]["model"]["config"]
     designs = [
-        qmc.scale(qmc.Sobol(2, seed=seed).random_base2(LOG2_POINTS), lower, upper)
+        qmc.scale(qmc.Sobol(2, seed=seed).random_base2(log2_points), lower, upper)
         for seed in range(REPLICATES)
     ]
     outputs = np.array([[simulate(x, y, **config) for x, y in design] for design in designs])
@@ -40,10 +43,10 @@ def main() -> None:
             "name": name,
             "probability": round(shares.mean(), 5),
             "std_error": round(shares.std(ddof=1) / np.sqrt(REPLICATES), 5),
-            "method": f"{REPLICATES} scrambled Sobol sets of 2^{LOG2_POINTS} direct runs",
+            "method": f"{REPLICATES} scrambled Sobol sets of 2^{log2_points} direct runs",
         }
         print(json.dumps(reference))
 
 
 if __name__ == "__main__":
-    main()
+    main(*sys.argv[1:])

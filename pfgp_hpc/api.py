@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager, nullcontext
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, TypedDict, Unpack
+from typing import Any, Literal, TypedDict, Unpack, overload
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -17,7 +17,7 @@ from numpy.typing import ArrayLike, NDArray
 from pfgp_hpc.campaign import repeats
 from pfgp_hpc.campaign.interrupts import Interrupts
 from pfgp_hpc.campaign.loop import Watcher, run_campaign
-from pfgp_hpc.campaign.planner import Planner
+from pfgp_hpc.campaign.planner import Planner, Work
 from pfgp_hpc.campaign.session import Session, last_stop
 from pfgp_hpc.core import Array, Rows
 from pfgp_hpc.errors import InputError, PfgpError
@@ -72,6 +72,8 @@ class Result(Summary):
     outputs: Array = field(repr=False)  # (n, m), NaN where the model crashed
     # By each output's name, if they have any: its columns of `outputs`, (n,) or (n, size).
     named_outputs: dict[str, Array] = field(default_factory=dict, repr=False)
+    # By the number of each cheaper level, its `inputs` and `outputs`.
+    cheaper_runs: dict[int, tuple[Array, Array]] = field(default_factory=dict, repr=False)
     # A row an iteration, with the fields evaluations, estimate, lower and upper.
     history: NDArray[np.void] = field(repr=False)
 
@@ -100,15 +102,16 @@ def estimate(
             'settings={"model": {"gradient": True}}.'
         )
     interrupts = Interrupts()
+    keywords, cheaper = _with_named_levels(keywords, model)
     if callable(model):
         # The name is all that can tell a file's runs from those of another function.
         name = getattr(model, "__name__", type(model).__name__)
         job = _job(inputs, keywords, {"name": name, "gradient": True if gradient else None})
-        if job.model.has_server:
+        if any(each.has_server for each in (job.model, *job.model.cheaper)):
             raise InputError("The model is a function, so settings cannot also name a server.")
-        if job.model.config:
+        if job.model.config and not job.model.cheaper:
             raise InputError("model.config is for a server. A function takes only the inputs.")
-        pool = function_pool(model, workers, gradient)
+        pool = function_pool(model, workers, gradient, cheaper)
     elif isinstance(model, str | list | tuple):
         job, pool = _job(inputs, keywords, {"url": model}), local_pool(workers)
     else:
@@ -144,43 +147,65 @@ class Campaign:
         self._job = _job(inputs, keywords, {})
         if self._job.model.gradient:
             raise InputError("ask and tell take no gradients. Leave model.gradient out.")
+        if not all(level.cost for level in self._job.model.cheaper):
+            raise InputError("ask and tell cannot time runs, so give each cheaper level its cost.")
         self._path = Path(path).absolute() if path else None
         with Store.open(self._path, self._job, brief=True) as store:
             self._memory = None if self._path else store
         self._bookmark = store.bookmark
 
-    def ask(self, count: int | None = None) -> Array:
+    @overload
+    def ask(self, count: int | None = None) -> Array: ...
+
+    @overload
+    def ask(self, count: int | None = None, *, levels: Literal[True]) -> tuple[Array, Rows]: ...
+
+    def ask(self, count: int | None = None, *, levels: bool = False) -> Array | tuple[Array, Rows]:
         """The points (k, D) to simulate now; none when the campaign is finished.
 
         Without `count`, these are the points still untold, or else a new batch. With it, they are
         up to `count` further points that allow for the untold ones; none may then also mean that
         those must be told first.
+
+        With `levels`, cheaper runs come too, and with the points the level (k,) of each: 0 for
+        the full model, and from 1 for those of `model.cheaper`.
         """
         if count is not None and operator.index(count) < 1:
             raise InputError(f"count must be at least 1, not {count}.")
-        with self._turn() as (store, planner):
-            rows = planner.unfinished()
+        with self._turn(with_levels=levels) as (store, planner):
+            work = planner.unfinished()
             if planner.verdict():
-                rows = rows[:0]
-            elif count or not len(rows):
+                work = {}
+            elif count or not work:
                 planner.require_room()
-                rows = _propose(store, planner, count)
-            inputs = store.record.evaluations.input[repeats.to_run(store.record, rows)]
-            return self._job.space().with_text(inputs)
+                work = _propose(store, planner, count)
+            work = work | {0: repeats.to_run(store.record, work.get(0, np.arange(0)))}
+            inputs = [store.record.runs(level).input[rows] for level, rows in work.items()]
+        points = self._job.space().with_text(np.vstack(inputs))
+        return (points, np.repeat([*work], [*map(len, inputs)])) if levels else points
 
-    def tell(self, points: ArrayLike, outputs: ArrayLike) -> None:
+    def tell(self, points: ArrayLike, outputs: ArrayLike, levels: ArrayLike | None = None) -> None:
         """Give the outputs (k,) or (k, m) at `points` (k, D), with NaN for a run that crashed.
 
         The points may come in any order and need not have been asked for. One point may be (D,).
+        `levels` is as `ask` gives it, or one number for all.
         """
         runs = _runs(self._job, points, outputs)
+        has_answer, size = not runs.crashed.all(), runs.output.shape[1]
+        runs = runs.by_level(_levels(self._job, levels, len(runs.input)))
         with self._turn() as (store, _):
-            if not runs.crashed.all():
-                store.check_model(None, runs.output.shape[1])
-            waiting = int(store.record.evaluations.pending.sum())
+            record = store.record
+            if levels is None and any(record.runs(k).pending.any() for k in self._job.levels):
+                raise InputError(
+                    "Cheaper runs have been asked for, so say which level these are of: "
+                    "tell(points, outputs, levels), with 0 for the full model."
+                )
+            if has_answer:
+                store.check_model(None, size)
+            waiting = _pending(record)
             store.add_runs(runs)
             repeats.copy_results(store)
-            if waiting and store.record.evaluations.pending.sum() == waiting:
+            if waiting and _pending(record) == waiting:
                 logging.getLogger(__name__).warning(_NONE_ASKED, counted(waiting, "point"))
 
     def result(self) -> Result:
@@ -190,12 +215,12 @@ class Campaign:
         return _result(store.record)
 
     @contextmanager
-    def _turn(self) -> Iterator[tuple[Store, Planner]]:
+    def _turn(self, *, with_levels: bool = True) -> Iterator[tuple[Store, Planner]]:
         # After an error the record may be ahead of its file, and so is read anew.
         bookmark, self._bookmark = self._bookmark, None
         opened = Store.open(self._path, self._job, brief=True, bookmark=bookmark)
         with nullcontext(self._memory) if self._memory else opened as store:
-            planner, started = Planner(store, workers=1), time.time()
+            planner, started = Planner(store, workers=1, with_levels=with_levels), time.time()
             was = last_stop(store.record, "ask")
             yield store, planner
             stop = planner.verdict() or "waiting"
@@ -208,13 +233,52 @@ class Campaign:
         self._bookmark = store.bookmark
 
 
-def _propose(store: Store, planner: Planner, count: int | None) -> Rows:
+def _propose(store: Store, planner: Planner, count: int | None) -> Work:
     """New rows, unless the campaign is finished or must wait."""
     while True:
         question = planner.question(count or planner.batch_size(planner.options.batch))
-        rows, _ = planner.accept(question.answer())
-        if not repeats.copy_results(store) or store.record.evaluations.pending[rows].any():
-            return rows
+        work, _ = planner.accept(question.answer())
+        has_copied = repeats.copy_results(store)
+        if not has_copied or any(store.record.runs(k).pending[work[k]].any() for k in work):
+            return work
+
+
+def _pending(record: Record) -> int:
+    return sum(int(record.runs(level).pending.sum()) for level in record.tables)
+
+
+def _levels(job: Job, levels: ArrayLike | None, count: int) -> Rows:
+    given, most = np.asarray(0 if levels is None else levels), len(job.model.cheaper)
+    if given.shape not in ((), (count,)) or not np.isin(given, np.arange(most + 1)).all():
+        raise InputError(
+            f"levels must be a number from 0 to {most}, or one for each point. 0 is the full "
+            "model, and the tables of model.cheaper are numbered from 1."
+        )
+    return np.broadcast_to(given, count).astype(np.intp)
+
+
+def _with_named_levels(keywords: Keywords, model: Any) -> tuple[Keywords, list[Any]]:
+    """With a name in place of each cheaper level's "function", and the function of each level."""
+    settings: Any = keywords.get("settings")
+    table = settings.get("model") if isinstance(settings, Mapping) else None
+    given = table.get("cheaper") if isinstance(table, Mapping) else None
+    levels = [given] if isinstance(given, Mapping) else given
+    if not table or not isinstance(levels, list | tuple):
+        return keywords, []
+    functions, named = list[Any](), list[Any]()
+    for level in levels:
+        own = dict(level) if isinstance(level, Mapping) else level
+        function = own.pop("function", None) if isinstance(own, dict) else None
+        if callable(level) or not (function is None or (callable(function) and callable(model))):
+            raise InputError(
+                'Give a cheaper level as {"function": coarse, "cost": 0.01}, beside a model that '
+                'is a function too; or as {"config": {...}}.'
+            )
+        # Its place tells lambdas apart.
+        name = f"{getattr(function, '__name__', type(function).__name__)}, level {len(named) + 1}"
+        named.append({"name": name} | own if function else own)
+        functions.append(function or model)
+    return keywords | {"settings": {**settings, "model": {**table, "cheaper": named}}}, functions
 
 
 def _job(inputs: Inputs, keywords: Keywords, model: dict[str, Any]) -> Job:
@@ -240,6 +304,11 @@ def _input_tables(inputs: Inputs) -> list[dict[str, Any]]:
     def table(item: Any) -> dict[str, Any]:
         if isinstance(item, Mapping):
             return dict(item)
+        if isinstance(item, list | tuple | np.ndarray):
+            raise InputError(
+                'An input cannot be a bare list. Write {"distribution": "discrete", "values": ...} '
+                'for classes, or {"distribution": "measured", "data": ...} for measurements.'
+            )
         return {"value" if isinstance(item, int | float | np.number) else "distribution": item}
 
     if isinstance(inputs, Mapping):
@@ -299,6 +368,10 @@ def _result(record: Record) -> Result:
             name: outputs[:, slice(columns.start, columns.stop) if size else columns.start]
             for (name, size), columns in zip(names, names.columns.values(), strict=True)
             if columns.stop <= outputs.shape[1]
+        },
+        cheaper_runs={
+            level: (record.job.space().with_text(own.input[~own.pending]), own.output[~own.pending])
+            for level, own in record.cheaper.items()
         },
         history=np.array([(n, i.estimate, i.lower, i.upper) for n, i in intervals], _HISTORY),
     )

@@ -228,7 +228,11 @@ def status(file: CampaignFile, as_json: AsJson = False) -> None:
 
 @app.command()
 def export(
-    file: CampaignFile, table: Annotated[Path, Argument(metavar="OUT.csv", help="The table.")]
+    file: CampaignFile,
+    table: Annotated[Path, Argument(metavar="OUT.csv", help="The table.")],
+    levels: Annotated[
+        bool, Option("--levels", help="Also write the cheaper levels' runs.")
+    ] = False,
 ) -> None:
     """Write the finished simulations as a table that --import reads."""
     from pfgp_hpc.store import read_intact_runs
@@ -238,7 +242,10 @@ def export(
     record = read_intact_runs(file)
     for sentence in record.damage:
         _print(f"Warning: {sentence}", err=True)
-    _print(f"Wrote {counted(export_runs(record, table), 'simulation')} to {table}")
+    count = export_runs(record, table, with_levels=levels)
+    _print(f"Wrote {counted(count, 'simulation')} to {table}")
+    if record.cheaper and not levels:
+        _print("Those are the full model's. --levels writes the cheaper levels' too.")
 
 
 @app.command()

@@ -5,6 +5,8 @@ conditions has a limit-state function g, which is its output measured from the t
 
 Failure is g >= 0, as in Sorokin and Rao; much of the literature has the opposite sign. A run that
 gives no output has *crashed*, and is never said to have failed.
+
+Level 0 is the full model, which every answer is about. Its cheaper levels are numbered from 1.
 """
 
 from collections.abc import Mapping
@@ -20,8 +22,9 @@ Rows = NDArray[np.intp]
 Json = dict[str, Any]
 # What a learner carries from step to step: a small frozen dataclass, made of JSON's types.
 State = TypeVar("State")
-# A "probe" is an exploration point, and a "sample" is a draw of importance sampling.
-Purpose = Literal["initial", "adaptive", "probe", "sample"]
+# A "probe" is an exploration point, and a "sample" is a draw of importance sampling. A cheaper
+# level's run is "paired" if it is at the point of a dearer one's.
+Purpose = Literal["initial", "adaptive", "probe", "sample", "paired"]
 # An interval is credible if it rests on the surrogate, and a confidence interval if on sampling.
 IntervalKind = Literal["credible", "confidence"]
 # Why no more runs are needed. After the last two the interval is wider than the tolerance: it spans
@@ -135,6 +138,7 @@ class Options:
     refit: Literal["auto", "always", "never"] = "auto"
     device: str = "cpu"
     gradient: bool = False
+    levels: int = 0  # how many cheaper ones there are
 
     @property
     def has_safeguards(self) -> bool:
@@ -167,6 +171,13 @@ class Evidence:
     elements: dict[int, Elements] = field(default_factory=dict)
     # Likewise, (n, d): the limit state's slopes by the inputs' normal scores, or NaN for none.
     gradients: dict[int, Array] = field(default_factory=dict)
+    cost: float = 1.0  # of one more of these runs, in full runs
+    cheaper: dict[int, "Evidence"] = field(default_factory=dict)  # by level
+
+    @property
+    def is_waiting(self) -> bool:
+        """Whether a run of any level is pending."""
+        return any(each.pending.any() for each in (self, *self.cheaper.values()))
 
     @property
     def answered(self) -> Mask:
@@ -216,7 +227,33 @@ class Assessment:
     figures: dict[str, float] = field(default_factory=dict)
     # About how many more runs the tolerance needs, when that can be told.
     runs_needed: int | None = None
+    levels: tuple[int, ...] = ()  # the cheaper ones that the surrogates rest on
     warnings: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True)
+class Batch:
+    """Runs to make, best first."""
+
+    points: Array  # (k, d)
+    purposes: tuple[Purpose, ...]  # (k,)
+    levels: tuple[int, ...]  # (k,)
+
+    @classmethod
+    def of(cls, points: Array, purpose: Purpose, level: int = 0) -> "Batch":
+        return cls(points, (purpose,) * len(points), (level,) * len(points))
+
+    def __len__(self) -> int:
+        return len(self.purposes)
+
+    def __getitem__(self, part: slice | Mask | Rows) -> "Batch":
+        rows = np.arange(len(self))[part]
+        purposes = tuple(self.purposes[k] for k in rows)
+        return Batch(self.points[rows], purposes, tuple(self.levels[k] for k in rows))
+
+    def __add__(self, other: "Batch") -> "Batch":
+        points = np.vstack([self.points, other.points])
+        return Batch(points, self.purposes + other.purposes, self.levels + other.levels)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -224,8 +261,7 @@ class Step(Generic[State]):
     """One turn of a learner."""
 
     assessment: Assessment | None  # None until enough runs have finished
-    points: Array  # (k, d) to simulate next, best first; none means wait for the pending ones
-    purposes: tuple[Purpose, ...]  # (k,)
+    batch: Batch  # an empty one means wait for the pending runs
     state: State  # give it back at the next step
 
     @classmethod
@@ -233,8 +269,7 @@ class Step(Generic[State]):
         cls, points: Array, state: State, assessment: Assessment | None = None
     ) -> "Step[State]":
         """A step whose points depend on no result."""
-        purposes: list[Purpose] = ["initial"] * len(points)
-        return cls(assessment=assessment, points=points, purposes=tuple(purposes), state=state)
+        return cls(assessment=assessment, batch=Batch.of(points, "initial"), state=state)
 
 
 class Learner(Protocol[State]):
@@ -247,7 +282,7 @@ class Learner(Protocol[State]):
     def step(
         self, evidence: Evidence, state: State, count: int, *, hurry: bool = False
     ) -> Step[State]:
-        """Assess `evidence` and propose at most `count` points.
+        """Assess `evidence` and propose at most `count` full runs, and any cheaper ones.
 
         The result depends on the arguments alone, so a resumed campaign repeats an unbroken one.
         With `hurry`, workers are waiting, and a refit that is due under `refit = "auto"` is put

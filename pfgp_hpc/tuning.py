@@ -167,6 +167,56 @@ FEW_SLOPES = 12
 MOST_SLOPES = 1200
 # A slope is taken over this step, and has this share of its prior variance as noise.
 SLOPE_STEP, SLOPE_NOISE = 1e-4, 1e-6
+# From so many on, gradients that miss the rise between runs by this share get a warning.
+FEWEST_TESTED_GRADIENTS, GRADIENT_MISMATCH = 24, 0.2
+
+
+# --- Cheaper levels
+
+
+def least_guided_batch(dimension: int) -> int:
+    """The full model's first batch: enough for a plane, the guide's factor, and a few to test."""
+    return min(max(8, dimension + 5), 32)
+
+
+def level_trial(usual: int, cost: float) -> int:
+    """A level's first batch, and how many paired runs it gets to prove useful.
+
+    It costs about a seventh of the `usual` first batch, which is all that a useless level wastes.
+    """
+    return min(math.ceil(0.15 * usual / cost), 4 * usual)
+
+
+def most_level_runs(dimension: int) -> int:
+    """Beyond these a level gets only paired runs, as the driver's time grows with their square."""
+    return 512 + 2 * dimension
+
+
+# With fewer answers than this, a level guides nothing.
+FEWEST_GUIDING_RUNS = 4
+# A guide is used if it cuts the leave-one-out errors to this share. Chance alone gives some cut.
+GUIDED_ERROR = 0.7
+# In its standard deviations over the runs. Further out, its square would swamp the covariance.
+FARTHEST_GUIDE = 1e3
+# A batch of cheap runs adds this share to their number, so that the driver makes few steps.
+LEVEL_GROWTH = 0.5
+# It is worth a step of the driver if it should take this share from the probability's variance.
+LEAST_LEVEL_GAIN = 0.1
+# Safeguard: so many full runs must have been aimed at the boundary. A level can be exact everywhere
+# but there, and the surrogate then sees no reason to go there.
+BOUNDARY_CHECKS = 6
+# They are made once the half-width is this share of the estimate.
+CHECKED_AT = 0.3
+# They are spread over so many nodes, the nearest to the threshold of sixteen times as many.
+BOUNDARY_NODES = 512
+# Below this correlation with the dearer level's runs, a level is not even tried as its guide.
+LEAST_CORRELATION = 0.5
+# What the driver spends on a run. It is added to the times of levels whose cost is measured.
+DRIVER_SECONDS_PER_RUN = 0.01
+# A level that costs more would have to halve the full runs merely to pay for its paired ones.
+DEAREST_LEVEL = 0.5
+# Until a level's cost has been measured.
+ASSUMED_COST = 0.1
 
 
 # --- Ties
@@ -422,8 +472,16 @@ def final_exploration(dimension: int, batch: int, tolerance: float) -> int:
     Wide exploration may ask for more. Far out in the tails, a way to fail shows in a narrower range
     of directions.
     """
-    for_tails = min(8 * dimension, 40) if tolerance < 1e-5 else 0
-    return max(8, batch // 2, for_tails)
+    return max(8, batch // 2, _for_tails(dimension, tolerance))
+
+
+def guided_exploration(dimension: int, tolerance: float) -> int:
+    """In place of that, where a cheaper level is the guide. The boundary checks add to it."""
+    return max(4, _for_tails(dimension, tolerance))
+
+
+def _for_tails(dimension: int, tolerance: float) -> int:
+    return min(8 * dimension, 40) if tolerance < 1e-5 else 0
 
 
 # Exploration goes this much further out than the failures that matter: further out, a way to fail

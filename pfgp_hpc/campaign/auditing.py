@@ -44,7 +44,7 @@ def run_audit(
 
     store.reopen(crashes_to_retry(record, audit=True))
     with Session(store, "audit", **facts) as session:
-        feeder = prepare(store, pool, interrupts)
+        feeder = prepare(store, pool, interrupts, with_levels=False)
         _check(record, count)  # Again, as the server's names may have changed the question.
         if not audit:
             store.require_room_for_audit(count)
@@ -52,7 +52,7 @@ def run_audit(
         rows = np.arange(audit["first"], audit["first"] + audit["count"])
         waiting = rows[record.evaluations.pending[rows]]
         watcher.say(f"Auditing: {counted(len(waiting), 'simulation')} to run.")
-        feeder.enqueue(waiting)
+        feeder.enqueue({0: waiting})
         halt = drive(record, feeder, None, interrupts, watcher)
         if feeder.error is None and not record.evaluations.pending[rows].any():
             halt, judged = None, audit | {"verdict": _judge(record, audit, rows)}

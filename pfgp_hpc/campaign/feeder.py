@@ -3,16 +3,17 @@
 import queue
 import time
 from collections import deque
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from concurrent.futures import Future
 from contextlib import suppress
 
 import numpy as np
 
 from pfgp_hpc.campaign import gradients, repeats
-from pfgp_hpc.errors import PfgpError
+from pfgp_hpc.errors import InputError, PfgpError
 from pfgp_hpc.store import Store
-from pfgp_hpc.text import abridged
+from pfgp_hpc.store.costs import cost_of
+from pfgp_hpc.text import abridged, counted
 from pfgp_hpc.workers.pool import Interrupted, Outcome, Pool, Values
 
 # So many crashes in a row stop a model that has never answered, and one that has.
@@ -35,7 +36,7 @@ class Feeder:
         self.results = 0
         self.error: Exception | None = None
         self._store, self._pool = store, pool
-        self._queue: deque[tuple[int, Values]] = deque()
+        self._queue: deque[tuple[int, int, Values]] = deque()  # level, row and inputs
         # Not SimpleQueue, whose timed wait can last for ever in CPython 3.11.
         self._arrivals: queue.Queue[Future[Outcome] | None] = queue.Queue()
         self._unsaved: list[Outcome] = []
@@ -57,7 +58,7 @@ class Feeder:
 
     @property
     def model_seconds(self) -> float | None:
-        """The mean duration of recent runs."""
+        """The mean duration of recent runs of the full model."""
         return sum(self._durations) / len(self._durations) if self._durations else None
 
     def news(self) -> list[str]:
@@ -66,12 +67,14 @@ class Feeder:
         self._warnings_told += len(fresh)
         return fresh
 
-    def enqueue(self, rows: Iterable[int]) -> None:
+    def enqueue(self, work: Mapping[int, Iterable[int]]) -> None:
+        """Rows by level. The dearest go first, so that the quick ones fill in at the end."""
         record = self._store.record
         self.results += repeats.copy_results(self._store)
-        inputs, space = record.evaluations.input, record.job.space()
-        for row in repeats.to_run(record, np.fromiter(rows, np.intp)).tolist():
-            self._queue.append((row, space.given(inputs[row])))
+        for level in sorted(work, key=lambda level: -(cost_of(record, level) or 0)):
+            inputs, rows = record.runs(level).input, np.fromiter(work[level], np.intp)
+            for row in (rows if level else repeats.to_run(record, rows)).tolist():
+                self._queue.append((level, row, record.job.space().given(inputs[row])))
 
     def ask_for_gradients(self) -> None:
         """Of each run from now on, and of those that a kill left without."""
@@ -92,9 +95,10 @@ class Feeder:
             future.add_done_callback(self._arrivals.put)
             self.running += 1
         while self._queue and self.running < self.workers:
-            row, values = self._queue.popleft()
-            self._pool.submit(row, values).add_done_callback(self._arrivals.put)
-            self._health.sent(row)
+            level, row, values = self._queue.popleft()
+            self._pool.submit(row, values, level=level).add_done_callback(self._arrivals.put)
+            if not level:
+                self._health.sent(row)
             self.running += 1
 
     def drain(self) -> None:
@@ -149,8 +153,9 @@ class Feeder:
 
     def _save(self) -> None:
         outcomes, began = self._unsaved, time.perf_counter()
+        full = [each for each in outcomes if not each.level]
         # A Python function shows how many outputs it has only by returning them.
-        size = next((len(each.output) for each in outcomes if each.output), None)
+        size = next((len(each.output) for each in full if each.output), None)
         is_first = size is not None and not self._has_size
         try:
             if is_first:
@@ -163,16 +168,26 @@ class Feeder:
         self.storing_seconds += time.perf_counter() - began
         self.results += len(outcomes)
         self._unsaved = []
-        for outcome in outcomes:
+        for outcome in full:
             self._durations.append(max(outcome.finished - outcome.started, 1e-6))
             if complaint := self._health.complaint(outcome):
                 self.fail(ModelError(complaint + self._explain(self._health.culprit)))
-        if is_first and size:
-            self._has_size = True
-            try:
+        self._has_size |= is_first
+        try:
+            if is_first and size:
                 self._store.record.job.check_outputs(size)
-            except PfgpError as error:
-                self.fail(error)
+            self._check_level_sizes()
+        except PfgpError as error:
+            self.fail(error)
+
+    def _check_level_sizes(self) -> None:
+        record = self._store.record
+        for level in record.job.levels if record.output_size else ():
+            if (size := record.runs(level).output.shape[1]) > (record.output_size or 0):
+                raise InputError(
+                    f"Cheaper level {level} returns {counted(size, 'output')}, and the full model "
+                    f"{record.output_size}. Make it return the same quantities."
+                )
 
     def _explain(self, outcome: Outcome) -> str:
         record = self._store.record

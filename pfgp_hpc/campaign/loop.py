@@ -72,10 +72,13 @@ def run_campaign(
     if len(retried):
         watcher.say(f"Trying {counted(len(retried), 'crashed simulation')} again.")
         store.reopen(retried)
+    for level in job.levels:  # One that has only ever crashed may have been mended.
+        if not record.runs(level).ok.any():
+            store.reopen(np.flatnonzero(record.runs(level).crashed), level)
     if record.values.get(RETRY_DUE) and not len(crashes_before_edit(record)):
         store.set(RETRY_DUE, False)
     with Session(store, "run", **facts) as session:
-        feeder = prepare(store, pool, interrupts)
+        feeder = prepare(store, pool, interrupts, with_levels=True)
         for warning in record.job.output_warnings():
             watcher.say(warning)
         if tables is None and (interrupts.reason or feeder.error):  # No server may have come up.
@@ -99,12 +102,13 @@ def run_campaign(
         # Fresh points go first: they show whether the model is broken, or those inputs to blame.
         last = set() if aborts(record) else set(retried)
         feeder.ask_for_gradients()
-        feeder.enqueue(sorted(planner.unfinished(), key=last.__contains__))
+        work = planner.unfinished()
+        feeder.enqueue({**work, 0: sorted(work.get(0, ()), key=last.__contains__)})
         with closing(
             Proposer(planner, feeder, asynchronous=job.sampling.mode == "async")
         ) as proposer:
             halt = drive(record, feeder, proposer, interrupts, watcher)
-        spent = not planner.room() and not len(planner.unfinished())
+        spent = not planner.room() and not planner.unfinished()
         stop = planner.verdict() or ("budget" if spent else halt or "exhausted")
         session.end(stop, feeder.error, warnings=pool.warnings, **planner.shortage)
 
@@ -140,14 +144,14 @@ def _job_changes(record: Record) -> Iterator[str]:
         yield "The runs so far were made from Python. This job's model is taken to be the same."
 
 
-def prepare(store: Store, pool: Pool, interrupts: Interrupts) -> Feeder:
+def prepare(store: Store, pool: Pool, interrupts: Interrupts, *, with_levels: bool) -> Feeder:
     """Start the clock and the model, and return the way to its workers."""
     interrupts.limit(store.record.job.stop.max_time)
     interrupts.on_signal = pool.drain
     feeder = Feeder(store, pool, abort=aborts(store.record))
     if not interrupts.reason:
         try:
-            start_model(store, pool)
+            start_model(store, pool, with_levels=with_levels)
         except Interrupted as error:
             feeder.fail(error)
     return feeder

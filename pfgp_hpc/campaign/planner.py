@@ -3,51 +3,44 @@
 import hashlib
 import json
 import time
+from collections.abc import Iterable
 from dataclasses import asdict, dataclass, replace
 from functools import cached_property
-from itertools import compress, takewhile
+from itertools import takewhile
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from pfgp_hpc.core import Array, Evidence, Learner, Purpose, Rows, Step
+from pfgp_hpc.core import Array, Batch, Evidence, Learner, Rows, Step
 from pfgp_hpc.learning.learners import make_learner
-from pfgp_hpc.store import Iteration, Store
+from pfgp_hpc.store import Evaluations, Iteration, Store
+from pfgp_hpc.store.costs import cheaper_cost, cost_of, planning_costs
 
 # These say when to stop. What the learner has found out stays valid when they change.
 _GOAL = ("confidence", "abs_tol", "rel_tol")
 # Between asynchronous steps, a row of history is due after this long or this much growth.
 _ROW_SECONDS, _ROW_GROWTH = 60.0, 0.02
+_ROUNDING = 1e-9  # of a sum of costs
 
 
-@dataclass(frozen=True)
-class Proposals:
-    """Points (k, d) in standard normal space that are not in the record."""
-
-    points: Array
-    purposes: tuple[Purpose, ...]
-
-    def __len__(self) -> int:
-        return len(self.purposes)
-
-    def __getitem__(self, part: slice) -> "Proposals":
-        return Proposals(self.points[part], self.purposes[part])
-
-    def without_twins_of(self, points: Array, origins: NDArray[np.str_]) -> "Proposals":
-        """Let each of `points` (j, d) stand in for the nearest proposal of the same purpose.
-
-        A step spreads its proposals out, so those that remain are well clear of `points`.
-        """
-        kept, purposes = np.ones(len(self), dtype=bool), np.array(self.purposes, dtype=str)
-        for point, origin in zip(points, origins, strict=True):
-            # Draws are independent, and leaving one out for where it lies would bias the rest.
-            if origin != "sample" and len(alike := np.flatnonzero(kept & (purposes == origin))):
-                kept[alike[np.linalg.norm(self.points[alike] - point, axis=1).argmin()]] = False
-        return Proposals(self.points[kept], tuple(compress(self.purposes, kept)))
+NOTHING = Batch(np.empty((0, 0)), (), ())
+# By level, rows of the record that are to be run.
+Work = dict[int, Rows]
 
 
-NOTHING = Proposals(np.empty((0, 0)), ())
+def without_twins(batch: Batch, level: int, points: Array, origins: NDArray[np.str_]) -> Batch:
+    """Let each of `points` (j, d) stand in for the nearest proposal of its level and purpose.
+
+    A step spreads its proposals out, so those that remain are well clear of `points`.
+    """
+    kept, purposes = np.ones(len(batch), dtype=bool), np.array(batch.purposes, dtype=str)
+    for point, origin in zip(points, origins, strict=True):
+        alike = np.flatnonzero(kept & (purposes == origin) & np.equal(batch.levels, level))
+        # Draws are independent, and leaving one out for where it lies would bias the rest.
+        if origin != "sample" and len(alike):
+            kept[alike[np.linalg.norm(batch.points[alike] - point, axis=1).argmin()]] = False
+    return batch[kept]
 
 
 @dataclass(frozen=True)
@@ -80,12 +73,13 @@ class Planner:
     which makes a campaign that was stopped and continued the same as one that never was.
     """
 
-    def __init__(self, store: Store, workers: int) -> None:
+    def __init__(self, store: Store, workers: int, *, with_levels: bool = True) -> None:
         self._store, self._record = store, store.record
         job = self._record.job
         self._space = job.space()
         self._workers, self._asked = workers, job.stop.max_evaluations or 0
         self.options = job.options(workers)
+        self.options = self.options if with_levels else replace(self.options, levels=0)
         earlier = [s["batch"] for s in self._record.values.get("sessions", []) if "batch" in s]
         if job.sampling.batch is None and earlier and earlier[-1] >= workers:
             self.options = replace(self.options, batch=earlier[-1])
@@ -93,6 +87,7 @@ class Planner:
         settings = asdict(self.options) | {"batch": None, "question": self._record.question}
         if not settings["gradient"]:  # so that a campaign from before this key keeps its state
             del settings["gradient"]
+        del settings["levels"]  # One can be added at any time.
         self._goal = {key: settings.pop(key) for key in _GOAL}
         text = json.dumps(settings, sort_keys=True)
         self._digest = hashlib.sha256(text.encode()).hexdigest()[:16]
@@ -123,14 +118,32 @@ class Planner:
         return {"budget": self.budget} if self.budget < self._asked else {}
 
     def room(self) -> int:
-        """How many more points the budget allows."""
-        return max(self.budget - int(self._record.evaluations.in_campaign.sum()), 0)
+        """How many more full runs the budget allows."""
+        return max(self._full_budget() - int(self._record.evaluations.in_campaign.sum()), 0)
 
-    def unfinished(self) -> Rows:
+    def unfinished(self) -> Work:
         """The pending rows, as far as the budget reaches."""
-        runs = self._record.evaluations
+        runs, work = self._record.evaluations, {}
         rows = np.flatnonzero(runs.pending & runs.in_campaign)
-        return rows[: max(self.budget - int((~runs.pending).sum()), 0)]
+        work[0] = rows[: max(self._full_budget() - int((~runs.pending).sum()), 0)]
+        for level in range(1, 1 + self.options.levels):
+            work[level] = np.flatnonzero(self._record.runs(level).pending)
+        return {level: rows for level, rows in work.items() if len(rows)}
+
+    def _full_budget(self) -> int:
+        """What the cheaper levels' runs leave of the budget, and of the memory."""
+        left = self._asked - cheaper_cost(self._record, with_pending=True)
+        rows = sum(map(len, self._record.cheaper.values()))
+        return min(int(left + _ROUNDING), self._store.capacity(self._workers) - rows)
+
+    def _affordable(self, batch: Batch) -> Batch:
+        if not any(batch.levels):
+            return batch[: self.room()]
+        record, full = self._record, int(self._record.evaluations.in_campaign.sum())
+        costs = {level: cost_of(record, level) or 0.0 for level in set(batch.levels)}
+        left = self._asked - full - cheaper_cost(record, with_pending=True) + _ROUNDING
+        rows = self._store.capacity(self._workers) - full - sum(map(len, record.cheaper.values()))
+        return batch[np.cumsum([costs[level] for level in batch.levels]) <= left][: max(rows, 0)]
 
     def batch_size(self, wanted: int) -> int:
         """How many points to ask for, where `wanted` is enough for an ordinary step."""
@@ -147,6 +160,7 @@ class Planner:
         # The count of crashes keeps its released spelling.
         expected = {"settings": self._digest, "goal": self._goal, "failed": runs.crashed.sum()}
         same = all(last.notes.get(key) == value for key, value in expected.items())
+        same &= last.notes.get("cheaper", 0) >= _answers(self._cheaper())
         return same and last.evaluations == (~runs.pending).sum()
 
     def verdict(self) -> str | None:
@@ -154,17 +168,20 @@ class Planner:
         if not self.is_up_to_date():
             return None
         last = self._record.history[-1]
-        return last.assessment.stop or ("budget" if last.evaluations >= self.budget else None)
+        is_spent = last.evaluations >= self._full_budget() and not self.unfinished()
+        return last.assessment.stop or ("budget" if is_spent else None)
 
     def question(self, count: int, *, hurry: bool = False) -> Question:
         """Prepare a step that proposes up to `count` points, within the budget."""
         learner, began = self.learner, time.perf_counter()
+        self._store.measure_costs()
         evidence, state = self._record.evidence(), learner.read_state(self._state)
+        evidence = evidence if self.options.levels else replace(evidence, cheaper={})
         count = min(count, self.room())
         self.unrecorded_seconds += time.perf_counter() - began
         return Question(learner, evidence, state, count, hurry)
 
-    def accept(self, answer: Answer, *, hold: bool = False) -> tuple[Rows, Proposals]:
+    def accept(self, answer: Answer, *, hold: bool = False) -> tuple[Work, Batch]:
         """Record a step, and return the rows that it added and the points that were held back.
 
         With `hold`, points that a later step could better are not recorded yet. That leaves out
@@ -174,23 +191,26 @@ class Planner:
         step, evidence = answer.step, answer.question.evidence
         self.unrecorded_seconds += answer.seconds
         finished = bool(step.assessment and step.assessment.stop)
-        proposals = NOTHING if finished else Proposals(step.points, step.purposes)
-        if hold:  # the step did not see what was sent while it ran
-            latest, seen = self._record.evidence(), len(evidence.points)
-            proposals = proposals.without_twins_of(latest.points[seen:], latest.origins[seen:])
-        proposals = proposals[: self.room()]
+        proposals = NOTHING if finished else step.batch
+        for level, seen in ({0: evidence} | evidence.cheaper).items() if hold else ():
+            # The step did not see what was sent while it ran.
+            latest, sent = self._record.evidence_of(level), slice(len(seen.points), None)
+            proposals = without_twins(proposals, level, latest.points[sent], latest.origins[sent])
+        proposals = self._affordable(proposals)
         now = len(proposals)
         if hold and self.options.method == "surrogate":
             now = min(now, max(self.learner.first_batch() - len(self._record.evaluations), 0))
-        inputs, origins = self._physical(proposals[:now]), proposals.purposes[:now]
 
-        closing = finished or not answer.question.count or not (proposals or evidence.pending.any())
+        closing = finished or not answer.question.count or not (proposals or evidence.is_waiting)
         # Through JSON, so that the next step sees just what it would see after a restart.
         state = json.loads(json.dumps(asdict(step.state)))
         evaluations = int((~evidence.pending).sum())
-        final = closing and not (hold and evidence.pending.any())
+        final = closing and not (hold and evidence.is_waiting)
+        row = None
         if step.assessment and (final or now or self._row_is_due(evaluations)):
             notes = {"settings": self._digest, "goal": self._goal, "closing": closing}
+            if cheaper := _answers(evidence.cheaper.values()):
+                notes["cheaper"] = cheaper
             row = Iteration(
                 evaluations=evaluations,
                 assessment=step.assessment,
@@ -198,19 +218,17 @@ class Planner:
                 state=state,
                 notes=notes | {"failed": int(evidence.crashed.sum())},
             )
-            rows = self._store.add_iteration(row, inputs, origins)
             self.unrecorded_seconds, self._last_row_time = 0.0, time.monotonic()
-        else:
-            rows = self._store.propose(inputs, origins)
+        rows = self._propose(proposals[:now], row)
         if step.assessment and not closing:
             self._state = state
         self.unrecorded_seconds += time.perf_counter() - began
         return rows, proposals[now:]
 
-    def release(self, proposals: Proposals) -> Rows:
+    def release(self, proposals: Batch) -> Work:
         """Record points that were held back, so that they can be sent."""
         began = time.perf_counter()
-        rows = self._store.propose(self._physical(proposals), proposals.purposes)
+        rows = self._propose(proposals)
         self.unrecorded_seconds += time.perf_counter() - began
         return rows
 
@@ -219,8 +237,13 @@ class Planner:
         if self._record.evaluations.ok.any() and not self.is_up_to_date():
             self.accept(self.question(0).answer())
 
-    def _physical(self, proposals: Proposals) -> Array:
-        return self._space.to_physical(proposals.points) if proposals else proposals.points
+    def _propose(self, batch: Batch, row: Iteration | None = None) -> Work:
+        inputs = self._space.to_physical(batch.points) if batch else batch.points
+        return self._store.add_batch(inputs, batch.purposes, batch.levels, iteration=row)
+
+    def _cheaper(self) -> list[Evaluations]:
+        levels = planning_costs(self._record) if self.options.levels else {}
+        return [self._record.runs(level) for level in levels]
 
     def _row_is_due(self, evaluations: int) -> bool:
         if not (history := self._record.current_history):
@@ -228,3 +251,7 @@ class Planner:
         growth = evaluations - history[-1].evaluations
         overdue = time.monotonic() - self._last_row_time > _ROW_SECONDS
         return growth >= (1 if overdue else max(self.options.batch, _ROW_GROWTH * evaluations))
+
+
+def _answers(levels: Iterable[Evidence | Evaluations]) -> int:
+    return sum(int((~each.pending).sum()) for each in levels)

@@ -74,7 +74,7 @@ class Proposer:
         if answer.step.assessment:  # a design costs nothing, and says nothing of the fits to come
             self._step_seconds.append(answer.seconds)
         self._last_step_end = time.monotonic()
-        self._had_more = bool(len(rows) or self._reserve)
+        self._had_more = bool(rows or self._reserve)
         self._is_done = self._was_quiet and not self._had_more
 
     def _count_storing(self) -> None:

@@ -36,6 +36,7 @@ class Rehearsal:
     wiring: tuple[tuple[str, str], ...] = ()
     moves: tuple[Move, ...] = ()
     gradient: GradientCheck | None = None
+    cheaper: tuple[Outcome, ...] = ()  # each level's, at the medians
 
 
 def rehearse(job: Job, pool: Pool, vary: bool | None) -> Rehearsal:
@@ -58,6 +59,9 @@ def rehearse(job: Job, pool: Pool, vary: bool | None) -> Rehearsal:
             at_medians=outcome,
             wiring=tuple((heading, conceal(line)) for heading, line in notes),
         )
+        if outcome.output is not None:
+            runs = (pool.submit(0, space.given(medians), level=level) for level in job.levels)
+            rehearsal = replace(rehearsal, cheaper=tuple(each.result() for each in runs))
         if outcome.output is not None and job.uses_gradient:
             rehearsal = replace(rehearsal, gradient=check_gradient(rehearsal.job, pool))
         is_quick = (outcome.finished - outcome.started) * space.dimension <= _QUICK_SECONDS

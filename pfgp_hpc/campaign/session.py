@@ -48,10 +48,10 @@ class Session:
         self._store.set("sessions", [*self._earlier, self._facts])
 
 
-def start_model(store: Store, pool: Pool) -> None:
+def start_model(store: Store, pool: Pool, *, with_levels: bool) -> None:
     """Start the servers, and check them against the job and the record before anything is spent."""
     job = store.record.job
-    model = pool.start(job.model_to_start(), job.folder, job.space().names)
+    model = pool.start(job.model_to_start(with_levels=with_levels), job.folder, job.space().names)
     # A function has no names of its own, and shows its size only by returning.
     names = model.output_names if model.output_size else None
     if model.output_size:
@@ -62,11 +62,15 @@ def start_model(store: Store, pool: Pool) -> None:
 
 def import_runs(store: Store, runs: Runs) -> str:
     """Add past runs to the record, and keep the account of that for the summary."""
-    before = (~store.record.evaluations.pending).sum()
+
+    def finished() -> int:
+        return sum(int((~store.record.runs(level).pending).sum()) for level in store.record.tables)
+
+    before = finished()
     account = store.add_runs(runs)
     accounts = store.record.values.get("imports", [])
     # The same command comes again with every resumption, and its first account stays true.
-    if not accounts or (~store.record.evaluations.pending).sum() > before:
+    if not accounts or finished() > before:
         store.set("imports", [*accounts, account])
     return account
 

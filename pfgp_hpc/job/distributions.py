@@ -11,7 +11,7 @@ from pfgp_hpc.errors import InputError
 from pfgp_hpc.job.schema import InputTable
 from pfgp_hpc.problem import discrete, tabulated
 from pfgp_hpc.problem.discrete import Discrete
-from pfgp_hpc.problem.families import find_law, law_of
+from pfgp_hpc.problem.families import find_law, is_only_scipys, law_of
 from pfgp_hpc.problem.marginal import Marginal
 from pfgp_hpc.spreadsheets.measurements import read_column
 from pfgp_hpc.text import abridged, counted, quote
@@ -45,6 +45,8 @@ def marginal_of(table: InputTable) -> Marginal | Discrete | None:
             return Marginal(tabulated.of_measurements(data), truncate)
         if given := sorted({"mean", "std", "cov"} & parameters.keys()):
             raise InputError(f"its data give the mean and the std, so leave out {given[0]}.")
+        if is_only_scipys(kind):
+            raise InputError(f"{kind} cannot be fitted to data. Give its parameters instead.")
         parameters = parameters | {"mean": float(data.mean()), "std": float(data.std(ddof=1))}
     law = find_law(kind, parameters)
     if law.is_discrete:

@@ -54,6 +54,7 @@ class Job:
         self.failure = self._reading.failure()
         check_names(self.output_names, self._reading.inputs)
         self._reading.check(self.output_size, has_all_names=self._has_all_names)
+        self._check_text_inputs()
 
         stop = tables.stop
         uses_surrogate = self.sampling.method == "surrogate"
@@ -64,6 +65,8 @@ class Job:
         self.uses_gradient = (
             self.model.gradient and uses_surrogate and bool(self.failure.on_outputs)
         )
+        # The numbers of the cheaper ones. Only a surrogate has a use for them.
+        self.levels = range(1, 1 + len(self.model.cheaper) * uses_surrogate)
         if uses_surrogate:
             self._check_surrogate_limits()
 
@@ -105,7 +108,14 @@ class Job:
             refit=self.surrogate.refit,
             device=self.surrogate.device,
             gradient=self.uses_gradient,
+            levels=len(self.levels),
         )
+
+    def at_level(self, level: int) -> Self:
+        """With a cheaper level for its model."""
+        job = copy.copy(self)
+        job.model = self.model.at_level(level)
+        return job
 
     def with_model(self, size: int | None, names: OutputNames | None) -> Self:
         """The job for a model with `size` outputs, whose server has given `names` if it was asked.
@@ -139,14 +149,16 @@ class Job:
     def output_warnings(self) -> list[str]:
         return self._reading.doubts(self.output_size) if self.output_size else []
 
-    def model_to_start(self) -> ModelSpec:
+    def model_to_start(self, *, with_levels: bool = True) -> ModelSpec:
         """The [model] table, with what `pfgp serve` needs to judge a template's formats."""
         model, space = self.model, self._space
+        if not (with_levels and self.levels):
+            model = model.model_copy(update={"cheaper": []})
         if model.known and len(model.known.input) == len(self.inputs):
             pairs = zip(self.inputs, model.known.input, strict=True)
             known = model.known.model_copy(update={"input": [_as_given(*each) for each in pairs]})
             model = model.model_copy(update={"known": known})
-        if not model.command:
+        if not any(each.command for each in (model, *model.cheaper)):
             return model
         low, median, high = space.to_physical(np.zeros((3, space.dimension)))
         low[space.random], high[space.random] = space.quantiles(
@@ -165,6 +177,15 @@ class Job:
                 f"{what} is {runs}, and the surrogate's limit is {MAX_SURROGATE_RUNS} "
                 f"simulations. {_BEYOND_LIMITS}"
             )
+
+    def _check_text_inputs(self) -> None:
+        for condition in self.failure.conditions:
+            for side in (condition.quantity, condition.against):
+                if side and side.is_input and self.inputs[side.start].texts:
+                    raise InputError(
+                        f"the input {quote(side.label)} is text, which a condition cannot compare. "
+                        "Have the model return the number that it stands for."
+                    )
 
     def _noise_levels(self) -> Literal["slight", "learn"] | tuple[float, ...]:
         noise, conditions = self.surrogate.noise, len(self.failure.conditions)

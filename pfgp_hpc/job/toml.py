@@ -151,7 +151,10 @@ def apply_override(settings: dict[str, Any], override: str) -> None:
 
 def _assign(node: Any, path: list[str], text: str) -> None:
     # The keys inside model.config and the like are the model's own, and are taken as typed.
-    own_keys_from = 2 if fold_key(path[0]) == "model" else len(path)
+    keys = [fold_key(part) for part in path]
+    own_keys_from = (
+        4 if keys[:2] == ["model", "cheaper"] else 2 if keys[0] == "model" else len(path)
+    )
     for depth, part in enumerate(path):
         is_last, is_ours = depth == len(path) - 1, depth < own_keys_from
         key: str | int

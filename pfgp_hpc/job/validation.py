@@ -119,7 +119,7 @@ def _tidy_table(table: dict[str, Any], schema: type[BaseModel], place: Place) ->
 def _may_be_parameter(key: str, value: Any, schema: type[BaseModel]) -> bool:
     if isinstance(value, int | float):
         return True
-    return not (suggest(key, schema.model_fields) or _homes(key))
+    return not (isinstance(value, list) or suggest(key, schema.model_fields) or _homes(key))
 
 
 def _homes(key: str) -> list[str]:

@@ -10,6 +10,7 @@ from pfgp_hpc import tuning
 from pfgp_hpc.core import (
     Array,
     Assessment,
+    Batch,
     Evidence,
     Interval,
     Json,
@@ -18,6 +19,8 @@ from pfgp_hpc.core import (
     Step,
 )
 from pfgp_hpc.learning import classes, convergence, diagnostics, finish, half_spaces, stopping
+from pfgp_hpc.learning.level_training import Trained
+from pfgp_hpc.learning.levels import Levels
 from pfgp_hpc.learning.proposals import Batcher, unvisited
 from pfgp_hpc.learning.standing import Standing
 from pfgp_hpc.learning.state import ActiveState, Checkpoint, History
@@ -44,8 +47,13 @@ class ActiveLearner:
         self._least_design = tuning.least_first_batch(1 if options.gradient else space.width)
 
     def first_batch(self) -> int:
-        batch = self._options.batch
-        return self._options.initial or batch * math.ceil(self._least_design / batch)
+        least = self._least_design
+        if self._options.levels:
+            least = min(least, tuning.least_guided_batch(self._space.width))
+        return self._whole_batches(least)
+
+    def _whole_batches(self, runs: int) -> int:
+        return self._options.initial or self._options.batch * math.ceil(runs / self._options.batch)
 
     def read_state(self, stored: Json) -> ActiveState:
         return ActiveState.read(stored)
@@ -58,9 +66,23 @@ class ActiveLearner:
         too_few = 2 * (~evidence.pending).sum() < min(self.first_batch(), self._least_design)
         if evidence.answered.sum() < 2 or (count and (missing > 0 or too_few)):
             points = self._design(evidence.points, min(count, missing) if missing > 0 else count)
-            return Step.of_design(points, state)
+            batch = Batch.of(points, "initial")
+            if count:
+                batch += self._levels(evidence, state).owed_with(batch)
+            return Step(assessment=None, batch=batch, state=state)
         with serial_libraries():
             return self._adapt(evidence, state, count, hurry)
+
+    def _levels(self, evidence: Evidence, state: ActiveState) -> Levels:
+        return Levels(
+            options=self._options,
+            space=self._space,
+            coordinates=self._coordinates,
+            evidence=evidence,
+            states=state.levels,
+            usual=self._least_design,
+            design=self._design,
+        )
 
     def _design(self, visited: Array, count: int) -> Array:
         """The next `count` points of the low-discrepancy design that have not been run."""
@@ -73,13 +95,14 @@ class ActiveLearner:
             points = normals * np.where(
                 space.bounded, 1.0, tuning.first_batch_stretch(space.dimension)
             )
-        points = classes.evened(space, points, normals, self.first_batch())
+        points = classes.evened(space, points, normals, self._whole_batches(self._least_design))
         return unvisited(points, visited)[:count]
 
     def _adapt(
         self, evidence: Evidence, state: ActiveState, count: int, hurry: bool
     ) -> Step[ActiveState]:
-        posterior, state = self._trainer.train(evidence, state, hurry=hurry)
+        posterior, cheaper, state = self._trainer.train(evidence, state, hurry=hurry)
+        levels = self._levels(evidence, state).judged(posterior.levels)
         self._nodes.keep_only(state.densities, posterior.conditions)
         # The first crash can add a crash policy, which has no past.
         histories, densities = iter(state.histories), iter(state.densities)
@@ -96,6 +119,8 @@ class ActiveLearner:
         decision = stopping.decide(
             standings, evidence, state.confirmation, len(search.points), options
         )
+        is_guided = bool(posterior.levels)
+        cheap = self._cheap_batch(levels, cheaper, decision, count * is_guided)
         batcher = Batcher(
             options=options,
             space=self._space,
@@ -105,10 +130,22 @@ class ActiveLearner:
             decision=decision,
             wide=search.points,
         )
-        if batcher.should_sample:
-            (points, purposes), sampling = batcher.sample(count, sampling, standings)
+        # With no level to guide it, the full model needs the rest of its usual first batch.
+        lacking = self._whole_batches(self._least_design) - len(evidence.points)
+        lacking = max(lacking, 0) if options.levels and not is_guided else 0
+        owed = levels.owed if count else levels.owed[:0]
+        if cheap or (is_guided and decision.stop):
+            count = min(count, decision.owed)
+        # Runs that a level lacks may change the choice, so a whole batch of them goes first.
+        if len(owed) >= count > 0 and not decision.stop:
+            full = owed[:0]
+        elif lacking:
+            full = Batch.of(self._design(evidence.points, min(lacking, count)), "initial")
+        elif batcher.should_sample:
+            full, sampling = batcher.sample(count, sampling, standings)
         else:
-            points, purposes = batcher.learn(count)
+            full = batcher.learn(count)
+        batch = owed + levels.paired(full + cheap)
         # Among many inputs a density is large, and its directions are soon out of date.
         kept = standings if self._space.dimension <= tuning.FEW_INPUTS else []
         state = replace(
@@ -117,10 +154,26 @@ class ActiveLearner:
             densities=tuple(each.bounds.integral.density for each in kept),
             confirmation=decision.confirmation,
             sampling=sampling,
+            levels=levels.states,
         )
         assessment = self._assess(standings, decision, posterior, evidence)
         assessment = replace(assessment, detectable=search.detectable)
-        return Step(assessment=assessment, points=points, purposes=purposes, state=state)
+        if lacking:
+            assessment = replace(assessment, stop=None)
+        return Step(assessment=assessment, batch=batch, state=state)
+
+    def _cheap_batch(
+        self, levels: Levels, trained: dict[int, Trained], decision: Decision, count: int
+    ) -> Batch:
+        """In place of those of `count` full runs that the final exploration does not need."""
+        is_over = bool(decision.stop) and not decision.owed
+        return levels.cheaper_batch(
+            decision.unmet[0].bounds,
+            trained,
+            self._trainer.classify,
+            0 if is_over else max(count - decision.owed, 0),
+            is_filling=bool(decision.stop),
+        )
 
     def _search(self, standing: Standing, evidence: Evidence) -> half_spaces.Search:
         options, event = self._options, standing.bounds.integral.event
@@ -142,7 +195,8 @@ class ActiveLearner:
         """What is known of an event now, after its `history` and its last importance density."""
         options, finished = self._options, ~evidence.pending
         runs, sought = int(finished.sum()), int(evidence.placed[finished].sum())
-        bounds = bound(event, self._nodes, options, runs, density)
+        cheap = sum(int(each.answered.sum()) for each in evidence.cheaper.values())
+        bounds = bound(event, self._nodes, options, runs + cheap, density)
         failed = failures(evidence.limit_states[finished], event.join, event.crash_fails)
         now = Checkpoint(
             runs, if_one_sided(bounds.interval(options.interval), failed, sought, options)
@@ -165,16 +219,19 @@ class ActiveLearner:
         intervals = [each.interval for each in standings]
         interval, worst = crashes.span(intervals), decision.unmet[0]
         is_unseen = not standings[0].has_failure
+        is_unchecked = bool(posterior.levels and stopping.checks_lacking(evidence))
         # A stalled interval is worth a warning only if neither search nor sampling is under way.
         tolerance = (
             math.inf if decision.stop or is_unseen or worst.tally.runs else decision.tolerance
         )
         warnings = [
             *[diagnostics.no_failure_warning(interval, self._options)] * is_unseen,
+            *[diagnostics.UNCHECKED_GUIDE] * is_unchecked,
             *crashes.warnings(intervals),
             *self._tail_warnings(standings[0].bounds.integral),
             *(warning for each in posterior.conditions for warning in each.warnings),
             *diagnostics.tie_warnings(evidence, posterior.conditions),
+            *diagnostics.gradient_warnings(evidence, self._space),
             *diagnostics.contradiction_warnings(worst),
             *diagnostics.misprediction_warnings(posterior.conditions),
             *diagnostics.history_warnings(worst.history, worst.credible, tolerance),
@@ -183,10 +240,11 @@ class ActiveLearner:
             interval=interval,
             is_sampled=standings[0].is_sampled,
             traits=_traits(posterior),
-            stop=None if decision.owed or evidence.pending.any() else decision.stop,
+            stop=None if decision.owed or evidence.is_waiting else decision.stop,
             conditions=self._conditions(standings, evidence, interval),
             figures=standings[0].bounds.figures(),
             runs_needed=decision.runs_needed,
+            levels=posterior.levels,
             warnings=tuple(dict.fromkeys(warnings)),
         )
 

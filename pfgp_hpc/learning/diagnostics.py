@@ -1,11 +1,19 @@
 """Warnings: what a campaign's runs and history say about how far to trust it, in plain words."""
 
+import numpy as np
+from scipy.spatial.distance import cdist
+
 from pfgp_hpc import tuning
-from pfgp_hpc.core import AT_THRESHOLD, Evidence, Interval, Options
+from pfgp_hpc.core import AT_THRESHOLD, Evidence, Interval, Options, Space
 from pfgp_hpc.learning.convergence import has_stalled, runs_needed
 from pfgp_hpc.learning.standing import Standing
 from pfgp_hpc.learning.state import Checkpoint, History
 from pfgp_hpc.surrogates.protocol import Surrogate
+
+UNCHECKED_GUIDE = (
+    "The surrogate follows a cheaper level, and few runs of the full model have yet tested the "
+    "boundary that it predicts. Until more have, the interval may be far too narrow."
+)
 
 
 def no_failure_warning(interval: Interval, options: Options) -> str:
@@ -45,6 +53,29 @@ def tie_warnings(evidence: Evidence, surrogates: tuple[Surrogate, ...]) -> list[
                 "failure, move the threshold a little towards the safe side."
             )
     return warnings
+
+
+def gradient_warnings(evidence: Evidence, space: Space) -> list[str]:
+    """Test the gradients by the trapezoidal rule, between the runs that are nearest together."""
+    for condition, gradients in evidence.gradients.items() if not space.discrete else ():
+        rows = np.flatnonzero(evidence.answered & np.isfinite(gradients).all(axis=1))
+        if len(rows := rows[-tuning.MOST_FITTED_RUNS :]) < tuning.FEWEST_TESTED_GRADIENTS:
+            continue
+        x, g = space.correlate(evidence.points[rows]), evidence.limit_states[rows, condition]
+        distances, slopes = cdist(x, x) + np.diag(np.full(len(x), np.inf)), gradients[rows]
+        own = np.argsort(distances.min(axis=1), kind="stable")[: len(x) // 2]
+        other = distances[own].argmin(axis=1)
+        rises = g[other] - g[own]
+        stated = ((slopes[own] + slopes[other]) * (x[other] - x[own])).sum(axis=1) / 2
+        # Beside each term, as runs along the boundary have all but the same value.
+        terms = np.linalg.norm(slopes[own] * (x[other] - x[own]), axis=1) + np.abs(rises)
+        if np.median(np.abs(stated - rises) / terms.clip(1e-300)) > tuning.GRADIENT_MISMATCH:
+            return [
+                "The model's gradients do not account for the differences between neighbouring "
+                "runs. They may be wrong, or the output rough. That costs runs: `pfgp check` "
+                "compares a gradient with finite differences."
+            ]
+    return []
 
 
 def contradiction_warnings(standing: Standing) -> list[str]:

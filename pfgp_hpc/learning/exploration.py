@@ -8,6 +8,7 @@ from pfgp_hpc import tuning
 from pfgp_hpc.core import Array, Mask, Space
 from pfgp_hpc.learning import classes
 from pfgp_hpc.numerics.coordinates import Coordinates
+from pfgp_hpc.reliability.integration import Integral
 from pfgp_hpc.reliability.system import Event
 
 
@@ -68,6 +69,25 @@ def fill_gaps(
         chosen.append(int((weights[turn % len(weights)] * answers * distance).argmax()))
         distance = np.minimum(distance, np.linalg.norm(x - x[chosen[-1]], axis=1))
     return candidates[chosen]
+
+
+def on_the_boundary(integral: Integral, space: Space, visited: Array, count: int) -> Array:
+    """Points (count, d) that cover the probable parts of the predicted boundary, with `visited`.
+
+    The surrogate's variance plays no part. Each most lowers the mean distance from a run.
+    """
+    event, nodes = integral.event, integral.points[: 16 * tuning.BOUNDARY_NODES]
+    margins = np.abs(event.limit_state(event.means(nodes)))
+    rows = np.argsort(margins, kind="stable")[: tuning.BOUNDARY_NODES]
+    points, weights = space.snap(nodes[rows]), integral.weights[rows]
+    apart, distances = cdist(points, points), cdist(points, visited).min(axis=1)
+    chosen: list[int] = []
+    while len(chosen) < count and (is_new := distances > tuning.SAME_POINT).any():
+        chosen.append(
+            int(np.where(is_new, np.minimum(apart, distances) @ weights, np.inf).argmin())
+        )
+        distances = np.minimum(distances, apart[chosen[-1]])
+    return points[chosen]
 
 
 def _outliers(event: Event, fitted: Array) -> tuple[Array, Array]:

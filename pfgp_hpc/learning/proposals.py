@@ -1,12 +1,12 @@
 """Fill a batch: from the learning function, by exploration, and by importance sampling."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.spatial import KDTree
 
 from pfgp_hpc import tuning
-from pfgp_hpc.core import Array, Evidence, Mask, Options, Purpose, Rows, Space
+from pfgp_hpc.core import Array, Batch, Evidence, Mask, Options, Purpose, Rows, Space
 from pfgp_hpc.learning import exploration, finish
 from pfgp_hpc.learning.acquisition import LEARNING_FUNCTIONS
 from pfgp_hpc.learning.standing import Standing
@@ -14,9 +14,6 @@ from pfgp_hpc.learning.state import Sampling
 from pfgp_hpc.learning.stopping import Decision
 from pfgp_hpc.numerics.coordinates import Coordinates
 from pfgp_hpc.numerics.sequences import generator
-
-# Points (k, d), and the purpose of each.
-Batch = tuple[Array, tuple[Purpose, ...]]
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -53,17 +50,22 @@ class Batcher:
         spare = max(2 * tuning.MOST_WIDE_RUNS - self._explored, 0)
         wide = self.wide[: min(count, spare)]
         near = self._follow_up(count - len(wide))
-        points = np.vstack([wide, near])
-        purposes: list[Purpose] = ["probe"] * len(wide)
-        purposes += ["adaptive" if k < len(near) else "sample" for k in range(count - len(wide))]
-        if count > len(points):
-            rows, left = len(self.evidence.points), count - len(points)
+        batch = Batch.of(wide, "probe") + Batch.of(near, "adaptive")
+        if count > len(batch):
+            rows, left = len(self.evidence.points), count - len(batch)
             drawn, sampling = finish.draw(sampling, standings, rows, left, self.options)
-            points = np.vstack([points, drawn])
-        return (points, tuple(purposes)), sampling
+            batch += Batch.of(drawn, "sample")
+        return batch, sampling
 
     def learn(self, count: int) -> Batch:
         """At most `count` points. Exploration also fills what the learning function leaves."""
+        if checks := min(self.decision.checks, count):
+            integral, owed = self.decision.unmet[0].bounds.integral, self.decision.owed
+            points = exploration.on_the_boundary(integral, self.space, self.evidence.points, checks)
+            rest = replace(self.decision, owed=owed - len(points), checks=0)
+            return Batch.of(points, "adaptive") + replace(self, decision=rest).learn(
+                count - len(points)
+            )
         evidence, slots, unmet = self.evidence, self._exploring_slots(count), self.decision.unmet
         pending = evidence.points[evidence.pending]
         rng = generator(self.options.seed, "propose", len(evidence.points), len(pending))
@@ -79,7 +81,8 @@ class Batcher:
         slots = slots | (np.cumsum(~slots) > len(aimed))
         points = np.empty((len(slots), pending.shape[1]))
         points[~slots], points[slots] = aimed, self._explore(int(slots.sum()), aimed, rng)
-        return points, tuple("probe" if slot else "adaptive" for slot in slots)
+        purposes: list[Purpose] = ["probe" if slot else "adaptive" for slot in slots]
+        return Batch(points, tuple(purposes), (0,) * len(slots))
 
     @property
     def _explored(self) -> int:

@@ -1,10 +1,10 @@
 """What the active learner carries from one step to the next. It is stored as JSON."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from pydantic import TypeAdapter
 
-from pfgp_hpc.core import Interval, Json, Stop
+from pfgp_hpc.core import Evidence, Interval, Json, Stop
 from pfgp_hpc.learning import migration
 from pfgp_hpc.reliability.control_variate import Guide, Tally
 from pfgp_hpc.reliability.importance_sampling import Density
@@ -50,13 +50,31 @@ class Sampling:
 
 
 @dataclass(frozen=True, kw_only=True)
-class ActiveState:
+class Training:
+    """Of the surrogates of one level."""
+
     rows: int = 0  # how many the evidence had
     pending: tuple[int, ...] = ()  # those of them that had not finished
     # The rows that the surrogates have learnt from, in that order, as (start, stop) of each range.
     # Format 1 has none, which stands for all that had an answer, in the record's order.
     order: tuple[tuple[int, int], ...] | None = None
     surrogates: tuple[Json, ...] = ()  # for each condition, the state of each kind of surrogate
+    # Those with a guide, by the numbers of the condition and of the levels that it rests on.
+    guided: dict[str, Json] = field(default_factory=dict)
+
+
+@dataclass(frozen=True, kw_only=True)
+class LevelState(Training):
+    last_useful: int = 0  # how many paired runs it had when the surrogates last rested on it
+    given_up_at: int | None = None  # how many answers it had. Any further one earns a new look.
+
+    def is_given_up(self, evidence: Evidence) -> bool:
+        return self.given_up_at == evidence.answered.sum()
+
+
+@dataclass(frozen=True, kw_only=True)
+class ActiveState(Training):
+    levels: dict[int, LevelState] = field(default_factory=dict)
     histories: tuple[History, ...] = ()  # under each crash policy
     densities: tuple[Density, ...] = ()  # of the nodes, likewise
     confirmation: Confirmation | None = None

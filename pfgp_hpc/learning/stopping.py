@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass, replace
 
+import numpy as np
+
 from pfgp_hpc import tuning
 from pfgp_hpc.core import Evidence, Interval, Options, Stop
 from pfgp_hpc.learning import convergence
@@ -17,6 +19,7 @@ class Decision:
     tolerance: float  # of the first of them
     runs_needed: int | None
     owed: int = 0  # points of the final exploration that are yet to be proposed
+    checks: int = 0  # those of them that are to lie on the predicted boundary
     confirmation: Confirmation | None = None
 
 
@@ -56,6 +59,8 @@ def decide(
     stop = reason(intervals, options) or _dead_end(worst, tolerance, options)
     needed = 0 if stop else worst.runs_needed(tolerance)
 
+    is_guided = any(each.levels for each in worst.bounds.integral.event.conditions)
+    is_first = earlier is None
     # An interval that has only widened for a while keeps the credit for what it has survived.
     earlier = earlier if earlier and intervals[0].lower <= earlier.upper else None
     owed, confirmation = 0, earlier and replace(earlier, stop=None)
@@ -64,19 +69,35 @@ def decide(
         exploring = evidence.origins == "probe"
         before = earlier.explored if earlier else int((exploring & ~evidence.pending).sum())
         wanted = tuning.final_exploration(evidence.points.shape[1], options.batch, allowed[0])
+        if is_guided:
+            # A guide gave the whole shape early, so the earlier exploration has tested this one.
+            before *= not is_first
+            wanted = tuning.guided_exploration(evidence.points.shape[1], allowed[0])
         # One unlucky density for the nodes is no reason to give up the tolerance.
         least = int(stop == "nodes" and not (earlier and earlier.stop == stop))
         made = int(exploring.sum()) - before
         owed = max(wanted - made, min(wide, tuning.MOST_WIDE_RUNS - made), least)
         upper = earlier.upper if earlier else intervals[0].upper
         confirmation = Confirmation(stop=stop, explored=before, upper=upper)
+    # Checks are owed in any case. Made early, they show how much more the guide is worth.
+    is_known = stop or worst.interval.half_width <= tuning.CHECKED_AT * worst.interval.estimate
+    checks = checks_lacking(evidence) if is_guided and is_known and options.has_safeguards else 0
+    owed += checks
     return Decision(
         stop=stop,
         unmet=[each for each, _ in unmet],
         tolerance=tolerance,
         runs_needed=owed if stop else needed,
         owed=owed,
+        checks=checks,
         confirmation=confirmation,
+    )
+
+
+def checks_lacking(evidence: Evidence) -> int:
+    """How many more full runs must be aimed at the boundary, for a guide to be believed."""
+    return max(
+        tuning.BOUNDARY_CHECKS - int(np.isin(evidence.origins, ["adaptive", "sample"]).sum()), 0
     )
 
 

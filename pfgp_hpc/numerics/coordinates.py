@@ -28,6 +28,7 @@ class Coordinates:
 
     active: int  # how many coordinates a kernel acts on
     rest = 0  # how many more follow them, which have only a trend
+    guides = 0  # how many terms from cheaper levels come last of all
     dimension: int  # how many of them all the output may depend on
 
     def __init__(self, space: Space) -> None:
@@ -97,3 +98,19 @@ class Coordinates:
         cell = cell * kinds + self._kinds
         left = entries[cell]
         return left + position * (entries[cell + kinds] - left)
+
+
+class Guided(Coordinates):
+    """For points with further columns, the terms from cheaper levels, which are passed on."""
+
+    def __init__(self, inner: Coordinates, guides: int) -> None:
+        self._inner, self.active, self.rest, self.guides = inner, inner.active, inner.rest, guides
+        self.dimension = inner.dimension + guides
+
+    @property
+    def ends(self) -> tuple[Blend, ...]:
+        return self._inner.ends
+
+    def __call__(self, points: Array, blend: Blend = UNBLENDED) -> Array:
+        own, terms = np.hsplit(points, [points.shape[1] - self.guides])
+        return np.hstack([self._inner(own, blend), terms])

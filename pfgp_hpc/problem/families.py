@@ -201,6 +201,11 @@ def find_law(distribution: str, parameters: Mapping[str, float]) -> Law:
     raise InputError(_wrong_keys(name, [keys for keys, _ in forms], parameters))
 
 
+def is_only_scipys(name: str) -> bool:
+    """Whether it takes only SciPy's parameters, and so no mean and standard deviation."""
+    return name not in _FORMS and isinstance(getattr(stats, name, None), _FAMILIES)
+
+
 def _with_std(cov: float, **others: float) -> dict[str, float]:
     """The coefficient of variation is the standard deviation over the size of the mean."""
     if "std" in others or not others.get("mean"):

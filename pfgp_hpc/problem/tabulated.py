@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 from scipy import stats
-from scipy.special import ndtr, ndtri
+from scipy.optimize import brentq
+from scipy.special import logsumexp, ndtr, ndtri
 
 from pfgp_hpc.core import Array
 from pfgp_hpc.errors import InputError
@@ -21,6 +22,8 @@ _ACCURACY = 1e-4
 _BOUND_SCORE = 8.0
 _FIRST_ROWS, _HALVINGS = 257, 48
 _MOST_KERNELS = 2000
+# With a squared coefficient of variation below this, the logarithm is as good as straight.
+_NARROW = 1e-8
 
 
 class Tabulated:
@@ -63,13 +66,15 @@ class Tabulated:
 def of_measurements(data: Array) -> Tabulated:
     """A Gaussian kernel density estimate from values (n,), of their logarithms if all are positive.
 
-    The bandwidth is Silverman's, and the data are drawn together so that the variance is kept.
+    The bandwidth is Silverman's, and it is then scaled to have the data's mean and variance.
     """
     is_positive = bool((data > 0).all())
     sample = np.log(data) if is_positive else data
     mean, std, spread = sample.mean(), sample.std(ddof=1), stats.iqr(sample) / 1.349
     width = 0.9 * min(std, spread or std) * len(sample) ** -0.2
     centres = mean + (sample - mean) * math.sqrt(std**2 - width**2) / sample.std()
+    if is_positive:
+        centres, width = _with_moments_of(data, centres, width)
     # Among thousands, those within a fiftieth of the bandwidth of each other are joined.
     cells = np.round((centres - mean) * 50 / width) if len(data) > _MOST_KERNELS else centres
     _, cell, sizes = np.unique(cells, return_inverse=True, return_counts=True)
@@ -84,6 +89,20 @@ def of_measurements(data: Array) -> Tabulated:
 
     grid = np.linspace(centres[0] - 10 * width, centres[-1] + 10 * width, _FIRST_ROWS)
     return _refined(np.exp(grid) if is_positive else grid, tail(-1), tail(1), (False, False))
+
+
+def _with_moments_of(data: Array, centres: Array, width: float) -> tuple[Array, float]:
+    """Shift and scale the kernels (n,) of the logarithms, for the moments of the values (n,)."""
+
+    def log_mean(power: float) -> float:
+        return logsumexp(power * centres) - math.log(len(data)) + (power * width) ** 2 / 2
+
+    centres = centres - centres.mean()
+    wanted = math.log1p((data / data.mean()).var(ddof=1))
+    if wanted < _NARROW:
+        return centres + math.log(data.mean()) - wanted / 2, width
+    power = brentq(lambda power: log_mean(2 * power) - 2 * log_mean(power) - wanted, 0, 100)
+    return power * centres + math.log(data.mean()) - log_mean(power), power * width
 
 
 def of_scipy(law: Any) -> Tabulated:

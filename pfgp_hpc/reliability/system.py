@@ -88,6 +88,11 @@ class SystemPosterior:
     def conditions(self) -> tuple[Surrogate, ...]:
         return self.events[0].conditions
 
+    @property
+    def levels(self) -> tuple[int, ...]:
+        """The cheaper ones that any condition rests on."""
+        return tuple(sorted({level for each in self.conditions for level in each.levels}))
+
 
 def _fold(
     join: Join, leaves: np.ndarray, gate: Callable[[int, np.ndarray], np.ndarray]

@@ -65,6 +65,13 @@ def describe_rehearsal(rehearsal: Rehearsal) -> str:
     if rehearsal.gradient and not rehearsal.gradient.fault:
         notes.append(("Gradient", rehearsal.gradient.account))
     doubts = [*job.output_warnings(), *effects.doubts(rehearsal)]
+    for each in rehearsal.cheaper:
+        if each.output is None:
+            doubts.append(f"Cheaper level {each.level} crashed at the medians: {each.reason}")
+            continue
+        found = f"{_outputs(job, each.output)} in {duration(each.finished - each.started)}"
+        same = ". That is just what the full model gives." * (each.output == outcome.output)
+        notes.append((f"Cheaper level {each.level}", found + same))
     if rehearsal.gradient and rehearsal.gradient.fault:
         doubts.append(rehearsal.gradient.account)
     if rehearsal.moves:

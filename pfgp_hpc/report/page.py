@@ -15,7 +15,7 @@ import pfgp_hpc
 from pfgp_hpc.errors import InputError
 from pfgp_hpc.numerics.parallel import serial_libraries
 from pfgp_hpc.report import sheets, wording
-from pfgp_hpc.report.figures import course, drivers, input_space, vectors
+from pfgp_hpc.report.figures import agreement, course, drivers, input_space, vectors
 from pfgp_hpc.report.figures.canvas import Chart, styled
 from pfgp_hpc.report.findings import Findings
 from pfgp_hpc.report.stop_reason import tolerance
@@ -32,6 +32,7 @@ _GROUPS = {
     "places": vectors.places,
     "thresholds": drivers.thresholds,
     "predictions": drivers.predictions,
+    "agreement": agreement.agreement,
     "audit": course.audit,
     "timeline": course.timeline,
 }

@@ -87,6 +87,8 @@ class Progress:
         runs, history = record.evaluations, record.current_history
         crashed = int(runs.crashed.sum())
         parts = [counted(finished, "simulation") + (f" ({crashed:,} crashed)" if crashed else "")]
+        if cheap := sum(int((~each.pending).sum()) for each in record.cheaper.values()):
+            parts[0] += f" and {cheap:,} cheaper"
         left = None
         if self._audit:
             audit = record.values["audits"][-1]

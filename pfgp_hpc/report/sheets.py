@@ -15,6 +15,7 @@ import numpy as np
 from pfgp_hpc.privacy import HIDDEN
 from pfgp_hpc.problem.discrete import Discrete
 from pfgp_hpc.problem.space import Input
+from pfgp_hpc.report.cheaper import use_of
 from pfgp_hpc.report.findings import Findings
 from pfgp_hpc.report.wording import duration, named
 from pfgp_hpc.store import Record
@@ -95,6 +96,25 @@ def inputs(findings: Findings) -> Sheet:
     return Sheet(["Input", "Distribution", "Mean", "Standard deviation"], rows, words=2)
 
 
+def levels(findings: Findings) -> Sheet:
+    summary = findings.summary
+    counts = [f"{count:,}" for count in (summary.evaluations, summary.failed)]
+    rows = [["Full model", "", *counts, "1", counts[0], ""]]
+    for each in summary.cheaper:
+        costs = ["", ""]
+        if each.cost_per_run:
+            costs = [f"{each.cost_per_run:.3g}", f"{each.cost_per_run * each.evaluations:,.1f}"]
+        correlation = "" if each.correlation is None else f"{each.correlation:z.3f}"
+        words = f"Cheaper level {each.level}", use_of(findings.record, each)
+        rows.append([*words, f"{each.evaluations:,}", f"{each.failed:,}", *costs, correlation])
+    header = ["Level", "Use", "Runs", "Crashed", "Cost of one", "Cost of all", "Correlation"]
+    caption = (
+        f"Costs are in runs of the full model, and come to {summary.cost:,.1f}. The correlation is "
+        "with the full model, at the points where both have run."
+    )
+    return Sheet(header, rows, 2, caption)
+
+
 def reasons(record: Record) -> list[Reason]:
     runs = record.evaluations
     texts, logs = runs.reason[runs.crashed].tolist(), runs.log[runs.crashed]
@@ -161,6 +181,11 @@ def settings(record: Record) -> str:
         model, conceal = dict(changed["model"]), job.model.private_values().conceal
         for key in model.keys() & {"command", "runtime_args"}:
             model[key] = [*map(conceal, model[key])]
+        if "cheaper" in model:
+            model["cheaper"] = [
+                each | ({"command": [*map(conceal, each["command"])]} if "command" in each else {})
+                for each in model["cheaper"]
+            ]
         changed["model"] = model | {"env": dict.fromkeys(job.model.env, HIDDEN)}
     return "\n".join(_tables(changed)).strip()
 

@@ -6,6 +6,7 @@ from typing import Any
 from pfgp_hpc import tuning
 from pfgp_hpc.core import MAX_SURROGATE_RUNS, Assessment, Interval
 from pfgp_hpc.job import Job
+from pfgp_hpc.report.cheaper import total_cost
 from pfgp_hpc.report.wording import percent
 from pfgp_hpc.store import Record
 from pfgp_hpc.text import counted
@@ -41,12 +42,15 @@ _CAUSES = {
     "crashes": "the runs that crashed. Mend the model, or set model.on_error.",
     "noise": "the output's noise, which only many runs average out. Raise stop.max_evaluations, or "
     "make the model less noisy.",
+    "inputs": "the number of inputs: if many of them matter, each takes a few runs. Raise "
+    "stop.max_evaluations or, if the model has a gradient, set model.gradient = true.",
     "roughness": "an output that is hard to learn, with many modes, a jump, a pole or noise. If "
     "it is the worst of several quantities, return them all as a vector. If it "
     'is noisy, set surrogate.noise = "learn". Otherwise raise stop.max_evaluations.',
 }
 # An interval that is less than this many times too wide needs only more of the same.
 _NEARLY_THERE = 1.5
+_RUNS_PER_INPUT = 3
 # A forecast of more than this many times the runs so far is not worth passing on.
 _FURTHEST_FORECAST = 100
 
@@ -70,7 +74,8 @@ def why(record: Record, session: dict[str, Any], assessment: Assessment | None) 
     needed = assessment.runs_needed if assessment else None
     words = WHY[stop].format(
         tolerance=tolerance(job),
-        budget=counted(session.get("budget") or job.stop.max_evaluations or 0, "simulation"),
+        budget=counted(session.get("budget") or job.stop.max_evaluations or 0, "simulation")
+        + ", with the cheaper ones at their cost," * bool(record.cheaper),
         standing=standing,
         way_on=_NO_MEMORY if "budget" in session else _way_on(record, needed),
         error=session.get("error", ""),
@@ -92,6 +97,8 @@ def shortfall_warnings(record: Record, assessment: Assessment) -> list[str]:
         cause = "crashes"
     elif options.noise != "slight":
         cause = "noise"
+    elif tuning.FEW_INPUTS < job.space().width > runs.ok.sum() / _RUNS_PER_INPUT:
+        cause = "budget" if job.uses_gradient else "inputs"
     else:
         cause = "roughness" if runs.ok.sum() >= tuning.SAMPLING_AFTER_RUNS else "budget"
     excess = interval.half_width / allowed if allowed else math.inf
@@ -111,7 +118,7 @@ def _meets_tolerance(job: Job, interval: Interval) -> bool:
 
 def _way_on(record: Record, needed: int | None) -> str:
     """The budget to ask for. Audits and imports count, and may have passed the present one."""
-    spent = int((~record.evaluations.pending).sum())
+    spent = math.ceil(total_cost(record))
     is_limited = record.job.sampling.method == "surrogate"
     if is_limited and spent >= MAX_SURROGATE_RUNS:
         return "A surrogate can take no more simulations."

@@ -11,6 +11,13 @@ import numpy as np
 
 from pfgp_hpc.core import MAX_SURROGATE_RUNS, Assessment, Interval, IntervalKind
 from pfgp_hpc.reliability.system import failures
+from pfgp_hpc.report.cheaper import (
+    LevelSummary,
+    describe_levels,
+    level_warnings,
+    summarise_levels,
+    total_cost,
+)
 from pfgp_hpc.report.stop_reason import shortfall_warnings, why
 from pfgp_hpc.report.timing import Seconds, time_spent, worker_warnings
 from pfgp_hpc.report.wording import duration, ends, percent, printable, probability
@@ -72,6 +79,8 @@ class Summary:
     evaluations: int
     failed: int  # crashed runs, in the released spelling
     pending: int
+    cost: float  # in full runs. The three counts above are of the full model alone.
+    cheaper: list[LevelSummary]
     iterations: int
     stop_reason: str
     warnings: list[str]
@@ -103,7 +112,7 @@ def summarise(record: Record) -> Summary:
     kind: IntervalKind = "confidence" if is_sampled else "credible"
     session = last_session(record, audit=False)
     seconds, busy_share = time_spent(record)
-    audit = _audit(record)
+    audit, levels = _audit(record), summarise_levels(record)
     conditions = [
         ConditionSummary(condition.describe(), **asdict(own))
         for condition, own in zip(
@@ -112,6 +121,7 @@ def summarise(record: Record) -> Summary:
     ]
     warnings = [*(assessment.warnings if assessment else ()), *session.get("warnings", [])]
     warnings += [*job.output_warnings(), *worker_warnings(record), *_edit_warnings(record)]
+    warnings += level_warnings(record)
     if reasons := [each.reason for each in record.gradients.values() if each.reason]:
         lacking = counted(len(reasons), "run")
         warnings.append(f"The model gave no gradient for {lacking}. The first reason: {reasons[0]}")
@@ -134,6 +144,8 @@ def summarise(record: Record) -> Summary:
         evaluations=int((~runs.pending).sum()),
         failed=int(runs.crashed.sum()),
         pending=int((runs.pending & runs.in_campaign).sum()),
+        cost=total_cost(record),
+        cheaper=levels,
         iterations=len(history),
         stop_reason=session["stop"],
         warnings=warnings,
@@ -147,6 +159,7 @@ def summarise(record: Record) -> Summary:
             *_findings(interval, conditions, audit, is_bound=is_only_a_bound(record)),
             *_search(assessment),
             *_simulations(record),
+            *describe_levels(record, levels),
             ("Time", _time(seconds, busy_share)),
         ],
     )

@@ -1,12 +1,12 @@
 """Where a campaign's time went, and whether its workers were well used."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from pfgp_hpc.core import Array, Mask
-from pfgp_hpc.store import Record
+from pfgp_hpc.core import Array, Mask, Rows
+from pfgp_hpc.store import Evaluations, Record
 
 # Below this, a run is mostly the cost of asking for it, and says nothing about the server.
 _SHORTEST_TELLING_RUN = 0.02
@@ -22,15 +22,23 @@ class Seconds:
     model: float  # summed over the workers
 
 
+def all_runs(record: Record) -> tuple[Evaluations, Rows]:
+    """Those of every level, the full model's first, with no inputs or outputs; and their levels."""
+    levels = {0: record.evaluations} | record.cheaper
+    parts = [replace(r, input=r.input[:, :0], output=r.output[:, :0]) for r in levels.values()]
+    joined = {name: np.concatenate([vars(each)[name] for each in parts]) for name in vars(parts[0])}
+    return Evaluations(**joined), np.repeat([*levels], [*map(len, parts)])
+
+
 def time_spent(record: Record, *, audit: bool = False) -> tuple[Seconds, float | None]:
     """The time of the campaign or of its audits, and the workers' busy share.
 
     That is the share of their time, from a session's first run to its last, spent in the model.
     """
-    runs = record.evaluations
+    runs = all_runs(record)[0]
     wall = model = available = 0.0
     driver = 0.0 if audit else sum(row.seconds for row in record.history)
-    for session, rows in _sessions(record):
+    for session, rows in _sessions(record, runs):
         if (session["command"] == "audit") != audit:
             continue
         driver += session.get("driver", 0.0)
@@ -46,7 +54,9 @@ def time_spent(record: Record, *, audit: bool = False) -> tuple[Seconds, float |
 
 def worker_warnings(record: Record) -> list[str]:
     """About the last session that ran anything."""
-    worked = [(session, rows) for session, rows in _sessions(record) if rows.any()]
+    worked = [
+        (session, rows) for session, rows in _sessions(record, record.evaluations) if rows.any()
+    ]
     if not worked:
         return []
     (session, rows), job, runs = worked[-1], record.job, record.evaluations
@@ -93,9 +103,9 @@ def is_serial(started: Array, finished: Array) -> bool:
     return bool(alone > _SHORTEST_TELLING_RUN and in_order and waited and gap > 0.7 * alone)
 
 
-def _sessions(record: Record) -> list[tuple[dict[str, Any], Mask]]:
+def _sessions(record: Record, runs: Evaluations) -> list[tuple[dict[str, Any], Mask]]:
     """Each session, with the runs that it finished."""
-    sessions, finished = record.values.get("sessions", []), record.evaluations.finished
+    sessions, finished = record.values.get("sessions", []), runs.finished
     # The first session takes in any run that a worker's slow clock puts before it.
     owner = np.searchsorted([session["started"] for session in sessions[1:]], finished)
     timed = np.isfinite(finished)

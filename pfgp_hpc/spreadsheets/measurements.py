@@ -2,6 +2,7 @@
 
 import csv
 import math
+import re
 from collections.abc import Iterator, Sequence
 from itertools import islice
 from pathlib import Path
@@ -28,6 +29,8 @@ MAX_DATA_BYTES = 10_000_000
 _LINES_SEARCHED = 50
 # No line holds this, so it leaves each as one cell.
 _WHOLE_LINE = "\0"
+# How a gap is written. Any other word, such as an error, may stand for an extreme measurement.
+_GAP = re.compile(r"[-\u2013\u2014]?|nan?|#?n/a|<na>|null|none", re.IGNORECASE)
 
 
 class _Heading(NamedTuple):
@@ -57,9 +60,10 @@ def read_column(path: Path, title: str, unit: str = "") -> list[float]:
             raise InputError("a cell is too long. Is a quote left open?") from None
         first = next(_filled(next(iter(tables), [])), (0, ""))[1]
         fault = f"no column is called {quote(title)}" if title else "it is not one plain column"
+        aside = ", and not a position" * title.isdecimal()
         raise InputError(
-            f"{fault}. It begins with {quote(first)}. Give the column a title in the file, and the "
-            'input that title, as column = "TITLE".'
+            f"{fault}. It begins with {quote(first)}. The input needs the title that stands over "
+            f'its column in the file{aside}, as column = "TITLE".'
         )
 
 
@@ -68,10 +72,11 @@ def _filled(lines: Sequence[str]) -> Iterator[tuple[int, str]]:
 
 
 def _heading(lines: Sequence[str], title: str) -> _Heading | None:
-    for number, line in islice(_filled(lines), _LINES_SEARCHED):
+    # A title that is a number, such as a year, could be taken for any cell that has that value.
+    for number, line in islice(_filled(lines), 1 if is_number(title) else _LINES_SEARCHED):
         readings = [*_readings(line.lstrip("#% "))]
         if not title and not line.startswith(("#", "%")):
-            if is_number(unquoted(line.strip())):  # With no title, 1,25 may be two columns.
+            if starts_as_number(unquoted(line.strip())):  # With no title, 1,25 may be two columns.
                 is_plain = not any("," in each for each in lines[number - 1 :])
                 return _Heading(number - 1, _WHOLE_LINE, [""], 0) if is_plain else None
             is_one = all(len(cells) == 1 for delimiter, cells in readings if delimiter != " ")
@@ -82,7 +87,7 @@ def _heading(lines: Sequence[str], title: str) -> _Heading | None:
             ]
             if len(columns) > 1:
                 raise InputError(f"line {number} has {quote(title)} twice.")
-            if columns:
+            if columns and not all(map(is_number, filter(None, cells))):
                 return _Heading(number, delimiter if cells[1:] else _WHOLE_LINE, cells, columns[0])
     return None
 
@@ -122,10 +127,20 @@ def _values(lines: Sequence[str], heading: _Heading, unit: str) -> list[float]:
     marks, values = decimal_marks(cell for _, cell in cells), []
     for number, cell in cells:
         try:
-            values.append(read_number(cell, marks, marks))
+            if not _GAP.fullmatch(cell):
+                values.append(value := read_number(cell, marks, marks))
+                last = number
+                if math.isnan(value):
+                    raise ValueError(f"{quote(cell)} is not a number. For a gap, leave it empty.")
         except ValueError as error:
             raise InputError(f"line {number}: {error}") from None
-    return [value for value in values if not math.isnan(value)]
+    above = values[:-1]  # With zeros or both signs, they could add up to the last by chance.
+    if len(above) > 2 and min(above) > 0 and math.isclose(sum(above), values[-1], rel_tol=1e-3):
+        raise InputError(
+            f"line {last} is the sum of the values above it. Delete it or, if it is a measurement, "
+            "move it to the top."
+        )
+    return values
 
 
 def _cell(row: Row, heading: _Heading) -> str:

@@ -6,9 +6,10 @@ ignore. docs/file-format.md gives the layout and the reasons.
 
 from pfgp_hpc.store.lock import driver_alive
 from pfgp_hpc.store.reading import is_hdf5, read_record
-from pfgp_hpc.store.record import Evaluations, Gradient, Iteration, Record
+from pfgp_hpc.store.record import Gradient, Iteration, Record
 from pfgp_hpc.store.runs import Runs
 from pfgp_hpc.store.salvage import read_intact_runs
+from pfgp_hpc.store.table import Evaluations
 from pfgp_hpc.store.writer import Store
 
 __all__ = [

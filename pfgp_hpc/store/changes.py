@@ -28,6 +28,12 @@ def differences(old: Job, new: Job) -> list[str]:
     return [*model_differences(old, new), *_program_differences(old, new), *inputs]
 
 
+def level_differences(old: Job, new: Job) -> Iterator[str]:
+    """Between two jobs whose models are cheaper levels."""
+    for found in (*model_differences(old, new), *_program_differences(old, new)):
+        yield found.removeprefix("model.")
+
+
 def same_question(old: Job, new: Job) -> bool:
     """Whether both ask for the probability of the same event."""
 
@@ -78,9 +84,10 @@ def _was_number(old: Job, new: Job, name: str) -> bool:
 
 
 def _decisive(command: list[str] | None) -> list[str]:
-    """Without the option of `pfgp serve` to keep folders, which changes no answer."""
+    """Without the options of `pfgp serve` that change no answer."""
     words = "\0".join(command or ())
-    words = re.sub(r"(\0serve(?:\0(?!--\0)[^\0]*)*?)\0--keep[\0=]\w+", r"\1", words)
+    for option in ("keep", "gradient"):
+        words = re.sub(rf"(\0serve(?:\0(?!--\0)[^\0]*)*?)\0--{option}[\0=][^\0]+", r"\1", words)
     return words.split("\0") if words else []
 
 

@@ -15,7 +15,8 @@ from pathlib import Path
 from pfgp_hpc.errors import PfgpError
 from pfgp_hpc.store import journal, snapshot
 from pfgp_hpc.store.reading import Bookmark
-from pfgp_hpc.store.record import Entry, Record
+from pfgp_hpc.store.record import Record
+from pfgp_hpc.store.table import Entry, parts_of
 
 # Snapshots that serve only to keep plain HDF5 readers up to date may take this share of the time
 # and write this many bytes a second. The others come at geometrically growing sizes. So the cost
@@ -56,8 +57,9 @@ class CampaignFile:
 
     def commit(self, entry: Entry) -> None:
         """Apply `entry` to the record, and return once it is on disk."""
-        if "added" in entry:  # so that later rows keep their numbers if a line is damaged
-            entry = entry | {"rows_before": len(self._record.evaluations)}
+        for level, part in parts_of(entry).items():
+            if "added" in part:  # so that later rows keep their numbers if a line is damaged
+                part["rows_before"] = len(self._record.runs(level))
         line = journal.encode(entry)
         with self._guard:
             self._record.apply(entry)

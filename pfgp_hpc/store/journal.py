@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from pfgp_hpc.store.record import Entry
+from pfgp_hpc.store.table import Entry, parts_of
 
 _TABLES = ("added", "changed", "gradients")
 _MATRICES = ("input", "output", "slopes")
@@ -29,11 +29,7 @@ def _simplify(value: Any) -> Any:
 
 
 def encode(entry: Entry) -> bytes:
-    entry = dict(entry)
-    for table in entry.keys() & _TABLES:
-        columns = entry[table]
-        entry[table] = columns | {name: _pack(columns[name]) for name in columns.keys() & _MATRICES}
-    text = to_json(entry).encode()
+    text = to_json(_packed(entry)).encode()
     return b"%08x %s\n" % (zlib.crc32(text), text)
 
 
@@ -43,9 +39,19 @@ def decode(line: bytes) -> Entry | None:
     if not line.endswith(b"\n") or not line.startswith(b"%08x " % zlib.crc32(text)):
         return None
     entry = json.loads(text)
+    for part in parts_of(entry).values():
+        for columns in (part[table] for table in part.keys() & _TABLES):
+            columns |= {name: _unpack(columns[name]) for name in columns.keys() & _MATRICES}
+    return entry
+
+
+def _packed(entry: Entry) -> Entry:
+    entry = dict(entry)
     for table in entry.keys() & _TABLES:
         columns = entry[table]
-        columns |= {name: _unpack(columns[name]) for name in columns.keys() & _MATRICES}
+        entry[table] = columns | {name: _pack(columns[name]) for name in columns.keys() & _MATRICES}
+    if "cheaper" in entry:
+        entry["cheaper"] = {level: _packed(part) for level, part in entry["cheaper"].items()}
     return entry
 
 

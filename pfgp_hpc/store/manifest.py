@@ -8,13 +8,13 @@ other follows it.
 import mmap
 import os
 import zlib
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field
 from typing import Any, BinaryIO, Self
 
 import numpy as np
 
 from pfgp_hpc.store import journal
-from pfgp_hpc.store.record import Columns, Entry
+from pfgp_hpc.store.table import Columns, Entry
 
 _MARK = b' {"manifest":'
 _HEAD_BYTES = 2**16
@@ -28,6 +28,7 @@ class Manifest:
     place: list[int]  # the offset and size of the first copy
     length: int  # of the snapshot
     checksum: int  # of the snapshot but for the first copy
+    cheaper: dict[str, dict[str, list[Any]]] = field(default_factory=dict)  # `columns`, by level
 
     @classmethod
     def at(cls, source: BinaryIO, offset: int) -> Self | None:
@@ -55,7 +56,8 @@ class Manifest:
 
     @property
     def line(self) -> bytes:
-        return journal.encode({"manifest": asdict(self)})
+        stated = {key: value for key, value in asdict(self).items() if key != "cheaper" or value}
+        return journal.encode({"manifest": stated})
 
     def describes(self, source: BinaryIO) -> bool:
         """Whether every byte of the snapshot is as it was written."""
@@ -65,10 +67,13 @@ class Manifest:
         source.seek(self.place[0])
         return source.read(self.place[1]).rstrip(b"\0") == self.line
 
-    def read_columns(self, source: BinaryIO) -> Columns:
+    def layout(self, level: int) -> dict[str, list[Any]]:
+        return self.cheaper[str(level)] if level else self.columns
+
+    def read_columns(self, source: BinaryIO, level: int = 0) -> Columns:
         """As many rows of each as the file still has."""
         columns = {}
-        for name, (offset, kind, (rows, *width)) in self.columns.items():
+        for name, (offset, kind, (rows, *width)) in self.layout(level).items():
             row_bytes = np.dtype(kind).itemsize * int(np.prod(width))
             source.seek(offset)
             data = source.read(rows * row_bytes)

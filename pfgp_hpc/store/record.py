@@ -7,78 +7,14 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
-from pfgp_hpc.core import Array, Assessment, Evidence, Interval, Json, Mask
+from pfgp_hpc.core import Array, Assessment, Evidence, Interval, Json
 from pfgp_hpc.outputs import OutputNames
+from pfgp_hpc.store.costs import planning_costs
+from pfgp_hpc.store.table import Columns, Entry, Evaluations, RunTable, parts_of
 
 if TYPE_CHECKING:
     from pfgp_hpc.job import Job
-
-Columns = dict[str, NDArray[Any]]
-# One atomic change to a record; `Record.apply` lists its parts.
-Entry = dict[str, Any]
-
-NOT_JOINED = -1
-# Each column's type, and its value in a row that has not been evaluated.
-COLUMNS: dict[str, tuple[str, Any]] = {
-    "input": ("f8", np.nan),
-    "output": ("f8", np.nan),
-    "origin": ("U12", ""),
-    "iteration": ("i4", 0),
-    "worker": ("i4", -1),
-    "started": ("f8", np.nan),
-    "finished": ("f8", np.nan),
-    "attempts": ("i4", 0),
-    "reason": ("O", ""),
-    "log": ("O", ""),
-    # Written last, so that another thread never sees a finished row without its result.
-    "status": ("U7", "pending"),
-}
-
-
-@dataclass(frozen=True, kw_only=True)
-class Evaluations:
-    """Every point proposed or imported, a row each. The arrays are views: do not write to them."""
-
-    input: Array  # (n, D), in physical units
-    output: Array  # (n, m), NaN unless the status is "ok"
-    status: NDArray[np.str_]  # "pending", "ok" or, for a crash, "failed"
-    origin: NDArray[np.str_]  # a `Purpose`, "import" or "audit"
-    # Rows of history when the run joined the campaign, which an audit's does only by finishing.
-    iteration: NDArray[np.int32]  # NOT_JOINED until then
-    worker: NDArray[np.int32]  # -1 for none
-    started: Array  # seconds since 1970
-    finished: Array
-    attempts: NDArray[np.int32]
-    reason: NDArray[np.object_]  # why the run crashed
-    log: NDArray[np.object_]  # the end of the server's log, for a crashed run
-
-    def __len__(self) -> int:
-        return len(self.status)
-
-    @property
-    def pending(self) -> Mask:
-        return self.status == "pending"
-
-    @property
-    def ok(self) -> Mask:
-        return self.status == "ok"
-
-    @property
-    def crashed(self) -> Mask:
-        return self.status == "failed"
-
-    @property
-    def in_campaign(self) -> Mask:
-        """All rows but those that an audit has yet to run."""
-        return self.iteration != NOT_JOINED
-
-    @property
-    def campaign_rows(self) -> NDArray[np.intp]:
-        """Those rows in the order of joining, so that no run of a learner's ever changes place."""
-        rows = np.flatnonzero(self.in_campaign)
-        return rows[np.argsort(self.iteration[rows], kind="stable")]
 
 
 class Gradient(NamedTuple):
@@ -111,6 +47,7 @@ class Iteration:
             "interval": Interval(**given["interval"]),
             "conditions": tuple(Interval(**each) for each in given["conditions"]),
             "traits": tuple(given.get("traits", ())),
+            "levels": tuple(given.get("levels", ())),
             "warnings": tuple(given["warnings"]),
         }
         return replace(cls(**row), assessment=Assessment(**given | rebuilt))
@@ -134,25 +71,33 @@ class Record:
         self.output_names: OutputNames | None = None  # the server's; None until one is asked
         self.history: list[Iteration] = []
         self.values: dict[str, Any] = {}
-        # By row, the inputs (D,) that were proposed, where the run came back with them rounded.
-        self.asked: dict[int, Array] = {}
+        self.tables = {0: RunTable()}  # by level
         self.gradients: dict[int, Gradient] = {}  # by row
         self.version: int | None = None  # of the format that it was read from
         self.damage: list[str] = []  # sentences on what was amiss in the file
-        self._size = 0
-        # With spare rows at the end, so that adding a row costs constant time on average.
-        self._columns: Columns = {
-            name: np.empty((0, 0) if name in ("input", "output") else 0, kind)
-            for name, (kind, _) in COLUMNS.items()
-        }
         self._job: Job | None = None
-        self._points = np.empty((0, 0))
         self._slopes: dict[int, Array] = {}  # the gradients, by the inputs' normal scores
 
     @property
     def evaluations(self) -> Evaluations:
-        size = self._size
-        return Evaluations(**{name: column[:size] for name, column in self._columns.items()})
+        """The full model's."""
+        return self.tables[0].evaluations
+
+    @property
+    def cheaper(self) -> dict[int, Evaluations]:
+        """By level, of those that have any runs. The job may no longer have them all."""
+        return {level: self.runs(level) for level in sorted(self.tables) if level}
+
+    def runs(self, level: int) -> Evaluations:
+        return self._table(level).evaluations
+
+    def _table(self, level: int) -> RunTable:
+        """It is the record's own only once it is put among the `tables`."""
+        if level in self.tables:
+            return self.tables[level]
+        table = RunTable()
+        table.widen("input", len(self.names))
+        return table
 
     @property
     def names(self) -> list[str]:
@@ -187,6 +132,12 @@ class Record:
         """The job of the start before the last."""
         return self._job_of(self.starts[-2]) if len(self.starts) > 1 else None
 
+    def last_job_at(self, level: int) -> Job | None:
+        """The latest that had this cheaper level, with that for its model."""
+        counts = (len(each["settings"].get("model", {}).get("cheaper", ())) for each in self.starts)
+        starts = [each for each, n in zip(self.starts, counts, strict=True) if n >= level]
+        return self._job_of(starts[-1]).at_level(level) if starts else None
+
     def _job_of(self, start: dict[str, Any]) -> Job:
         from pfgp_hpc.job import Job  # SciPy is slow to load, and `export` has no use for it
 
@@ -208,29 +159,30 @@ class Record:
         }
 
     def evidence(self) -> Evidence:
-        """The `campaign_rows`, as a learner sees them."""
-        runs, space = self.evaluations, self.job.space()
+        """The `campaign_rows`, as a learner sees them, with those of the levels that it may use."""
+        rows, costs = self.evaluations.campaign_rows, planning_costs(self)
+        return replace(
+            self.evidence_of(0),
+            gradients={k: each[rows] for k, each in self._gradients().items()},
+            cheaper={k: replace(self.evidence_of(k), cost=cost) for k, cost in costs.items()},
+        )
+
+    def evidence_of(self, level: int) -> Evidence:
+        table, job = self._table(level), self.job
+        runs = table.evaluations
         pending, rows = runs.pending, runs.campaign_rows
-        g = self.job.failure.limit_states(runs.output, runs.input)
+        g = job.failure.limit_states(runs.output, runs.input)
         g[pending] = np.nan
-        known = self._points.reshape(-1, space.dimension)
-        if len(known) < len(runs):
-            # A learner knows its own points by their coordinates, so it sees them as proposed.
-            fresh = runs.input[len(known) :].copy()
-            for row in (row for row in self.asked if row >= len(known)):
-                fresh[row - len(known)] = self.asked[row]
-            self._points = known = np.vstack([known, space.to_normal(fresh)])
         return Evidence(
-            points=known[rows],
+            points=table.points(job.space())[rows],
             limit_states=g[rows],
             pending=pending[rows],
             origins=runs.origin[rows],
             elements={
                 index: condition.elements(runs.output[rows], runs.input[rows])
-                for index, condition in enumerate(self.job.failure.conditions)
-                if condition.has_elements and self.job.sampling.method == "surrogate"
+                for index, condition in enumerate(job.failure.conditions)
+                if condition.has_elements and job.sampling.method == "surrogate"
             },
-            gradients={k: each[rows] for k, each in self._gradients().items()},
         )
 
     def _gradients(self) -> dict[int, Array]:
@@ -258,58 +210,22 @@ class Record:
         """Make a change, whether it is new or is being read back from the journal."""
         if start := entry.get("start"):
             self.starts.append(start)
-            self._widen("input", len(start["names"]))
+            self.tables[0].widen("input", len(start["names"]))
             self._job = None
         if model := entry.get("model"):
             self.model_name, self.output_size = model["name"], model["output_size"]
             names = model.get("output_names")
             self.output_names = None if names is None else OutputNames.from_json(names)
             self._job = self._job and self._job.with_model(self.output_size, self.output_names)
-            if not self.evaluations.ok.any():
-                self._columns["output"] = self._columns["output"][:, :0]
-            self._widen("output", self.output_size or 0)
+            self.tables[0].expect_outputs(self.output_size or 0)
         if iteration := entry.get("iteration"):
             self.history.append(Iteration.from_json(iteration))
-        if changed := entry.get("changed"):
-            rows, joined = np.asarray(changed["index"], dtype=int), self._columns["iteration"]
-            # Format 1 does not say when an audit's run joined the campaign.
-            joined[rows[joined[rows] == NOT_JOINED]] = len(self.history)
-            if "input" in changed:
-                before = self._columns["input"][rows]
-                for moved in np.flatnonzero((before != changed["input"]).any(axis=1)):
-                    self.asked.setdefault(int(rows[moved]), before[moved])
-            self._fill(rows, changed)
-        if added := entry.get("added"):
-            size = self._size + len(added["input"])
-            self._reserve(size)
-            self._fill(slice(self._size, size), added)
-            self._size = size
+        for level, part in parts_of(entry).items():
+            table = self._table(level)
+            table.apply(part, len(self.history))
+            # A new dict, as another thread may be going through the old one.
+            self.tables = self.tables if level in self.tables else self.tables | {level: table}
         if found := entry.get("gradients"):
             columns = (found[name] for name in Gradient._fields)
             self.gradients |= zip(map(int, found["row"]), map(Gradient, *columns), strict=True)
         self.values.update(entry.get("values", {}))
-
-    def _fill(self, rows: slice | NDArray[np.intp], given: Columns) -> None:
-        if "output" in given:
-            width = given["output"].shape[1]
-            self._widen("output", width)
-            self._columns["output"][rows, :width] = given["output"]
-        for name in COLUMNS:
-            if name in given and name != "output":
-                self._columns[name][rows] = given[name]
-
-    def _reserve(self, size: int) -> None:
-        """Make blank rows up to `size`."""
-        for name, column in self._columns.items():
-            if size > len(column):
-                longer = np.empty((max(size, 2 * len(column)), *column.shape[1:]), column.dtype)
-                longer[: self._size] = column[: self._size]
-                self._columns[name] = column = longer
-            column[self._size : size] = COLUMNS[name][1]
-
-    def _widen(self, name: str, width: int) -> None:
-        column = self._columns[name]
-        if width > column.shape[1]:
-            wider = np.full((len(column), width), np.nan)
-            wider[:, : column.shape[1]] = column
-            self._columns[name] = wider

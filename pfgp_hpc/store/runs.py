@@ -7,7 +7,7 @@ or, failing that, differ from them only by rounding. docs/file-format.md states 
 from __future__ import annotations
 
 from collections import defaultdict
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from decimal import Decimal
 from typing import TYPE_CHECKING
 
@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 
 from pfgp_hpc.core import Array, Mask, Rows
 from pfgp_hpc.errors import InputError
-from pfgp_hpc.store.record import Evaluations
+from pfgp_hpc.store.table import Evaluations
 from pfgp_hpc.text import abridged
 
 if TYPE_CHECKING:
@@ -42,6 +42,18 @@ class Runs:
     crashed: Mask  # (n,)
     reason: NDArray[np.object_]  # (n,), why each crashed
     remarks: tuple[str, ...] = ()  # sentences on what was left out or assumed
+    cheaper: dict[int, Runs] = field(
+        default_factory=dict
+    )  # by level; the above are the full model's
+
+    def by_level(self, levels: Rows) -> Runs:
+        """These runs, sorted by the level (n,) of each."""
+
+        def of(level: int) -> Runs:
+            names = "input", "output", "crashed", "reason"
+            return replace(self, **{name: getattr(self, name)[levels == level] for name in names})
+
+        return replace(of(0), cheaper={k: of(k) for k in np.unique(levels).tolist() if k})
 
 
 def match(runs: Runs, known: Evaluations, space: InputSpace) -> Rows:

@@ -8,13 +8,14 @@ from typing import BinaryIO
 
 import numpy as np
 
-from pfgp_hpc.core import Mask
+from pfgp_hpc.core import Mask, Rows
 from pfgp_hpc.errors import InputError
 from pfgp_hpc.store import journal, snapshot
 from pfgp_hpc.store.isolation import safely
 from pfgp_hpc.store.manifest import Manifest
 from pfgp_hpc.store.reading import READ_ERRORS, Damaged, conceal_secrets, read_record
-from pfgp_hpc.store.record import Columns, Entry, Record
+from pfgp_hpc.store.record import Record
+from pfgp_hpc.store.table import Columns, Entry, at_level, parts_of
 from pfgp_hpc.text import counted, number_ranges
 
 _START_OF_ENTRY = re.compile(rb'(?=[0-9a-f]{8} \{")')
@@ -38,24 +39,29 @@ def read_intact_runs(path: Path | str) -> Record:
 
 def _from_snapshot(source: BinaryIO, path: Path) -> tuple[Record, int]:
     """A record in which each damaged run is pending and has no inputs; and the journal's offset."""
-    record, intact = Record(path.absolute()), np.zeros(0, dtype=bool)
+    record, remains = Record(path.absolute()), {}
     if manifest := Manifest.anywhere(source):
-        entries, columns = manifest.entries, manifest.read_columns(source)
-        rows, end = manifest.columns["status"][2][0], manifest.length + len(manifest.line)
-        intact = _are_intact(columns)
-    if not manifest or (rows and not intact.any()):  # A tool may have moved the columns.
+        entries, end = manifest.entries, manifest.length + len(manifest.line)
+        for level in (0, *map(int, manifest.cheaper)):
+            rows = manifest.layout(level)["status"][2][0]
+            remains[level] = manifest.read_columns(source, level), rows
+    # A tool may have moved the columns.
+    if not manifest or (remains[0][1] and not _are_intact(remains[0][0]).any()):
         try:
-            entries, columns, rows = safely(snapshot.load_runs, source, record)
-            intact, end = _are_intact(columns), snapshot.length(source)
+            entries, remains = safely(snapshot.load_runs, source, record)
+            end = snapshot.length(source)
         except READ_ERRORS:
             if not manifest:
                 raise
-    start, model, reasons = entries
+    start, model, *reasons = entries
     record.apply(start | model)
-    _extend(record, rows)
-    kept = np.flatnonzero(intact)
-    record.apply(reasons)
-    record.apply({"changed": {"index": kept} | {k: columns[k][kept] for k in snapshot.RUN_COLUMNS}})
+    for level, (columns, rows) in remains.items():
+        _extend(record, level, rows)
+        kept = np.flatnonzero(_are_intact(columns))
+        intact = {"index": kept} | {name: columns[name][kept] for name in snapshot.RUN_COLUMNS}
+        record.apply(at_level(level, {"changed": intact}))
+    for entry in reasons:
+        record.apply(entry)
     return record, end
 
 
@@ -75,12 +81,13 @@ def _from_journal(source: BinaryIO, record: Record) -> int:
         if entry is None:
             lost += 1
             continue
-        if "rows_before" in entry:
-            _extend(record, entry["rows_before"])
-        elif lost:  # Format 1 numbers its rows only by counting them.
-            entry.pop("added", None)
-        if "changed" in entry:
-            _extend(record, max(entry["changed"]["index"]) + 1)
+        for level, part in parts_of(entry).items():
+            if "rows_before" in part:
+                _extend(record, level, part["rows_before"])
+            elif lost:  # Format 1 numbers its rows only by counting them.
+                part.pop("added", None)
+            if "changed" in part:
+                _extend(record, level, max(part["changed"]["index"]) + 1)
         record.apply(entry)
     return lost
 
@@ -95,15 +102,21 @@ def _entries(source: BinaryIO) -> Iterator[Entry | None]:
             yield from (journal.decode(part[:-1] + b"\n") for part in parts)
 
 
-def _extend(record: Record, rows: int) -> None:
-    if (more := rows - len(record.evaluations)) > 0:
-        record.apply({"added": {"input": np.full((more, len(record.names)), np.nan)}})
+def _extend(record: Record, level: int, rows: int) -> None:
+    if (more := rows - len(record.runs(level))) > 0:
+        blank = {"input": np.full((more, len(record.names)), np.nan)}
+        record.apply(at_level(level, {"added": blank}))
+
+
+def _missing(record: Record, level: int) -> Rows:
+    """The rows that have no inputs, which are made pending."""
+    rows = np.flatnonzero(np.isnan(record.runs(level).input).any(axis=1))
+    record.apply(at_level(level, {"changed": {"index": rows, "status": "pending"}}))
+    return rows
 
 
 def _account(record: Record, lost_entries: int) -> str:
-    runs = record.evaluations
-    missing = np.flatnonzero(np.isnan(runs.input).any(axis=1))
-    record.apply({"changed": {"index": missing, "status": "pending"}})
+    runs, missing = record.evaluations, _missing(record, 0)
     finished = counted(int((~runs.pending).sum()), "finished run")
     words = [
         f"It has no checksums, being of format 1, but {finished} could be read."
@@ -113,6 +126,9 @@ def _account(record: Record, lost_entries: int) -> str:
     if len(missing):
         rows = number_ranges(missing.tolist())
         words.append(f"Missing: {counted(len(missing), 'row')} of {len(runs):,} ({rows}).")
+    for level in record.cheaper:
+        if lost := len(_missing(record, level)):
+            words.append(f"Missing of cheaper level {level}: {counted(lost, 'row')}.")
     if lost_entries:
         unfinished = counted(int(runs.pending.sum()) - len(missing), "unfinished point")
         words.append(

@@ -13,7 +13,8 @@ from numpy.typing import NDArray
 from pfgp_hpc.errors import InputError
 from pfgp_hpc.store import manifest
 from pfgp_hpc.store.journal import to_json
-from pfgp_hpc.store.record import COLUMNS, Columns, Entry, Gradient, Record, gradient_columns
+from pfgp_hpc.store.record import Gradient, Record, gradient_columns
+from pfgp_hpc.store.table import COLUMNS, Columns, Entry, RunTable, at_level
 
 FORMAT = "pfgp-hpc campaign"
 FORMAT_VERSION = 2
@@ -24,10 +25,13 @@ _CRASH_COLUMNS = ("reason", "log")
 # The outputs come last, so that a file which is cut among them keeps its first runs whole.
 RUN_COLUMNS = (*(name for name in COLUMNS if name not in (*_CRASH_COLUMNS, "output")), "output")
 _HISTORY = tuple(f"history/{name}" for name in ("evaluations", "seconds", "state", "details"))
-_OTHERS = ("starts", "failures/row", "failures/reason", "failures/log", "asked/row", "asked/input")
+_BESIDE_RUNS = ("failures/row", "failures/reason", "failures/log", "asked/row", "asked/input")
 _GRADIENTS = ("row", *Gradient._fields)
 _MANIFEST_SPARE_BYTES = 2000
 _BLOCK_BYTES = 2**22
+
+# By level: what is left of the columns of its runs, and how many rows they had.
+Remains = dict[int, tuple[Columns, int]]
 
 
 def dump(record: Record) -> memoryview:
@@ -35,15 +39,24 @@ def dump(record: Record) -> memoryview:
 
     They are made in memory, as HDF5 can crash when a write fails.
     """
-    runs, image = record.evaluations, io.BytesIO()
+    tables, image = record.tables, io.BytesIO()
+    levels = {level: table.evaluations for level, table in tables.items()}
     # So that a lack of memory shows here, and not in the middle of HDF5's work.
-    np.empty(int(1.3 * (runs.input.nbytes + runs.output.nbytes)) + 200 * len(runs), np.uint8)
-    crashed = np.flatnonzero(runs.crashed)
-    reasons = {"index": crashed.tolist(), "reason": [*map(_storable, runs.reason[crashed])]}
-    entries = [{"start": record.starts[-1]}, {"model": record.model}, {"changed": reasons}]
+    sizes = (1.3 * (r.input.nbytes + r.output.nbytes) + 200 * len(r) for r in levels.values())
+    np.empty(int(sum(sizes)), np.uint8)
+    entries: list[Entry] = [{"start": record.starts[-1]}, {"model": record.model}]
+    for level, runs in levels.items():
+        crashed = np.flatnonzero(runs.crashed)
+        reasons = {"index": crashed.tolist(), "reason": [*map(_storable, runs.reason[crashed])]}
+        entries.append(at_level(level, {"changed": reasons}))
     with h5py.File(image, "w") as file:
-        file["manifest"] = np.zeros(len(to_json(entries)) + _MANIFEST_SPARE_BYTES, np.uint8)
-        _dump_evaluations(record, file)
+        spare = _MANIFEST_SPARE_BYTES * len(tables)
+        file["manifest"] = np.zeros(len(to_json(entries)) + spare, np.uint8)
+        for level, table in tables.items():
+            _dump_runs(table, file.require_group(f"/{_prefix(level)}"), len(record.names))
+        file["input_names"] = _texts(record.names)
+        for name, column in gradient_columns(record.gradients).items() if record.gradients else ():
+            file[f"gradients/{name}"] = _texts(column) if column.dtype.kind == "U" else column
         file.attrs["format"] = FORMAT
         file.attrs["format_version"] = FORMAT_VERSION
         file.attrs["versions"] = to_json(record.versions)
@@ -57,14 +70,22 @@ def dump(record: Record) -> memoryview:
         _dump_history(record, file.create_group("history"))
         file.attrs["checksum"] = _checksum_of_the_rest(file)
         place = [file["manifest"].id.get_offset(), file["manifest"].size]
-        columns = {
-            name: [data.id.get_offset() or 0, data.dtype.str, list(data.shape)]
-            for name, data in file["evaluations"].items()
+        layouts = {
+            str(level): {
+                name: [data.id.get_offset() or 0, data.dtype.str, list(data.shape)]
+                for name, data in file[f"{_prefix(level)}evaluations"].items()
+            }
+            for level in tables
         }
     end = length(image)
     checksum = manifest.checksum(image, place, end)
     line = manifest.Manifest(
-        entries=entries, columns=columns, place=place, length=end, checksum=checksum
+        entries=entries,
+        columns=layouts.pop("0"),
+        place=place,
+        length=end,
+        checksum=checksum,
+        cheaper=layouts,
     ).line
     for offset in (place[0], end):
         image.seek(offset)
@@ -72,22 +93,28 @@ def dump(record: Record) -> memoryview:
     return image.getbuffer()
 
 
-def _dump_evaluations(record: Record, file: h5py.File) -> None:
-    runs = record.evaluations
+def _prefix(level: int) -> str:
+    """A cheaper level's runs are laid out as the full model's, in a group of their own."""
+    return f"cheaper/{level}/" if level else ""
+
+
+def _levels(file: h5py.File) -> list[int]:
+    return [0, *sorted(map(int, file.get("cheaper", ())))]
+
+
+def _dump_runs(table: RunTable, group: h5py.Group, inputs: int) -> None:
+    runs = table.evaluations
     columns = {
         name: getattr(runs, name).astype(COLUMNS[name][0].replace("U", "S"), copy=False)
         for name in RUN_COLUMNS
     }
     for name, column in ({"checksum": run_checksums(columns)} | columns).items():
-        file[f"evaluations/{name}"] = column
-    file["input_names"] = _texts(record.names)
-    file["failures/row"] = rows = np.flatnonzero(runs.crashed)
+        group[f"evaluations/{name}"] = column
+    group["failures/row"] = rows = np.flatnonzero(runs.crashed)
     for name in _CRASH_COLUMNS:
-        file[f"failures/{name}"] = _texts(getattr(runs, name)[rows])
-    file["asked/row"] = np.array([*record.asked], dtype=int)
-    file["asked/input"] = np.reshape([*record.asked.values()], (-1, len(record.names)))
-    for name, column in gradient_columns(record.gradients).items() if record.gradients else ():
-        file[f"gradients/{name}"] = _texts(column) if column.dtype.kind == "U" else column
+        group[f"failures/{name}"] = _texts(getattr(runs, name)[rows])
+    group["asked/row"] = np.array([*table.asked], dtype=int)
+    group["asked/input"] = np.reshape([*table.asked.values()], (-1, inputs))
 
 
 def _dump_history(record: Record, group: h5py.Group) -> None:
@@ -132,7 +159,9 @@ def _checksum_of_the_rest(file: h5py.File) -> int:
     """Of all that `load` reads beside the runs. It holds however a tool has repacked the file."""
     value = zlib.crc32(file.attrs["model"].encode())
     gradients = [f"gradients/{name}" for name in _GRADIENTS] * ("gradients" in file)
-    for name in (*_OTHERS, *_HISTORY, *gradients, *(f"values/{key}" for key in file["values"])):
+    beside = [_prefix(level) + name for level in _levels(file) for name in _BESIDE_RUNS]
+    values = [f"values/{key}" for key in file["values"]]
+    for name in ("starts", *beside, *_HISTORY, *gradients, *values):
         data = _dataset(file, name)[()]
         is_text = isinstance(data, bytes) or data.dtype == object
         content = b"\0".join([data] if isinstance(data, bytes) else data) if is_text else data
@@ -149,19 +178,11 @@ def load(source: BinaryIO, record: Record, *, verify: bool = True) -> None:
         record.apply({"model": json.loads(file.attrs["model"])})
         values = {key: json.loads(_dataset(file, f"values/{key}")[()]) for key in file["values"]}
         record.apply({"values": values})
-        columns = {name: _dataset(file, f"evaluations/{name}")[()] for name in RUN_COLUMNS}
-        if record.version > 1:
-            sums = _dataset(file, "evaluations/checksum")
-            if verify and not np.array_equal(run_checksums(columns), sums):
-                raise ValueError("a run does not match its checksum")
-            if verify and _checksum_of_the_rest(file) != file.attrs["checksum"]:
-                raise ValueError("its job or history does not match its checksum")
-            rows, inputs = (_dataset(file, f"asked/{name}")[()] for name in ("row", "input"))
-            record.asked = dict(zip(rows.tolist(), inputs, strict=True))
-        elif not are_plausible(columns).all():
-            raise ValueError("a run has no inputs or no status")
-        record.apply({"added": columns})
-        record.apply({"changed": _crashes(file)})
+        verify &= record.version > 1
+        if verify and _checksum_of_the_rest(file) != file.attrs["checksum"]:
+            raise ValueError("its job or history does not match its checksum")
+        for level in _levels(file):
+            _load_runs_of(level, file, record, verify)
         if "gradients" in file:
             stored = {name: _dataset(file, f"gradients/{name}") for name in _GRADIENTS}
             read = {k: (d.asstr() if d.dtype == object else d)[()] for k, d in stored.items()}
@@ -172,22 +193,42 @@ def load(source: BinaryIO, record: Record, *, verify: bool = True) -> None:
             record.apply({"iteration": row | {"state": json.loads(state)} | json.loads(details)})
 
 
-def load_runs(source: BinaryIO, record: Record) -> tuple[list[Entry], Columns, int]:
-    """As a manifest would give them: the entries, what is left of the columns, and their rows."""
+def _load_runs_of(level: int, file: h5py.File, record: Record, verify: bool) -> None:
+    def read(name: str) -> np.ndarray:
+        return _dataset(file, _prefix(level) + name)[()]
+
+    columns = {name: read(f"evaluations/{name}") for name in RUN_COLUMNS}
+    if verify and not np.array_equal(run_checksums(columns), read("evaluations/checksum")):
+        raise ValueError("a run does not match its checksum")
+    if record.version == 1 and not are_plausible(columns).all():
+        raise ValueError("a run has no inputs or no status")
+    record.apply(at_level(level, {"added": columns}))
+    record.apply(at_level(level, {"changed": _crashes(file, level)}))
+    if record.version != 1:
+        rows = read("asked/row").tolist()
+        record.tables[level].asked = dict(zip(rows, read("asked/input"), strict=True))
+
+
+def load_runs(source: BinaryIO, record: Record) -> tuple[list[Entry], Remains]:
+    """The entries and the runs, as a manifest would give them."""
     size = manifest.size_of(source)
     source.seek(0)
     # HDF5 refuses a file that is short of its stated length, which damage may have made huge.
     padded = io.BytesIO(source.read().ljust(min(length(source), 4 * size), b"\0"))
     with h5py.File(padded, "r") as file:
-        record.version = _version(file, record)
-        start, columns = json.loads(_dataset(file, "starts")[-1]), {}
-        for name in (*RUN_COLUMNS, "checksum")[: len(RUN_COLUMNS) + (record.version > 1)]:
-            data = _dataset(file, f"evaluations/{name}")
-            left = max(size - (data.id.get_offset() or 0), 0)
-            is_cut = data.chunks is None and left < data.nbytes
-            columns[name] = data[: len(data) * left // data.nbytes if is_cut else None]
+        record.version, remains = _version(file, record), {}
+        start = json.loads(_dataset(file, "starts")[-1])
         entries = [{"start": start}, {"model": json.loads(file.attrs["model"])}]
-        return [*entries, {"changed": _crashes(file)}], columns, len(data)
+        for level in _levels(file):
+            columns = {}
+            for name in (*RUN_COLUMNS, "checksum")[: len(RUN_COLUMNS) + (record.version > 1)]:
+                data = _dataset(file, f"{_prefix(level)}evaluations/{name}")
+                left = max(size - (data.id.get_offset() or 0), 0)
+                is_cut = data.chunks is None and left < data.nbytes
+                columns[name] = data[: len(data) * left // data.nbytes if is_cut else None]
+            remains[level] = columns, len(data)
+            entries.append(at_level(level, {"changed": _crashes(file, level)}))
+        return entries, remains
 
 
 def are_plausible(columns: Columns) -> NDArray[np.bool_]:
@@ -207,9 +248,10 @@ def _version(file: h5py.File, record: Record) -> int:
     return version
 
 
-def _crashes(file: h5py.File) -> Columns:
-    texts = {name: _dataset(file, f"failures/{name}").asstr()[()] for name in _CRASH_COLUMNS}
-    return {"index": _dataset(file, "failures/row")[()], **texts}
+def _crashes(file: h5py.File, level: int) -> Columns:
+    group = f"{_prefix(level)}failures"
+    texts = {name: _dataset(file, f"{group}/{name}").asstr()[()] for name in _CRASH_COLUMNS}
+    return {"index": _dataset(file, f"{group}/row")[()], **texts}
 
 
 def _dataset(file: h5py.File, name: str) -> h5py.Dataset:

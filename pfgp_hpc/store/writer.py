@@ -11,30 +11,27 @@ import socket
 import time
 from collections.abc import Iterable, Iterator, Sequence
 from importlib import metadata
+from itertools import groupby
+from operator import attrgetter
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
+from pfgp_hpc.core import Rows
 from pfgp_hpc.errors import ANOTHER_FILE, InputError
 from pfgp_hpc.outputs import OutputNames
-from pfgp_hpc.store.changes import differences, same_question
+from pfgp_hpc.store import costs
+from pfgp_hpc.store.changes import differences, level_differences, same_question
 from pfgp_hpc.store.file import CampaignFile
 from pfgp_hpc.store.journal import to_json
 from pfgp_hpc.store.lock import sole_driver
 from pfgp_hpc.store.memory import Demand, room_for_runs
 from pfgp_hpc.store.reading import Bookmark, read_to_end
-from pfgp_hpc.store.record import (
-    COLUMNS,
-    NOT_JOINED,
-    Entry,
-    Gradient,
-    Iteration,
-    Record,
-    gradient_columns,
-)
+from pfgp_hpc.store.record import Gradient, Iteration, Record, gradient_columns
 from pfgp_hpc.store.runs import Runs, match
+from pfgp_hpc.store.table import COLUMNS, NOT_JOINED, Entry, at_level
 from pfgp_hpc.text import counted, quote
 
 if TYPE_CHECKING:
@@ -54,6 +51,7 @@ _PACKAGES = (
 )
 _RESULT_COLUMNS = ("worker", "started", "finished", "attempts", "reason", "log")
 _DIFFERENCES_SHOWN = 4
+_LEVEL = attrgetter("level")
 
 
 class Store:
@@ -62,9 +60,8 @@ class Store:
     def __init__(self, record: Record, file: CampaignFile | None) -> None:
         self.record, self._file = record, file
         self._commit = file.commit if file else record.apply
-        runs = record.evaluations
-        # For the runs, those that it holds now included.
-        self._room = room_for_runs(record.job) + runs.input.nbytes + runs.output.nbytes
+        held = (r.input.nbytes + r.output.nbytes for r in map(record.runs, record.tables))
+        self._room = room_for_runs(record.job) + sum(held)  # for the runs, those it holds included
 
     @property
     def bookmark(self) -> Bookmark | None:
@@ -156,83 +153,122 @@ class Store:
             is_new = record.current_history and not same_question(record.job, job)
             self._commit({"model": model} | (_start(record, job) if is_new else {}))
 
-    def propose(self, inputs: ArrayLike, origins: Sequence[str] | str) -> NDArray[np.intp]:
-        """Record points (k, D) as pending, before they are sent. Returns their rows."""
-        return self._add({}, inputs, origins, len(self.record.history))
+    def propose(self, inputs: ArrayLike, origins: Sequence[str] | str) -> Rows:
+        """As `add_batch`, for the full model alone."""
+        return self.add_batch(inputs, origins).get(0, np.arange(0))
 
-    def add_iteration(
-        self, row: Iteration, inputs: ArrayLike = (), origins: Sequence[str] | str = ()
-    ) -> NDArray[np.intp]:
-        """Record a row of history together with the points that it proposes: both or neither."""
-        entry = {"iteration": json.loads(to_json(row))}
-        return self._add(entry, inputs, origins, len(self.record.history) + 1)
+    def add_batch(
+        self,
+        inputs: ArrayLike,
+        origins: Sequence[str] | str,
+        levels: Sequence[int] | int = 0,
+        *,
+        iteration: Iteration | None = None,
+    ) -> dict[int, Rows]:
+        """Record points (k, D) as pending, before they are sent. Returns their rows, by level.
+
+        The `iteration` that proposes them goes into the history too: both or neither.
+        """
+        entry: Entry = {"iteration": json.loads(to_json(iteration))} if iteration else {}
+        number, rows = len(self.record.history) + bool(iteration), {}
+        inputs = np.asarray(inputs, dtype=float).reshape(-1, len(self.record.names))
+        origin, level_of = (np.broadcast_to(each, len(inputs)) for each in (origins, levels))
+        for level in np.unique(level_of).tolist():
+            own = level_of == level
+            joined = np.where(origin[own] == "audit", NOT_JOINED, number)
+            added = {"input": inputs[own], "origin": origin[own], "iteration": joined}
+            _include(entry, level, {"added": added})
+            rows[level] = len(self.record.runs(level)) + np.arange(own.sum())
+        if entry:
+            self._commit(entry)
+        return rows
 
     def finish(self, outcomes: Iterable[Outcome]) -> None:
         """Record results. Each call waits for the disk once, however many there are."""
-        if not (outcomes := list(outcomes)):
-            return
-        sizes = (len(each.output) for each in outcomes if each.output is not None)
-        outputs = np.full((len(outcomes), max(sizes, default=0)), np.nan)
-        for row, outcome in zip(outputs, outcomes, strict=True):
-            if outcome.output is not None:
-                row[:] = outcome.output
-        changed: Entry = {
-            name: [getattr(each, name) for each in outcomes] for name in _RESULT_COLUMNS
-        }
-        changed |= self._proposals([each.index for each in outcomes])
-        changed["status"] = ["failed" if each.output is None else "ok" for each in outcomes]
-        self._commit({"changed": {**changed, "output": outputs}})
+        entry: Entry = {}
+        for level, group in groupby(sorted(outcomes, key=_LEVEL), _LEVEL):
+            own = list(group)
+            sizes = (len(each.output) for each in own if each.output is not None)
+            outputs = np.full((len(own), max(sizes, default=0)), np.nan)
+            for row, outcome in zip(outputs, own, strict=True):
+                if outcome.output is not None:
+                    row[:] = outcome.output
+            changed: Entry = {
+                name: [getattr(each, name) for each in own] for name in _RESULT_COLUMNS
+            }
+            changed |= self._proposals([each.index for each in own], level)
+            changed["status"] = ["failed" if each.output is None else "ok" for each in own]
+            _include(entry, level, {"changed": {**changed, "output": outputs}})
+        if entry:
+            self._commit(entry)
+
+    def measure_costs(self) -> None:
+        """Of the cheaper levels that have none yet, and have been timed enough."""
+        if found := costs.newly_measured(self.record):
+            self.set(costs.MEASURED, self.record.values.get(costs.MEASURED, {}) | found)
 
     def add_gradients(self, gradients: dict[int, Gradient]) -> None:
         """By their runs' rows."""
         if gradients:
             self._commit({"gradients": gradient_columns(gradients)})
 
-    def reopen(self, rows: Sequence[int] | NDArray[np.intp]) -> None:
+    def reopen(self, rows: Sequence[int] | Rows, level: int = 0) -> None:
         """Make crashed runs pending again."""
         if len(rows):
             blank = {name: COLUMNS[name][1] for name in (*_RESULT_COLUMNS, "status")}
-            self._commit({"changed": {"index": rows, **blank}})
+            self._commit(at_level(level, {"changed": {"index": rows, **blank}}))
 
     def add_runs(self, runs: Runs) -> str:
         """Add those of `runs` that the record lacks. Returns what was read, in words."""
-        known, size = self.record.evaluations, self.record.output_size
+        size, entry, words = self.record.output_size, dict[str, Any](), []
+        total = sum(len(self.record.runs(level)) for level in self.record.tables)
         if size and runs.output.shape[1] > size:
             raise InputError(
                 f"{runs.source} has a column output_{runs.output.shape[1] - 1}, but the model has "
                 f"{counted(size, 'output')}. Outputs are numbered from 0."
             )
+        for level, own in ({0: runs} | runs.cheaper).items():
+            part, added = self._unknown(own, level)
+            if part:
+                _include(entry, level, part)
+            if "added" in part:
+                total, outputs = total + len(part["added"]["input"]), own.output.shape[1]
+                which = f"The campaign with {runs.source}"
+                self.require_room(total, which, outputs=max(outputs, size or 0))
+            cheap = f"It has {counted(len(own.input), 'run')} of cheaper level {level}"
+            words.append(f"{cheap}, {added:,} of them new." if level else _account(own, added))
+        if entry:
+            self._commit(entry)
+        return " ".join(words)
+
+    def _unknown(self, runs: Runs, level: int) -> tuple[Entry, int]:
+        """The change that stores those of one level's `runs` that are new, and their number."""
+        known = self.record.runs(level)
         rows = match(runs, known, self.record.job.space())
-        new = rows < 0
-        awaited = np.isin(rows, np.flatnonzero(known.pending))
-        status = np.where(runs.crashed, "failed", "ok")
+        new, awaited = rows < 0, np.isin(rows, np.flatnonzero(known.pending))
         results = {
             "input": runs.input,
             "output": runs.output,
-            "status": status,
+            "status": np.where(runs.crashed, "failed", "ok"),
             "reason": runs.reason,
         }
-        entry = {}
+        part = {}
         if awaited.any():
-            entry["changed"] = self._proposals(rows[awaited])
-            entry["changed"] |= {name: column[awaited] for name, column in results.items()}
+            part["changed"] = self._proposals(rows[awaited], level)
+            part["changed"] |= {name: column[awaited] for name, column in results.items()}
         if new.any():
-            total, outputs = len(known) + int(new.sum()), max(runs.output.shape[1], size or 0)
-            self.require_room(total, f"The campaign with {runs.source}", outputs=outputs)
-            entry["added"] = {name: column[new] for name, column in results.items()}
-            entry["added"]["origin"] = np.array("import")
-            entry["added"]["iteration"] = np.array(len(self.record.history))
-        if entry:
-            self._commit(entry)
-        return _account(runs, added=int((new | awaited).sum()))
+            part["added"] = {name: column[new] for name, column in results.items()}
+            part["added"]["origin"] = np.array("import")
+            part["added"]["iteration"] = np.array(len(self.record.history))
+        return part, int((new | awaited).sum())
 
     def set(self, key: str, value: Any) -> None:
         """Keep a JSON value in `record.values`."""
         self._commit({"values": {key: json.loads(to_json(value))}})
 
-    def _proposals(self, rows: Sequence[int] | NDArray[np.intp]) -> Entry:
+    def _proposals(self, rows: Sequence[int] | Rows, level: int) -> Entry:
         """For an entry of results, which can then be read even where an earlier one is damaged."""
-        runs, rows = self.record.evaluations, np.asarray(rows)
+        runs, rows = self.record.runs(level), np.asarray(rows)
         joined = np.where(
             runs.iteration[rows] == NOT_JOINED, len(self.record.history), runs.iteration[rows]
         )
@@ -243,18 +279,9 @@ class Store:
             "iteration": joined,
         }
 
-    def _add(
-        self, entry: Entry, inputs: ArrayLike, origins: Sequence[str] | str, iteration: int
-    ) -> NDArray[np.intp]:
-        inputs = np.asarray(inputs, dtype=float).reshape(-1, len(self.record.names))
-        first = len(self.record.evaluations)
-        if len(inputs):
-            origin = np.broadcast_to(origins, len(inputs))
-            joined = np.where(origin == "audit", NOT_JOINED, iteration)
-            entry["added"] = {"input": inputs, "origin": origin, "iteration": joined}
-        if entry:
-            self._commit(entry)
-        return np.arange(first, first + len(inputs))
+
+def _include(entry: Entry, level: int, part: Entry) -> None:
+    (entry.setdefault("cheaper", {}).setdefault(str(level), {}) if level else entry).update(part)
 
 
 def _open_file(
@@ -277,6 +304,7 @@ def _open_file(
         if not found or record.evaluations.ok.any():
             _refuse(record, found)
             if not is_checked:
+                _check_levels(record, job)
                 _check_outputs(record, job)
             file = CampaignFile(path, record, end, brief=brief)
             stack.callback(file.close)
@@ -333,6 +361,17 @@ def _refuse(record: Record, found: list[str]) -> None:
             f"that back, or choose {ANOTHER_FILE}. If the model's answers are still the same, "
             "--import brings the old simulations into the new campaign."
         )
+
+
+def _check_levels(record: Record, job: Job) -> None:
+    for level, runs in record.cheaper.items():
+        if runs.ok.any() and level <= len(job.model.cheaper) and (old := record.last_job_at(level)):
+            for found in level_differences(old, job.at_level(level)):
+                raise InputError(
+                    f"{record.path} has runs of cheaper level {level}, which was another model: "
+                    f"its {found}. Levels are numbered in the order of their tables, so change "
+                    "that back, and put a new one last."
+                )
 
 
 def _check_outputs(record: Record, job: Job) -> None:

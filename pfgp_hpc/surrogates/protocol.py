@@ -40,6 +40,10 @@ class Surrogate(Protocol):
     is_censored: bool = False
     # False if it predicts only the side of the threshold, and so nothing about another one.
     knows_values: bool = True
+    # Whether its errors have Laplace's tails, and not a Gaussian's.
+    has_heavy_tails: bool = False
+    # The cheaper levels that it rests on.
+    levels: tuple[int, ...] = ()
     # What it has noticed of the output: words that can follow "The output".
     traits: tuple[str, ...] = ()
     # For each failure mode that it has seen too little of, the runs that have shown it.
@@ -72,6 +76,10 @@ class Surrogate(Protocol):
         """(n,): mean / standard deviation, so that g >= 0 with probability Phi(score)."""
         mean, std = self.predict(points)
         return mean / std
+
+    def covariances(self, points: Array) -> dict[int, Array]:
+        """The parts (n, n) of `covariance` that are due to each of `levels`, and at 0 the rest."""
+        return {0: self.covariance(points)}
 
     def near_error(self, g: Array) -> float:
         """Its mean leave-one-out error on the runs (n,) in the half nearer to the threshold."""

@@ -12,6 +12,8 @@ from pfgp_hpc.privacy import without_passwords
 from pfgp_hpc.store import Record, is_hdf5
 
 DETAILS = ("status", "origin", "iteration", "worker", "started", "finished", "attempts", "reason")
+# Not "level", which users' tables have for all sorts of things. 0 is the full model.
+LEVEL = "cheaper_level"
 
 _END_OF_HEADER = re.compile("".join(f",(?:run_)*{name}" for name in DETAILS).encode() + rb"\r?$")
 _HEADER_BYTES = 10_000_000
@@ -28,12 +30,13 @@ def from_text(cell: str) -> str:
     return re.sub(r"(^|;)'", r"\1", cell)
 
 
-def export_runs(record: Record, path: Path | str) -> int:
+def export_runs(record: Record, path: Path | str, *, with_levels: bool = False) -> int:
     """Write every finished run, with all its digits, and return how many there are.
 
     Pending points are left out: with no output, they would be imported as crashed runs.
     """
-    path, runs = Path(path), record.evaluations
+    path, levels = Path(path), {0: record.evaluations} | (record.cheaper if with_levels else {})
+    width = max(runs.output.shape[1] for runs in levels.values())
     if is_hdf5(path):
         raise InputError(
             f"{path} is an HDF5 file, which the table would overwrite. Name a .csv file."
@@ -43,18 +46,18 @@ def export_runs(record: Record, path: Path | str) -> int:
             f"The table is CSV, not a workbook. Name it {path.with_suffix('.csv')}, which a "
             "spreadsheet opens too."
         )
-    header = [as_text(name) for name in (*record.names, *_output_titles(record))]
+    header = [as_text(name) for name in (*record.names, *_output_titles(record, width))]
     taken = {name.casefold() for name in header}
-    for name in DETAILS:
+    for name in [LEVEL] * with_levels + list(DETAILS):
         while name in taken:
             name = f"run_{name}"
         header.append(name)
-    rows = np.flatnonzero(~runs.pending)
+    reasons = [reason for runs in levels.values() for reason in runs.reason[runs.crashed]]
     # The job is slow to load, and so is not asked unless it lists values.
     is_listed = any("values" in each for each in record.starts[-1]["settings"]["inputs"])
     texts = [text for item in record.job.inputs for text in item.texts] if is_listed else []
     # Excel takes a file for UTF-8 only if it is marked so.
-    is_ascii = all(text.isascii() for text in (*header, *texts, *runs.reason[runs.crashed]))
+    is_ascii = all(text.isascii() for text in (*header, *texts, *reasons))
     encoding = "ascii" if is_ascii else "utf-8-sig"
     try:
         if path.is_file() and path.stat().st_size and not _is_export(path):
@@ -66,20 +69,23 @@ def export_runs(record: Record, path: Path | str) -> int:
         with path.open("w", encoding=encoding, errors="replace", newline="") as file:
             writer = csv.writer(file, lineterminator="\n")
             writer.writerow(header)
-            details = zip(*(getattr(runs, name)[rows].tolist() for name in DETAILS), strict=True)
-            for row, detail in zip(rows, details, strict=True):
-                outputs = runs.output[row].tolist() or [math.nan]
-                point = runs.input[row]
-                given = record.job.space().given(point) if is_listed else point.tolist()
-                inputs = (as_text(x) if isinstance(x, str) else x for x in given)
-                writer.writerow([*inputs, *map(_cell, (*outputs, *detail))])
+            for level, runs in levels.items():
+                rows = np.flatnonzero(~runs.pending)
+                columns = [[level] * len(rows)] * with_levels
+                columns += [getattr(runs, name)[rows].tolist() for name in DETAILS]
+                for row, detail in zip(rows, zip(*columns, strict=True), strict=True):
+                    outputs = runs.output[row].tolist()
+                    outputs += [math.nan] * (max(width, 1) - len(outputs))
+                    point = runs.input[row]
+                    given = record.job.space().given(point) if is_listed else point.tolist()
+                    inputs = (as_text(x) if isinstance(x, str) else x for x in given)
+                    writer.writerow([*inputs, *map(_cell, (*outputs, *detail))])
     except OSError as error:
         raise InputError(f"Cannot write the table {path}: {error.strerror}.") from None
-    return len(rows)
+    return sum(int((~runs.pending).sum()) for runs in levels.values())
 
 
-def _output_titles(record: Record) -> list[str]:
-    width = record.evaluations.output.shape[1]
+def _output_titles(record: Record, width: int) -> list[str]:
     # The job is slow to load, and so is not asked unless there are names.
     has_names = record.output_names or record.starts[-1]["settings"].get("model", {}).get("outputs")
     if width and has_names and record.job.uses_names:

@@ -2,24 +2,26 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from pfgp_hpc.core import MAX_SURROGATE_RUNS, Array, Rows
+from pfgp_hpc.core import MAX_SURROGATE_RUNS, Array, Mask, Rows
 from pfgp_hpc.errors import InputError
+from pfgp_hpc.outputs import fold
 from pfgp_hpc.spreadsheets.cells import Row
 from pfgp_hpc.spreadsheets.numbers import decimal_marks, read_number
 from pfgp_hpc.spreadsheets.workbook import Workbook, is_workbook
-from pfgp_hpc.store import Runs, is_hdf5, read_intact_runs
-from pfgp_hpc.store.changes import model_differences
+from pfgp_hpc.store import Record, Runs, is_hdf5, read_intact_runs
+from pfgp_hpc.store.changes import level_differences, model_differences
 from pfgp_hpc.tables.categories import read_text_value
-from pfgp_hpc.tables.export import DETAILS, from_text
+from pfgp_hpc.tables.export import DETAILS, LEVEL, from_text
 from pfgp_hpc.tables.header import LINES_SEARCHED, Header, find_header
 from pfgp_hpc.tables.rows import Sorter
 from pfgp_hpc.tables.status import read_status, status_columns
@@ -37,6 +39,20 @@ MAX_NUMBERS = 20_000_000
 # So many lines show whether a table has more runs than a surrogate can take.
 _SAMPLED_LINES = 2 * MAX_SURROGATE_RUNS
 _NO_OUTPUT = "the imported table gives no output"
+
+
+class _Found(NamedTuple):
+    """The finished runs of a source, before the job has had its say."""
+
+    inputs: Array  # (n, D)
+    outputs: Array  # (n, m)
+    reasons: NDArray[np.object_]  # (n,)
+    places: Rows  # (n,): their lines or rows
+    levels: Rows  # (n,)
+
+    def take(self, kept: Mask) -> _Found:
+        columns: list[Any] = [each[kept] for each in self]
+        return _Found(*columns)
 
 
 def read_runs(path: Path | str, job: Job, columns: Sequence[str] = ()) -> Runs:
@@ -146,18 +162,38 @@ def _read_table(lines: list[str], source: str, job: Job, renames: Mapping[str, s
         unfinished = counted(int((~is_finished).sum()), "unfinished run")
         remarks.append(f"Left out {unfinished} (the first in line {places[~is_finished][0]}).")
 
+    levels = _levels(rows, columns.others)
     unused = [
         t
         for t in columns.others
-        if t and t not in statuses and t.removeprefix("run_") not in DETAILS
+        if t and t not in statuses and t.removeprefix("run_") not in DETAILS and not _is_level(t)
     ]
     if unused:
         remarks.append(
             f"Ignored {counted(len(unused), 'column')}: {abridged([*map(quote, unused)], 5)}."
         )
     remarks += [f"It has no column {quote(t)}." for t in renames if t not in columns.renamed]
-    inputs, outputs, reasons, places = (x[is_finished] for x in (inputs, outputs, reasons, places))
-    return _usable(source, job, inputs, outputs, reasons, places, "line", remarks)
+    found = _Found(inputs, outputs, reasons, places, levels).take(is_finished)
+    return _usable(source, job, found, "line", remarks)
+
+
+def _is_level(title: str) -> bool:
+    return fold(title).removeprefix("run_") == LEVEL
+
+
+def _levels(rows: list[Row], others: Mapping[str, int]) -> Rows:
+    """(n,): of each run. An empty cell, or no such column, means the full model."""
+    levels = np.zeros(len(rows), dtype=np.intp)
+    for title in filter(_is_level, others):
+        for row, (line, cells) in enumerate(rows):
+            cell = cells[others[title]]
+            if not (match := re.fullmatch(r"([0-9]{0,3})(?:[.,]0*)?", cell)):
+                raise InputError(
+                    f"line {line}, column {quote(title)}: write 0 for the full model, or the "
+                    f"number of a [[model.cheaper]] table, from 1; not {quote(cell)}."
+                )
+            levels[row] = int(match[1] or 0)
+    return levels
 
 
 def _numbers(rows: list[Row], header: Header) -> dict[int, Array]:
@@ -202,15 +238,36 @@ def _read_campaign(path: Path, job: Job) -> Runs:
                     f"its outputs are {was}, and the job's {now}. Write its runs to a table with "
                     "`pfgp export`, name the columns as the job does, and import that."
                 )
-        rows = np.flatnonzero(~runs.pending)
-        columns = [record.names.index(name) for name in names]
-        inputs = runs.input[rows][:, columns]
-        for position, (item, column) in enumerate(zip(job.inputs, columns, strict=True)):
-            inputs[:, position] = _recoded(inputs[:, position], record.job.inputs[column], item)
-        outputs = runs.output[rows] if runs.ok.any() else np.empty((len(rows), 0))
-        return _usable(
-            path.name, job, inputs, outputs, runs.reason[rows], rows, "row", record.damage
-        )
+        parts, remarks = [_finished(record, 0, job, 0)], list(record.damage)
+        for level, own in record.cheaper.items():
+            old = record.last_job_at(level)
+            same = (
+                k for k in job.levels if old and not any(level_differences(old, job.at_level(k)))
+            )
+            if (number := next(same, None)) is not None:
+                parts.append(_finished(record, level, job, number))
+            else:
+                count = counted(int((~own.pending).sum()), "run")
+                remarks.append(
+                    f"Left out {count} of its cheaper level {level}, which the job lacks."
+                )
+        found = _Found(*map(np.concatenate, zip(*parts, strict=True)))
+        return _usable(path.name, job, found, "row", remarks)
+
+
+def _finished(record: Record, level: int, job: Job, number: int) -> _Found:
+    """The runs of a record's `level`, which is the job's level `number`."""
+    runs = record.runs(level)
+    rows = np.flatnonzero(~runs.pending)
+    columns = [record.names.index(name) for name in job.space().names]
+    inputs = runs.input[rows][:, columns]
+    for position, (item, column) in enumerate(zip(job.inputs, columns, strict=True)):
+        inputs[:, position] = _recoded(inputs[:, position], record.job.inputs[column], item)
+    widths = (each.output.shape[1] for each in map(record.runs, record.tables) if each.ok.any())
+    outputs = np.full((len(rows), max(widths, default=0)), np.nan)
+    if runs.ok.any():
+        outputs[:, : runs.output.shape[1]] = runs.output[rows]
+    return _Found(inputs, outputs, runs.reason[rows], rows, np.full(len(rows), number))
 
 
 def _recoded(values: Array, before: Input, now: Input) -> Array:
@@ -221,17 +278,12 @@ def _recoded(values: Array, before: Input, now: Input) -> Array:
     return np.array(places, dtype=float)[values.astype(int)] if places else values
 
 
-def _usable(
-    source: str,
-    job: Job,
-    inputs: Array,
-    outputs: Array,
-    reasons: NDArray[np.object_],
-    places: Rows,
-    kind_of_place: str,
-    remarks: list[str],
-) -> Runs:
-    """Leave out the runs at inputs that the job rules out, and tell the crashed from the rest."""
+def _usable(source: str, job: Job, found: _Found, kind_of_place: str, remarks: list[str]) -> Runs:
+    """Leave out the runs that the job rules out, and tell the crashed from the rest."""
+    if (is_foreign := found.levels > len(job.model.cheaper)).any():
+        count = counted(int(is_foreign.sum()), "run")
+        remarks = [f"Left out {count} of cheaper levels that the job lacks.", *remarks]
+    inputs, outputs, reasons, places, levels = found.take(~is_foreign)
     impossible = job.space().impossible(inputs)
     kept = ~impossible.any(axis=1)
     if not kept.all():
@@ -258,4 +310,4 @@ def _usable(
         crashed=crashed,
         reason=np.where(crashed, told, ""),
         remarks=tuple(remarks),
-    )
+    ).by_level(levels[kept])

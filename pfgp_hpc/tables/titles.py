@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING
 from pfgp_hpc.errors import InputError
 from pfgp_hpc.outputs import MAX_OUTPUTS, fold
 from pfgp_hpc.spreadsheets.cells import UNIT
-from pfgp_hpc.tables.export import as_text
+from pfgp_hpc.tables.export import LEVEL, as_text
 from pfgp_hpc.text import quote, suggest
 
 if TYPE_CHECKING:
@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 _OUTPUT = re.compile(r"output(?:_?([0-9]{1,9})|_?\[([0-9]{1,9})\])?")
 # What Dakota calls responses that have no descriptors.
 _DAKOTA = re.compile(r"(?:response_fn|obj_fn|least_sq_term|nln_(?:in)?eq_con)(?:_[0-9]+)?")
-_OWN_COLUMNS = ("status", "reason")
+_OWN_COLUMNS = ("status", "reason", LEVEL)
 
 # Whether a title names an input or an output, and which.
 Meaning = tuple[bool, int]

@@ -55,12 +55,13 @@ class TimedOut(RunCrashed):
 
 @dataclass(frozen=True)
 class Signature:
-    """A model's name, and the length of each of its input and output vectors."""
+    """A model's name and config, and the length of each of its input and output vectors."""
 
     name: str
     input_sizes: list[int]
     output_sizes: list[int]
     output_names: OutputNames = field(default_factory=OutputNames)
+    config: dict[str, Any] = field(default_factory=dict)
 
 
 class Client:
@@ -69,9 +70,8 @@ class Client:
     No connection is left idle, as it would hold one of the C++ server's few threads.
     """
 
-    def __init__(self, url: str, config: dict[str, Any]) -> None:
+    def __init__(self, url: str) -> None:
         self.url = url
-        self._config = config
         parts = urlsplit(url)
         kind = HTTPSConnection if parts.scheme == "https" else HTTPConnection
         self._connection = kind(parts.netloc)
@@ -99,7 +99,7 @@ class Client:
             raise RunCrashed("its reply to /Info lists no models, so it is not a UM-Bridge server")
         return names
 
-    def signature(self, name: str | None, limit: float | None) -> Signature:
+    def signature(self, name: str | None, config: dict[str, Any], limit: float | None) -> Signature:
         """The sizes, under this config, of the named model or of the only one."""
         offered = self.model_names(limit)
         listing = ", ".join(map(repr, offered)) or "none"
@@ -108,14 +108,14 @@ class Client:
         if name is not None and name not in offered:
             raise InputError(f"The server has no model named {name!r}. It offers: {listing}.")
         name = offered[0] if name is None else name
-        body = {"name": name, "config": self._config}
+        body = {"name": name, "config": config}
         inputs = _sizes(self._request("InputSizes", body, limit), "inputSizes")
         reply = self._request("OutputSizes", body, limit)
         try:
             names = OutputNames.from_json(reply.get(OUTPUT_NAMES))
         except (TypeError, ValueError, OverflowError):
             raise RunCrashed(f"its {OUTPUT_NAMES} are not pairs of a name and a size") from None
-        return Signature(name, inputs, _sizes(reply, "outputSizes"), names)
+        return Signature(name, inputs, _sizes(reply, "outputSizes"), names, config)
 
     def has_gradient(self, name: str, limit: float | None) -> bool:
         support = self._request("ModelInfo", {"name": name}, limit).get("support")
@@ -160,7 +160,7 @@ class Client:
     def _body(self, model: Signature, values: Values) -> dict[str, Any]:
         vectors = _vectors(values, model.input_sizes)
         typed = {} if all(isinstance(value, float) for value in values) else {KEEP_TYPES: True}
-        return {"name": model.name, "input": vectors, "config": self._config} | typed
+        return {"name": model.name, "input": vectors, "config": model.config} | typed
 
     def _request(
         self, route: str, body: Any, limit: float | None, *, more: bool = False

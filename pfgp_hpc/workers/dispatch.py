@@ -24,7 +24,7 @@ from pfgp_hpc.workers.outcome import (
 )
 from pfgp_hpc.workers.queueing import Queueing
 from pfgp_hpc.workers.replies import StaleCheck, check_sharing
-from pfgp_hpc.workers.shares import Seat, divide
+from pfgp_hpc.workers.shares import Seat, Share, divide
 from pfgp_hpc.workers.spec import ModelSpec
 from pfgp_hpc.workers.worker import Ready
 
@@ -53,6 +53,7 @@ class Task:
     weights: Weights | None = None
     worker: int | None = None
     """The one to prefer."""
+    level: int = 0
     future: Future[Outcome] = field(default_factory=Future)
     crashed_at: list[int | str] = field(default_factory=list)
     """The server of each crashed attempt."""
@@ -79,7 +80,7 @@ class Dispatcher:
         self._queues: dict[int | str, Queueing] = {}
         self._crew = crew
         self._spec = ModelSpec()
-        self._output_size: int | None = None
+        self._output_sizes: dict[int, int] = {}  # by level
         self._stale = StaleCheck()
         self._lock = threading.RLock()
         self._slots: list[Slot] = []
@@ -88,7 +89,8 @@ class Dispatcher:
         self._draining = False
 
     def start(self, spec: ModelSpec, folder: Path, input_names: Sequence[str]) -> ModelInfo:
-        check_sharing(spec, self.size)
+        for level in range(1 + len(spec.cheaper)):
+            check_sharing(spec.at_level(level), self.size)
         urls, assignments = spec.url or [], self._plan(spec, folder, input_names)[1]
         # Only one worker checks each url: a check may cost a simulation, or a job in a queue.
         checkers = min(len(urls) or self.size, self.size)
@@ -109,7 +111,7 @@ class Dispatcher:
                 )
             if spec.known and ready.known_output:
                 self._stale.screen(spec.known.input, ready.known_output)
-        self._spec, self._output_size = spec, found[0].model.output_size
+        self._spec = spec
         self._slots = [
             Slot(each.worker, each.urls[0] if urls else each.worker) for each in assignments
         ]
@@ -155,9 +157,14 @@ class Dispatcher:
         ]
 
     def submit(
-        self, index: int, values: Values, weights: Weights | None = None, worker: int | None = None
+        self,
+        index: int,
+        values: Values,
+        weights: Weights | None = None,
+        worker: int | None = None,
+        level: int = 0,
     ) -> Future[Outcome]:
-        task = Task(index, list(values), weights, worker)
+        task = Task(index, list(values), weights, worker, level)
         task.future.set_running_or_notify_cancel()
         with self._lock:
             self._waiting.append(task)
@@ -178,18 +185,21 @@ class Dispatcher:
         self, spec: ModelSpec, folder: Path, input_names: Sequence[str]
     ) -> tuple[list[Seat], list[Assignment]]:
         seats = self._gather([self._crew.call(worker, "seat") for worker in range(self.size)])
-        urls, assignments = spec.url or [], []
-        for worker, share in enumerate(divide(seats)):
+
+        def assign(spec: ModelSpec, worker: int, share: Share) -> Assignment:
+            urls = spec.url or []
             first = worker % len(urls) if urls else worker
             # A worker's url is followed by its spares, if there are more urls than workers.
-            own, sharers = (
-                urls[first :: self.size],
-                len(range(first, self.size, len(urls) or self.size)),
-            )
-            assignments.append(
-                Assignment(spec, folder, list(input_names), worker, share, own, sharers)
-            )
-        return seats, assignments
+            own, sharers = urls[first :: self.size], range(first, self.size, len(urls) or self.size)
+            cheaper = {
+                level: assign(spec.at_level(level), worker, share)
+                for level, each in enumerate(spec.cheaper, start=1)
+                if each.has_server
+            }
+            names = list(input_names)
+            return Assignment(spec, folder, names, worker, share, own, len(sharers), cheaper)
+
+        return seats, [assign(spec, *each) for each in enumerate(divide(seats))]
 
     def _gather(self, calls: list[Future[Any]]) -> list[Any]:
         """The results of calls made while starting, when any crash is the job's to mend."""
@@ -222,7 +232,8 @@ class Dispatcher:
             fresh = slot.faults_in_a_row >= (1 if slot.server in task.crashed_at else 2)
             if fresh:
                 slot.faults_in_a_row = 0
-            call = self._crew.call(slot.worker, "evaluate", task.values, fresh, task.weights)
+            arguments = task.values, fresh, task.weights, task.level
+            call = self._crew.call(slot.worker, "evaluate", *arguments)
             call.add_done_callback(partial(self._on_return, task, slot))
 
     def _next_match(self) -> tuple[Task, Slot] | None:
@@ -257,18 +268,20 @@ class Dispatcher:
         output = attempt.output
         if output is None or task.weights:
             return attempt
-        self._output_size = self._output_size or len(output)
-        if len(output) != self._output_size:
-            reason = f"the result has {len(output)} values, not {self._output_size}"
+        if len(output) != (size := self._output_sizes.setdefault(task.level, len(output))):
+            reason = f"the result has {len(output)} values, not {size}"
             return replace(attempt, output=None, fault=Fault.FINAL, reason=reason)
-        if self._spec.reject_stale and (reason := self._stale.screen(task.values, output)):
+        if self._spec.reject_stale and (
+            reason := self._stale.screen(task.values, output, task.level)
+        ):
             return replace(attempt, output=None, fault=Fault.RETRY, reason=reason)
         return attempt
 
     def _judge(self, task: Task, slot: Slot, attempt: Attempt) -> None:
         """Give the task its outcome, or queue it again."""
         attempts = len(task.crashed_at) + 1
-        if slot.server in self._queues and (warning := self._queues[slot.server].note(attempt)):
+        queue = None if task.level else self._queues.get(slot.server)
+        if queue and (warning := queue.note(attempt)):
             self.warnings.append(warning)
             del self._queues[slot.server]
         if attempt.fault in (Fault.RETRY, Fault.CUT_OFF):
@@ -293,6 +306,7 @@ class Dispatcher:
                 started=attempt.started,
                 finished=attempt.finished,
                 attempts=attempts,
+                level=task.level,
             )
         )
 

@@ -4,7 +4,8 @@ import inspect
 import json
 import time
 import traceback
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from typing import Any
 
 from pfgp_hpc.errors import InputError
@@ -18,10 +19,12 @@ from pfgp_hpc.workers.worker import Ready, Worker
 
 
 class FunctionWorker(Worker):
-    """Calls `function` as `pfgp serve` would, but with one array wherever that is in doubt."""
+    """Calls each level's function as `pfgp serve` would, but with one array if in doubt."""
 
-    def __init__(self, function: Callable[..., Any], gradient: Callable[..., Any] | None) -> None:
-        self._function, self._gradient = function, gradient
+    def __init__(
+        self, functions: Sequence[Callable[..., Any]], gradient: Callable[..., Any] | None
+    ) -> None:
+        self._functions, self._gradient = functions, gradient
 
     def start(self, assignment: Assignment, shared: Ready | None) -> Ready:
         self._spec = spec = assignment.spec
@@ -29,21 +32,27 @@ class FunctionWorker(Worker):
             raise InputError("A Python function cannot be timed out; serve it with `pfgp serve`.")
         if spec.gradient and self._gradient is None:
             raise InputError("model.gradient needs the function that gives it, as gradient=.")
-        name = spec.name or getattr(self._function, "__name__", "function")
         names, outputs = list(assignment.input_names), spec.output_names
-        self._model = _caller(self._function, name, names, outputs)
+        self._levels = []
+        for level, function in enumerate(self._functions[: 1 + len(spec.cheaper)]):
+            own = spec.at_level(level)
+            self._levels.append(_caller(function, own.name or "model", names, outputs, own.config))
         self._jacobian = self._gradient and _caller(
-            self._gradient, "gradient", names, OutputNames()
+            self._gradient, "gradient", names, OutputNames(), spec.config
         )
-        return Ready(ModelInfo(name, None), known_output=replies.try_known_run(spec, self._model))
+        name = spec.name or getattr(self._functions[0], "__name__", "function")
+        known = replies.try_known_run(spec, self._levels[0])
+        return Ready(ModelInfo(name, None), known_output=known)
 
-    def evaluate(self, values: Values, fresh: bool, weights: Weights | None = None) -> Attempt:
+    def evaluate(
+        self, values: Values, fresh: bool, weights: Weights | None = None, level: int = 0
+    ) -> Attempt:
         started = time.time()
         try:
             if weights and self._jacobian:
                 output = weighted_rows(self._jacobian(values), weights, len(values))
             else:
-                output = self._model(values)
+                output = self._levels[level](values)
                 replies.check_sizes(self._spec, len(values), len(output))
                 replies.check_output(self._spec, output)
         except RunCrashed as crash:
@@ -60,9 +69,19 @@ class FunctionWorker(Worker):
 
 
 def _caller(
-    function: Callable[..., Any], name: str, inputs: list[str], outputs: OutputNames
+    function: Callable[..., Any],
+    name: str,
+    inputs: list[str],
+    outputs: OutputNames,
+    config: dict[str, Any],
 ) -> Callable[[Values], list[float]]:
     """It raises only RunCrashed."""
+    if config:
+        try:
+            inspect.signature(function).bind_partial(**config)
+        except (TypeError, ValueError) as error:
+            raise InputError(f"{name} gets its config as keyword arguments, but {error}.") from None
+        function = partial(function, **config)
     bound = (
         None if _takes_array(function, inputs) else BoundFunction(function, name, inputs, outputs)
     )

@@ -9,7 +9,7 @@ import socket
 import subprocess
 import sys
 import tempfile
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from itertools import chain
@@ -53,6 +53,8 @@ class Assignment:
     """Its share of the job's urls, of which it uses the first that works."""
     sharers: int = 1
     """How many workers use that url."""
+    cheaper: Mapping[int, "Assignment"] = field(default_factory=dict)
+    """For each level that has a server of its own."""
 
 
 @dataclass(frozen=True)

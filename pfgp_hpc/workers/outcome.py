@@ -38,6 +38,7 @@ class Outcome:
     started: float
     finished: float
     attempts: int
+    level: int = 0
 
 
 class Interrupted(PfgpError):

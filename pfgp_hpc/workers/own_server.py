@@ -84,12 +84,14 @@ class OwnServer(Server):
                 if is_taken and has_worked and self._fixed_port:
                     self._pause(PORT_SECONDS)
 
-    def evaluate(self, values: Values, weights: Weights | None = None) -> list[float]:
+    def evaluate(
+        self, values: Values, weights: Weights | None = None, level: int = 0
+    ) -> list[float]:
         process = self._process
         assert process is not None
         process.log.take()
         try:
-            output = super().evaluate(values, weights)
+            output = super().evaluate(values, weights, level)
         except (Unreachable, ConnectionLost, TimedOut) as error:
             died = not isinstance(error, TimedOut) and process.has_ended(EXIT_SECONDS)
             _distrust_if_job_ends(process)

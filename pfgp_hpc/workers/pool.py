@@ -54,7 +54,12 @@ class Pool(Protocol):
         """
 
     def submit(
-        self, index: int, values: Values, weights: Weights | None = None, worker: int | None = None
+        self,
+        index: int,
+        values: Values,
+        weights: Weights | None = None,
+        worker: int | None = None,
+        level: int = 0,
     ) -> Future[Outcome]:
         """Evaluate one point, with all checks, restarts and retries.
 
@@ -109,9 +114,14 @@ def function_pool(
     function: Callable[..., Any],
     workers: int | None = None,
     gradient: Callable[..., Any] | None = None,
+    cheaper: Sequence[Callable[..., Any]] = (),
 ) -> Iterator[Pool]:
-    """Threads that call `function` on a point, for a number or an array of them."""
-    crew = ThreadCrew([FunctionWorker(function, gradient) for _ in range(_checked_count(workers))])
+    """Threads that call `function` on a point, for a number or an array of them.
+
+    `cheaper` has the function of each cheaper level, which may be the same one.
+    """
+    functions, count = [function, *cheaper], _checked_count(workers)
+    crew = ThreadCrew([FunctionWorker(functions, gradient) for _ in range(count)])
     with closing(Dispatcher(crew)) as pool:
         yield pool
 

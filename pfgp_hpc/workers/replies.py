@@ -6,6 +6,8 @@ from collections.abc import Callable, Sequence
 from hashlib import sha256
 
 from pfgp_hpc.errors import InputError
+from pfgp_hpc.text import counted
+from pfgp_hpc.workers.client import Signature
 from pfgp_hpc.workers.outcome import Fault, RunCrashed, ServerUnavailable, Values
 from pfgp_hpc.workers.spec import ModelSpec
 
@@ -21,6 +23,22 @@ def check_sizes(spec: ModelSpec, inputs: int, outputs: int) -> None:
         raise InputError(
             f"model.known has {len(spec.known.input)} inputs and {len(spec.known.output)} "
             f"outputs, but the model has {inputs} and {outputs}."
+        )
+
+
+def check_level(full: Signature, cheaper: Signature) -> None:
+    """Refuse a level whose inputs or outputs are not the full model's."""
+    for what in ("input", "output"):
+        sizes = [sum(getattr(each, f"{what}_sizes")) for each in (cheaper, full)]
+        if sizes[0] != sizes[1]:
+            raise InputError(
+                f"it has {counted(sizes[0], what)}, and the full model has {sizes[1]:,}. Make it "
+                "take and return the same quantities, even if it ignores some."
+            )
+    if cheaper.output_names and full.output_names and cheaper.output_names != full.output_names:
+        raise InputError(
+            f"its outputs are {cheaper.output_names}, and the full model's are "
+            f"{full.output_names}. Make them the same."
         )
 
 
@@ -76,12 +94,14 @@ class StaleCheck:
     """
 
     def __init__(self) -> None:
-        self._inputs: dict[bytes, Values] = {}  # by the digest of their outputs
+        self._inputs: dict[bytes, tuple[int, Values]] = {}  # with the level, by the outputs' digest
 
-    def screen(self, values: Values, output: list[float]) -> str:
+    def screen(self, values: Values, output: list[float], level: int = 0) -> str:
         """Why the reply is stale. Empty if it is not, and then it is remembered."""
         if not any(output):
             return "stale reply: every output is zero"
-        if self._inputs.setdefault(sha256(array("d", output)).digest(), values) != values:
-            return "stale reply: it repeats the outputs of another input"
+        first = self._inputs.setdefault(sha256(array("d", output)).digest(), (level, values))
+        if first != (level, values):
+            other = "input" if first[1] != values else "level"
+            return f"stale reply: it repeats the outputs of another {other}"
         return ""

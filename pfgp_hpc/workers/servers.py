@@ -33,6 +33,7 @@ class Server:
         self.assignment = assignment
         self.spec = assignment.spec
         self.signature: Signature | None = None
+        self.cheaper: dict[int, Signature] = {}  # of the levels that this server has too
         self.known_output: list[float] | None = None
         self._stopping = stopping
         self._client: Client | None = None
@@ -48,12 +49,15 @@ class Server:
         if self._client is not None:
             self._client.close()
 
-    def evaluate(self, values: Values, weights: Weights | None = None) -> list[float]:
+    def evaluate(
+        self, values: Values, weights: Weights | None = None, level: int = 0
+    ) -> list[float]:
         """The flat outputs, or with `weights` their gradient; or else RunCrashed."""
         assert self._client is not None and self.signature is not None
         if weights:
             return self._client.gradient(self.signature, values, weights, self.spec.timeout)
-        return self._client.evaluate(self.signature, values, self.spec.timeout)
+        model = self.cheaper[level] if level else self.signature
+        return self._client.evaluate(model, values, self.spec.timeout)
 
     def log(self, *, wait: bool = True) -> str:
         """The end of what the server printed during the last run."""
@@ -70,7 +74,7 @@ class Server:
         self._client = None
 
     def _connect(self, url: str) -> Client:
-        self._client = client = Client(url, self.spec.config)
+        self._client = client = Client(url)
         self._pause(0)
         return client
 
@@ -89,7 +93,14 @@ class Server:
         """Check the name, the sizes and the known run of a server that has just come up."""
         limit = self._behind_others(self.spec.start_timeout or START_SECONDS)
         try:
-            found = client.signature(self.spec.name, limit)
+            found = client.signature(self.spec.name, self.spec.config, limit)
+            self.cheaper = {
+                level: client.signature(
+                    own.name or found.name, self.spec.config | own.config, limit
+                )
+                for level, own in enumerate(self.spec.cheaper, start=1)
+                if not own.has_server
+            }
             if self.spec.gradient and not client.has_gradient(found.name, limit):
                 raise InputError(
                     f"The job has model.gradient = true, but the model {found.name!r} does not "
@@ -125,9 +136,9 @@ class RemoteServer(Server):
         self._may_be_stuck = False
         self._has_turns = assignment.sharers > 1
 
-    def adopt(self, signature: Signature) -> None:
+    def adopt(self, signature: Signature, cheaper: dict[int, Signature]) -> None:
         """Take another worker's word for the server that they share."""
-        self.signature = signature
+        self.signature, self.cheaper = signature, cheaper
         self._connect(self._urls[0])
 
     def ensure(self, *, fresh: bool = False) -> None:
@@ -153,14 +164,16 @@ class RemoteServer(Server):
                 self.stop()
                 raise
 
-    def evaluate(self, values: Values, weights: Weights | None = None) -> list[float]:
+    def evaluate(
+        self, values: Values, weights: Weights | None = None, level: int = 0
+    ) -> list[float]:
         try:
-            output = super().evaluate(values, weights)
+            output = super().evaluate(values, weights, level)
         except (Unreachable, ConnectionLost, TimedOut) as error:
             self._may_be_stuck = isinstance(error, TimedOut)
             self.stop()
             raise
-        self._solved = values
+        self._solved = self._solved if level else values
         return output
 
     def _reach(self, url: str, default_patience: float) -> None:

@@ -18,6 +18,8 @@ INPUTS_VARIABLE, OUTPUTS_VARIABLE, SPREADS_VARIABLE = "PFGP_INPUTS", "PFGP_OUTPU
 WIRING_VARIABLE = "PFGP_WIRING"
 _OUR_VARIABLES = (SPREADS_VARIABLE, WIRING_VARIABLE)
 
+MAX_LEVELS = 8
+
 Seconds = Annotated[float, Field(gt=0, le=1e8)]
 Argument = Annotated[str, Field(pattern=r"^[^\x00]*$")]
 
@@ -36,19 +38,89 @@ class KnownRun(BaseModel):
     abs_tol: FiniteFloat = Field(default=0.0, ge=0)
 
 
-class ModelSpec(BaseModel):
-    """Where the model is, how to start it, and which of its replies to believe."""
+class Source(BaseModel):
+    """Where a model is, and what it is asked for."""
 
     model_config = _TABLE
 
     name: str | None = None
     config: dict[str, Any] = {}
-    outputs: Annotated[list[str], Field(min_length=1, max_length=1000)] | None = None
-    gradient: bool = False
 
     command: Annotated[list[Argument], Field(min_length=1)] | None = None
     url: Annotated[list[str], Field(min_length=1)] | None = None
     image: Argument | None = None
+
+    @property
+    def has_server(self) -> bool:
+        """False for a Python function in this process, and for a level on the full model's."""
+        return bool(self.command or self.url or self.image)
+
+    @field_validator("command", mode="before")
+    @classmethod
+    def _refuse_shell_string(cls, command: Any) -> Any:
+        if isinstance(command, str):
+            raise ValueError(
+                'write the program and its arguments as a list, such as ["{python}", "server.py"]'
+            )
+        return command
+
+    @field_validator("url", "outputs", mode="before", check_fields=False)
+    @classmethod
+    def _list_one(cls, text: Any) -> Any:
+        return [text] if isinstance(text, str) else text
+
+    @field_validator("url")
+    @classmethod
+    def _check_urls(cls, urls: list[str] | None) -> list[str] | None:
+        return None if urls is None else [_checked_url(url) for url in urls]
+
+    @field_validator("image")
+    @classmethod
+    def _check_image(cls, image: str | None) -> str | None:
+        if image is not None and image[:1] in ("", "-"):
+            raise ValueError(f"{image!r} is not the name of an image")
+        return image
+
+    @field_validator("config")
+    @classmethod
+    def _check_config(cls, config: dict[str, Any]) -> dict[str, Any]:
+        try:
+            json.dumps(config, allow_nan=False)
+        except (TypeError, ValueError):
+            raise ValueError("it is sent as JSON, so it cannot hold dates, nan or inf") from None
+        return config
+
+    @model_validator(mode="after")
+    def _check_one_place(self) -> Self:
+        given = [key for key in ("command", "url", "image") if getattr(self, key)]
+        if len(given) > 1:
+            raise ValueError(f"give one of command, url and image, not {' and '.join(given)}")
+        return self
+
+
+class LevelSpec(Source):
+    """A [[model.cheaper]] table."""
+
+    cost: FiniteFloat | None = None
+
+    @field_validator("cost")
+    @classmethod
+    def _check_cost(cls, cost: float | None) -> float | None:
+        if cost is not None and not 0 < cost < 1:
+            raise ValueError(
+                "must be above 0 and below 1: a run that takes a fiftieth as long as a full one "
+                "costs 0.02. Leave it out to have it measured"
+            )
+        return cost
+
+
+class ModelSpec(Source):
+    """Also how to start the model, and which of its replies to believe."""
+
+    outputs: Annotated[list[str], Field(min_length=1, max_length=1000)] | None = None
+    gradient: bool = False
+    cheaper: Annotated[list[LevelSpec], Field(max_length=MAX_LEVELS)] = []
+
     runtime: Literal["podman", "docker", "apptainer"] | None = None
     runtime_args: list[Argument] = []
     port: int | None = Field(default=None, ge=1, le=65535)
@@ -68,11 +140,6 @@ class ModelSpec(BaseModel):
     reject_stale: bool = False
 
     @property
-    def has_server(self) -> bool:
-        """False for a model that is a Python function in this process."""
-        return bool(self.command or self.url or self.image)
-
-    @property
     def is_pfgp_serve(self) -> bool:
         return any(re.search(r"\bserve\b", word) for word in self.command or ())
 
@@ -85,6 +152,18 @@ class ModelSpec(BaseModel):
     def output_names(self) -> OutputNames:
         return OutputNames.parse(self.outputs or ())
 
+    def at_level(self, level: int) -> "ModelSpec":
+        """A cheaper level as a model, with the full one's limits, guards and environment."""
+        if not level:
+            return self
+        own = self.cheaper[level - 1]
+        changes: dict[str, Any] = {"cheaper": [], "gradient": False, "known": None}
+        changes |= {"name": own.name or self.name, "config": self.config | own.config}
+        if own.has_server:
+            changes |= own.model_dump(include={"name", "command", "url", "image"}) | {"port": None}
+            changes |= {} if own.image else {"runtime": None, "runtime_args": []}
+        return self.model_copy(update=changes)
+
     def private_values(self) -> Secrets:
         """Those of `env`, and those that `secrets` have in this process."""
         own = {name: value for name, value in self.env.items() if name not in _OUR_VARIABLES}
@@ -95,32 +174,6 @@ class ModelSpec(BaseModel):
     def _check_outputs(cls, outputs: list[str] | None) -> list[str] | None:
         OutputNames.parse(outputs or ())
         return outputs
-
-    @field_validator("command", mode="before")
-    @classmethod
-    def _refuse_shell_string(cls, command: Any) -> Any:
-        if isinstance(command, str):
-            raise ValueError(
-                'write the program and its arguments as a list, such as ["{python}", "server.py"]'
-            )
-        return command
-
-    @field_validator("url", "outputs", mode="before")
-    @classmethod
-    def _list_one(cls, text: Any) -> Any:
-        return [text] if isinstance(text, str) else text
-
-    @field_validator("url")
-    @classmethod
-    def _check_urls(cls, urls: list[str] | None) -> list[str] | None:
-        return None if urls is None else [_checked_url(url) for url in urls]
-
-    @field_validator("image")
-    @classmethod
-    def _check_image(cls, image: str | None) -> str | None:
-        if image is not None and image[:1] in ("", "-"):
-            raise ValueError(f"{image!r} is not the name of an image")
-        return image
 
     @field_validator("env", mode="before")
     @classmethod
@@ -147,15 +200,6 @@ class ModelSpec(BaseModel):
             )
         return names
 
-    @field_validator("config")
-    @classmethod
-    def _check_config(cls, config: dict[str, Any]) -> dict[str, Any]:
-        try:
-            json.dumps(config, allow_nan=False)
-        except (TypeError, ValueError):
-            raise ValueError("it is sent as JSON, so it cannot hold dates, nan or inf") from None
-        return config
-
     @field_validator("valid_range", mode="before")
     @classmethod
     def _list_one_range(cls, ranges: Any) -> Any:
@@ -172,9 +216,6 @@ class ModelSpec(BaseModel):
 
     @model_validator(mode="after")
     def _check_combination(self) -> Self:
-        given = [key for key in ("command", "url", "image") if getattr(self, key)]
-        if len(given) > 1:
-            raise ValueError(f"give one of command, url and image, not {' and '.join(given)}")
         if (self.runtime or self.runtime_args) and not self.image:
             raise ValueError("runtime and runtime_args apply only to an image")
         for key in ("env", "secrets", "port"):
@@ -182,6 +223,15 @@ class ModelSpec(BaseModel):
                 raise ValueError(f"{key} cannot reach a server that is already running at a url")
         for name in self.env.keys() & self.secrets:
             raise ValueError(f"{name} is in secrets, so take it out of env, where it is stored")
+        levels = [self.at_level(level) for level in range(len(self.cheaper) + 1)]
+        sources = [[getattr(each, key) for key in Source.model_fields] for each in levels]
+        for level, source in enumerate(sources):
+            if (first := sources.index(source)) < level:
+                twin = f"cheaper level {first}" if first else "the full model"
+                raise ValueError(
+                    f"cheaper level {level} is the same as {twin}. Give it another config, name, "
+                    "command, url or image"
+                )
         return self
 
 

@@ -2,18 +2,20 @@
 
 import threading
 import time
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Protocol
 
 from pfgp_hpc.errors import InputError, PfgpError
 from pfgp_hpc.privacy import Secrets
+from pfgp_hpc.text import located
 from pfgp_hpc.workers import replies
 from pfgp_hpc.workers.client import Signature, Unreachable
 from pfgp_hpc.workers.launch import Assignment
 from pfgp_hpc.workers.node import Node, inspect_node
 from pfgp_hpc.workers.outcome import (
     Attempt,
+    Fault,
     Interrupted,
     ModelInfo,
     RunCrashed,
@@ -35,6 +37,8 @@ class Ready:
     model: ModelInfo
     signature: Signature | None = None
     known_output: list[float] | None = None
+    cheaper: dict[int, Signature] = field(default_factory=dict)
+    """Of the levels that the same server has."""
 
 
 class Worker(Protocol):
@@ -49,7 +53,9 @@ class Worker(Protocol):
     def start(self, assignment: Assignment, shared: Ready | None) -> Ready:
         """Get ready. `shared` is what another worker found at the same url."""
 
-    def evaluate(self, values: Values, fresh: bool, weights: Weights | None = None) -> Attempt:
+    def evaluate(
+        self, values: Values, fresh: bool, weights: Weights | None = None, level: int = 0
+    ) -> Attempt:
         """Run one point, if `fresh` on a restarted server. PfgpError means it was not run.
 
         With `weights`, the attempt's output is their gradient.
@@ -70,7 +76,8 @@ class ServerWorker(Worker):
     """A worker whose model is behind a UM-Bridge server."""
 
     def __init__(self) -> None:
-        self._server: Server | None = None
+        self._servers: dict[int, Server] = {}  # by level, for those that have their own
+        self._lost: dict[int, str] = {}  # why, for the cheaper ones that can no longer be had
         self._stopping = threading.Event()
         self._secrets = Secrets({})
         self._draining = False
@@ -78,20 +85,47 @@ class ServerWorker(Worker):
     def start(self, assignment: Assignment, shared: Ready | None) -> Ready:
         if not assignment.spec.has_server:
             raise InputError("[model] needs one of command, url and image.")
-        kind = RemoteServer if assignment.urls else OwnServer
-        self._server = server = kind(assignment, self._stopping)
+        self._servers = {
+            level: (RemoteServer if own.urls else OwnServer)(own, self._stopping)
+            for level, own in ({0: assignment} | dict(assignment.cheaper)).items()
+        }
+        server = self._servers[0]
         if isinstance(server, RemoteServer) and shared and shared.signature:
-            server.adopt(shared.signature)
+            server.adopt(shared.signature, shared.cheaper)
         self._secrets = assignment.spec.private_values()
         self._ensure(server)
         signature = server.signature
         assert signature is not None
+        for level in range(1, 1 + len(assignment.spec.cheaper)):
+            with located(f"cheaper level {level}"):
+                replies.check_level(signature, server.cheaper.get(level) or self._reach(level))
         model = ModelInfo(signature.name, sum(signature.output_sizes), signature.output_names)
-        return Ready(model, signature, server.known_output)
+        return Ready(model, signature, server.known_output, server.cheaper)
 
-    def evaluate(self, values: Values, fresh: bool, weights: Weights | None = None) -> Attempt:
-        server = self._server
-        assert server is not None
+    def _reach(self, level: int) -> Signature:
+        try:
+            self._ensure(server := self._servers[level])
+        except ServerUnavailable as error:
+            raise InputError(str(error)) from None
+        assert server.signature is not None
+        return server.signature
+
+    def evaluate(
+        self, values: Values, fresh: bool, weights: Weights | None = None, level: int = 0
+    ) -> Attempt:
+        if not level or level not in self._servers:
+            return self._attempt(self._servers[0], values, fresh, weights, level)
+        # The campaign can do without a cheaper level, and must not lose a worker over one.
+        try:
+            if level not in self._lost:
+                return self._attempt(self._servers[level], values, fresh, None, 0)
+        except (ServerUnavailable, InputError) as error:
+            self._lost[level] = str(error)
+        return Attempt(time.time(), time.time(), None, Fault.FINAL, self._lost[level])
+
+    def _attempt(
+        self, server: Server, values: Values, fresh: bool, weights: Weights | None, level: int
+    ) -> Attempt:
         for _ in range(DELIVERY_TRIES):
             self._ensure(server, fresh=fresh)
             asked = started = time.time()
@@ -101,7 +135,7 @@ class ServerWorker(Worker):
                     server.yield_turn()
                     raise Interrupted("The campaign is stopping.")
                 started = time.time()
-                output = server.evaluate(values, weights)
+                output = server.evaluate(values, weights, level)
                 if not weights:
                     replies.check_output(server.spec, output)
             except Unreachable:
@@ -126,9 +160,9 @@ class ServerWorker(Worker):
 
     def abort(self) -> None:
         self._stopping.set()
-        if self._server is not None:
-            self._server.abort()
+        for server in self._servers.values():
+            server.abort()
 
     def stop(self) -> None:
-        if self._server is not None:
-            self._server.stop()
+        for server in self._servers.values():
+            server.stop()

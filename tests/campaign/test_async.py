@@ -11,7 +11,7 @@ from scipy.spatial.distance import pdist
 import pfgp_hpc
 from pfgp_hpc.campaign import planner, proposer
 from pfgp_hpc.campaign.proposer import reserve_size
-from pfgp_hpc.core import Assessment, Interval, Step
+from pfgp_hpc.core import Assessment, Batch, Interval, Step
 from pfgp_hpc.learning.active import ActiveLearner
 from pfgp_hpc.learning.state import ActiveState
 from pfgp_hpc.store import read_record
@@ -105,8 +105,7 @@ class Scripted:
         count = min(count, self._think(evidence))
         return Step(
             assessment=Assessment(interval=Interval(0.5, 0, 1)),
-            points=self._rng.normal(size=(count, 2)),
-            purposes=("adaptive",) * count,
+            batch=Batch.of(self._rng.normal(size=(count, 2)), "adaptive"),
             state=state,
         )
 
@@ -173,10 +172,11 @@ def test_a_learner_that_breaks_loses_no_result(monkeypatch, tmp_path):
 
 def test_a_point_sent_during_a_step_displaces_its_twin_and_nothing_else():
     points = np.array([[0.0, 0.0], [1.0, 0.0], [2.0, 0.0], [2.1, 0.0]])
-    proposals = planner.Proposals(points, ("adaptive", "adaptive", "adaptive", "probe"))
+    proposals = Batch(points, ("adaptive", "adaptive", "adaptive", "probe"), (0, 0, 0, 0))
     sent = np.array([[2.09, 0.0], [0.0, 0.0], [1.0, 0.1]])
-    left = proposals.without_twins_of(sent, np.array(["adaptive", "adaptive", "initial"]))
+    left = planner.without_twins(proposals, 0, sent, np.array(["adaptive", "adaptive", "initial"]))
     assert (left.points[:, 0].tolist(), left.purposes) == ([1.0, 2.1], ("adaptive", "probe"))
+    assert len(planner.without_twins(proposals, 1, sent, np.array(["adaptive"] * 3))) == 4
 
 
 def test_the_reserve_is_one_point_for_a_slow_model_and_covers_a_busy_step():

@@ -114,3 +114,17 @@ def test_a_wrong_gradient_gives_no_wrong_answer():
     truth = np.trapezoid(stats.norm.pdf(x) * stats.norm.sf(3 - x - np.sin(2 * x)), x)
     result = pfgp_hpc.estimate(wavy, [stats.norm()] * 2, above=3, gradient=lambda x: [1, 2])
     assert result.lower <= truth <= result.upper
+    assert any("gradients do not account" in warning for warning in result.warnings)
+
+
+@pytest.mark.slow
+def test_gradients_can_be_added_to_a_campaign_and_right_ones_get_no_warning(served):
+    job = served.job.read_text()
+    served.job.write_text(
+        job.replace(', "--gradient", "slopes"', "").replace("gradient = true", "")
+    )
+    served.run("--set", "stop.max_evaluations=4")
+    served.job.write_text(job)
+    found = served.run("--set", "stop.abs_tol=1e-6", "--set", "stop.max_evaluations=32")
+    assert len(served.record.gradients) == found["evaluations"] - 4 >= 24
+    assert not any("gradient" in warning for warning in found["warnings"])

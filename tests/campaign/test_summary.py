@@ -72,7 +72,9 @@ def stopped_at_budget(interval, outputs, needed=None):
     with Store.open(None, job) as store:
         add_results(store, [[10, 1]] * len(outputs), outputs)
         assessment = Assessment(interval=Interval(*interval), runs_needed=needed)
-        store.add_iteration(Iteration(evaluations=len(outputs), assessment=assessment))
+        store.add_batch(
+            [], [], iteration=Iteration(evaluations=len(outputs), assessment=assessment)
+        )
         Session(store, "ask", started=0, workers=1, batch=4).end("budget")
         return words(summarise(store.record))
 

@@ -36,7 +36,7 @@ def write_for_ever(path, pipe, *, snapshots_only=False, size_limit=None):
                 step = Iteration(
                     evaluations=size, assessment=Assessment(interval=Interval(0, 0, 1))
                 )
-                store.add_iteration(step, [[size, 0], [size + 1, 0]], "adaptive")
+                store.add_batch([[size, 0], [size + 1, 0]], "adaptive", iteration=step)
     except PfgpError as error:
         pipe.send(str(error))
 

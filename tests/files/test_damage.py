@@ -3,6 +3,7 @@
 import random
 import re
 import shutil
+from dataclasses import replace
 from pathlib import Path
 
 import h5py
@@ -23,7 +24,7 @@ IN_SNAPSHOT, IN_JOURNAL, BATCH = 48, 12, 4
 def work(store, count, rng):
     for _ in range(count // BATCH):
         row = Iteration(evaluations=0, assessment=Assessment(interval=Interval(0.1, 0, 1)))
-        for index in store.add_iteration(row, rng.uniform(5, 15, (BATCH, 2)), "adaptive"):
+        for index in store.add_batch(rng.uniform(5, 15, (BATCH, 2)), "adaptive", iteration=row)[0]:
             output = rng.normal(size=20).tolist() if index % 7 else None
             store.finish([outcome(index, output, "" if output else f"diverged in run {index}")])
 
@@ -196,3 +197,22 @@ def test_format_1_cannot_hang_or_crash_its_reader(tmp_path):
             assert finished(read(tmp_path / "a.h5", flipped(data, byte, 4))) == truth
         except InputError as error:
             assert "damaged" in str(error) or "not a campaign file" in str(error)
+
+
+@pytest.mark.parametrize("is_killed", [False, True])
+def test_a_cheaper_levels_runs_are_checked_and_spared_too(tmp_path, is_killed, monkeypatch):
+    path, rng = tmp_path / "a.h5", np.random.default_rng(0)
+    monkeypatch.setattr(file, "_GATHERING_SECONDS", 1e6)
+    with Store.open(path, JOB) as store:
+        for _ in range(6):
+            work = store.add_batch(rng.uniform(5, 15, (3, 2)), "initial", [0, 2, 2])
+            for level, index in ((k, row) for k, rows in work.items() for row in rows):
+                store.finish([replace(outcome(index, rng.normal(size=2).tolist()), level=level)])
+        data, whole = path.read_bytes(), store.record.runs(2).output
+    data = data if is_killed else path.read_bytes()
+    assert np.array_equal(read(path, data).runs(2).output, whole)
+    for byte in [data.find(whole[3].tobytes()), *rng.integers(len(data), size=40)]:
+        record = read(path, flipped(data, byte % len(data)))
+        runs = record.runs(2)
+        assert record.damage and runs.ok.sum() + record.evaluations.ok.sum() >= 17
+        assert np.array_equal(runs.output[runs.ok], whole[: len(runs)][runs.ok])

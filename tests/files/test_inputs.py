@@ -6,7 +6,7 @@ import numpy as np
 import openpyxl
 import pytest
 from files.samples import job_of
-from hypothesis import given
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from scipy import stats
 from scipy.special import ndtr
@@ -105,6 +105,20 @@ def test_measurements_keep_their_mean_and_variance(count):
     assert fitted == pytest.approx((data.mean(), data.std(ddof=1)))
 
 
+@given(st.lists(st.floats(1e-3, 1e3), min_size=5, max_size=12, unique=True))
+@example([0.05, 1.2, 3.4, 5.1, 6.0, 7.7, 8.3, 9.9, 12.5, 15.0])
+@settings(max_examples=10)
+def test_positive_measurements_keep_them_too(data):
+    moments = marginal("measured", data=data).moments()
+    assert moments == pytest.approx((np.mean(data), np.std(data, ddof=1)), rel=5e-3)
+
+
+def test_text_is_no_threshold():
+    inputs = [{"name": "steel", "distribution": "discrete", "values": ["S235", "S355"]}]
+    with pytest.raises(InputError, match="'steel' is text"):
+        Job.from_dict({"inputs": inputs, "failure": {"above": "steel"}})
+
+
 def read(folder, text, **keys):
     (folder / "tests.csv").write_text(text, encoding="utf-8")
     table = {"name": "f", "distribution": "measured", "data": "tests.csv", **keys}
@@ -125,6 +139,7 @@ def lines(head, row):
         (lines("yield strength (MPa)\n", "{c}\n"), ""),
         (lines("id,fy [MPa],note\n", "{k},{v},\n9,,broke\n"), "fy"),
         (lines("Lab 4\nid;Fy\n;MPa\n", "{k};{c}\r\n"), "fy"),
+        (lines("id,2024\n", "{k},{v}\n9,NA\n"), "2024"),
         (lines("# id   fy\n", "  {k}   {v}\n"), "fy"),
     ],
 )
@@ -149,6 +164,11 @@ def test_a_column_is_read_from_a_workbook(tmp_path):
         (lines("id,fy\n", "{k},{c}\n"), "fy", "line 2 has 3 cells"),
         (lines("id,fy\n", "{k},{v}\n") + "Average,40.5\n", "fy", "line 8, 'Average'"),
         (lines("id,fy\n", "{k},{v}\n") + "7,>45\n", "fy", "line 8: '>45' is not a number"),
+        (lines("id,fy\n", "{k},{v}\n"), "2", "not a position"),
+        (lines("", "{k},{v}\n"), "0", "not a position"),
+        (lines("id,fy\n", "{k},{v}\n") + ",243.15\n", "fy", "line 8 is the sum"),
+        (lines("id,fy\n", "{k},{v}\n") + "7,#DIV/0!\n", "fy", "line 8: '#DIV/0!'"),
+        (lines("4l.2\n", "{v}\n"), "", "line 1: '4l.2' is not a number"),
         (lines("id,fy (ksi)\n", "{k},{v}\n"), "fy", "is in 'ksi'"),
     ],
 )
@@ -181,6 +201,8 @@ def test_a_stored_job_reads_no_file(tmp_path):
         ("zipf", {"a": 1.5}, "truncate"),
         ("poisson", {"mu": -1}, "not defined"),
         ("poisson", {"mu": 1, "truncate": [1.2, 1.8]}, "fewer than two"),
+        ("poisson", {"data": DATA}, "cannot be fitted"),
+        ("discrete", {"values": [1, 2], "weights": [1, 2]}, "unknown key .*probabilities"),
         ("measured", {"data": [1, 2]}, "at least 5"),
         ("measured", {"data": [2] * 9}, "do not vary"),
         ("normal", {"data": DATA, "mean": 3}, "leave out mean"),

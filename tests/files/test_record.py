@@ -32,7 +32,7 @@ def fill(store):
     store.check_model("beam", 2)
     rows = store.propose([[10.5, 1], [12.5, 2]], ["initial", "initial"])
     store.finish([outcome(rows[1], None, "HTTP 500", "Größe?"), outcome(rows[0], [4.25, 1])])
-    store.add_iteration(ROW, [[8.5, 3]], ["adaptive"])
+    store.add_batch([[8.5, 3]], ["adaptive"], iteration=ROW)
     store.set("summary", {"estimate": np.float64(0.2)})
 
 

@@ -75,8 +75,8 @@ def drive(limit_state, space, *, budget=200, forgetful=False, **settings):
         step = learner.step(evidence, learner.read_state(state), min(wanted, budget - len(points)))
         steps.append(step)
         state = json.loads(json.dumps(asdict(step.state)))
-        if not len(step.points):
+        if not len(step.batch.points):
             return Course(evidence, steps, state)
-        points = np.vstack([points, step.points])
-        g.extend(limit_state(step.points))
-        origins.extend(step.purposes)
+        points = np.vstack([points, step.batch.points])
+        g.extend(limit_state(step.batch.points))
+        origins.extend(step.batch.purposes)

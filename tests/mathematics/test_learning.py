@@ -75,12 +75,12 @@ def test_the_final_exploration_starts_early_and_counts_if_the_runs_under_way_sho
     g, origins = points[:, 0] - 1, ["initial"] * 20 + ["adaptive"] * 4
     evidence = replace(evidence_of(points, g, origins), pending=np.arange(24) >= 20)
     early = first_step(evidence, 8, rel_tol=1e-9)
-    assert early.purposes == ("probe",) * 8
+    assert early.batch.purposes == ("probe",) * 8
 
-    points = np.vstack([points, early.points])
-    evidence = evidence_of(points, points[:, 0] - 1, [*origins, *early.purposes])
+    points = np.vstack([points, early.batch.points])
+    evidence = evidence_of(points, points[:, 0] - 1, [*origins, *early.batch.purposes])
     last = make_learner(Normals(2), Options()).step(evidence, early.state, 8)
-    assert (last.assessment.stop, last.purposes) == ("tolerance", ())
+    assert (last.assessment.stop, last.batch.purposes) == ("tolerance", ())
 
 
 @pytest.mark.parametrize(
@@ -151,7 +151,7 @@ def test_a_late_result_only_extends_the_surrogate_and_the_sweep_of_weighted_node
     again = step(resumed, resumed.read_state(json.loads(json.dumps(asdict(state)))))
     assert len(begun) == 2
     assert (again.assessment, again.state) == (last.assessment, last.state)
-    assert np.array_equal(again.points, last.points)
+    assert np.array_equal(again.batch.points, last.batch.points)
 
 
 def test_certain_failure_still_has_an_interval():
@@ -227,8 +227,8 @@ def test_a_region_of_crashes_keeps_its_boundary_beyond_the_classifiers_limit(mon
 
 
 def test_runs_that_exist_are_not_proposed_again():
-    design = first_step(evidence_of(np.empty((0, 2)), []), 16).points
-    rest = first_step(evidence_of(design[3:9], design[3:9, 0]), 16).points
+    design = first_step(evidence_of(np.empty((0, 2)), []), 16).batch.points
+    rest = first_step(evidence_of(design[3:9], design[3:9, 0]), 16).batch.points
     assert np.array_equal(rest, np.vstack([design[:3], design[9:]]))
 
 
@@ -239,7 +239,7 @@ def test_a_rule_that_names_a_pending_point_does_not_get_it_run_twice(monkeypatch
     points = np.random.default_rng(0).standard_normal((24, 2))
     evidence = replace(evidence_of(points, points[:, 0] - 1), pending=np.arange(24) >= 20)
     step = first_step(evidence, 4, rel_tol=1e-9)
-    assert len(np.unique(np.vstack([points, step.points]), axis=0)) == 28
+    assert len(np.unique(np.vstack([points, step.batch.points]), axis=0)) == 28
 
 
 def test_a_device_that_is_not_there_is_named():

@@ -152,7 +152,7 @@ def test_any_output_gives_an_interval_and_new_points(scale, decimals, patches, s
         step = learner.step(evidence_of(points[:runs], g[:runs]), state, 4)
         interval, state = step.assessment.interval, step.state
         assert 0 <= interval.lower <= interval.estimate <= interval.upper <= 1
-        assert step.points.shape == (4, 2) and np.isfinite(step.points).all()
+        assert step.batch.points.shape == (4, 2) and np.isfinite(step.batch.points).all()
 
 
 def test_where_the_values_mislead_only_the_sides_are_learnt():

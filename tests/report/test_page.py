@@ -244,3 +244,20 @@ def test_a_page_that_cannot_be_written_is_refused_and_harms_nothing(path, tmp_pa
             write_report(record, output, **options)
     assert path.read_bytes() == before
     assert not page.exists()
+
+
+def test_cheaper_levels_show_their_cost_and_how_well_they_follow(path, show):
+    def model(x):
+        return x[0] + np.sin(2 * x[1])
+
+    levels = [
+        {"function": lambda x: 0.8 * model(x) + 0.1 * x[1], "cost": 0.1},
+        {"function": lambda x: np.sin(1e6 * x[0]), "cost": 0.05},
+    ]
+    settings = {"model": {"cheaper": levels}, "sampling": {"batch": 8}}
+    result = pfgp_hpc.estimate(model, [normal] * 2, above=1.5, settings=settings, path=path)
+    page = show(report(path), [*DRIVERS, "iterations", "levels-1", "predictions", "timeline"])
+    rows = [row.split("\t") for row in page.locator("#levels tr").all_inner_texts()]
+    runs = result.cheaper[0].evaluations
+    assert rows[2][1:6] == ["It guides the surrogate", str(runs), "0", "0.1", f"{runs / 10:.1f}"]
+    assert float(rows[2][6]) > 0.9 > abs(float(rows[3][6])) and "without it" in rows[3][1]

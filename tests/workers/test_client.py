@@ -30,7 +30,7 @@ def answering(*pieces, pause=0.0):
 
     with socket.create_server(("127.0.0.1", 0)) as listener:
         threading.Thread(target=serve, daemon=True).start()
-        client = Client(f"http://127.0.0.1:{listener.getsockname()[1]}", {})
+        client = Client(f"http://127.0.0.1:{listener.getsockname()[1]}")
         yield client
         client.close()
         listener.shutdown(socket.SHUT_RDWR)

@@ -12,8 +12,9 @@ from pfgp_hpc.core import Array, Interval, Mask
 from pfgp_hpc.report.figures import canvas
 from pfgp_hpc.report.figures.canvas import AMBER, BAND, BLUE, GREEN, INK, RED, VIOLET, Chart
 from pfgp_hpc.report.findings import Findings
+from pfgp_hpc.report.timing import all_runs
 from pfgp_hpc.report.wording import ends, percent, probability
-from pfgp_hpc.store import Record
+from pfgp_hpc.store import Evaluations, Record
 
 _ORIGINS = {
     "initial": ("drawn in advance", "#8fa6bb"),
@@ -104,17 +105,19 @@ def audit(findings: Findings) -> Iterator[Chart]:
 
 
 def timeline(findings: Findings) -> Iterator[Chart]:
-    runs = findings.record.evaluations
+    runs, levels = all_runs(findings.record)
     timed = ~runs.pending & (runs.worker >= 0) & np.isfinite(runs.finished - runs.started)
     if not timed.any():
         return
-    started, finished, joins = _working_time(findings.record, timed)
+    started, finished, joins = _working_time(findings.record, runs, timed)
     unit, size = next((u for u in _TIME_UNITS if finished.max() > 3 * u[1]), ("s", 1))
     started, finished, worker = started / size, finished / size, runs.worker[timed]
     workers = int(worker.max()) + 1
     figure, ((ax,),) = canvas.panels(1, 1, min(1.3 + 0.2 * workers, 4.5))
     if timed.sum() <= _MOST_BARS:
-        kinds = [(*how, runs.ok & (runs.origin == origin)) for origin, how in _ORIGINS.items()]
+        full = runs.ok & (levels == 0)
+        kinds = [(*how, full & (runs.origin == origin)) for origin, how in _ORIGINS.items()]
+        kinds.append(("a cheaper level", INK, runs.ok & ~full))
         for name, colour, rows in (*kinds, ("crashed", RED, runs.crashed)):
             if (own := rows[timed]).any():
                 bars = _bars(started[own], finished[own], worker[own], colour, finished.max())
@@ -138,9 +141,11 @@ def timeline(findings: Findings) -> Iterator[Chart]:
     yield Chart("timeline", figure, caption + " Time between starts is left out." * bool(joins))
 
 
-def _working_time(record: Record, timed: Mask) -> tuple[Array, Array, list[float]]:
+def _working_time(
+    record: Record, runs: Evaluations, timed: Mask
+) -> tuple[Array, Array, list[float]]:
     """The `timed` runs' starts and ends in seconds with sessions end to end, and the joins."""
-    started, finished = record.evaluations.started[timed], record.evaluations.finished[timed]
+    started, finished = runs.started[timed], runs.finished[timed]
     later = [session["started"] for session in record.values.get("sessions", [])[1:]]
     sessions, joins = np.searchsorted(later, finished), [0.0]
     for session in np.unique(sessions):

@@ -30,12 +30,13 @@ class TrainingSet:
     learn_noise: bool = False
     rounding: Array | None = None  # (n,): a standard deviation, small beside the transform's bend
     rest: int = 0  # how many of the coordinates, at the end, have only a trend
+    guides: int = 0  # how many terms from cheaper levels follow those
 
     @classmethod
     def of(cls, coordinates: Coordinates, points: Array, g: Array, **noise: Any) -> "TrainingSet":
         x = coordinates(points)
         skews = np.array([coordinates(points, full) - x for full in ((1, 0), (0, 1))])
-        return cls(x=x, skews=skews, g=g, rest=coordinates.rest, **noise)
+        return cls(x=x, skews=skews, g=g, rest=coordinates.rest, guides=coordinates.guides, **noise)
 
 
 class Likelihood:
@@ -46,11 +47,12 @@ class Likelihood:
         low, high = float(min(data.g.min(), 0.0)), float(max(data.g.max(), 0.0))
         self._transform = OutputTransform(low, high if high > low else 1.0, scale=1.0)
         width = self._transform.high - low
-        self._dimension = dimension = data.x.shape[1] - data.rest
+        self._dimension = dimension = data.x.shape[1] - data.rest - data.guides
+        self._guide = self._tensor(data.x[:, dimension + data.rest :])
         self._x = self._tensor(data.x[:, :dimension])
         self._skews = self._tensor(data.skews[:, :, :dimension])
         # The rest are many, so their inner products are worked out once, for any blend.
-        rests = np.array([data.x, *data.skews])[:, :, dimension:]
+        rests = np.array([data.x, *data.skews])[:, :, dimension : dimension + data.rest]
         self._terms = np.flatnonzero(rests.any(axis=(1, 2))).tolist()
         products = [rests[i] @ rests[j].T for i in self._terms for j in self._terms]
         self._products = self._tensor(np.array(products))
@@ -126,7 +128,7 @@ class Likelihood:
         values = transform(self._data.g)
         scale = 1.0 if self._is_constant else float(values.std())
         prior = _prior(kernel, parameters, lambda logarithm: np.exp(logarithm).tolist())
-        prior = replace(prior, rest=self._data.rest)
+        prior = replace(prior, rest=self._data.rest, guides=self._data.guides)
         return Hyperparameters(
             prior=replace(prior, lengths=tuple(prior.lengths), mean=float(values.mean()) / scale),
             transform=replace(transform, scale=scale),
@@ -145,6 +147,8 @@ class Likelihood:
         x = self._x + torch.tensordot(blend, self._skews, dims=1)
         prior = _prior(kernel, parameters, torch.exp)
         covariance = prior.tensor_covariance(x, x)
+        if self._data.guides:
+            covariance = covariance + prior.guide * self._guide @ self._guide.T
         if self._terms:
             factors = torch.cat([blend.new_ones(1), blend])[self._terms]
             products = torch.tensordot(

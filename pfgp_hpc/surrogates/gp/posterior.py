@@ -34,7 +34,7 @@ class Posterior:
 
     @classmethod
     def empty(cls, prior: Prior, device: str = "cpu") -> "Posterior":
-        x, nothing = np.empty((0, len(prior.lengths) + prior.rest)), np.empty(0)
+        x, nothing = np.empty((0, prior.width)), np.empty(0)
         return cls(
             prior=prior,
             x=x,

@@ -34,7 +34,7 @@ class Predictor:
         self._send: Callable[[Array], Any] = (
             np.asarray if self._is_on_cpu else partial(torch.as_tensor, device=device)
         )
-        x, rest = prior.split(x)
+        x, rest, _ = prior.split(x)
         self._rest = self._send(_padded(rest, tuning.TILE_DATA_MULTIPLE))
         scaled = x / np.array(prior.lengths)
         # Times the columns (y, |y|^2, 1), these rows give the kernel's argument.
@@ -69,7 +69,7 @@ class Predictor:
 
     def _work(self, x: Array, earlier: Array, size: int, bands: list[Any]) -> Array:
         xp, features = self._xp, self._send(self._prior.features(x).T)
-        x, rest = self._prior.split(x)
+        x, rest, _ = self._prior.split(x)
         scaled = x.T.copy() / np.array(self._prior.lengths)[:, None]
         columns = self._send(np.vstack([scaled, (scaled**2).sum(axis=0), np.ones(len(x))]))
         found = self._send(np.array([np.full(len(x), self._prior.mean), earlier]))

@@ -23,6 +23,8 @@ class Prior:
     After a reduction, the d coordinates are followed by `rest` more, z. Those add a trend of their
     own, rest_linear * s + rest_quadratic * s^2 + radial * |z|^2 |z'|^2, where s = z . z'. The last
     term is for many small curvatures of one sign, which add up.
+
+    Last come `guides` terms h from cheaper levels, which add guide * h . h'.
     """
 
     kernel: str
@@ -36,14 +38,15 @@ class Prior:
     rest_linear: float = 0.0
     rest_quadratic: float = 0.0
     radial: float = 0.0
+    guides: int = 0
+    guide: float = 1.0  # as h is standardised, and so are the values
 
     @classmethod
     def of_shape(cls, shape: tuple[float, dict[str, Any]], coordinates: Coordinates) -> "Prior":
         """From a length scale, over the root of the dimension, and the terms that are not usual."""
         (length, terms), dimension = shape, coordinates.active
-        prior = cls(
-            kernel="matern52", lengths=(length * math.sqrt(dimension),) * dimension, **terms
-        )
+        lengths = (length * math.sqrt(dimension),) * dimension
+        prior = cls(kernel="matern52", lengths=lengths, guides=coordinates.guides, **terms)
         if not coordinates.rest:
             return prior
         rest: dict[str, Any] = {"rest_linear": prior.linear, "rest_quadratic": prior.quadratic}
@@ -52,9 +55,14 @@ class Prior:
     def times(self, factor: float) -> "Prior":
         """Of the function times `factor`."""
         names = ["variance", "constant", "linear", "quadratic"]
-        names += ["rest_linear", "rest_quadratic", "radial"]
+        names += ["rest_linear", "rest_quadratic", "radial", "guide"]
         variances: dict[str, Any] = {name: getattr(self, name) * factor**2 for name in names}
         return replace(self, mean=self.mean * factor, **variances)
+
+    @property
+    def width(self) -> int:
+        """How many coordinates there are."""
+        return len(self.lengths) + self.rest + self.guides
 
     def tensor_covariance(self, x: Tensor, y: Tensor) -> Tensor:
         """(n, m) between coordinates (n, d) and (m, d)."""
@@ -68,29 +76,34 @@ class Prior:
             products * (self.rest_linear + self.rest_quadratic * products) + self.radial * squares
         )
 
-    def split(self, x: Array) -> tuple[Array, Array]:
-        """Coordinates (n, d + rest) -> (n, d) and (n, rest)."""
-        return x[:, : len(self.lengths)], x[:, len(self.lengths) :]
+    def split(self, x: Array) -> tuple[Array, Array, Array]:
+        """Coordinates (n, width) -> (n, d), (n, rest) and (n, guides)."""
+        active, last = len(self.lengths), len(self.lengths) + self.rest
+        return x[:, :active], x[:, active:last], x[:, last:]
 
     def covariance(self, x: Array, y: Array) -> Array:
-        """(n, m) between coordinates (n, d + rest) and (m, d + rest)."""
-        (x, z), (y, other) = self.split(x), self.split(y)
+        """(n, m) between coordinates (n, width) and (m, width)."""
+        (x, z, h), (y, other, other_h) = self.split(x), self.split(y)
         covariance = self.tensor_covariance(torch.tensor(x), torch.tensor(y)).numpy()
+        if self.guides:
+            covariance += self.guide * h @ other_h.T
         if self.rest:
             covariance += self.rest_covariance(z @ other.T, np.outer(_squares(z), _squares(other)))
         return covariance
 
     def diagonal(self, x: Array) -> Array:
-        """(n,): the variance at coordinates (n, d + rest)."""
-        active, rest = map(_squares, self.split(x))
+        """(n,): the variance at coordinates (n, width)."""
+        active, rest, guide = map(_squares, self.split(x))
         own = self.variance + self._trend(active / len(self.lengths))
-        return own + self.rest_covariance(rest, rest**2)
+        return own + self.rest_covariance(rest, rest**2) + self.guide * guide
 
     def features(self, x: Array) -> Array:
         """(n, p): scaled monomials whose inner products are the trend's, but for those in s."""
-        x, z = self.split(x)
+        x, z, h = self.split(x)
         dimension, inputs = x.shape[1], x.T.copy()  # Long rows are quicker to work on.
-        features = np.empty(((dimension + 1) * (dimension + 2) // 2 + bool(self.rest), len(x)))
+        monomials = (dimension + 1) * (dimension + 2) // 2
+        features = np.empty((monomials + self.guides + bool(self.rest), len(x)))
+        features[monomials : monomials + self.guides] = math.sqrt(self.guide) * h.T
         if self.rest:
             features[-1] = math.sqrt(self.radial) * _squares(z)
         features[0] = math.sqrt(self.constant)

@@ -7,7 +7,7 @@ from pydantic import TypeAdapter
 
 from pfgp_hpc import tuning
 from pfgp_hpc.core import Array, Elements, Json, Mask, Options
-from pfgp_hpc.numerics.coordinates import Coordinates
+from pfgp_hpc.numerics.coordinates import Coordinates, Guided
 from pfgp_hpc.numerics.sequences import generator
 from pfgp_hpc.surrogates.protocol import Surrogate
 from pfgp_hpc.surrogates.reduction.remainder import WithRemainder
@@ -30,8 +30,12 @@ _READER = TypeAdapter(ReductionState)
 class Reducer:
     """In place of a `Selection`, where there are many inputs."""
 
-    def __init__(self, coordinates: Coordinates, options: Options, condition: int) -> None:
+    def __init__(
+        self, coordinates: Coordinates, options: Options, condition: int, guides: int = 0
+    ) -> None:
+        """The last `guides` columns of the points are terms from cheaper levels."""
         self._whole, self._options, self._condition = coordinates, options, condition
+        self._guides = guides
         self._held: tuple[Subspace, Selection] | None = None
 
     def train(
@@ -75,15 +79,16 @@ class Reducer:
         return WithRemainder.of(inner, tested, has_noise), asdict(state)
 
     def _find(self, points: Array, g: Array, gradients: Array | None) -> Subspace:
-        whole = self._whole
-        found = []
-        for slopes in (
-            [] if gradients is None else [whole.slopes(points, gradients, b) for b in whole.ends]
-        ):
+        whole, found = self._whole, []
+        if self._guides:  # The subspace is for what the cheaper levels leave to be explained.
+            points, terms = np.hsplit(points, [points.shape[1] - self._guides])
+            terms = np.column_stack([terms, np.ones(len(g))])
+            g = g - terms @ np.linalg.lstsq(terms, g)[0]
+        for blend in whole.ends if gradients is not None else ():
+            slopes = whole.slopes(points, np.asarray(gradients), blend)
             slopes = slopes[np.isfinite(slopes).all(axis=1) & slopes.any(axis=1)]
-            found += (
-                [Subspace.of_gradients(slopes)] if len(slopes) >= tuning.RUNS_PER_DIRECTION else []
-            )
+            if len(slopes) >= tuning.RUNS_PER_DIRECTION:
+                found.append(Subspace.of_gradients(slopes))
         if found:
             return min(found, key=lambda each: (len(each.directions), sum(each.scales)))
         rng = generator(self._options.seed, "subspace", self._condition, len(g))
@@ -91,6 +96,7 @@ class Reducer:
 
     def _selection(self, subspace: Subspace) -> Selection:
         if not self._held or self._held[0] != subspace:
-            coordinates = Reduced(self._whole, subspace)
+            reduced = Reduced(self._whole, subspace)
+            coordinates = Guided(reduced, self._guides) if self._guides else reduced
             self._held = subspace, Selection(coordinates, self._options, self._condition)
         return self._held[1]

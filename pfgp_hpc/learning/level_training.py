@@ -1,0 +1,145 @@
+"""Train one level's surrogates: for each condition, the best of its own and those with a guide."""
+
+from dataclasses import replace
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+from scipy.stats import rankdata
+
+from pfgp_hpc import tuning
+from pfgp_hpc.core import MAX_SURROGATE_RUNS, Array, Elements, Evidence, Json, Mask, Options, Rows
+from pfgp_hpc.learning.pairs import correlation, partners
+from pfgp_hpc.learning.state import Training
+from pfgp_hpc.numerics.coordinates import Coordinates, Guided
+from pfgp_hpc.surrogates.hierarchical import Guide, Hierarchical
+from pfgp_hpc.surrogates.protocol import Surrogate
+from pfgp_hpc.surrogates.reduction.reducer import Reducer
+from pfgp_hpc.surrogates.selection import Selection
+
+Own = TypeVar("Own", bound=Training)
+
+
+class Trained(NamedTuple):
+    conditions: tuple[Surrogate, ...]
+    rows: Rows  # of the level's evidence that they were trained on, in their order
+
+
+class LevelTrainer:
+    def __init__(self, coordinates: Coordinates, options: Options) -> None:
+        self._coordinates, self._options = coordinates, options
+        self._plain: dict[int, Selection | Reducer] = {}  # by the condition
+        few = tuning.FEW_SLOPES if options.gradient else tuning.FEW_INPUTS
+        self._is_reduced = coordinates.active > few
+
+    def train(
+        self, evidence: Evidence, state: Own, cheaper: dict[int, Trained], hurry: bool
+    ) -> tuple[Trained, Own]:
+        """Learn from the runs that have finished since `state`, with each of `cheaper` as guide."""
+        known = _learnt(evidence, state)
+        # A large audit can take a record past the limit.
+        fresh = np.setdiff1d(np.flatnonzero(evidence.answered), known)
+        fresh = fresh[: MAX_SURROGATE_RUNS - len(known)]
+        # A result that comes late goes last, so the surrogates need only be extended.
+        rows = np.concatenate([known, fresh])
+        points, conditions = evidence.points[rows], []
+        states, guided = list[Json](), dict[str, Json]()
+        for k, g in enumerate(evidence.limit_states[rows].T):
+            how: dict[str, Any] = {"fresh": len(fresh), "hurry": hurry}
+            if self._is_reduced:
+                how["is_test"] = np.isin(evidence.origins[rows], ["adaptive", "sample"])
+            vector = evidence.elements.get(k)
+            own: dict[str, Any] = {
+                "elements": vector and Elements(vector.values[rows], vector.lowest),
+                "gradients": evidence.gradients[k][rows] if k in evidence.gradients else None,
+            }
+            plain = self._plain[k] = self._plain.get(k) or self._selection(k)
+            stored = state.surrogates[k] if state.surrogates else {}
+            best, stored = plain.train(points, g, stored, **how, **own)
+            states.append(stored)
+            to_beat = tuning.GUIDED_ERROR * best.near_error(g) if cheaper else 0.0
+            for level, trained in cheaper.items():
+                guide = Guide.over(points, level, trained.conditions[k])
+                guided_points = guide.beside(points)
+                if not _follows(guided_points[:, -1], g):
+                    continue
+                key = " ".join(map(str, (k, *guide.levels)))
+                stored = state.guided.get(key, {})
+                how["fresh"] = len(fresh if stored else rows)
+                # Afresh, as the guide's values at the earlier runs change a little at each step.
+                inner, guided[key] = self._selection(k, len(guide.chain)).train(
+                    guided_points, g, stored, **how, elements=None, gradients=None
+                )
+                if (error := inner.near_error(g)) < to_beat:
+                    best, to_beat = Hierarchical(inner, guide), error
+            conditions.append(best)
+        return Trained(tuple(conditions), rows), replace(
+            state,
+            rows=len(evidence.points),
+            pending=tuple(np.flatnonzero(evidence.pending).tolist()),
+            order=_ranges(rows),
+            surrogates=tuple(states),
+            guided=guided,
+        )
+
+    def filled_in(
+        self,
+        trained: Trained,
+        own: Evidence,
+        full: Evidence,
+        state: Training,
+        cheaper: dict[int, Trained],
+    ) -> Trained:
+        """A cheaper level's surrogates, sure of their predictions where only the full model ran.
+
+        Where the level crashes, its uncertainty could otherwise never be removed. What it predicts
+        there is now simply the trend, whose error the full model's surrogate learns.
+        """
+        lost = own.crashed.copy()
+        if lost.any():
+            lost[lost] = (
+                partners(self._coordinates, own.points[lost], full.points[full.answered]) >= 0
+            )
+        if not lost.any():
+            return trained
+        g, points = own.limit_states.copy(), own.points[lost]
+        g[lost] = np.transpose([s.inverse_transform(s.mean(points)) for s in trained.conditions])
+        frozen = LevelTrainer(self._coordinates, replace(self._options, refit="never"))
+        return frozen.train(replace(own, limit_states=g, elements={}), state, cheaper, True)[0]
+
+    def _selection(self, condition: int, guides: int = 0) -> Selection | Reducer:
+        if self._is_reduced:
+            return Reducer(self._coordinates, self._options, condition, guides)
+        coordinates = Guided(self._coordinates, guides) if guides else self._coordinates
+        return Selection(coordinates, self._options, condition)
+
+
+def _follows(heights: Array, g: Array) -> bool:
+    """By values or by ranks: a sentinel spoils the one, and runs on the boundary the other."""
+    found = correlation(heights, g), correlation(rankdata(heights), rankdata(g))
+    return any(abs(each or 0) >= tuning.LEAST_CORRELATION for each in found)
+
+
+def as_of(evidence: Evidence, state: Training) -> Evidence:
+    """With the runs that `state` had not seen made pending again."""
+    finished = _finished_at(evidence, state) & evidence.crashed
+    finished[_learnt(evidence, state)] = True
+    return replace(evidence, pending=~finished)
+
+
+def _finished_at(evidence: Evidence, state: Training) -> Mask:
+    """(n,): the rows that had finished when `state` was made."""
+    rows = np.arange(len(evidence.points))
+    return (rows < state.rows) & ~np.isin(rows, state.pending)
+
+
+def _learnt(evidence: Evidence, state: Training) -> Rows:
+    """The rows that the surrogates of `state` were trained on, in their order."""
+    if state.order is None:
+        answered = _finished_at(evidence, state) & evidence.answered
+        return np.flatnonzero(answered)[:MAX_SURROGATE_RUNS]
+    return np.concatenate([np.arange(*ends) for ends in state.order])
+
+
+def _ranges(rows: Rows) -> tuple[tuple[int, int], ...]:
+    stretches = np.split(rows, np.flatnonzero(np.diff(rows) != 1) + 1)
+    return tuple((int(each[0]), int(each[-1]) + 1) for each in stretches)

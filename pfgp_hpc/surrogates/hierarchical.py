@@ -1,0 +1,140 @@
+"""Hierarchical Kriging (Han and Görtz, 2012): a cheaper level's surrogate is a term of the trend.
+
+If that level has a guide in turn, the difference between the two is a term as well, since the next
+difference is often a multiple of it, as in Richardson's extrapolation. The factors on these terms
+are integrated out. The cheaper surrogates' own uncertainty is passed on to first order.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from pfgp_hpc import tuning
+from pfgp_hpc.core import Array
+from pfgp_hpc.surrogates.protocol import Surrogate
+from pfgp_hpc.surrogates.wrapper import Wrapper
+
+
+@dataclass(frozen=True)
+class Scale:
+    """Of a guide's limit state, over the runs of the level that it guides."""
+
+    centre: float = 0.0
+    spread: float = 1.0
+
+    def beside(self, points: Array, heights: list[Array]) -> Array:
+        """(n, d + k): points (n, d), and the terms from k limit states (n,), the guide's last."""
+        if not heights:
+            return points
+        terms = np.diff([*heights, np.full(len(points), self.centre)], axis=0) / -self.spread
+        return np.hstack([points, terms.T.clip(-tuning.FARTHEST_GUIDE, tuning.FARTHEST_GUIDE)])
+
+
+class Link(NamedTuple):
+    """One level of a chain. Its surrogate takes points with the terms of those before it."""
+
+    level: int
+    surrogate: Surrogate
+    scale: Scale
+
+
+@dataclass(frozen=True)
+class Guide:
+    """A cheaper level's surrogate, as a chain from the cheapest level that it rests on."""
+
+    chain: tuple[Link, ...]
+    scale: Scale
+
+    @classmethod
+    def over(cls, points: Array, level: int, surrogate: Surrogate) -> "Guide":
+        """For a level with runs at `points` (n, d)."""
+        chain: tuple[Link, ...] = (Link(level, surrogate, Scale()),)
+        if isinstance(surrogate, Hierarchical):
+            guide = surrogate.guide
+            chain = (*guide.chain, Link(level, surrogate.inner, guide.scale))
+        g = _heights(chain, points, [])[-1]
+        return cls(chain, Scale(float(g.mean()), float(g.std()) or 1.0))
+
+    @property
+    def levels(self) -> tuple[int, ...]:
+        return tuple(link.level for link in self.chain)
+
+    def beside(self, points: Array, known: list[Array] | None = None) -> Array:
+        """The points for the level that it guides. The first limit states (n,) may be `known`."""
+        return self.scale.beside(points, _heights(self.chain, points, known or []))
+
+
+class _Source(NamedTuple):
+    """One level's part in the uncertainty at n points."""
+
+    surrogate: Surrogate
+    points: Array  # as that surrogate takes them
+    std: Array  # (n,): its own
+    effect: Array  # (n,): the change in the full prediction for one of those
+
+
+@dataclass(eq=False)
+class Hierarchical(Wrapper):
+    """`inner` takes points with the guide's terms beside them."""
+
+    guide: Guide
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self.levels = self.guide.levels
+        self.has_heavy_tails = any(each.has_heavy_tails for each in self._surrogates)
+
+    def mean(self, points: Array) -> Array:
+        return self.inner.mean(self.guide.beside(points))
+
+    def predict(self, points: Array) -> tuple[Array, Array]:
+        mean, sources = self._sources(points)
+        return mean, np.linalg.norm([each.effect for each in sources.values()], axis=0)
+
+    def covariance(self, points: Array) -> Array:
+        return np.sum([*self.covariances(points).values()], axis=0)
+
+    def covariances(self, points: Array) -> dict[int, Array]:
+        return {
+            level: np.outer(effect / std, effect / std) * surrogate.covariance(own)
+            for level, (surrogate, own, std, effect) in self._sources(points)[1].items()
+        }
+
+    @property
+    def parts(self) -> int:
+        return sum(each.parts for each in self._surrogates)
+
+    @property
+    def _surrogates(self) -> list[Surrogate]:
+        return [*(link.surrogate for link in self.guide.chain), self.inner]
+
+    def _sources(self, points: Array) -> tuple[Array, dict[int, _Source]]:
+        """The mean (n,), and by level what is unsure in it. Its own level is 0."""
+        heights, moments = list[Array](), []
+        for _, surrogate, scale in self.guide.chain:
+            own = scale.beside(points, heights)
+            moments.append((own, *surrogate.predict(own)))
+            heights.append(_height(surrogate, moments[-1][1]))
+        guided = self.guide.beside(points, heights)
+        mean, std = self.inner.predict(guided)
+        # Towards the threshold, as a crease or a plateau can make the two ways differ.
+        way, sources = np.where(mean < 0, 1.0, -1.0), {0: _Source(self.inner, guided, std, std)}
+        for k, (level, surrogate, _) in enumerate(self.guide.chain):
+            own, value, doubt = moments[k]
+            moved = [*heights[:k], _height(surrogate, value + way * doubt)]
+            effect = way * (self.inner.mean(self.guide.beside(points, moved)) - mean)
+            sources[level] = _Source(surrogate, own, doubt, effect)
+        return mean, sources
+
+
+def _heights(chain: tuple[Link, ...], points: Array, known: list[Array]) -> list[Array]:
+    """The limit state (n,) that each link predicts, after those that are `known`."""
+    heights = list(known)
+    for _, surrogate, scale in chain[len(known) :]:
+        heights.append(_height(surrogate, surrogate.mean(scale.beside(points, heights))))
+    return heights
+
+
+def _height(surrogate: Surrogate, values: Array) -> Array:
+    return surrogate.inverse_transform(values).clip(-tuning.LARGEST_ELEMENT, tuning.LARGEST_ELEMENT)

@@ -1,0 +1,68 @@
+"""A surrogate that rests on cheaper levels, against the formulas of co-Kriging."""
+
+import numpy as np
+import pytest
+from mathematics.driving import Normals
+
+from pfgp_hpc.numerics.coordinates import Coordinates, Guided
+from pfgp_hpc.surrogates.gp.hyperparameters import Hyperparameters
+from pfgp_hpc.surrogates.gp.posterior import Posterior
+from pfgp_hpc.surrogates.gp.prior import Prior
+from pfgp_hpc.surrogates.gp.regression import GaussianProcess
+from pfgp_hpc.surrogates.gp.transform import OutputTransform
+from pfgp_hpc.surrogates.hierarchical import Guide, Hierarchical
+
+PLAIN = Coordinates(Normals(2))
+
+
+def process(points, g, guides=0, variance=1.0):
+    prior = Prior(kernel="matern52", lengths=(1.5, 1.5), guides=guides, variance=variance)
+    coordinates = Guided(PLAIN, guides) if guides else PLAIN
+    return GaussianProcess(
+        coordinates=coordinates,
+        hyperparameters=Hyperparameters(prior=prior, transform=OutputTransform(bend=1e-9)),
+        posterior=Posterior.of(prior, coordinates(points), g, np.zeros(len(g))),
+    )
+
+
+def above(cheaper, level, points, g):
+    guide = Guide.over(points, level, cheaper)
+    return Hierarchical(process(guide.beside(points), g, len(guide.chain), 1e-6), guide)
+
+
+def test_the_guides_term_is_the_stated_covariance():
+    rng = np.random.default_rng(0)
+    x, y, new = rng.normal(size=(20, 4)), rng.normal(size=20), rng.normal(size=(5, 4))
+    prior = Prior(kernel="squared-exponential", lengths=(1.0, 1.0), guides=2)
+
+    def k(a, b):
+        return np.exp(-((a[:2] - b[:2]) ** 2).sum() / 2) + 1 + a[2:] @ b[2:]
+
+    among, cross = (np.array([[k(a, b) for b in x] for a in rows]) for rows in (x, new))
+    weights = np.linalg.solve(among + 1e-3 * np.eye(20), cross.T)
+    mean, variance = Posterior.of(prior, x, y, np.full(20, 1e-3)).predict(new)
+    assert mean == pytest.approx(y @ weights, abs=1e-5)
+    assert variance == pytest.approx([k(a, a) for a in new] - (cross * weights.T).sum(axis=1))
+
+
+def test_each_levels_uncertainty_is_passed_on_times_its_factor():
+    rng = np.random.default_rng(0)
+    x, new = rng.normal(size=(40, 2)), rng.normal(size=(6, 2))
+    coarse = np.sin(2 * x).sum(axis=1)
+    middle = 2 * coarse + np.cos(x[:, 0])
+    cheapest = process(x, coarse)
+    guide = Guide.over(x[:20], 2, cheapest)
+    second = Hierarchical(process(guide.beside(x[:20]), middle[:20], 1), guide)
+    # As in Richardson's extrapolation.
+    full = above(second, 1, x[:10], 1.5 * middle[:10] - 0.5 * coarse[:10])
+
+    assert full.levels == (2, 1)
+    assert full.mean(new) == pytest.approx(
+        1.5 * second.mean(new) - 0.5 * cheapest.mean(new), abs=1e-3
+    )
+    step = np.array([0, 0, guide.scale.spread**-1])
+    factor = (second.inner.mean(guide.beside(new) + step) - second.mean(new))[0]
+    parts = full.covariances(new)
+    assert parts[1] == pytest.approx(1.5**2 * second.covariances(new)[0], rel=5e-3)
+    assert parts[2] == pytest.approx((1.5 * factor - 0.5) ** 2 * cheapest.covariance(new), rel=5e-3)
+    assert full.predict(new)[1] ** 2 == pytest.approx(full.covariance(new).diagonal(), rel=1e-4)
