@@ -166,3 +166,16 @@ for points, g in ((z[:15], z[:15].sum(axis=1)), (z, z[:, 0] ** 2 - 1)):
     print(type(selection.train(points, g, {}, fresh=len(g), hurry=False)[0]).__name__)
 """
     assert run_python(script, tmp_path).split() == ["Plane", "GaussianProcess"]
+
+
+@pytest.mark.slow
+def test_the_examples_with_a_cheaper_level_hold_the_exact_answer(tmp_path):
+    (tmp_path / "page.py").write_text("".join(blocks("docs/levels.md", "python")), encoding="utf-8")
+    names = runpy.run_path(str(tmp_path / "page.py"))
+    normal = stats.norm()
+    truth = integrate.quad(lambda x: normal.pdf(x) * normal.sf(2.5 - names["fine"]([x, 0])), -9, 9)[
+        0
+    ]
+    assert f"the exact answer is {truth:.4f}" in text("docs/levels.md")
+    for result in (names["result"], names["campaign"].result()):
+        assert result.lower <= truth <= result.upper and result.cheaper[0].used

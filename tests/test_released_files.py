@@ -1,7 +1,7 @@
 """A campaign file that a release has written must open, resume and report in every later one.
 
-Never make a released file in data/ again. A new format version adds its own. All are of
-sample.toml, and those with longer names were run from Python, with the changes that they store.
+Never make a released file in data/ again. A new format version adds its own. All but one
+are of sample.toml. Those with longer names were run from Python, with the changes that they store.
 """
 
 import json
@@ -12,7 +12,7 @@ from pathlib import Path
 import h5py
 import numpy as np
 import pytest
-from data.sample import respond
+from data.sample import layered, respond, slopes
 from scipy.special import ndtr
 
 import pfgp_hpc
@@ -92,7 +92,11 @@ def go_on(path, **stop):
 
 
 def test_every_sample_file_is_tested():
-    assert {file.stem for file in DATA.glob("*.h5")} == {"format-1", *OTHERS}
+    assert {file.stem for file in DATA.glob("*.h5")} == {
+        "format-1",
+        "format-2-levels-killed",
+        *OTHERS,
+    }
 
 
 @pytest.mark.parametrize("name", OTHERS)
@@ -120,6 +124,27 @@ def test_every_method_opens_whole_and_goes_on(name, tmp_path):
     else:
         counted = MonteCarloLearner(findings.space, findings.options).own_rows(findings.evidence)
         assert len(counted) == after.evaluations
+
+
+def test_levels_gradients_and_text_open_whole_and_go_on(tmp_path):
+    path = Path(shutil.copy(DATA / "format-2-levels-killed.h5", tmp_path))
+    before, record = pfgp_hpc.load(path), read_record(path)
+    (level,) = before.cheaper
+    assert (before.evaluations, level.evaluations, level.failed, len(record.gradients)) == (
+        10,
+        24,
+        3,
+        10,
+    )
+    assert before.outputs[:, 0].tolist() == [layered(*each) for each in before.inputs]
+    assert Findings(record).latest.posterior.events[0].levels == (1,)
+
+    settings = dict(record.job.settings)
+    inputs = settings.pop("inputs")
+    after = pfgp_hpc.estimate(layered, inputs, gradient=slopes, settings=settings, path=path)
+    assert after.stop_reason == "tolerance"
+    assert after.lower < 0.8 * ndtr(-2) + 0.2 * ndtr(-1.6) < after.upper
+    assert after.inputs[: before.evaluations].tolist() == before.inputs.tolist()
 
 
 def test_a_qmc_campaign_of_format_1_goes_on_with_the_sequence_that_it_began(tmp_path):

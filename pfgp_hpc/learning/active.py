@@ -4,11 +4,9 @@ import math
 from dataclasses import replace
 
 import numpy as np
-from scipy.special import ndtri
 
 from pfgp_hpc import tuning
 from pfgp_hpc.core import (
-    Array,
     Assessment,
     Batch,
     Evidence,
@@ -18,17 +16,16 @@ from pfgp_hpc.core import (
     Space,
     Step,
 )
-from pfgp_hpc.learning import classes, convergence, diagnostics, finish, half_spaces, stopping
-from pfgp_hpc.learning.level_training import Trained
+from pfgp_hpc.learning import convergence, diagnostics, finish, half_spaces, stopping
+from pfgp_hpc.learning.design import Design
 from pfgp_hpc.learning.levels import Levels
-from pfgp_hpc.learning.proposals import Batcher, unvisited
+from pfgp_hpc.learning.proposals import Batcher
 from pfgp_hpc.learning.standing import Standing
 from pfgp_hpc.learning.state import ActiveState, Checkpoint, History
 from pfgp_hpc.learning.stopping import Decision
 from pfgp_hpc.learning.training import SystemTrainer
 from pfgp_hpc.numerics.coordinates import Coordinates
 from pfgp_hpc.numerics.parallel import check_device, serial_libraries
-from pfgp_hpc.numerics.sequences import DigitalNet, generator
 from pfgp_hpc.reliability import crashes
 from pfgp_hpc.reliability.control_variate import Tally
 from pfgp_hpc.reliability.importance_sampling import PLAIN, Density
@@ -44,16 +41,10 @@ class ActiveLearner:
         self._coordinates = Coordinates(space)
         self._trainer = SystemTrainer(self._coordinates, options)
         self._nodes = Nodes(space.dimension, options)
-        self._least_design = tuning.least_first_batch(1 if options.gradient else space.width)
+        self._design = Design(space, options)
 
     def first_batch(self) -> int:
-        least = self._least_design
-        if self._options.levels:
-            least = min(least, tuning.least_guided_batch(self._space.width))
-        return self._whole_batches(least)
-
-    def _whole_batches(self, runs: int) -> int:
-        return self._options.initial or self._options.batch * math.ceil(runs / self._options.batch)
+        return self._design.first
 
     def read_state(self, stored: Json) -> ActiveState:
         return ActiveState.read(stored)
@@ -63,10 +54,10 @@ class ActiveLearner:
     ) -> Step[ActiveState]:
         missing = self.first_batch() - len(evidence.points)
         # Workers that finish early go on with the design until half of it is in.
-        too_few = 2 * (~evidence.pending).sum() < min(self.first_batch(), self._least_design)
+        too_few = 2 * (~evidence.pending).sum() < min(self.first_batch(), self._design.least)
         if evidence.answered.sum() < 2 or (count and (missing > 0 or too_few)):
-            points = self._design(evidence.points, min(count, missing) if missing > 0 else count)
-            batch = Batch.of(points, "initial")
+            count = min(count, missing) if missing > 0 else count
+            batch = Batch.of(self._design.points(evidence.points, count), "initial")
             if count:
                 batch += self._levels(evidence, state).owed_with(batch)
             return Step(assessment=None, batch=batch, state=state)
@@ -80,29 +71,14 @@ class ActiveLearner:
             coordinates=self._coordinates,
             evidence=evidence,
             states=state.levels,
-            usual=self._least_design,
             design=self._design,
         )
-
-    def _design(self, visited: Array, count: int) -> Array:
-        """The next `count` points of the low-discrepancy design that have not been run."""
-        space = self._space
-        net = DigitalNet(space.dimension, generator(self._options.seed, "design"))
-        # Where every input is discrete, many are the same.
-        size = (len(visited) + count + 1) * (8 if self._options.is_repeatable(space) else 1)
-        points = normals = ndtri(net.uniforms(0, size))
-        if self._options.has_safeguards:
-            points = normals * np.where(
-                space.bounded, 1.0, tuning.first_batch_stretch(space.dimension)
-            )
-        points = classes.evened(space, points, normals, self._whole_batches(self._least_design))
-        return unvisited(points, visited)[:count]
 
     def _adapt(
         self, evidence: Evidence, state: ActiveState, count: int, hurry: bool
     ) -> Step[ActiveState]:
         posterior, cheaper, state = self._trainer.train(evidence, state, hurry=hurry)
-        levels = self._levels(evidence, state).judged(posterior.levels)
+        levels = self._levels(evidence, state).judged(posterior.events[0].levels)
         self._nodes.keep_only(state.densities, posterior.conditions)
         # The first crash can add a crash policy, which has no past.
         histories, densities = iter(state.histories), iter(state.densities)
@@ -119,8 +95,6 @@ class ActiveLearner:
         decision = stopping.decide(
             standings, evidence, state.confirmation, len(search.points), options
         )
-        is_guided = bool(posterior.levels)
-        cheap = self._cheap_batch(levels, cheaper, decision, count * is_guided)
         batcher = Batcher(
             options=options,
             space=self._space,
@@ -130,17 +104,13 @@ class ActiveLearner:
             decision=decision,
             wide=search.points,
         )
-        # With no level to guide it, the full model needs the rest of its usual first batch.
-        lacking = self._whole_batches(self._least_design) - len(evidence.points)
-        lacking = max(lacking, 0) if options.levels and not is_guided else 0
         owed = levels.owed if count else levels.owed[:0]
-        if cheap or (is_guided and decision.stop):
-            count = min(count, decision.owed)
-        # Runs that a level lacks may change the choice, so a whole batch of them goes first.
-        if len(owed) >= count > 0 and not decision.stop:
-            full = owed[:0]
-        elif lacking:
-            full = Batch.of(self._design(evidence.points, min(lacking, count)), "initial")
+        cheap, count = levels.share_out(decision, cheaper, self._trainer.classify, count)
+        # With no level to guide it, the full model needs the rest of its usual first batch.
+        is_unguided = options.levels and not posterior.events[0].levels
+        lacking = max(self._design.usual - len(evidence.points), 0) if is_unguided else 0
+        if lacking:
+            full = Batch.of(self._design.points(evidence.points, min(lacking, count)), "initial")
         elif batcher.should_sample:
             full, sampling = batcher.sample(count, sampling, standings)
         else:
@@ -161,19 +131,6 @@ class ActiveLearner:
         if lacking:
             assessment = replace(assessment, stop=None)
         return Step(assessment=assessment, batch=batch, state=state)
-
-    def _cheap_batch(
-        self, levels: Levels, trained: dict[int, Trained], decision: Decision, count: int
-    ) -> Batch:
-        """In place of those of `count` full runs that the final exploration does not need."""
-        is_over = bool(decision.stop) and not decision.owed
-        return levels.cheaper_batch(
-            decision.unmet[0].bounds,
-            trained,
-            self._trainer.classify,
-            0 if is_over else max(count - decision.owed, 0),
-            is_filling=bool(decision.stop),
-        )
 
     def _search(self, standing: Standing, evidence: Evidence) -> half_spaces.Search:
         options, event = self._options, standing.bounds.integral.event
@@ -219,7 +176,7 @@ class ActiveLearner:
         intervals = [each.interval for each in standings]
         interval, worst = crashes.span(intervals), decision.unmet[0]
         is_unseen = not standings[0].has_failure
-        is_unchecked = bool(posterior.levels and stopping.checks_lacking(evidence))
+        is_unchecked = bool(posterior.events[0].levels and stopping.checks_lacking(evidence))
         # A stalled interval is worth a warning only if neither search nor sampling is under way.
         tolerance = (
             math.inf if decision.stop or is_unseen or worst.tally.runs else decision.tolerance
@@ -244,7 +201,7 @@ class ActiveLearner:
             conditions=self._conditions(standings, evidence, interval),
             figures=standings[0].bounds.figures(),
             runs_needed=decision.runs_needed,
-            levels=posterior.levels,
+            levels=posterior.events[0].levels,
             warnings=tuple(dict.fromkeys(warnings)),
         )
 

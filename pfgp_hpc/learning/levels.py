@@ -16,14 +16,19 @@ from pfgp_hpc.core import Array, Batch, Evidence, Options, Space
 from pfgp_hpc.learning import exploration
 from pfgp_hpc.learning.acquisition.lookahead import Candidates, Lookahead
 from pfgp_hpc.learning.acquisition.uncertainty_reduction import uncertainty_reduction
+from pfgp_hpc.learning.design import Design
 from pfgp_hpc.learning.level_training import Trained
 from pfgp_hpc.learning.pairs import partners
 from pfgp_hpc.learning.proposals import unvisited
 from pfgp_hpc.learning.state import LevelState
+from pfgp_hpc.learning.stopping import Decision
 from pfgp_hpc.numerics.coordinates import Coordinates
 from pfgp_hpc.numerics.sequences import generator
 from pfgp_hpc.reliability.intervals import Bounds
 from pfgp_hpc.surrogates.protocol import Surrogate
+
+# A level's runs -> the surrogate of its crashes, if it has any.
+Classify = Callable[[Evidence], Surrogate | None]
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -35,8 +40,7 @@ class Levels:
     coordinates: Coordinates
     evidence: Evidence
     states: dict[int, LevelState]
-    usual: int  # the first batch of a campaign without levels
-    design: Callable[[Array, int], Array]  # (visited points, count) -> the design's next ones
+    design: Design
 
     def judged(self, useful: tuple[int, ...]) -> "Levels":
         """Give up each level that has had its trial since the surrogates last rested on it."""
@@ -45,7 +49,7 @@ class Levels:
             finished = own.points[~own.pending]
             pairs = int((partners(self.coordinates, finished, self.evidence.points) >= 0).sum())
             since = pairs if level in useful else states[level].last_useful
-            is_over = pairs - since >= max(self._trial(own), self.usual)
+            is_over = pairs - since >= max(self._trial(own), self.design.least)
             answers = int(own.answered.sum()) if is_over else None
             states[level] = replace(states[level], last_useful=since, given_up_at=answers)
         return replace(self, states=states)
@@ -59,7 +63,9 @@ class Levels:
             owed += Batch.of(paired, "paired", level)
             visited = np.vstack([own.points, paired])
             if (missing := self._trial(own) - len(visited)) > 0:
-                owed += Batch.of(self._new(self.design(visited, missing), own), "initial", level)
+                owed += Batch.of(
+                    self._new(self.design.points(visited, missing), own), "initial", level
+                )
         return owed
 
     def owed_with(self, batch: Batch) -> Batch:
@@ -86,11 +92,25 @@ class Levels:
             parts += Batch.of(batch.points[rows], "paired", level)
         return parts[np.argsort(np.concatenate(places), kind="stable")]
 
-    def cheaper_batch(
+    def share_out(
+        self, decision: Decision, trained: dict[int, Trained], classify: Classify, count: int
+    ) -> tuple[Batch, int]:
+        """Of `count` places for full runs: a cheaper batch instead, and how many are left."""
+        bounds, free = decision.unmet[0].bounds, max(count - decision.owed, 0)
+        is_met = bool(decision.stop)
+        cheap = self._nothing
+        if free and (decision.owed or not is_met):
+            cheap = self._best_batch(bounds, trained, classify, free, is_filling=is_met)
+        if cheap or (is_met and bounds.integral.event.levels):
+            count -= free
+        # Runs that a level lacks may change the choice, so a whole batch of them goes first.
+        return cheap, 0 if len(self.owed) >= count and not is_met else count
+
+    def _best_batch(
         self,
         bounds: Bounds,
         trained: dict[int, Trained],
-        classify: Callable[[Evidence], Surrogate | None],
+        classify: Classify,
         count: int,
         *,
         is_filling: bool,
@@ -100,14 +120,13 @@ class Levels:
         The gain is the fall in the logarithm of the probability's variance. If it `is_filling`,
         no full run is called for, and it is only a run for each of `count` workers that are free.
         """
-        useful = {level for each in bounds.integral.event.conditions for level in each.levels}
-        sizes = {level: size for level in sorted(useful) if (size := self._size(level))}
+        sizes = {
+            level: size for level in bounds.integral.event.levels if (size := self._size(level))
+        }
         sizes = {level: min(size, count) for level, size in sizes.items()} if is_filling else sizes
         runs = [len(each.points) for each in (self.evidence, *self.evidence.cheaper.values())]
         rng = generator(self.options.seed, "levels", *runs)
-        if not (
-            count and sizes and (candidates := Candidates.of(bounds, max(sizes.values()), rng))
-        ):
+        if not (sizes and (candidates := Candidates.of(bounds, max(sizes.values()), rng))):
             return self._nothing
         parts = [self._parts(each, candidates.points) for each in candidates.surrogates]
         whole = candidates.variance([_joined([*each.values()]) for each in parts])
@@ -142,7 +161,7 @@ class Levels:
         own, size = self._of(level), len(best)
         points = own.points[trained.rows]
         glimpses = [points[rows] for each in trained.conditions for rows in each.glimpses]
-        spread = self.design(own.points, size // tuning.RUNS_PER_EXPLORATION)
+        spread = self.design.points(own.points, size // tuning.RUNS_PER_EXPLORATION)
         aimed = best[: size - len(spread)]
         if glimpses:
             near = exploration.follow_up(glimpses, len(aimed) // 2, rng)
@@ -169,7 +188,7 @@ class Levels:
         own, batch = self._of(level), self.options.batch
         spent = sum(each.cost * len(each.points) for each in self.evidence.cheaper.values())
         # A level that promises much and never delivers must not hold up the full model.
-        if spent > max(len(self.evidence.points), self.usual):
+        if spent > max(len(self.evidence.points), self.design.least):
             return 0
         rounds = min(tuning.LEVEL_GROWTH * len(own.points) / batch, 1 / own.cost)
         room = tuning.most_level_runs(self.space.width) - len(own.points)
@@ -181,7 +200,7 @@ class Levels:
         return unvisited(points, own.points)
 
     def _trial(self, own: Evidence) -> int:
-        return tuning.level_trial(self.usual, own.cost)
+        return tuning.level_trial(self.design.least, own.cost)
 
     def _of(self, level: int) -> Evidence:
         return self.evidence.cheaper[level] if level else self.evidence

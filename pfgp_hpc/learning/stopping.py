@@ -59,7 +59,7 @@ def decide(
     stop = reason(intervals, options) or _dead_end(worst, tolerance, options)
     needed = 0 if stop else worst.runs_needed(tolerance)
 
-    is_guided = any(each.levels for each in worst.bounds.integral.event.conditions)
+    is_guided = bool(worst.bounds.integral.event.levels)
     is_first = earlier is None
     # An interval that has only widened for a while keeps the credit for what it has survived.
     earlier = earlier if earlier and intervals[0].lower <= earlier.upper else None
@@ -81,7 +81,7 @@ def decide(
         confirmation = Confirmation(stop=stop, explored=before, upper=upper)
     # Checks are owed in any case. Made early, they show how much more the guide is worth.
     is_known = stop or worst.interval.half_width <= tuning.CHECKED_AT * worst.interval.estimate
-    checks = checks_lacking(evidence) if is_guided and is_known and options.has_safeguards else 0
+    checks = checks_lacking(evidence) if is_guided and is_known else 0
     owed += checks
     return Decision(
         stop=stop,

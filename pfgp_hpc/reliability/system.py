@@ -32,6 +32,11 @@ class Event:
     def surrogates(self) -> tuple[Surrogate, ...]:
         return self.conditions + ((self.classifier,) if self.classifier else ())
 
+    @property
+    def levels(self) -> tuple[int, ...]:
+        """The cheaper ones that any condition rests on."""
+        return tuple(sorted({level for each in self.conditions for level in each.levels}))
+
     def scores(self, points: Array) -> Array:
         """(k, n) at standard normal points (n, d)."""
         return np.array([surrogate.scores(points) for surrogate in self.surrogates])
@@ -87,11 +92,6 @@ class SystemPosterior:
     @property
     def conditions(self) -> tuple[Surrogate, ...]:
         return self.events[0].conditions
-
-    @property
-    def levels(self) -> tuple[int, ...]:
-        """The cheaper ones that any condition rests on."""
-        return tuple(sorted({level for each in self.conditions for level in each.levels}))
 
 
 def _fold(

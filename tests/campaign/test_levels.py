@@ -18,6 +18,7 @@ from scipy import stats
 import pfgp_hpc
 from pfgp_hpc.job import Job
 from pfgp_hpc.store import read_record
+from pfgp_hpc.workers.replies import StaleCheck
 
 GRID = np.linspace(-9, 9, 4001)
 SOURCE = """
@@ -116,6 +117,19 @@ def test_a_level_that_is_wrong_only_at_the_boundary_is_found_out():
     exact = (stats.norm.pdf(x).prod(axis=0) * (bumped(x) > 4)).sum() * 0.004**2
     assert exact > 1.3 * stats.norm.sf(4 / 2**0.5)
     assert holds(run(sum, bumped, above=4), exact)
+
+
+def test_the_papers_method_takes_a_guide_too():
+    levels = {"cheaper": [{"function": coarse, "cost": 0.02}]}
+    papers = {"sampling": {"rule": "error-density"}, "interval": {"method": "markov"}}
+    result = pfgp_hpc.estimate(fine, INPUTS, above=2.5, settings={"model": levels} | papers)
+    assert holds(result, truth(2.5)) and result.cheaper[0].used and not result.warnings
+
+
+def test_a_reply_that_repeats_another_levels_is_stale():
+    check = StaleCheck()
+    assert not check.screen([1.0], [5.0], 1) and not check.screen([1.0], [5.0], 1)
+    assert "another level" in check.screen([1.0], [5.0])
 
 
 def test_noise_is_left_alone():

@@ -5,3 +5,13 @@ def respond(load, strength, factor):
     if strength > 7.5:
         return [float("nan"), load]
     return [factor * load / strength, load]
+
+
+def layered(load, soil, mesh="fine"):
+    """With `slopes`, the model of format-2-levels-killed.h5."""
+    value = load * {"sand": 1.0, "clay": 1.25}[soil]
+    return value if mesh == "fine" else float("nan") if load < -2 else 0.9 * value + 0.1
+
+
+def slopes(load, soil):
+    return [layered(1.0, soil), 0]

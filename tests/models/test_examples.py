@@ -75,3 +75,10 @@ def test_the_compose_job_is_the_tsunami_job_on_the_compose_files_ports():
         assert f'"{url.removeprefix("http://")}:4242"' in compose
     del tsunami["model"]["command"]
     assert job == tsunami
+
+
+def test_the_exahype_job_takes_its_cheaper_level(tmp_path):
+    text = (ROOT / "jobs/tsunami-exahype.toml").read_text()
+    (tmp_path / "job.toml").write_text(text.replace("# [[", "[[").replace("# config", "config"))
+    level = load_job(tmp_path / "job.toml").model.at_level(1)
+    assert (level.config, level.known, level.reject_stale) == ({"level": 0}, None, True)
