@@ -2,7 +2,7 @@
 
     python -m benchmarks.tsunami_reference [LEVEL]
 
-Level 1, the default, takes about three minutes on one core, and level 2 about twelve. It uses nothing
+Level 1, the default, takes about three minutes on one core, and level 2 about six. It uses nothing
 of the package that it is a check on.
 """
 
@@ -19,7 +19,7 @@ from models.tsunami.simulation import simulate
 JOBS = Path(__file__).parents[1] / "jobs"
 REPLICATES = 8
 # By level: the jobs, and the logarithm of the points in each replicate.
-LEVELS = {"1": (("tsunami", "tsunami-either-buoy"), 11), "2": (("tsunami-levels",), 10)}
+LEVELS = {"1": (("tsunami", "tsunami-either-buoy"), 11), "2": (("tsunami-levels",), 9)}
 
 
 def main(level: str = "1") -> None:

@@ -144,7 +144,7 @@ class Campaign:
     def __init__(
         self, inputs: Inputs, *, path: FilePath | None = None, **keywords: Unpack[Keywords]
     ) -> None:
-        self._job = _job(inputs, keywords, {})
+        self._job = _job(inputs, _with_named_levels(keywords, None)[0], {})
         if self._job.model.gradient:
             raise InputError("ask and tell take no gradients. Leave model.gradient out.")
         if not all(level.cost for level in self._job.model.cheaper):
@@ -272,7 +272,17 @@ def _with_named_levels(keywords: Keywords, model: Any) -> tuple[Keywords, list[A
         if callable(level) or not (function is None or (callable(function) and callable(model))):
             raise InputError(
                 'Give a cheaper level as {"function": coarse, "cost": 0.01}, beside a model that '
-                'is a function too; or as {"config": {...}}.'
+                'is a function too. Otherwise tell it apart by a "config" or a "name".'
+            )
+        if (
+            isinstance(own, dict)
+            and callable(model)
+            and function in (None, model)
+            and not own.get("config")
+        ):
+            raise InputError(
+                f"Cheaper level {len(named) + 1} is the model itself. Give it another "
+                '"function", or a "config".'
             )
         # Its place tells lambdas apart.
         name = f"{getattr(function, '__name__', type(function).__name__)}, level {len(named) + 1}"

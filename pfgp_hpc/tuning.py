@@ -175,8 +175,8 @@ FEWEST_TESTED_GRADIENTS, GRADIENT_MISMATCH = 24, 0.2
 
 
 def least_guided_batch(dimension: int) -> int:
-    """The full model's first batch: enough for a plane, the guide's factor, and a few to test."""
-    return min(max(8, dimension + 5), 32)
+    """The full model's first batch: enough for a plane and the guide's factor."""
+    return min(max(8, dimension + 2), 32)
 
 
 def level_trial(usual: int, cost: float) -> int:
@@ -215,8 +215,8 @@ LEAST_CORRELATION = 0.5
 DRIVER_SECONDS_PER_RUN = 0.01
 # A level that costs more would have to halve the full runs merely to pay for its paired ones.
 DEAREST_LEVEL = 0.5
-# Until a level's cost has been measured.
-ASSUMED_COST = 0.1
+# A level that has crashed so often and never answered is not run again until the next start.
+HOPELESS_LEVEL = 8
 
 
 # --- Ties

@@ -12,7 +12,7 @@ import numpy as np
 from pfgp_hpc.campaign import gradients, repeats
 from pfgp_hpc.errors import InputError, PfgpError
 from pfgp_hpc.store import Store
-from pfgp_hpc.store.costs import cost_of
+from pfgp_hpc.store.costs import cost_of, is_hopeless
 from pfgp_hpc.text import abridged, counted
 from pfgp_hpc.workers.pool import Interrupted, Outcome, Pool, Values
 
@@ -167,6 +167,9 @@ class Feeder:
             return
         self.storing_seconds += time.perf_counter() - began
         self.results += len(outcomes)
+        for level in {each.level for each in outcomes if each.level and each.output is None}:
+            if is_hopeless(self._store.record.runs(level)):  # Its other runs stay pending.
+                self._queue = deque(each for each in self._queue if each[0] != level)
         self._unsaved = []
         for outcome in full:
             self._durations.append(max(outcome.finished - outcome.started, 1e-6))

@@ -21,6 +21,7 @@ from pfgp_hpc.campaign.session import (
 )
 from pfgp_hpc.job import Job
 from pfgp_hpc.store import Record, Runs, Store
+from pfgp_hpc.store.costs import unserved
 from pfgp_hpc.text import counted
 from pfgp_hpc.workers.pool import Interrupted, Pool
 
@@ -73,8 +74,8 @@ def run_campaign(
         watcher.say(f"Trying {counted(len(retried), 'crashed simulation')} again.")
         store.reopen(retried)
     for level in job.levels:  # One that has only ever crashed may have been mended.
-        if not record.runs(level).ok.any():
-            store.reopen(np.flatnonzero(record.runs(level).crashed), level)
+        own = record.runs(level)
+        store.reopen(np.flatnonzero(unserved(own) if own.ok.any() else own.crashed), level)
     if record.values.get(RETRY_DUE) and not len(crashes_before_edit(record)):
         store.set(RETRY_DUE, False)
     with Session(store, "run", **facts) as session:

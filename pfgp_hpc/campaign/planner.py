@@ -126,7 +126,7 @@ class Planner:
         runs, work = self._record.evaluations, {}
         rows = np.flatnonzero(runs.pending & runs.in_campaign)
         work[0] = rows[: max(self._full_budget() - int((~runs.pending).sum()), 0)]
-        for level in range(1, 1 + self.options.levels):
+        for level in self._levels():
             work[level] = np.flatnonzero(self._record.runs(level).pending)
         return {level: rows for level, rows in work.items() if len(rows)}
 
@@ -160,7 +160,7 @@ class Planner:
         # The count of crashes keeps its released spelling.
         expected = {"settings": self._digest, "goal": self._goal, "failed": runs.crashed.sum()}
         same = all(last.notes.get(key) == value for key, value in expected.items())
-        same &= last.notes.get("cheaper", 0) >= _answers(self._cheaper())
+        same &= last.notes.get("cheaper", 0) >= _answers(map(self._record.runs, self._levels()))
         return same and last.evaluations == (~runs.pending).sum()
 
     def verdict(self) -> str | None:
@@ -241,9 +241,8 @@ class Planner:
         inputs = self._space.to_physical(batch.points) if batch else batch.points
         return self._store.add_batch(inputs, batch.purposes, batch.levels, iteration=row)
 
-    def _cheaper(self) -> list[Evaluations]:
-        levels = planning_costs(self._record) if self.options.levels else {}
-        return [self._record.runs(level) for level in levels]
+    def _levels(self) -> list[int]:
+        return [*planning_costs(self._record)] if self.options.levels else []
 
     def _row_is_due(self, evaluations: int) -> bool:
         if not (history := self._record.current_history):

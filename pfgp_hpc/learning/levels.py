@@ -96,10 +96,11 @@ class Levels:
         self, decision: Decision, trained: dict[int, Trained], classify: Classify, count: int
     ) -> tuple[Batch, int]:
         """Of `count` places for full runs: a cheaper batch instead, and how many are left."""
-        bounds, free = decision.unmet[0].bounds, max(count - decision.owed, 0)
-        is_met = bool(decision.stop)
-        cheap = self._nothing
-        if free and (decision.owed or not is_met):
+        worst, free = decision.unmet[0], max(count - decision.owed, 0)
+        bounds, is_met, cheap = worst.bounds, bool(decision.stop), self._nothing
+        # Until a full run has failed, the interval stays wide whatever the guide is sure of.
+        needs_failure = not worst.has_failure and worst.has_boundary(self.options)
+        if free and not needs_failure and (decision.owed or not is_met):
             cheap = self._best_batch(bounds, trained, classify, free, is_filling=is_met)
         if cheap or (is_met and bounds.integral.event.levels):
             count -= free

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 from pfgp_hpc import tuning
-from pfgp_hpc.core import Interval
+from pfgp_hpc.core import Interval, Options
 from pfgp_hpc.learning import convergence
 from pfgp_hpc.learning.state import Checkpoint, History
 from pfgp_hpc.reliability import control_variate
@@ -47,6 +47,11 @@ class Standing:
                 other.estimate, min(own.lower, other.lower), max(own.upper, other.upper)
             )
         return other if other and self.is_sampled else own
+
+    def has_boundary(self, options: Options) -> bool:
+        """Whether the surrogate knows about where failure begins, even if no run has failed."""
+        own = self.bounds.interval(options.interval)
+        return 0 < own.half_width <= tuning.CHECKED_AT * own.estimate
 
     def runs_needed(self, tolerance: float) -> int | None:
         """About how many more, by the quicker way, if that can be told."""

@@ -80,7 +80,7 @@ def decide(
         upper = earlier.upper if earlier else intervals[0].upper
         confirmation = Confirmation(stop=stop, explored=before, upper=upper)
     # Checks are owed in any case. Made early, they show how much more the guide is worth.
-    is_known = stop or worst.interval.half_width <= tuning.CHECKED_AT * worst.interval.estimate
+    is_known = stop or worst.has_boundary(options)
     checks = checks_lacking(evidence) if is_guided and is_known else 0
     owed += checks
     return Decision(

@@ -73,10 +73,12 @@ def describe_levels(record: Record, levels: list[LevelSummary]) -> Iterator[tupl
 
 
 def use_of(record: Record, summary: LevelSummary) -> str:
+    if summary.level not in record.job.levels:
+        return "The job does not use it" + ", but the latest answer did" * summary.used
     if summary.used:
         return "It guides the surrogate"
-    if summary.level not in record.job.levels:
-        return "The job does not use it"
+    if summary.failed == summary.evaluations > 0:
+        return "It has given no answer"
     if summary.level not in planning_costs(record):
         return (
             f"It is left alone, as with the driver's time it costs over {tuning.DEAREST_LEVEL} runs"

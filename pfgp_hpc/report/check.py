@@ -8,6 +8,7 @@ import numpy as np
 from rich.console import Console
 from rich.table import Table
 
+from pfgp_hpc import tuning
 from pfgp_hpc.campaign.rehearsal import Rehearsal
 from pfgp_hpc.core import Array
 from pfgp_hpc.job import Job
@@ -69,6 +70,8 @@ def describe_rehearsal(rehearsal: Rehearsal) -> str:
         if each.output is None:
             doubts.append(f"Cheaper level {each.level} crashed at the medians: {each.reason}")
             continue
+        if (job.model.cheaper[each.level - 1].cost or 0) > tuning.DEAREST_LEVEL:
+            doubts.append(f"Cheaper level {each.level} costs over half a run, so will not be used.")
         found = f"{_outputs(job, each.output)} in {duration(each.finished - each.started)}"
         same = ". That is just what the full model gives." * (each.output == outcome.output)
         notes.append((f"Cheaper level {each.level}", found + same))

@@ -34,6 +34,17 @@ def level_differences(old: Job, new: Job) -> Iterator[str]:
         yield found.removeprefix("model.")
 
 
+def is_same_level(old: Job, new: Job) -> bool:
+    """Beyond doubt, which a model that is reached in another way is not."""
+    before, after = old.model, new.model
+    is_alike = before.url == after.url and bool(before.image) == bool(after.image)
+    return (
+        is_alike
+        and bool(before.command) == bool(after.command)
+        and not any(level_differences(old, new))
+    )
+
+
 def same_question(old: Job, new: Job) -> bool:
     """Whether both ask for the probability of the same event."""
 

@@ -11,9 +11,10 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from pfgp_hpc import tuning
+from pfgp_hpc.workers.outcome import SERVER_LOST
 
 if TYPE_CHECKING:
-    from pfgp_hpc.core import Array
+    from pfgp_hpc.core import Array, Mask
     from pfgp_hpc.store.record import Record
     from pfgp_hpc.store.table import Evaluations
 
@@ -39,20 +40,36 @@ def cost_of(record: Record, level: int, overhead: float = 0.0) -> float | None:
 
 
 def planning_costs(record: Record) -> dict[int, float]:
-    """Of the job's levels that are cheap enough to use, with the driver's time for a run."""
+    """Of the job's levels that work and are cheap enough, with the driver's time for a run.
+
+    One that is not yet measured is taken to be as dear as may be, and so gets few runs at first.
+    """
     costs = {
-        level: cost_of(record, level, tuning.DRIVER_SECONDS_PER_RUN) or tuning.ASSUMED_COST
+        level: cost_of(record, level, tuning.DRIVER_SECONDS_PER_RUN) or tuning.DEAREST_LEVEL
         for level in record.job.levels
+        if not is_hopeless(record.runs(level))
     }
     return {level: cost for level, cost in costs.items() if cost <= tuning.DEAREST_LEVEL}
 
 
+def is_hopeless(runs: Evaluations) -> bool:
+    return not runs.ok.any() and runs.crashed.sum() >= tuning.HOPELESS_LEVEL
+
+
+def unserved(runs: Evaluations) -> Mask:
+    """(n,): a cheaper level's runs that count as crashed only because its server was gone."""
+    found = runs.crashed
+    found[found] = [reason.startswith(SERVER_LOST) for reason in runs.reason[found]]
+    return found
+
+
 def cheaper_cost(record: Record, *, with_pending: bool) -> float:
     """Of all the cheaper levels' runs. Those of a level that is not yet measured count as free."""
-    return sum(
-        (cost_of(record, level) or 0.0) * int((with_pending | ~runs.pending).sum())
-        for level, runs in record.cheaper.items()
-    )
+    total, planned = 0.0, planning_costs(record) if with_pending else {}
+    for level, runs in record.cheaper.items():
+        counted = ((level in planned) | ~runs.pending) & ~unserved(runs)
+        total += (cost_of(record, level) or 0.0) * int(counted.sum())
+    return total
 
 
 def newly_measured(record: Record) -> dict[str, list[float]]:

@@ -23,7 +23,7 @@ from pfgp_hpc.core import Rows
 from pfgp_hpc.errors import ANOTHER_FILE, InputError
 from pfgp_hpc.outputs import OutputNames
 from pfgp_hpc.store import costs
-from pfgp_hpc.store.changes import differences, level_differences, same_question
+from pfgp_hpc.store.changes import differences, is_same_level, level_differences, same_question
 from pfgp_hpc.store.file import CampaignFile
 from pfgp_hpc.store.journal import to_json
 from pfgp_hpc.store.lock import sole_driver
@@ -366,7 +366,13 @@ def _refuse(record: Record, found: list[str]) -> None:
 def _check_levels(record: Record, job: Job) -> None:
     for level, runs in record.cheaper.items():
         if runs.ok.any() and level <= len(job.model.cheaper) and (old := record.last_job_at(level)):
-            for found in level_differences(old, job.at_level(level)):
+            new = job.at_level(level)
+            # A server may move, but not to where another level's was.
+            others = filter(None, (record.last_job_at(k) for k in record.cheaper if k != level))
+            is_swapped = new.model.url != old.model.url and any(
+                is_same_level(k, new) for k in others
+            )
+            for found in [*level_differences(old, new), *["url was another"] * is_swapped]:
                 raise InputError(
                     f"{record.path} has runs of cheaper level {level}, which was another model: "
                     f"its {found}. Levels are numbered in the order of their tables, so change "

@@ -19,7 +19,7 @@ from pfgp_hpc.spreadsheets.cells import Row
 from pfgp_hpc.spreadsheets.numbers import decimal_marks, read_number
 from pfgp_hpc.spreadsheets.workbook import Workbook, is_workbook
 from pfgp_hpc.store import Record, Runs, is_hdf5, read_intact_runs
-from pfgp_hpc.store.changes import level_differences, model_differences
+from pfgp_hpc.store.changes import is_same_level, model_differences
 from pfgp_hpc.tables.categories import read_text_value
 from pfgp_hpc.tables.export import DETAILS, LEVEL, from_text
 from pfgp_hpc.tables.header import LINES_SEARCHED, Header, find_header
@@ -163,6 +163,16 @@ def _read_table(lines: list[str], source: str, job: Job, renames: Mapping[str, s
         remarks.append(f"Left out {unfinished} (the first in line {places[~is_finished][0]}).")
 
     levels = _levels(rows, columns.others)
+    for title in (
+        columns.others if job.model.cheaper and not any(map(_is_level, columns.others)) else ()
+    ):
+        if re.search("level|fidelity|cheap", fold(title)):
+            raise InputError(
+                f"does the column {quote(title)} say which level a run is of? If it has 0 for the "
+                "full model, and numbers the [[model.cheaper]] tables from 1, give --column "
+                f"{quote(f'{title}={LEVEL}')}. If all are full runs, give --column "
+                f"{quote(f'{title}=')}."
+            )
     unused = [
         t
         for t in columns.others
@@ -178,7 +188,7 @@ def _read_table(lines: list[str], source: str, job: Job, renames: Mapping[str, s
 
 
 def _is_level(title: str) -> bool:
-    return fold(title).removeprefix("run_") == LEVEL
+    return bool(re.fullmatch(r"(?:run_)*cheap(?:er)?_?levels?", fold(title)))
 
 
 def _levels(rows: list[Row], others: Mapping[str, int]) -> Rows:
@@ -225,7 +235,8 @@ def _read_campaign(path: Path, job: Job) -> Runs:
         if set(record.names) != set(names):
             odd = next(n for n in (*names, *record.names) if (n in names) != (n in record.names))
             raise InputError(f"its inputs are not the job's: only one of them has {quote(odd)}.")
-        for difference in model_differences(record.job, job):
+        own_level = _level_of(record.job, job) or 0
+        for difference in () if own_level else model_differences(record.job, job):
             raise InputError(
                 f"its runs are another model's: {difference}. If the answers are the same all the "
                 "same, write them to a table with `pfgp export`, and import that."
@@ -238,13 +249,10 @@ def _read_campaign(path: Path, job: Job) -> Runs:
                     f"its outputs are {was}, and the job's {now}. Write its runs to a table with "
                     "`pfgp export`, name the columns as the job does, and import that."
                 )
-        parts, remarks = [_finished(record, 0, job, 0)], list(record.damage)
+        parts, remarks = [_finished(record, 0, job, own_level)], list(record.damage)
         for level, own in record.cheaper.items():
             old = record.last_job_at(level)
-            same = (
-                k for k in job.levels if old and not any(level_differences(old, job.at_level(k)))
-            )
-            if (number := next(same, None)) is not None:
+            if old and (number := _level_of(old, job)) is not None:
                 parts.append(_finished(record, level, job, number))
             else:
                 count = counted(int((~own.pending).sum()), "run")
@@ -253,6 +261,12 @@ def _read_campaign(path: Path, job: Job) -> Runs:
                 )
         found = _Found(*map(np.concatenate, zip(*parts, strict=True)))
         return _usable(path.name, job, found, "row", remarks)
+
+
+def _level_of(old: Job, job: Job) -> int | None:
+    """The job's level whose model is that of `old`."""
+    levels = range(1 + len(job.model.cheaper))
+    return next((level for level in levels if is_same_level(old, job.at_level(level))), None)
 
 
 def _finished(record: Record, level: int, job: Job, number: int) -> _Found:

@@ -13,6 +13,7 @@ from pfgp_hpc.errors import InputError, PfgpError
 from pfgp_hpc.workers.launch import Assignment
 from pfgp_hpc.workers.node import Node, WorkerReport
 from pfgp_hpc.workers.outcome import (
+    SERVER_LOST,
     Attempt,
     Fault,
     Interrupted,
@@ -82,6 +83,7 @@ class Dispatcher:
         self._spec = ModelSpec()
         self._output_sizes: dict[int, int] = {}  # by level
         self._stale = StaleCheck()
+        self._lost_levels: set[int] = set()
         self._lock = threading.RLock()
         self._slots: list[Slot] = []
         self._waiting: list[Task] = []
@@ -284,13 +286,17 @@ class Dispatcher:
         if queue and (warning := queue.note(attempt)):
             self.warnings.append(warning)
             del self._queues[slot.server]
+        if attempt.reason.startswith(SERVER_LOST) and task.level not in self._lost_levels:
+            self._lost_levels.add(task.level)
+            self.warnings.append(f"Cheaper level {task.level}: {attempt.reason.splitlines()[0]}")
         if attempt.fault in (Fault.RETRY, Fault.CUT_OFF):
             slot.faults_in_a_row += 1
             excused = attempt.fault is Fault.CUT_OFF and not task.was_cut_off
             task.was_cut_off |= excused
             # While stopping, even a last attempt proves nothing: the signal may be its cause.
-            # A campaign can do without a gradient, so none is asked for twice.
-            if self._draining or (not task.weights and (attempts <= self._spec.retries or excused)):
+            # A campaign can do without a gradient or a cheaper run, so they are not repeated.
+            retries = 0 if task.level else self._spec.retries
+            if self._draining or (not task.weights and (attempts <= retries or excused)):
                 task.crashed_at.append(slot.server)
                 self._waiting.insert(0, task)
                 return

@@ -28,7 +28,7 @@ class FunctionWorker(Worker):
 
     def start(self, assignment: Assignment, shared: Ready | None) -> Ready:
         self._spec = spec = assignment.spec
-        if spec.timeout is not None:
+        if spec.timeout or any(each.timeout for each in spec.cheaper):
             raise InputError("A Python function cannot be timed out; serve it with `pfgp serve`.")
         if spec.gradient and self._gradient is None:
             raise InputError("model.gradient needs the function that gives it, as gradient=.")

@@ -10,6 +10,8 @@ from pfgp_hpc.outputs import OutputNames
 Values = list[float | str]
 # The weight of each of some outputs, in a sum whose gradient is wanted in place of the outputs.
 Weights = dict[int, float]
+# It begins the reason of a cheaper level's run for which no server was to be had.
+SERVER_LOST = "its server was lost"
 
 
 @dataclass(frozen=True)

@@ -5,6 +5,7 @@ import threading
 import time
 
 from pfgp_hpc.errors import InputError
+from pfgp_hpc.text import located
 from pfgp_hpc.workers import replies
 from pfgp_hpc.workers.client import (
     Client,
@@ -57,7 +58,7 @@ class Server:
         if weights:
             return self._client.gradient(self.signature, values, weights, self.spec.timeout)
         model = self.cheaper[level] if level else self.signature
-        return self._client.evaluate(model, values, self.spec.timeout)
+        return self._client.evaluate(model, values, self.spec.at_level(level).timeout)
 
     def log(self, *, wait: bool = True) -> str:
         """The end of what the server printed during the last run."""
@@ -94,13 +95,11 @@ class Server:
         limit = self._behind_others(self.spec.start_timeout or START_SECONDS)
         try:
             found = client.signature(self.spec.name, self.spec.config, limit)
-            self.cheaper = {
-                level: client.signature(
-                    own.name or found.name, self.spec.config | own.config, limit
-                )
-                for level, own in enumerate(self.spec.cheaper, start=1)
-                if not own.has_server
-            }
+            for level, own in enumerate(self.spec.cheaper, start=1):
+                if not own.has_server:
+                    name, config = own.name or found.name, self.spec.at_level(level).config
+                    with located(f"cheaper level {level}"):
+                        self.cheaper[level] = client.signature(name, config, limit)
             if self.spec.gradient and not client.has_gradient(found.name, limit):
                 raise InputError(
                     f"The job has model.gradient = true, but the model {found.name!r} does not "

@@ -102,6 +102,7 @@ class LevelSpec(Source):
     """A [[model.cheaper]] table."""
 
     cost: FiniteFloat | None = None
+    timeout: Seconds | None = None
 
     @field_validator("cost")
     @classmethod
@@ -159,6 +160,7 @@ class ModelSpec(Source):
         own = self.cheaper[level - 1]
         changes: dict[str, Any] = {"cheaper": [], "gradient": False, "known": None}
         changes |= {"name": own.name or self.name, "config": self.config | own.config}
+        changes["timeout"] = own.timeout or self.timeout
         if own.has_server:
             changes |= own.model_dump(include={"name", "command", "url", "image"}) | {"port": None}
             changes |= {} if own.image else {"runtime": None, "runtime_args": []}

@@ -14,6 +14,7 @@ from pfgp_hpc.workers.client import Signature, Unreachable
 from pfgp_hpc.workers.launch import Assignment
 from pfgp_hpc.workers.node import Node, inspect_node
 from pfgp_hpc.workers.outcome import (
+    SERVER_LOST,
     Attempt,
     Fault,
     Interrupted,
@@ -106,7 +107,7 @@ class ServerWorker(Worker):
         try:
             self._ensure(server := self._servers[level])
         except ServerUnavailable as error:
-            raise InputError(str(error)) from None
+            raise InputError(f"{error} Or go on without that level.") from None
         assert server.signature is not None
         return server.signature
 
@@ -120,7 +121,7 @@ class ServerWorker(Worker):
             if level not in self._lost:
                 return self._attempt(self._servers[level], values, fresh, None, 0)
         except (ServerUnavailable, InputError) as error:
-            self._lost[level] = str(error)
+            self._lost[level] = f"{SERVER_LOST}. {error}"
         return Attempt(time.time(), time.time(), None, Fault.FINAL, self._lost[level])
 
     def _attempt(

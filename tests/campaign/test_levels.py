@@ -16,8 +16,9 @@ from campaign.harness import INPUTS, Site, answer, wait_for, with_model
 from scipy import stats
 
 import pfgp_hpc
-from pfgp_hpc.job import Job
+from pfgp_hpc.job import Job, load_job
 from pfgp_hpc.store import read_record
+from pfgp_hpc.tables import read_runs
 from pfgp_hpc.workers.replies import StaleCheck
 
 GRID = np.linspace(-9, 9, 4001)
@@ -37,6 +38,16 @@ def other(x, y, wave=3):
 
 def pair(x, y, wave=3):
     return [x, y]
+"""
+LOST = """
+import os, model
+assert not os.path.exists("gone")
+
+def g(x, y, wave=3):
+    if len(open("calls.log").readlines()) >= 16:
+        open("gone", "w")
+        os._exit(1)
+    return model.other(x, y, wave)
 """
 SERVE = '["{python}", "-m", "pfgp_hpc", "serve", "model.py:%s"]'
 FULL = f"command = {SERVE % 'f'}\nconfig = {{ wave = 3 }}\n"
@@ -143,6 +154,7 @@ def test_a_level_may_crash_where_the_full_model_does_not(beyond):
     result = run(lambda x: np.nan if x[1] > beyond else coarse(x))
     assert holds(result, truth(2.5)) and not result.failed and result.cheaper[0].failed
     assert any("Cheaper level 1 crashed" in each for each in result.warnings) == (beyond < 0)
+    assert result.cheaper[0].evaluations == 8 or beyond > 0
 
 
 def test_async_mode_runs_no_point_of_a_level_twice():
@@ -277,6 +289,49 @@ def test_a_job_without_the_level_takes_none_of_its_runs_for_full_ones(guided, tm
     assert "Left out" in read_record(site.file).values["imports"][0]
 
 
+def test_a_campaign_of_the_coarse_model_is_imported_as_that_level(site):
+    direct = "--set", "sampling.method=monte-carlo", "--set", "stop.max_evaluations=5"
+    served(site, "").run("-o", "old.h5", "--set", f"model.command={SERVE % 'other'}", *direct)
+    job = load_job(served(site, COARSE + f"[[model.cheaper]]\ncommand = {SERVE % 'other'}\n").job)
+    runs = read_runs(site.folder / "old.h5", job)
+    assert (len(runs.input), [*runs.cheaper], len(runs.cheaper[2].input)) == (0, [2], 5)
+
+    table = site.folder / "runs.csv"
+    table.write_text("x,y,output,Fidelity\n1,2,3,0\n1,2,4,1\n")
+    with pytest.raises(pfgp_hpc.InputError, match="Fidelity=cheaper_level"):
+        read_runs(table, job)
+    assert read_runs(table, job, ["Fidelity=cheaper_level"]).cheaper[1].output.tolist() == [[4]]
+    assert len(read_runs(table, job, ["Fidelity="]).input) == 2
+
+
+def test_levels_at_urls_may_move_but_not_change_places(tmp_path):
+    def begin(*ports):
+        levels = [{"url": f"http://localhost:{port}", "cost": 0.1} for port in ports]
+        settings = {"model": {"cheaper": levels}}
+        return pfgp_hpc.Campaign(INPUTS, above=1, settings=settings, path=tmp_path / "c.h5")
+
+    begin(1, 2).tell(np.ones((3, 2)), [1, 2, 3], [0, 1, 2])
+    begin(3, 2)
+    with pytest.raises(pfgp_hpc.InputError, match="which was another model"):
+        begin(2, 3)
+
+
+@pytest.mark.slow
+def test_runs_of_a_level_whose_server_is_lost_cost_nothing_and_are_tried_again(site):
+    served(
+        site,
+        f"[[model.cheaper]]\ncommand = {SERVE.replace('model.py', 'lost.py') % 'g'}\ncost = 0.02\n",
+    )
+    (site.folder / "lost.py").write_text(LOST)
+    found = site.run("--set", "stop.max_evaluations=10")
+    (level,) = found["cheaper"]
+    assert any("its server was lost" in warning for warning in found["warnings"])
+    assert level["failed"] > 30 and found["cost"] < found["evaluations"] + 0.02 * 12
+    (site.folder / "lost.py").write_text("from model import other as g")
+    found = site.run()
+    assert found["lower"] <= truth(1) <= found["upper"] and found["cheaper"][0]["failed"] <= 1
+
+
 def test_a_level_with_other_outputs_is_refused_before_any_run(site):
     command = (SERVE % "pair").replace("]", ', "--outputs", "2"]')
     served(site, f"[[model.cheaper]]\ncommand = {command}\n")
@@ -310,3 +365,5 @@ def test_a_function_gets_a_levels_config_as_keywords():
     assert outputs[:, 0].tolist() == [*map(coarse, inputs)]
     with pytest.raises(pfgp_hpc.InputError, match="unexpected keyword argument 'mesh'"):
         pfgp_hpc.estimate(fine, INPUTS, settings=settings, **keys)
+    with pytest.raises(pfgp_hpc.InputError, match="is the model itself"):
+        run(fine)
