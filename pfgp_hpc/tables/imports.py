@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
@@ -14,15 +13,15 @@ from numpy.typing import NDArray
 
 from pfgp_hpc.core import MAX_SURROGATE_RUNS, Array, Mask, Rows
 from pfgp_hpc.errors import InputError
-from pfgp_hpc.outputs import fold
 from pfgp_hpc.spreadsheets.cells import Row
 from pfgp_hpc.spreadsheets.numbers import decimal_marks, read_number
 from pfgp_hpc.spreadsheets.workbook import Workbook, is_workbook
 from pfgp_hpc.store import Record, Runs, is_hdf5, read_intact_runs
 from pfgp_hpc.store.changes import is_same_level, model_differences
 from pfgp_hpc.tables.categories import read_text_value
-from pfgp_hpc.tables.export import DETAILS, LEVEL, from_text
+from pfgp_hpc.tables.export import DETAILS, from_text
 from pfgp_hpc.tables.header import LINES_SEARCHED, Header, find_header
+from pfgp_hpc.tables.level_column import is_level, read_levels
 from pfgp_hpc.tables.rows import Sorter
 from pfgp_hpc.tables.status import read_status, status_columns
 from pfgp_hpc.tables.summaries import check_footer
@@ -162,21 +161,11 @@ def _read_table(lines: list[str], source: str, job: Job, renames: Mapping[str, s
         unfinished = counted(int((~is_finished).sum()), "unfinished run")
         remarks.append(f"Left out {unfinished} (the first in line {places[~is_finished][0]}).")
 
-    levels = _levels(rows, columns.others)
-    for title in (
-        columns.others if job.model.cheaper and not any(map(_is_level, columns.others)) else ()
-    ):
-        if re.search("level|fidelity|cheap", fold(title)):
-            raise InputError(
-                f"does the column {quote(title)} say which level a run is of? If it has 0 for the "
-                "full model, and numbers the [[model.cheaper]] tables from 1, give --column "
-                f"{quote(f'{title}={LEVEL}')}. If all are full runs, give --column "
-                f"{quote(f'{title}=')}."
-            )
+    levels = read_levels(rows, columns.others, job)
     unused = [
         t
         for t in columns.others
-        if t and t not in statuses and t.removeprefix("run_") not in DETAILS and not _is_level(t)
+        if t and t not in statuses and t.removeprefix("run_") not in DETAILS and not is_level(t)
     ]
     if unused:
         remarks.append(
@@ -185,25 +174,6 @@ def _read_table(lines: list[str], source: str, job: Job, renames: Mapping[str, s
     remarks += [f"It has no column {quote(t)}." for t in renames if t not in columns.renamed]
     found = _Found(inputs, outputs, reasons, places, levels).take(is_finished)
     return _usable(source, job, found, "line", remarks)
-
-
-def _is_level(title: str) -> bool:
-    return bool(re.fullmatch(r"(?:run_)*cheap(?:er)?_?levels?", fold(title)))
-
-
-def _levels(rows: list[Row], others: Mapping[str, int]) -> Rows:
-    """(n,): of each run. An empty cell, or no such column, means the full model."""
-    levels = np.zeros(len(rows), dtype=np.intp)
-    for title in filter(_is_level, others):
-        for row, (line, cells) in enumerate(rows):
-            cell = cells[others[title]]
-            if not (match := re.fullmatch(r"([0-9]{0,3})(?:[.,]0*)?", cell)):
-                raise InputError(
-                    f"line {line}, column {quote(title)}: write 0 for the full model, or the "
-                    f"number of a [[model.cheaper]] table, from 1; not {quote(cell)}."
-                )
-            levels[row] = int(match[1] or 0)
-    return levels
 
 
 def _numbers(rows: list[Row], header: Header) -> dict[int, Array]:
