@@ -139,6 +139,7 @@ class Options:
     device: str = "cpu"
     gradient: bool = False
     levels: int = 0  # how many cheaper ones there are
+    is_guide: bool = False  # whether the surrogates are of a cheaper level
 
     @property
     def has_safeguards(self) -> bool:

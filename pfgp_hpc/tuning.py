@@ -194,6 +194,9 @@ def most_level_runs(dimension: int) -> int:
 
 # With fewer answers than this, a level guides nothing.
 FEWEST_GUIDING_RUNS = 4
+# Among so many cheap runs, a mode that few have shown is mostly a ripple of the coarse mesh. Its
+# doubt would be passed on to the full model, and no number of runs would remove it.
+SETTLED_GUIDE_RUNS = 256
 # A guide is used if it cuts the leave-one-out errors to this share. Chance alone gives some cut.
 GUIDED_ERROR = 0.7
 # In its standard deviations over the runs. Further out, its square would swamp the covariance.
@@ -202,6 +205,9 @@ FARTHEST_GUIDE = 1e3
 LEVEL_GROWTH = 0.5
 # It is worth a step of the driver if it should take this share from the probability's variance.
 LEAST_LEVEL_GAIN = 0.1
+# Safeguard: with under so many times the usual first batch of full runs, the surrogate's own error
+# is poorly known. Its interval is then given no narrower than the tolerance, or than this share.
+FEW_FULL_RUNS, LEAST_GUIDED_WIDTH = 3, 0.1
 # Safeguard: so many full runs must have been aimed at the boundary. A level can be exact everywhere
 # but there, and the surrogate then sees no reason to go there.
 BOUNDARY_CHECKS = 6

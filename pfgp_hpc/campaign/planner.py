@@ -87,7 +87,7 @@ class Planner:
         settings = asdict(self.options) | {"batch": None, "question": self._record.question}
         if not settings["gradient"]:  # so that a campaign from before this key keeps its state
             del settings["gradient"]
-        del settings["levels"]  # One can be added at any time.
+        del settings["levels"], settings["is_guide"]  # A level can be added at any time.
         self._goal = {key: settings.pop(key) for key in _GOAL}
         text = json.dumps(settings, sort_keys=True)
         self._digest = hashlib.sha256(text.encode()).hexdigest()[:16]

@@ -30,7 +30,7 @@ from pfgp_hpc.reliability import crashes
 from pfgp_hpc.reliability.control_variate import Tally
 from pfgp_hpc.reliability.importance_sampling import PLAIN, Density
 from pfgp_hpc.reliability.integration import Integral, Nodes
-from pfgp_hpc.reliability.intervals import bound, if_one_sided
+from pfgp_hpc.reliability.intervals import as_asked, bound, if_one_sided
 from pfgp_hpc.reliability.system import Event, SystemPosterior, failures
 
 
@@ -193,12 +193,17 @@ class ActiveLearner:
             *diagnostics.misprediction_warnings(posterior.conditions),
             *diagnostics.history_warnings(worst.history, worst.credible, tolerance),
         ]
+        conditions = self._conditions(standings, evidence, interval)
+        is_few = evidence.answered.sum() < tuning.FEW_FULL_RUNS * self._design.least
+        if evidence.cheaper and is_few:
+            interval = as_asked(interval, self._options)
+            conditions = tuple(as_asked(each, self._options) for each in conditions)
         return Assessment(
             interval=interval,
             is_sampled=standings[0].is_sampled,
             traits=_traits(posterior),
             stop=None if decision.owed or evidence.is_waiting else decision.stop,
-            conditions=self._conditions(standings, evidence, interval),
+            conditions=conditions,
             figures=standings[0].bounds.figures(),
             runs_needed=decision.runs_needed,
             levels=posterior.events[0].levels,

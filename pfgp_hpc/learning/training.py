@@ -21,7 +21,7 @@ class SystemTrainer:
         self._trainers = {0: LevelTrainer(coordinates, options)}
         # A cheaper level has no gradients, and the full model's noise says nothing of its own.
         noisy = options if options.noise == "slight" else replace(options, noise="learn")
-        self._cheap_options = replace(noisy, gradient=False)
+        self._cheap_options = replace(noisy, gradient=False, is_guide=True)
 
     def train(
         self, evidence: Evidence, state: ActiveState, *, hurry: bool = False

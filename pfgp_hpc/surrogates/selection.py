@@ -74,6 +74,8 @@ class Selection:
         if len(candidates) > 1 and isinstance(candidates[0], OfElements):
             errors = [each.near_error(g) for each in candidates]
             candidates = candidates[errors[0] > min(errors) :]
+        if self._options.is_guide and len(g) >= tuning.SETTLED_GUIDE_RUNS:
+            candidates = [each for each in candidates if not each.glimpses] or candidates
         best = min(candidates, key=lambda each: log_loss(each) - each.head_start)
         if fresh or "sides" in states:
             best, following["sides"] = self._or_classifier(best, points, g), None

@@ -60,6 +60,7 @@ def test_a_rare_class_that_fails_most_is_found():
     assert set(result.inputs[:, 0]) == set(SOILS)
 
 
+@pytest.mark.slow
 def test_text_and_whole_numbers_survive_resuming_export_import_and_the_report(site):
     site.job.write_text(JOB)
     (site.folder / "model.py").write_text(MODEL)

@@ -53,6 +53,7 @@ def served(site):
     return site
 
 
+@pytest.mark.slow
 def test_a_kill_repeats_no_run_and_no_gradient_that_was_finished(served):
     served.hold(0)
     with served.start("run", "job.toml") as process:

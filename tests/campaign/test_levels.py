@@ -90,6 +90,7 @@ def test_a_biased_level_saves_runs_and_the_answer_is_the_full_models(guided):
     assert holds(result, truth(2.5)) and level.used and level.correlation > 0.99
     assert result.cost == pytest.approx(result.evaluations + 0.02 * level.evaluations)
     assert result.cost < run(None).cost
+    assert result.upper / result.estimate == pytest.approx(1.1)  # Few runs claim no more.
 
 
 def test_what_reads_runs_gets_only_the_full_models(guided):
@@ -103,6 +104,7 @@ def test_what_reads_runs_gets_only_the_full_models(guided):
         assert b"probe" not in file["cheaper/1/evaluations/origin"][()]
 
 
+@pytest.mark.slow
 def test_the_budget_counts_cost_and_a_resumed_campaign_repeats_an_unbroken_one(guided, tmp_path):
     short = run(path=tmp_path / "c.h5", max_evaluations=10)
     assert short.stop_reason == "budget" and 9 < short.cost <= 10
@@ -130,6 +132,7 @@ def test_a_level_that_is_wrong_only_at_the_boundary_is_found_out():
     assert holds(run(sum, bumped, above=4), exact)
 
 
+@pytest.mark.slow
 def test_the_papers_method_takes_a_guide_too():
     levels = {"cheaper": [{"function": coarse, "cost": 0.02}]}
     papers = {"sampling": {"rule": "error-density"}, "interval": {"method": "markov"}}
@@ -157,6 +160,7 @@ def test_a_level_may_crash_where_the_full_model_does_not(beyond):
     assert result.cheaper[0].evaluations == 8 or beyond > 0
 
 
+@pytest.mark.slow
 def test_async_mode_runs_no_point_of_a_level_twice():
     def slow(x):
         time.sleep(0.1)
@@ -168,6 +172,7 @@ def test_async_mode_runs_no_point_of_a_level_twice():
         assert len(np.unique(inputs.round(9), axis=0)) == len(inputs)
 
 
+@pytest.mark.slow
 def test_a_cost_is_measured_once(tmp_path):
     def slow(x):
         time.sleep(seconds)

@@ -246,6 +246,7 @@ def test_a_page_that_cannot_be_written_is_refused_and_harms_nothing(path, tmp_pa
     assert not page.exists()
 
 
+@pytest.mark.slow
 def test_cheaper_levels_show_their_cost_and_how_well_they_follow(path, show):
     def model(x):
         return x[0] + np.sin(2 * x[1])
