@@ -187,7 +187,7 @@ class ModelServer(ThreadingTCPServer):
             status = 400 if crash.fault is Fault.FINAL else 500
             return _error(status, MODEL_CRASHED, str(crash))
         except (Exception, SystemExit) as error:
-            traceback.print_exc()
+            _print_traceback(error)
             return _error(500, MODEL_CRASHED, f"{type(error).__name__}: {error}")
 
     def _gradient(
@@ -239,6 +239,14 @@ class _Handler(BaseHTTPRequestHandler):
                 return json.loads(self.rfile.read(length) or "null")
         self.close_connection = True
         return None
+
+
+def _print_traceback(error: BaseException) -> None:
+    """From the model's own frames on. Only the end of the log is shown, and ours would fill it."""
+    frames = error.__traceback__
+    while frames and frames.tb_frame.f_globals.get("__name__", "").startswith("pfgp_hpc."):
+        frames = frames.tb_next
+    traceback.print_exception(type(error), error, frames or error.__traceback__)
 
 
 def _error(status: int, kind: str, message: str) -> tuple[int, dict[str, Any]]:
