@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from benchmarks.solvers import SOLVERS
 from models.tsunami.simulation import simulate
 
 _NUMPY = """
@@ -15,6 +16,7 @@ _NUMPY = """
 """
 _NAMES: dict[str, Any] = {
     "tsunami": lambda east, north, level=1: simulate(east, north, level=level),
+    **{solver.__name__: solver for solver in SOLVERS},
     **{f"np.{name}": operator.attrgetter(name)(np) for name in _NUMPY.split()},
 }
 _OPERATORS: dict[type, Callable[..., Any]] = {

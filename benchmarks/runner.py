@@ -42,12 +42,8 @@ def code_digest() -> str:
     files = [package / "core.py", package / "tuning.py", package / "campaign/planner.py"]
     files.append(package / "store/costs.py")
     files += sorted(file for folder in folders for file in (package / folder).rglob("*.py"))
-    files += [
-        HERE / "safeguards.py",
-        HERE / "trials.py",
-        HERE / "unseen.py",
-        HERE / "solver_like.py",
-    ]
+    own = "safeguards", "trials", "unseen", "solver_like", "solvers"
+    files += [HERE / f"{name}.py" for name in own]
     trees = (ast.dump(ast.parse(file.read_bytes())) for file in files)
     return hashlib.sha256("".join(trees).encode()).hexdigest()
 

@@ -98,6 +98,7 @@ SUITES: dict[str, Suite] = {
     "inputs": _suite(INPUTS),
     "many": _suite(MANY),
     "levels": _with_and_without_levels(FOLDER / "levels.json"),
+    "more-levels": _with_and_without_levels(FOLDER / "more-levels.json"),
     "gradients": _suite(_SLOPED.split())
     | {f"{name}_gradient": partial(_with_gradient, name) for name in _SLOPED.split()},
     # The quicker and more telling of the known and the hard problems, for measuring safeguards.

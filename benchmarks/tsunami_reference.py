@@ -2,8 +2,8 @@
 
     python -m benchmarks.tsunami_reference [LEVEL]
 
-Level 1, the default, takes about three minutes on one core, and level 2 about six. It uses nothing
-of the package that it is a check on.
+Level 1, the default, takes about three minutes on one core, and level 2 about 25. It uses
+nothing of the package that it is a check on.
 """
 
 import json
@@ -17,20 +17,19 @@ from scipy.stats import qmc
 from models.tsunami.simulation import simulate
 
 JOBS = Path(__file__).parents[1] / "jobs"
-REPLICATES = 8
-# By level: the jobs, and the logarithm of the points in each replicate.
-LEVELS = {"1": (("tsunami", "tsunami-either-buoy"), 11), "2": (("tsunami-levels",), 9)}
+REPLICATES, LOG2_POINTS = 8, 11
+JOBS_BY_LEVEL = {"1": ("tsunami", "tsunami-either-buoy"), "2": ("tsunami-levels",)}
 
 
 def main(level: str = "1") -> None:
-    names, log2_points = LEVELS[level]
+    names = JOBS_BY_LEVEL[level]
     jobs = {
         name: tomllib.loads((JOBS / f"{name}.toml").read_text(encoding="utf-8")) for name in names
     }
     lower, upper = ([row[end] for row in jobs[names[0]]["inputs"]] for end in ("lower", "upper"))
     config = jobs[names[0]]["model"]["config"]
     designs = [
-        qmc.scale(qmc.Sobol(2, seed=seed).random_base2(log2_points), lower, upper)
+        qmc.scale(qmc.Sobol(2, seed=seed).random_base2(LOG2_POINTS), lower, upper)
         for seed in range(REPLICATES)
     ]
     outputs = np.array([[simulate(x, y, **config) for x, y in design] for design in designs])
@@ -43,7 +42,7 @@ def main(level: str = "1") -> None:
             "name": name,
             "probability": round(shares.mean(), 5),
             "std_error": round(shares.std(ddof=1) / np.sqrt(REPLICATES), 5),
-            "method": f"{REPLICATES} scrambled Sobol sets of 2^{log2_points} direct runs",
+            "method": f"{REPLICATES} scrambled Sobol sets of 2^{LOG2_POINTS} direct runs",
         }
         print(json.dumps(reference))
 
