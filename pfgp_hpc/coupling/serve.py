@@ -25,7 +25,7 @@ from pfgp_hpc.errors import InputError
 from pfgp_hpc.outputs import OutputNames
 from pfgp_hpc.text import counted
 from pfgp_hpc.workers.client import KEEP_TYPES, MODEL_CRASHED, OUTPUT_NAMES
-from pfgp_hpc.workers.function import BoundFunction, weighted_rows
+from pfgp_hpc.workers.function import BoundFunction, as_jacobian, weighted_rows
 from pfgp_hpc.workers.outcome import Fault, RunCrashed, Values
 from pfgp_hpc.workers.spec import INPUTS_VARIABLE, OUTPUTS_VARIABLE, SPREADS_VARIABLE
 
@@ -66,7 +66,8 @@ def serve(
         )
         model = BoundFunction(function, match[2], names, given or in_job)
         if gradient:
-            jacobian = BoundFunction(others[0], gradient, model.input_names)
+            names = model.input_names
+            jacobian = BoundFunction(as_jacobian(others[0], names), gradient, names)
     elif gradient:
         raise InputError("--gradient names a second function in the file of FILE.py:FUNCTION.")
     elif len(target) == 1 and target[0].endswith(".py") and "templates" not in wiring:

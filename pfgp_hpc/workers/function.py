@@ -5,7 +5,7 @@ import json
 import time
 import traceback
 from collections.abc import Callable, Mapping, Sequence
-from functools import partial
+from functools import partial, wraps
 from typing import Any
 
 from pfgp_hpc.errors import InputError
@@ -38,7 +38,7 @@ class FunctionWorker(Worker):
             own = spec.at_level(level)
             self._levels.append(_caller(function, own.name or "model", names, outputs, own.config))
         self._jacobian = self._gradient and _caller(
-            self._gradient, "gradient", names, OutputNames(), spec.config
+            as_jacobian(self._gradient, names), "gradient", names, OutputNames(), spec.config
         )
         name = spec.name or getattr(self._functions[0], "__name__", "function")
         known = replies.try_known_run(spec, self._levels[0])
@@ -96,6 +96,21 @@ def _caller(
         except (Exception, SystemExit) as error:
             raise RunCrashed(f"{type(error).__name__}: {error}") from error
         return flat_numbers(_in_order(result, outputs))
+
+    return call
+
+
+def as_jacobian(gradient: Callable[..., Any], inputs: list[str]) -> Callable[..., Any]:
+    """So that it may also return a dict, which has each input's slopes under its name."""
+
+    @wraps(gradient)
+    def call(*arguments: Any, **keywords: Any) -> Any:
+        slopes = gradient(*arguments, **keywords)
+        if not isinstance(slopes, Mapping):
+            return slopes
+        if missing := [name for name in inputs if name not in slopes]:
+            raise RunCrashed(f"the gradient's result has no {quote(missing[0])}", Fault.FINAL)
+        return list(zip(*(flat_numbers(slopes[name]) for name in inputs), strict=True))
 
     return call
 

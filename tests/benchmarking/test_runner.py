@@ -12,7 +12,7 @@ from scipy import stats
 
 from benchmarks import safeguards
 from benchmarks.formulas import model_of
-from benchmarks.problem_files import HARD, HIDDEN, KNOWN
+from benchmarks.problem_files import FOLDER, HARD, HIDDEN, KNOWN, read
 from benchmarks.suites import SUITES
 from models.benchmarks.functions import FUNCTIONS
 from pfgp_hpc.job import Job
@@ -51,14 +51,21 @@ def test_a_known_problem_is_the_job_of_its_name(name):
         assert outputs[:, 0] == pytest.approx(FUNCTIONS[name](points), rel=1e-9, abs=1e-9)
 
 
-@pytest.mark.parametrize("problem", (HIDDEN | HARD).values(), ids=HIDDEN | HARD)
-def test_a_problem_has_the_probability_that_is_stated(problem):
+@pytest.mark.parametrize(
+    ("problem", "points"),
+    [pytest.param(each, 2**17, id=name) for name, each in (HIDDEN | HARD).items()]
+    + [
+        pytest.param(each, 2**15, id=name, marks=pytest.mark.slow)
+        for name, each in read(FOLDER / "unseen-levels.json").items()
+    ],
+)
+def test_a_problem_has_the_probability_that_is_stated(problem, points):
     job = job_of(problem)
     dimension = job.space().dimension
     wide = stats.norm(0, np.sqrt(1 + stats.norm.ppf(problem.truth) ** 2 / dimension))
-    scores = wide.rvs((2**17, dimension), random_state=0)
+    scores = wide.rvs((points, dimension), random_state=0)
     weights = np.exp((stats.norm.logpdf(scores) - wide.logpdf(scores)).sum(axis=1))
-    outputs = problem.model(job.space().to_physical(scores).T)[:, None]
+    outputs = np.atleast_2d(problem.model(job.space().to_physical(scores).T)).T
     terms = weights * failures(job.failure.limit_states(outputs), "any", False)
     assert stats.sem(terms) < 0.1 * problem.truth
     assert terms.mean() == pytest.approx(problem.truth, abs=4 * stats.sem(terms))

@@ -99,7 +99,12 @@ def wavy(x):
 
 
 @pytest.mark.parametrize(
-    ("gradient", "words"), [(lambda x: 1 / 0, "ZeroDivisionError"), (lambda x: [1], "needs 2")]
+    ("gradient", "words"),
+    [
+        (lambda x: 1 / 0, "ZeroDivisionError"),
+        (lambda x: [1], "needs 2"),
+        (lambda x: {"x1": 1}, "has no"),
+    ],
 )
 def test_a_gradient_that_fails_costs_no_run(gradient, words):
     plain, result = (
@@ -108,6 +113,21 @@ def test_a_gradient_that_fails_costs_no_run(gradient, words):
     )
     assert answer(result) == answer(plain)
     assert any(words in warning for warning in result.warnings)
+
+
+def test_a_gradient_may_be_a_dict_by_the_inputs_names():
+    def by_name(a, b):
+        return {"b": [0, 1], "a": [7, 1 + 2 * np.cos(2 * a)]}
+
+    def by_row(a, b):
+        return [[7, 0], [1 + 2 * np.cos(2 * a), 1]]
+
+    inputs = {"a": stats.norm(), "b": stats.norm()}
+    named, rows = (
+        pfgp_hpc.estimate(lambda x: [7 * x[0], wavy(x)], inputs, output=1, above=3, gradient=each)
+        for each in (by_name, by_row)
+    )
+    assert answer(named) == answer(rows) and not named.warnings
 
 
 def test_a_wrong_gradient_gives_no_wrong_answer():

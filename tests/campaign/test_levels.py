@@ -229,9 +229,11 @@ def served(site, levels=COARSE):
 
 
 @pytest.mark.slow
-def test_a_campaign_that_is_killed_under_mpi_repeats_no_finished_run(site):
+@pytest.mark.parametrize("mode", ["batch", "async"])
+def test_a_campaign_that_is_killed_under_mpi_repeats_no_finished_run(site, mode):
     served(site).hold(0)
-    with site.start("run", "job.toml", ranks=3) as process:
+    setting = "--set", f"sampling.mode={mode}"
+    with site.start("run", "job.toml", *setting, ranks=3) as process:
         wait_for(lambda: len(site.calls) == 78, process)
         wait_for(lambda: sum(site.record.runs(k).ok.sum() for k in (0, 1)) >= 75, process)
         family = [psutil.Process(process.pid), *psutil.Process(process.pid).children(True)]
@@ -246,7 +248,7 @@ def test_a_campaign_that_is_killed_under_mpi_repeats_no_finished_run(site):
         for level, name in enumerate(["fine", "coarse"])
         for point in record.runs(level).input[record.runs(level).ok].tolist()
     }
-    found = site.run(ranks=4)
+    found = site.run(*setting, ranks=4)
     assert found["stop_reason"] == "tolerance" and found["lower"] <= truth(1) <= found["upper"]
     calls = Counter((name, float(x), float(y)) for name, x, y in map(str.split, site.calls))
     assert {calls[each] for each in finished} == {1}

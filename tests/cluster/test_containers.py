@@ -42,6 +42,19 @@ def test_a_campaign_runs_on_one_container_per_worker_and_leaves_none(tsunami_ima
     assert containers() == []
 
 
+def test_a_cheaper_level_has_containers_of_its_own(tsunami_image, tmp_path):
+    coarse = {"image": tsunami_image, "config": {"level": 0}, "cost": 0.15}
+    job = write_job(tmp_path, "tsunami", image=tsunami_image, config={"level": 1}, cheaper=[coarse])
+    command = [PFGP, "run", job, "--workers", "2", "--json", "--set", "stop.abs_tol=0.03"]
+    with running(command, tmp_path, stdout=subprocess.PIPE) as campaign:
+        wait_for_results(tmp_path / "job.h5")
+        assert len(containers()) == 4
+        result = json.loads(campaign.communicate(timeout=PATIENCE)[0])
+    assert result["cheaper"][0]["evaluations"] > 0
+    assert result["lower"] <= TSUNAMI <= result["upper"]
+    assert containers() == []
+
+
 def test_no_container_outlives_a_killed_driver(tsunami_image, tmp_path):
     job = write_job(tmp_path, "tsunami", image=tsunami_image)
     with running([PFGP, "run", job, "--workers", "2", *ENDLESS], tmp_path):
