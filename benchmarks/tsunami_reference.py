@@ -2,7 +2,7 @@
 
     python -m benchmarks.tsunami_reference [LEVEL]
 
-Level 1, the default, takes about three minutes on one core, and level 2 about 25. It uses
+Level 1, the default, takes about three minutes on one core, and level 2 about 50. It uses
 nothing of the package that it is a check on.
 """
 
