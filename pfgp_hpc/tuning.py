@@ -208,13 +208,6 @@ LEAST_LEVEL_GAIN = 0.1
 # Safeguard: with under so many times the usual first batch of full runs, the surrogate's own error
 # is poorly known. Its interval is then given no narrower than the tolerance, or than this share.
 FEW_FULL_RUNS, LEAST_GUIDED_WIDTH = 3, 0.1
-# Safeguard: so many full runs must have been aimed at the boundary. A level can be exact everywhere
-# but there, and the surrogate then sees no reason to go there.
-BOUNDARY_CHECKS = 6
-# They are made once the half-width is this share of the estimate.
-CHECKED_AT = 0.3
-# They are spread over so many nodes, the nearest to the threshold of sixteen times as many.
-BOUNDARY_NODES = 512
 # Below this correlation with the dearer level's runs, a level is not even tried as its guide.
 LEAST_CORRELATION = 0.5
 # What the driver spends on a run. It is added to the times of levels whose cost is measured.
@@ -490,6 +483,13 @@ def _for_tails(dimension: int, tolerance: float) -> int:
     return min(8 * dimension, 40) if tolerance < 1e-5 else 0
 
 
+# Safeguard: so many full runs must have been aimed at the boundary. A plane or a cheaper level can
+# be exact everywhere but there, and the surrogate then sees no reason to go there.
+BOUNDARY_CHECKS = 6
+# The boundary is known well enough for them once the half-width is this share of the estimate.
+CHECKED_AT = 0.3
+# They are spread over so many nodes, the nearest to the threshold of sixteen times as many.
+BOUNDARY_NODES = 512
 # Exploration goes this much further out than the failures that matter: further out, a way to fail
 # governs the output over a wider angle, and so is sooner seen.
 EXPLORATION_OVERSHOOT = 1.3

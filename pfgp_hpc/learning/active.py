@@ -93,7 +93,7 @@ class ActiveLearner:
         standings = [replace(s, tally=t) for s, t in zip(standings, sampling.tallies, strict=True)]
         options, search = self._options, self._search(standings[0], evidence)
         decision = stopping.decide(
-            standings, evidence, state.confirmation, len(search.points), options
+            standings, evidence, state.confirmation, len(search.points), self._space, options
         )
         batcher = Batcher(
             options=options,
@@ -176,7 +176,9 @@ class ActiveLearner:
         intervals = [each.interval for each in standings]
         interval, worst = crashes.span(intervals), decision.unmet[0]
         is_unseen = not standings[0].has_failure
-        is_unchecked = bool(posterior.events[0].levels and stopping.checks_lacking(evidence))
+        # Discrete inputs can have fewer points on the boundary than there are checks.
+        lacking = len(decision.checks) if decision.stop else stopping.checks_lacking(evidence)
+        is_unchecked = bool(posterior.events[0].levels and lacking)
         # A stalled interval is worth a warning only if neither search nor sampling is under way.
         tolerance = (
             math.inf if decision.stop or is_unseen or worst.tally.runs else decision.tolerance

@@ -72,7 +72,7 @@ def fill_gaps(
 
 
 def on_the_boundary(integral: Integral, space: Space, visited: Array, count: int) -> Array:
-    """Points (count, d) that cover the probable parts of the predicted boundary, with `visited`.
+    """Up to `count` points (k, d) that, with `visited`, cover the probable parts of the boundary.
 
     The surrogate's variance plays no part. Each most lowers the mean distance from a run.
     """

@@ -59,13 +59,10 @@ class Batcher:
 
     def learn(self, count: int) -> Batch:
         """At most `count` points. Exploration also fills what the learning function leaves."""
-        if checks := min(self.decision.checks, count):
-            integral, owed = self.decision.unmet[0].bounds.integral, self.decision.owed
-            points = exploration.on_the_boundary(integral, self.space, self.evidence.points, checks)
-            rest = replace(self.decision, owed=owed - len(points), checks=0)
-            return Batch.of(points, "adaptive") + replace(self, decision=rest).learn(
-                count - len(points)
-            )
+        if len(checks := self.decision.checks[:count]):
+            rest = replace(self.decision, owed=self.decision.owed - len(checks), checks=checks[:0])
+            others = replace(self, decision=rest).learn(count - len(checks))
+            return Batch.of(checks, "adaptive") + others
         evidence, slots, unmet = self.evidence, self._exploring_slots(count), self.decision.unmet
         pending = evidence.points[evidence.pending]
         rng = generator(self.options.seed, "propose", len(evidence.points), len(pending))

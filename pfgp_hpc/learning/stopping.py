@@ -5,22 +5,22 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pfgp_hpc import tuning
-from pfgp_hpc.core import Evidence, Interval, Options, Stop
-from pfgp_hpc.learning import convergence
+from pfgp_hpc.core import Array, Evidence, Interval, Options, Space, Stop
+from pfgp_hpc.learning import convergence, exploration
 from pfgp_hpc.learning.standing import Standing
 from pfgp_hpc.learning.state import Confirmation
 from pfgp_hpc.reliability import crashes
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True, kw_only=True, eq=False)
 class Decision:
     stop: Stop | None  # it holds only once `owed` is 0 and no run is pending
     unmet: list[Standing]  # those to spend runs on: the ones short of their tolerance, or the first
     tolerance: float  # of the first of them
     runs_needed: int | None
-    owed: int = 0  # points of the final exploration that are yet to be proposed
-    checks: int = 0  # those of them that are to lie on the predicted boundary
-    confirmation: Confirmation | None = None
+    owed: int  # points of the final exploration that are yet to be proposed
+    checks: Array  # (k, d): those of them that lie on the predicted boundary
+    confirmation: Confirmation | None
 
 
 def tolerances(intervals: list[Interval], options: Options) -> list[float]:
@@ -48,6 +48,7 @@ def decide(
     evidence: Evidence,
     earlier: Confirmation | None,
     wide: int,
+    space: Space,
     options: Options,
 ) -> Decision:
     """Whether a campaign may stop, and if not, what it needs. Wide exploration asks for `wide`."""
@@ -79,10 +80,12 @@ def decide(
         owed = max(wanted - made, min(wide, tuning.MOST_WIDE_RUNS - made), least)
         upper = earlier.upper if earlier else intervals[0].upper
         confirmation = Confirmation(stop=stop, explored=before, upper=upper)
-    # Checks are owed in any case. Made early, they show how much more the guide is worth.
-    is_known = stop or worst.has_boundary(options)
-    checks = checks_lacking(evidence) if is_guided and is_known else 0
-    owed += checks
+    has_boundary, checks = worst.has_boundary(options), evidence.points[:0]
+    # Made early, checks also show how much more a guide is worth.
+    is_due = stop or has_boundary if is_guided else stop and has_boundary and options.has_safeguards
+    if is_due and (lacking := checks_lacking(evidence)):
+        checks = exploration.on_the_boundary(worst.bounds.integral, space, evidence.points, lacking)
+    owed += len(checks)
     return Decision(
         stop=stop,
         unmet=[each for each, _ in unmet],
@@ -95,7 +98,7 @@ def decide(
 
 
 def checks_lacking(evidence: Evidence) -> int:
-    """How many more full runs must be aimed at the boundary, for a guide to be believed."""
+    """How many more full runs must be aimed at the boundary, for it to be believed."""
     return max(
         tuning.BOUNDARY_CHECKS - int(np.isin(evidence.origins, ["adaptive", "sample"]).sum()), 0
     )

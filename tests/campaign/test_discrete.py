@@ -135,3 +135,10 @@ def test_an_answer_from_beyond_the_data_has_a_warning(above, is_beyond):
     inputs = {"load": {"distribution": "measured", "data": data}}
     result = pfgp_hpc.estimate(lambda x: x[0], inputs, above=above)
     assert any("tail of 'load'" in each for each in result.warnings) == is_beyond
+
+
+def test_a_boundary_of_fewer_points_than_there_are_checks_lets_the_campaign_stop():
+    counts = stats.nbinom(3, 0.1)
+    result = pfgp_hpc.estimate(lambda x: x[0], [counts], above=30.5)
+    assert result.stop_reason == "tolerance" and result.evaluations <= 64
+    assert result.lower <= counts.sf(30) <= result.upper

@@ -122,14 +122,17 @@ def test_the_budget_counts_cost_and_a_resumed_campaign_repeats_an_unbroken_one(g
 
 
 @pytest.mark.slow
-def test_a_level_that_is_wrong_only_at_the_boundary_is_found_out():
+@pytest.mark.parametrize(("cheap", "seed"), [(sum, 0), (sum, 503), (None, 503)])
+def test_a_level_or_a_plane_that_is_wrong_only_at_the_boundary_is_found_out(cheap, seed):
+    """With seed 503 no run of the first batch feels the bump."""
+
     def bumped(x):
         return x[0] + x[1] + 0.8 * np.exp(-4 * ((x - 1.9) ** 2).sum(axis=0))
 
     x = np.array(np.meshgrid(*[np.linspace(-6, 6, 3001)] * 2))
     exact = (stats.norm.pdf(x).prod(axis=0) * (bumped(x) > 4)).sum() * 0.004**2
     assert exact > 1.3 * stats.norm.sf(4 / 2**0.5)
-    assert holds(run(sum, bumped, above=4), exact)
+    assert holds(run(cheap, bumped, above=4, sampling={"seed": seed}), exact)
 
 
 @pytest.mark.slow

@@ -67,12 +67,20 @@ def test_it_does_not_stop_before_a_final_exploration():
     assert list(course.evidence.origins[-8:]) == ["probe"] * 8
 
 
+def test_a_plane_that_fits_every_run_is_still_checked_at_its_boundary():
+    points = np.random.default_rng(0).standard_normal((24, 2))
+    step = first_step(evidence_of(points, points[:, 0] - 1, ["initial"] * 24), 6)
+    assert (step.assessment.stop, step.batch.purposes) == (None, ("adaptive",) * 6)
+    across, along = step.batch.points.T
+    assert across == pytest.approx(1, abs=0.2) and np.ptp(along) > 2
+
+
 def test_the_final_exploration_starts_early_and_counts_if_the_runs_under_way_should_suffice(
     monkeypatch,
 ):
     monkeypatch.setattr(convergence, "runs_needed", lambda *_: 3)
     points = np.random.default_rng(0).standard_normal((24, 2))
-    g, origins = points[:, 0] - 1, ["initial"] * 20 + ["adaptive"] * 4
+    g, origins = points[:, 0] - 1, ["initial"] * 18 + ["adaptive"] * 6
     evidence = replace(evidence_of(points, g, origins), pending=np.arange(24) >= 20)
     early = first_step(evidence, 8, rel_tol=1e-9)
     assert early.batch.purposes == ("probe",) * 8
