@@ -80,10 +80,8 @@ def decide(
         owed = max(wanted - made, min(wide, tuning.MOST_WIDE_RUNS - made), least)
         upper = earlier.upper if earlier else intervals[0].upper
         confirmation = Confirmation(stop=stop, explored=before, upper=upper)
-    has_boundary, checks = worst.has_boundary(options), evidence.points[:0]
-    # Made early, checks also show how much more a guide is worth.
-    is_due = stop or has_boundary if is_guided else stop and has_boundary and options.has_safeguards
-    if is_due and (lacking := checks_lacking(evidence)):
+    checks = evidence.points[:0]
+    if (lacking := checks_lacking(evidence)) and _are_checks_due(worst, bool(stop), options):
         checks = exploration.on_the_boundary(worst.bounds.integral, space, evidence.points, lacking)
     owed += len(checks)
     return Decision(
@@ -102,6 +100,13 @@ def checks_lacking(evidence: Evidence) -> int:
     return max(
         tuning.BOUNDARY_CHECKS - int(np.isin(evidence.origins, ["adaptive", "sample"]).sum()), 0
     )
+
+
+def _are_checks_due(standing: Standing, is_stopping: bool, options: Options) -> bool:
+    if standing.bounds.integral.event.levels:
+        # Made early, checks also show how much more a guide is worth.
+        return is_stopping or standing.has_boundary(options)
+    return is_stopping and options.has_safeguards and standing.has_boundary(options)
 
 
 def _dead_end(standing: Standing, tolerance: float, options: Options) -> Stop | None:
