@@ -3,14 +3,8 @@
 from __future__ import annotations
 
 import contextlib
-import functools
 import json
-import os
-import platform
-import socket
-import time
 from collections.abc import Iterable, Iterator, Sequence
-from importlib import metadata
 from itertools import groupby
 from operator import attrgetter
 from pathlib import Path
@@ -22,35 +16,22 @@ from numpy.typing import ArrayLike
 from pfgp_hpc.core import Rows
 from pfgp_hpc.errors import ANOTHER_FILE, InputError
 from pfgp_hpc.outputs import OutputNames
-from pfgp_hpc.store import costs
-from pfgp_hpc.store.changes import differences, is_same_level, level_differences, same_question
+from pfgp_hpc.store import costs, opening
+from pfgp_hpc.store.changes import same_question
 from pfgp_hpc.store.file import CampaignFile
 from pfgp_hpc.store.journal import to_json
-from pfgp_hpc.store.lock import sole_driver
 from pfgp_hpc.store.memory import Demand, room_for_runs
-from pfgp_hpc.store.reading import Bookmark, read_to_end
+from pfgp_hpc.store.reading import Bookmark
 from pfgp_hpc.store.record import Gradient, Iteration, Record, gradient_columns
 from pfgp_hpc.store.runs import Runs, match
 from pfgp_hpc.store.table import COLUMNS, NOT_JOINED, Entry, at_level
-from pfgp_hpc.text import counted, quote
+from pfgp_hpc.text import counted
 
 if TYPE_CHECKING:
     from pfgp_hpc.job import Job
     from pfgp_hpc.workers.outcome import Outcome
 
-_PACKAGES = (
-    "pfgp-hpc",
-    "numpy",
-    "scipy",
-    "torch",
-    "gpytorch",
-    "qmcpy",
-    "h5py",
-    "mpi4py",
-    "umbridge",
-)
 _RESULT_COLUMNS = ("worker", "started", "finished", "attempts", "reason", "log")
-_DIFFERENCES_SHOWN = 4
 _LEVEL = attrgetter("level")
 
 
@@ -103,12 +84,12 @@ class Store:
             if job is None:
                 raise TypeError("a record in memory needs a job")
             record = Record()
-            record.apply(_start(record, job))
+            record.apply(opening.start_entry(record, job))
             yield cls(record, None)
             return
         with contextlib.ExitStack() as stack:
             try:
-                record, file = _open_file(Path(path), job, stack, brief, bookmark)
+                record, file = opening.open_file(Path(path), job, stack, brief, bookmark)
             except OSError as error:
                 raise InputError(
                     f"Cannot write the campaign file {path}: {error.strerror}. "
@@ -127,16 +108,7 @@ class Store:
         """Record what the server says that it is, unless the results so far are another model's."""
         record = self.record
         if record.evaluations.ok.any():
-            size = record.output_size or max(record.evaluations.output.shape[1], output_size or 0)
-            found = []
-            is_renamed = name and record.model_name and name != record.model_name
-            if is_renamed and not _is_function_now_served(record):
-                found.append(f"the model was {quote(record.model_name)} and is now {quote(name)}")
-            if output_size and output_size != size:
-                found.append(f"the model had {counted(size, 'output')} and now has {output_size}")
-            if names and record.output_names and names != record.output_names:
-                found.append(f"its outputs were {record.output_names} and are now {names}")
-            _refuse(record, found)
+            opening.require_same_model(record, name, output_size, names)
             if record.output_names:  # The same model, now behind a server that gives none.
                 names = record.output_names
         model = record.model | {
@@ -148,10 +120,10 @@ class Store:
             if output_size and output_size != record.output_size:
                 self.require_room(len(record.evaluations), "The campaign", outputs=output_size)
             job = record.job.with_model(output_size, names)
-            _check_outputs(record, job)
+            opening.check_outputs(record, job)
             # With names, a condition can turn out to be about another output than it was.
             is_new = record.current_history and not same_question(record.job, job)
-            self._commit({"model": model} | (_start(record, job) if is_new else {}))
+            self._commit({"model": model} | (opening.start_entry(record, job) if is_new else {}))
 
     def propose(self, inputs: ArrayLike, origins: Sequence[str] | str) -> Rows:
         """As `add_batch`, for the full model alone."""
@@ -282,119 +254,6 @@ class Store:
 
 def _include(entry: Entry, level: int, part: Entry) -> None:
     (entry.setdefault("cheaper", {}).setdefault(str(level), {}) if level else entry).update(part)
-
-
-def _open_file(
-    path: Path, job: Job | None, stack: contextlib.ExitStack, brief: bool, bookmark: Bookmark | None
-) -> tuple[Record, CampaignFile]:
-    path = Path(os.path.realpath(path))  # or a snapshot would replace a link, not its target
-    if path.exists() and not path.is_file():
-        raise InputError(f"{path} is not a file. Give a name such as campaign.h5.")
-    if job is None and not path.exists():
-        raise InputError(f"The campaign file {path} does not exist.")
-    path.parent.mkdir(parents=True, exist_ok=True)
-    stack.enter_context(sole_driver(path))
-
-    if job is None or (path.exists() and path.stat().st_size):
-        record, end = read_to_end(path, bookmark)
-        job = job.with_model(record.output_size, record.output_names) if job else record.job
-        is_checked = bookmark and bookmark.record is record and record.job.settings == job.settings
-        found = [] if is_checked else differences(record.job, job)
-        # With no result to lose, a first attempt that went wrong must not block the second.
-        if not found or record.evaluations.ok.any():
-            _refuse(record, found)
-            if not is_checked:
-                _check_levels(record, job)
-                _check_outputs(record, job)
-            file = CampaignFile(path, record, end, brief=brief)
-            stack.callback(file.close)
-            if not brief or (record.job.settings, record.versions) != (job.settings, _versions()):
-                file.commit(_start(record, job))
-            return record, file
-    record = Record(path)
-    record.apply(_start(record, job))
-    return record, stack.enter_context(contextlib.closing(CampaignFile(path, record, None)))
-
-
-def _start(record: Record, job: Job) -> Entry:
-    question = record.question + (not same_question(record.job, job)) if record.starts else 0
-    start = {
-        "time": time.time(),
-        "host": socket.gethostname(),
-        "folder": str(job.folder),
-        "relative_folder": os.path.relpath(job.folder, record.path.parent) if record.path else ".",
-        "text": job.text,
-        "settings": job.settings,
-        "names": list(job.space().names),
-        "question": question,
-        "iterations": len(record.history),
-        "versions": _versions(),
-    }
-    return {"start": start}
-
-
-def _is_function_now_served(record: Record) -> bool:
-    """Whether the recorded name is a Python function's, which says nothing about a server's."""
-    models = (start["settings"].get("model", {}) for start in record.starts)
-    return record.job.model.has_server and any(
-        model.get("name") == record.model_name
-        and not any(map(model.get, ("command", "url", "image")))
-        for model in models
-    )
-
-
-@functools.cache
-def _versions() -> dict[str, str]:
-    versions = {"python": platform.python_version()}
-    for package in _PACKAGES:
-        with contextlib.suppress(metadata.PackageNotFoundError):
-            versions[package] = metadata.version(package)
-    return versions
-
-
-def _refuse(record: Record, found: list[str]) -> None:
-    if len(found) > _DIFFERENCES_SHOWN:
-        found = [*found[:_DIFFERENCES_SHOWN], f"and {len(found) - _DIFFERENCES_SHOWN} more"]
-    if found:
-        raise InputError(
-            f"{record.path or 'The record'} holds a different problem: {'; '.join(found)}. Change "
-            f"that back, or choose {ANOTHER_FILE}. If the model's answers are still the same, "
-            "--import brings the old simulations into the new campaign."
-        )
-
-
-def _check_levels(record: Record, job: Job) -> None:
-    for level, runs in record.cheaper.items():
-        if runs.ok.any() and level <= len(job.model.cheaper) and (old := record.last_job_at(level)):
-            new = job.at_level(level)
-            # A server may move, but not to where another level's was.
-            others = filter(None, (record.last_job_at(k) for k in record.cheaper if k != level))
-            is_swapped = new.model.url != old.model.url and any(
-                is_same_level(k, new) for k in others
-            )
-            for found in [*level_differences(old, new), *["url was another"] * is_swapped]:
-                raise InputError(
-                    f"{record.path} has runs of cheaper level {level}, which was another model: "
-                    f"its {found}. Levels are numbered in the order of their tables, so change "
-                    "that back, and put a new one last."
-                )
-
-
-def _check_outputs(record: Record, job: Job) -> None:
-    """A new failure condition can only reuse the runs if they have its outputs."""
-    runs = record.evaluations
-    if not runs.ok.any():
-        return
-    size = runs.output.shape[1]
-    job.check_outputs(size)
-    lacking = (~np.isfinite(runs.output))[runs.ok].sum(axis=0)
-    for column in job.failure.columns(size):
-        if lacking[column]:
-            raise InputError(
-                f"In {record.path}, {job.output_names.title(column)} is missing from "
-                f"{counted(lacking[column], 'run')}. Choose {ANOTHER_FILE} for this failure "
-                "condition."
-            )
 
 
 def _account(runs: Runs, added: int) -> str:

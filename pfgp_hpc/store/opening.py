@@ -1,0 +1,172 @@
+"""Start a record, or resume it if the job and the model are still its own."""
+
+from __future__ import annotations
+
+import contextlib
+import functools
+import os
+import platform
+import socket
+import time
+from importlib import metadata
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from pfgp_hpc.errors import ANOTHER_FILE, InputError
+from pfgp_hpc.outputs import OutputNames
+from pfgp_hpc.store.changes import differences, is_same_level, level_differences, same_question
+from pfgp_hpc.store.file import CampaignFile
+from pfgp_hpc.store.lock import sole_driver
+from pfgp_hpc.store.reading import Bookmark, read_to_end
+from pfgp_hpc.store.record import Record
+from pfgp_hpc.store.table import Entry
+from pfgp_hpc.text import counted, quote
+
+if TYPE_CHECKING:
+    from pfgp_hpc.job import Job
+
+_PACKAGES = (
+    "pfgp-hpc",
+    "numpy",
+    "scipy",
+    "torch",
+    "gpytorch",
+    "qmcpy",
+    "h5py",
+    "mpi4py",
+    "umbridge",
+)
+_DIFFERENCES_SHOWN = 4
+
+
+def open_file(
+    path: Path, job: Job | None, stack: contextlib.ExitStack, brief: bool, bookmark: Bookmark | None
+) -> tuple[Record, CampaignFile]:
+    """As `Store.open` describes. `stack` holds the lock and the file."""
+    path = Path(os.path.realpath(path))  # or a snapshot would replace a link, not its target
+    if path.exists() and not path.is_file():
+        raise InputError(f"{path} is not a file. Give a name such as campaign.h5.")
+    if job is None and not path.exists():
+        raise InputError(f"The campaign file {path} does not exist.")
+    path.parent.mkdir(parents=True, exist_ok=True)
+    stack.enter_context(sole_driver(path))
+
+    if job is None or (path.exists() and path.stat().st_size):
+        record, end = read_to_end(path, bookmark)
+        job = job.with_model(record.output_size, record.output_names) if job else record.job
+        is_checked = bookmark and bookmark.record is record and record.job.settings == job.settings
+        found = [] if is_checked else differences(record.job, job)
+        # With no result to lose, a first attempt that went wrong must not block the second.
+        if not found or record.evaluations.ok.any():
+            _refuse(record, found)
+            if not is_checked:
+                _check_levels(record, job)
+                check_outputs(record, job)
+            file = CampaignFile(path, record, end, brief=brief)
+            stack.callback(file.close)
+            if not brief or (record.job.settings, record.versions) != (job.settings, _versions()):
+                file.commit(start_entry(record, job))
+            return record, file
+    record = Record(path)
+    record.apply(start_entry(record, job))
+    return record, stack.enter_context(contextlib.closing(CampaignFile(path, record, None)))
+
+
+def start_entry(record: Record, job: Job) -> Entry:
+    """The journal entry for a start of `job`: what was asked, where, and with what software."""
+    question = record.question + (not same_question(record.job, job)) if record.starts else 0
+    start = {
+        "time": time.time(),
+        "host": socket.gethostname(),
+        "folder": str(job.folder),
+        "relative_folder": os.path.relpath(job.folder, record.path.parent) if record.path else ".",
+        "text": job.text,
+        "settings": job.settings,
+        "names": list(job.space().names),
+        "question": question,
+        "iterations": len(record.history),
+        "versions": _versions(),
+    }
+    return {"start": start}
+
+
+def require_same_model(
+    record: Record, name: str | None, output_size: int | None, names: OutputNames | None
+) -> None:
+    """Refuse a server that says it is another model than the one that gave the results."""
+    size = record.output_size or max(record.evaluations.output.shape[1], output_size or 0)
+    found = []
+    is_renamed = name and record.model_name and name != record.model_name
+    if is_renamed and not _is_function_now_served(record):
+        found.append(f"the model was {quote(record.model_name)} and is now {quote(name)}")
+    if output_size and output_size != size:
+        found.append(f"the model had {counted(size, 'output')} and now has {output_size}")
+    if names and record.output_names and names != record.output_names:
+        found.append(f"its outputs were {record.output_names} and are now {names}")
+    _refuse(record, found)
+
+
+def _is_function_now_served(record: Record) -> bool:
+    """Whether the recorded name is a Python function's, which says nothing about a server's."""
+    models = (start["settings"].get("model", {}) for start in record.starts)
+    return record.job.model.has_server and any(
+        model.get("name") == record.model_name
+        and not any(map(model.get, ("command", "url", "image")))
+        for model in models
+    )
+
+
+@functools.cache
+def _versions() -> dict[str, str]:
+    versions = {"python": platform.python_version()}
+    for package in _PACKAGES:
+        with contextlib.suppress(metadata.PackageNotFoundError):
+            versions[package] = metadata.version(package)
+    return versions
+
+
+def _refuse(record: Record, found: list[str]) -> None:
+    if len(found) > _DIFFERENCES_SHOWN:
+        found = [*found[:_DIFFERENCES_SHOWN], f"and {len(found) - _DIFFERENCES_SHOWN} more"]
+    if found:
+        raise InputError(
+            f"{record.path or 'The record'} holds a different problem: {'; '.join(found)}. Change "
+            f"that back, or choose {ANOTHER_FILE}. If the model's answers are still the same, "
+            "--import brings the old simulations into the new campaign."
+        )
+
+
+def _check_levels(record: Record, job: Job) -> None:
+    for level, runs in record.cheaper.items():
+        if runs.ok.any() and level <= len(job.model.cheaper) and (old := record.last_job_at(level)):
+            new = job.at_level(level)
+            # A server may move, but not to where another level's was.
+            others = filter(None, (record.last_job_at(k) for k in record.cheaper if k != level))
+            is_swapped = new.model.url != old.model.url and any(
+                is_same_level(k, new) for k in others
+            )
+            for found in [*level_differences(old, new), *["url was another"] * is_swapped]:
+                raise InputError(
+                    f"{record.path} has runs of cheaper level {level}, which was another model: "
+                    f"its {found}. Levels are numbered in the order of their tables, so change "
+                    "that back, and put a new one last."
+                )
+
+
+def check_outputs(record: Record, job: Job) -> None:
+    """A new failure condition can only reuse the runs if they have its outputs."""
+    runs = record.evaluations
+    if not runs.ok.any():
+        return
+    size = runs.output.shape[1]
+    job.check_outputs(size)
+    lacking = (~np.isfinite(runs.output))[runs.ok].sum(axis=0)
+    for column in job.failure.columns(size):
+        if lacking[column]:
+            raise InputError(
+                f"In {record.path}, {job.output_names.title(column)} is missing from "
+                f"{counted(lacking[column], 'run')}. Choose {ANOTHER_FILE} for this failure "
+                "condition."
+            )
