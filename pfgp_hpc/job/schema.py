@@ -26,6 +26,7 @@ MAX_CONDITIONS = 1000
 MAX_DIRECT_RUNS = 10_000_000
 MAX_MEASUREMENTS = 100_000
 MAX_NODES = 2**24
+MAX_CURVE_POINTS = 20
 
 
 def _one_line(text: str) -> str:
@@ -41,10 +42,18 @@ def _ordered(ends: tuple[float, float]) -> tuple[float, float]:
     return ends
 
 
+def _probability(value: float) -> float:
+    if not 1e-15 <= value < 1:
+        hint = f"; write {value:g}% as {value / 100:g}" * (1 <= value < 100)
+        raise ValueError(f"must be a probability, from 1e-15 to below 1, not {value:g}{hint}")
+    return value
+
+
 Label = Annotated[str, Field(max_length=200), AfterValidator(_one_line)]
 Number = Annotated[float, Field(allow_inf_nan=False)]
 Positive = Annotated[Number, Field(gt=0)]
 NonNegative = Annotated[Number, Field(ge=0)]
+Probability = Annotated[Number, AfterValidator(_probability)]
 _NUMBER, _INDEX = TypeAdapter[float](Number), TypeAdapter[int](Annotated[int, Field(ge=0)])
 
 
@@ -193,6 +202,14 @@ class StopTable(Table):
     rel_tol: NonNegative | None = None
     max_evaluations: int | None = Field(default=None, ge=1, le=MAX_DIRECT_RUNS)
     max_time: Positive | None = None
+    target: Probability | None = None
+    target_index: Number | None = Field(default=None, ge=-7.9, le=7.9)
+
+    @model_validator(mode="after")
+    def _has_one_target(self) -> Self:
+        if self.target is not None and self.target_index is not None:
+            raise ValueError("give either target or target_index, not both")
+        return self
 
     @field_validator("confidence")
     @classmethod
@@ -207,6 +224,12 @@ class StopTable(Table):
         if value > 1:
             raise ValueError(f"must be at most 1; write {value:g}% as {value / 100:g}")
         return value
+
+
+class CurveTable(Table):
+    over: Label = "threshold"
+    values: list[Any] = Field(min_length=1, max_length=MAX_CURVE_POINTS)
+    probability: Probability | None = None
 
 
 class SamplingTable(Table):
@@ -256,6 +279,7 @@ class JobFile(Table):
     correlation: CorrelationTable | None = None
     failure: FailureTable
     stop: StopTable = StopTable()
+    curve: CurveTable | None = None
     sampling: SamplingTable = SamplingTable()
     surrogate: SurrogateTable = SurrogateTable()
     interval: IntervalTable = IntervalTable()
