@@ -1,4 +1,9 @@
-"""The job file's tables and keys, with their types, ranges and defaults."""
+"""The job file's tables and keys, with their types, ranges and defaults.
+
+The docstring under each key is its row in the manual, which `make docs` writes. It ends with
+"Default: ..." where the field's own default does not tell what happens. Pydantic is not asked to
+read these docstrings, as that would slow every start.
+"""
 
 import math
 import re
@@ -68,17 +73,29 @@ class InputTable(Table):
     __pydantic_extra__: dict[str, Number]
 
     name: Label = ""
+    """Used in tables, figures and `--set`. Default: `x1`, `x2`, ... by position."""
     unit: Label = ""
+    """A label. Nothing is converted."""
     distribution: Label | None = None
+    """The distribution's name. Its parameters are further keys."""
     value: Number | None = None
+    """In place of a distribution, a constant that is passed to the model."""
     truncate: tuple[float, float] | None = None
+    """`[lower, upper]` cuts the distribution off and renormalises it. Use `-inf` or `inf` for an
+    open end. The parameters are those before the cut."""
     count: int | None = Field(default=None, ge=1, le=MAX_MODEL_INPUTS)
+    """This many inputs alike, named by adding 1, 2, ... to `name`."""
     values: Annotated[list[Any], Field(min_length=1)] | None = None
+    """The classes of a `discrete` input, or the rising values of a `tabulated` one."""
     probabilities: list[NonNegative] | None = None
+    """One for each class of a `discrete` input. Default: equal."""
     scores: list[Number] | None = None
+    """The normal scores of a `tabulated` input's values, from -8 or less to 8 or more."""
     # A file's name until it is read. From then on the settings hold the numbers.
     data: Annotated[list[Number], Field(max_length=MAX_MEASUREMENTS)] | str | None = None
+    """Measurements of the input, as a list of numbers or a file's name."""
     column: Label = ""
+    """The title of their column in that file. Default: the only column."""
 
     @field_validator("values")
     @classmethod
@@ -109,8 +126,12 @@ class InputTable(Table):
 
 class CorrelationTable(Table):
     kind: Literal["pearson", "spearman", "normal"]
+    """`"pearson"` is the ordinary correlation of the values (the Nataf model), `"spearman"` that of
+    their ranks, and `"normal"` that of their normal scores, the copula's own parameter."""
     pairs: list[tuple[Label, Label, Number]] | None = None
+    """A list of `[name, name, correlation]`. Pairs that are left out are independent."""
     matrix: list[list[Number]] | None = None
+    """In place of `pairs`, the whole matrix over the random inputs, in order, without constants."""
 
     @field_validator("pairs", mode="before")
     @classmethod
@@ -132,15 +153,27 @@ class FailureTable(Table):
     """One condition, or a system whose parts are such tables."""
 
     name: Label = ""
+    """A label for the scaled output."""
     unit: Label = ""
+    """The scaled output's unit, as a label."""
     output: Annotated[int, Field(ge=0)] | Label | None = None
+    """A name, such as `"stress"`, `"stress[3]"` or `"stress[10:20]"`, which may be an input's. Or a
+    position from 0, through all the model's vectors; a slice such as `"2:42"`, which ends before
+    42; or `":"` for all. Default: the output called `name`, or else 0."""
     scale: Number = 1.0
+    """A factor on the output, and not on the threshold."""
     above: Number | Label | None = None
+    """A run fails above this threshold: a number, or the name of an output or an input."""
     below: Number | Label | None = None
+    """In place of `above`, a run fails below this one."""
     outside: tuple[Number, Number] | None = None
+    """In place of `above`, the band `[lowest, highest]` in which a run is safe."""
     any: Annotated[list["FailureTable"], Field(min_length=1)] | None = None
+    """In place of a condition, tables of which one suffices for failure (a series system)."""
     all: Annotated[list["FailureTable"], Field(min_length=1)] | None = None
+    """In place of a condition, tables that must all fail (a parallel system)."""
     at_least: int | None = Field(default=None, ge=1)
+    """Beside `any`, how many of its tables must fail (a k-out-of-n system). Default: 1."""
 
     @property
     def parts(self) -> list["FailureTable"]:
@@ -198,12 +231,22 @@ class FailureTable(Table):
 
 class StopTable(Table):
     confidence: Number = Options.confidence
+    """The interval's level, from 0.5 to below 1."""
     abs_tol: NonNegative | None = None
+    """Stop when neither end of the interval is further than this from the estimate."""
     rel_tol: NonNegative | None = None
+    """The same, as a share of the estimate. With both, either suffices. Default: 0.1 if neither is
+    given."""
     max_evaluations: int | None = Field(default=None, ge=1, le=MAX_DIRECT_RUNS)
+    """The budget. It counts every finished simulation in the file: crashed, imported and audit runs
+    too, and a cheaper level's at their cost. Default: 1000, or 1,000,000 without a surrogate."""
     max_time: Positive | None = None
+    """Seconds after which this run stops. The same command resumes it. Default: no limit."""
     target: Probability | None = None
+    """The highest probability of failure that is acceptable. Stop with a verdict as soon as the
+    interval is on one side of it, or else undecided at the tolerance."""
     target_index: Number | None = Field(default=None, ge=-7.9, le=7.9)
+    """In place of `target`, the same as a reliability index: 3.8 stands for 7.2e-5."""
 
     @model_validator(mode="after")
     def _has_one_target(self) -> Self:
@@ -228,26 +271,42 @@ class StopTable(Table):
 
 class CurveTable(Table):
     over: Label = "threshold"
+    """What changes along the curve: `"threshold"`, or the name of an input. That is a constant to
+    vary, or a random input to condition on."""
     values: list[Any] = Field(min_length=1, max_length=MAX_CURVE_POINTS)
+    """From 1 to 20 thresholds or values of that input. Each is one point of the curve."""
     probability: Probability | None = None
+    """Also find the value at which the curve crosses this probability."""
 
 
 class SamplingTable(Table):
     method: Literal["surrogate", "monte-carlo", "qmc"] = Options.method
+    """How the probability is estimated."""
     seed: int = Field(default=Options.seed, ge=0, lt=2**63)
+    """A whole number that fixes every random choice."""
     initial: int | None = Field(default=None, ge=1, le=MAX_DIRECT_RUNS)
+    """The size of the first batch. Default: chosen automatically."""
     batch: int | None = Field(default=None, ge=1, le=MAX_DIRECT_RUNS)
+    """How many points are proposed at a time. Set it to get the same points on any number of
+    workers. Default: the number of workers, kept between 4 and 256."""
     rule: Literal[*LEARNING_FUNCTIONS] = Options.rule  # type: ignore[valid-type]
+    """The learning function, which chooses the next points."""
     mode: Literal["batch", "async"] = "batch"
+    """Whether a free worker waits for the rest of its batch."""
 
 
 class SurrogateTable(Table):
     kernel: Literal["auto", "matern12", "matern32", "matern52", "squared-exponential"] = (
         Options.kernel
     )
+    """The Gaussian process's kernel."""
     noise: Literal["learn"] | NonNegative | list[NonNegative] | None = None
+    """The standard deviation of the noise in the scaled output: a number, a list with one for each
+    condition, or `"learn"`. Default: slight solver noise."""
     refit: Literal["auto", "always", "never"] = Options.refit
+    """When the hyperparameters are fitted again."""
     device: str = Options.device
+    """Where PyTorch computes: `"cpu"`, `"cuda"`, or a numbered device such as `"cuda:1"`."""
 
     @field_validator("noise", mode="before")
     @classmethod
@@ -269,17 +328,29 @@ class SurrogateTable(Table):
 
 class IntervalTable(Table):
     method: Literal["chebyshev", "markov", "markov-mean"] = Options.interval
+    """Which credible interval is reported."""
     nodes: int | None = Field(default=None, ge=256, le=MAX_NODES)
+    """The number of integration nodes, from 256 to 2^24. Default: chosen automatically."""
 
 
 class JobFile(Table):
     title: Label = ""
+    """The heading of the progress and of the report."""
     model: ModelSpec = ModelSpec()
+    """How the model is started or reached, and which of its replies to believe."""
     inputs: list[InputTable] = Field(min_length=1, max_length=MAX_MODEL_INPUTS)
+    """One table for each input, in the model's order."""
     correlation: CorrelationTable | None = None
+    """How the inputs depend on each other. Default: they are independent."""
     failure: FailureTable
+    """What counts as failure."""
     stop: StopTable = StopTable()
+    """How good the answer must be, and what it may cost."""
     curve: CurveTable | None = None
+    """The probability at several thresholds, or at several values of an input."""
     sampling: SamplingTable = SamplingTable()
+    """How the simulations are chosen."""
     surrogate: SurrogateTable = SurrogateTable()
+    """How the Gaussian process is fitted."""
     interval: IntervalTable = IntervalTable()
+    """How the interval is worked out."""

@@ -1,4 +1,4 @@
-"""The job's [model] table."""
+"""The job's [model] table. `make docs` copies the docstring under each key into the manual."""
 
 import json
 import os
@@ -33,9 +33,13 @@ class KnownRun(BaseModel):
     model_config = _TABLE
 
     input: list[FiniteFloat | str]
+    """A value for each input."""
     output: list[FiniteFloat]
+    """The outputs that the model gives there."""
     rel_tol: FiniteFloat = Field(default=1e-3, ge=0)
+    """The relative error that is allowed."""
     abs_tol: FiniteFloat = Field(default=0.0, ge=0)
+    """The absolute error that is allowed. A server that misses both is not used."""
 
 
 class Source(BaseModel):
@@ -44,11 +48,17 @@ class Source(BaseModel):
     model_config = _TABLE
 
     name: str | None = None
+    """Which of the server's models to use. Default: the only one."""
     config: dict[str, Any] = {}
+    """A table that is sent with every request."""
 
     command: Annotated[list[Argument], Field(min_length=1)] | None = None
+    """The program and its arguments, as a list. Each worker starts its own UM-Bridge server with
+    it, in the job's folder."""
     url: Annotated[list[str], Field(min_length=1)] | None = None
+    """The address of a running server or load balancer, or a list of them."""
     image: Argument | None = None
+    """A container image that serves UM-Bridge, or a `.sif` file. Each worker starts its own."""
 
     @property
     def has_server(self) -> bool:
@@ -102,7 +112,9 @@ class LevelSpec(Source):
     """A [[model.cheaper]] table."""
 
     cost: FiniteFloat | None = None
+    """The cost of one run, as a share of a full run: above 0 and below 1. Default: measured."""
     timeout: Seconds | None = None
+    """Seconds allowed for one of its runs. Default: `model.timeout`."""
 
     @field_validator("cost")
     @classmethod
@@ -119,26 +131,45 @@ class ModelSpec(Source):
     """Also how to start the model, and which of its replies to believe."""
 
     outputs: Annotated[list[str], Field(min_length=1, max_length=1000)] | None = None
+    """Names for the outputs, in order, with its length after each vector: `["tip", "stress[40]"]`.
+    Default: those of `pfgp serve`, or none."""
     gradient: bool = False
+    """Whether to ask the server for the gradient of each run too."""
     cheaper: Annotated[list[LevelSpec], Field(max_length=MAX_LEVELS)] = []
+    """One table for each cheaper level of the same model."""
 
     runtime: Literal["podman", "docker", "apptainer"] | None = None
+    """What runs the image. Default: the first on `PATH`, or Apptainer for a `.sif` file."""
     runtime_args: list[Argument] = []
+    """Options for the runtime's `run`, such as mounts."""
     port: int | None = Field(default=None, ge=1, le=65535)
-    """Where the server listens, if it ignores $PORT."""
+    """Where the server listens, if it ignores `$PORT`."""
     env: dict[str, Argument] = {}
+    """Variables to add to the server's environment, or to override: `{ MESH = "fine" }`. Their
+    values are stored in the campaign file."""
     secrets: list[str] = []
-    """Variables to pass on from the worker's environment. Their values are never stored."""
+    """Names of variables to pass on from the worker's environment. Their values are never
+    stored."""
 
     timeout: Seconds | None = None
+    """Seconds allowed for one simulation. Default: no limit."""
     start_timeout: Seconds | None = None
+    """Seconds to wait for a server to answer. Default: 600; for a `url`, 5 at first and 30
+    later."""
     retries: int = Field(default=2, ge=0, le=20)
+    """Further tries of a point after a fault, up to 20."""
     on_error: Literal["unknown", "failure", "safe", "abort"] = "unknown"
+    """How to count inputs at which the model crashes: `"failure"`, `"safe"`, `"unknown"` for an
+    interval that allows for either, or `"abort"` to stop at the first."""
 
     valid_range: list[list[float]] | None = None
-    """One [lowest, highest] for all outputs, or one for each."""
+    """One `[lowest, highest]` for all outputs, or one for each, before any `scale`. The ends are
+    valid, and may be `inf`. Default: any finite value."""
     known: KnownRun | None = None
+    """An input and its output, tried on each new server at the cost of one simulation."""
     reject_stale: bool = False
+    """Whether to refuse a reply that is all zeros, or equals an earlier reply to another input. It
+    is not for models that truly give equal outputs."""
 
     @property
     def is_pfgp_serve(self) -> bool:
