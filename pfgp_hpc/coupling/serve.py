@@ -24,7 +24,7 @@ from pfgp_hpc.coupling.python_file import import_functions
 from pfgp_hpc.errors import InputError
 from pfgp_hpc.outputs import OutputNames
 from pfgp_hpc.text import counted
-from pfgp_hpc.workers.client import KEEP_TYPES, MODEL_CRASHED, OUTPUT_NAMES
+from pfgp_hpc.workers.client import JOB_MISTAKE, KEEP_TYPES, MODEL_CRASHED, OUTPUT_NAMES
 from pfgp_hpc.workers.function import BoundFunction, as_jacobian, weighted_rows
 from pfgp_hpc.workers.outcome import Fault, RunCrashed, Values
 from pfgp_hpc.workers.spec import INPUTS_VARIABLE, OUTPUTS_VARIABLE, SPREADS_VARIABLE
@@ -185,6 +185,8 @@ class ModelServer(ThreadingTCPServer):
             with self._one_at_a_time:
                 return 200, {"output": work(values if is_typed else [*map(float, values)], config)}
         except RunCrashed as crash:
+            if crash.fault is Fault.JOB:
+                return _error(400, JOB_MISTAKE, str(crash))
             status = 400 if crash.fault is Fault.FINAL else 500
             return _error(status, MODEL_CRASHED, str(crash))
         except (Exception, SystemExit) as error:

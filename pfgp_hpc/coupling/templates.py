@@ -32,15 +32,27 @@ def fill(text: str, fields: Mapping[str, Any], free_width: int = FREE_WIDTH) -> 
             raise RunCrashed(problem, Fault.FINAL)
         given = fields[name]
         try:
-            if not isinstance(given, float) or not math.isfinite(given):
-                return format(given, style)
+            plain = format(given, style)
+        except (TypeError, ValueError) as error:
+            raise RunCrashed(_unsuited(match, given, error), Fault.JOB) from None
+        if not isinstance(given, float) or not math.isfinite(given):
+            return plain
+        try:
             if style:
                 return _styled(given, style)
             return _fitted(given, free_width, is_plain=bool(_EXPONENT.match(text, match.end())))
-        except (TypeError, ValueError) as error:
+        except ValueError as error:
             raise RunCrashed(f"the format in {match[0]} is wrong: {error}", Fault.FINAL) from None
 
     return FIELD.sub(value, text)
+
+
+def _unsuited(field: re.Match[str], given: Any, error: Exception) -> str:
+    cause = ", which is text" if isinstance(given, str) else f" ({error})"
+    return (
+        f"The format in {field[0]} does not suit the value {quote(given)}{cause}. Write "
+        f"{{{{{field[1]}}}}}, or give only a width, as in {{{{{field[1]}:10}}}}."
+    )
 
 
 def check_fields(

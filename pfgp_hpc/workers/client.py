@@ -26,8 +26,8 @@ CONNECT_SECONDS = 10.0
 MAX_REPLY_BYTES = 2**28
 # UM-Bridge's C++ server, and so its load balancer, gives an exception's text only in this header.
 EXCEPTION_HEADER = "EXCEPTION_WHAT"
-# The type of error whose message `pfgp serve` has written for the user, who need not know of HTTP.
-MODEL_CRASHED = "ModelFailed"
+# The types of error whose message `pfgp serve` has written for the user, who need not know of HTTP.
+MODEL_CRASHED, JOB_MISTAKE = "ModelFailed", "InvalidJob"
 # UM-Bridge has no names for outputs. `pfgp serve` adds them to the reply to /OutputSizes.
 OUTPUT_NAMES = "pfgpOutputNames"
 # In a request, this tells `pfgp serve` that 2 is meant as a whole number, and not as 2.0.
@@ -265,7 +265,8 @@ def _decode(status: int, raw: bytes, exception: str) -> dict[str, Any]:
     if status in _GATEWAY_CODES or _LOST_JOB.match(exception):
         fault = Fault.CUT_OFF
     if isinstance(error, dict):
-        if error.get("type") == MODEL_CRASHED:
+        if error.get("type") in (MODEL_CRASHED, JOB_MISTAKE):
+            fault = Fault.JOB if error["type"] == JOB_MISTAKE else fault
             raise RunCrashed(_excerpt(str(error.get("message"))), fault)
         text = f"{error.get('type')}: {error.get('message')}"
     elif status == 200 and reply is None:

@@ -281,6 +281,8 @@ class Dispatcher:
 
     def _judge(self, task: Task, slot: Slot, attempt: Attempt) -> None:
         """Give the task its outcome, or queue it again."""
+        if attempt.fault is Fault.JOB and not task.level:  # A campaign can do without a level.
+            raise InputError(attempt.reason)
         attempts = len(task.crashed_at) + 1
         queue = None if task.level else self._queues.get(slot.server)
         if queue and (warning := queue.note(attempt)):

@@ -62,6 +62,8 @@ class Fault(Enum):
     """The server may be to blame. If it keeps happening, the point is."""
     CUT_OFF = auto()
     """The server was stopped from outside, or may have been. Once is not the point's fault."""
+    JOB = auto()
+    """The job has a mistake, on which every point would crash."""
 
 
 class RunCrashed(Exception):

@@ -67,7 +67,8 @@ class Pool(Protocol):
         whose server may still hold the solution.
 
         A model that crashes gives an Outcome. The future raises PfgpError only if no server can be
-        had, and Interrupted if the job is ending; the point then stays pending.
+        had or the job has a mistake, and Interrupted if the job is ending; the point then stays
+        pending.
         """
 
     def drain(self) -> None:

@@ -3,12 +3,13 @@
 import json
 
 import pytest
+from campaign.harness import Site
 from hypothesis import given
 from hypothesis import strategies as st
 
 from pfgp_hpc.coupling.templates import check_fields, fill
 from pfgp_hpc.errors import InputError
-from pfgp_hpc.workers.outcome import RunCrashed
+from pfgp_hpc.workers.outcome import Fault, RunCrashed
 
 FLOATS = st.floats(-1e300, 1e300)
 USUAL = st.builds(
@@ -17,6 +18,30 @@ USUAL = st.builds(
     st.integers(-9, 9),
     st.sampled_from([1, -1]),
 )
+GRADED = """
+[model]
+command = ["pfgp", "serve", "--template", "deck", "--", "cut", "-d,", "-f1", "deck"]
+
+[[inputs]]
+name = "x"
+distribution = "normal"
+mean = 0
+std = 1
+
+[[inputs]]
+name = "grade"
+distribution = "discrete"
+values = ["S235", "S355"]
+
+[failure]
+above = 1
+
+[sampling]
+method = "monte-carlo"
+
+[stop]
+max_evaluations = 8
+"""
 
 
 @given(FLOATS)
@@ -57,8 +82,31 @@ def test_a_field_is_filled_as_it_was_meant(template, value, text):
 
 
 def test_a_number_that_cannot_fit_is_refused():
-    with pytest.raises(RunCrashed, match="does not fit into 6 characters"):
+    with pytest.raises(RunCrashed, match="does not fit into 6 characters") as caught:
         fill("{{a:6}}", {"a": -1.234e-120})
+    assert caught.value.fault is Fault.FINAL
+
+
+@pytest.mark.parametrize(("style", "value"), [(".3f", "S235"), ("d", 1.5), (".3", 2), ("8", None)])
+def test_a_format_for_another_type_is_the_jobs_mistake(style, value):
+    with pytest.raises(RunCrashed, match="does not suit the value") as caught:
+        fill(f"{{{{a:{style}}}}}", {"a": value})
+    assert caught.value.fault is Fault.JOB
+
+
+def test_a_numeric_format_on_text_is_bad_input_and_costs_no_run(tmp_path):
+    site, deck = Site(tmp_path), tmp_path / "deck"
+    site.job.write_text(GRADED)
+    deck.write_text("{{x}},{{grade:.3f}}")
+    for command in ("check", "run"):
+        message = site.pfgp(command, "job.toml", code=2).stderr
+        assert "Error: The format in {{grade:.3f}} does not suit the value 'S" in message
+        assert "which is text. Write {{grade}}, or give only a width" in message
+    assert site.record.evaluations.pending.all()
+
+    deck.write_text("{{x}},{{grade}}")
+    result = site.run()
+    assert (result["evaluations"], result["failed"]) == (8, 0)
 
 
 @pytest.mark.parametrize(
