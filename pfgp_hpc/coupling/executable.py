@@ -22,8 +22,7 @@ from pfgp_hpc.coupling.wiring import Wiring
 from pfgp_hpc.errors import InputError
 from pfgp_hpc.text import decode, quote, read_text
 from pfgp_hpc.workers.launch import hint_at_dot_slash
-from pfgp_hpc.workers.outcome import RunCrashed, Values
-from pfgp_hpc.workers.process import LOG_BYTES
+from pfgp_hpc.workers.outcome import LOG_BYTES, RunCrashed, Values
 
 MAX_TEXT_BYTES = 100_000_000
 THEN = "--then"

@@ -13,8 +13,15 @@ from pfgp_hpc.outputs import OutputNames
 from pfgp_hpc.text import counted, quote
 from pfgp_hpc.workers import replies
 from pfgp_hpc.workers.launch import Assignment
-from pfgp_hpc.workers.outcome import Attempt, Fault, ModelInfo, RunCrashed, Values, Weights
-from pfgp_hpc.workers.process import LOG_BYTES
+from pfgp_hpc.workers.outcome import (
+    LOG_BYTES,
+    Attempt,
+    Fault,
+    ModelInfo,
+    RunCrashed,
+    Values,
+    Weights,
+)
 from pfgp_hpc.workers.worker import Ready, Worker
 
 

@@ -77,6 +77,11 @@ class Launch:
     published: int | None = None
     """The container's port, if the runtime forwards `port` to it and so must claim that first."""
 
+    @property
+    def inner_port(self) -> int:
+        """The one that the server itself is to listen on."""
+        return self.published or self.port
+
 
 def plan_launch(
     assignment: Assignment, port: int, fixed_port: int | None = None, *, overlay: bool = True
@@ -123,7 +128,7 @@ def plan_launch(
         environment=environment
         | {"TMPDIR": launch.scratch}
         | assignment.share.variables
-        | _settings(assignment, launch, launch.port, launch.scratch),
+        | _settings(assignment, launch, launch.scratch),
     )
 
 
@@ -159,9 +164,7 @@ def _in_container(
     command = [runtime, "run", "--rm", "--name", name, "--label", "pfgp", "--sig-proxy=false"]
     if launch.published:
         command += ["--publish", f"127.0.0.1:{launch.port}:{launch.published}"]
-    for variable, value in _settings(
-        assignment, launch, launch.published or launch.port, "/tmp"
-    ).items():
+    for variable, value in _settings(assignment, launch, "/tmp").items():
         command += ["--env", f"{variable}={value}"]
     for variable in assignment.spec.secrets:  # by name alone, as anyone can read a command line
         command += ["--env", variable]
@@ -199,7 +202,7 @@ def _in_apptainer(launch: Launch, assignment: Assignment, image: str, overlay: b
     if not re.search(r"--(writable|overlay|compat)|(^| )-[wo]\b", " ".join(extra)):
         in_scratch = ["--userns", "--overlay", f"{launch.scratch}/overlay"]
         isolation += in_scratch if overlay else ["--writable-tmpfs"]
-    settings = assignment.share.variables | _settings(assignment, launch, launch.port, "/tmp")
+    settings = assignment.share.variables | _settings(assignment, launch, "/tmp")
     settings |= {variable: os.environ[variable] for variable in assignment.spec.secrets}
     return replace(
         launch,
@@ -219,9 +222,9 @@ def _find_runtime(image: str) -> str:
     raise ServerUnavailable(f"model.image needs one of {', '.join(RUNTIMES)}; none is on PATH.")
 
 
-def _settings(assignment: Assignment, launch: Launch, port: int, scratch: str) -> dict[str, str]:
-    """The variables that a server is given, with `port` and `scratch` as it sees them."""
-    own, threads = assignment.spec.env, str(assignment.share.threads)
+def _settings(assignment: Assignment, launch: Launch, scratch: str) -> dict[str, str]:
+    """The variables that a server is given, with `scratch` as it sees that folder."""
+    own, threads, port = assignment.spec.env, str(assignment.share.threads), launch.inner_port
     return {
         "PORT": str(port),
         "PYTHONUNBUFFERED": "1",  # or the log of a crash would be lost with the buffer

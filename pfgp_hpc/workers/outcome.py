@@ -12,6 +12,8 @@ Values = list[float | str]
 Weights = dict[int, float]
 # It begins the reason of a cheaper level's run for which no server was to be had.
 SERVER_LOST = "its server was lost"
+# How much of the end of a crashed run's log is kept.
+LOG_BYTES = 4000
 
 
 @dataclass(frozen=True)

@@ -6,12 +6,7 @@ import time
 from contextlib import suppress
 
 from pfgp_hpc.errors import InputError
-from pfgp_hpc.workers.client import (
-    Client,
-    ConnectionLost,
-    TimedOut,
-    Unreachable,
-)
+from pfgp_hpc.workers.client import Client, ConnectionLost, TimedOut, Unreachable
 from pfgp_hpc.workers.launch import (
     ONE_PORT,
     USUAL_PORTS,
@@ -171,7 +166,7 @@ class OwnServer(Server):
 
     def _check_ports(self, process: ServerProcess, seen: set[int]) -> set[int]:
         """Those on which it listens. Raises if it has listened only elsewhere since `seen`."""
-        ports, wanted = process.listening(), process.launch.published or process.launch.port
+        ports, wanted = process.listening(), process.launch.inner_port
         if ports.get(wanted):
             raise ServerUnavailable(
                 f"The model's server listens on port {wanted} of its container's loopback, where "
@@ -190,7 +185,7 @@ class OwnServer(Server):
 
     def _other_server(self, process: ServerProcess) -> str:
         """Some of UM-Bridge's benchmarks serve an inner model on 4242, and their own on 4243."""
-        wanted = process.launch.published or process.launch.port
+        wanted = process.launch.inner_port
         others = [port for port in USUAL_PORTS if port != wanted and port in process.listening()]
         return "".join(f" It also listens on {port}; for that, set model.port." for port in others)
 

@@ -16,9 +16,9 @@ import psutil
 
 from pfgp_hpc.workers.client import readable
 from pfgp_hpc.workers.launch import Launch
+from pfgp_hpc.workers.outcome import LOG_BYTES
 
 KEEPER = Path(__file__).with_name("keeper.py")
-LOG_BYTES = 4000
 ANSWER_SECONDS = 90.0
 
 _ORDERS = ("command", "scratch", "remove", "cpus", "folders")

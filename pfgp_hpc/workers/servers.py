@@ -7,16 +7,8 @@ import time
 from pfgp_hpc.errors import InputError
 from pfgp_hpc.text import located
 from pfgp_hpc.workers import replies
-from pfgp_hpc.workers.client import (
-    Client,
-    ConnectionLost,
-    Signature,
-    TimedOut,
-    Unreachable,
-)
-from pfgp_hpc.workers.launch import (
-    Assignment,
-)
+from pfgp_hpc.workers.client import Client, ConnectionLost, Signature, TimedOut, Unreachable
+from pfgp_hpc.workers.launch import Assignment
 from pfgp_hpc.workers.outcome import Interrupted, RunCrashed, ServerUnavailable, Values, Weights
 
 START_SECONDS = 600.0
