@@ -1,13 +1,12 @@
 """The names of a model's outputs, each of a number or of a vector."""
 
 import re
-import unicodedata
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
-from pfgp_hpc.text import abridged, quote
+from pfgp_hpc.text import abridged, fold, quote
 
 MAX_OUTPUTS = 100_000
 
@@ -97,8 +96,3 @@ class OutputNames:
         """The output that goes by `name`, if need be in another letter case."""
         alike = [each for each in self.columns if fold(each) == fold(name)]
         return name if name in self.columns else alike[0] if len(alike) == 1 else None
-
-
-def fold(name: str) -> str:
-    """Without the differences that people do not mean."""
-    return re.sub(r"[\s_-]+", "_", unicodedata.normalize("NFKC", name).casefold())

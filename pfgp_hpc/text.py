@@ -3,6 +3,7 @@
 import codecs
 import difflib
 import re
+import unicodedata
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from itertools import groupby
@@ -111,6 +112,11 @@ def parse_number(word: str) -> float:
     if match := _FORTRAN.fullmatch(word):
         word = "e".join(part for part in match.groups() if part)
     return float(word)
+
+
+def fold(name: str) -> str:
+    """Without the differences that people do not mean."""
+    return re.sub(r"[\s_-]+", "_", unicodedata.normalize("NFKC", name).casefold())
 
 
 @contextmanager

@@ -9,7 +9,6 @@ from pathlib import Path
 from typing import NamedTuple
 
 from pfgp_hpc.errors import InputError
-from pfgp_hpc.outputs import fold
 from pfgp_hpc.spreadsheets.cells import (
     DELIMITERS,
     TITLES,
@@ -23,7 +22,7 @@ from pfgp_hpc.spreadsheets.cells import (
 from pfgp_hpc.spreadsheets.labels import statistic_in
 from pfgp_hpc.spreadsheets.numbers import decimal_marks, read_number, says_no_value
 from pfgp_hpc.spreadsheets.workbook import Workbook, is_workbook
-from pfgp_hpc.text import located, quote, read_text
+from pfgp_hpc.text import fold, located, quote, read_text
 
 MAX_DATA_BYTES = 10_000_000
 _LINES_SEARCHED = 50

@@ -10,10 +10,9 @@ import numpy as np
 
 from pfgp_hpc.core import Rows
 from pfgp_hpc.errors import InputError
-from pfgp_hpc.outputs import fold
 from pfgp_hpc.spreadsheets.cells import Row
 from pfgp_hpc.tables.export import LEVEL
-from pfgp_hpc.text import quote
+from pfgp_hpc.text import fold, quote
 
 if TYPE_CHECKING:
     from pfgp_hpc.job import Job

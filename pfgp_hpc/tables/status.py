@@ -8,9 +8,8 @@ from numpy.typing import NDArray
 
 from pfgp_hpc.core import Mask
 from pfgp_hpc.errors import InputError
-from pfgp_hpc.outputs import fold
 from pfgp_hpc.spreadsheets.cells import Row
-from pfgp_hpc.text import quote
+from pfgp_hpc.text import fold, quote
 
 _STATUS = re.compile(r"(?:(?:run|job|solver|sim|simulation)_?)*status")
 _FLAG = re.compile(r"(?:is_)?converged|success|succeeded")

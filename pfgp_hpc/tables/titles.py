@@ -9,10 +9,10 @@ from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
 from pfgp_hpc.errors import InputError
-from pfgp_hpc.outputs import MAX_OUTPUTS, fold
+from pfgp_hpc.outputs import MAX_OUTPUTS
 from pfgp_hpc.spreadsheets.cells import UNIT
 from pfgp_hpc.tables.export import LEVEL, as_text
-from pfgp_hpc.text import quote, suggest
+from pfgp_hpc.text import fold, quote, suggest
 
 if TYPE_CHECKING:
     from pfgp_hpc.job import Job
