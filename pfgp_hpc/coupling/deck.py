@@ -16,7 +16,7 @@ _FEWEST_ECHOED_DIGITS = 4
 class Deck:
     """The text of the input files."""
 
-    def __init__(self, texts: Iterable[str] = ()) -> None:
+    def __init__(self, texts: Iterable[str]) -> None:
         self._texts = texts
         self._numbers_after: dict[str, list[tuple[list[str], float]]] = {}
 

@@ -24,12 +24,8 @@ def describe_site(site: Site) -> str:
         ("Folder", f"{folder.path} {support}, and has {folder.free_bytes / 1e9:,.1f} GB free"),
     ]
     if site.capacity is not None:
-        notes.append(
-            (
-                "Memory",
-                f"enough for {site.capacity:,} of the {budget:,} runs of the budget",
-            )
-        )
+        share = f"{site.capacity:,} of the {budget:,} runs of the budget"
+        notes.append(("Memory", f"enough for {share}"))
     rows = [["Worker", "Host", "CPUs", "GPUs", "Model", "Threads"]]
     for number, each in enumerate(site.workers[:_ROWS_SHOWN]):
         cpus = number_ranges(each.share.cpus) or f"any of {sum(map(len, each.seat.cores))}"
@@ -37,13 +33,9 @@ def describe_site(site: Site) -> str:
         gpus = ",".join(each.share.gpus) or "none"
         rows.append([str(number), each.seat.host, cpus, gpus, model, str(each.share.threads)])
     hosts = counted(len({each.seat.host for each in site.workers}), "host")
-    findings = [
-        *(("Fault", each) for each in faults(site)),
-        *(("Warning", each) for each in _doubts(site)),
-    ]
-    verdict = (
-        "Mend the faults, and test again." if faults(site) else "The site is ready for this job."
-    )
+    findings = [("Fault", each) for each in faults(site)]
+    verdict = "Mend the faults, and test again." if findings else "The site is ready for this job."
+    findings += [("Warning", each) for each in _doubts(site)]
     return "\n".join(
         [
             *labelled([*notes, ("Workers", f"{len(site.workers):,}, on {hosts}")]),

@@ -70,7 +70,7 @@ class Manifest:
     def layout(self, level: int) -> dict[str, list[Any]]:
         return self.cheaper[str(level)] if level else self.columns
 
-    def read_columns(self, source: BinaryIO, level: int = 0) -> Columns:
+    def read_columns(self, source: BinaryIO, level: int) -> Columns:
         """As many rows of each as the file still has."""
         columns = {}
         for name, (offset, kind, (rows, *width)) in self.layout(level).items():

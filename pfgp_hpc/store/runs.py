@@ -42,9 +42,8 @@ class Runs:
     crashed: Mask  # (n,)
     reason: NDArray[np.object_]  # (n,), why each crashed
     remarks: tuple[str, ...] = ()  # sentences on what was left out or assumed
-    cheaper: dict[int, Runs] = field(
-        default_factory=dict
-    )  # by level; the above are the full model's
+    # By level; the above are the full model's.
+    cheaper: dict[int, Runs] = field(default_factory=dict)
 
     def by_level(self, levels: Rows) -> Runs:
         """These runs, sorted by the level (n,) of each."""
