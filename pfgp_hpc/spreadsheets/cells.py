@@ -21,7 +21,7 @@ TITLES = (
     _WORD,
 )
 # A title, and its unit in one of three ways.
-UNIT = re.compile(r"(.{1,200}?) ?(?:\[(.*)\]|\((.*)\)| / (.*))")
+_UNIT = re.compile(r"(.{1,200}?) ?(?:\[(.*)\]|\((.*)\)| / (.*))")
 _STARTS_AS_NUMBER = re.compile(r"\W*\d")
 
 
@@ -42,6 +42,13 @@ def split(lines: Iterable[str], delimiter: str, first: int = 1) -> Iterator[Row]
 def unquoted(word: str) -> str:
     is_quoted = len(word) > 1 and word[0] == word[-1] == '"'
     return word[1:-1].replace('""', '"').strip() if is_quoted else word
+
+
+def title_and_unit(cell: str) -> tuple[str, str]:
+    """The unit is empty if the cell gives none."""
+    if match := _UNIT.fullmatch(cell):
+        return match[1], (match[2] or match[3] or match[4] or "").strip()
+    return cell, ""
 
 
 def under_titles(line: str, titles: list[Span]) -> list[str] | None:

@@ -12,11 +12,11 @@ from pfgp_hpc.errors import InputError
 from pfgp_hpc.spreadsheets.cells import (
     DELIMITERS,
     TITLES,
-    UNIT,
     Row,
     is_number,
     split,
     starts_as_number,
+    title_and_unit,
     unquoted,
 )
 from pfgp_hpc.spreadsheets.labels import statistic_in
@@ -100,7 +100,7 @@ def _readings(line: str) -> Iterator[tuple[str, list[str]]]:
 
 
 def _bare(cell: str) -> str:
-    return match[1] if (match := UNIT.fullmatch(cell)) else cell
+    return title_and_unit(cell)[0]
 
 
 def _values(lines: Sequence[str], heading: _Heading, unit: str) -> list[float]:
@@ -110,13 +110,11 @@ def _values(lines: Sequence[str], heading: _Heading, unit: str) -> list[float]:
         for row in split(lines[below:], delimiter, below + 1)
         if any(row[1]) and not lines[row[0] - 1].startswith(("# ", "% "))
     ]
-    stated = ""
-    if match := UNIT.fullmatch(titles[column]):
-        stated = match[2] or match[3] or match[4] or ""
+    _, stated = title_and_unit(titles[column])
     if rows and titles[column] and not any(map(starts_as_number, rows[0][1])):
         units = rows.pop(0)[1]
         own = units[column] if len(units) == len(titles) else ""
-        stated = stated if says_no_value(own) else own.strip("[]()")
+        stated = stated if says_no_value(own) else own.strip("[]() ")
     if unit and stated and fold(unit) != fold(stated):
         raise InputError(
             f"the column is in {quote(stated)}, not in the input's unit, {quote(unit)}. Units are "

@@ -161,7 +161,7 @@ class Sorter:
             cells = [""] * self._size
         for is_input, found in ((True, columns.inputs), (False, columns.outputs)):
             for index, column in found.items():
-                if fault := unit_fault(cells[column].strip("[]()-"), (is_input, index), self._job):
+                if fault := unit_fault(cells[column].strip("[]()- "), (is_input, index), self._job):
                     raise InputError(f"line {number}: {fault}")
         self._passed["units"] += [number for number, cells in rows if cells == units]
         return [row for row in rows if row[1] != units]

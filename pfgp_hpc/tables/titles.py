@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 
 from pfgp_hpc.errors import InputError
 from pfgp_hpc.outputs import MAX_OUTPUTS
-from pfgp_hpc.spreadsheets.cells import UNIT
+from pfgp_hpc.spreadsheets.cells import title_and_unit
 from pfgp_hpc.tables.export import LEVEL, as_text
 from pfgp_hpc.text import fold, quote, suggest
 
@@ -129,10 +129,8 @@ class Titles:
         return meanings
 
     def _title_and_unit(self, cell: str, found: Columns) -> tuple[str, str]:
-        whole = title = " ".join(cell.split())
-        unit = ""
-        if not self._is_known(title) and (match := UNIT.fullmatch(title)):
-            title, unit = match[1], (match[2] or match[3] or match[4] or "").strip()
+        whole = " ".join(cell.split())
+        title, unit = (whole, "") if self._is_known(whole) else title_and_unit(whole)
         for typed in (whole, title):
             if typed in self._renames:
                 found.renamed.add(typed)

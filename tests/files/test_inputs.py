@@ -138,6 +138,8 @@ def lines(head, row):
         (lines("", "{v}\n"), ""),
         (lines("yield strength (MPa)\n", "{c}\n"), ""),
         (lines("id,fy [MPa],note\n", "{k},{v},\n9,,broke\n"), "fy"),
+        (lines("id,fy [ MPa ]\n", "{k},{v}\n"), "fy"),
+        (lines("id,fy\n,( MPa )\n", "{k},{v}\n"), "fy"),
         (lines("Lab 4\nid;Fy\n;MPa\n", "{k};{c}\r\n"), "fy"),
         (lines("id,2024\n", "{k},{v}\n9,NA\n"), "2024"),
         (lines("# id   fy\n", "  {k}   {v}\n"), "fy"),

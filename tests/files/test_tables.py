@@ -71,6 +71,7 @@ SAVED = {
     "header repeated": TABLE.replace("12,", "load,Höhe,output\n12,"),
     "units in the header": TABLE.replace("load", "Load [kN]").replace("output", "Output 0 (m)"),
     "a row of units": TABLE.replace("output\n", "output\n[kN],m2,\n"),
+    "a row of padded units": TABLE.replace("output\n", "output\n[ kN ],m2,\n"),
     "tabs and an index": "".join(
         f"{i or ''},{r}\n" for i, r in enumerate(TABLE.splitlines())
     ).replace(",", "\t"),
