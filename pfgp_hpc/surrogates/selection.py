@@ -58,10 +58,10 @@ class Selection:
         it predicts g more nearly than those that learn from g alone.
         """
         candidates, following = [], {}
-        kinds: list[tuple[str, Any, Any]] = (
-            [("vector", self._vectors, elements)] if elements else []
-        )
-        for name, trainer, data in [*kinds, *((*kind, g) for kind in self._trainers.items())]:
+        kinds: list[tuple[str, Any, Any]] = [(*kind, g) for kind in self._trainers.items()]
+        if elements:
+            kinds.insert(0, ("vector", self._vectors, elements))
+        for name, trainer, data in kinds:
             # A kind that came after `states` were stored had no part in the answer of that time.
             if fresh or name in states:
                 state = _reader(trainer.state_type).validate_python(states.get(name))

@@ -8,6 +8,9 @@ from pfgp_hpc import tuning
 from pfgp_hpc.core import Array, Rows
 from pfgp_hpc.surrogates.protocol import LeaveOneOut, Surrogate
 
+# Means and scores are kept between these, so that their ratio is finite and above 0.
+_SIZES = 1e-50, 1e50
+
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Member:
@@ -92,14 +95,13 @@ class Maximum(Surrogate):
         """The members' means (members, n), taken out of their own transforms."""
         pairs = zip(self.members, means, strict=True)
         heights = np.array([each.process.inverse_transform(mean) for each, mean in pairs])
-        # The way back rounds, which must not change a side.
-        return np.copysign(np.abs(self.transform(heights)).clip(1e-50, 1e50), means)
+        return on_side_of(self.transform(heights), means)
 
     def _combine(self, moments: Array) -> tuple[Array, Array, Rows]:
         """The mean (n,), the standard deviation (n,) that gives the score, and who decides (n,)."""
         deciding, scores = self._deciding(moments[0] / moments[1])
         mean = self._deciding(self._heights(moments[0]))[1]
-        return mean, np.abs(mean) / np.abs(scores).clip(1e-50, 1e50), deciding
+        return mean, std_of(mean, scores), deciding
 
     def _deciding(self, values: Array) -> tuple[Rows, Array]:
         """Of values (members, n), the greatest of each mode's least: its row (n,), and it (n,)."""
@@ -108,3 +110,13 @@ class Maximum(Surrogate):
         least = np.array([rows[values[rows].argmin(axis=0)] for rows in groups])
         deciding = least[values[least, columns].argmax(axis=0), columns]
         return deciding, values[deciding, columns]
+
+
+def std_of(mean: Array, scores: Array) -> Array:
+    """(n,): the standard deviation of a Gaussian that has this mean and gives these scores."""
+    return np.abs(mean) / np.abs(scores).clip(*_SIZES)
+
+
+def on_side_of(heights: Array, means: Array) -> Array:
+    """`heights`, which are `means` taken back out of a transform. Rounding changes no side."""
+    return np.copysign(np.abs(heights).clip(*_SIZES), means)

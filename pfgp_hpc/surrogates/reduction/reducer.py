@@ -67,10 +67,8 @@ class Reducer:
         growth = tuning.HURRIED_SUBSPACE_GROWTH if hurry else tuning.SUBSPACE_GROWTH
         is_due = fresh and state and runs >= growth * state.found and self._options.refit != "never"
         if state is None or is_due:
-            state, fresh = (
-                ReductionState(subspace=self._find(points, g, gradients), found=runs),
-                runs,
-            )
+            state = ReductionState(subspace=self._find(points, g, gradients), found=runs)
+            fresh = runs
         inner, states = self._selection(state.subspace).train(
             points, g, state.surrogates, fresh=fresh, hurry=hurry, elements=elements
         )

@@ -19,6 +19,7 @@ from pfgp_hpc.numerics.sequences import generator
 from pfgp_hpc.surrogates.gp.fitting import Fitter, GaussianProcessState, fit_warnings
 from pfgp_hpc.surrogates.gp.hyperparameters import Hyperparameters
 from pfgp_hpc.surrogates.gp.posterior import Posterior
+from pfgp_hpc.surrogates.modes.maximum import on_side_of, std_of
 from pfgp_hpc.surrogates.protocol import LeaveOneOut, Surrogate
 from pfgp_hpc.surrogates.vectors.screening import Margins
 
@@ -115,7 +116,8 @@ class Field(OfElements):
         )
 
     def predict(self, points: Array) -> tuple[Array, Array]:
-        return _as_gaussian(self.mean(points), self.scores(points))
+        mean = self.mean(points)
+        return mean, std_of(mean, self.scores(points))
 
     def mean(self, points: Array) -> Array:
         parts = parallel_map(lambda x: self._heights(self._means(x)), self._tiles(points))
@@ -138,8 +140,8 @@ class Field(OfElements):
 
     def leave_one_out(self) -> LeaveOneOut:
         scores = self.left_out.max(axis=1) / np.sqrt(self.posterior.leave_one_out()[1])
-        predictions = _as_gaussian(self._heights(self.left_out), scores)
-        return LeaveOneOut(self.transform(self.margins.seen.values), *predictions)
+        mean = self._heights(self.left_out)
+        return LeaveOneOut(self.transform(self.margins.seen.values), mean, std_of(mean, scores))
 
     def surprising_margins(self) -> list[int]:
         """Those that were the worst in a run that failed, far beyond what the others foretold."""
@@ -183,9 +185,7 @@ class Field(OfElements):
             if len(self.units[side]):
                 highest = (means[:, side] * self.units[side]).max(axis=1)
                 g = transform.invert(transform(np.array([end])) + sign * highest) - end
-                # The way back rounds, which must not change a side.
-                own = np.copysign(np.abs(self.transform(g)).clip(1e-50, 1e50), highest)
-                heights = np.maximum(heights, own)
+                heights = np.maximum(heights, on_side_of(self.transform(g), highest))
         return heights
 
     def _tiles(self, points: Array) -> list[Array]:
@@ -194,10 +194,6 @@ class Field(OfElements):
 
     def _locate(self, points: Array) -> Array:
         return self.coordinates(points, self.hyperparameters.blend)
-
-
-def _as_gaussian(mean: Array, scores: Array) -> tuple[Array, Array]:
-    return mean, np.abs(mean) / np.abs(scores).clip(1e-50, 1e50)
 
 
 def _reduced(matrix: Array, rng: np.random.Generator) -> tuple[Array, Array]:
