@@ -1,7 +1,7 @@
 """The campaign file: one driver writes it, and anyone may read it at any time.
 
 The file is a complete HDF5 snapshot followed by a journal of the changes since, which HDF5 readers
-ignore. docs/file-format.md gives the layout and the reasons.
+ignore. docs/reference/file-format.md gives the layout and the reasons.
 """
 
 from pfgp_hpc.store.lock import driver_alive
