@@ -8,7 +8,7 @@ INSTALL := $(BIN)/python -m pip install --constraint constraints.txt --editable
 # The tests start pfgp and mpiexec by name.
 export PATH := $(abspath $(VENV))/bin:$(PATH)
 
-.PHONY: help demo test test-slow test-oldest test-cluster lint benchmark
+.PHONY: help demo test test-slow test-oldest test-cluster lint docs benchmark
 
 help:
 	@echo "make demo          run the tsunami campaign on 4 MPI workers, and write its report"
@@ -17,6 +17,7 @@ help:
 	@echo "make test-oldest   run the tests on the lowest versions that pyproject.toml allows"
 	@echo "make test-cluster  run the tests that need root, Slurm, Open MPI and podman"
 	@echo "make lint          check style and types"
+	@echo "make docs          rewrite the manual's tables of keys and flags from the code"
 	@echo "make benchmark     run the quick set of benchmarks"
 
 demo: $(VENV)/.installed
@@ -45,6 +46,9 @@ lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+docs: $(VENV)/.installed
+	$(BIN)/python docs/generate.py
 
 benchmark: $(VENV)/.installed
 	$(BIN)/python -m benchmarks.runner quick --seeds 5
