@@ -1,30 +1,36 @@
-"""The manual's links lead somewhere, and its examples run.
+"""The manual is short and up to date, its links lead somewhere, and its examples run.
 
-The examples of commands.md, python.md, own-model.md and job-file.md are run beside the tests of
+The examples of the pages on commands, Python, models and job files are run beside the tests of
 what they show. Those that need Slurm or podman are left to tests/cluster.
 """
 
+import math
 import re
 import runpy
 import shlex
 import shutil
 import subprocess
 import sys
+import tomllib
 from pathlib import Path
 from urllib.parse import unquote, urlsplit
 
 import pytest
 from campaign.harness import PATIENCE
+from pydantic import BaseModel
 from scipy import integrate, stats
 
 import pfgp_hpc
+from docs import generate
 from pfgp_hpc.examples import write_example
 from pfgp_hpc.job import Job
 from pfgp_hpc.learning.acquisition import LEARNING_FUNCTIONS
 from pfgp_hpc.tables import read_runs
 
 ROOT = Path(__file__).parents[1]
-PAGES = ["README.md", *sorted(f"docs/{page.name}" for page in ROOT.glob("docs/*.md"))]
+PAGES = ["README.md", *sorted(str(page.relative_to(ROOT)) for page in ROOT.glob("docs/**/*.md"))]
+REFERENCE = [page for page in PAGES if page.startswith("docs/reference/")]
+GUIDES = [page for page in PAGES if page not in (*REFERENCE, "docs/benchmarks.md")]
 FENCE = re.compile(r"^```(\w*)\n(.*?)^```", re.MULTILINE | re.DOTALL)
 
 
@@ -38,8 +44,11 @@ def blocks(page, *languages):
 
 def run_commands(page, folder):
     """Run the page's pfgp commands in order, and return their subcommands."""
-    lines = "".join(blocks(page, "sh", "console")).splitlines()
-    commands = [shlex.split(line, comments=True) for line in lines]
+    return run_lines("".join(blocks(page, "sh", "console")), folder)
+
+
+def run_lines(lines, folder):
+    commands = [shlex.split(line, comments=True) for line in lines.splitlines()]
     commands = [words for words in commands if words[:1] in (["pfgp"], ["mpiexec"])]
     for words in commands:
         done = subprocess.run(words, cwd=folder, capture_output=True, text=True, timeout=PATIENCE)
@@ -75,14 +84,65 @@ def test_the_readme_links_to_every_page():
     assert [page for page in PAGES[1:] if f"]({page})" not in text("README.md")] == []
 
 
+def test_the_guides_are_under_7000_words():
+    words = {page: len(text(page).split()) for page in GUIDES}
+    assert sum(words.values()) < 7000, words
+
+
+@pytest.mark.parametrize("page", REFERENCE)
+def test_the_generated_tables_are_up_to_date(page):
+    assert text(page) == generate.regenerated(text(page)), "Run `make docs`."
+
+
+def test_every_key_and_flag_has_its_generated_table():
+    regions = [found[1:3] for page in REFERENCE for found in generate.REGION.findall(text(page))]
+    assert ("commands", "pfgp") in regions
+    assert sorted(name for kind, name in regions if kind == "keys") == sorted(generate.job_tables())
+    listed = ",".join(names for kind, names in regions if kind == "flags").split(",")
+    assert sorted(listed) == sorted(
+        name for name in generate.COMMANDS if "`--" in generate.flags(name)
+    )
+
+
+class HalfDescribed(BaseModel):
+    described: int = 1
+    """Its meaning."""
+    bare: int = 2
+
+
+def test_a_key_without_a_description_is_refused(monkeypatch):
+    monkeypatch.setattr(generate, "job_tables", lambda: {"Half": HalfDescribed})
+    with pytest.raises(ValueError, match="under bare in Half"):
+        generate.keys("Half")
+
+
 @pytest.mark.slow
-def test_the_readmes_commands_give_an_answer_and_a_report(tmp_path):
-    assert run_commands("README.md", tmp_path)[:4] == ["example", "check", "run", "report"]
-    result = pfgp_hpc.load(tmp_path / "function.h5")
-    assert "the answer is known: 0.0224" in text("jobs/function.toml")
-    assert result.stop_reason == "tolerance"
-    assert result.lower <= 0.0224 <= result.upper
-    assert "Yielding of a steel rod" in (tmp_path / "function.html").read_text(encoding="utf-8")
+def test_the_first_answer_is_true_and_has_a_verdict_and_a_report(tmp_path):
+    page = "docs/first-answer.md"
+    fetch, *steps = blocks(page, "console")
+    [template], [job] = blocks(page, "text"), blocks(page, "toml")
+    assert run_lines(fetch, tmp_path) == ["example"]
+    folder = tmp_path / re.search(r"^cd (.*)", fetch, re.MULTILINE)[1]
+    assert (folder / "beam.in.template").read_text() == template
+    (folder / "beam.toml").write_text(job)
+    assert run_lines("".join(steps), folder) == ["check", "run", "report"]
+
+    # The deflection is a product of powers of lognormal inputs, so it is lognormal too.
+    tables, mean, variance = tomllib.loads(job), math.log(4 * 2000**3), 0
+    for each, power in zip(tables["inputs"], (1, -4, -1), strict=True):
+        spread = math.log1p((each["std"] / each["mean"]) ** 2)
+        mean += power * (math.log(each["mean"]) - spread / 2)
+        variance += power**2 * spread
+    truth = stats.norm(mean, variance**0.5).sf(math.log(tables["failure"]["above"]))
+    assert f"the exact probability is {truth:.1e}" in text(page)
+    result = pfgp_hpc.load(folder / "beam.h5")
+    assert result.lower <= truth <= result.upper < tables["stop"]["target"]
+    assert tables["title"] in (folder / "beam.html").read_text(encoding="utf-8")
+
+    assert run_commands("docs/problem.md", folder) == ["run"]
+    wider = pfgp_hpc.load(folder / "wider.h5")
+    assert (wider.inputs[: result.evaluations] == result.inputs).all()
+    assert (result.verdict, result.stop_reason) == ("meets", "target")
 
 
 def test_the_readmes_python_holds_the_exact_answer(tmp_path, capsys):
@@ -102,34 +162,39 @@ def test_the_examples_on_the_tsunami_job_run(tmp_path):
     assert run_commands("docs/cluster.md", tmp_path) == ["run", "run", "site"]
     before = pfgp_hpc.load(tmp_path / "tsunami.h5")
 
-    [reading], [simulating] = (blocks(f"docs/{n}.md", "python") for n in ("file-format", "tsunami"))
+    [reading], [simulating] = (
+        blocks(f"docs/reference/{n}.md", "python") for n in ("file-format", "tsunami")
+    )
     shapes = run_python(reading + "print(*inputs.shape, *outputs.shape)", tmp_path)
     assert shapes.split() == f"{before.evaluations} 2 {before.evaluations} 4".split()
     assert float(run_python(simulating + "print(h18)", tmp_path)) > 0
 
-    assert run_commands("docs/report.md", tmp_path) == ["report", "report", "run"]
+    assert run_commands("docs/trust.md", tmp_path) == ["report", "report", "audit"]
     assert (tmp_path / "plots/convergence.pdf").read_bytes().startswith(b"%PDF")
+    assert run_commands("docs/reference/report.md", tmp_path) == ["run"]
     after = pfgp_hpc.load(tmp_path / "tsunami.h5")
     assert (after.inputs[: before.evaluations] == before.inputs).all()
     assert after.estimate < before.estimate
 
 
 def test_the_table_of_past_runs_is_read(tmp_path):
-    (tmp_path / "runs.csv").write_text("".join(blocks("docs/file-format.md", "csv")))
+    (tmp_path / "runs.csv").write_text("".join(blocks("docs/reference/tables.md", "csv")))
     inputs = [{"name": name, "distribution": stats.expon()} for name in ("load", "stiffness")]
     job = Job.from_dict({"inputs": inputs, "failure": {"above": 0}})
     assert read_runs(tmp_path / "runs.csv", job).crashed.tolist() == [False, False, True]
 
 
 def test_every_learning_function_is_in_the_manual():
-    for page in ("docs/job-file.md", "docs/method.md"):
+    for page in ("docs/reference/job-file.md", "docs/reference/method.md"):
         assert [name for name in LEARNING_FUNCTIONS if f'`"{name}"`' not in text(page)] == []
 
 
 def follow_recipe(title, folder, then):
     """In a copy of the package, add the file and the entry, run the trial, and print `then`."""
     shutil.copytree(ROOT / "pfgp_hpc", folder / "pfgp_hpc", ignore=lambda *_: ["__pycache__"])
-    recipe = text("docs/architecture.md").partition(f"## {title}")[2].partition("\n## ")[0]
+    recipe = (
+        text("docs/reference/architecture.md").partition(f"## {title}")[2].partition("\n## ")[0]
+    )
     new, entry, trial = (code for _, code in FENCE.findall(recipe))
     file, listing = (folder / name for name in re.findall(r"`(pfgp_hpc/\S+\.py)`:", recipe))
     file.write_text(new, encoding="utf-8")
@@ -170,12 +235,13 @@ for points, g in ((z[:15], z[:15].sum(axis=1)), (z, z[:, 0] ** 2 - 1)):
 
 @pytest.mark.slow
 def test_the_examples_with_a_cheaper_level_hold_the_exact_answer(tmp_path):
-    (tmp_path / "page.py").write_text("".join(blocks("docs/levels.md", "python")), encoding="utf-8")
+    page = "docs/reference/levels.md"
+    (tmp_path / "page.py").write_text("".join(blocks(page, "python")), encoding="utf-8")
     names = runpy.run_path(str(tmp_path / "page.py"))
     normal = stats.norm()
     truth = integrate.quad(lambda x: normal.pdf(x) * normal.sf(2.5 - names["fine"]([x, 0])), -9, 9)[
         0
     ]
-    assert f"the exact answer is {truth:.4f}" in text("docs/levels.md")
+    assert f"the exact answer is {truth:.4f}" in text(page)
     for result in (names["result"], names["campaign"].result()):
         assert result.lower <= truth <= result.upper and result.cheaper[0].used

@@ -1,4 +1,4 @@
-"""The import rules between folders, which docs/architecture.md states."""
+"""The import rules between folders, which docs/reference/architecture.md states."""
 
 import ast
 import difflib
@@ -97,7 +97,7 @@ def libraries(folder):
 
 def test_every_folder_has_its_rule_here_and_in_the_manual():
     assert {file.parent.name for file in PACKAGE.glob("*/__init__.py")} == set(MAY_IMPORT)
-    page = (ROOT / "docs/architecture.md").read_text(encoding="utf-8")
+    page = (ROOT / "docs/reference/architecture.md").read_text(encoding="utf-8")
     rows = re.findall(r"^\| `(\w+)/` \|.*\|(.*)\|$", page, re.MULTILINE)
     stated = {folder: set(re.findall(r"`(.+?)`", cell)) for folder, cell in rows}
     assert stated == MAY_IMPORT

@@ -8,15 +8,14 @@ from dataclasses import fields
 from pathlib import Path
 
 import pytest
-import typer
 from campaign.harness import PATIENCE
 from scipy import stats
 
-from pfgp_hpc.cli import app
 from pfgp_hpc.report import stop_reason, summary
 
 DOCS = Path(__file__).parents[2] / "docs"
-COMMANDS = (DOCS / "commands.md").read_text(encoding="utf-8")
+COMMANDS = (DOCS / "reference/commands.md").read_text(encoding="utf-8")
+RESULTS = (DOCS / "reference/results.md").read_text(encoding="utf-8")
 
 
 def code(page, language):
@@ -39,15 +38,7 @@ def test_the_shell_examples_run(tmp_path):
     assert (tmp_path / "runs.csv").read_text().startswith("x1,x2,output")
 
 
-def test_every_flag_field_and_stop_reason_is_documented():
-    commands = typer.main.get_command(app).commands
-    flags = {
-        flag
-        for name, command in commands.items()
-        for parameter in command.params
-        for flag in parameter.opts
-        if flag.startswith("--") and name != "serve"
-    }
+def test_every_field_and_stop_reason_is_documented():
     figures = {f.name for kind in (summary.Summary, summary.AuditSummary) for f in fields(kind)}
-    words = {*commands, *flags, *stop_reason.WHY, *figures - {"headline", "why", "details"}}
-    assert {word for word in words if not re.search(rf"`{word}[` ]", COMMANDS)} == set()
+    words = {*stop_reason.WHY, *figures - {"headline", "why", "details"}}
+    assert {word for word in words if f"`{word}`" not in RESULTS} == set()

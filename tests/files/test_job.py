@@ -222,12 +222,17 @@ def test_a_missing_file_gets_a_suggestion(tmp_path):
 
 
 def test_the_manual_has_every_key_and_its_examples_load(tmp_path):
-    page = (ROOT / "docs/job-file.md").read_text(encoding="utf-8")
+    page = (ROOT / "docs/reference/job-file.md").read_text(encoding="utf-8")
     assert [key for key in KEYS if not re.search(rf"`\[*(\w+\.)?{key}\]*`", page)] == []
-    whole, *parts = map(tomllib.loads, re.findall(r"```toml\n(.*?)```", page, re.DOTALL))
-    assert len(parts) >= 3
-    for part in parts:
-        assert job_with(tmp_path, text=tomli_w.dumps(whole | part)).inputs
+    first, guide = ((ROOT / f"docs/{name}.md").read_text() for name in ("first-answer", "problem"))
+    for examples in (first + page, first + guide):
+        job, *parts = map(tomllib.loads, re.findall(r"```toml\n(.*?)```", examples, re.DOTALL))
+        assert len(parts) >= 2
+        for part in parts:
+            whole = job | part
+            if "correlation" in part:  # of the inputs that the page has just described
+                whole = job | parts[0] | part
+            assert job_with(tmp_path, text=tomli_w.dumps(whole)).inputs
 
 
 TABLES = [x for x in vars(schema).values() if isinstance(x, type) and issubclass(x, schema.Table)]

@@ -70,7 +70,7 @@ def test_memory_journal_and_snapshot_agree(tmp_path, monkeypatch):
 
 
 def test_plain_h5py_reads_the_documented_layout(path):
-    page = (Path(__file__).parents[2] / "docs/file-format.md").read_text(encoding="utf-8")
+    page = (Path(__file__).parents[2] / "docs/reference/file-format.md").read_text(encoding="utf-8")
     with h5py.File(path) as plain:
         assert plain.attrs["format_version"] == 2
         assert np.__version__ in plain.attrs["versions"]

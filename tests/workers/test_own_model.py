@@ -60,8 +60,10 @@ def test_an_example_runs_under_mpi_and_records_its_formula(tmp_path, name, facto
 
 
 def test_the_cluster_pages_tables_are_valid_and_every_key_is_in_the_manual():
-    page = (ROOT / "docs/cluster.md").read_text()
+    page = "".join(
+        (ROOT / f"docs/{n}.md").read_text() for n in ("cluster", "levels", "reference/servers")
+    )
     for block in re.findall(r"```toml\n(.*?)```", page, re.DOTALL):
         assert ModelSpec.model_validate(tomllib.loads(block)["model"]).has_server
-    manual = page + (ROOT / "docs/job-file.md").read_text()
+    manual = (ROOT / "docs/reference/job-file.md").read_text()
     assert [key for key in ModelSpec.model_fields if f"`{key}`" not in manual] == []
