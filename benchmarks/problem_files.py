@@ -24,6 +24,10 @@ class Problem:
     gradient: Callable[[np.ndarray], Any] | None = None
     # Each cheaper level's model, and the cost of a run.
     cheaper: tuple[tuple[Callable[[np.ndarray], Any], float], ...] = ()
+    # The truth at each value of the curve in `settings`, and its true crossing.
+    curve: tuple[float, ...] = ()
+    crossing: float | None = None
+    statement: str = ""  # its entry in a file, if it is from one
 
     def with_settings(self, **tables: dict[str, Any]) -> "Problem":
         merged = {name: self.settings.get(name, {}) | table for name, table in tables.items()}
@@ -44,6 +48,7 @@ def read(path: Path) -> dict[str, Problem]:
         problem = Problem(
             name, model_of(formula), inputs, truth, settings, formula, gradient, cheaper
         )
+        problem = replace(problem, statement=json.dumps(entry))
         problems[name] = problem.with_settings(**entry.get("settings", {}))
     return problems
 

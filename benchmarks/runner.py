@@ -42,7 +42,7 @@ def code_digest() -> str:
     files = [package / "core.py", package / "tuning.py", package / "campaign/planner.py"]
     files.append(package / "store/costs.py")
     files += sorted(file for folder in folders for file in (package / folder).rglob("*.py"))
-    own = "safeguards", "trials", "unseen", "solver_like", "solvers"
+    own = "safeguards", "trials", "unseen", "solver_like", "solvers", "formulas", "curve_problems"
     files += [HERE / f"{name}.py" for name in own]
     trees = (ast.dump(ast.parse(file.read_bytes())) for file in files)
     return hashlib.sha256("".join(trees).encode()).hexdigest()
@@ -56,8 +56,7 @@ def problem_of(suite_name: str, name: str) -> Problem:
 def key(task: Task) -> str:
     """Suites that share a problem and its settings share its results."""
     problem = problem_of(task.suite, task.name)
-    inputs = problem.inputs if problem.formula else None  # Otherwise unseen.py has them.
-    facts = [problem.name, problem.formula, inputs, problem.truth, problem.settings]
+    facts = [problem.name, problem.statement, problem.truth, problem.settings]
     text = json.dumps([code_digest(), *facts, task.seed, task.without], sort_keys=True)
     return hashlib.sha256(text.encode()).hexdigest()[:20]
 

@@ -16,7 +16,7 @@ SAFEGUARDS = {
     "final-exploration": ("tuning.final_exploration", lambda *_: 0),
     "boundary-checks": ("tuning.BOUNDARY_CHECKS", 0),
     "guided-width": ("tuning.FEW_FULL_RUNS", 0),
-    "one-sided-bound": ("learning.active.if_one_sided", lambda interval, *_: interval),
+    "one-sided-bound": ("learning.appraisal.if_one_sided", lambda interval, *_: interval),
 }
 
 

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks import unseen
+from benchmarks import curve_problems, unseen
 from benchmarks.problem_files import (
     FOLDER,
     HARD,
@@ -39,6 +39,12 @@ _SLOPED = """
     four_branch ishigami hartmann oscillator truss_23bar curved_modes hidden_mode_24
     lognormal_sum_40
 """
+# Those that take over 100 simulations to 10%, and then some that take fewer.
+_DEAR = """
+    hartmann modified_rastrigin rp54 damped_oscillator ten_members hidden_mode_12 hidden_mode_24
+    curved_modes snap_through occasional_load pass_fail pole first_passage
+"""
+_CHEAP = "four_branch_k6 truss_23bar second_mode_3 rounded_factor"
 _SHORT = {"stop": {"max_evaluations": 208}}
 _PAPERS_METHOD = {"sampling": {"rule": "error-density"}, "interval": {"method": "markov"}}
 # The paper's first batch, later batches and simulations in all.
@@ -89,6 +95,34 @@ def _with_gradient(name: str) -> Problem:
     return replace(problem, name=f"{name}, with its gradient", gradient=gradient)
 
 
+def _with_target(name: str, factor: float | None) -> Problem:
+    """At `factor` times the truth, if any, and otherwise to 10% in batches of 16."""
+    problem = _ALL[name].with_settings(sampling={"batch": 16})
+    settings = {table: keys for table, keys in problem.settings.items() if table != "stop"}
+    if factor is None:
+        return replace(problem, settings=settings)
+    stop = {"target": min(factor * problem.truth, 0.99)}
+    label = f"{name}, target at {factor:.3g} times the truth"
+    return replace(problem, name=label, settings=settings | {"stop": stop})
+
+
+def _verdicts(names: str, *factors: float | None) -> Suite:
+    return {
+        f"{name}_{factor:.3g}" if factor else name: partial(_with_target, name, factor)
+        for name in names.split()
+        for factor in factors
+    }
+
+
+def _curves() -> Suite:
+    """Each with its ends alone."""
+    found: Suite = {}
+    for name, family in curve_problems.FAMILIES.items():
+        found[name] = partial(family.curve, name)
+        found |= {f"{name}_{p:g}": partial(family.point, name, p) for p in (1e-1, 1e-5)}
+    return found
+
+
 SUITES: dict[str, Suite] = {
     "quick": _suite(_QUICK.split(), **_SHORT),
     "known": _suite(_KNOWN),
@@ -104,6 +138,9 @@ SUITES: dict[str, Suite] = {
     # The quicker and more telling of the known and the hard problems, for measuring safeguards.
     "some-smooth": _suite(_SMOOTH.split()),
     "some-hard": _suite(_HARD.split(), **_SHORT),
+    "verdicts": _verdicts(_DEAR, None, 10, 0.1) | _verdicts(_CHEAP, 10, 0.1),
+    "near-verdicts": _verdicts(f"{_CHEAP} occasional_load pass_fail", 1 / 0.8, 1 / 1.2),
+    "curves": _curves(),
     "unseen-many": _unchanged(FOLDER / "unseen-many.json"),
     "unseen-levels": _with_and_without_levels(FOLDER / "unseen-levels.json"),
     "unseen-rare": {name: partial(unseen.rare_problem, name) for name in unseen.RARE},

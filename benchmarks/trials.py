@@ -25,6 +25,10 @@ class Trial:
     iterations_held: int
     driver_seconds: float
     cost: float  # in full runs
+    verdict: str = ""  # "right", "wrong" or "undecided", if there is a target
+    points: int = 0  # of a curve
+    points_held: int = 0
+    crossing_held: bool | None = None
 
 
 def run(problem: Problem, seed: int, workers: int = 1) -> Trial:
@@ -35,12 +39,16 @@ def run(problem: Problem, seed: int, workers: int = 1) -> Trial:
     result = pfgp_hpc.estimate(
         problem.model, problem.inputs, workers=workers, gradient=problem.gradient, settings=settings
     )
-    history = result.history
+    history, crossing, verdict = result.history, result.crossing, ""
+    if target := settings.get("stop", {}).get("target"):
+        is_right = (result.verdict == "meets") == (truth <= target)
+        verdict = "undecided" if not result.verdict else "right" if is_right else "wrong"
+    points = zip(result.curve, problem.curve, strict=True)
     return Trial(
         label=problem.name,
         simulations=result.evaluations,
         held=result.lower <= truth <= result.upper,
-        met=result.stop_reason == "tolerance",
+        met=result.stop_reason in ("tolerance", "target"),
         warned=bool(result.warnings),
         sampled=result.interval_kind == "confidence",
         error=result.estimate / truth - 1,
@@ -49,6 +57,12 @@ def run(problem: Problem, seed: int, workers: int = 1) -> Trial:
         iterations_held=int(((history["lower"] <= truth) & (truth <= history["upper"])).sum()),
         driver_seconds=result.seconds.driver,
         cost=result.cost,
+        verdict=verdict,
+        points=len(problem.curve),
+        points_held=sum(bool(each.lower <= true <= each.upper) for each, true in points),
+        crossing_held=None
+        if problem.crossing is None
+        else bool(crossing and crossing.lower <= problem.crossing <= crossing.upper),
     )
 
 
@@ -76,16 +90,30 @@ def columns(trials: list[Trial]) -> dict[str, str]:
         "Largest error": f"{max(errors):.1%}",
         "Median half-width": f"{statistics.median(t.half_width for t in trials):.1%}",
         "Driver (s)": f"{statistics.median(t.driver_seconds for t in trials):.1f}",
-    }
+    } | _answers(trials)
+
+
+def _answers(trials: list[Trial]) -> dict[str, str]:
+    """Columns on verdicts and curves, if there are any."""
+    verdicts, found = [t.verdict for t in trials if t.verdict], {}
+    if verdicts:
+        found = {
+            word.title(): str(verdicts.count(word)) for word in ("right", "undecided", "wrong")
+        }
+    if points := sum(t.points for t in trials):
+        found["Points held"] = f"{sum(t.points_held for t in trials)}/{points}"
+    if crossings := [t.crossing_held for t in trials if t.crossing_held is not None]:
+        found["Crossing held"] = f"{sum(crossings)}/{len(crossings)}"
+    return found
 
 
 def table(first: str, rows: dict[str, list[Trial]]) -> str:
     """In Markdown, with a row for each label in `rows` and `first` above those."""
     cells = {label: columns(trials) for label, trials in rows.items()}
-    header = [first, *next(iter(cells.values()))]
+    header = [first, *dict.fromkeys(name for row in cells.values() for name in row)]
     lines = [
         header,
         ["---"] * len(header),
-        *([label, *row.values()] for label, row in cells.items()),
+        *([label, *(row.get(name, "") for name in header[1:])] for label, row in cells.items()),
     ]
     return "\n".join(f"| {' | '.join(line)} |" for line in lines)

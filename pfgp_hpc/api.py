@@ -174,7 +174,7 @@ class Campaign:
             raise InputError(f"count must be at least 1, not {count}.")
         with self._turn(with_levels=levels) as (store, planner):
             work = planner.unfinished()
-            if planner.verdict():
+            if planner.stop_reason():
                 work = {}
             elif count or not work:
                 planner.require_room()
@@ -223,7 +223,7 @@ class Campaign:
             planner, started = Planner(store, workers=1, with_levels=with_levels), time.time()
             was = last_stop(store.record, "ask")
             yield store, planner
-            stop = planner.verdict() or "waiting"
+            stop = planner.stop_reason() or "waiting"
             batch = planner.options.batch
             Session(store, "ask", started=started, workers=1, batch=batch).end(
                 stop, **planner.shortage
@@ -345,7 +345,7 @@ def _runs(job: Job, points: ArrayLike, outputs: ArrayLike) -> Runs:
             f"For {counted(size, 'input')}, points must be (k, {size}) and outputs (k,) or (k, m), "
             f"with k above 0. They are {inputs.shape} and {values.shape}."
         )
-    impossible = ~np.isfinite(inputs) | job.space().impossible(inputs)
+    impossible = ~np.isfinite(inputs) | job.joint_space().impossible(inputs)
     for row, column in np.argwhere(impossible):
         name = job.inputs[column].name
         raise InputError(f"Point {row} has {name} = {inputs[row, column]}, which it cannot be.")

@@ -9,8 +9,9 @@ gives no output has *crashed*, and is never said to have failed.
 Level 0 is the full model, which every answer is about. Its cheaper levels are numbered from 1.
 """
 
+import json
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from typing import Any, Generic, Literal, NamedTuple, Protocol, TypeVar
 
 import numpy as np
@@ -27,9 +28,12 @@ State = TypeVar("State")
 Purpose = Literal["initial", "adaptive", "probe", "sample", "paired"]
 # An interval is credible if it rests on the surrogate, and a confidence interval if on sampling.
 IntervalKind = Literal["credible", "confidence"]
-# Why no more runs are needed. After the last two the interval is wider than the tolerance: it spans
-# a region in which the model crashes, or integration error is all that is left of it.
-Stop = Literal["tolerance", "failed_region", "nodes"]
+# Why no more runs are needed. After the last three the interval may be wider than the tolerance: it
+# is on one side of the target, it spans a region in which the model crashes, or integration error
+# is all that is left of it.
+Stop = Literal["tolerance", "target", "failed_region", "nodes"]
+# Whether the probability is at most the target.
+Verdict = Literal["meets", "exceeds"]
 
 MAX_INPUTS = 1000
 MAX_SURROGATE_RUNS = 6000
@@ -90,6 +94,9 @@ class Space(Protocol):
     def quantiles(self, scores: Array, which: Rows | None = None) -> Array:
         """Normal scores (n, d) -> the random inputs in physical units (n, d); or of some."""
 
+    def score_of(self, column: int, value: float) -> float:
+        """The normal score at which one of the random inputs has a physical value."""
+
 
 @dataclass(frozen=True)
 class System:
@@ -117,6 +124,18 @@ class Elements(NamedTuple):
 
 
 @dataclass(frozen=True, kw_only=True)
+class Curve:
+    """The probability is wanted at several values of the threshold, or of one input."""
+
+    values: tuple[float, ...]
+    labels: tuple[str, ...]  # of each, for people
+    nominal: float | None  # the job's own value, unless that input is random
+    column: int | None = None  # the input's place among the d; None for the threshold
+    sign: int = 1  # of the limit states: 1 if failure is above the threshold, and -1 if below
+    probability: float | None = None  # whose crossing is wanted
+
+
+@dataclass(frozen=True, kw_only=True)
 class Options:
     """The settings that the mathematics depends on."""
 
@@ -126,6 +145,9 @@ class Options:
     confidence: float = 0.95
     abs_tol: float | None = None
     rel_tol: float | None = 0.1
+    target: float | None = None
+    is_floor: bool = False  # whether only a probability below the target may end a campaign early
+    curve: Curve | None = None
     seed: int = 0
     initial: int | None = None
     batch: int = 8
@@ -145,6 +167,12 @@ class Options:
     def has_safeguards(self) -> bool:
         """They come with the narrow interval. The paper's intervals are left as it has them."""
         return self.interval == "chebyshev"
+
+    @property
+    def further_goals(self) -> Json:
+        """Any target and curve, as JSON has them."""
+        asked = {"target": self.target, "curve": self.curve and asdict(self.curve)}
+        return json.loads(json.dumps({key: value for key, value in asked.items() if value}))
 
     def is_repeatable(self, space: Space) -> bool:
         """Whether a point can come up twice, and would then give the same result."""
@@ -193,6 +221,34 @@ class Evidence:
         """The runs whose points the campaign chose. Imported ones may all lie in one safe spot."""
         return self.origins != "import"
 
+    def take(self, rows: Mask) -> "Evidence":
+        """Some of the full model's runs, with no more of each than its limit states."""
+        names = "points", "limit_states", "pending", "origins"
+        return Evidence(**{name: getattr(self, name)[rows] for name in names})
+
+    def expecting(self, batch: "Batch", level: int = 0) -> "Evidence":
+        """With the runs of `batch` as pending ones. They have no elements or gradients."""
+        own = batch[np.equal(batch.levels, level)]
+        unknown = np.full((len(own), self.limit_states.shape[1]), np.nan)
+        return replace(
+            self,
+            points=np.vstack([self.points, own.points]),
+            limit_states=np.vstack([self.limit_states, unknown]),
+            pending=np.append(self.pending, np.ones(len(own), dtype=bool)),
+            origins=np.append(self.origins, np.array(own.purposes, dtype=str)),
+            cheaper={k: each.expecting(batch, k) for k, each in self.cheaper.items()},
+        )
+
+    def shifted(self, shift: float) -> "Evidence":
+        """As if every condition failed beyond a limit state of `shift`, and not of 0."""
+        g = self.limit_states - shift
+        return replace(
+            self,
+            limit_states=np.where(g == 0, AT_THRESHOLD, g),
+            elements={k: Elements(each.values - shift) for k, each in self.elements.items()},
+            cheaper={k: each.shifted(shift) for k, each in self.cheaper.items()},
+        )
+
 
 @dataclass(frozen=True)
 class Interval:
@@ -212,6 +268,25 @@ class Interval:
         return max(self.estimate - self.lower, self.upper - self.estimate)
 
 
+@dataclass(frozen=True)
+class CurvePoint:
+    """The probability at one value. To users, that of an input with text values is its text."""
+
+    value: float | str
+    estimate: float
+    lower: float
+    upper: float
+
+
+@dataclass(frozen=True)
+class Crossing:
+    """The value at which a curve has the probability that was asked for, and its interval."""
+
+    value: float
+    lower: float
+    upper: float
+
+
 @dataclass(frozen=True, kw_only=True)
 class Assessment:
     """What the finished runs say about the probability of failure."""
@@ -229,6 +304,8 @@ class Assessment:
     # About how many more runs the tolerance needs, when that can be told.
     runs_needed: int | None = None
     levels: tuple[int, ...] = ()  # the cheaper ones that the surrogates rest on
+    curve: tuple[CurvePoint, ...] = ()
+    crossing: Crossing | None = None
     warnings: tuple[str, ...] = ()
 
 

@@ -565,6 +565,24 @@ MISPREDICTED_SHARE, FEWEST_PREDICTIONS, MISPREDICTED_BY = 0.2, 16, 3.0
 NEARLY_EXACT = 0.01
 
 
+# --- Verdicts and curves
+
+# For a verdict before the tolerance is met, the interval is stretched by this factor. A normal
+# interval of 2.1 standard errors then has 3.2, about as in Haybittle and Peto's rule.
+EARLY_LOOK_STRETCH = 1.5
+# With a target and no failure in sight, the search goes on to this share of the target, and for
+# so many runs. Then the surrogate's own upper bound is believed.
+RAREST_SHARE_OF_TARGET, RUNS_FOR_A_BOUND = 1 / 30, 96
+# The ends of a crossing's bracket are aimed so many tolerances from its probability. At 1, half
+# of their intervals would touch it. At a jump no aim succeeds, so only so many values are tried.
+CROSSING_OFFSET, MOST_CROSSING_TRIES = 1.5, 10
+
+
+def checks_for_a_point(points: int, is_guided: bool) -> int:
+    """The boundary checks of each of a curve's points. Neighbours check each other too."""
+    return BOUNDARY_CHECKS if is_guided else -(-BOUNDARY_CHECKS // min(points, 3))
+
+
 # --- Monte Carlo and quasi-Monte Carlo
 
 # Enough scramblings that Student's quantile is within a tenth of the normal one.

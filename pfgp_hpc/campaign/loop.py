@@ -61,13 +61,13 @@ def run_campaign(
         mended = mended[:0]
     retried = np.union1d(crashes_to_retry(record), mended)
     facts = {"started": interrupts.started, "workers": pool.size, "batch": planner.options.batch}
-    if tables == [] and not len(retried) and (verdict := planner.verdict()):
+    if tables == [] and not len(retried) and (stop := planner.stop_reason()):
         watcher.say(
             "This campaign is finished. A tighter tolerance or larger budget continues it. "
             "If the model's answers have changed, start a new campaign file."
         )
-        if last_stop(record, "run") != verdict:
-            Session(store, "run", **facts).end(verdict, **planner.shortage)
+        if last_stop(record, "run") != stop:
+            Session(store, "run", **facts).end(stop, **planner.shortage)
         return
 
     if len(retried):
@@ -94,8 +94,8 @@ def run_campaign(
             )
         for runs in _read(imports, record.job) if tables is None else tables:
             watcher.say(import_runs(store, runs))
-        if verdict := planner.verdict():
-            session.end(verdict, **planner.shortage)
+        if stop := planner.stop_reason():
+            session.end(stop, **planner.shortage)
             return
         if not interrupts.reason:
             planner.learner.first_batch()  # loads torch now, while no result can be kept waiting
@@ -110,7 +110,7 @@ def run_campaign(
         ) as proposer:
             halt = drive(record, feeder, proposer, interrupts, watcher)
         spent = not planner.room() and not planner.unfinished()
-        stop = planner.verdict() or ("budget" if spent else halt or "exhausted")
+        stop = planner.stop_reason() or ("budget" if spent else halt or "exhausted")
         session.end(stop, feeder.error, warnings=pool.warnings, **planner.shortage)
 
 
@@ -134,7 +134,7 @@ def _job_changes(record: Record) -> Iterator[str]:
     if not record.evaluations.ok.any() or (old := record.previous_job) is None:
         return
     new = record.job
-    if record.starts[-2]["question"] != record.question:
+    if (old.failure, old.options(1).on_error) != (new.failure, new.options(1).on_error):
         was, now = (job.failure.describe() for job in (old, new))
         if old.model.on_error != new.model.on_error:
             was += f' (on_error = "{old.model.on_error}")'

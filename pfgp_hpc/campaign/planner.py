@@ -3,7 +3,6 @@
 import hashlib
 import json
 import time
-from collections.abc import Iterable
 from dataclasses import asdict, dataclass, replace
 from functools import cached_property
 from itertools import takewhile
@@ -14,7 +13,7 @@ from numpy.typing import NDArray
 
 from pfgp_hpc.core import Array, Batch, Evidence, Learner, Rows, Step
 from pfgp_hpc.learning.learners import make_learner
-from pfgp_hpc.store import Evaluations, Iteration, Store
+from pfgp_hpc.store import Iteration, Store
 from pfgp_hpc.store.costs import cheaper_cost, cost_of, planning_costs
 
 # These say when to stop. What the learner has found out stays valid when they change.
@@ -52,6 +51,10 @@ class Question:
     state: Any
     count: int
     hurry: bool
+    # Of the record, which may have runs that are no evidence.
+    finished: int
+    crashed: int
+    cheaper: int
 
     def answer(self) -> "Answer":
         began = time.perf_counter()
@@ -76,7 +79,7 @@ class Planner:
     def __init__(self, store: Store, workers: int, *, with_levels: bool = True) -> None:
         self._store, self._record = store, store.record
         job = self._record.job
-        self._space = job.space()
+        self._space, self._curve = job.joint_space(), job.curve
         self._workers, self._asked = workers, job.stop.max_evaluations or 0
         self.options = job.options(workers)
         self.options = self.options if with_levels else replace(self.options, levels=0)
@@ -88,7 +91,8 @@ class Planner:
         if not settings["gradient"]:  # so that a campaign from before this key keeps its state
             del settings["gradient"]
         del settings["levels"], settings["is_guide"]  # A level can be added at any time.
-        self._goal = {key: settings.pop(key) for key in _GOAL}
+        del settings["target"], settings["is_floor"], settings["curve"]
+        self._goal = {key: settings.pop(key) for key in _GOAL} | self.options.further_goals
         text = json.dumps(settings, sort_keys=True)
         self._digest = hashlib.sha256(text.encode()).hexdigest()[:16]
         history = reversed(self._record.history)
@@ -160,10 +164,10 @@ class Planner:
         # The count of crashes keeps its released spelling.
         expected = {"settings": self._digest, "goal": self._goal, "failed": runs.crashed.sum()}
         same = all(last.notes.get(key) == value for key, value in expected.items())
-        same &= last.notes.get("cheaper", 0) >= _answers(map(self._record.runs, self._levels()))
+        same &= last.notes.get("cheaper", 0) >= self._cheaper_answers()
         return same and last.evaluations == (~runs.pending).sum()
 
-    def verdict(self) -> str | None:
+    def stop_reason(self) -> str | None:
         """Why the campaign is finished, if the record says that it is."""
         if not self.is_up_to_date():
             return None
@@ -179,7 +183,9 @@ class Planner:
         evidence = evidence if self.options.levels else replace(evidence, cheaper={})
         count = min(count, self.room())
         self.unrecorded_seconds += time.perf_counter() - began
-        return Question(learner, evidence, state, count, hurry)
+        runs, cheaper = self._record.evaluations, self._cheaper_answers()
+        counts = int((~runs.pending).sum()), int(runs.crashed.sum()), cheaper
+        return Question(learner, evidence, state, count, hurry, *counts)
 
     def accept(self, answer: Answer, *, hold: bool = False) -> tuple[Work, Batch]:
         """Record a step, and return the rows that it added and the points that were held back.
@@ -204,19 +210,19 @@ class Planner:
         closing = finished or not answer.question.count or not (proposals or evidence.is_waiting)
         # Through JSON, so that the next step sees just what it would see after a restart.
         state = json.loads(json.dumps(asdict(step.state)))
-        evaluations = int((~evidence.pending).sum())
+        evaluations = answer.question.finished
         final = closing and not (hold and evidence.is_waiting)
         row = None
         if step.assessment and (final or now or self._row_is_due(evaluations)):
             notes = {"settings": self._digest, "goal": self._goal, "closing": closing}
-            if cheaper := _answers(evidence.cheaper.values()):
-                notes["cheaper"] = cheaper
+            if answer.question.cheaper:
+                notes["cheaper"] = answer.question.cheaper
             row = Iteration(
                 evaluations=evaluations,
                 assessment=step.assessment,
                 seconds=self.unrecorded_seconds,
                 state=state,
-                notes=notes | {"failed": int(evidence.crashed.sum())},
+                notes=notes | {"failed": answer.question.crashed},
             )
             self.unrecorded_seconds, self._last_row_time = 0.0, time.monotonic()
         rows = self._propose(proposals[:now], row)
@@ -239,10 +245,14 @@ class Planner:
 
     def _propose(self, batch: Batch, row: Iteration | None = None) -> Work:
         inputs = self._space.to_physical(batch.points) if batch else batch.points
+        inputs = self._curve.exact(inputs) if self._curve and batch else inputs
         return self._store.add_batch(inputs, batch.purposes, batch.levels, iteration=row)
 
     def _levels(self) -> list[int]:
         return [*planning_costs(self._record)] if self.options.levels else []
+
+    def _cheaper_answers(self) -> int:
+        return sum(int((~self._record.runs(level).pending).sum()) for level in self._levels())
 
     def _row_is_due(self, evaluations: int) -> bool:
         if not (history := self._record.current_history):
@@ -250,7 +260,3 @@ class Planner:
         growth = evaluations - history[-1].evaluations
         overdue = time.monotonic() - self._last_row_time > _ROW_SECONDS
         return growth >= (1 if overdue else max(self.options.batch, _ROW_GROWTH * evaluations))
-
-
-def _answers(levels: Iterable[Evidence | Evaluations]) -> int:
-    return sum(int((~each.pending).sum()) for each in levels)

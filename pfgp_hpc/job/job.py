@@ -3,6 +3,7 @@
 import copy
 import datetime
 import json
+import math
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -15,6 +16,7 @@ from pfgp_hpc.core import MAX_INPUTS, MAX_SURROGATE_RUNS, Options
 from pfgp_hpc.errors import InputError
 from pfgp_hpc.job.building import build_space, input_columns
 from pfgp_hpc.job.conditions import Reading, check_names, refers_to_names
+from pfgp_hpc.job.curve_request import CurveRequest
 from pfgp_hpc.job.distributions import keys_of, with_data
 from pfgp_hpc.job.toml import apply_override, parse_toml
 from pfgp_hpc.job.validation import validate
@@ -61,6 +63,10 @@ class Job:
         budget = stop.max_evaluations or (_SURROGATE_BUDGET if uses_surrogate else _DIRECT_BUDGET)
         rel_tol = Options.rel_tol if stop.abs_tol is stop.rel_tol is None else stop.rel_tol
         self.stop = stop.model_copy(update={"max_evaluations": budget, "rel_tol": rel_tol})
+        index = stop.target_index
+        self.target = stop.target if index is None else math.erfc(index / math.sqrt(2)) / 2
+        with located("curve"):
+            self.curve = tables.curve and CurveRequest.of(tables.curve, self._space, self.failure)
         self._noise = self._noise_levels()
         self.uses_gradient = (
             self.model.gradient and uses_surrogate and bool(self.failure.on_outputs)
@@ -87,6 +93,10 @@ class Job:
     def space(self) -> InputSpace:
         return self._space
 
+    def joint_space(self) -> InputSpace:
+        """Where a learner's points lie. A constant that a curve varies has a column there."""
+        return self.curve.space if self.curve else self._space
+
     def options(self, workers: int) -> Options:
         """The settings of the mathematics, for a campaign on this many workers."""
         on_error = self.model.on_error
@@ -97,6 +107,8 @@ class Job:
             confidence=self.stop.confidence,
             abs_tol=self.stop.abs_tol,
             rel_tol=self.stop.rel_tol,
+            target=self.target,
+            curve=self.curve.curve if self.curve else None,
             seed=self.sampling.seed,
             initial=self.sampling.initial,
             batch=self.sampling.batch or min(max(workers, _SMALLEST_BATCH), _LARGEST_BATCH),
@@ -151,7 +163,7 @@ class Job:
 
     def model_to_start(self, *, with_levels: bool = True) -> ModelSpec:
         """The [model] table, with what `pfgp serve` needs to judge a template's formats."""
-        model, space = self.model, self._space
+        model, space = self.model, self.joint_space()
         if not (with_levels and self.levels):
             model = model.model_copy(update={"cheaper": []})
         if model.known and len(model.known.input) == len(self.inputs):
@@ -200,9 +212,9 @@ class Job:
         return levels
 
     def _check_surrogate_limits(self) -> None:
-        if self._space.width > MAX_INPUTS:
+        if (width := self.joint_space().width) > MAX_INPUTS:
             raise InputError(
-                f"with each listed class counted, there are {self._space.width} random inputs, and "
+                f"with each listed class counted, there are {width} random inputs, and "
                 f"the surrogate's limit is {MAX_INPUTS}. {_BEYOND_LIMITS}"
             )
         self.check_run_count("stop.max_evaluations", self.stop.max_evaluations)

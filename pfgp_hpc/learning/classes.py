@@ -40,7 +40,9 @@ def unseen(space: Space, visited: Array, index: float, rng: np.random.Generator)
         seen = each.to_value(scores[:, column])
         if each.is_ordered:
             ends = each.to_value(np.array([-index, index]))
-            lacking = ends[[ends[0] < seen.min(), ends[1] > seen.max()]]
+            lacking = ends[
+                [ends[0] < seen.min(initial=np.inf), ends[1] > seen.max(initial=-np.inf)]
+            ]
         else:
             lacking = np.setdiff1d(each.values, seen)
         wanted[column] = rng.permutation(each.to_score(lacking))

@@ -16,6 +16,17 @@ UNCHECKED_GUIDE = (
 )
 
 
+def traits(surrogates: tuple[Surrogate, ...]) -> tuple[str, ...]:
+    """A sentence for each condition whose output is not simply smooth."""
+    is_system = len(surrogates) > 1
+    return tuple(
+        f"The runs suggest that {f'the output of condition {number}' if is_system else 'it'} "
+        f"{', and '.join(each.traits)}."
+        for number, each in enumerate(surrogates, start=1)
+        if each.traits
+    )
+
+
 def no_failure_warning(interval: Interval, options: Options) -> str:
     warning = (
         "No failure seen: the result is only an upper bound. "
@@ -26,12 +37,14 @@ def no_failure_warning(interval: Interval, options: Options) -> str:
             " That rests on the surrogate and on runs that it chose, so it is no confidence bound. "
             "`pfgp audit` gives one."
         )
-    if not options.abs_tol:
+    if not (options.abs_tol or options.target):
         warning += (
             " A relative tolerance cannot be met without a failure. If none comes, check the "
-            "threshold and its units, or set stop.abs_tol to a probability that is small enough "
+            "threshold and its units, or set stop.target to a probability that is small enough "
             "for you."
         )
+    elif options.target:
+        warning += " Check the threshold and its units."
     return warning
 
 

@@ -37,7 +37,7 @@ def search(
         index = -ndtri(np.clip(tolerance, 1e-19, tuning.COMMONEST_NEGLIGIBLE))
     else:
         index = max(_reach(_depths(judged, tried)) + tuning.SEARCH_STEP, tuning.FIRST_INDEX)
-        index = min(index, -ndtri(tuning.RAREST_SOUGHT))
+        index = min(index, -ndtri(rarest(options)))
 
     def depths(directions: Array, points: Array) -> Array:
         """Behind a point that is predicted to fail, there is little left to find."""
@@ -63,6 +63,12 @@ def search(
     candidates = candidates[~_is_excluded(event, candidates)]
     wide = _cover(candidates / index, ends, aims, unseen) * index
     return Search(detectable, np.vstack([unseen_classes, wide]))
+
+
+def rarest(options: Options) -> float:
+    """The probability at which a search that has seen no failure ends."""
+    target = options.target
+    return tuning.RAREST_SHARE_OF_TARGET * target if target else tuning.RAREST_SOUGHT
 
 
 def _candidates(ends: Array, index: float, is_free: Mask, rng: np.random.Generator) -> Array:

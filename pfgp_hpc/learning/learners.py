@@ -6,6 +6,10 @@ from pfgp_hpc.core import Learner, Options, Space
 
 
 def make_learner(space: Space, options: Options) -> Learner[Any]:
+    if options.curve:
+        from pfgp_hpc.learning.curve import CurveLearner
+
+        return CurveLearner(space, options, options.curve)
     from pfgp_hpc.learning.enumeration import EnumerationLearner, can_enumerate
 
     if options.method == "surrogate" and can_enumerate(space, options):

@@ -4,7 +4,6 @@ A batch is of one level, so that no worker waits for a run that takes far longer
 """
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -22,13 +21,10 @@ from pfgp_hpc.learning.pairs import partners
 from pfgp_hpc.learning.proposals import unvisited
 from pfgp_hpc.learning.state import LevelState
 from pfgp_hpc.learning.stopping import Decision
-from pfgp_hpc.numerics.coordinates import Coordinates
+from pfgp_hpc.learning.training import Fit
 from pfgp_hpc.numerics.sequences import generator
 from pfgp_hpc.reliability.intervals import Bounds
 from pfgp_hpc.surrogates.protocol import Surrogate
-
-# A level's runs -> the surrogate of its crashes, if it has any.
-Classify = Callable[[Evidence], Surrogate | None]
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -37,7 +33,6 @@ class Levels:
 
     options: Options
     space: Space
-    coordinates: Coordinates
     evidence: Evidence
     states: dict[int, LevelState]
     design: Design
@@ -47,7 +42,9 @@ class Levels:
         states = dict(self.states)
         for level, own in self._kept.items():
             finished = own.points[~own.pending]
-            pairs = int((partners(self.coordinates, finished, self.evidence.points) >= 0).sum())
+            pairs = int(
+                (partners(self.design.coordinates, finished, self.evidence.points) >= 0).sum()
+            )
             since = pairs if level in useful else states[level].last_useful
             is_over = pairs - since >= max(self._trial(own), self.design.least)
             answers = int(own.answered.sum()) if is_over else None
@@ -68,40 +65,27 @@ class Levels:
                 )
         return owed
 
-    def owed_with(self, batch: Batch) -> Batch:
-        """`owed`, once a `batch` of the full model is on its way too."""
-        full = self.evidence
-        more = replace(
-            full,
-            points=np.vstack([full.points, batch.points]),
-            limit_states=np.pad(full.limit_states, ((0, len(batch)), (0, 0))),
-            pending=np.append(full.pending, np.ones(len(batch), dtype=bool)),
-        )
-        return replace(self, evidence=more).owed
-
     def paired(self, batch: Batch) -> Batch:
         """With a run of each cheaper level after each point, which shows how the two differ."""
         places, parts = [np.arange(len(batch))], batch
         costs = np.array([self._of(level).cost for level in batch.levels])
         for level, own in self._kept.items():
             known = np.vstack([own.points, self.owed.points[np.equal(self.owed.levels, level)]])
-            is_new = partners(self.coordinates, batch.points, known) < 0
+            is_new = partners(self.design.coordinates, batch.points, known) < 0
             is_dearer = (costs > own.cost) | np.equal(batch.levels, 0)
             rows = np.flatnonzero(is_new & is_dearer)
             places.append(rows)
             parts += Batch.of(batch.points[rows], "paired", level)
         return parts[np.argsort(np.concatenate(places), kind="stable")]
 
-    def share_out(
-        self, decision: Decision, trained: dict[int, Trained], classify: Classify, count: int
-    ) -> tuple[Batch, int]:
+    def share_out(self, decision: Decision, fit: Fit, count: int) -> tuple[Batch, int]:
         """Of `count` places for full runs: a cheaper batch instead, and how many are left."""
         worst, free = decision.unmet[0], max(count - decision.owed, 0)
         bounds, is_met, cheap = worst.bounds, bool(decision.stop), self._nothing
         # Until a full run has failed, the interval stays wide whatever the guide is sure of.
         needs_failure = not worst.has_failure and worst.has_boundary(self.options)
         if free and not needs_failure and (decision.owed or not is_met):
-            cheap = self._best_batch(bounds, trained, classify, free, is_filling=is_met)
+            cheap = self._best_batch(bounds, fit, free, is_filling=is_met)
         if cheap or (is_met and bounds.integral.event.levels):
             count -= free
         # Runs that a level lacks may change the choice, so a whole batch of them goes first.
@@ -110,8 +94,7 @@ class Levels:
     def _best_batch(
         self,
         bounds: Bounds,
-        trained: dict[int, Trained],
-        classify: Classify,
+        fit: Fit,
         count: int,
         *,
         is_filling: bool,
@@ -150,11 +133,11 @@ class Levels:
         best, rate = self._nothing, gain / cost
         for level, size in sizes.items():
             own, among = self._of(level), candidates
-            if crashes := classify(own):
+            if crashes := fit.classify(own):
                 among = replace(among, useful=among.useful * ndtr(-crashes.scores(among.points)))
             gain, cost, points = plan(level, size, among)
             if gain > tuning.LEAST_LEVEL_GAIN and gain / cost > rate:
-                best, rate = self._mixed(level, points, trained[level], rng), gain / cost
+                best, rate = self._mixed(level, points, fit.cheaper[level], rng), gain / cost
         return best
 
     def _mixed(self, level: int, best: Array, trained: Trained, rng: np.random.Generator) -> Batch:
@@ -197,7 +180,7 @@ class Levels:
 
     def _new(self, points: Array, own: Evidence) -> Array:
         """Those of the points (k, d) that a level lacks."""
-        points = points[partners(self.coordinates, points, own.points) < 0]
+        points = points[partners(self.design.coordinates, points, own.points) < 0]
         return unvisited(points, own.points)
 
     def _trial(self, own: Evidence) -> int:

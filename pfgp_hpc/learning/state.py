@@ -1,6 +1,9 @@
 """What the active learner carries from one step to the next. It is stored as JSON."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import cache
+from typing import Any, Self
 
 from pydantic import TypeAdapter
 
@@ -80,10 +83,22 @@ class ActiveState(Training):
     confirmation: Confirmation | None = None
     sampling: Sampling = Sampling()
 
-    @staticmethod
-    def read(stored: Json) -> "ActiveState":
+    @classmethod
+    def read(cls, stored: Json) -> Self:
         """From its JSON, as any release wrote it."""
-        return _READER.validate_python(migration.upgraded(stored))
+        return _reader(cls).validate_python(migration.upgraded(stored))
 
 
-_READER = TypeAdapter(ActiveState)
+@dataclass(frozen=True, kw_only=True)
+class CurveState(ActiveState):
+    """That of the job's own event, so that a curve can be added or dropped, and of the others."""
+
+    events: dict[str, ActiveState] = field(default_factory=dict)  # by the column and the value
+    # Likewise, the first few points (d,) that were aimed at each one's boundary.
+    aimed: dict[str, tuple[tuple[float, ...], ...]] = field(default_factory=dict)
+    bracket: tuple[float, ...] = ()  # further values, near the crossing
+    tried: int = 0  # how many of those there have been
+    aim: tuple[float | None, ...] = ()  # the curve that they are for
+
+
+_reader: Callable[[type], TypeAdapter[Any]] = cache(TypeAdapter)

@@ -6,7 +6,7 @@ import numpy as np
 
 from pfgp_hpc import tuning
 from pfgp_hpc.core import Array, Evidence, Interval, Options, Space, Stop
-from pfgp_hpc.learning import convergence, exploration
+from pfgp_hpc.learning import convergence, exploration, verdict
 from pfgp_hpc.learning.standing import Standing
 from pfgp_hpc.learning.state import Confirmation
 from pfgp_hpc.reliability import crashes
@@ -25,6 +25,13 @@ class Decision:
 
 def tolerances(intervals: list[Interval], options: Options) -> list[float]:
     """The half-width that the interval under each crash policy must get down to."""
+    pairs = list(zip(intervals, _asked(intervals, options), strict=True))
+    if len({each.estimate > (options.target or 0) for each in intervals}) > 1:
+        return [asked for _, asked in pairs]
+    return [max(asked, verdict.half_width_needed(each, options)) for each, asked in pairs]
+
+
+def _asked(intervals: list[Interval], options: Options) -> list[float]:
     # A lower end of zero means that no failure is established: nothing is relative to that.
     allowed = [options.tolerance(each.estimate if each.lower > 0 else 0.0) for each in intervals]
     gap = intervals[-1].estimate - intervals[0].estimate
@@ -35,29 +42,44 @@ def tolerances(intervals: list[Interval], options: Options) -> list[float]:
 
 def reason(intervals: list[Interval], options: Options) -> Stop | None:
     """Why the intervals under each crash policy are narrow enough, if they are."""
-    allowed = tolerances(intervals, options)
+    allowed = _asked(intervals, options)
+    stop: Stop | None = None
     if crashes.span(intervals).half_width <= allowed[0]:
-        return "tolerance"
-    if all(each.half_width <= limit for each, limit in zip(intervals, allowed, strict=True)):
-        return "failed_region"
-    return None
+        stop = "tolerance"
+    elif all(each.half_width <= limit for each, limit in zip(intervals, allowed, strict=True)):
+        stop = "failed_region"
+    return _or_verdict(stop, intervals, options)
+
+
+def _or_verdict(stop: Stop | None, intervals: list[Interval], options: Options) -> Stop | None:
+    return "target" if verdict.of(intervals, options, is_final=bool(stop)) else stop
 
 
 def decide(
     standings: list[Standing],
     evidence: Evidence,
     earlier: Confirmation | None,
-    wide: int,
     space: Space,
     options: Options,
+    *,
+    wide: int,
+    most_wide: int,
+    unchecked: int,
 ) -> Decision:
-    """Whether a campaign may stop, and if not, what it needs. Wide exploration asks for `wide`."""
+    """Whether a campaign may stop, and if not, what it needs.
+
+    Wide exploration asks for `wide` runs, and gets up to `most_wide` in all. The boundary lacks
+    `unchecked` runs.
+    """
     intervals = [each.interval for each in standings]
     allowed = tolerances(intervals, options)
     pairs = list(zip(standings, allowed, strict=True))
     unmet = [(each, limit) for each, limit in pairs if each.interval.half_width > limit]
     worst, tolerance = (unmet := unmet or pairs[:1])[0]
-    stop = reason(intervals, options) or _dead_end(worst, tolerance, options)
+    stop = reason(intervals, options)
+    stop = stop or _or_verdict(_dead_end(worst, tolerance, options), intervals, options)
+    if stop == "target" and intervals[0].lower > (options.target or 0):
+        wide = 0  # A further way to fail could not change this verdict.
     needed = 0 if stop else worst.runs_needed(tolerance)
 
     is_guided = bool(worst.bounds.integral.event.levels)
@@ -77,12 +99,14 @@ def decide(
         # One unlucky density for the nodes is no reason to give up the tolerance.
         least = int(stop == "nodes" and not (earlier and earlier.stop == stop))
         made = int(exploring.sum()) - before
-        owed = max(wanted - made, min(wide, tuning.MOST_WIDE_RUNS - made), least)
+        owed = max(wanted - made, min(wide, most_wide - made), least)
         upper = earlier.upper if earlier else intervals[0].upper
         confirmation = Confirmation(stop=stop, explored=before, upper=upper)
     checks = evidence.points[:0]
-    if (lacking := checks_lacking(evidence)) and _are_checks_due(worst, bool(stop), options):
-        checks = exploration.on_the_boundary(worst.bounds.integral, space, evidence.points, lacking)
+    if unchecked and _are_checks_due(worst, bool(stop), options):
+        checks = exploration.on_the_boundary(
+            worst.bounds.integral, space, evidence.points, unchecked
+        )
     owed += len(checks)
     return Decision(
         stop=stop,

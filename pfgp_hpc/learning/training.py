@@ -1,10 +1,15 @@
 """Train all the surrogates of a campaign: those of each level, and one for crashes."""
 
+from collections.abc import Callable
 from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
 
 from pfgp_hpc import tuning
 from pfgp_hpc.core import Evidence, Json, Options, Space
 from pfgp_hpc.learning.level_training import LevelTrainer, Trained, as_of
+from pfgp_hpc.learning.slicing import placed
 from pfgp_hpc.learning.state import ActiveState, LevelState
 from pfgp_hpc.numerics.coordinates import Coordinates
 from pfgp_hpc.numerics.sequences import generator
@@ -15,6 +20,14 @@ from pfgp_hpc.surrogates.protocol import Surrogate
 from pfgp_hpc.surrogates.reduction.subspace import Reduced, Subspace
 
 
+class Fit(NamedTuple):
+    posterior: SystemPosterior
+    cheaper: dict[int, Trained]  # by level
+    state: ActiveState
+    # A level's runs -> the surrogate of its crashes, if it has any.
+    classify: Callable[[Evidence], Surrogate | None]
+
+
 class SystemTrainer:
     def __init__(self, coordinates: Coordinates, options: Options) -> None:
         self._coordinates, self._options = coordinates, options
@@ -23,9 +36,7 @@ class SystemTrainer:
         noisy = options if options.noise == "slight" else replace(options, noise="learn")
         self._cheap_options = replace(noisy, gradient=False, is_guide=True)
 
-    def train(
-        self, evidence: Evidence, state: ActiveState, *, hurry: bool = False
-    ) -> tuple[SystemPosterior, dict[int, Trained], ActiveState]:
+    def train(self, evidence: Evidence, state: ActiveState, *, hurry: bool = False) -> Fit:
         """Learn from the runs that have finished since `state`. The cheaper levels' come too.
 
         They go from the cheapest up, and each may guide those after it.
@@ -51,7 +62,8 @@ class SystemTrainer:
             )
             for each in crashes.policies(classifier is not None, options)
         )
-        return SystemPosterior(events, full.rows), cheaper, replace(state, levels=states)
+        posterior = SystemPosterior(events, full.rows)
+        return Fit(posterior, cheaper, replace(state, levels=states), self.classify)
 
     def classify(self, evidence: Evidence) -> Surrogate | None:
         """Where one level crashes, if it ever has."""
@@ -67,7 +79,10 @@ class SystemTrainer:
 
 
 def restore(space: Space, options: Options, evidence: Evidence, stored: Json) -> SystemPosterior:
-    """The surrogates of the step that left the state `stored`. Later runs are left out."""
+    """The surrogates of the step that left the state `stored`. Later runs are left out.
+
+    If a curve varies a constant, the evidence has its column and the surrogates do without.
+    """
     state = ActiveState.read(stored)
     cheaper = {
         level: as_of(evidence.cheaper[level], own)
@@ -75,4 +90,8 @@ def restore(space: Space, options: Options, evidence: Evidence, stored: Json) ->
         if level in evidence.cheaper
     }
     evidence = replace(as_of(evidence, state), cheaper=cheaper)
-    return SystemTrainer(Coordinates(space), options).train(evidence, state)[0]
+    posterior = SystemTrainer(Coordinates(space), options).train(evidence, state).posterior
+    if not (curve := options.curve) or curve.column is None or curve.nominal is None:
+        return posterior
+    column, score = curve.column, space.score_of(curve.column, curve.nominal)
+    return placed(posterior, lambda points: np.insert(points, column, score, axis=1))

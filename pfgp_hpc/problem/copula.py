@@ -1,5 +1,6 @@
 """The Gaussian copula: from the correlation that users state to that of the normal scores."""
 
+import copy
 import math
 from collections.abc import Sequence
 from typing import Literal
@@ -51,6 +52,15 @@ class Copula:
             )
         self.factor = np.linalg.cholesky(self.normal)
         self.inverse = linalg.solve_triangular(self.factor, np.eye(len(stated)), lower=True)
+
+    def led_by(self, first: int) -> "Copula":
+        """The same dependence, with the score of input `first` one of the independent normals."""
+        order = [first, *(k for k in range(len(self.normal)) if k != first)]
+        led, among = copy.copy(self), np.ix_(order, order)
+        led.factor, led.inverse = np.empty((2, *self.normal.shape))
+        led.factor[among] = factor = np.linalg.cholesky(self.normal[among])
+        led.inverse[among] = linalg.solve_triangular(factor, np.eye(len(order)), lower=True)
+        return led
 
 
 def _check_discrete(marginal: Marginal | Discrete, name: str, kind: Kind) -> None:

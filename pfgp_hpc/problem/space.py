@@ -20,6 +20,7 @@ LEVELS = (0.001, 0.05, 0.5, 0.95, 0.999)
 # A tail beyond the data is worth a warning if it holds this share of the failures.
 _TAIL_SHARE = 0.1
 _LONGEST_RUN = 6
+_SAME_CONSTANT = 1e-6
 _KINDS = {"pearson": "Pearson", "spearman": "Spearman rank", "normal": "normal-score"}
 
 
@@ -101,6 +102,10 @@ class InputSpace:
         """Normal scores (n, d) -> the random inputs in physical units (n, d); or of some."""
         marginals = self.marginals if which is None else [self.marginals[k] for k in which]
         return np.column_stack([m.to_value(scores[:, i]) for i, m in enumerate(marginals)])
+
+    def score_of(self, column: int, value: float) -> float:
+        """The normal score at which one of the random inputs has a physical value."""
+        return float(self.marginals[column].to_score(np.array([value], dtype=float))[0])
 
     def to_physical(self, points: Array) -> Array:
         """Independent normals (n, d) -> what the model is given (n, D)."""
@@ -185,10 +190,17 @@ class InputSpace:
             [
                 item.marginal.excludes(values)
                 if item.marginal
-                else ~np.isclose(values, item.value, rtol=1e-6, atol=0)
+                else ~np.isclose(values, item.value, rtol=_SAME_CONSTANT, atol=0)
                 for item, values in zip(self.inputs, inputs.T, strict=True)
             ]
         )
+
+    def has_constants(self, inputs: Array) -> Mask:
+        """(n,): whether each of the runs (n, D) has every constant at its value."""
+        fixed = [k for k, item in enumerate(self.inputs) if not item.marginal]
+        values = [self.inputs[k].value for k in fixed]
+        are_same = np.isclose(inputs[:, fixed], values, rtol=_SAME_CONSTANT, atol=0)
+        return np.asarray(are_same.all(axis=1))
 
     def describe(self) -> list[InputSummary]:
         """Each input's moments and quantiles, after any truncation."""

@@ -35,7 +35,7 @@ def paired_limit_states(record: Record, level: int) -> tuple[Array, Array]:
     """(k, c) of a level and (k, c) of the full model, at the k points where both have answered."""
     own, full = record.evidence_of(level), record.evidence_of(0)
     rows = partners(
-        Coordinates(record.job.space()), full.points[full.answered], own.points[own.answered]
+        Coordinates(record.job.joint_space()), full.points[full.answered], own.points[own.answered]
     )
     is_paired = rows >= 0
     return own.limit_states[own.answered][rows[is_paired]], full.limit_states[full.answered][

@@ -6,6 +6,7 @@ from typing import Any
 from pfgp_hpc import tuning
 from pfgp_hpc.core import MAX_SURROGATE_RUNS, Assessment, Interval
 from pfgp_hpc.job import Job
+from pfgp_hpc.report.answers import interval_of
 from pfgp_hpc.report.cheaper import total_cost
 from pfgp_hpc.report.wording import percent
 from pfgp_hpc.store import Record
@@ -14,6 +15,7 @@ from pfgp_hpc.text import counted
 _RESUME = "Run the same command again to go on."
 WHY = {
     "tolerance": "It stopped because the interval meets the tolerance of {tolerance}.",
+    "target": "It stopped because the verdict is settled.",
     "budget": "It stopped because the budget of {budget} is spent. {standing} {way_on}",
     "failed_region": "It stopped short of the tolerance of {tolerance} because the model crashes "
     "in part of the input space. The interval allows for that part being either safe or failure, "
@@ -63,7 +65,7 @@ def tolerance(job: Job) -> str:
 
 def why(record: Record, session: dict[str, Any], assessment: Assessment | None) -> str:
     job, stop = record.job, session["stop"]
-    is_met = assessment is not None and _meets_tolerance(job, assessment.interval)
+    is_met = assessment is not None and _meets_tolerance(job, _widest(job, assessment))
     if is_met and job.sampling.method == "surrogate":
         standing = (
             f"The interval meets the tolerance of {tolerance(job)}, but has not yet survived the "
@@ -71,6 +73,8 @@ def why(record: Record, session: dict[str, Any], assessment: Assessment | None) 
         )
     else:
         standing = f"The tolerance of {tolerance(job)} is not {'confirmed' if is_met else 'met'}."
+    if assessment and assessment.curve and not is_met:
+        standing = f"The tolerance of {tolerance(job)} is not met at every point."
     needed = assessment.runs_needed if assessment else None
     words = WHY[stop].format(
         tolerance=tolerance(job),
@@ -87,7 +91,7 @@ def why(record: Record, session: dict[str, Any], assessment: Assessment | None) 
 
 def shortfall_warnings(record: Record, assessment: Assessment) -> list[str]:
     """For a campaign whose budget is spent: what probably kept its surrogate from the tolerance."""
-    job, runs, interval = record.job, record.evaluations, assessment.interval
+    job, runs, interval = record.job, record.evaluations, _widest(record.job, assessment)
     if job.sampling.method != "surrogate" or _meets_tolerance(job, interval):
         return []
     options = job.options(workers=1)
@@ -108,6 +112,15 @@ def shortfall_warnings(record: Record, assessment: Assessment) -> list[str]:
     return [
         f"The interval does not meet the tolerance{ratio}. The likely cause is {_CAUSES[cause]}"
     ]
+
+
+def _widest(job: Job, assessment: Assessment) -> Interval:
+    """Of its interval and those of its curve, the one that is furthest from the tolerance."""
+    options = job.options(workers=1)
+    return max(
+        (assessment.interval, *map(interval_of, assessment.curve)),
+        key=lambda each: each.half_width / (options.tolerance(each.estimate) or 1e-300),
+    )
 
 
 def _meets_tolerance(job: Job, interval: Interval) -> bool:

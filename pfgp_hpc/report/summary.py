@@ -9,8 +9,17 @@ from typing import Any
 
 import numpy as np
 
-from pfgp_hpc.core import MAX_SURROGATE_RUNS, Assessment, Interval, IntervalKind
+from pfgp_hpc.core import (
+    MAX_SURROGATE_RUNS,
+    Assessment,
+    Crossing,
+    CurvePoint,
+    Interval,
+    IntervalKind,
+    Verdict,
+)
 from pfgp_hpc.reliability.system import failures
+from pfgp_hpc.report import answers
 from pfgp_hpc.report.cheaper import (
     LevelSummary,
     describe_levels,
@@ -32,7 +41,7 @@ _CRASH_POLICIES = {
 }
 _DISAGREEMENT = "The audit disagrees with the campaign, so do not rely on the campaign's interval."
 _PAST_LIMIT = f"The surrogate learns from the first {MAX_SURROGATE_RUNS:,} answers and no more."
-_WORDS = ("headline", "why", "details")
+_WORDS = ("headline", "judgement", "why", "details")
 _WIDTH, _CONDITIONS_SHOWN = 100, 16
 
 
@@ -76,6 +85,9 @@ class Summary:
     # A missed region beyond a flat boundary would have been found, if it were this probable.
     detectable: float | None
     reliability_index: float | None
+    verdict: Verdict | None  # None without a target, and while it is undecided
+    curve: list[CurvePoint]
+    crossing: Crossing | None
     evaluations: int
     failed: int  # crashed runs, in the released spelling
     pending: int
@@ -89,6 +101,7 @@ class Summary:
     conditions: list[ConditionSummary]
     audit: AuditSummary | None
     headline: str = field(repr=False)
+    judgement: str = field(repr=False)  # the verdict in words, if there is a target
     why: str = field(repr=False)
     details: list[tuple[str, str]] = field(repr=False)
 
@@ -99,12 +112,13 @@ class Summary:
 
     def __str__(self) -> str:
         notes = [*self.details, *(("Warning", warning) for warning in self.warnings)]
-        return "\n".join([_wrap(self.headline), _wrap(self.why), "", *labelled(notes)])
+        opening = filter(None, (self.judgement, self.headline, self.why))
+        return "\n".join([*map(_wrap, opening), "", *labelled(notes)])
 
 
 def summarise(record: Record) -> Summary:
     job, runs, history = record.job, record.evaluations, record.current_history
-    assessment = history[-1].assessment if history else None
+    assessment = answers.latest(record)
     goal = history[-1].notes.get("goal", {}) if history else {}
     confidence = goal.get("confidence", job.stop.confidence)
     interval = assessment.interval if assessment else None
@@ -141,6 +155,9 @@ def summarise(record: Record) -> Summary:
         interval_kind=kind,
         detectable=assessment.detectable if assessment else None,
         reliability_index=reliability_index(interval.estimate) if interval else None,
+        verdict=answers.verdict_of(job, assessment),
+        curve=answers.curve_of(job, assessment),
+        crossing=assessment.crossing if assessment else None,
         evaluations=int((~runs.pending).sum()),
         failed=int(runs.crashed.sum()),
         pending=int((runs.pending & runs.in_campaign).sum()),
@@ -154,8 +171,10 @@ def summarise(record: Record) -> Summary:
         conditions=conditions,
         audit=audit,
         headline=_headline(record, interval, f"{percent(confidence)} {kind}"),
+        judgement=answers.describe_verdict(job, assessment),
         why=why(record, session, assessment),
         details=[
+            *answers.describe_curve(job, assessment),
             *_findings(interval, conditions, audit, is_bound=is_only_a_bound(record)),
             *_search(assessment),
             *_simulations(record),

@@ -46,10 +46,10 @@ def is_same_level(old: Job, new: Job) -> bool:
 
 
 def same_question(old: Job, new: Job) -> bool:
-    """Whether both ask for the probability of the same event."""
+    """Whether both ask for the probability of the same event, in the same space."""
 
     def event(job: Job) -> tuple[Any, ...]:
-        return job.failure, job.options(workers=1).on_error
+        return job.failure, job.options(workers=1).on_error, job.curve and job.curve.change
 
     return event(old) == event(new)
 

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from pfgp_hpc.core import Array, Assessment, Evidence, Interval, Json
+from pfgp_hpc.core import Array, Assessment, Crossing, CurvePoint, Evidence, Interval, Json, Rows
 from pfgp_hpc.outputs import OutputNames
 from pfgp_hpc.store.costs import planning_costs
 from pfgp_hpc.store.table import Columns, Entry, Evaluations, RunTable, parts_of
@@ -48,6 +48,8 @@ class Iteration:
             "conditions": tuple(Interval(**each) for each in given["conditions"]),
             "traits": tuple(given.get("traits", ())),
             "levels": tuple(given.get("levels", ())),
+            "curve": tuple(CurvePoint(**each) for each in given.get("curve", ())),
+            "crossing": given.get("crossing") and Crossing(**given["crossing"]),
             "warnings": tuple(given["warnings"]),
         }
         return replace(cls(**row), assessment=Assessment(**given | rebuilt))
@@ -158,9 +160,17 @@ class Record:
             "output_names": None if names is None else names.to_json(),
         }
 
+    def evidence_rows(self, level: int = 0) -> Rows:
+        """The `campaign_rows`, but for those that an earlier curve ran with another constant."""
+        runs, space = self.runs(level), self.job.joint_space()
+        rows = runs.campaign_rows
+        if not any("curve" in start["settings"] for start in self.starts):
+            return rows
+        return rows[space.has_constants(runs.input)[rows]]
+
     def evidence(self) -> Evidence:
-        """The `campaign_rows`, as a learner sees them, with those of the levels that it may use."""
-        rows, costs = self.evaluations.campaign_rows, planning_costs(self)
+        """The `evidence_rows`, as a learner sees them, with those of the levels that it may use."""
+        rows, costs = self.evidence_rows(), planning_costs(self)
         return replace(
             self.evidence_of(0),
             gradients={k: each[rows] for k, each in self._gradients().items()},
@@ -170,11 +180,11 @@ class Record:
     def evidence_of(self, level: int) -> Evidence:
         table, job = self._table(level), self.job
         runs = table.evaluations
-        pending, rows = runs.pending, runs.campaign_rows
+        pending, rows = runs.pending, self.evidence_rows(level)
         g = job.failure.limit_states(runs.output, runs.input)
         g[pending] = np.nan
         return Evidence(
-            points=table.points(job.space())[rows],
+            points=table.points(job.joint_space())[rows],
             limit_states=g[rows],
             pending=pending[rows],
             origins=runs.origin[rows],
@@ -193,7 +203,7 @@ class Record:
         if fresh := [row for row in self.gradients if row not in self._slopes]:
             slopes = np.array([self.gradients[row].slopes for row in fresh])
             self._slopes |= zip(
-                fresh, job.space().by_scores(runs.input[fresh], slopes), strict=True
+                fresh, job.joint_space().by_scores(runs.input[fresh], slopes), strict=True
             )
         found = {}
         for index, formula in enumerate(each.formula for each in job.failure.conditions):
@@ -202,7 +212,7 @@ class Record:
                 for row, each in self.gradients.items()
                 if each.of == formula and not each.reason
             ]:
-                found[index] = np.full((len(runs), job.space().dimension), np.nan)
+                found[index] = np.full((len(runs), job.joint_space().dimension), np.nan)
                 found[index][rows] = [self._slopes[row] for row in rows]
         return found
 
@@ -211,7 +221,7 @@ class Record:
         if start := entry.get("start"):
             self.starts.append(start)
             self.tables[0].widen("input", len(start["names"]))
-            self._job = None
+            self._job, self._slopes = None, {}
         if model := entry.get("model"):
             self.model_name, self.output_size = model["name"], model["output_size"]
             names = model.get("output_names")

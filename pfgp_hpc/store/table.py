@@ -90,6 +90,7 @@ class RunTable:
             for name, (kind, _) in COLUMNS.items()
         }
         self._points = np.empty((0, 0))
+        self._space: InputSpace | None = None  # that they are in
 
     @property
     def evaluations(self) -> Evaluations:
@@ -98,7 +99,9 @@ class RunTable:
 
     def points(self, space: InputSpace) -> Array:
         """(n, d), in standard normal space. A learner knows its own only as they were proposed."""
-        known = self._points.reshape(-1, space.dimension)
+        if space is not self._space:
+            self._space, self._points = space, np.empty((0, space.dimension))
+        known = self._points
         if len(known) < self._size:
             fresh = self._columns["input"][len(known) : self._size].copy()
             for row in (row for row in self.asked if row >= len(known)):

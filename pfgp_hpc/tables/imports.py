@@ -268,7 +268,7 @@ def _usable(source: str, job: Job, found: _Found, kind_of_place: str, remarks: l
         count = counted(int(is_foreign.sum()), "run")
         remarks = [f"Left out {count} of cheaper levels that the job lacks.", *remarks]
     inputs, outputs, reasons, places, levels = found.take(~is_foreign)
-    impossible = job.space().impossible(inputs)
+    impossible = job.joint_space().impossible(inputs)
     kept = ~impossible.any(axis=1)
     if not kept.all():
         row, position = np.argwhere(impossible)[0]

@@ -1,0 +1,165 @@
+"""From the job's [curve] table to the events that it asks about, and the space that they lie in."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+
+from pfgp_hpc.core import Array, Curve
+from pfgp_hpc.errors import InputError
+from pfgp_hpc.job.schema import CurveTable
+from pfgp_hpc.problem.copula import Copula
+from pfgp_hpc.problem.discrete import Discrete
+from pfgp_hpc.problem.families import find_law
+from pfgp_hpc.problem.limit_state import Failure
+from pfgp_hpc.problem.marginal import Marginal
+from pfgp_hpc.problem.space import Input, InputSpace
+from pfgp_hpc.text import quote, suggest
+
+THRESHOLD = "threshold"
+# The normal score of a varied constant's greatest value, which is as far as a first batch spreads.
+_OUTERMOST_SCORE = 1.5
+# A random input cannot be held further out, as the surrogates' coordinates end there.
+_FARTHEST_SCORE = 8.0
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class CurveRequest:
+    curve: Curve
+    space: InputSpace  # the job's, in which a varied constant is random, and a held input leads
+    item: Input  # what the values are of, as the job has it; the threshold counts as a constant
+    change: tuple[float, ...] | None = None  # how `space` differs from the job's, if it does
+
+    @classmethod
+    def of(cls, table: CurveTable, space: InputSpace, failure: Failure) -> Self:
+        if table.over not in space.names and table.over.lower() == THRESHOLD:
+            return cls._over_thresholds(table, space, failure)
+        if table.over not in space.names:
+            raise InputError(
+                f'over must be "threshold" or the name of an input, not {quote(table.over)}.'
+                + suggest(table.over, [THRESHOLD, *space.names])
+            )
+        if table.over.lower() == THRESHOLD:
+            raise InputError(
+                'over = "threshold" is ambiguous, as an input has that name. Rename it.'
+            )
+        place = space.names.index(table.over)
+        item = space.inputs[place]
+        curve = _curve(table, item)
+        if item.marginal:
+            _check_condition(space, place, curve)
+            column, copula = space.random.index(place), space.copula
+            curve = replace(curve, nominal=None, column=column)
+            if copula is None or column not in copula.involved:
+                return cls(curve=curve, space=space, item=item)
+            led = InputSpace(space.inputs, copula.led_by(column))
+            return cls(curve=curve, space=led, item=item, change=(place,))
+        ends = min(item.value, *curve.values), max(item.value, *curve.values)
+        if ends[0] == ends[1]:
+            raise InputError(f"values has only the one that {quote(item.name)} has anyway.")
+        joint = _with_random(space, place, _spanning(*ends))
+        curve = replace(curve, column=joint.random.index(place))
+        return cls(curve=curve, space=joint, item=item, change=(place, *ends))
+
+    @classmethod
+    def _over_thresholds(cls, table: CurveTable, space: InputSpace, failure: Failure) -> Self:
+        first = failure.conditions[0]
+        for each in failure.conditions:
+            is_fixed = each.against is None and each.lowest is None
+            if not is_fixed or (each.threshold, each.sign) != (first.threshold, first.sign):
+                raise InputError(
+                    'over = "threshold" needs one number for above or for below, the same in every '
+                    "condition. Otherwise make the limit that is to vary a constant input, name "
+                    "it in above or below, and give that name here."
+                )
+        item = Input(name=THRESHOLD, unit=first.unit, value=first.threshold)
+        return cls(curve=replace(_curve(table, item), sign=first.sign), space=space, item=item)
+
+    def exact(self, inputs: Array) -> Array:
+        """Proposed runs (n, D), with the curve's values as they were typed, and not as rounded."""
+        curve = self.curve
+        if curve.column is not None:
+            own = inputs[:, self.space.random[curve.column]]
+            values = [*curve.values, *[self.item.value] * (curve.nominal is not None)]
+            least = 1e-12 * (max(values) - min(values))
+            for value in values:
+                own[np.isclose(own, value, rtol=1e-11, atol=least)] = value
+        return inputs
+
+
+def _curve(table: CurveTable, item: Input) -> Curve:
+    values = [_number(value, item) for value in table.values]
+    for place, value in enumerate(values):
+        if value in values[:place]:
+            raise InputError(f"values has {quote(table.values[place])} twice. List it once.")
+    if table.probability and isinstance(item.marginal, Discrete):
+        raise InputError(
+            f"{quote(item.name)} is discrete, so the curve crosses nowhere between its values. "
+            "Leave probability out."
+        )
+    if table.probability and len(values) < 2:
+        raise InputError("probability needs at least two values, between which to look for it.")
+    return Curve(
+        values=tuple(values),
+        labels=tuple(item.shown(value, 12) for value in values),
+        nominal=item.value,
+        probability=table.probability,
+    )
+
+
+def _number(value: Any, item: Input) -> float:
+    try:
+        number = item.number_of(value)
+    except (ValueError, TypeError) as error:
+        if item.texts:
+            raise InputError(f"among its values, {error}") from None
+        number = math.nan
+    if isinstance(value, bool) or not abs(number) < 1e100:
+        raise InputError(f"values must be finite numbers, and {quote(value)} is none.")
+    if item.marginal and item.marginal.excludes(np.array([number]))[0]:
+        raise InputError(
+            f"{quote(item.name)} cannot be {quote(value)}, as it is {item.distribution}."
+        )
+    if isinstance(item.marginal, Discrete):
+        return float(item.marginal.values[item.marginal.places(np.array([number]))][0])
+    return number
+
+
+def _check_condition(space: InputSpace, place: int, curve: Curve) -> None:
+    item, column = space.inputs[place], space.random.index(place)
+    remedy = "Make it a constant, which a curve can vary freely."
+    if space.dimension == 1:
+        raise InputError(
+            f"{quote(item.name)} is the only random input, so given its value nothing is uncertain."
+        )
+    if isinstance(item.marginal, Discrete) and space.copula and column in space.copula.involved:
+        raise InputError(f"{quote(item.name)} is both discrete and correlated. {remedy}")
+    for value, label in zip(curve.values, curve.labels, strict=True):
+        score = space.score_of(column, value)
+        is_bound = item.marginal and value in (item.marginal.lower, item.marginal.upper)
+        if abs(score) > _FARTHEST_SCORE and not is_bound:
+            raise InputError(f"{quote(item.name)} is all but never as far out as {label}. {remedy}")
+
+
+def _spanning(low: float, high: float) -> Marginal:
+    """A lognormal lets the surrogates choose between the values and their logarithms."""
+    if low > 0:
+        low, high = math.log(low), math.log(high)
+        spread = (high - low) / 2 / _OUTERMOST_SCORE
+        return Marginal(find_law("lognormal", {"mu": (low + high) / 2, "sigma": spread}))
+    spread = (high - low) / 2 / _OUTERMOST_SCORE
+    return Marginal(find_law("normal", {"mean": (low + high) / 2, "std": spread}))
+
+
+def _with_random(space: InputSpace, place: int, marginal: Marginal) -> InputSpace:
+    inputs = list(space.inputs)
+    inputs[place] = replace(inputs[place], marginal=marginal)
+    joint = InputSpace(inputs)
+    if (copula := space.copula) is None:
+        return joint
+    others = np.delete(np.arange(joint.dimension), joint.random.index(place))
+    stated = np.eye(joint.dimension)
+    stated[np.ix_(others, others)] = copula.stated
+    names = [joint.names[k] for k in joint.random]
+    return InputSpace(inputs, Copula(copula.kind, stated, names, joint.marginals))
