@@ -39,6 +39,6 @@ def test_the_shell_examples_run(tmp_path):
 
 
 def test_every_field_and_stop_reason_is_documented():
-    figures = {f.name for kind in (summary.Summary, summary.AuditSummary) for f in fields(kind)}
-    words = {*stop_reason.WHY, *figures - {"headline", "why", "details"}}
+    figures = (*fields(summary.Summary), *fields(summary.AuditSummary))
+    words = {*stop_reason.WHY, *(f.name for f in figures if f.repr)}  # the rest are not in the JSON
     assert {word for word in words if f"`{word}`" not in RESULTS} == set()
