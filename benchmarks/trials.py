@@ -47,7 +47,7 @@ def run(problem: Problem, seed: int, workers: int = 1) -> Trial:
     return Trial(
         label=problem.name,
         simulations=result.evaluations,
-        held=result.lower <= truth <= result.upper,
+        held=bool(result.lower <= truth <= result.upper),
         met=result.stop_reason in ("tolerance", "target"),
         warned=bool(result.warnings),
         sampled=result.interval_kind == "confidence",

@@ -8,6 +8,7 @@ import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager, nullcontext
 from dataclasses import dataclass, field
+from functools import cached_property
 from pathlib import Path
 from typing import Any, Literal, TypedDict, Unpack, overload
 
@@ -19,11 +20,12 @@ from pfgp_hpc.campaign.interrupts import Interrupts
 from pfgp_hpc.campaign.loop import Watcher, run_campaign
 from pfgp_hpc.campaign.planner import Planner, Work
 from pfgp_hpc.campaign.session import Session, last_stop
-from pfgp_hpc.core import Array, Rows
+from pfgp_hpc.core import Array, Evidence, Json, Rows
 from pfgp_hpc.errors import InputError, PfgpError
 from pfgp_hpc.job import Job
 from pfgp_hpc.report.progress import Progress, Silence
-from pfgp_hpc.report.summary import Summary, summarise
+from pfgp_hpc.report.summary import Summary, is_only_a_bound, summarise
+from pfgp_hpc.report.what_to_change import Sensitivity, of_state
 from pfgp_hpc.store import Record, Runs, Store, read_record
 from pfgp_hpc.text import counted, quote, suggest
 from pfgp_hpc.workers.pool import function_pool, local_pool
@@ -76,6 +78,13 @@ class Result(Summary):
     cheaper_runs: dict[int, tuple[Array, Array]] = field(default_factory=dict, repr=False)
     # A row an iteration, with the fields evaluations, estimate, lower and upper.
     history: NDArray[np.void] = field(repr=False)
+    # What rebuilds the latest surrogate, if there is one that has seen a failure.
+    _fitted: tuple[Job, Evidence, Json] | None = field(default=None, repr=False)
+
+    @cached_property
+    def sensitivities(self) -> dict[str, Sensitivity]:
+        """By each random input's name. They take some seconds to work out, and no simulation."""
+        return of_state(*self._fitted) if self._fitted else {}
 
 
 def estimate(
@@ -369,7 +378,9 @@ def _result(record: Record) -> Result:
     runs = record.evaluations
     intervals = [(row.evaluations, row.assessment.interval) for row in record.current_history]
     outputs, names = runs.output[~runs.pending], record.job.output_names
+    is_fitted = intervals and record.history[-1].has_surrogate and not is_only_a_bound(record)
     return Result(
+        _fitted=(record.job, record.evidence(), record.history[-1].state) if is_fitted else None,
         **vars(summarise(record)),
         names=list(record.names),
         inputs=record.job.space().with_text(runs.input[~runs.pending]),

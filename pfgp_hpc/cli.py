@@ -28,7 +28,7 @@ if TYPE_CHECKING:
 
 RESUMABLE = 75
 _EXIT_CODES = {"signal": RESUMABLE, "time": RESUMABLE, "killed": RESUMABLE, "model_error": 1}
-_AUDIT_SIZE = "N runs can exclude a missed region of probability about 7/N, wherever it lies."
+_AUDIT_SIZE = "N runs can exclude a missed region of probability about 8/N, wherever it lies."
 
 app = typer.Typer(
     add_completion=False,
@@ -42,7 +42,12 @@ JobFile = Annotated[Path, Argument(metavar="JOB", help="A job file (TOML).")]
 CampaignFile = Annotated[Path, Argument(metavar="FILE.h5", help="A campaign file.")]
 Output = Annotated[
     Path | None,
-    Option("--output", "-o", metavar="FILE.h5", help="[default: JOB's name with .h5, here]"),
+    Option(
+        "--output",
+        "-o",
+        metavar="FILE.h5",
+        help="The campaign file. [default: JOB's name with .h5, here]",
+    ),
 ]
 AsJson = Annotated[bool, Option("--json", help="Print one JSON object on standard output.")]
 Workers = Annotated[
@@ -233,8 +238,14 @@ def export(
     levels: Annotated[
         bool, Option("--levels", help="Also write the cheaper levels' runs.")
     ] = False,
+    curve: Annotated[
+        bool, Option("--curve", help="Write the job's curve instead of the runs.")
+    ] = False,
 ) -> None:
     """Write the finished simulations as a table that --import reads."""
+    if curve:
+        _export_curve(file, table, levels)
+        return
     from pfgp_hpc.store import read_intact_runs
     from pfgp_hpc.tables import export_runs
     from pfgp_hpc.text import counted
@@ -248,12 +259,34 @@ def export(
         _print("Those are the full model's. --levels writes the cheaper levels' too.")
 
 
+def _export_curve(file: Path, table: Path, levels: bool) -> None:
+    from pfgp_hpc.report.summary import summarise
+    from pfgp_hpc.tables.export import export_curve
+
+    if levels:
+        raise InputError("A curve has no levels. Give either --curve or --levels.")
+    record = _read(file)
+    if not (asked := record.job.curve):
+        raise InputError(
+            f"{file} has no curve. Add a [curve] table to its job, and run that again."
+        )
+    summary = summarise(record)
+    if not summary.curve:
+        raise InputError(f"{file} has no estimate of its curve yet. Go on with `pfgp run`.")
+    export_curve(asked.item.name, summary.curve, table)
+    _print(f"Wrote the curve to {table}")
+    if summary.stop_reason not in ("tolerance", "target"):
+        _print(f"Warning: {summary.why}", err=True)
+
+
 @app.command()
 def report(
     file: CampaignFile,
     output: Annotated[
         Path | None,
-        Option("--output", "-o", metavar="OUT.html", help="[default: FILE's name with .html]"),
+        Option(
+            "--output", "-o", metavar="OUT.html", help="The page. [default: FILE's name with .html]"
+        ),
     ] = None,
     figures: Annotated[
         Path | None, Option(metavar="DIR", help="Also save each figure in this folder.")

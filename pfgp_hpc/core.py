@@ -183,6 +183,10 @@ class Options:
         """The largest distance from `estimate` to an end of the interval that is good enough."""
         return max(self.abs_tol or 0.0, (self.rel_tol or 0.0) * estimate)
 
+    def tolerance_of(self, interval: "Interval") -> float:
+        """A lower end of zero means that no failure is established: nothing is relative to that."""
+        return self.tolerance(interval.estimate if interval.lower > 0 else 0.0)
+
 
 @dataclass(frozen=True, kw_only=True)
 class Evidence:

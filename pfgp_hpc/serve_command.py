@@ -65,7 +65,9 @@ def serve(
         Keep | None, Option(help="Which runs' folders stay in pfgp-runs/. [default: crashed]")
     ] = None,
     host: Annotated[str, Option(metavar="ADDRESS", help="Where to listen.")] = "127.0.0.1",
-    port: Annotated[int, Option(envvar="PORT", min=1, max=65535, metavar="N")] = 4242,
+    port: Annotated[
+        int, Option(envvar="PORT", min=1, max=65535, metavar="N", help="To listen on.")
+    ] = 4242,
 ) -> None:
     """Serve a Python function or an executable over UM-Bridge."""
     from pfgp_hpc.coupling.serve import serve as serve_target

@@ -570,6 +570,11 @@ NEARLY_EXACT = 0.01
 # For a verdict before the tolerance is met, the interval is stretched by this factor. A normal
 # interval of 2.1 standard errors then has 3.2, about as in Haybittle and Peto's rule.
 EARLY_LOOK_STRETCH = 1.5
+# The sequential test has half of each batch, once the estimate is so many times the target. It
+# draws from this surer share of the predicted region, and bets that a draw fails with this chance.
+TESTED_FROM, TESTED_SHARE, TESTED_CHANCE = 4.0, 0.6, 0.7
+# Its bound stands beside the interval, and so has only this share of alpha.
+TEST_ALPHA_SHARE = 0.2
 # With a target and no failure in sight, the search goes on to this share of the target, and for
 # so many runs. Then the surrogate's own upper bound is believed.
 RAREST_SHARE_OF_TARGET, RUNS_FOR_A_BOUND = 1 / 30, 96
@@ -592,7 +597,7 @@ LEAST_HITS_PER_REPLICATE = 4
 # Plain Monte Carlo grows by this factor a batch, and so overshoots its need by at most that.
 MONTE_CARLO_GROWTH = 1.25
 # The campaign stops at the first interval that is narrow enough, which favours those that are so
-# by chance. So each is made with only this share of alpha. docs/method.md has the coverage.
+# by chance. So each is made with only this share of alpha. The manual has the coverage.
 BINOMIAL_ALPHA_SHARE, STUDENT_ALPHA_SHARE = 0.7, 0.5
 # Points come back through physical units, which costs a few digits.
 SAME_SAMPLE_POINT = 1e-4
@@ -631,6 +636,11 @@ DESIGN_POINT_ROUNDS = 5
 SAME_DESIGN_POINT, LEAST_REGION_SHARE = 0.5, 0.02
 # The step of finite differences: small beside a length scale, and large beside rounding.
 DIFFERENCE_STEP = 0.01
+# For the index's derivatives, the end of a stretch of failure is sought at these distances, and
+# then by so many bisections. Far out the steps grow, as what lies there has little probability.
+LINE_STEPS, LINE_BISECTIONS = (0.5, 1, 1.5, 2, 2.5, 3, 4, 5, 6, 8, 12, 18), 9
+# A bound on lines * runs * inputs, which is a few seconds' work, and the fewest lines of an input.
+MOST_LINE_WORK, FEWEST_LINES = 2**27, 512
 
 
 # --- Speed and memory. These change no result beyond its rounding.

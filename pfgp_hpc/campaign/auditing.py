@@ -107,7 +107,8 @@ def _begin(store: Store, count: int) -> tuple[Audit, float]:
     # Every audit of a record gets points of its own.
     seed = int(np.random.SeedSequence([options.seed, first]).generate_state(1)[0])
     with serial_libraries():
-        posterior = restore(job.joint_space(), options, record.evidence(), last.state)
+        evidence, place = record.evidence(), job.into_joint_space
+        posterior = restore(job.joint_space(), options, evidence, last.state, place)
         plan = Auditor(posterior, job.space().dimension, options).plan(count, seed)
     audit = {
         "first": first,

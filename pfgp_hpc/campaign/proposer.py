@@ -42,7 +42,7 @@ class Proposer:
         """Take up a finished step, serve the free workers, and begin another step if one is due."""
         feeder = self._feeder
         if self._thinking and self._thinking.done():
-            self._take_answer()
+            self._take_answer(self._thinking)
         if self._reserve and (free := feeder.workers - feeder.outstanding) > 0:
             sent, self._reserve = self._reserve[:free], self._reserve[free:]
             feeder.enqueue(self._planner.release(sent))
@@ -56,17 +56,15 @@ class Proposer:
     def conclude(self) -> None:
         """Once no run is under way, make the last row of history account for every result."""
         if self._thinking:
-            self._take_answer()
+            self._take_answer(self._thinking)
         self._count_storing()
         self._planner.catch_up()
 
     def close(self) -> None:
         self._thread.shutdown(wait=False)
 
-    def _take_answer(self) -> None:
-        thinking, self._thinking = self._thinking, None
-        if thinking is None:
-            return
+    def _take_answer(self, thinking: Future[Answer]) -> None:
+        self._thinking = None
         answer = thinking.result()
         self._count_storing()
         rows, self._reserve = self._planner.accept(answer, hold=self._asynchronous)

@@ -109,7 +109,8 @@ def _matrix_of_pairs(pairs: list[tuple[str, str, float]], names: list[str]) -> A
 def input_columns(tables: Sequence[InputTable]) -> dict[str, range]:
     """Where each input lies among them all, and each named group of `count` inputs."""
     groups: dict[str, range] = {}
-    singles, start = dict(groups), 0
+    singles: dict[str, range] = {}
+    start = 0
     for table in tables:
         names = _names(table, start)
         singles |= {name: range(k, k + 1) for k, name in enumerate(names, start)}

@@ -76,6 +76,13 @@ class CurveRequest:
         item = Input(name=THRESHOLD, unit=first.unit, value=first.threshold)
         return cls(curve=replace(_curve(table, item), sign=first.sign), space=space, item=item)
 
+    def place(self, own: InputSpace, points: Array) -> Array:
+        """Points (n, d) of the job's `own` space, in this one."""
+        column, nominal = self.curve.column, self.curve.nominal
+        if column is None or nominal is None:
+            return self.space.decorrelate(own.correlate(points))
+        return np.insert(points, column, self.space.score_of(column, nominal), axis=1)
+
     def exact(self, inputs: Array) -> Array:
         """Proposed runs (n, D), with the curve's values as they were typed, and not as rounded."""
         curve = self.curve

@@ -5,14 +5,15 @@ import datetime
 import json
 import math
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any, Literal, Self
 
 import numpy as np
 
-from pfgp_hpc.core import MAX_INPUTS, MAX_SURROGATE_RUNS, Options
+from pfgp_hpc.core import MAX_INPUTS, MAX_SURROGATE_RUNS, Array, Options
 from pfgp_hpc.errors import InputError
 from pfgp_hpc.job.building import build_space, input_columns
 from pfgp_hpc.job.conditions import Reading, check_names, refers_to_names
@@ -96,6 +97,13 @@ class Job:
     def joint_space(self) -> InputSpace:
         """Where a learner's points lie. A constant that a curve varies has a column there."""
         return self.curve.space if self.curve else self._space
+
+    @property
+    def into_joint_space(self) -> Callable[[Array], Array] | None:
+        """The map of points (n, d) from `space` into that, if the two differ."""
+        if not (self.curve and self.curve.change):
+            return None
+        return partial(self.curve.place, self._space)
 
     def options(self, workers: int) -> Options:
         """The settings of the mathematics, for a campaign on this many workers."""

@@ -248,6 +248,16 @@ class StopTable(Table):
     target_index: Number | None = Field(default=None, ge=-7.9, le=7.9)
     """In place of `target`, the same as a reliability index: 3.8 stands for 7.2e-5."""
 
+    @field_validator("target", mode="before")
+    @classmethod
+    def _is_no_index(cls, value: object) -> object:
+        if isinstance(value, int | float) and 1 <= value < 8:
+            raise ValueError(
+                f"must be a probability, not {value:g}. Write {value:g}% as {value / 100:g}, and a "
+                f"reliability index as target_index = {value:g}"
+            )
+        return value
+
     @model_validator(mode="after")
     def _has_one_target(self) -> Self:
         if self.target is not None and self.target_index is not None:

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 from pfgp_hpc import tuning
 from pfgp_hpc.core import Evidence, Interval, Options, Space
-from pfgp_hpc.learning import convergence, finish, half_spaces, verdict
+from pfgp_hpc.learning import convergence, finish, half_spaces, sequential_test, verdict
 from pfgp_hpc.learning.slicing import Conditional
 from pfgp_hpc.learning.standing import Standing
 from pfgp_hpc.learning.state import ActiveState, Checkpoint, History
@@ -54,6 +54,13 @@ class Appraiser:
         standings = [replace(s, tally=t) for s, t in zip(standings, sampling.tallies, strict=True)]
         if self._has_searched_in_vain(standings, evidence):
             standings = [self._as_bound(each) for each in standings]
+        test = sequential_test.count_results(
+            state.test, posterior.events[0], evidence, self.coordinates
+        )
+        if test.outcomes:
+            alpha = tuning.TEST_ALPHA_SHARE * (1 - self.options.confidence)
+            least = sequential_test.lower_bound(test.outcomes, alpha)
+            standings = [replace(each, least=least) for each in standings]
         # Among many inputs a density is large, and its directions are soon out of date.
         kept = standings if self.space.dimension <= tuning.FEW_INPUTS else []
         state = replace(
@@ -62,6 +69,7 @@ class Appraiser:
             densities=tuple(each.bounds.integral.density for each in kept),
             confirmation=state.confirmation,
             sampling=sampling,
+            test=test,
         )
         return Appraisal(
             appraiser=self, evidence=evidence, fit=fit, standings=standings, state=state

@@ -23,14 +23,32 @@ Value = TypeVar("Value")
 def count_results(
     sampling: Sampling, events: Sequence[Event], evidence: Evidence, coordinates: Coordinates
 ) -> Sampling:
-    """Tally the draws that have finished, up to the first that is still running.
+    """Tally the draws that have finished."""
+    tallies = [_of_policy(sampling.tallies or (Tally(),), index) for index in range(len(events))]
+    done, waiting = results_of(sampling.draws, evidence, coordinates)
+    for each, row in done:
+        tallies = [
+            tally.add(
+                _of_policy(each.guides, index),
+                np.array([each.weight]),
+                np.array([_of_policy(each.predicted, index)]),
+                failures(evidence.limit_states[[row]], event.join, event.crash_fails),
+            )
+            for index, (tally, event) in enumerate(zip(tallies, events, strict=True))
+        ]
+    return replace(sampling, tallies=tuple(tallies), draws=waiting)
+
+
+def results_of(
+    draws: Sequence[Draw], evidence: Evidence, coordinates: Coordinates
+) -> tuple[list[tuple[Draw, int]], tuple[Draw, ...]]:
+    """The draws up to the first that is still running, each with its row; and those to wait for.
 
     Failures may be the slow runs, so counting out of turn would be biased.
     """
-    tallies = [_of_policy(sampling.tallies or (Tally(),), index) for index in range(len(events))]
     rows = np.flatnonzero(evidence.origins == "sample")
-    places, waiting, is_blocked = coordinates(evidence.points[rows]), [], False
-    for each in sampling.draws:
+    places, done, waiting, is_blocked = coordinates(evidence.points[rows]), [], [], False
+    for each in draws:
         distances = np.abs(places - coordinates(np.array([each.point]))).max(axis=1)
         found = rows[(distances < tuning.SAME_SAMPLE_POINT) & (rows >= each.rows)][:1]
         if not len(found):
@@ -39,16 +57,8 @@ def count_results(
         elif is_blocked := is_blocked or evidence.pending[found[0]]:
             waiting.append(each)
         else:
-            tallies = [
-                tally.add(
-                    _of_policy(each.guides, index),
-                    np.array([each.weight]),
-                    np.array([_of_policy(each.predicted, index)]),
-                    failures(evidence.limit_states[found], event.join, event.crash_fails),
-                )
-                for index, (tally, event) in enumerate(zip(tallies, events, strict=True))
-            ]
-    return replace(sampling, tallies=tuple(tallies), draws=tuple(waiting))
+            done.append((each, int(found[0])))
+    return done, tuple(waiting)
 
 
 def draw(

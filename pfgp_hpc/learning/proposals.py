@@ -99,7 +99,8 @@ class Batcher:
         """(k,): for each of the k <= `count` runs to propose, whether it explores."""
         decision, evidence = self.decision, self.evidence
         # In batch mode, workers that the final exploration leaves free refine the interval.
-        if decision.stop and (evidence.pending.any() or not decision.owed):
+        is_refined = decision.owed and not evidence.pending.any() and decision.stop != "target"
+        if decision.stop and not is_refined:
             count = min(decision.owed, count)
         slots = np.arange(count) < decision.owed
         if self.options.has_safeguards and not decision.stop:

@@ -19,6 +19,7 @@ class Standing:
     history: History  # of the credible interval
     has_failure: bool  # whether any run has been one
     tally: Tally
+    least: float = 0.0  # the sequential test's lower bound
 
     @cached_property
     def sampled(self) -> Interval | None:
@@ -40,6 +41,15 @@ class Standing:
 
     @property
     def interval(self) -> Interval:
+        """No lower than the sequential test allows."""
+        own, least = self._better, self.least
+        if least <= own.lower:
+            return own
+        estimate = max(own.estimate, least)
+        return Interval(estimate, least, min(own.upper + estimate - own.estimate, 1.0))
+
+    @property
+    def _better(self) -> Interval:
         """The narrower of the two, or one that spans both if they have nothing in common."""
         own, other = self.credible.interval, self.sampled
         if other and self.is_contradicted:

@@ -40,8 +40,8 @@ class Draw:
     rows: int  # how many the evidence had
     point: tuple[float, ...]  # (d,)
     weight: float
-    predicted: tuple[bool, ...]  # whether it fails, under each crash policy
-    guides: tuple[Guide, ...]  # likewise
+    predicted: tuple[bool, ...] = ()  # whether it fails, under each crash policy
+    guides: tuple[Guide, ...] = ()  # likewise
     is_overdue: bool = False  # whether a step has looked for it in vain
 
 
@@ -50,6 +50,13 @@ class Sampling:
     tallies: tuple[Tally, ...] = ()  # under each crash policy
     draws: tuple[Draw, ...] = ()
     lowest_upper: float = 1.0  # of the credible intervals at the times of drawing
+
+
+@dataclass(frozen=True, kw_only=True)
+class SequentialTest:
+    # For each draw that has finished, the probability of its region, and whether it failed.
+    outcomes: tuple[tuple[float, bool], ...] = ()
+    draws: tuple[Draw, ...] = ()
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -82,6 +89,7 @@ class ActiveState(Training):
     densities: tuple[Density, ...] = ()  # of the nodes, likewise
     confirmation: Confirmation | None = None
     sampling: Sampling = Sampling()
+    test: SequentialTest = SequentialTest()
 
     @classmethod
     def read(cls, stored: Json) -> Self:

@@ -32,8 +32,7 @@ def tolerances(intervals: list[Interval], options: Options) -> list[float]:
 
 
 def _asked(intervals: list[Interval], options: Options) -> list[float]:
-    # A lower end of zero means that no failure is established: nothing is relative to that.
-    allowed = [options.tolerance(each.estimate if each.lower > 0 else 0.0) for each in intervals]
+    allowed = [*map(options.tolerance_of, intervals)]
     gap = intervals[-1].estimate - intervals[0].estimate
     if gap > allowed[0] / 2:
         return [allowed[0], max(allowed[-1], tuning.CRASH_REGION_PRECISION * gap)]
@@ -77,6 +76,9 @@ def decide(
     unmet = [(each, limit) for each, limit in pairs if each.interval.half_width > limit]
     worst, tolerance = (unmet := unmet or pairs[:1])[0]
     stop = reason(intervals, options)
+    is_shown = standings[0].least > (options.target or 1)
+    if is_shown:
+        stop = "target"
     stop = stop or _or_verdict(_dead_end(worst, tolerance, options), intervals, options)
     if stop == "target" and intervals[0].lower > (options.target or 0):
         wide = 0  # A further way to fail could not change this verdict.
@@ -92,6 +94,7 @@ def decide(
         exploring = evidence.origins == "probe"
         before = earlier.explored if earlier else int((exploring & ~evidence.pending).sum())
         wanted = tuning.final_exploration(evidence.points.shape[1], options.batch, allowed[0])
+        before *= not is_shown  # No exploration could undo that, so any will do.
         if is_guided:
             # A guide gave the whole shape early, so the earlier exploration has tested this one.
             before *= not is_first

@@ -4,10 +4,8 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
-import numpy as np
-
 from pfgp_hpc import tuning
-from pfgp_hpc.core import Evidence, Json, Options, Space
+from pfgp_hpc.core import Array, Evidence, Json, Options, Space
 from pfgp_hpc.learning.level_training import LevelTrainer, Trained, as_of
 from pfgp_hpc.learning.slicing import placed
 from pfgp_hpc.learning.state import ActiveState, LevelState
@@ -78,10 +76,16 @@ class SystemTrainer:
         return classify(coordinates, points, crashed, self._options.device)
 
 
-def restore(space: Space, options: Options, evidence: Evidence, stored: Json) -> SystemPosterior:
+def restore(
+    space: Space,
+    options: Options,
+    evidence: Evidence,
+    stored: Json,
+    place: Callable[[Array], Array] | None = None,
+) -> SystemPosterior:
     """The surrogates of the step that left the state `stored`. Later runs are left out.
 
-    If a curve varies a constant, the evidence has its column and the surrogates do without.
+    They take points that `place`, if given, maps into the `space` of the evidence.
     """
     state = ActiveState.read(stored)
     cheaper = {
@@ -91,7 +95,4 @@ def restore(space: Space, options: Options, evidence: Evidence, stored: Json) ->
     }
     evidence = replace(as_of(evidence, state), cheaper=cheaper)
     posterior = SystemTrainer(Coordinates(space), options).train(evidence, state).posterior
-    if not (curve := options.curve) or curve.column is None or curve.nominal is None:
-        return posterior
-    column, score = curve.column, space.score_of(curve.column, curve.nominal)
-    return placed(posterior, lambda points: np.insert(points, column, score, axis=1))
+    return placed(posterior, place) if place else posterior

@@ -8,12 +8,12 @@ import numpy as np
 
 from pfgp_hpc import tuning
 from pfgp_hpc.core import Assessment, Batch, Interval
-from pfgp_hpc.learning import diagnostics, stopping, verdict
+from pfgp_hpc.learning import diagnostics, sequential_test, stopping, verdict
 from pfgp_hpc.learning.appraisal import Appraisal
 from pfgp_hpc.learning.design import Design
 from pfgp_hpc.learning.levels import Levels
 from pfgp_hpc.learning.proposals import Batcher
-from pfgp_hpc.learning.state import ActiveState
+from pfgp_hpc.learning.state import ActiveState, SequentialTest
 from pfgp_hpc.reliability import crashes
 from pfgp_hpc.reliability.intervals import as_asked
 
@@ -63,6 +63,11 @@ class Turn:
         )
         owed = levels.owed if count else levels.owed[:0]
         cheap, count = levels.share_out(decision, fit, count)
+        tested, test = self._test(count // 2 + count % 2 * (len(self._evidence.points) % 2))
+        batcher, count = (
+            replace(batcher, evidence=self._evidence.expecting(tested)),
+            count - len(tested),
+        )
         if self._lacking:
             points = self._design.points(self._evidence.points, min(self._lacking, count))
             full = Batch.of(points, "initial")
@@ -80,9 +85,10 @@ class Turn:
             appraisal.state,
             confirmation=decision.confirmation,
             sampling=sampling,
+            test=test,
             levels=levels.states,
         )
-        return owed + levels.paired(full + cheap), state
+        return owed + levels.paired(tested + full + cheap), state
 
     def assess(self, *, with_conditions: bool = True) -> Assessment:
         evidence, standings, decision = self._evidence, self._standings, self.decision
@@ -114,6 +120,16 @@ class Turn:
             levels=self._guides,
             warnings=tuple(dict.fromkeys(warnings)),
         )
+
+    def _test(self, count: int) -> tuple[Batch, SequentialTest]:
+        """Up to `count` runs for the sequential test, if that may settle the verdict."""
+        test, integral = self._appraisal.state.test, self._standings[0].bounds.integral
+        is_open = count and not (self.decision.stop or self._lacking)
+        if not (is_open and sequential_test.is_worthwhile(integral.estimate, self._options)):
+            return Batch.of(self._evidence.points[:0], "sample"), test
+        rows = len(self._evidence.points)
+        points, test = sequential_test.draw(test, integral, rows, count, self._options)
+        return Batch.of(points, "sample"), test
 
     def _decide(self) -> None:
         appraiser = self._appraisal.appraiser

@@ -201,6 +201,21 @@ def find_law(distribution: str, parameters: Mapping[str, float]) -> Law:
     raise InputError(_wrong_keys(name, [keys for keys, _ in forms], parameters))
 
 
+def with_moments(law: Law, mean: float, std: float) -> Law:
+    """A law of the same family. Those that `mean` and `std` give a shape keep their bounds."""
+    loc, scale = law.parameters["loc"], law.parameters["scale"]
+    if law.name == "beta":
+        return _beta(mean, std, loc, loc + scale)
+    shaped = {"lognorm": _lognormal, "weibull_min": _weibull, "gamma": _gamma}
+    if law.name in shaped:
+        moved = shaped[law.name](mean - loc, std)
+        return Law(law.name, moved.parameters | {"loc": loc})
+    frozen = getattr(stats, law.name)(**law.parameters)
+    factor = std / float(frozen.std())
+    place = {"loc": mean + factor * (loc - float(frozen.mean())), "scale": factor * scale}
+    return Law(law.name, law.parameters | place)
+
+
 def is_only_scipys(name: str) -> bool:
     """Whether it takes only SciPy's parameters, and so no mean and standard deviation."""
     return name not in _FORMS and isinstance(getattr(stats, name, None), _FAMILIES)

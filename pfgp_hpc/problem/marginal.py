@@ -43,7 +43,7 @@ class Marginal:
     def __init__(
         self, law: Law | Tabulated, truncate: tuple[float, float] = (-math.inf, math.inf)
     ) -> None:
-        self.law = law
+        self.law, self.truncation = law, truncate
         is_named = isinstance(law, Law)
         parameters = law.parameters if isinstance(law, Law) else {"loc": 0.0, "scale": 1.0}
         shapes = dict(parameters)

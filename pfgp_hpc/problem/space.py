@@ -72,7 +72,6 @@ class InputSpace:
         self.inputs = tuple(inputs)
         self.copula = copula
         self.names = tuple(item.name for item in inputs)
-        self.units = tuple(item.unit for item in inputs)
         self.random = [i for i, item in enumerate(inputs) if item.marginal]
         self.marginals = tuple(item.marginal for item in inputs if item.marginal)
         self.discrete = {k: m for k, m in enumerate(self.marginals) if isinstance(m, Discrete)}

@@ -1,4 +1,4 @@
-"""Estimates and credible intervals for the probability of an event. docs/method.md derives them."""
+"""Estimates and credible intervals for the probability of an event. The manual derives them."""
 
 import math
 from dataclasses import dataclass, replace

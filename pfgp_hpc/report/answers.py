@@ -40,7 +40,7 @@ def curve_of(job: Job, assessment: Assessment | None) -> list[CurvePoint]:
 def target(job: Job) -> str:
     index = job.stop.target_index
     if index is None:
-        return f"target of {job.target:.12g}"
+        return f"target of {job.target:.6g}"
     return f"target of {probability(job.target or 0.0)} (a reliability index of {index:g})"
 
 

@@ -15,7 +15,7 @@ from pfgp_hpc.job import Job
 from pfgp_hpc.problem.limit_state import Condition
 from pfgp_hpc.problem.space import LEVELS
 from pfgp_hpc.reliability.system import failures
-from pfgp_hpc.report import effects
+from pfgp_hpc.report import answers, effects
 from pfgp_hpc.report.stop_reason import tolerance
 from pfgp_hpc.report.summary import labelled
 from pfgp_hpc.report.wording import duration, named, percent
@@ -32,6 +32,8 @@ _MEDIANS_FAIL = (
 def describe_job(job: Job) -> str:
     space, stop = job.space(), job.stop
     limits = [f"at a tolerance of {tolerance(job)} with {percent(stop.confidence)} confidence"]
+    if job.target and not job.curve:
+        limits.append(f"once it is on one side of the {answers.target(job)}")
     limits.append(f"after {counted(stop.max_evaluations or 0, 'simulation')}")
     limits += [f"after {duration(stop.max_time)}"] if stop.max_time else []
     notes = [("Correlation", line) for line in space.describe_correlation(_PAIRS_SHOWN)]
@@ -40,6 +42,13 @@ def describe_job(job: Job) -> str:
         ("Method", f"{job.sampling.method}, in {job.sampling.mode} mode, seed {job.sampling.seed}"),
         ("Stops", ", or ".join(limits)),
     ]
+    if job.curve:
+        asked, item = job.curve.curve, job.curve.item
+        words = f"over {named(item.name, item.unit)} = {', '.join(asked.labels)}"
+        crossing = f", and where it crosses {asked.probability:g}" if asked.probability else ""
+        notes.append(("Curve", words + crossing))
+        if job.target:
+            notes.append(("Verdict", f"on the {answers.target(job)}, once the curve is done"))
     return "\n".join([*([job.title, ""] if job.title else []), _inputs(job), *labelled(notes), ""])
 
 

@@ -11,11 +11,13 @@ from pfgp_hpc.analysis.design_points import DesignPoint, design_points
 from pfgp_hpc.analysis.sample import SurrogateSample
 from pfgp_hpc.analysis.sensitivity import Cases, separations, total_effects
 from pfgp_hpc.core import Array, Interval, Mask
+from pfgp_hpc.learning.events import space_at
 from pfgp_hpc.learning.monte_carlo import MonteCarloLearner, binomial_interval
 from pfgp_hpc.numerics.sequences import generator
 from pfgp_hpc.reliability import crashes
 from pfgp_hpc.reliability.system import SystemPosterior, failures
-from pfgp_hpc.report.summary import summarise
+from pfgp_hpc.report.summary import is_only_a_bound, summarise
+from pfgp_hpc.report.what_to_change import Sensitivity, sensitivities
 from pfgp_hpc.store import Record
 
 _STAGES = 4
@@ -60,10 +62,15 @@ class Findings:
         self.options = replace(
             self.job.options(workers=1), device="cpu", confidence=self.summary.confidence
         )
-        self.evidence = record.evidence()
+        self.evidence = self._joint_evidence = record.evidence()
         # The record's row of each row of the evidence, and its random inputs (n, d).
-        self.rows = record.evaluations.campaign_rows
+        self.rows = record.evidence_rows()
         self.values = record.evaluations.input[self.rows][:, self.space.random]
+        inputs = record.evaluations.input[self.rows]
+        # (n,): the runs that a curve has not made with another value of a constant.
+        self.is_nominal = self.space.has_constants(inputs)
+        if self.job.into_joint_space:
+            self.evidence = replace(self.evidence, points=self.space.to_normal(inputs))
         self.failing = failures(self.evidence.limit_states, self.options.join, False)
 
     def outputs(self, condition: int, g: Array) -> Array:
@@ -132,9 +139,15 @@ class Findings:
         return design_points(self.sample, self.space) if self.sample else []
 
     @cached_property
+    def sensitivities(self) -> dict[str, Sensitivity]:
+        if not self.sample or is_only_a_bound(self.record):
+            return {}
+        return sensitivities(self.sample, self.space, self.design_points)
+
+    @cached_property
     def likeliest_failures(self) -> np.ndarray:
         """The rows of the evidence that are failures, nearest to the medians first."""
-        rows = np.flatnonzero(self.failing)
+        rows = np.flatnonzero(self.failing & self.is_nominal)
         return rows[np.argsort((self.evidence.points[rows] ** 2).sum(axis=1), kind="stable")]
 
     def curve(self, condition: int) -> tuple[Array, list[Interval]] | None:
@@ -178,7 +191,9 @@ class Findings:
         """The finished runs of a direct method's own, up to the first that is pending."""
         if self.options.method == "surrogate" or not self.history:
             return self.rows[:0]
-        rows = MonteCarloLearner(self.space, self.options).own_rows(self.evidence)
+        space, curve = self.job.joint_space(), self.options.curve
+        own = space_at(space, curve, curve.nominal) if curve else space
+        rows = MonteCarloLearner(own, self.options).own_rows(self._joint_evidence)
         return rows[np.cumsum(self.evidence.pending[rows]) == 0]
 
     def _counted_interval(self, condition: int, shift: float) -> Interval:
@@ -191,7 +206,10 @@ class Findings:
     def _stage(self, index: int) -> Stage:
         from pfgp_hpc.learning.training import restore  # loads torch
 
-        posterior = restore(self.space, self.options, self.evidence, self.history[index].state)
+        job, state = self.job, self.history[index].state
+        posterior = restore(
+            job.joint_space(), self.options, self._joint_evidence, state, job.into_joint_space
+        )
         # A run's iteration counts the history's rows at its proposal, under any question.
         number = len(self.record.history) - len(self.history) + index + 1
         iterations = self.record.evaluations.iteration[self.rows]

@@ -15,7 +15,7 @@ import pfgp_hpc
 from pfgp_hpc.errors import InputError
 from pfgp_hpc.numerics.parallel import serial_libraries
 from pfgp_hpc.report import sheets, wording
-from pfgp_hpc.report.figures import agreement, course, drivers, input_space, vectors
+from pfgp_hpc.report.figures import agreement, asked, course, drivers, input_space, vectors
 from pfgp_hpc.report.figures.canvas import Chart, styled
 from pfgp_hpc.report.findings import Findings
 from pfgp_hpc.report.stop_reason import tolerance
@@ -25,6 +25,7 @@ from pfgp_hpc.store import Record, is_hdf5
 _FORMATS = ("png", "pdf")
 # The template's name for each group of figures, and what draws it.
 _GROUPS = {
+    "curve": asked.curve,
     "convergence": course.convergence,
     "views": input_space.views,
     "ranking": drivers.ranking,

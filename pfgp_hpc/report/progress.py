@@ -10,6 +10,7 @@ from rich.console import Console
 from rich.status import Status
 from rich.text import Text
 
+from pfgp_hpc.report.answers import interval_of
 from pfgp_hpc.report.summary import is_only_a_bound
 from pfgp_hpc.report.timing import worker_warnings
 from pfgp_hpc.report.wording import duration, ends, printable, probability
@@ -101,6 +102,10 @@ class Progress:
                 if is_only_a_bound(record)
                 else f"P = {probability(interval.estimate, interval.half_width)} ({ends(interval)})"
             )
+            if curve := [*map(interval_of, assessment.curve)]:
+                options = record.job.options(workers=1)
+                met = sum(each.half_width <= options.tolerance(each.estimate) for each in curve)
+                parts.append(f"{met} of the curve's {counted(len(curve), 'point')} narrow enough")
             if assessment.runs_needed and not history[-1].notes.get("closing"):
                 total = history[-1].evaluations + assessment.runs_needed
                 left = min(total, record.job.stop.max_evaluations or total) - finished

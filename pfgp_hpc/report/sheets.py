@@ -14,10 +14,14 @@ import numpy as np
 
 from pfgp_hpc.privacy import HIDDEN
 from pfgp_hpc.problem.discrete import Discrete
+from pfgp_hpc.problem.marginal import Marginal
+from pfgp_hpc.problem.moving import stated_moments
 from pfgp_hpc.problem.space import Input
+from pfgp_hpc.report.answers import interval_of
 from pfgp_hpc.report.cheaper import use_of
 from pfgp_hpc.report.findings import Findings
-from pfgp_hpc.report.wording import duration, named
+from pfgp_hpc.report.summary import reliability_index
+from pfgp_hpc.report.wording import duration, ends, named, percent, probability
 from pfgp_hpc.store import Record
 
 _INPUTS_SHOWN, _OF_MANY = 50, 15
@@ -83,6 +87,43 @@ def likeliest_failures(findings: Findings) -> Sheet | None:
         caption += f" Of {space.dimension:,} inputs, these {len(shown)} matter most."
     caption += " The other points are the surrogate's predictions." * bool(found and len(runs))
     return Sheet(header, rows, caption=caption)
+
+
+def curve(findings: Findings) -> Sheet | None:
+    if not ((asked := findings.job.curve) and (points := findings.summary.curve)):
+        return None
+    rows = []
+    for value, point in zip(asked.curve.labels, points, strict=True):
+        interval, index = interval_of(point), reliability_index(point.estimate)
+        estimate = probability(point.estimate, interval.half_width) if point.estimate else ""
+        rows.append([value, estimate, ends(interval), "" if index is None else f"{index:z.2f}"])
+    header = [named(asked.item.name, asked.item.unit), "Probability of failure"]
+    header += [f"{percent(findings.summary.confidence)} interval", "Reliability index"]
+    return Sheet(header, rows, caption="`pfgp export` with --curve writes this table.")
+
+
+def what_to_change(findings: Findings) -> Sheet | None:
+    found, rows = findings.sensitivities, []
+    shown = [item for k in findings.order if (item := findings.inputs[k]).name in found][:_OF_MANY]
+    for item in shown:
+        own, cells = found[item.name], [""] * 4
+        if isinstance(item.marginal, Marginal) and not (own.by_mean is None or own.by_std is None):
+            step = stated_moments(item.marginal)[1] / 10
+            cells = [f"{own.by_mean:z.3g}", f"{own.by_std:z.3g}"]
+            cells += [f"{step * own.by_mean:+z.3f}", f"{step * own.by_std:+z.3f}"]
+        influence = "" if own.influence is None else f"{own.influence:+z.2f}"
+        rows.append([named(item.name, item.unit), influence, *cells])
+    header = ["Input", "Influence factor", "Index per unit of mean", "Index per unit of std"]
+    header += ["If the mean rose by 0.1 std", "If the std rose by 10%"]
+    caption = (
+        "How the reliability index changes with one input's mean or standard deviation (std), "
+        "while the other stays as it is. The influence factor is FORM's alpha: positive for a "
+        "resistance, and negative for a load. These are the surrogate's slopes, have no interval, "
+        "and hold for small changes."
+    )
+    if len(shown) < findings.space.dimension:
+        caption += f" Of {findings.space.dimension:,} inputs, these {len(shown)} matter most."
+    return Sheet(header, rows, caption=caption) if rows else None
 
 
 def inputs(findings: Findings) -> Sheet:

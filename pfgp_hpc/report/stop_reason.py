@@ -124,9 +124,7 @@ def _widest(job: Job, assessment: Assessment) -> Interval:
 
 
 def _meets_tolerance(job: Job, interval: Interval) -> bool:
-    # A lower end of zero means that no failure is established: nothing is relative to that.
-    established = interval.estimate if interval.lower > 0 else 0.0
-    return interval.half_width <= job.options(workers=1).tolerance(established)
+    return interval.half_width <= job.options(workers=1).tolerance_of(interval)
 
 
 def _way_on(record: Record, needed: int | None) -> str:

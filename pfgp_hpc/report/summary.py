@@ -107,8 +107,8 @@ class Summary:
 
     def to_dict(self) -> dict[str, Any]:
         """The figures, as `--json` prints them."""
-        figures = asdict(self)
-        return {key: figures[key] for key in Summary.__annotations__ if key not in _WORDS}
+        figures = asdict(Summary(**{key: getattr(self, key) for key in Summary.__annotations__}))
+        return {key: value for key, value in figures.items() if key not in _WORDS}
 
     def __str__(self) -> str:
         notes = [*self.details, *(("Warning", warning) for warning in self.warnings)]

@@ -1,7 +1,7 @@
 """Simulations from elsewhere, and which of them a record already has or is waiting for.
 
 One rule serves `tell` and imports. A run is at a known point if its inputs are exactly that point's
-or, failing that, differ from them only by rounding. docs/reference/file-format.md states it.
+or, failing that, differ from them only by rounding. docs/reference/tables.md states it.
 """
 
 from __future__ import annotations

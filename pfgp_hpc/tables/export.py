@@ -1,12 +1,16 @@
-"""Write a record's finished runs as CSV."""
+"""Write a record's finished runs, or its curve, as CSV."""
 
 import csv
 import math
 import re
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
+from pfgp_hpc.core import CurvePoint
 from pfgp_hpc.errors import InputError
 from pfgp_hpc.privacy import without_passwords
 from pfgp_hpc.store import Record, is_hdf5
@@ -16,6 +20,7 @@ DETAILS = ("status", "origin", "iteration", "worker", "started", "finished", "at
 LEVEL = "cheaper_level"
 
 _END_OF_HEADER = re.compile("".join(f",(?:run_)*{name}" for name in DETAILS).encode() + rb"\r?$")
+_END_OF_CURVE_HEADER = re.compile(rb",estimate,lower,upper\r?$")
 _HEADER_BYTES = 10_000_000
 _WORKBOOKS = (".xlsx", ".xls", ".xlsm", ".xlsb", ".ods")
 
@@ -37,15 +42,6 @@ def export_runs(record: Record, path: Path | str, *, with_levels: bool = False) 
     """
     path, levels = Path(path), {0: record.evaluations} | (record.cheaper if with_levels else {})
     width = max(runs.output.shape[1] for runs in levels.values())
-    if is_hdf5(path):
-        raise InputError(
-            f"{path} is an HDF5 file, which the table would overwrite. Name a .csv file."
-        )
-    if path.suffix.lower() in _WORKBOOKS:
-        raise InputError(
-            f"The table is CSV, not a workbook. Name it {path.with_suffix('.csv')}, which a "
-            "spreadsheet opens too."
-        )
     header = [as_text(name) for name in (*record.names, *_output_titles(record, width))]
     taken = {name.casefold() for name in header}
     for name in [LEVEL] * with_levels + list(DETAILS):
@@ -56,33 +52,59 @@ def export_runs(record: Record, path: Path | str, *, with_levels: bool = False) 
     # The job is slow to load, and so is not asked unless it lists values.
     is_listed = any("values" in each for each in record.starts[-1]["settings"]["inputs"])
     texts = [text for item in record.job.inputs for text in item.texts] if is_listed else []
+    with _table(path, header, _END_OF_HEADER, (*texts, *reasons)) as writer:
+        for level, runs in levels.items():
+            rows = np.flatnonzero(~runs.pending)
+            columns = [[level] * len(rows)] * with_levels
+            columns += [getattr(runs, name)[rows].tolist() for name in DETAILS]
+            for row, detail in zip(rows, zip(*columns, strict=True), strict=True):
+                outputs = runs.output[row].tolist()
+                outputs += [math.nan] * (max(width, 1) - len(outputs))
+                point = runs.input[row]
+                given = record.job.space().given(point) if is_listed else point.tolist()
+                inputs = (as_text(x) if isinstance(x, str) else x for x in given)
+                writer.writerow([*inputs, *map(_cell, (*outputs, *detail))])
+    return sum(int((~runs.pending).sum()) for runs in levels.values())
+
+
+def export_curve(name: str, points: Sequence[CurvePoint], path: Path) -> None:
+    """A row for each point, under the `name` of what the values are of."""
+    columns = ["estimate", "lower", "upper"]
+    header = [as_text(f"{name}_value" if name.casefold() in columns else name), *columns]
+    rows = [[_cell(each.value), each.estimate, each.lower, each.upper] for each in points]
+    with _table(path, header, _END_OF_CURVE_HEADER, [str(row[0]) for row in rows]) as writer:
+        writer.writerows(rows)
+
+
+@contextmanager
+def _table(
+    path: Path, header: list[str], earlier: re.Pattern[bytes], texts: Sequence[str]
+) -> Iterator[Any]:
+    """A CSV writer. It replaces only a file whose first line is like an `earlier` export's."""
+    if is_hdf5(path):
+        raise InputError(
+            f"{path} is an HDF5 file, which the table would overwrite. Name a .csv file."
+        )
+    if path.suffix.lower() in _WORKBOOKS:
+        raise InputError(
+            f"The table is CSV, not a workbook. Name it {path.with_suffix('.csv')}, which a "
+            "spreadsheet opens too."
+        )
     # Excel takes a file for UTF-8 only if it is marked so.
-    is_ascii = all(text.isascii() for text in (*header, *texts, *reasons))
-    encoding = "ascii" if is_ascii else "utf-8-sig"
+    encoding = "ascii" if all(text.isascii() for text in (*header, *texts)) else "utf-8-sig"
     try:
-        if path.is_file() and path.stat().st_size and not _is_export(path):
+        if path.is_file() and path.stat().st_size and not earlier.search(_first_line(path)):
             raise InputError(
-                f"{path} exists and is not an earlier export, so it is left as it is. Choose "
-                "another name, or delete it first."
+                f"{path} exists and is not an earlier export of this kind, so it is left as it "
+                "is. Choose another name, or delete it first."
             )
         path.parent.mkdir(parents=True, exist_ok=True)
         with path.open("w", encoding=encoding, errors="replace", newline="") as file:
             writer = csv.writer(file, lineterminator="\n")
             writer.writerow(header)
-            for level, runs in levels.items():
-                rows = np.flatnonzero(~runs.pending)
-                columns = [[level] * len(rows)] * with_levels
-                columns += [getattr(runs, name)[rows].tolist() for name in DETAILS]
-                for row, detail in zip(rows, zip(*columns, strict=True), strict=True):
-                    outputs = runs.output[row].tolist()
-                    outputs += [math.nan] * (max(width, 1) - len(outputs))
-                    point = runs.input[row]
-                    given = record.job.space().given(point) if is_listed else point.tolist()
-                    inputs = (as_text(x) if isinstance(x, str) else x for x in given)
-                    writer.writerow([*inputs, *map(_cell, (*outputs, *detail))])
+            yield writer
     except OSError as error:
         raise InputError(f"Cannot write the table {path}: {error.strerror}.") from None
-    return sum(int((~runs.pending).sum()) for runs in levels.values())
 
 
 def _output_titles(record: Record, width: int) -> list[str]:
@@ -95,9 +117,9 @@ def _output_titles(record: Record, width: int) -> list[str]:
     return [f"output_{index}" for index in range(width)] if width > 1 else ["output"]
 
 
-def _is_export(path: Path) -> bool:
+def _first_line(path: Path) -> bytes:
     with path.open("rb") as file:
-        return _END_OF_HEADER.search(file.readline(_HEADER_BYTES)) is not None
+        return file.readline(_HEADER_BYTES)
 
 
 def _cell(value: float | str) -> float | str:

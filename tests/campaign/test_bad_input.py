@@ -61,7 +61,7 @@ def test_a_dead_server_under_mpi(site):
         (("run", "job.toml", "--output", "job.toml"), "job.toml"),
         (("status", "job.toml"), "job.toml"),
         (("audit", "job.h5", "--evaluations", "9"), "does not exist"),
-        (("audit", "job.h5"), "about 7/N"),
+        (("audit", "job.h5"), "about 8/N"),
         (("example", "tsunamy", "here"), "'tsunami'"),
     ],
     ids=lambda value: " ".join(value) if isinstance(value, tuple) else "",

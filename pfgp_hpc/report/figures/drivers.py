@@ -116,8 +116,8 @@ def thresholds(findings: Findings) -> Iterator[Chart]:
         caption += (
             " The simulations were placed for the job's threshold. The band widens where the "
             "surrogate has seen little, and is only a bound where no simulation would be a "
-            "failure, or all would. It holds at each threshold singly. To rely on another "
-            "threshold, run the campaign on with it."
+            "failure, or all would. It holds at each threshold singly. To rely on other "
+            "thresholds, list them in [curve] and run the campaign on."
         )
     else:
         caption += " The band is Clopper and Pearson's interval at each threshold singly."
