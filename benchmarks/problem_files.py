@@ -48,7 +48,8 @@ def read(path: Path) -> dict[str, Problem]:
         problem = Problem(
             name, model_of(formula), inputs, truth, settings, formula, gradient, cheaper
         )
-        problem = replace(problem, statement=json.dumps(entry))
+        answers = {"curve": tuple(entry.get("curve", ())), "crossing": entry.get("crossing")}
+        problem = replace(problem, statement=json.dumps(entry), **answers)
         problems[name] = problem.with_settings(**entry.get("settings", {}))
     return problems
 

@@ -115,11 +115,12 @@ def _verdicts(names: str, *factors: float | None) -> Suite:
 
 
 def _curves() -> Suite:
-    """Each with its ends alone."""
+    """Each with its points alone."""
     found: Suite = {}
     for name, family in curve_problems.FAMILIES.items():
         found[name] = partial(family.curve, name)
-        found |= {f"{name}_{p:g}": partial(family.point, name, p) for p in (1e-1, 1e-5)}
+        for each in curve_problems.PROBABILITIES:
+            found[f"{name}_{each:g}"] = partial(family.point, name, each)
     return found
 
 

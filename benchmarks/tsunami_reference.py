@@ -18,7 +18,7 @@ from models.tsunami.simulation import simulate
 
 JOBS = Path(__file__).parents[1] / "jobs"
 REPLICATES, LOG2_POINTS = 8, 11
-JOBS_BY_LEVEL = {"1": ("tsunami", "tsunami-either-buoy"), "2": ("tsunami-levels",)}
+JOBS_BY_LEVEL = {"1": ("tsunami", "tsunami-either-buoy", "tsunami-hazard"), "2": ("tsunami-levels",)}
 
 
 def main(level: str = "1") -> None:
@@ -44,6 +44,10 @@ def main(level: str = "1") -> None:
             "std_error": round(shares.std(ddof=1) / np.sqrt(REPLICATES), 5),
             "method": f"{REPLICATES} scrambled Sobol sets of 2^{LOG2_POINTS} direct runs",
         }
+        if curve := job.get("curve"):
+            heights = outputs[..., conditions[0]["output"]] * conditions[0]["scale"]
+            reference["curve"] = [round((heights > each).mean(), 5) for each in curve["values"]]
+            reference["crossing"] = round(np.quantile(heights, 1 - curve["probability"]), 3)
         print(json.dumps(reference))
 
 

@@ -18,7 +18,7 @@ from urllib.parse import unquote, urlsplit
 import pytest
 from campaign.harness import PATIENCE
 from pydantic import BaseModel
-from scipy import integrate, stats
+from scipy import integrate, optimize, stats
 
 import pfgp_hpc
 from docs import generate
@@ -245,3 +245,19 @@ def test_the_examples_with_a_cheaper_level_hold_the_exact_answer(tmp_path):
     assert f"the exact answer is {truth:.4f}" in text(page)
     for result in (names["result"], names["campaign"].result()):
         assert result.lower <= truth <= result.upper and result.cheaper[0].used
+
+
+@pytest.mark.slow
+def test_the_further_questions_hold_their_exact_answers(tmp_path):
+    (tmp_path / "page.py").write_text("".join(blocks("docs/questions.md", "python")))
+    result = runpy.run_path(str(tmp_path / "page.py"))["result"]
+
+    def index(area):
+        return (20 * area - 100) / math.hypot(15, 2 * area)
+
+    crossing = optimize.brentq(lambda area: index(area) - stats.norm.isf(1e-3), 6, 10)
+    assert f"the crossing is at {crossing:.2f}" in text("docs/questions.md")
+    assert result.crossing.lower < crossing < result.crossing.upper
+    assert result.verdict == "meets"
+    assert all(p.lower <= stats.norm.sf(index(p.value)) <= p.upper for p in result.curve)
+    assert result.sensitivities["load"].by_mean == pytest.approx(-1 / math.hypot(15, 16), rel=0.05)

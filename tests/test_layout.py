@@ -25,7 +25,7 @@ MAY_IMPORT = {
     "workers": {"text", "outputs"},
     "coupling": {"text", "outputs", "workers"},
     "problem": {"text", "core"},
-    "spreadsheets": {"text", "outputs"},
+    "spreadsheets": {"text"},
     "job": {
         "text",
         "outputs",

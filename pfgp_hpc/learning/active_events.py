@@ -56,7 +56,9 @@ class ActiveEvents:
             space = space_at(self._space, self.curve, value)
             coordinates = self.design.coordinates if space is self._space else Coordinates(space)
             searches = len(self._searched) if value in self._searched else 0
-            self._appraisers[value] = Appraiser(space, coordinates, options, searches=searches)
+            self._appraisers[value] = Appraiser(
+                space, coordinates, options, events=len(self.listed), searches=searches
+            )
         return self._appraisers[value]
 
     @cached_property

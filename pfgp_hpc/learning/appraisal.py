@@ -31,12 +31,18 @@ class Appraisal:
 
 class Appraiser:
     def __init__(
-        self, space: Space, coordinates: Coordinates, options: Options, *, searches: int = 1
+        self,
+        space: Space,
+        coordinates: Coordinates,
+        options: Options,
+        *,
+        events: int = 1,
+        searches: int = 1,
     ) -> None:
-        """`searches` is the number of events that explore widely, or 0 if this is not one."""
+        """It is one of so many `events`. `searches` of them explore widely; 0 if this does not."""
         self.space, self.coordinates, self.options = space, coordinates, options
         self.searches = searches
-        self._nodes = Nodes(space.dimension, options)
+        self._nodes = Nodes(space.dimension, options, events)
 
     def appraise(self, evidence: Evidence, fit: Fit, state: ActiveState) -> Appraisal:
         posterior = fit.posterior

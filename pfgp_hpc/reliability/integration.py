@@ -72,8 +72,9 @@ class _Block:
 class Nodes:
     """Scrambled sequences that last a campaign, mapped through a density for each event."""
 
-    def __init__(self, dimension: int, options: Options) -> None:
-        self._options, self._dimension = options, dimension
+    def __init__(self, dimension: int, options: Options, events: int = 1) -> None:
+        """So many `events` have nodes of their own at once, and share the memory for two."""
+        self._options, self._dimension, self._events = options, dimension, events
         rng = generator(options.seed, "nodes")
         self._nets = [self._net(rng)]
         self._pilot = DigitalNet(uniforms_needed(dimension), rng).uniforms(
@@ -93,6 +94,7 @@ class Nodes:
         """The most nodes that a sweep should take: a power of two."""
         at_need &= self._dimension > tuning.FEW_INPUTS
         most = tuning.UTMOST_NODE_COORDINATES if at_need else tuning.MOST_NODE_COORDINATES
+        most = min(most, 2 * most // self._events)
         inputs = self._dimension * max(len(event.surrogates), *(s.parts for s in event.surrogates))
         count = min(tuning.MOST_SWEEP_WORK // runs**2, most // inputs)
         return 2 ** int(np.clip(count.bit_length() - 1, *tuning.NODE_LIMIT_POWERS))

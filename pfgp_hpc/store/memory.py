@@ -30,6 +30,8 @@ _LEAST_ROOM = 200e6
 _PER_PAIR_OF_RUNS = 40  # the surrogate's matrices
 _PER_RUN = 700
 _PER_NODE, _PER_NODE_INPUT, _PER_NODE_CONDITION = 60, 30, 100  # where interval.nodes is given
+# What each further point of a curve keeps: its nodes, and its surrogate's factor.
+_NODES_OF_A_POINT, _PER_PAIR_OF_A_POINT, _NEAR_A_CROSSING = 2**15, 16, 2
 # For each number of a run: the record with its room to grow, a snapshot, and a learner's copies.
 _PER_OUTPUT, _PER_ELEMENT, _PER_INPUT, _PER_CONDITION = 32, 96, 80, 32
 _PER_OUTPUT_IN_FLIGHT = 150  # as JSON, as Python's floats, and as a line of the journal
@@ -48,11 +50,18 @@ class Demand:
         self._each += _PER_INPUT * len(job.inputs) * job.uses_gradient
         self._each += _PER_CONDITION * len(conditions)
         self._each_pair = self._nodes = 0
+        self._cause, self._remedy = "interval.nodes", "Lower it, or leave it out."
+        if job.curve and not job.interval.nodes:
+            self._cause, self._remedy = "The curve", "Give it fewer values."
         if job.sampling.method == "surrogate":
             self._each += _PER_ELEMENT * sum(len(c.quantity.columns(outputs)) for c in conditions)
             self._each_pair = _PER_PAIR_OF_RUNS
             node = _PER_NODE_INPUT * job.space().dimension + _PER_NODE_CONDITION * len(conditions)
-            self._nodes = (job.interval.nodes or 0) * (_PER_NODE + node)
+            others = len(job.curve.curve.values) + _NEAR_A_CROSSING if job.curve else 0
+            count = (job.interval.nodes or 0) * (1 + others) or _NODES_OF_A_POINT * others
+            self._nodes = count * (_PER_NODE + node)
+            if job.curve and job.curve.curve.column is None:  # Each has its own surrogates.
+                self._each_pair += _PER_PAIR_OF_A_POINT * others
 
     def of(self, runs: int) -> int:
         """In bytes."""
@@ -68,8 +77,8 @@ class Demand:
         """Refuse `runs` that do not fit. `which` says what they are."""
         if self._nodes > room:
             raise InputError(
-                f"interval.nodes would take about {self._nodes / 1e9:,.1f} GB, and the driver has "
-                f"{room / 1e9:,.1f} GB to spare. Lower it, or leave it out."
+                f"{self._cause} would take about {self._nodes / 1e9:,.1f} GB, and the driver has "
+                f"{room / 1e9:,.1f} GB to spare. {self._remedy}"
             )
         if self.of(runs) > room:
             raise InputError(
