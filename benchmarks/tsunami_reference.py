@@ -18,7 +18,10 @@ from models.tsunami.simulation import simulate
 
 JOBS = Path(__file__).parents[1] / "jobs"
 REPLICATES, LOG2_POINTS = 8, 11
-JOBS_BY_LEVEL = {"1": ("tsunami", "tsunami-either-buoy", "tsunami-hazard"), "2": ("tsunami-levels",)}
+JOBS_BY_LEVEL = {
+    "1": ("tsunami", "tsunami-either-buoy", "tsunami-hazard"),
+    "2": ("tsunami-levels",),
+}
 
 
 def main(level: str = "1") -> None:

@@ -13,7 +13,7 @@ import h5py
 import numpy as np
 import pytest
 from data.sample import layered, respond, slopes
-from scipy.special import ndtr
+from scipy.special import ndtr, ndtri
 
 import pfgp_hpc
 from pfgp_hpc.learning.monte_carlo import MonteCarloLearner
@@ -95,6 +95,7 @@ def test_every_sample_file_is_tested():
     assert {file.stem for file in DATA.glob("*.h5")} == {
         "format-1",
         "format-2-levels-killed",
+        "format-2-curve",
         *OTHERS,
     }
 
@@ -145,6 +146,20 @@ def test_levels_gradients_and_text_open_whole_and_go_on(tmp_path):
     assert after.stop_reason == "tolerance"
     assert after.lower < 0.8 * ndtr(-2) + 0.2 * ndtr(-1.6) < after.upper
     assert after.inputs[: before.evaluations].tolist() == before.inputs.tolist()
+
+
+def test_a_curve_over_a_constant_opens_whole_and_goes_on(tmp_path):
+    path = Path(shutil.copy(DATA / "format-2-curve.h5", tmp_path))
+    before, findings = pfgp_hpc.load(path), Findings(read_record(path))
+    stored = [(0.9, 0.013986533793336057), (1.3, 0.1873800937156184)]
+    assert [(each.value, each.estimate) for each in before.curve] == stored
+    assert findings.sample.cases.probability == pytest.approx(before.estimate, rel=0.01)
+
+    after, calls = go_on(path, max_evaluations=200)
+    assert (after.verdict, calls) == ("meets", after.evaluations - 24)
+    crossing = 5 / 3 * np.exp(ndtri(0.03) * np.sqrt(2 * np.log(1.04)))
+    assert after.crossing.lower < crossing < after.crossing.upper
+    assert np.array_equal(after.history[:2], before.history)
 
 
 def test_a_qmc_campaign_of_format_1_goes_on_with_the_sequence_that_it_began(tmp_path):

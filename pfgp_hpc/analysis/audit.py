@@ -50,7 +50,7 @@ class AuditPlan:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Verdict:
+class Finding:
     interval: Interval
     agrees: bool
     misclassified: int
@@ -105,7 +105,7 @@ class Auditor:
         )
 
 
-def judge(plan: AuditPlan, g: Array, options: Options, campaign: Interval) -> Verdict:
+def judge(plan: AuditPlan, g: Array, options: Options, campaign: Interval) -> Finding:
     """Compare a campaign's interval with the audit's runs, whose limit states are (N, c)."""
     alpha, answered = 1 - options.confidence, np.isfinite(g).all(axis=1)
     outcomes = [
@@ -148,7 +148,7 @@ def judge(plan: AuditPlan, g: Array, options: Options, campaign: Interval) -> Ve
         + (f", or of {half_space:.2g} beyond a flat boundary." if half_space < detectable else ".")
         + ("" if agrees else " Run the campaign again: it will learn from these simulations.")
     )
-    return Verdict(
+    return Finding(
         interval=interval,
         agrees=agrees,
         misclassified=int(wrong.sum()),

@@ -14,9 +14,9 @@ from pfgp_hpc.learning.active import opening
 from pfgp_hpc.learning.appraisal import Appraiser
 from pfgp_hpc.learning.design import Design
 from pfgp_hpc.learning.events import Turns, Value, evidence_at, space_at
-from pfgp_hpc.learning.slicing import Conditional, placed
+from pfgp_hpc.learning.slicing import Conditional
 from pfgp_hpc.learning.state import ActiveState, Confirmation, CurveState
-from pfgp_hpc.learning.training import Fit, SystemTrainer
+from pfgp_hpc.learning.training import Fit, SystemTrainer, placed
 from pfgp_hpc.learning.turn import Turn
 from pfgp_hpc.numerics.coordinates import Coordinates
 from pfgp_hpc.numerics.parallel import check_device, serial_libraries

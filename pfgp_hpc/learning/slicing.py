@@ -1,15 +1,9 @@
-"""Hold one input at a value: a slice of the input space, and the surrogates on it."""
-
-from collections.abc import Callable, Hashable
-from dataclasses import dataclass, replace
-from typing import Any
+"""Hold one input at a value: a slice of the input space."""
 
 import numpy as np
 
 from pfgp_hpc import tuning
 from pfgp_hpc.core import Array, DiscreteInput, Mask, Rows, Space
-from pfgp_hpc.reliability.system import SystemPosterior
-from pfgp_hpc.surrogates.protocol import LeaveOneOut, Surrogate
 
 
 class _OneValue:
@@ -69,60 +63,3 @@ class Conditional:
 
     def score_of(self, column: int, value: float) -> float:
         return self._space.score_of(column, value)
-
-
-@dataclass(eq=False)
-class _Placed(Surrogate):
-    inner: Surrogate
-    place: Callable[[Array], Array]
-
-    def __post_init__(self) -> None:
-        for name in Surrogate.__annotations__:
-            setattr(self, name, getattr(self.inner, name))
-
-    def predict(self, points: Array) -> tuple[Array, Array]:
-        return self.inner.predict(self.place(points))
-
-    def mean(self, points: Array) -> Array:
-        return self.inner.mean(self.place(points))
-
-    def scores(self, points: Array) -> Array:
-        return self.inner.scores(self.place(points))
-
-    def sweep(self, nodes: Array, certain: float, cache: Any) -> tuple[Array, Any]:
-        return self.inner.sweep(self.place(nodes), certain, cache)
-
-    def covariance(self, points: Array) -> Array:
-        return self.inner.covariance(self.place(points))
-
-    def covariances(self, points: Array) -> dict[int, Array]:
-        return self.inner.covariances(self.place(points))
-
-    def element_probabilities(self, points: Array, weights: Array) -> Array | None:
-        return self.inner.element_probabilities(self.place(points), weights)
-
-    def leave_one_out(self) -> LeaveOneOut:
-        return self.inner.leave_one_out()
-
-    def transform(self, g: Array) -> Array:
-        return self.inner.transform(g)
-
-    def inverse_transform(self, values: Array) -> Array:
-        return self.inner.inverse_transform(values)
-
-    @property
-    def parts(self) -> int:
-        return self.inner.parts
-
-    @property
-    def lineage(self) -> Hashable:
-        return self.inner.lineage
-
-
-def placed(posterior: SystemPosterior, place: Callable[[Array], Array]) -> SystemPosterior:
-    """The posterior that has at points (n, d) what this one has at `place(points)`."""
-    first = posterior.events[0]
-    conditions = tuple(_Placed(each, place) for each in first.conditions)
-    classifier = first.classifier and _Placed(first.classifier, place)
-    events = (replace(e, conditions=conditions, classifier=classifier) for e in posterior.events)
-    return replace(posterior, events=tuple(events))

@@ -7,13 +7,13 @@ from typing import NamedTuple
 from pfgp_hpc import tuning
 from pfgp_hpc.core import Array, Evidence, Json, Options, Space
 from pfgp_hpc.learning.level_training import LevelTrainer, Trained, as_of
-from pfgp_hpc.learning.slicing import placed
 from pfgp_hpc.learning.state import ActiveState, LevelState
 from pfgp_hpc.numerics.coordinates import Coordinates
 from pfgp_hpc.numerics.sequences import generator
 from pfgp_hpc.reliability import crashes
 from pfgp_hpc.reliability.system import Event, SystemPosterior
 from pfgp_hpc.surrogates.classifier import classify
+from pfgp_hpc.surrogates.placed import Placed
 from pfgp_hpc.surrogates.protocol import Surrogate
 from pfgp_hpc.surrogates.reduction.subspace import Reduced, Subspace
 
@@ -96,3 +96,12 @@ def restore(
     evidence = replace(as_of(evidence, state), cheaper=cheaper)
     posterior = SystemTrainer(Coordinates(space), options).train(evidence, state).posterior
     return placed(posterior, place) if place else posterior
+
+
+def placed(posterior: SystemPosterior, place: Callable[[Array], Array]) -> SystemPosterior:
+    """The posterior that has at points (n, d) what this one has at `place(points)`."""
+    first = posterior.events[0]
+    conditions = tuple(Placed(each, place) for each in first.conditions)
+    classifier = first.classifier and Placed(first.classifier, place)
+    events = (replace(e, conditions=conditions, classifier=classifier) for e in posterior.events)
+    return replace(posterior, events=tuple(events))

@@ -6,10 +6,10 @@ from functools import cached_property
 import numpy as np
 
 from pfgp_hpc import tuning
-from pfgp_hpc.analysis.curves import threshold_curve
 from pfgp_hpc.analysis.design_points import DesignPoint, design_points
 from pfgp_hpc.analysis.sample import SurrogateSample
 from pfgp_hpc.analysis.sensitivity import Cases, separations, total_effects
+from pfgp_hpc.analysis.thresholds import threshold_curve
 from pfgp_hpc.core import Array, Interval, Mask
 from pfgp_hpc.learning.events import space_at
 from pfgp_hpc.learning.monte_carlo import MonteCarloLearner, binomial_interval

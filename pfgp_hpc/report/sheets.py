@@ -118,8 +118,9 @@ def what_to_change(findings: Findings) -> Sheet | None:
     caption = (
         "How the reliability index changes with one input's mean or standard deviation (std), "
         "while the other stays as it is. The influence factor is FORM's alpha: positive for a "
-        "resistance, and negative for a load. These are the surrogate's slopes, have no interval, "
-        "and hold for small changes."
+        "resistance, and negative for a load. It is of the most likely failing point alone, so "
+        "where the two disagree, go by the changes. These are the surrogate's slopes, have no "
+        "interval, and hold for small changes."
     )
     if len(shown) < findings.space.dimension:
         caption += f" Of {findings.space.dimension:,} inputs, these {len(shown)} matter most."

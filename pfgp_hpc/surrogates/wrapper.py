@@ -1,4 +1,4 @@
-"""The part that is common to surrogates which only add to another one's uncertainty."""
+"""The part that is common to surrogates which pass on another one's predictions."""
 
 import math
 from dataclasses import dataclass

@@ -262,3 +262,65 @@ def test_cheaper_levels_show_their_cost_and_how_well_they_follow(path, show):
     runs = result.cheaper[0].evaluations
     assert rows[2][1:6] == ["It guides the surrogate", str(runs), "0", "0.1", f"{runs / 10:.1f}"]
     assert float(rows[2][6]) > 0.9 > abs(float(rows[3][6])) and "without it" in rows[3][1]
+
+
+def table_of(page, section):
+    return [row.inner_text().split("\t") for row in page.locator(f"#{section} tr").all()]
+
+
+@pytest.mark.slow
+def test_the_tsunami_hazard_curve_stands_at_the_top_and_holds_direct_runs(show, path):
+    job = [JOBS / "tsunami-hazard.toml", "--set", "stop.rel_tol=0.4", "--set", "stop.target=0.02"]
+    for command in (["run", *job, "--output", path, "--workers", 2], ["report", path]):
+        result = CliRunner().invoke(app, [str(word) for word in command], catch_exceptions=False)
+        assert result.exit_code == 0, result.output
+    names = ["curve", *DRIVERS, "iterations", "predictions", "timeline"]
+    page, found = show(path.with_suffix(".html"), names), pfgp_hpc.load(path)
+
+    assert "does NOT meet its target" in page.inner_text("header #verdict")
+    assert "The probability is 0.1 at threshold = " in page.inner_text("header #crossing")
+    assert found.crossing.lower < 5.097 < found.crossing.upper
+    assert page.locator("main h2").all_inner_texts()[:2] == ["Hazard curve", "What to change"]
+    assert {"crossing", "target"} <= set(drawn_text(page, "curve"))
+    assert "by itself" in page.inner_text("#figure-curve figcaption")
+    # From `python -m benchmarks.tsunami_reference`.
+    direct = {"2": 0.4315, "3": 0.2980, "4": 0.1877, "5": 0.1062, "6": 0.0533}
+    rows = table_of(page, "curve")[1:]
+    assert [row[0] for row in rows] == list(direct)
+    for value, _, interval, _ in rows:
+        lower, upper = map(float, interval.split(" to "))
+        assert lower <= direct[value] <= upper
+
+
+@pytest.mark.slow
+def test_a_curve_over_a_constant_leaves_the_rest_of_the_page_about_its_own_value(show, path):
+    name = "<i>t</i>"
+    inputs = {"x": normal, name: {"value": 2, "unit": "mm"}, "y": stats.norm(0, 2)}
+    settings = {"curve": {"over": name, "values": [0.1, 5]}, "stop": {"target_index": 0.5}}
+    pfgp_hpc.estimate(lambda x: x[0] - x[1] - x[2], inputs, above=0, path=path, settings=settings)
+    page = show(report(path), ["curve", *DRIVERS, "iterations", "predictions", "timeline"])
+
+    assert page.inner_text("#verdict").startswith("The design meets its target")
+    assert f"{name} (mm)" in drawn_text(page, "curve") and page.locator("i").count() == 0
+    assert "at the job's own value" in page.inner_text("#curve")
+    changes = {row[0]: [*map(float, row[1:4])] for row in table_of(page, "change")[1:]}
+    assert changes == {
+        "y": pytest.approx([2 / 5**0.5, 5**-0.5, -4 / 5**1.5], rel=0.05),
+        "x": pytest.approx([-(5**-0.5), -(5**-0.5), -2 / 5**1.5], rel=0.05),
+    }
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("method", ["surrogate", "monte-carlo"])
+def test_a_curve_given_a_correlated_input_is_reported(show, path, method):
+    settings = {
+        "correlation": {"kind": "normal", "pairs": [["x1", "x2", 0.8]]},
+        "curve": {"over": "x2", "values": [0.5, 2]},
+        "sampling": {"method": method},
+    }
+    pfgp_hpc.estimate(lambda x: x[0], [normal] * 2, above=1, path=path, settings=settings)
+    rest = ["iterations", "predictions"] if method == "surrogate" else ["simulations"]
+    page = show(report(path), ["curve", *DRIVERS, *rest, "timeline"])
+    assert "given each value" in page.inner_text("#curve")
+    assert table_of(page, "likeliest")[1][0] == "x1"
+    assert float(table_of(page, "likeliest")[1][2]) == pytest.approx(1, abs=0.1)

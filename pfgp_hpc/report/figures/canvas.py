@@ -79,6 +79,9 @@ class Chart:
         text = self.file("svg").decode()
         text = re.sub(r"<metadata>.*?</metadata>", "", text[text.index("<svg") :], flags=re.DOTALL)
 
+        # Images are named by their content, so two may be alike. Nothing refers to them.
+        text = re.sub(r'(<image [^>]*?) id="[^"]*"', r"\1", text)
+
         def rename(tag: re.Match[str]) -> str:
             return re.sub(r'( id="|href="#|url\(#)', rf"\1{self.name}-", tag[0])
 
