@@ -101,7 +101,7 @@ def _with_target(name: str, factor: float | None) -> Problem:
     settings = {table: keys for table, keys in problem.settings.items() if table != "stop"}
     if factor is None:
         return replace(problem, settings=settings)
-    stop = {"target": min(factor * problem.truth, 0.99)}
+    stop = {"target": min(factor * problem.truth, 0.9)}
     label = f"{name}, target at {factor:.3g} times the truth"
     return replace(problem, name=label, settings=settings | {"stop": stop})
 

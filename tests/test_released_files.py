@@ -148,6 +148,7 @@ def test_levels_gradients_and_text_open_whole_and_go_on(tmp_path):
     assert after.inputs[: before.evaluations].tolist() == before.inputs.tolist()
 
 
+@pytest.mark.slow
 def test_a_curve_over_a_constant_opens_whole_and_goes_on(tmp_path):
     path = Path(shutil.copy(DATA / "format-2-curve.h5", tmp_path))
     before, findings = pfgp_hpc.load(path), Findings(read_record(path))

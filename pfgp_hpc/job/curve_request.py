@@ -18,6 +18,7 @@ from pfgp_hpc.problem.space import Input, InputSpace
 from pfgp_hpc.text import quote, suggest
 
 THRESHOLD = "threshold"
+_FOR_AN_OUTPUT = ' For a curve over the limit on an output, write "threshold".'
 # The normal score of a varied constant's greatest value, which is as far as a first batch spreads.
 _OUTERMOST_SCORE = 1.5
 # A random input cannot be held further out, as the surrogates' coordinates end there.
@@ -38,7 +39,7 @@ class CurveRequest:
         if table.over not in space.names:
             raise InputError(
                 f'over must be "threshold" or the name of an input, not {quote(table.over)}.'
-                + suggest(table.over, [THRESHOLD, *space.names])
+                + (suggest(table.over, [THRESHOLD, *space.names], cutoff=0.75) or _FOR_AN_OUTPUT)
             )
         if table.over.lower() == THRESHOLD:
             raise InputError(

@@ -243,10 +243,10 @@ class StopTable(Table):
     max_time: Positive | None = None
     """Seconds after which this run stops. The same command resumes it. Default: no limit."""
     target: Probability | None = None
-    """The highest probability of failure that is acceptable. Stop with a verdict as soon as the
-    interval is on one side of it, or else undecided at the tolerance."""
-    target_index: Number | None = Field(default=None, ge=-7.9, le=7.9)
-    """In place of `target`, the same as a reliability index: 3.8 stands for 7.2e-5."""
+    """The highest probability of failure that is acceptable, up to 0.9. Stop with a verdict as
+    soon as the interval is on one side of it, or else undecided at the tolerance."""
+    target_index: Number | None = Field(default=None, le=7.9)
+    """In place of `target`, a reliability index from 0.5 to 7.9: 3.8 stands for 7.2e-5."""
 
     @field_validator("target", mode="before")
     @classmethod
@@ -255,6 +255,21 @@ class StopTable(Table):
             raise ValueError(
                 f"must be a probability, not {value:g}. Write {value:g}% as {value / 100:g}, and a "
                 f"reliability index as target_index = {value:g}"
+            )
+        if isinstance(value, float) and 0.9 < value < 1:
+            raise ValueError(
+                f"is the probability of failure, and not of safety. For a reliability of "
+                f"{value:.12g}, write {1 - value:.3g}"
+            )
+        return value
+
+    @field_validator("target_index")
+    @classmethod
+    def _is_no_probability(cls, value: float) -> float:
+        if value < 0.5:
+            raise ValueError(
+                f"must be a reliability index of at least 0.5, such as 3.8, not {value:g}. Give a "
+                "probability as target"
             )
         return value
 

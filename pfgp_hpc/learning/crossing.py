@@ -4,7 +4,8 @@ The interval is a bracket: two values at which the curve's own intervals are on 
 it rests on no interpolation, which serves only for the estimate and to choose values to try.
 """
 
-from collections.abc import Mapping
+import math
+from collections.abc import Mapping, Sequence
 from itertools import pairwise
 
 import numpy as np
@@ -29,8 +30,12 @@ def find(points: Points, probability: float) -> Crossing | None:
     if len(found := brackets(points, probability)) != 1:
         return None
     low, high = found[0]
-    value = _interpolated(points, low, high, probability, probability)
-    return Crossing(min(max(value, low), high), low, high)
+    straddling = next(
+        pair
+        for pair in pairwise(sorted(value for value in points if low <= value <= high))
+        if len({points[value].estimate > probability for value in pair}) == 2
+    )
+    return Crossing(_on_the_line(points, straddling, probability), low, high)
 
 
 def tolerance(probability: float, options: Options) -> float:
@@ -44,28 +49,27 @@ def next_values(points: Points, probability: float, options: Options) -> list[fl
         return []
     low, high, values = found.lower, found.upper, list[float]()
     offset = tuning.CROSSING_OFFSET * tolerance(probability, options)
+    # The secant method. A line through the bracket's ends would creep up on a bent curve.
+    nearest = sorted(points, key=lambda v: abs(_index(points[v].estimate) - _index(probability)))
     for end in (low, high):
         excess = points[end].estimate - probability
         if abs(excess) > 2 * offset:
             aim = probability + np.sign(excess) * offset
-            value = _interpolated(points, low, high, probability, aim)
+            value = _on_the_line(points, nearest[:2], aim)
             value = value if low < value < high else (found.value + end) / 2
             if min(abs(value - each) for each in (*points, *values)) > 1e-4 * (high - low):
                 values.append(value)
     return values
 
 
-def _interpolated(points: Points, low: float, high: float, probability: float, aim: float) -> float:
-    """Where the line through the estimates on either side of `probability` reaches `aim`.
+def _on_the_line(points: Points, pair: Sequence[float], aim: float) -> float:
+    """Where the line through the estimates at a `pair` of values reaches the probability `aim`.
 
     It is a line in the reliability index, which is exact for a normal output.
     """
-    values = sorted(value for value in points if low <= value <= high)
-    left, right = next(
-        pair
-        for pair in pairwise(values)
-        if len({points[value].estimate > probability for value in pair}) == 2
-    )
-    chances = [points[left].estimate, points[right].estimate, aim]
-    first, second, wanted = ndtri(np.clip(chances, 1e-16, 1 - 1e-16))
-    return float(left + (right - left) * (wanted - first) / (second - first))
+    (left, right), (first, second) = pair, (_index(points[value].estimate) for value in pair)
+    return left + (right - left) * (_index(aim) - first) / ((second - first) or math.inf)
+
+
+def _index(probability: float) -> float:
+    return -float(ndtri(np.clip(probability, 1e-16, 1 - 1e-16)))

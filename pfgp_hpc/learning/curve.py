@@ -4,6 +4,7 @@ Over thresholds, each has its own surrogates, since ties, modes and the elements
 depend on where the threshold is. Over an input, all are slices of the same surrogates.
 """
 
+import re
 from collections.abc import Mapping
 from dataclasses import replace
 
@@ -23,6 +24,9 @@ from pfgp_hpc.core import (
 from pfgp_hpc.learning import crossing, verdict
 from pfgp_hpc.learning.events import Events, Value, direct_events
 from pfgp_hpc.learning.state import CurveState
+
+# An audit is of the job's own event alone.
+_AUDIT_ADVICE = re.compile(r" `pfgp audit` gives [^.]*\.")
 
 
 class CurveLearner:
@@ -82,14 +86,16 @@ class CurveLearner:
         )
 
     def _bracket(self, assessments: Mapping[Value, Assessment | None]) -> tuple[float, ...]:
-        """The further values that still bear on the crossing."""
+        """The further values that still bear on the crossing: the latest, and those around it."""
         curve, known = self._curve, self._known(assessments)
         found = crossing.brackets(known, curve.probability) if curve.probability else []
+        further = [
+            v for v in assessments if v is not None and v not in (curve.nominal, *curve.values)
+        ]
         return tuple(
             value
-            for value in assessments
-            if value is not None and value != curve.nominal and value not in curve.values
-            if value not in known or any(low <= value <= high for low, high in found)
+            for value in further
+            if value in further[-2:] or any(low <= value <= high for low, high in found)
         )
 
     def _known(self, assessments: Mapping[Value, Assessment | None]) -> dict[float, Interval]:
@@ -112,8 +118,11 @@ class CurveLearner:
         if stop and verdict.of([own.interval], self._options, is_final=True):
             stop = "target"
         forecasts = [each.runs_needed for each in known.values() if not each.stop]
+        # Between the ends of a curve over an input, exploration is left to those.
+        searched = [each.detectable for each in known.values() if each.detectable is not None]
         return replace(
             own,
+            detectable=own.detectable or max(searched, default=None),
             stop=stop,
             runs_needed=None if None in forecasts else sum(filter(None, forecasts)),
             curve=tuple(CurvePoint(v, **vars(known[v].interval)) for v in curve.values),
@@ -131,7 +140,7 @@ class CurveLearner:
         said = set(map(kind, known[curve.nominal].warnings))
         for value, label in zip(curve.values, curve.labels, strict=True):
             for warning in known[value].warnings:
-                found.setdefault(kind(warning), []).append((label, warning))
+                found.setdefault(kind(warning), []).append((label, _AUDIT_ADVICE.sub("", warning)))
         return tuple(
             f"On the curve, at {label}"
             + f" (and likewise at {', '.join(other for other, _ in others)})" * bool(others)

@@ -93,7 +93,6 @@ class Turn:
     def assess(self, *, with_conditions: bool = True) -> Assessment:
         evidence, standings, decision = self._evidence, self._standings, self.decision
         interval, stop = crashes.span([each.interval for each in standings]), decision.stop
-        warnings = self._warnings(interval)
         conditions = (
             self._appraisal.appraiser.conditions(standings, evidence) if with_conditions else ()
         )
@@ -118,7 +117,7 @@ class Turn:
             figures=standings[0].bounds.figures(),
             runs_needed=decision.runs_needed,
             levels=self._guides,
-            warnings=tuple(dict.fromkeys(warnings)),
+            warnings=tuple(dict.fromkeys(self._warnings(interval))),
         )
 
     def _test(self, count: int) -> tuple[Batch, SequentialTest]:

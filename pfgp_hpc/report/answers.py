@@ -3,7 +3,8 @@
 from collections.abc import Iterator
 from dataclasses import replace
 
-from pfgp_hpc.core import Assessment, Crossing, CurvePoint, Interval, Verdict
+from pfgp_hpc import tuning
+from pfgp_hpc.core import Assessment, Crossing, CurvePoint, Interval, Options, Verdict
 from pfgp_hpc.job import Job
 from pfgp_hpc.learning import crossing, verdict
 from pfgp_hpc.report.wording import ends, percent, probability
@@ -52,7 +53,12 @@ def describe_verdict(job: Job, assessment: Assessment | None) -> str:
         fact = "meets its target" if found == "meets" else "does NOT meet its target"
         return f"The design {fact}: the probability of failure is {relation} the {target(job)}."
     if verdict.side(assessment.interval, job.target):
-        return f"Undecided so far: the interval is on one side of the {target(job)}, but untested."
+        where = "below" if assessment.interval.upper <= job.target else "above"
+        wait = "the curve is finished" if job.curve else "it has explored for missed regions"
+        return (
+            f"Undecided so far: the interval is {where} the {target(job)}, but the campaign gives "
+            f"a verdict only once {wait}."
+        )
     advice = " A smaller stop.rel_tol or stop.abs_tol may settle it."
     return f"Undecided: the interval includes the {target(job)}." + advice * (
         assessment.stop == "tolerance"
@@ -84,6 +90,13 @@ def interval_of(point: CurvePoint) -> Interval:
     return Interval(point.estimate, point.lower, point.upper)
 
 
+def excess(interval: Interval, options: Options) -> float:
+    """How many times too wide a point's interval is. A bound that has reached its floor is not."""
+    if interval.upper <= max(options.abs_tol or 0.0, tuning.RAREST_SOUGHT):
+        return 0.0
+    return interval.half_width / (options.tolerance(interval.estimate) or 1e-300)
+
+
 def in_words(point: CurvePoint) -> str:
     interval = interval_of(point)
     if not interval.estimate:
@@ -104,11 +117,18 @@ def describe_crossing(job: Job, assessment: Assessment) -> str:
     if not (job.curve and assessment.curve and (aim := job.curve.curve.probability)):
         return ""
     item = job.curve.item
+    points = {float(each.value): interval_of(each) for each in assessment.curve}
     if assessment.crossing:
         value, interval = crossing_in_words(assessment.crossing)
         place = f"{item.name} = {value} {item.unit}".rstrip()
-        return f"The probability is {aim:.12g} at {place} ({interval})."
-    points = {float(each.value): interval_of(each) for each in assessment.curve}
+        is_falling = any(
+            value > assessment.crossing.value and each.upper <= aim
+            for value, each in points.items()
+        )
+        return (
+            f"The probability is {aim:.12g} at {place} ({interval}). The "
+            f"{'upper' if is_falling else 'lower'} end of that is the safe one."
+        )
     if len(found := crossing.brackets(points, aim)) > 1:
         places = ", and ".join(f"between {low:.12g} and {high:.12g}" for low, high in found)
         return (

@@ -10,7 +10,7 @@ from rich.console import Console
 from rich.status import Status
 from rich.text import Text
 
-from pfgp_hpc.report.answers import interval_of
+from pfgp_hpc.report.answers import excess, interval_of
 from pfgp_hpc.report.summary import is_only_a_bound
 from pfgp_hpc.report.timing import worker_warnings
 from pfgp_hpc.report.wording import duration, ends, printable, probability
@@ -104,8 +104,9 @@ class Progress:
             )
             if curve := [*map(interval_of, assessment.curve)]:
                 options = record.job.options(workers=1)
-                met = sum(each.half_width <= options.tolerance(each.estimate) for each in curve)
+                met = sum(excess(each, options) <= 1 for each in curve)
                 parts.append(f"{met} of the curve's {counted(len(curve), 'point')} narrow enough")
+                parts += ["making the last checks"] * (met == len(curve) and not assessment.stop)
             if assessment.runs_needed and not history[-1].notes.get("closing"):
                 total = history[-1].evaluations + assessment.runs_needed
                 left = min(total, record.job.stop.max_evaluations or total) - finished

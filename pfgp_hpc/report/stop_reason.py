@@ -6,7 +6,7 @@ from typing import Any
 from pfgp_hpc import tuning
 from pfgp_hpc.core import MAX_SURROGATE_RUNS, Assessment, Interval
 from pfgp_hpc.job import Job
-from pfgp_hpc.report.answers import interval_of
+from pfgp_hpc.report import answers
 from pfgp_hpc.report.cheaper import total_cost
 from pfgp_hpc.report.wording import percent
 from pfgp_hpc.store import Record
@@ -33,6 +33,7 @@ WHY = {
     "running": "It is still running.",
     "waiting": "It is waiting for the next ask or tell.",
 }
+_CURVE_DONE = "It stopped because the curve is finished."
 _NO_MEMORY = "That budget is all that the driver had memory for. To go on, give it more."
 _ON_ERROR = (
     ' What blocks the tolerance may be on_error = "unknown", which keeps the interval wide for the '
@@ -76,7 +77,9 @@ def why(record: Record, session: dict[str, Any], assessment: Assessment | None) 
     if assessment and assessment.curve and not is_met:
         standing = f"The tolerance of {tolerance(job)} is not met at every point."
     needed = assessment.runs_needed if assessment else None
-    words = WHY[stop].format(
+    # With a curve, a verdict ends nothing early.
+    reason = _CURVE_DONE if job.curve and stop == "target" else WHY[stop]
+    words = reason.format(
         tolerance=tolerance(job),
         budget=counted(session.get("budget") or job.stop.max_evaluations or 0, "simulation")
         + ", with the cheaper ones at their cost," * bool(record.cheaper),
@@ -109,17 +112,23 @@ def shortfall_warnings(record: Record, assessment: Assessment) -> list[str]:
     if cause == "roughness" and excess < _NEARLY_THERE:
         cause = "budget"
     ratio = f", and is {float(f'{excess:.2g}'):,g} times too wide" if allowed else ""
-    return [
-        f"The interval does not meet the tolerance{ratio}. The likely cause is {_CAUSES[cause]}"
-    ]
+    which, advice = "The interval", ""
+    if job.curve and interval != assessment.interval:
+        place = [*map(answers.interval_of, assessment.curve)].index(interval)
+        which = f"On the curve, the interval at {job.curve.curve.labels[place]}"
+        advice = " If so small a probability is of no interest, set stop.abs_tol." * (
+            interval.estimate < assessment.interval.estimate
+        )
+    likely = f"The likely cause is {_CAUSES[cause]}"
+    return [f"{which} does not meet the tolerance{ratio}. {likely}{advice}"]
 
 
 def _widest(job: Job, assessment: Assessment) -> Interval:
     """Of its interval and those of its curve, the one that is furthest from the tolerance."""
     options = job.options(workers=1)
     return max(
-        (assessment.interval, *map(interval_of, assessment.curve)),
-        key=lambda each: each.half_width / (options.tolerance(each.estimate) or 1e-300),
+        (assessment.interval, *map(answers.interval_of, assessment.curve)),
+        key=lambda each: answers.excess(each, options),
     )
 
 

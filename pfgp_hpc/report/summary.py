@@ -358,11 +358,13 @@ def _audit(record: Record) -> AuditSummary | None:
         f"The audit is unfinished, at {finished:,} of {counted(audit['count'], 'simulation')}. "
         f"`pfgp audit` with --evaluations {audit['asked']} goes on with it."
     )
+    verdict = audit["verdict"] or {"sentence": unfinished}
+    scope = " It is of the job as it stands, and not of the curve." * bool(record.job.curve)
     return AuditSummary(
         confidence=audit["confidence"],
         evaluations=finished,
         failed=int(record.evaluations.crashed[rows].sum()),
         pending=pending,
         campaign=Interval(**audit["campaign"]),
-        **(audit["verdict"] or {"sentence": unfinished}),
+        **verdict | {"sentence": verdict["sentence"] + scope},
     )

@@ -45,6 +45,7 @@ def test_a_hazard_curve_below_a_threshold_and_its_crossing():
     assert [point.value for point in result.curve] == [-1, -3, -2]
     assert_holds(result, normal.cdf)
     assert_crosses(result, normal.ppf(0.005), 0.2)
+    assert "The lower end of that is the safe one" in " ".join(str(result).split())
     assert result.curve[2].estimate == result.estimate and result.evaluations <= 64
 
 
@@ -53,6 +54,7 @@ def test_a_fragility_curve_runs_only_its_own_values():
     assert_holds(result, normal.sf)
     assert result.lower <= normal.sf(1.5) <= result.upper
     assert set(result.inputs[:, 2]) == {0, 1.1, 1.5, 3}
+    assert 0 < result.detectable < 0.1
     assert set(result.sensitivities) == {"x", "y"}
 
 
@@ -93,6 +95,7 @@ def test_counting_gives_curves_too(over, above):
     result = curve_of(plane, inputs, curve, COUNTING, above=above)
     assert_holds(result, normal.sf)
     assert_crosses(result, normal.isf(0.2), 0.4)
+    assert "The upper end of that is the safe one" in " ".join(str(result).split())
 
 
 @pytest.mark.parametrize(
@@ -108,6 +111,22 @@ def test_no_single_crossing_is_said_to_be_none(values, words):
     inputs = {"x": normal, "t": 0}
     result = curve_of(lambda x: x[0] - abs(x[1]), inputs, curve, COUNTING, above=0, rel_tol=0.2)
     assert result.crossing is None and words in " ".join(str(result).split())
+
+
+def test_a_spent_budget_names_the_point_that_is_furthest_behind():
+    result = curve_of(plane, INPUTS, {"values": [0, 2.5]}, COUNTING, above=0, max_evaluations=500)
+    assert result.stop_reason == "budget" and "not met at every point" in result.why
+    curve = {"values": [0, 3]}
+    result = curve_of(lambda x: abs(x[0]) * x[1], INPUTS, curve, above=0, max_evaluations=24)
+    assert any("the interval at 3 does not meet" in each for each in result.warnings)
+
+
+def test_ask_and_tell_with_rounded_points_gives_a_curve():
+    settings = {"curve": {"over": "t", "values": [0.5, 2]}, "sampling": {"batch": 8}}
+    campaign = pfgp_hpc.Campaign(WITH_CONSTANT, above=0, settings=settings)
+    while len(points := campaign.ask().round(7)):
+        campaign.tell(points, [*map(plane, points)])
+    assert_holds(campaign.result(), normal.sf)
 
 
 @pytest.mark.slow
@@ -150,10 +169,11 @@ def test_levels_gradients_and_async_workers_serve_a_curve(over):
         assert_holds(result, lambda value: normal.sf(value + shift))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("over", ["threshold", "t"])
 def test_a_resumed_curve_is_the_unbroken_one(tmp_path, over):
-    curve, keywords = {"over": over, "values": [0, 1], "probability": 0.03}, {"above": 0}
-    curve["values"] = [1, 2.5] if over == "t" else [0, 1]
+    curve = {"over": over, "values": [1, 2.5] if over == "t" else [0, 1], "probability": 0.03}
+    keywords = {"above": 0}
     whole = curve_of(plane, WITH_CONSTANT, curve, **keywords)
     curve_of(plane, WITH_CONSTANT, curve, path=tmp_path / "a.h5", max_evaluations=24, **keywords)
     resumed = curve_of(plane, WITH_CONSTANT, curve, path=tmp_path / "a.h5", **keywords)
@@ -190,6 +210,8 @@ def test_the_commands_ask_a_finished_campaign_and_export_the_curve(site):
     header, *rows = csv.reader((site.folder / "c.csv").read_text().splitlines())
     assert header == ["threshold", "estimate", "lower", "upper"]
     assert [[*map(float, row)] for row in rows] == [[*each.values()] for each in figures["curve"]]
+    audit = site.pfgp("audit", "job.h5", "--evaluations", 8).stdout
+    assert "not of the curve" in " ".join(audit.split())
     assert "not an earlier export" in site.pfgp("export", "job.h5", "c.csv", code=2).stderr
 
 
@@ -211,6 +233,9 @@ def test_the_commands_ask_a_finished_campaign_and_export_the_curve(site):
         ({"curve": {"values": [1]}, "failure": {"outside": [0, 1]}}, "needs one number"),
         ({"curve": {"values": [1]}, "failure": {"above": "t"}}, "needs one number"),
         ({"stop": {"target": 3.8}}, "target_index"),
+        ({"stop": {"target_index": 1e-4}}, "Give a probability as target"),
+        ({"stop": {"target": 0.999}}, "write 0.001"),
+        ({"curve": {"over": "nt", "values": [1]}}, "limit on an output"),
         ({"stop": {"target": 0}}, "must be a probability"),
         ({"stop": {"target": 0.1, "target_index": 3}}, "not both"),
     ],

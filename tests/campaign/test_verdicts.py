@@ -57,6 +57,7 @@ def test_a_finished_campaign_is_judged_with_no_further_run(tmp_path):
     assert len(model.calls) == plain.evaluations
 
 
+@pytest.mark.slow
 def test_a_design_that_cannot_fail_meets_its_target_with_a_warning():
     result = judged(plane, 1e-4, above=40)
     assert result.verdict == "meets" and result.evaluations < 160
