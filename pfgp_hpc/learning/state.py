@@ -31,6 +31,7 @@ class Confirmation:
     stop: Stop | None  # None while it is only expected to meet it, once the pending runs are in
     explored: int  # how many exploration points had finished when it began
     upper: float = 1.0  # the interval's end then. One wholly above it calls for a new exploration.
+    target: float | None = None  # if it is for a verdict, which needs less than the tolerance
 
 
 @dataclass(frozen=True, kw_only=True)

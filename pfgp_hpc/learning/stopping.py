@@ -85,6 +85,8 @@ def decide(
     needed = 0 if stop else worst.runs_needed(tolerance)
 
     is_guided = bool(worst.bounds.integral.event.levels)
+    target = None if options.is_floor else options.target
+    earlier = earlier if earlier and earlier.target in (None, target) else None
     is_first = earlier is None
     # An interval that has only widened for a while keeps the credit for what it has survived.
     earlier = earlier if earlier and intervals[0].lower <= earlier.upper else None
@@ -103,8 +105,8 @@ def decide(
         least = int(stop == "nodes" and not (earlier and earlier.stop == stop))
         made = int(exploring.sum()) - before
         owed = max(wanted - made, min(wide, most_wide - made), least)
-        upper = earlier.upper if earlier else intervals[0].upper
-        confirmation = Confirmation(stop=stop, explored=before, upper=upper)
+        first = Confirmation(stop=stop, explored=before, upper=intervals[0].upper, target=target)
+        confirmation = replace(earlier or first, stop=stop, explored=before)
     checks = evidence.points[:0]
     if unchecked and _are_checks_due(worst, bool(stop), options):
         checks = exploration.on_the_boundary(

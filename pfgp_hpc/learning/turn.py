@@ -13,18 +13,13 @@ from pfgp_hpc.learning.appraisal import Appraisal
 from pfgp_hpc.learning.design import Design
 from pfgp_hpc.learning.levels import Levels
 from pfgp_hpc.learning.proposals import Batcher
-from pfgp_hpc.learning.state import ActiveState, SequentialTest
+from pfgp_hpc.learning.state import ActiveState, Sampling, SequentialTest
 from pfgp_hpc.reliability import crashes
 from pfgp_hpc.reliability.intervals import as_asked
 
 
 class Turn:
-    def __init__(
-        self,
-        appraisal: Appraisal,
-        design: Design,
-        unchecked: int | None = None,
-    ) -> None:
+    def __init__(self, appraisal: Appraisal, design: Design, unchecked: int | None = None) -> None:
         """The boundary lacks so many `unchecked` runs; by default, going by all that were aimed."""
         self._appraisal, self._design = appraisal, design
         self._evidence, self._standings = appraisal.evidence, appraisal.standings
@@ -44,7 +39,7 @@ class Turn:
     def propose(self, count: int) -> tuple[Batch, ActiveState]:
         """At most `count` full runs and any cheaper ones, and the state for the next step."""
         appraisal, decision = self._appraisal, self.decision
-        fit, sampling = appraisal.fit, appraisal.state.sampling
+        fit, sampling, test = appraisal.fit, appraisal.state.sampling, appraisal.state.test
         levels = Levels(
             options=self._options,
             space=self._space,
@@ -52,35 +47,15 @@ class Turn:
             states=appraisal.state.levels,
             design=self._design,
         ).judged(self._guides)
-        batcher = Batcher(
-            options=self._options,
-            space=self._space,
-            coordinates=appraisal.appraiser.coordinates,
-            evidence=self._evidence,
-            fitted=fit.posterior.rows,
-            decision=decision,
-            wide=self._search.points,
-        )
         owed = levels.owed if count else levels.owed[:0]
         cheap, count = levels.share_out(decision, fit, count)
-        tested, test = self._test(count // 2 + count % 2 * (len(self._evidence.points) % 2))
-        batcher, count = (
-            replace(batcher, evidence=self._evidence.expecting(tested)),
-            count - len(tested),
-        )
         if self._lacking:
             points = self._design.points(self._evidence.points, min(self._lacking, count))
             full = Batch.of(points, "initial")
-        elif batcher.should_sample:
-            full, sampling = batcher.sample(count, sampling, self._standings)
-            # In async mode, what other events have proposed may never become rows.
-            rows = len(appraisal.evidence.points)
-            draws = (replace(each, rows=min(each.rows, rows)) for each in sampling.draws)
-            sampling = replace(sampling, draws=tuple(draws))
         else:
-            full = batcher.learn(count)
-        if not self._lacking:
-            full = replace(full, points=self._space.snap(full.points))
+            tested, test = self._test((count + len(self._evidence.points) % 2) // 2)
+            others, sampling = self._learn_or_sample(count - len(tested), tested)
+            full = tested + replace(others, points=self._space.snap(others.points))
         state = replace(
             appraisal.state,
             confirmation=decision.confirmation,
@@ -88,7 +63,7 @@ class Turn:
             test=test,
             levels=levels.states,
         )
-        return owed + levels.paired(tested + full + cheap), state
+        return owed + levels.paired(full + cheap), state
 
     def assess(self, *, with_conditions: bool = True) -> Assessment:
         evidence, standings, decision = self._evidence, self._standings, self.decision
@@ -123,12 +98,31 @@ class Turn:
     def _test(self, count: int) -> tuple[Batch, SequentialTest]:
         """Up to `count` runs for the sequential test, if that may settle the verdict."""
         test, integral = self._appraisal.state.test, self._standings[0].bounds.integral
-        is_open = count and not (self.decision.stop or self._lacking)
+        is_open = count and not self.decision.stop
         if not (is_open and sequential_test.is_worthwhile(integral.estimate, self._options)):
             return Batch.of(self._evidence.points[:0], "sample"), test
         rows = len(self._evidence.points)
         points, test = sequential_test.draw(test, integral, rows, count, self._options)
         return Batch.of(points, "sample"), test
+
+    def _learn_or_sample(self, count: int, beside: Batch) -> tuple[Batch, Sampling]:
+        appraisal = self._appraisal
+        batcher = Batcher(
+            options=self._options,
+            space=self._space,
+            coordinates=appraisal.appraiser.coordinates,
+            evidence=self._evidence.expecting(beside),
+            fitted=appraisal.fit.posterior.rows,
+            decision=self.decision,
+            wide=self._search.points,
+        )
+        if not batcher.should_sample:
+            return batcher.learn(count), appraisal.state.sampling
+        batch, sampling = batcher.sample(count, appraisal.state.sampling, self._standings)
+        # In async mode, what has been proposed before them may never become rows.
+        rows = len(appraisal.evidence.points)
+        draws = (replace(each, rows=min(each.rows, rows)) for each in sampling.draws)
+        return batch, replace(sampling, draws=tuple(draws))
 
     def _decide(self) -> None:
         appraiser = self._appraisal.appraiser

@@ -11,6 +11,7 @@ import pfgp_hpc
 from pfgp_hpc.core import Interval, Options
 from pfgp_hpc.learning import stopping, verdict
 from pfgp_hpc.learning.monte_carlo import binomial_interval
+from pfgp_hpc.store import read_record
 
 BATCH = {"sampling": {"batch": 8}}
 
@@ -55,6 +56,14 @@ def test_a_finished_campaign_is_judged_with_no_further_run(tmp_path):
         result = pfgp_hpc.estimate(model, INPUTS, settings=BATCH | {"stop": stop}, **keywords)
         assert result.verdict == pfgp_hpc.load(keywords["path"]).verdict == expected
     assert len(model.calls) == plain.evaluations
+
+
+def test_the_exploration_for_a_verdict_does_not_do_for_the_tolerance(tmp_path):
+    path = tmp_path / "a.h5"
+    judged(plane, 0.02, path=path)
+    before = (read_record(path).evaluations.origin == "probe").sum()
+    assert pfgp_hpc.estimate(plane, INPUTS, above=1, path=path).stop_reason == "tolerance"
+    assert (read_record(path).evaluations.origin == "probe").sum() >= before + 8
 
 
 @pytest.mark.slow
