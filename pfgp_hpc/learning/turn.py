@@ -14,7 +14,7 @@ from pfgp_hpc.learning.design import Design
 from pfgp_hpc.learning.levels import Levels
 from pfgp_hpc.learning.proposals import Batcher
 from pfgp_hpc.learning.state import ActiveState, Sampling, SequentialTest
-from pfgp_hpc.reliability import crashes
+from pfgp_hpc.reliability import binomial, crashes
 from pfgp_hpc.reliability.intervals import as_asked
 
 
@@ -150,12 +150,15 @@ class Turn:
 
     def _unexplored(self, interval: Interval) -> float:
         """A verdict needs less exploration than the tolerance. This much may have been missed."""
-        options, detectable = self._options, self._search.detectable or 0.0
-        if options.target and interval.upper <= options.target:
-            detectable = min(detectable, verdict.room(interval, options))
-        elif not len(self._search.points):
+        options, target = self._options, self._options.target or 0.0
+        if interval.upper <= target:
+            missed = min(self._search.detectable or 0.0, verdict.room(interval, options))
+            return missed * (missed > options.tolerance(interval.estimate))
+        if self._standings[0].least <= target and not len(self._search.points):
             return 0.0
-        return detectable * (detectable > options.tolerance(interval.estimate))
+        # Nothing has tested the upper end, so it claims no more than independent draws could.
+        sought = int(self._evidence.placed[~self._evidence.pending].sum())
+        return binomial.upper_bound(0, sought, 1 - options.confidence)
 
     def _warnings(self, interval: Interval) -> list[str]:
         evidence, standings, decision = self._evidence, self._standings, self.decision

@@ -93,6 +93,19 @@ def test_a_steep_mode_that_the_first_batch_misses_is_not_passed(seed):
     assert result.verdict == "exceeds"
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", [402, 406, 408])
+def test_an_early_excess_leaves_room_for_a_jump_that_no_run_has_shown(seed):
+    def model(x):
+        return 0.4 * x[:3].sum() + 3.0 * (x[3] - 0.5 * x[4] > 3.2)
+
+    sampling = {"sampling": {"batch": 16, "seed": seed}}
+    result = judged(model, 3e-4, [stats.norm()] * 6, above=2.1, settings=sampling)
+    jump = stats.norm.sf(3.2 / 1.25**0.5)
+    truth = stats.norm.sf(np.array([2.1, -0.9]) / 0.48**0.5) @ [1 - jump, jump]
+    assert result.verdict == "exceeds" and result.lower <= truth <= result.upper
+
+
 @pytest.mark.parametrize("method", ["monte-carlo", "qmc"])
 def test_counting_gives_a_verdict_from_few_runs(method):
     result = judged(plane, 0.02, settings={"sampling": {"method": method}})
