@@ -39,12 +39,13 @@ _SLOPED = """
     four_branch ishigami hartmann oscillator truss_23bar curved_modes hidden_mode_24
     lognormal_sum_40
 """
-# Those that take over 100 simulations to 10%, and then some that take fewer.
+# Those that take about 100 simulations or more to 10%, and then some that take fewer.
 _DEAR = """
     hartmann modified_rastrigin rp54 damped_oscillator ten_members hidden_mode_12 hidden_mode_24
     curved_modes snap_through occasional_load pass_fail pole first_passage
 """
 _CHEAP = "four_branch_k6 truss_23bar second_mode_3 rounded_factor"
+_ROUGH = "occasional_load pass_fail snap_through hidden_mode_12"
 _SHORT = {"stop": {"max_evaluations": 208}}
 _PAPERS_METHOD = {"sampling": {"rule": "error-density"}, "interval": {"method": "markov"}}
 # The paper's first batch, later batches and simulations in all.
@@ -140,7 +141,7 @@ SUITES: dict[str, Suite] = {
     "some-smooth": _suite(_SMOOTH.split()),
     "some-hard": _suite(_HARD.split(), **_SHORT),
     "verdicts": _verdicts(_DEAR, None, 10, 0.1) | _verdicts(_CHEAP, 10, 0.1),
-    "near-verdicts": _verdicts(f"{_CHEAP} occasional_load pass_fail", 1 / 0.8, 1 / 1.2),
+    "near-verdicts": _verdicts(f"{_CHEAP} {_ROUGH}", 1 / 0.8, 1 / 1.2),
     "curves": _curves(),
     "unseen-many": _unchanged(FOLDER / "unseen-many.json"),
     "unseen-levels": _with_and_without_levels(FOLDER / "unseen-levels.json"),
