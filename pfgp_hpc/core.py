@@ -232,6 +232,8 @@ class Evidence:
 
     def expecting(self, batch: "Batch", level: int = 0) -> "Evidence":
         """With the runs of `batch` as pending ones. They have no elements or gradients."""
+        if not batch:
+            return self
         own = batch[np.equal(batch.levels, level)]
         unknown = np.full((len(own), self.limit_states.shape[1]), np.nan)
         return replace(

@@ -152,12 +152,11 @@ def _check_condition(space: InputSpace, place: int, curve: Curve) -> None:
 
 def _spanning(low: float, high: float) -> Marginal:
     """A lognormal lets the surrogates choose between the values and their logarithms."""
+    name, keys = "normal", ("mean", "std")
     if low > 0:
-        low, high = math.log(low), math.log(high)
-        spread = (high - low) / 2 / _OUTERMOST_SCORE
-        return Marginal(find_law("lognormal", {"mu": (low + high) / 2, "sigma": spread}))
-    spread = (high - low) / 2 / _OUTERMOST_SCORE
-    return Marginal(find_law("normal", {"mean": (low + high) / 2, "std": spread}))
+        name, keys, low, high = "lognormal", ("mu", "sigma"), math.log(low), math.log(high)
+    centre, spread = (low + high) / 2, (high - low) / 2 / _OUTERMOST_SCORE
+    return Marginal(find_law(name, {keys[0]: centre, keys[1]: spread}))
 
 
 def _with_random(space: InputSpace, place: int, marginal: Marginal) -> InputSpace:

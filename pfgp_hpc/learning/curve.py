@@ -33,8 +33,7 @@ class CurveLearner:
     def __init__(self, space: Space, options: Options, curve: Curve) -> None:
         self._options, self._curve = options, curve
         # Every point goes on to the tolerance, unless it proves all but impossible.
-        floor = max(options.abs_tol or 0.0, tuning.RAREST_SOUGHT)
-        self._own = own = replace(options, curve=None, target=floor, is_floor=True)
+        self._own = own = replace(options, curve=None, target=verdict.floor(options), is_floor=True)
         if not (events := direct_events(space, own, curve)):
             from pfgp_hpc.learning.active_events import ActiveEvents  # loads torch
 

@@ -43,15 +43,16 @@ class Events(Protocol):
 
 
 def space_at(space: Space, curve: Curve, value: Value) -> Space:
-    is_whole = curve.column is None or value is None
-    return space if is_whole else Conditional(space, curve.column or 0, value or 0.0)
+    if curve.column is None or value is None:
+        return space
+    return Conditional(space, curve.column, value)
 
 
 def evidence_at(evidence: Evidence, curve: Curve, value: Value) -> Evidence:
     """With the limit states measured from the threshold `value`, if the curve is over that."""
-    if curve.column is not None or value is None or curve.nominal in (None, value):
+    if curve.column is not None or value is None or curve.nominal is None or value == curve.nominal:
         return evidence
-    return evidence.shifted(curve.sign * (value - (curve.nominal or 0.0)))
+    return evidence.shifted(curve.sign * (value - curve.nominal))
 
 
 def direct_events(space: Space, options: Options, curve: Curve) -> "Events | None":

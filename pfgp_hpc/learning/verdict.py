@@ -28,6 +28,11 @@ def of(intervals: Sequence[Interval], options: Options, *, is_final: bool) -> Ve
     return first if is_wanted and all(other == first for other in others) else None
 
 
+def floor(options: Options) -> float:
+    """The probability below which an upper bound will do for a point of a curve."""
+    return max(options.abs_tol or 0.0, tuning.RAREST_SOUGHT)
+
+
 def half_width_needed(interval: Interval, options: Options) -> float:
     """For an early verdict, if the estimate stays where it is."""
     gap = options.target - interval.estimate if options.target else 0.0

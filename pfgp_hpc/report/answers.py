@@ -3,7 +3,6 @@
 from collections.abc import Iterator
 from dataclasses import replace
 
-from pfgp_hpc import tuning
 from pfgp_hpc.core import Assessment, Crossing, CurvePoint, Interval, Options, Verdict
 from pfgp_hpc.job import Job
 from pfgp_hpc.learning import crossing, verdict
@@ -92,7 +91,7 @@ def interval_of(point: CurvePoint) -> Interval:
 
 def excess(interval: Interval, options: Options) -> float:
     """How many times too wide a point's interval is. A bound that has reached its floor is not."""
-    if interval.upper <= max(options.abs_tol or 0.0, tuning.RAREST_SOUGHT):
+    if interval.upper <= verdict.floor(options):
         return 0.0
     return interval.half_width / (options.tolerance(interval.estimate) or 1e-300)
 

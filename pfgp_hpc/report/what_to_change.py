@@ -34,8 +34,10 @@ def sensitivities(
     """By name, for the random inputs or, of many, for those that matter most."""
     if not sample.cases.can_rank:
         return {}
-    leading = np.argsort(-separations(space, sample.cases), kind="stable")[: tuning.FEW_INPUTS]
-    columns, alphas = sorted(leading.tolist()), influence_factors(found, space)
+    columns, alphas = list(range(space.dimension)), influence_factors(found, space)
+    if len(columns) > tuning.FEW_INPUTS:
+        leading = np.argsort(-separations(space, sample.cases), kind="stable")
+        columns = sorted(leading[: tuning.FEW_INPUTS].tolist())
     rates: dict[int, Rates] = {
         k: partial(score_rates, each)
         for k in columns
