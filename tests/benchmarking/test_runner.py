@@ -8,11 +8,11 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from scipy import stats
+from scipy import integrate, stats
 
 from benchmarks import safeguards
 from benchmarks.formulas import model_of
-from benchmarks.problem_files import FOLDER, HARD, HIDDEN, KNOWN, read
+from benchmarks.problem_files import FOLDER, HARD, HIDDEN, KNOWN, VECTORS, read
 from benchmarks.suites import SUITES
 from models.benchmarks.functions import FUNCTIONS
 from pfgp_hpc.job import Job
@@ -69,6 +69,14 @@ def test_a_problem_has_the_probability_that_is_stated(problem, points):
     terms = weights * failures(job.failure.limit_states(outputs), "any", False)
     assert stats.sem(terms) < 0.1 * problem.truth
     assert terms.mean() == pytest.approx(problem.truth, abs=4 * stats.sem(terms))
+
+
+def test_the_saturating_members_fail_as_often_as_the_one_that_does_not_level_off():
+    def given_x5(x5):  # That member is x4 (0.3 x5 + 0.5).
+        return stats.norm.pdf(x5) * stats.norm.sf(3 / abs(0.3 * x5 + 0.5))
+
+    exact, _ = integrate.quad(given_x5, -12, 12, points=[-5 / 3])
+    assert VECTORS["saturating_members"].truth == pytest.approx(exact, rel=1e-4)
 
 
 def test_every_safeguard_can_be_switched_off_and_the_manual_has_it_and_every_suite():
