@@ -14,6 +14,7 @@ from pathlib import Path
 
 from pfgp_hpc.errors import PfgpError
 from pfgp_hpc.store import journal, snapshot
+from pfgp_hpc.store.draft import draft_of, finish_rename
 from pfgp_hpc.store.reading import Bookmark
 from pfgp_hpc.store.record import Record
 from pfgp_hpc.store.table import Entry, parts_of
@@ -143,28 +144,47 @@ class CampaignFile:
     def _replace(self) -> None:
         began = time.monotonic()
         image = snapshot.dump(self._record)
-        draft = self._path.with_name(f".{self._path.name}.tmp")
         try:
-            draft.unlink(missing_ok=True)
-            descriptor = os.open(draft, os.O_RDWR | os.O_CREAT | os.O_EXCL, 0o666)
-            try:
-                _write(descriptor, image, 0)
-                with contextlib.suppress(OSError):
-                    shutil.copymode(self._path, draft)
-                draft.replace(self._path)
-            except OSError:
-                os.close(descriptor)
-                draft.unlink(missing_ok=True)
-                raise
-            previous, self._descriptor = self._descriptor, descriptor
+            finish_rename(self._path)  # of an attempt that failed, whose draft must not be lost
+            descriptor = self._write_draft(image)
+            self._rename_draft(descriptor)
             self._end, self._unwritten, self._stale = len(image), b"", False
-            if previous is not None:
-                os.close(previous)
             _sync_folder(self._path.parent)
         finally:
             now = time.monotonic()
             self._due = now + max((now - began) / _TIME_SHARE, len(image) / _BYTES_PER_SECOND)
             self._snapshot_bytes, self._journal_bytes = len(image), 0
+
+    def _write_draft(self, image: memoryview) -> int:
+        """Returns its descriptor."""
+        draft = draft_of(self._path)
+        draft.unlink(missing_ok=True)
+        descriptor = os.open(draft, os.O_RDWR | os.O_CREAT | os.O_EXCL, 0o666)
+        try:
+            with contextlib.suppress(OSError):
+                shutil.copymode(self._path, draft)
+            _write(descriptor, image, 0)
+        except OSError:
+            os.close(descriptor)
+            draft.unlink(missing_ok=True)
+            raise
+        return descriptor
+
+    def _rename_draft(self, descriptor: int) -> None:
+        draft, previous = draft_of(self._path), self._descriptor
+        # On NFS the rename is then one step, unless a reader on this node has the file open.
+        if previous is not None:
+            self._descriptor = None
+            os.close(previous)
+        try:
+            draft.replace(self._path)
+        except OSError:
+            os.close(descriptor)
+            if self._path.exists():
+                self._descriptor = None if previous is None else os.open(self._path, os.O_RDWR)
+                draft.unlink(missing_ok=True)
+            raise
+        self._descriptor = descriptor
 
 
 def _write(descriptor: int, data: memoryview, offset: int) -> None:

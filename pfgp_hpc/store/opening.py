@@ -17,6 +17,7 @@ import numpy as np
 from pfgp_hpc.errors import ANOTHER_FILE, InputError
 from pfgp_hpc.outputs import OutputNames
 from pfgp_hpc.store.changes import differences, is_same_level, level_differences, same_question
+from pfgp_hpc.store.draft import finish_rename, stored_at
 from pfgp_hpc.store.file import CampaignFile
 from pfgp_hpc.store.lock import sole_driver
 from pfgp_hpc.store.reading import Bookmark, read_to_end
@@ -48,10 +49,11 @@ def open_file(
     path = Path(os.path.realpath(path))  # or a snapshot would replace a link, not its target
     if path.exists() and not path.is_file():
         raise InputError(f"{path} is not a file. Give a name such as campaign.h5.")
-    if job is None and not path.exists():
+    if job is None and not stored_at(path).exists():
         raise InputError(f"The campaign file {path} does not exist.")
     path.parent.mkdir(parents=True, exist_ok=True)
     stack.enter_context(sole_driver(path))
+    finish_rename(path)
 
     if job is None or (path.exists() and path.stat().st_size):
         record, end = read_to_end(path, bookmark)
@@ -59,7 +61,7 @@ def open_file(
         is_checked = bookmark and bookmark.record is record and record.job.settings == job.settings
         found = [] if is_checked else differences(record.job, job)
         # With no result to lose, a first attempt that went wrong must not block the second.
-        if not found or record.evaluations.ok.any():
+        if not found or any(record.runs(level).ok.any() for level in record.tables):
             _refuse(record, found)
             if not is_checked:
                 _check_levels(record, job)

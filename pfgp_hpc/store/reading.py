@@ -11,6 +11,7 @@ from typing import BinaryIO, Self
 from pfgp_hpc.errors import InputError
 from pfgp_hpc.privacy import Secrets
 from pfgp_hpc.store import journal, snapshot
+from pfgp_hpc.store.draft import stored_at
 from pfgp_hpc.store.isolation import safely
 from pfgp_hpc.store.manifest import Manifest, size_of
 from pfgp_hpc.store.record import Record
@@ -65,9 +66,9 @@ def read_record(path: Path | str) -> Record:
 def is_hdf5(path: Path) -> bool:
     """Also true of a campaign file whose first bytes are damaged."""
     try:
-        if not path.is_file():  # looking into a pipe would use it up
+        if not stored_at(path).is_file():  # looking into a pipe would use it up
             return False
-        with path.open("rb") as source:
+        with stored_at(path).open("rb") as source:
             if _has_signature(source):
                 return True
             return bool((Manifest.anywhere if path.suffix == ".h5" else Manifest.first)(source))
@@ -81,7 +82,7 @@ def read_to_end(path: Path, bookmark: Bookmark | None = None) -> tuple[Record, i
     If the file has only grown since `bookmark`, that one's record is brought up to date.
     """
     for attempts_left in reversed(range(_READ_ATTEMPTS)):
-        with _explained(path, may_retry=attempts_left > 0), path.open("rb") as source:
+        with _explained(path, may_retry=attempts_left > 0), stored_at(path).open("rb") as source:
             mark, bookmark = bookmark, None
             if mark and mark == Bookmark.of(mark.record, source.fileno(), mark.end):
                 return mark.record, _follow_journal(source, mark.end, mark.record, path)
@@ -96,6 +97,8 @@ def _explained(path: Path, *, may_retry: bool) -> Iterator[None]:
     except InputError:
         raise
     except FileNotFoundError:
+        if may_retry:  # A draft may have been renamed meanwhile.
+            return
         raise InputError(f"The campaign file {path} does not exist.") from None
     except MemoryError:
         raise InputError(f"There is not enough memory to read the campaign file {path}.") from None

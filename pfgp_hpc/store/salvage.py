@@ -11,6 +11,7 @@ import numpy as np
 from pfgp_hpc.core import Mask, Rows
 from pfgp_hpc.errors import InputError
 from pfgp_hpc.store import journal, snapshot
+from pfgp_hpc.store.draft import stored_at
 from pfgp_hpc.store.isolation import safely
 from pfgp_hpc.store.manifest import Manifest
 from pfgp_hpc.store.reading import READ_ERRORS, Damaged, conceal_secrets, read_record
@@ -27,7 +28,7 @@ def read_intact_runs(path: Path | str) -> Record:
         return read_record(path)
     except Damaged as error:
         opening = f"The campaign file {path} is damaged{error.cause}"
-    with suppress(*READ_ERRORS, MemoryError), Path(path).open("rb") as source:
+    with suppress(*READ_ERRORS, MemoryError), stored_at(Path(path)).open("rb") as source:
         record, end = _from_snapshot(source, Path(path))
         source.seek(end)
         lost_entries = _from_journal(source, record)

@@ -1,15 +1,19 @@
 """Drivers that tests run in processes of their own, to kill them or starve them of disk."""
 
 import fcntl
+import itertools
+import os
 import resource
+import signal
 import socket
 import time
+from pathlib import Path
 
-from files.samples import outcome, plain_job
+from files.samples import add_results, outcome, plain_job
 
 from pfgp_hpc.core import Assessment, Interval
 from pfgp_hpc.errors import PfgpError
-from pfgp_hpc.store import Iteration, Store, file
+from pfgp_hpc.store import Iteration, Store, file, lock
 
 WIDTH = 50
 
@@ -49,3 +53,38 @@ def hold(path, pipe, *, elsewhere=False):
     with Store.open(path, plain_job()):
         pipe.send("holding")
         time.sleep(600)
+
+
+def rename_as_nfs_does(source, target, between):
+    """Over a file that is open, as any reader may have it: that file is first moved aside."""
+    if target.exists():
+        target.rename(target.with_name(".nfs0001"))
+        between()
+    source.rename(target)
+
+
+def save_on_nfs(path, pipe, *, killed_at):
+    """Store one more result and send its number, unless killed at that step of the file system."""
+    steps = itertools.count()
+
+    def step():
+        if next(steps) == killed_at:
+            os.kill(os.getpid(), signal.SIGKILL)
+
+    def after_a_step(function):
+        return lambda *arguments, **keywords: step() or function(*arguments, **keywords)
+
+    def write_half(descriptor, data, offset):
+        return write(descriptor, data[: max(len(data) // 2, 20_000)], offset)
+
+    write, os.pwrite = os.pwrite, write_half
+    file._GATHERING_SECONDS = 1e9
+    lock._beat = lambda descriptor: None  # whose thread would make the steps' numbers vary
+    Path.replace = lambda source, target: rename_as_nfs_does(source, target, step)
+    for name in ("open", "close", "pwrite", "fsync", "ftruncate", "unlink", "rename"):
+        setattr(os, name, after_a_step(getattr(os, name)))
+    with Store.open(path, plain_job()) as store:
+        number = int(store.record.evaluations.ok.sum())
+        add_results(store, [[number, 0]], [[float(number)]])
+        pipe.send(number)
+    pipe.send("closed")

@@ -1,12 +1,17 @@
 import contextlib
+import errno
 import fcntl
+import itertools
 import multiprocessing
 import random
+import shutil
 import threading
 import time
+from pathlib import Path
 
 import h5py
 import numpy as np
+import psutil
 import pytest
 from files import drivers
 from files.samples import add_results, plain_job
@@ -89,6 +94,74 @@ def test_a_write_that_finds_no_room_loses_nothing(tmp_path, snapshots_only):
         row = pipe.recv()
     assert row > stored[-1]
     assert_sound(path, row)
+
+
+def kill_at_each_step(path):
+    """Yields a copy of the campaign as each kill leaves it, having checked that nothing is lost."""
+    stored = answers(path)
+    for step in itertools.count():
+        folder = shutil.copytree(path.parent, f"{path.parent}-{step}")
+        with driver(drivers.save_on_nfs, (copy := Path(folder, path.name)), killed_at=step) as pipe:
+            messages = remaining(pipe)
+        found = answers(copy)
+        assert found == [*range(len(found))] and len(found) >= len(stored) + bool(messages)
+        if "closed" in messages:
+            return
+        yield copy
+
+
+def answers(path):
+    runs = read_record(path).evaluations
+    return runs.output[runs.ok, 0].tolist()
+
+
+def test_no_order_of_kills_loses_a_run_where_a_rename_takes_two_steps(tmp_path):
+    path = tmp_path / "first/a.h5"
+    with Store.open(path, JOB) as store:
+        add_results(store, [[0, 0], [1, 0]], [[0], [1]])
+    killed = [*kill_at_each_step(path)]
+    halfway = next(each for each in killed if not each.exists())
+    for each in [*killed, *kill_at_each_step(halfway)]:
+        before = answers(each)
+        with Store.open(each, JOB):
+            pass
+        assert each.exists() and answers(each) == before
+
+
+def test_a_rename_that_fails_halfway_loses_nothing(tmp_path, monkeypatch):
+    def fail():
+        raise OSError(errno.EIO, "Input/output error")
+
+    path = tmp_path / "a.h5"
+    with Store.open(path, JOB) as store:
+        add_results(store, [[0, 0]], [[0]])
+        with monkeypatch.context() as patch:
+            patch.setattr(Path, "replace", lambda *names: drivers.rename_as_nfs_does(*names, fail))
+            store.refresh()
+        assert not path.exists() and answers(path) == [0]
+        add_results(store, [[1, 0]], [[1]])
+    assert path.exists() and answers(path) == [0, 1]
+
+
+def test_the_driver_has_closed_the_file_that_it_renames_over(tmp_path, monkeypatch):
+    path, replace, were_open = tmp_path / "a.h5", Path.replace, []
+
+    def watched(source, target):
+        were_open.append(str(target) in [each.path for each in psutil.Process().open_files()])
+        replace(source, target)
+
+    monkeypatch.setattr(Path, "replace", watched)
+    with Store.open(path, JOB) as store:
+        add_results(store, [[0, 0]], [[0]])
+    assert set(were_open) == {False}
+
+
+def test_half_a_first_draft_is_no_campaign(tmp_path):
+    with Store.open(tmp_path / "a.h5", JOB) as store:
+        add_results(store, [[0, 0]], [[0]])
+    (tmp_path / ".b.h5.tmp").write_bytes((tmp_path / "a.h5").read_bytes()[:5000])
+    with Store.open(tmp_path / "b.h5", JOB) as store:
+        assert len(store.record.evaluations) == 0
 
 
 def test_readers_need_no_lock_and_disturb_no_driver(tmp_path):
