@@ -10,10 +10,12 @@ import os
 import random
 import sys
 import time
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import umbridge
+from aiohttp import web
 
 PFGP = [sys.executable, "-m", "pfgp_hpc"]
 # The mpich wheel puts its launcher beside the interpreter, which need not be on the PATH.
@@ -95,4 +97,5 @@ def pfgp_run(job: Path, workers: int, *, mpi: bool, settings: tuple[str, ...] = 
 
 
 if __name__ == "__main__":
+    web.run_app = partial(web.run_app, host="127.0.0.1")  # `serve_models` takes no address
     umbridge.serve_models([Ishigami("ishigami")], int(os.environ["PORT"]))

@@ -64,7 +64,9 @@ def serve(
     keep: Annotated[
         Keep | None, Option(help="Which runs' folders stay in pfgp-runs/. [default: crashed]")
     ] = None,
-    host: Annotated[str, Option(metavar="ADDRESS", help="Where to listen.")] = "127.0.0.1",
+    host: Annotated[
+        str, Option(envvar="PFGP_HOST", metavar="ADDRESS", help="Where to listen.")
+    ] = "127.0.0.1",
     port: Annotated[
         int, Option(envvar="PORT", min=1, max=65535, metavar="N", help="To listen on.")
     ] = 4242,

@@ -1,11 +1,14 @@
 """Serve every benchmark over UM-Bridge, each as a model of its own name, on $PORT (4242)."""
 
+import argparse
 import os
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
 import umbridge
+from aiohttp import web
 from functions import DIMENSIONS, FUNCTIONS, Array, branches
 
 
@@ -30,6 +33,10 @@ class Benchmark(umbridge.Model):
 
 
 if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--host", default=os.environ.get("PFGP_HOST", "127.0.0.1"))
+    # `serve_models` takes no address, and would listen on every interface.
+    web.run_app = partial(web.run_app, host=parser.parse_args().host)
     models = [Benchmark(name, FUNCTIONS[name], DIMENSIONS[name]) for name in FUNCTIONS]
     models.append(Benchmark("four_branch_system", branches, inputs=2, outputs=4))
     umbridge.serve_models(models, int(os.environ.get("PORT", "4242")))

@@ -18,7 +18,7 @@ from pathlib import Path
 from pfgp_hpc.workers.mpi_launcher import without_launcher
 from pfgp_hpc.workers.outcome import ServerUnavailable
 from pfgp_hpc.workers.shares import Share
-from pfgp_hpc.workers.spec import INPUTS_VARIABLE, OUTPUTS_VARIABLE, ModelSpec
+from pfgp_hpc.workers.spec import HOST_VARIABLE, INPUTS_VARIABLE, OUTPUTS_VARIABLE, ModelSpec
 
 THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
 RUNTIMES = ("podman", "docker", "apptainer")
@@ -227,6 +227,8 @@ def _settings(assignment: Assignment, launch: Launch, scratch: str) -> dict[str,
     own, threads, port = assignment.spec.env, str(assignment.share.threads), launch.inner_port
     return {
         "PORT": str(port),
+        # A published port leads to the container's own interface, and is on the host's loopback.
+        HOST_VARIABLE: "0.0.0.0" if launch.published else "127.0.0.1",
         "PYTHONUNBUFFERED": "1",  # or the log of a crash would be lost with the buffer
         INPUTS_VARIABLE: json.dumps(list(assignment.input_names)),
         OUTPUTS_VARIABLE: json.dumps(assignment.spec.outputs),

@@ -16,6 +16,8 @@ from pfgp_hpc.privacy import Secrets
 INPUTS_VARIABLE, OUTPUTS_VARIABLE, SPREADS_VARIABLE = "PFGP_INPUTS", "PFGP_OUTPUTS", "PFGP_SPREADS"
 # The file in which it is to give an account of each run.
 WIRING_VARIABLE = "PFGP_WIRING"
+# Where `pfgp serve` and the bundled servers listen. Shells and compilers have other uses for HOST.
+HOST_VARIABLE = "PFGP_HOST"
 _OUR_VARIABLES = (SPREADS_VARIABLE, WIRING_VARIABLE)
 
 MAX_LEVELS = 8

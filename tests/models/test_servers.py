@@ -4,6 +4,7 @@ import sys
 from pathlib import Path
 
 import numpy as np
+import psutil
 import pytest
 import requests
 import umbridge
@@ -43,3 +44,28 @@ def test_the_benchmark_server_offers_every_function_and_the_system(tmp_path):
             point = np.linspace(0.2, 0.9, DIMENSIONS.get(name, 2))[None]
             (output,) = umbridge.HTTPModel(url, name)(point.tolist())
             assert output == pytest.approx(function(point).ravel())
+
+
+def addresses(process):
+    sockets = psutil.Process(process.pid).net_connections("tcp")
+    return {each.laddr.ip for each in sockets if each.status == psutil.CONN_LISTEN}
+
+
+@pytest.mark.parametrize(
+    "command",
+    [
+        [sys.executable, MODELS / "tsunami/server.py"],
+        [sys.executable, MODELS / "benchmarks/server.py"],
+        ["pfgp", "serve", "--inputs", "x", "--", "echo", "{{x}}"],
+    ],
+    ids=["tsunami", "benchmarks", "pfgp serve"],
+)
+def test_a_server_listens_on_loopback_unless_it_is_given_an_address(command, tmp_path, monkeypatch):
+    monkeypatch.setenv("HOST", "127.0.0.9")  # as some shells do
+    with listening(command, tmp_path) as (_, process):
+        assert addresses(process) == {"127.0.0.1"}
+    monkeypatch.setenv("PFGP_HOST", "127.0.0.2")
+    with listening(command, tmp_path) as (_, process):
+        assert addresses(process) == {"127.0.0.2"}
+    with listening([*command[:2], "--host", "127.0.0.3", *command[2:]], tmp_path) as (_, process):
+        assert addresses(process) == {"127.0.0.3"}

@@ -90,3 +90,12 @@ def test_a_secret_is_on_no_command_line(monkeypatch):
 def test_a_missing_runtime_is_named():
     with pytest.raises(ServerUnavailable, match="podman, docker, apptainer; none is on PATH"):
         plan(image="model")
+
+
+def test_only_a_server_behind_a_published_port_is_told_to_leave_loopback(monkeypatch):
+    monkeypatch.setenv("PFGP_HOST", "0.0.0.0")
+    assert "PFGP_HOST=0.0.0.0" in plan(image="a", runtime="docker").command
+    on_host = plan(image="a", runtime="docker", runtime_args=["--network=host"])
+    assert "PFGP_HOST=127.0.0.1" in on_host.command
+    assert plan(image="a.sif").environment["APPTAINERENV_PFGP_HOST"] == "127.0.0.1"
+    assert plan(command=["server"]).environment["PFGP_HOST"] == "127.0.0.1"
