@@ -58,6 +58,9 @@ Overrides = Annotated[
     list[str] | None,
     Option("--set", metavar="KEY=VALUE", help="Change a job setting, such as stop.abs_tol=0.005."),
 ]
+Overwrite = Annotated[
+    bool, Option("--force", help="Overwrite a file that pfgp did not write, or that was changed.")
+]
 
 
 class FigureFormat(StrEnum):
@@ -241,10 +244,11 @@ def export(
     curve: Annotated[
         bool, Option("--curve", help="Write the job's curve instead of the runs.")
     ] = False,
+    force: Overwrite = False,
 ) -> None:
     """Write the finished simulations as a table that --import reads."""
     if curve:
-        _export_curve(file, table, levels)
+        _export_curve(file, table, levels, force)
         return
     from pfgp_hpc.store import read_intact_runs
     from pfgp_hpc.tables import export_runs
@@ -253,13 +257,13 @@ def export(
     record = read_intact_runs(file)
     for sentence in record.damage:
         _print(f"Warning: {sentence}", err=True)
-    count = export_runs(record, table, with_levels=levels)
+    count = export_runs(record, table, with_levels=levels, force=force)
     _print(f"Wrote {counted(count, 'simulation')} to {table}")
     if record.cheaper and not levels:
         _print("Those are the full model's. --levels writes the cheaper levels' too.")
 
 
-def _export_curve(file: Path, table: Path, levels: bool) -> None:
+def _export_curve(file: Path, table: Path, levels: bool, force: bool) -> None:
     from pfgp_hpc.report.summary import summarise
     from pfgp_hpc.tables.export import export_curve
 
@@ -273,7 +277,7 @@ def _export_curve(file: Path, table: Path, levels: bool) -> None:
     summary = summarise(record)
     if not summary.curve:
         raise InputError(f"{file} has no estimate of its curve yet. Go on with `pfgp run`.")
-    export_curve(asked.item.name, summary.curve, table)
+    export_curve(asked.item.name, summary.curve, table, force=force)
     _print(f"Wrote the curve to {table}")
     if summary.stop_reason not in ("tolerance", "target"):
         _print(f"Warning: {summary.why}", err=True)
@@ -294,13 +298,16 @@ def report(
     figure_format: Annotated[FigureFormat, Option("--format", help="Of those figures.")] = (
         FigureFormat.PNG
     ),
+    force: Overwrite = False,
 ) -> None:
     """Write one self-contained HTML page about a campaign, also while it runs."""
     record = _read(file)
     from pfgp_hpc.report.page import write_report
 
     output = output or file.with_suffix(".html")
-    page = write_report(record, output, figures=figures, figure_format=figure_format.value)
+    page = write_report(
+        record, output, figures=figures, figure_format=figure_format.value, force=force
+    )
     _print(f"Wrote the report to {page.absolute()}")
 
 

@@ -26,3 +26,11 @@ def no_constants_from_the_source():
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(providers, "is_local_module_file", lambda path: False)
         yield
+
+
+@pytest.fixture(autouse=True, scope="session")
+def user_data_apart(tmp_path_factory):
+    """The tests leave no key or digest in the home folder of whoever runs them."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("XDG_DATA_HOME", str(tmp_path_factory.mktemp("user-data")))
+        yield

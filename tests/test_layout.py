@@ -36,7 +36,7 @@ MAY_IMPORT = {
         "workers.spec",
     },
     "store": {"text", "outputs", "core", "tuning", "problem", "job", "workers.outcome"},
-    "tables": {"text", "outputs", "core", "problem", "spreadsheets", "job", "store"},
+    "tables": {"text", "outputs", "core", "problem", "spreadsheets", "job", "store", "user_data"},
     "campaign": {
         "text",
         "core",
@@ -62,6 +62,7 @@ MAY_IMPORT = {
         "store",
         "campaign.rehearsal",
         "campaign.survey",
+        "user_data",
     },
 }
 MATHEMATICS = ("numerics", "surrogates", "reliability", "learning", "analysis")
@@ -174,7 +175,7 @@ def test_every_tuning_constant_is_used():
 
 def test_the_models_stand_alone():
     own = {"models", *(path.stem for path in (ROOT / "models").rglob("*"))}
-    known = STANDARD | own | {"numpy", "umbridge"}
+    known = STANDARD | own | {"numpy", "umbridge", "aiohttp"}
     users = {file for file, name in imports(ROOT / "models") if name.partition(".")[0] not in known}
     assert users <= {"models/tsunami/make_bathymetry.py"}  # which no server imports
     assert "pfgp_hpc" not in libraries(ROOT / "models")

@@ -21,6 +21,7 @@ from pfgp_hpc.report.findings import Findings
 from pfgp_hpc.report.stop_reason import tolerance
 from pfgp_hpc.report.summary import is_only_a_bound
 from pfgp_hpc.store import Record, is_hdf5
+from pfgp_hpc.user_data import check_replaceable, note_written
 
 _FORMATS = ("png", "pdf")
 # The template's name for each group of figures, and what draws it.
@@ -40,34 +41,47 @@ _GROUPS = {
 
 
 def write_report(
-    record: Record, output: Path, *, figures: Path | None = None, figure_format: str = "png"
+    record: Record,
+    output: Path,
+    *,
+    figures: Path | None = None,
+    figure_format: str = "png",
+    force: bool = False,
 ) -> Path:
     """Write the page to `output`, and each figure into the folder `figures` if one is given."""
-    _check(output, figures, figure_format)
+    _check_figures(figures, figure_format)
+    _check_target(output, force)
     findings = Findings(record)
     with styled(), _one_thread_each(findings):
         charts = {group: list(draw(findings)) for group, draw in _GROUPS.items()}
-        _write(output, _render(findings, charts).encode())
+        files = {}
         if figures:
-            for chart in chain(*charts.values()):
-                _write(figures / f"{chart.name}.{figure_format}", chart.file(figure_format))
+            files = {figures / f"{c.name}.{figure_format}": c for c in chain(*charts.values())}
+        for path in files:
+            _check_target(path, force)
+        _write(output, _render(findings, charts).encode())
+        for path, chart in files.items():
+            _write(path, chart.file(figure_format))
     return output
 
 
-def _check(output: Path, figures: Path | None, figure_format: str) -> None:
+def _check_figures(figures: Path | None, figure_format: str) -> None:
     if figure_format not in _FORMATS:
         raise InputError(f"Figures can be {' or '.join(_FORMATS)}, not {figure_format!r}.")
-    with _writing(output):
-        is_page = output.suffix.lower() in (".html", ".htm") and not is_hdf5(output)
-        if not is_page and output.is_file() and output.stat().st_size:
-            raise InputError(f"The report would overwrite {output}. Name a new .html file.")
-        if output.is_dir():
-            example = output / "report.html"
-            raise InputError(f"{output} is a folder. Name the page, such as {example}.")
     if figures:
         with _writing(figures):
             if figures.exists() and not figures.is_dir():
                 raise InputError(f"{figures} is a file. Name a folder for the figures.")
+
+
+def _check_target(path: Path, force: bool) -> None:
+    with _writing(path):
+        if is_hdf5(path):
+            raise InputError(f"The report would overwrite {path}. Name a new .html file.")
+        if path.is_dir():
+            raise InputError(f"{path} is a folder. Name the page, such as {path / 'report.html'}.")
+        if not force:
+            check_replaceable(path)
 
 
 def _one_thread_each(findings: Findings) -> AbstractContextManager[None]:
@@ -118,6 +132,7 @@ def _write(path: Path, content: bytes) -> None:
     with _writing(path):
         path.parent.mkdir(parents=True, exist_ok=True)
         path.write_bytes(content)
+    note_written(path)
 
 
 @contextmanager

@@ -14,14 +14,12 @@ from pfgp_hpc.core import CurvePoint
 from pfgp_hpc.errors import InputError
 from pfgp_hpc.privacy import without_passwords
 from pfgp_hpc.store import Record, is_hdf5
+from pfgp_hpc.user_data import check_replaceable, note_written
 
 DETAILS = ("status", "origin", "iteration", "worker", "started", "finished", "attempts", "reason")
 # Not "level", which users' tables have for all sorts of things. 0 is the full model.
 LEVEL = "cheaper_level"
 
-_END_OF_HEADER = re.compile("".join(f",(?:run_)*{name}" for name in DETAILS).encode() + rb"\r?$")
-_END_OF_CURVE_HEADER = re.compile(rb",estimate,lower,upper\r?$")
-_HEADER_BYTES = 10_000_000
 _WORKBOOKS = (".xlsx", ".xls", ".xlsm", ".xlsb", ".ods")
 
 
@@ -35,7 +33,9 @@ def from_text(cell: str) -> str:
     return re.sub(r"(^|;)'", r"\1", cell)
 
 
-def export_runs(record: Record, path: Path | str, *, with_levels: bool = False) -> int:
+def export_runs(
+    record: Record, path: Path | str, *, with_levels: bool = False, force: bool = False
+) -> int:
     """Write every finished run, with all its digits, and return how many there are.
 
     Pending points are left out: with no output, they would be imported as crashed runs.
@@ -52,7 +52,7 @@ def export_runs(record: Record, path: Path | str, *, with_levels: bool = False) 
     # The job is slow to load, and so is not asked unless it lists values.
     is_listed = any("values" in each for each in record.starts[-1]["settings"]["inputs"])
     texts = [text for item in record.job.inputs for text in item.texts] if is_listed else []
-    with _table(path, header, _END_OF_HEADER, (*texts, *reasons)) as writer:
+    with _table(path, header, (*texts, *reasons), force) as writer:
         for level, runs in levels.items():
             rows = np.flatnonzero(~runs.pending)
             columns = [[level] * len(rows)] * with_levels
@@ -67,20 +67,20 @@ def export_runs(record: Record, path: Path | str, *, with_levels: bool = False) 
     return sum(int((~runs.pending).sum()) for runs in levels.values())
 
 
-def export_curve(name: str, points: Sequence[CurvePoint], path: Path) -> None:
+def export_curve(
+    name: str, points: Sequence[CurvePoint], path: Path, *, force: bool = False
+) -> None:
     """A row for each point, under the `name` of what the values are of."""
     columns = ["estimate", "lower", "upper"]
     header = [as_text(f"{name}_value" if name.casefold() in columns else name), *columns]
     rows = [[_cell(each.value), each.estimate, each.lower, each.upper] for each in points]
-    with _table(path, header, _END_OF_CURVE_HEADER, [str(row[0]) for row in rows]) as writer:
+    with _table(path, header, [str(row[0]) for row in rows], force) as writer:
         writer.writerows(rows)
 
 
 @contextmanager
-def _table(
-    path: Path, header: list[str], earlier: re.Pattern[bytes], texts: Sequence[str]
-) -> Iterator[Any]:
-    """A CSV writer. It replaces only a file whose first line is like an `earlier` export's."""
+def _table(path: Path, header: list[str], texts: Sequence[str], force: bool) -> Iterator[Any]:
+    """A CSV writer, for a table that holds these `texts`."""
     if is_hdf5(path):
         raise InputError(
             f"{path} is an HDF5 file, which the table would overwrite. Name a .csv file."
@@ -93,16 +93,14 @@ def _table(
     # Excel takes a file for UTF-8 only if it is marked so.
     encoding = "ascii" if all(text.isascii() for text in (*header, *texts)) else "utf-8-sig"
     try:
-        if path.is_file() and path.stat().st_size and not earlier.search(_first_line(path)):
-            raise InputError(
-                f"{path} exists and is not an earlier export of this kind, so it is left as it "
-                "is. Choose another name, or delete it first."
-            )
+        if not force:
+            check_replaceable(path)
         path.parent.mkdir(parents=True, exist_ok=True)
         with path.open("w", encoding=encoding, errors="replace", newline="") as file:
             writer = csv.writer(file, lineterminator="\n")
             writer.writerow(header)
             yield writer
+        note_written(path)
     except OSError as error:
         raise InputError(f"Cannot write the table {path}: {error.strerror}.") from None
 
@@ -115,11 +113,6 @@ def _output_titles(record: Record, width: int) -> list[str]:
         if len(titles) == width and not set(titles) & set(record.names):
             return titles
     return [f"output_{index}" for index in range(width)] if width > 1 else ["output"]
-
-
-def _first_line(path: Path) -> bytes:
-    with path.open("rb") as file:
-        return file.readline(_HEADER_BYTES)
 
 
 def _cell(value: float | str) -> float | str:

@@ -212,7 +212,9 @@ def test_the_commands_ask_a_finished_campaign_and_export_the_curve(site):
     assert [[*map(float, row)] for row in rows] == [[*each.values()] for each in figures["curve"]]
     audit = site.pfgp("audit", "job.h5", "--evaluations", 8).stdout
     assert "not of the curve" in " ".join(audit.split())
-    assert "not an earlier export" in site.pfgp("export", "job.h5", "c.csv", code=2).stderr
+    (site.folder / "c.csv").write_text("threshold,estimate,lower,upper\n1,0.5,0,1\n")
+    assert "--force" in site.pfgp("export", "job.h5", "c.csv", "--curve", code=2).stderr
+    site.pfgp("export", "job.h5", "c.csv", "--curve", "--force")
 
 
 @pytest.mark.parametrize(

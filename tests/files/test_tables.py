@@ -273,13 +273,13 @@ def test_another_models_campaign_is_not_imported(tmp_path, campaign):
 
 def test_export_never_overwrites_a_campaign(campaign):
     with pytest.raises(InputError, match="would overwrite"):
-        export_runs(campaign, campaign.path)
+        export_runs(campaign, campaign.path, force=True)
     assert len(read_record(campaign.path).evaluations) == 51
 
 
 def test_export_overwrites_only_an_export_and_writes_no_workbook(tmp_path, campaign):
     (mine := tmp_path / "mine.csv").write_text(TABLE, encoding="utf-8")
-    with pytest.raises(InputError, match="not an earlier export"):
+    with pytest.raises(InputError, match="did not write it"):
         export_runs(campaign, mine)
     assert mine.read_text(encoding="utf-8") == TABLE
     with pytest.raises(InputError, match=r"not a workbook.*runs\.csv"):

@@ -232,7 +232,8 @@ def test_a_page_that_cannot_be_written_is_refused_and_harms_nothing(path, tmp_pa
     (job := tmp_path / "job.toml").write_text("title = 'mine'")
     for output, options, words in (
         (path, {}, "would overwrite"),
-        (job, {}, "would overwrite"),
+        (path, {"force": True}, "would overwrite"),
+        (job, {}, "did not write it"),
         (tmp_path, {}, "is a folder"),
         (path / "page.html", {}, "Cannot write"),
         (tmp_path / ("long" * 99), {}, "name too long"),
