@@ -95,6 +95,7 @@ def estimate(
     path: FilePath | None = None,
     progress: bool = False,
     gradient: Callable[..., Any] | None = None,
+    force: bool = False,
     **keywords: Unpack[Keywords],
 ) -> Result:
     """The probability that the model's output is `above`, or `below`, a threshold.
@@ -103,7 +104,8 @@ def estimate(
     or the URL of a UM-Bridge server, or a list of URLs. With `path`, the campaign is kept in that
     file, and the same call resumes it. Ctrl-C returns what has been found so far.
 
-    `gradient` is called as the function is, and returns its slopes (D,) or (m, D).
+    `gradient` is called as the function is, and returns its slopes (D,) or (m, D). With `force`,
+    the file's runs are used even if the model no longer gives their answers.
     """
     if gradient is not None and not (callable(gradient) and callable(model)):
         raise InputError(
@@ -113,7 +115,6 @@ def estimate(
     interrupts = Interrupts()
     keywords, cheaper = _with_named_levels(keywords, model)
     if callable(model):
-        # The name is all that can tell a file's runs from those of another function.
         name = getattr(model, "__name__", type(model).__name__)
         job = _job(inputs, keywords, {"name": name, "gradient": True if gradient else None})
         if any(each.has_server for each in (job.model, *job.model.cheaper)):
@@ -128,10 +129,11 @@ def estimate(
 
     with ExitStack() as stack:
         ready = stack.enter_context(pool)
-        store = stack.enter_context(Store.open(Path(path) if path else None, job))
+        opened = Store.open(Path(path) if path else None, job, tentative=True, any_model=force)
+        store = stack.enter_context(opened)
         watcher: Watcher = stack.enter_context(Progress()) if progress else Silence()
         stack.enter_context(interrupts.listening(signal.SIGINT))
-        run_campaign(store, ready, interrupts, watcher)
+        run_campaign(store, ready, interrupts, watcher, force=force)
     result = _result(store.record)
     if result.stop_reason == "model_error":
         raise PfgpError(store.record.values["sessions"][-1]["error"])

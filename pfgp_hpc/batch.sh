@@ -1,5 +1,5 @@
 # What the batch scripts have in common. `pfgp shell-functions` prints it, and they source that.
-# Users keep their copies of the scripts, so these functions keep their names and arguments.
+# Users edit their own copies of the scripts, so these functions' names and arguments are public.
 
 say() { echo "$script: $*" >&2; }
 

@@ -127,6 +127,9 @@ def run(
         Option("--column", metavar="TITLE=NAME", help="Import a column as this input or output."),
     ] = None,
     as_json: AsJson = False,
+    force: Annotated[
+        bool, Option("--force", help="Use the old runs even if the model's answers now differ.")
+    ] = False,
 ) -> None:
     """Run a campaign, or resume it.
 
@@ -148,16 +151,22 @@ def run(
         job = load_job(job_file, overrides or ())
         if columns and not tables:
             raise InputError("--column names a column of a table, so it needs --import.")
-        imports = [partial(read_runs, table, columns=columns or ()) for table in tables or ()]
+        imports = [
+            partial(read_runs, table, columns=columns or (), any_model=force)
+            for table in tables or ()
+        ]
         output = output or Path(f"{job_file.stem}.h5")
         is_new, record = not os.path.lexists(output), None
         try:
-            with Store.open(output, job) as store, Progress() as progress:
+            opened = Store.open(output, job, tentative=True, any_model=force)
+            with opened as store, Progress() as progress:
                 record = store.record
                 progress.say(f"{job.title or job_file.name}: {_workers(pool.size)}, into {output}")
                 for warning in pool.warnings:
                     progress.say(warning)
-                _abandonable(lambda: run_campaign(store, pool, interrupts, progress, imports))
+                _abandonable(
+                    lambda: run_campaign(store, pool, interrupts, progress, imports, force=force)
+                )
         except InputError:
             if is_new and record and not len(record.evaluations):
                 output.unlink(missing_ok=True)
@@ -319,11 +328,16 @@ def audit(
     ] = None,
     workers: Workers = None,
     as_json: AsJson = False,
-    yes: Annotated[bool, Option("--yes", help="Run the file's model without asking.")] = False,
+    job_file: Annotated[
+        Path | None, Option("--job", metavar="JOB", help="Take the model from this job file.")
+    ] = None,
+    yes: Annotated[
+        bool, Option("--yes", help="Start the file's model, though your own run did not write it.")
+    ] = False,
 ) -> None:
     """Check a campaign's answer without trusting its surrogate.
 
-    It starts the model that the file names, so audit only files that you trust.
+    It starts the model that the file names only if your own `pfgp run` wrote it, or you agree.
     Runs under mpiexec or srun as `pfgp run` does, and resumes in the same way.
     """
     interrupts = _listen()
@@ -334,20 +348,22 @@ def audit(
             return
         if evaluations is None:
             raise InputError(f"Give the audit's size, such as --evaluations 200. {_AUDIT_SIZE}")
-        from pfgp_hpc.campaign.auditing import job_to_audit, run_audit
-        from pfgp_hpc.campaign.consent import describe_start, require_consent
+        from pfgp_hpc.campaign.auditing import check_audit, run_audit
+        from pfgp_hpc.campaign.consent import job_with_given_model, job_with_stored_model
         from pfgp_hpc.report.progress import Progress
         from pfgp_hpc.report.summary import summarise_audit
         from pfgp_hpc.store import Store
 
-        job = job_to_audit(_read(file), evaluations)
-        _print(describe_start(job), err=True)
-        if not yes:
-            require_consent(job)
-        with Store.open(file, job) as store, Progress(audit=True) as progress:
+        record = _read(file)
+        check_audit(record, evaluations)
+        if job_file:
+            job = job_with_given_model(record, job_file)
+        else:
+            job = job_with_stored_model(record, yes=yes)
+        with Store.open(file, None, tentative=True) as store, Progress(audit=True) as progress:
             for warning in pool.warnings:
                 progress.say(warning)
-            _abandonable(lambda: run_audit(store, pool, interrupts, progress, evaluations))
+            _abandonable(lambda: run_audit(store, job, pool, interrupts, progress, evaluations))
         words, figures = summarise_audit(store.record)
         _conclude(words, figures, as_json)
     raise typer.Exit(_EXIT_CODES.get(figures["stop_reason"], 0))

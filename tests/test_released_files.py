@@ -1,13 +1,16 @@
 """A campaign file that a release has written must open, resume and report in every later one.
 
-Never make a released file in data/ again. A new format version adds its own. All but one
-are of sample.toml. Those with longer names were run from Python, with the changes that they store.
+Never make a released file in data/ again. A new format version adds its own. Most are of
+sample.toml, and those with longer names were run from Python, with the changes that they store.
 """
 
 import json
+import re
 import shutil
 import subprocess
+import time
 from pathlib import Path
+from unittest.mock import Mock
 
 import h5py
 import numpy as np
@@ -16,9 +19,13 @@ from data.sample import layered, respond, slopes
 from scipy.special import ndtr, ndtri
 
 import pfgp_hpc
+from pfgp_hpc.campaign.edits import EditCheck
+from pfgp_hpc.campaign.interrupts import Interrupts
+from pfgp_hpc.job import load_job
 from pfgp_hpc.learning.monte_carlo import MonteCarloLearner
 from pfgp_hpc.report.findings import Findings
 from pfgp_hpc.store import read_record
+from pfgp_hpc.store.signature import is_own
 
 DATA = Path(__file__).with_name("data")
 # Of a ratio of lognormals. Inputs without an answer take under 1e-5 from it.
@@ -96,6 +103,8 @@ def test_every_sample_file_is_tested():
         "format-1",
         "format-2-levels-killed",
         "format-2-curve",
+        "format-2-vector",
+        "format-3-vector",
         *OTHERS,
     }
 
@@ -106,15 +115,17 @@ def test_every_method_opens_whole_and_goes_on(name, tmp_path):
     before, proposed = pfgp_hpc.load(path), read_record(path).evaluations.input
     assert (before.evaluations, before.failed, before.pending, before.estimate) == OTHERS[name]
     assert before.stop_reason == ("tolerance" if "finished" in name else "killed")
-    stop = {}
+    # The file has no fingerprint of the function, so one batch is repeated, once.
+    stop, compared = {}, min(8, before.evaluations - before.failed)
     if "finished" in name:
         same, calls = go_on(path)
-        assert (same.estimate, same.upper, calls) == (before.estimate, before.upper, 0)
+        assert (same.estimate, same.upper, calls) == (before.estimate, before.upper, compared)
+        assert go_on(path)[1] == (compared := 0)
         stop = {"rel_tol": (before.upper / before.estimate - 1) / 1.3}
 
     after, calls = go_on(path, **stop)
     assert (after.stop_reason, after.pending) == ("tolerance", 0)
-    assert calls == after.evaluations - before.evaluations
+    assert calls == after.evaluations - before.evaluations + compared
     assert np.array_equal(after.inputs[: len(proposed)], proposed)
     assert np.array_equal(after.history[: len(before.history)], before.history)
     assert after.lower < TRUTH < after.upper
@@ -157,7 +168,7 @@ def test_a_curve_over_a_constant_opens_whole_and_goes_on(tmp_path):
     assert findings.sample.cases.probability == pytest.approx(before.estimate, rel=0.01)
 
     after, calls = go_on(path, max_evaluations=200)
-    assert (after.verdict, calls) == ("meets", after.evaluations - 24)
+    assert (after.verdict, calls) == ("meets", after.evaluations - 24 + 8)
     crossing = 5 / 3 * np.exp(ndtri(0.03) * np.sqrt(2 * np.log(1.04)))
     assert after.crossing.lower < crossing < after.crossing.upper
     assert np.array_equal(after.history[:2], before.history)
@@ -176,3 +187,39 @@ def test_a_surrogate_of_format_1_is_restored_as_it_was(sample):
     (surrogate,) = findings.latest.posterior.conditions
     assert surrogate.hyperparameters.transform.bend == 1.338940812654237
     assert surrogate.hyperparameters.prior.lengths == (61.28784165064483, 115.7738874696761)
+
+
+@pytest.mark.parametrize(("version", "event"), [(2, "stress[0] is above 2 is"), (3, "anywhere")])
+def test_a_vector_keeps_its_stored_meaning_and_goes_on_whole_with_no_secret(sample, version, event):
+    path, job = sample.with_name(f"format-{version}-vector.h5"), sample.with_name("vector.toml")
+    before = pfgp_hpc.load(path)
+    assert event in before.headline and before.evaluations == 12
+    assert any("(vector.py)" in each for each in before.warnings) == (version == 2)
+    assert (b"93f1c07a55" in path.read_bytes()) == (version == 2)
+    assert not is_own(read_record(path).starts[-1])
+
+    more = ("--set", "stop.max_evaluations=100", "--json")
+    after = json.loads(pfgp("run", job, "-o", path, *more))
+    assert after["lower"] < ndtr(-1) < after["upper"]
+    assert np.array_equal(pfgp_hpc.load(path).inputs[:12], before.inputs)
+    assert not re.search(rb"93f1c07a55|27182818", path.read_bytes())
+    assert is_own(read_record(path).starts[-1])
+    with h5py.File(path) as file:
+        assert file.attrs["format_version"] == 3
+
+
+def test_an_old_file_with_an_edited_model_is_refused_and_stays_as_it_was(sample):
+    path, model = sample.with_name("format-2-vector.h5"), sample.with_name("vector.py")
+    model.write_text(model.read_text().replace("2 * x", "3 * x"))
+    with pytest.raises(subprocess.CalledProcessError) as caught:
+        pfgp("run", sample.with_name("vector.toml"), "-o", path)
+    assert caught.value.returncode == 2 and "stress[2] was" in caught.value.stderr
+    assert path.read_bytes() == (DATA / path.name).read_bytes()
+
+
+def test_an_old_file_whose_model_is_older_still_needs_no_repeats(sample):
+    record, job = read_record(sample), load_job(sample.with_name("sample.toml"))
+    store, pool = Mock(record=record), Mock(functions=())
+    assert EditCheck(store, job, [0], pool, Interrupts(), print).changes
+    record.starts[0]["time"] = time.time() + 1
+    assert not EditCheck(store, job, [0], pool, Interrupts(), print).changes

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from pfgp_hpc.analysis.audit import Auditor, AuditPlan, judge
-from pfgp_hpc.campaign.edits import notice_edits
+from pfgp_hpc.campaign.edits import EditCheck
 from pfgp_hpc.campaign.interrupts import Interrupts
 from pfgp_hpc.campaign.loop import Watcher, drive, prepare
 from pfgp_hpc.campaign.session import Session, crashes_to_retry, last_stop
@@ -27,16 +27,19 @@ Audit = dict[str, Any]
 
 
 def run_audit(
-    store: Store, pool: Pool, interrupts: Interrupts, watcher: Watcher, count: int
+    store: Store, job: Job, pool: Pool, interrupts: Interrupts, watcher: Watcher, count: int
 ) -> None:
-    """Audit the campaign's latest answer with `count` runs, or go on with that very audit."""
+    """Audit the campaign's latest answer with `count` runs, or go on with that very audit.
+
+    `job` is the record's, with what it takes to start the model.
+    """
     record = store.record
-    _check(record, count)
-    if news := notice_edits(store):
-        watcher.say(news)
+    check_audit(record, count)
+    check = EditCheck(store, job, [0], pool, interrupts, watcher.say)
     facts = {"started": interrupts.started, "workers": pool.size}
     audit = _same_audit(record, count)
-    if audit and audit["verdict"]:
+    if audit and audit["verdict"] and not check.needs_model:
+        check.remember()
         watcher.say("This audit is finished. Another number of evaluations starts a new one.")
         if last_stop(record, "audit") != "budget":
             Session(store, "audit", **facts).end("budget")
@@ -44,8 +47,9 @@ def run_audit(
 
     store.reopen(crashes_to_retry(record, audit=True))
     with Session(store, "audit", **facts) as session:
-        feeder = prepare(store, pool, interrupts, with_levels=False)
-        _check(record, count)  # Again, as the server's names may have changed the question.
+        feeder = prepare(store, job, pool, interrupts, check, with_levels=False)
+        check.remember()
+        check_audit(record, count)  # Again, as the server's names may have changed the question.
         if not audit:
             store.require_room_for_audit(count)
         audit, planning_seconds = (audit, 0.0) if audit else _begin(store, count)
@@ -61,7 +65,8 @@ def run_audit(
         session.end(halt or "budget", feeder.error, warnings=pool.warnings, driver=driver)
 
 
-def _check(record: Record, count: int) -> None:
+def check_audit(record: Record, count: int) -> None:
+    """Refuse an audit of `count` runs that cannot be made of this record."""
     job = record.job
     if not 2 <= count <= MAX_AUDIT_RUNS:
         raise InputError(f"--evaluations must be from 2 to {MAX_AUDIT_RUNS:,}, not {count}.")
@@ -77,17 +82,6 @@ def _check(record: Record, count: int) -> None:
         )
     if not record.current_history or not record.history[-1].has_surrogate:
         raise InputError(f"{record.path} has no estimate to audit yet. Go on with `pfgp run`.")
-
-
-def job_to_audit(record: Record, count: int) -> Job:
-    """The record's own, if an audit of `count` runs can be made with it."""
-    if not record.job.model.has_server:
-        raise InputError(
-            f"{record.path} was made from Python with no server, so its model cannot be started "
-            "from here. Run it once with a job file that has the same inputs and a [model]."
-        )
-    _check(record, count)
-    return record.job
 
 
 def _same_audit(record: Record, count: int) -> Audit | None:

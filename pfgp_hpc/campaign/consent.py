@@ -1,57 +1,97 @@
-"""A campaign file may come from anyone, so say what it would start, and ask if nothing vouches."""
+"""A campaign file is data, and may come from anyone. Its model is started only with consent."""
 
 import json
 import os
 import signal
 import sys
+from collections.abc import Iterator
 from contextlib import suppress
 from itertools import islice
+from pathlib import Path
 
 from pfgp_hpc.errors import InputError
 from pfgp_hpc.job import Job, read_model
+from pfgp_hpc.privacy import DIGEST, HIDDEN, private_values
+from pfgp_hpc.store import Record
+from pfgp_hpc.store.redaction import restored
+from pfgp_hpc.store.signature import is_own
 
 # The keys of [model] that decide what is run or contacted.
-_DECISIVE = ("command", "url", "image", "runtime", "runtime_args", "env", "secrets")
+_DECISIVE = ("command", "url", "image", "runtime", "runtime_args", "config", "env", "secrets")
+# An audit has no use for these.
+_UNUSED = ("gradient", "cheaper")
 _FILES_TRIED = 200
 
 
-def describe_start(job: Job) -> str:
+def job_with_given_model(record: Record, job_file: Path) -> Job:
+    """The record's job, with the model of a job file."""
+    given = read_model(job_file)
+    if not given.keys() & {"command", "url", "image"}:
+        raise InputError(f"{job_file} needs a [model] table with a command, a url or an image.")
+    job = record.job.with_server({key: x for key, x in given.items() if key not in _UNUSED})
+    job.folder, job.file = job_file.resolve().parent, job_file.resolve().name
+    return job
+
+
+def job_with_stored_model(record: Record, *, yes: bool) -> Job:
+    """The record's job with its secrets, if it is the user's own or the user agrees to run it."""
+    job = record.job
+    if not job.model.has_server:
+        raise InputError(
+            f"{record.path} was made from Python with no server. Give --job, with a job file "
+            "whose [model] serves the function."
+        )
+    if not (yes or is_own(record.starts[-1])):
+        _ask(record)
+    table = {key: value for key, value in job.settings["model"].items() if key not in _UNUSED}
+    if private_values(table):
+        table = restored(table, record.salt, _candidates(job))
+    # The model may do without a variable. Repeated runs will tell.
+    table["env"] = {k: x for k, x in table.get("env", {}).items() if not DIGEST.fullmatch(x)}
+    if DIGEST.search(json.dumps(table)):
+        raise InputError(
+            f"{record.path} does not hold its model's password or key, and no job file in "
+            f"{job.folder} has it. Give --job, with a job file that does."
+        )
+    return job.with_server(table)
+
+
+def _describe(job: Job) -> str:
     """In JSON, where no character can pass for another or move the cursor."""
-    lines = [
-        f"The audit runs the model that the campaign file names, in {json.dumps(str(job.folder))}:"
-    ]
+    lines = [f"in {json.dumps(str(job.folder))}:"]
     for key in _DECISIVE:
         if value := getattr(job.model, key):
-            shown = json.dumps([*value] if key == "env" else value)
-            lines.append(f"  {key} = {shown}" + " (with the file's values)" * (key == "env"))
-    return "\n".join(lines)
+            lines.append(f"  {key} = {json.dumps([*value] if key == 'env' else value)}")
+    return DIGEST.sub(HIDDEN, "\n".join(lines))
 
 
-def is_borne_out(job: Job) -> bool:
-    """Whether a job file in the folder where the model would start has this very model."""
+def _candidates(job: Job) -> Iterator[str]:
+    """What the file's digests may be of. A value from --set can be exported under its name."""
+    yield from filter(None, map(os.environ.get, job.model.env))
     with suppress(OSError):
-        files = (path for path in job.folder.iterdir() if path.suffix.lower() == ".toml")
-        for path in islice(files, _FILES_TRIED):
+        files = [job.folder / job.file] if job.file else []
+        if not any(map(Path.is_file, files)):
+            files = [*islice(job.folder.glob("*.toml"), _FILES_TRIED)]
+        for path in filter(Path.is_file, files):
             with suppress(InputError):
-                if path.is_file():
-                    model = read_model(path)
-                    if all(getattr(model, key) == getattr(job.model, key) for key in _DECISIVE):
-                        return True
-    return False
+                yield from private_values(read_model(path))
 
 
-def require_consent(job: Job) -> None:
-    """Ask at a terminal. A script, or a job under a launcher, has nobody to ask."""
-    if not _has_terminal() or is_borne_out(job):
-        return
-    print("No job file in that folder has this model. Run it? [y/N] ", end="", file=sys.stderr)
-    sys.stderr.flush()
+def _ask(record: Record) -> None:
+    warning = (
+        f"{record.path} was not written by your own `pfgp run`, or was by an earlier release. "
+        f"An audit would start this, {_describe(record.job)}\n"
+    )
+    advice = "Nothing was run. Name your own job file with --job or, if you trust this, give --yes."
+    if not _has_terminal():
+        raise InputError(warning + advice)
+    print(f"{warning}Run it? [y/N] ", end="", file=sys.stderr, flush=True)
     listening, answer = signal.signal(signal.SIGINT, signal.default_int_handler), ""
     with suppress(KeyboardInterrupt):
         answer = sys.stdin.readline()
     signal.signal(signal.SIGINT, listening)
     if answer.strip().lower() not in ("y", "yes"):
-        raise InputError("Nothing was run. If you trust the file, answer y, or give --yes.")
+        raise InputError(advice)
 
 
 def _has_terminal() -> bool:

@@ -3,17 +3,18 @@
 import queue
 import time
 from collections import deque
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from concurrent.futures import Future
 from contextlib import suppress
 
 import numpy as np
 
 from pfgp_hpc.campaign import gradients, repeats
+from pfgp_hpc.campaign.reproduction import describe_point
 from pfgp_hpc.errors import InputError, PfgpError
 from pfgp_hpc.store import Store
 from pfgp_hpc.store.costs import cost_of, is_hopeless
-from pfgp_hpc.text import abridged, counted
+from pfgp_hpc.text import counted
 from pfgp_hpc.workers.pool import Interrupted, Outcome, Pool, Values
 
 # So many crashes in a row stop a model that has never answered, and one that has.
@@ -50,6 +51,7 @@ class Feeder:
         self._durations: deque[float] = deque(maxlen=max(4 * pool.size, 16))
         self._health = _Health(store, abort=abort)
         self.storing_seconds = 0.0
+        self.on_first_answer: Callable[[], None] = lambda: None
 
     @property
     def outstanding(self) -> int:
@@ -97,7 +99,8 @@ class Feeder:
         while self._queue and self.running < self.workers:
             level, row, values = self._queue.popleft()
             self._pool.submit(row, values, level=level).add_done_callback(self._arrivals.put)
-            if not level:
+            # An imported run is here because it gave no output, and may well crash again.
+            if not level and self._store.record.evaluations.origin[row] != "import":
                 self._health.sent(row)
             self.running += 1
 
@@ -178,6 +181,7 @@ class Feeder:
         self._has_size |= is_first
         try:
             if is_first and size:
+                self.on_first_answer()
                 self._store.record.job.check_outputs(size)
             self._check_level_sizes()
         except PfgpError as error:
@@ -194,9 +198,7 @@ class Feeder:
 
     def _explain(self, outcome: Outcome) -> str:
         record = self._store.record
-        values = record.evaluations.input[outcome.index]
-        pairs = zip(record.job.inputs, values.tolist(), strict=True)
-        point = abridged([f"{item.name} = {item.shown(value)}" for item, value in pairs], 50)
+        point = describe_point(record.job, record.evaluations.input[outcome.index])
         log = "\n".join(outcome.log.strip().splitlines()[-10:])
         return f" First error, at {point}: {outcome.reason}" + (
             f"\nIts log ends:\n{log}" if log else ""
@@ -219,6 +221,7 @@ class _Health:
         self._abort = abort
         self._streak = 0
         self._order: deque[int] = deque()
+        self._sent: set[int] = set()
         self._early: dict[int, Outcome] = {}
 
     @property
@@ -227,14 +230,18 @@ class _Health:
 
     def sent(self, row: int) -> None:
         self._order.append(row)
+        self._sent.add(row)
 
     def complaint(self, outcome: Outcome) -> str | None:
         """Why to stop, if this result gives a reason. The run to blame is then `culprit`."""
         if self._abort and outcome.output is None:
             self.culprit = outcome
             return 'The job has on_error = "abort", and a simulation crashed.'
+        if outcome.index not in self._sent:
+            return None
         self._early[outcome.index] = outcome
         while self._order and self._order[0] in self._early:
+            self._sent.discard(self._order[0])
             self._count(self._early.pop(self._order.popleft()))
         if any(early.output is not None for early in self._early.values() if self._streak):
             return None

@@ -22,6 +22,12 @@ def owed(record: Record) -> Rows:
     return np.setdiff1d(np.flatnonzero(is_own), list(record.gradients))
 
 
+def usable(record: Record) -> Rows:
+    """The runs whose stored gradients are those that the job would ask for."""
+    rows = record.gradients.items() if record.job.uses_gradient else ()
+    return np.array([k for k, g in rows if not g.reason and g.of == _condition(record, k).formula])
+
+
 def request(record: Record, row: int) -> dict[int, float]:
     """The weight of each output in the sum whose gradient is wanted."""
     runs = record.evaluations

@@ -1,12 +1,12 @@
 """The one loop behind the command line, the Python API and the audit."""
 
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import closing
+from contextlib import closing, contextmanager, suppress
 from typing import Protocol
 
 import numpy as np
 
-from pfgp_hpc.campaign.edits import RETRY_DUE, crashes_before_edit, notice_edits
+from pfgp_hpc.campaign.edits import RETRY_DUE, EditCheck, crashes_before_edit
 from pfgp_hpc.campaign.feeder import Feeder
 from pfgp_hpc.campaign.interrupts import Interrupts
 from pfgp_hpc.campaign.planner import Planner
@@ -18,7 +18,9 @@ from pfgp_hpc.campaign.session import (
     import_runs,
     last_stop,
     start_model,
+    untried_crashes,
 )
+from pfgp_hpc.core import Rows
 from pfgp_hpc.job import Job
 from pfgp_hpc.store import Record, Runs, Store
 from pfgp_hpc.store.costs import unserved
@@ -47,42 +49,45 @@ def run_campaign(
     interrupts: Interrupts,
     watcher: Watcher,
     imports: Sequence[Import] = (),
+    *,
+    force: bool = False,
 ) -> None:
-    """Work on the record's job until it is finished or must stop. The record then says which."""
-    record, job = store.record, store.record.job
+    """Work on the record's job until it is finished or must stop. The record then says which.
+
+    With `force`, stored and imported runs are used whether or not they are this model's.
+    """
+    record, job = store.record, store.job
     # Unless they need the server's names, tables are read before anything is started.
     tables = None if _awaits_names(record) else _read(imports, job)
     planner = Planner(store, pool.size)
-    for news in filter(None, (*record.damage, *_job_changes(record), notice_edits(store))):
+    for news in (*record.damage, *_job_changes(record)):
         watcher.say(news)
-    mended = crashes_before_edit(record)
-    if len(mended) and (done := int((~record.evaluations.pending).sum())) > planner.budget:
-        watcher.say(f"To repeat the crashed simulations, set stop.max_evaluations to {done}.")
-        mended = mended[:0]
-    retried = np.union1d(crashes_to_retry(record), mended)
+    check = EditCheck(store, job, [0, *job.levels], pool, interrupts, watcher.say, force=force)
+    if check.is_settled and not imports:
+        check.remember()
     facts = {"started": interrupts.started, "workers": pool.size, "batch": planner.options.batch}
-    if tables == [] and not len(retried) and (stop := planner.stop_reason()):
-        watcher.say(
-            "This campaign is finished. A tighter tolerance or larger budget continues it. "
-            "If the model's answers have changed, start a new campaign file."
-        )
+    retried = crashes_to_retry(record)
+    has_work = tables != [] or len(retried) or len(_doubtful_crashes(record, planner))
+    if not has_work and not check.needs_model and (stop := planner.stop_reason()):
+        check.remember()
+        _retry(store, planner, watcher)
+        watcher.say("This campaign is finished. A tighter tolerance or larger budget continues it.")
         if last_stop(record, "run") != stop:
             Session(store, "run", **facts).end(stop, **planner.shortage)
         return
 
-    if len(retried):
-        watcher.say(f"Trying {counted(len(retried), 'crashed simulation')} again.")
-        store.reopen(retried)
+    _reopen(store, watcher, retried)  # now, as the note of this session would hide the reason
     for level in job.levels:  # One that has only ever crashed may have been mended.
         own = record.runs(level)
         store.reopen(np.flatnonzero(unserved(own) if own.ok.any() else own.crashed), level)
-    if record.values.get(RETRY_DUE) and not len(crashes_before_edit(record)):
-        store.set(RETRY_DUE, False)
     with Session(store, "run", **facts) as session:
-        feeder = prepare(store, pool, interrupts, with_levels=True)
+        feeder = prepare(store, job, pool, interrupts, check, with_levels=True, force=force)
+        if not imports:
+            check.remember()
         for warning in record.job.output_warnings():
             watcher.say(warning)
-        if tables is None and (interrupts.reason or feeder.error):  # No server may have come up.
+        if imports and (interrupts.reason or feeder.error):  # No server may have come up.
+            check.remember()
             session.end(interrupts.reason or "signal", feeder.error)
             return
         planner = Planner(store, pool.size)  # The server's names may have changed the question.
@@ -92,8 +97,14 @@ def run_campaign(
             watcher.say(
                 f"The driver has memory for {room} of this model, and stops there at the latest."
             )
-        for runs in _read(imports, record.job) if tables is None else tables:
+        if tables is None or record.job.output_names != job.output_names:
+            tables = _read(imports, store.job)
+        for runs in tables:
+            with _comparing():
+                runs = runs if force else check.verified(runs)
+            check.remember()
             watcher.say(import_runs(store, runs))
+        retried = np.union1d(retried, _retry(store, planner, watcher))
         if stop := planner.stop_reason():
             session.end(stop, **planner.shortage)
             return
@@ -109,9 +120,38 @@ def run_campaign(
             Proposer(planner, feeder, asynchronous=job.sampling.mode == "async")
         ) as proposer:
             halt = drive(record, feeder, proposer, interrupts, watcher)
+        if not halt and not feeder.error:
+            with suppress(Interrupted):  # The next start will see the edit.
+                check.verify_again()
         spent = not planner.room() and not planner.unfinished()
         stop = planner.stop_reason() or ("budget" if spent else halt or "exhausted")
         session.end(stop, feeder.error, warnings=pool.warnings, **planner.shortage)
+
+
+def _doubtful_crashes(record: Record, planner: Planner) -> Rows:
+    """The crashed runs that may not be this model's doing, as far as the budget reaches them."""
+    untried = untried_crashes(record, planner)
+    if (~record.evaluations.pending).sum() > planner.budget:
+        return untried
+    return np.union1d(untried, crashes_before_edit(record))
+
+
+def _retry(store: Store, planner: Planner, watcher: Watcher) -> Rows:
+    """Make the doubtful crashes pending again, and return them."""
+    record = store.record
+    _reopen(store, watcher, rows := _doubtful_crashes(record, planner))
+    if len(crashes_before_edit(record)):
+        done = (~record.evaluations.pending).sum()
+        watcher.say(f"To repeat the crashed simulations, set stop.max_evaluations to {done}.")
+    elif record.values.get(RETRY_DUE):
+        store.set(RETRY_DUE, False)
+    return rows
+
+
+def _reopen(store: Store, watcher: Watcher, rows: Rows) -> None:
+    if len(rows):
+        watcher.say(f"Trying {counted(len(rows), 'crashed simulation')} again.")
+        store.reopen(rows)
 
 
 def _awaits_names(record: Record) -> bool:
@@ -119,7 +159,7 @@ def _awaits_names(record: Record) -> bool:
     job = record.job
     if record.output_names is not None or not job.model.awaits_names:
         return False
-    return job.uses_names or (record.output_size != 1 and job.model.is_pfgp_serve)
+    return job.failure.has_unknown_name or (record.output_size != 1 and job.model.is_pfgp_serve)
 
 
 def _read(imports: Sequence[Import], job: Job) -> list[Runs]:
@@ -141,21 +181,46 @@ def _job_changes(record: Record) -> Iterator[str]:
             now += f' (on_error = "{new.model.on_error}")'
         change = f"it was that {was}, and is now that {now}" if was != now else "in output or scale"
         yield f"The failure condition differs from the last run's: {change}. The runs are reused."
-    if new.model.has_server and not old.model.has_server:
-        yield "The runs so far were made from Python. This job's model is taken to be the same."
 
 
-def prepare(store: Store, pool: Pool, interrupts: Interrupts, *, with_levels: bool) -> Feeder:
-    """Start the clock and the model, and return the way to its workers."""
+def prepare(
+    store: Store,
+    job: Job,
+    pool: Pool,
+    interrupts: Interrupts,
+    check: EditCheck,
+    *,
+    with_levels: bool,
+    force: bool = False,
+) -> Feeder:
+    """Start the clock and the job's model, check that, and return the way to its workers."""
     interrupts.limit(store.record.job.stop.max_time)
     interrupts.on_signal = pool.drain
     feeder = Feeder(store, pool, abort=aborts(store.record))
+    feeder.on_first_answer = check.note_first_answer
     if not interrupts.reason:
         try:
-            start_model(store, pool, with_levels=with_levels)
+            start_model(store, job, pool, with_levels=with_levels, any_name=force)
         except Interrupted as error:
             feeder.fail(error)
+    if not check.is_settled:
+        with _comparing():
+            if interrupts.reason or feeder.error:
+                raise Interrupted
+            check.verify()
     return feeder
+
+
+@contextmanager
+def _comparing() -> Iterator[None]:
+    """Runs that are still in doubt give no answer, not even one for the time being."""
+    try:
+        yield
+    except (Interrupted, KeyboardInterrupt):
+        raise Interrupted(
+            "Stopped before the model had been compared with the stored runs. Nothing is lost. "
+            "Run the same command again to go on."
+        ) from None
 
 
 def drive(
@@ -182,7 +247,8 @@ def drive(
         watcher.update(record)
         feeder.collect(_TICK_SECONDS)
 
-    feeder.drain()
+    if halt:
+        feeder.drain()
     if halt and feeder.running:
         watcher.say(
             f"Stopping {_CAUSES[halt]}, once the {counted(feeder.running, 'simulation')} under "

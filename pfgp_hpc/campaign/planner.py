@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 
 from pfgp_hpc.core import Array, Batch, Evidence, Learner, Rows, Step
 from pfgp_hpc.learning.learners import make_learner
+from pfgp_hpc.learning.monte_carlo import MonteCarloLearner
 from pfgp_hpc.store import Iteration, Store
 from pfgp_hpc.store.costs import cheaper_cost, cost_of, planning_costs
 
@@ -148,6 +149,13 @@ class Planner:
         left = self._asked - full - cheaper_cost(record, with_pending=True) + _ROUNDING
         rows = self._store.capacity(self._workers) - full - sum(map(len, record.cheaper.values()))
         return batch[np.cumsum([costs[level] for level in batch.levels]) <= left][: max(rows, 0)]
+
+    def counted_rows(self) -> Rows:
+        """Those that the answer rests on. Sampling counts only the points of its own sequence."""
+        rows = self._record.evidence_rows()
+        if self.options.method != "surrogate" and isinstance(self.learner, MonteCarloLearner):
+            return rows[self.learner.own_rows(self._record.evidence())]
+        return rows
 
     def batch_size(self, wanted: int) -> int:
         """How many points to ask for, where `wanted` is enough for an ordinary step."""

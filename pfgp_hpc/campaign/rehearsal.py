@@ -51,7 +51,7 @@ def rehearse(job: Job, pool: Pool, vary: bool | None) -> Rehearsal:
         job.check_outputs(model.output_size or 0, model.output_names)
         outcome = pool.submit(0, space.given(medians)).result()
         notes = json.loads(account.read_text()) if account.exists() else []
-        conceal = spec.private_values().conceal
+        conceal = spec.concealer().conceal
         rehearsal = Rehearsal(
             job=job.with_model(model.output_size, model.output_names),
             model=model.name,

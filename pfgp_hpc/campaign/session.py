@@ -6,9 +6,12 @@ from typing import Any, Self
 
 import numpy as np
 
+from pfgp_hpc.campaign import repeats
 from pfgp_hpc.campaign.feeder import ModelError
+from pfgp_hpc.campaign.planner import Planner
 from pfgp_hpc.core import Rows
 from pfgp_hpc.errors import PfgpError
+from pfgp_hpc.job import Job
 from pfgp_hpc.store import Record, Runs, Store
 from pfgp_hpc.workers.pool import Interrupted, Pool
 
@@ -48,16 +51,17 @@ class Session:
         self._store.set("sessions", [*self._earlier, self._facts])
 
 
-def start_model(store: Store, pool: Pool, *, with_levels: bool) -> None:
+def start_model(
+    store: Store, job: Job, pool: Pool, *, with_levels: bool, any_name: bool = False
+) -> None:
     """Start the servers, and check them against the job and the record before anything is spent."""
-    job = store.record.job
     model = pool.start(job.model_to_start(with_levels=with_levels), job.folder, job.space().names)
     # A function has no names of its own, and shows its size only by returning.
     names = model.output_names if model.output_size else None
     if model.output_size:
         is_recorded = not names and store.record.evaluations.ok.any()
-        job.check_outputs(model.output_size, None if is_recorded else names)
-    store.check_model(model.name, model.output_size, names)
+        store.record.job.check_outputs(model.output_size, None if is_recorded else names)
+    store.check_model(model.name, model.output_size, names, any_name=any_name)
 
 
 def import_runs(store: Store, runs: Runs) -> str:
@@ -87,7 +91,7 @@ def aborts(record: Record) -> bool:
 def crashes_to_retry(record: Record, *, audit: bool = False) -> Rows:
     """The crashed runs that ended a session. Whoever starts again has mended the model."""
     runs = record.evaluations
-    simulated = runs.origin != "import"
+    simulated = (runs.origin != "import") | (runs.attempts > 0)
     crashed = np.flatnonzero(runs.crashed & simulated & ((runs.origin == "audit") == audit))
     last = record.values.get("sessions", [{}])[-1]
     if aborts(record):
@@ -95,3 +99,13 @@ def crashes_to_retry(record: Record, *, audit: bool = False) -> Rows:
     if last.get("stop") == "model_error" and not last["abort"]:
         return crashed[crashed > np.flatnonzero(runs.ok & simulated).max(initial=-1)]
     return crashed[:0]
+
+
+def untried_crashes(record: Record, planner: Planner) -> Rows:
+    """The runs that came from elsewhere with no output, which need not be the model's doing."""
+    runs = record.evaluations
+    rows = np.flatnonzero(runs.crashed & (runs.attempts == 0))
+    # Or they may all be copies of crashes that were seen here.
+    if not len(rows) or not len(repeats.to_run(record, rows)):
+        return rows[:0]
+    return np.intersect1d(rows, planner.counted_rows())

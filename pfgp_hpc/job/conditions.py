@@ -57,22 +57,39 @@ class Reading:
                 self._check_sides(sides, size, place)
                 self._check_name(table, condition.quantity, size, place)
 
-    def doubts(self, size: int) -> list[str]:
-        """Warnings of named conditions that read the first of several outputs by default."""
+    def require_output_keys(self, size: int) -> None:
+        """Refuse a condition that picks none of several outputs which have no names."""
+        for table, place in _leaves(self.table, "failure"):
+            if table.output is None and size > 1 and not self.outputs:
+                raise InputError(
+                    f"The model has {size:,} outputs, and {place} does not say which it is about. "
+                    'Give it output = 0 for the first, or output = ":" for any of them.'
+                )
+
+    def doubts(self) -> list[str]:
+        """Warnings of conditions whose names hide that they read the first of several outputs."""
         names = dict.fromkeys(
             table.name
             for table, _ in _leaves(self.table, "failure")
             if table.name and table.output is None and not self._namesake(table)
         )
-        first = self.outputs.parts[0].name if self.outputs else ""
-        if size == 1 or len(self.outputs.parts) == 1 or not (first or len(names) > 1):
+        if len(self.outputs.parts) < 2:
             return []
-        which = f", {quote(first)}" if first else ""
         return [
             f"The condition {quote(name)} has no output key, so it reads the first of the model's "
-            f"outputs{which}. Give it the output that you mean."
+            f"outputs, {quote(self.outputs.parts[0].name)}. Give it the output that you mean."
             for name in names
         ]
+
+    def _output(self, table: FailureTable, place: str) -> Quantity:
+        if table.output is not None:
+            return self._quantity(str(table.output), place)
+        if namesake := self._namesake(table):
+            return namesake
+        if not self.outputs:
+            return self._quantity("0", place)
+        name, columns = next(iter(self.outputs.columns.items()))
+        return Quantity(columns.start, columns.stop, label=name)
 
     def _condition(self, table: FailureTable, place: str) -> Condition:
         limits = [key for key in ("above", "below", "outside") if getattr(table, key) is not None]
@@ -86,9 +103,8 @@ class Reading:
         if table.scale == 0:
             raise InputError(f"{place}.scale must not be 0.")
         lowest, limit = table.outside or (None, getattr(table, limits[0]))
-        namesake = self._namesake(table) if table.output is None else None
         return Condition(
-            quantity=namesake or self._quantity(str(table.output or 0), place),
+            quantity=self._output(table, place),
             scale=table.scale,
             threshold=0.0 if isinstance(limit, str) else limit,
             against=self._by_name(limit, place) if isinstance(limit, str) else None,
@@ -169,15 +185,6 @@ class Reading:
                 f"output = {quote(table.output)}, which is {read.label}. Leave that key out, or "
                 "rename it."
             )
-
-
-def refers_to_names(table: FailureTable) -> bool:
-    """Whether any condition calls an output or an input by its name."""
-    return any(
-        isinstance(text, str) and not _RANGE.fullmatch(text)
-        for leaf, _ in _leaves(table, "failure")
-        for text in (leaf.output, leaf.above, leaf.below)
-    )
 
 
 def check_names(outputs: OutputNames, inputs: Mapping[str, range]) -> None:

@@ -16,7 +16,7 @@ import numpy as np
 from pfgp_hpc.core import MAX_INPUTS, MAX_SURROGATE_RUNS, Array, Options
 from pfgp_hpc.errors import InputError
 from pfgp_hpc.job.building import build_space, input_columns
-from pfgp_hpc.job.conditions import Reading, check_names, refers_to_names
+from pfgp_hpc.job.conditions import Reading, check_names
 from pfgp_hpc.job.curve_request import CurveRequest
 from pfgp_hpc.job.distributions import keys_of, with_data
 from pfgp_hpc.job.toml import apply_override, parse_toml
@@ -37,11 +37,12 @@ class Job:
     """Validated settings. The attributes are named after the job file's tables.
 
     `text` is the file as it was read, and `settings` what it came to after any overrides.
+    `file` is that file's name in `folder`.
     """
 
-    def __init__(self, settings: dict[str, Any], folder: Path, text: str) -> None:
+    def __init__(self, settings: dict[str, Any], folder: Path, text: str, file: str = "") -> None:
         self.settings, tables = validate(settings)
-        self.folder, self.text = folder, text
+        self.folder, self.text, self.file = folder, text, file
         self.title, self.model = tables.title, tables.model
         self.sampling, self.surrogate = tables.sampling, tables.surrogate
         self.interval = tables.interval
@@ -50,9 +51,8 @@ class Job:
 
         self.output_names = self.model.output_names
         self.output_size = self.output_names.size or None
-        # Tables of runs keep their numbered columns for a job that knows nothing of names.
-        self.uses_names = bool(self.output_names) or refers_to_names(tables.failure)
         self._has_all_names = not self.model.awaits_names
+        self.needs_output_key = True  # where there are several outputs, and they have no names
         self._reading = Reading(tables.failure, input_columns(tables.inputs), self.output_names)
         self.failure = self._reading.failure()
         check_names(self.output_names, self._reading.inputs)
@@ -79,7 +79,12 @@ class Job:
 
     @classmethod
     def from_dict(
-        cls, settings: Mapping[str, Any], folder: Path | str = ".", *, text: str = ""
+        cls,
+        settings: Mapping[str, Any],
+        folder: Path | str = ".",
+        *,
+        text: str = "",
+        file: str = "",
     ) -> Self:
         """A job from the tables of a job file, of which "model" may be left out.
 
@@ -89,7 +94,7 @@ class Job:
         for position, table in enumerate(tidied["inputs"]):
             with located(f"input {quote(table['name'])}" if "name" in table else "an input"):
                 tidied["inputs"][position] = with_data(table, folder)
-        return cls(tidied, folder, text)
+        return cls(tidied, folder, text, file)
 
     def space(self) -> InputSpace:
         return self._space
@@ -137,6 +142,12 @@ class Job:
         job.model = self.model.at_level(level)
         return job
 
+    def with_server(self, table: dict[str, Any]) -> Self:
+        """With another [model] table to start the model by. The question stays as it is."""
+        job = copy.copy(self)
+        job.settings, job.model = self.settings | {"model": table}, ModelSpec.model_validate(table)
+        return job
+
     def with_model(self, size: int | None, names: OutputNames | None) -> Self:
         """The job for a model with `size` outputs, whose server has given `names` if it was asked.
 
@@ -165,9 +176,11 @@ class Job:
                 )
         job = self.with_model(size, served)
         job._reading.check(size, has_all_names=job._has_all_names)
+        if job._has_all_names and job.needs_output_key:
+            job._reading.require_output_keys(size)
 
     def output_warnings(self) -> list[str]:
-        return self._reading.doubts(self.output_size) if self.output_size else []
+        return self._reading.doubts()
 
     def model_to_start(self, *, with_levels: bool = True) -> ModelSpec:
         """The [model] table, with what `pfgp serve` needs to judge a template's formats."""
@@ -250,16 +263,18 @@ def load_job(path: Path | str, overrides: Sequence[str] = ()) -> Job:
     with located(f"{path} with --set" if overrides else str(path)):
         if not settings:
             raise InputError("the file is empty. `pfgp example` writes a job to start from.")
-        job = Job.from_dict(settings, path.resolve().parent, text=text)
+        real = path.resolve()
+        job = Job.from_dict(settings, real.parent, text=text, file=real.name)
         if not job.model.has_server:
             raise InputError("the job needs a [model] table with a command, a url or an image.")
     return job
 
 
-def read_model(path: Path) -> ModelSpec:
-    """The [model] table of a job file, with no work spent on its inputs."""
+def read_model(path: Path) -> dict[str, Any]:
+    """The [model] table of a job file, checked, with no work spent on its inputs."""
     text = read_text(path, what="job file", limit=MAX_JOB_BYTES)
-    return validate(_plain(parse_toml(text)))[1].model
+    with located(str(path)):
+        return validate(_plain(parse_toml(text)))[0].get("model", {})
 
 
 def _plain(value: Any, depth: int = 0) -> Any:

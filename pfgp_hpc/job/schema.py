@@ -159,7 +159,8 @@ class FailureTable(Table):
     output: Annotated[int, Field(ge=0)] | Label | None = None
     """A name, such as `"stress"`, `"stress[3]"` or `"stress[10:20]"`, which may be an input's. Or a
     position from 0, through all the model's vectors; a slice such as `"2:42"`, which ends before
-    42; or `":"` for all. Default: the output called `name`, or else 0."""
+    42; or `":"` for all. Default: the output called `name`, or else the whole of the first named
+    one. Several outputs with no names need this key."""
     scale: Number = 1.0
     """A factor on the output, and not on the threshold."""
     above: Number | Label | None = None

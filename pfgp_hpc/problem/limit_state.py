@@ -166,6 +166,10 @@ class Failure:
             c for c in self.conditions if any(s and not s.is_input for s in (c.quantity, c.against))
         ]
 
+    @property
+    def has_unknown_name(self) -> bool:
+        return any(s and s.unknown for c in self.conditions for s in (c.quantity, c.against))
+
     def limit_states(self, outputs: Array, inputs: Array | None = None) -> Array:
         """Outputs (n, m) and inputs (n, D) -> each condition's limit state (n, c).
 

@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from pfgp_hpc.privacy import HIDDEN
+from pfgp_hpc.privacy import HIDDEN, redacted
 from pfgp_hpc.problem.discrete import Discrete
 from pfgp_hpc.problem.marginal import Marginal
 from pfgp_hpc.problem.moving import stated_moments
@@ -23,12 +23,15 @@ from pfgp_hpc.report.findings import Findings
 from pfgp_hpc.report.summary import reliability_index
 from pfgp_hpc.report.wording import duration, ends, named, percent, probability
 from pfgp_hpc.store import Record
+from pfgp_hpc.store.redaction import without_model
 
 _INPUTS_SHOWN, _OF_MANY = 50, 15
 _ITEMS_SHOWN = 200
 _REGIONS, _FAILURES = 4, 3
 _REASONS, _CRASHED_RUNS, _SESSIONS = 8, 10, 20
 _LOG_LINES = 8
+# As in a line that is commented out.
+_OF_MODEL = re.compile(r"\b(command|url|runtime_args) *=", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
@@ -208,28 +211,29 @@ def sessions(record: Record) -> Sheet | None:
 
 
 def job_file(record: Record) -> str:
-    """Its text, unless that may hold a value of `model.env`, if only in a comment."""
-    text = record.job.text
-    return "" if re.search(r"\benv\b", text, re.IGNORECASE) else text.strip()
+    """Its text without the model's tables, unless something of the model may still be in it."""
+    text = without_model(record.job.text).strip()
+    with suppress(tomllib.TOMLDecodeError):
+        if "model" not in map(str.lower, tomllib.loads(text)) and not _OF_MODEL.search(text):
+            return text
+    return ""
 
 
 def settings(record: Record) -> str:
     """The tables of the job as it was last run, in TOML, but for those that `job_file` has."""
-    job, written = record.job, {}
-    with suppress(tomllib.TOMLDecodeError):
-        written = tomllib.loads(job_file(record))
-    changed = {name: value for name, value in job.settings.items() if written.get(name) != value}
-    if job.model.env and "model" in changed:
-        model, conceal = dict(changed["model"]), job.model.private_values().conceal
-        for key in model.keys() & {"command", "runtime_args"}:
-            model[key] = [*map(conceal, model[key])]
-        if "cheaper" in model:
-            model["cheaper"] = [
-                each | ({"command": [*map(conceal, each["command"])]} if "command" in each else {})
-                for each in model["cheaper"]
-            ]
-        changed["model"] = model | {"env": dict.fromkeys(job.model.env, HIDDEN)}
-    return "\n".join(_tables(changed)).strip()
+    written = tomllib.loads(job_file(record))
+    shown = {key: table for key, table in record.job.settings.items() if written.get(key) != table}
+    if "model" in shown:
+        shown["model"] = _without_access(redacted(shown["model"], lambda _: HIDDEN))
+    return "\n".join(_tables(shown)).strip()
+
+
+def _without_access(model: dict[str, Any]) -> dict[str, Any]:
+    """Any word of a command may be a password, and an address lets its reader run the model."""
+    table = model | dict.fromkeys(model.keys() & {"command", "runtime_args", "url"}, HIDDEN)
+    if "cheaper" in table:
+        table["cheaper"] = [*map(_without_access, model["cheaper"])]
+    return table
 
 
 def moment(seconds: float) -> str:

@@ -18,6 +18,7 @@ from pfgp_hpc.core import (
     IntervalKind,
     Verdict,
 )
+from pfgp_hpc.privacy import without_addresses
 from pfgp_hpc.reliability.system import failures
 from pfgp_hpc.report import answers
 from pfgp_hpc.report.cheaper import (
@@ -31,7 +32,8 @@ from pfgp_hpc.report.stop_reason import shortfall_warnings, why
 from pfgp_hpc.report.timing import Seconds, time_spent, worker_warnings
 from pfgp_hpc.report.wording import duration, ends, percent, printable, probability
 from pfgp_hpc.store import Record, driver_alive
-from pfgp_hpc.text import counted
+from pfgp_hpc.store.record import MODEL_CHANGES
+from pfgp_hpc.text import abridged, counted
 
 _CRASH_POLICIES = {
     "unknown": "the interval allows for their being either safe or failures",
@@ -227,7 +229,10 @@ def last_session(record: Record, *, audit: bool) -> dict[str, Any]:
     session = mine[-1] if mine else {}
     is_latest = not sessions or session is sessions[-1]
     alive = record.path is None or driver_alive(record.path)
-    return {"stop": "running" if alive and is_latest else "killed"} | session
+    # People pass results on, and an address lets whoever has it run the model.
+    warnings = [*map(without_addresses, session.get("warnings", []))]
+    shown = {"warnings": warnings, "error": without_addresses(session.get("error", ""))}
+    return {"stop": "running" if alive and is_latest else "killed"} | session | shown
 
 
 def labelled(notes: list[tuple[str, str]]) -> list[str]:
@@ -328,15 +333,19 @@ def _simulations(record: Record) -> Iterator[tuple[str, str]]:
         yield "Crashed runs", f"{crashed:,} gave no answer; {policy}. {which}: {reason}"
     for account in record.values.get("imports", []):
         yield "Imported", account
+    if edits := [each for each in record.values.get(MODEL_CHANGES, []) if each["repeated"]]:
+        names = [*dict.fromkeys(name for each in edits for name in each["changed"])]
+        repeated = counted(sum(each["repeated"] for each in edits), "repeated run")
+        yield "Model changes", f"{abridged(names, 5)}. {repeated} gave the stored answers."
 
 
 def _edit_warnings(record: Record) -> Iterator[str]:
-    for version in record.values.get("model_versions", []):
-        if version["edited"]:
+    for change in record.values.get(MODEL_CHANGES, []):
+        if not change["repeated"]:
             yield (
-                f"The model was edited ({', '.join(version['edited'])}) after it had given "
-                f"{counted(version['answers'], 'answer')}, which are still used. If the edit "
-                "changes them, this result is not the new model's: start a new campaign file."
+                f"The model was changed ({abridged(change['changed'], 5)}) after it had given "
+                f"{counted(change['answers'], 'answer')}, which are still used. If the change "
+                "alters them, this result is not the new model's: start a new campaign file."
             )
 
 

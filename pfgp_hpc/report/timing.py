@@ -68,13 +68,13 @@ def worker_warnings(record: Record) -> list[str]:
             'of them had nothing to do. Raise sampling.batch, or set sampling.mode = "async".'
         )
     urls = job.model.url or []
-    for number, url in enumerate(urls if workers > len(urls) else ()):
+    for number in range(len(urls) if workers > len(urls) else 0):
         served = rows & runs.ok & (runs.worker % len(urls) == number)
         if is_serial(runs.started[served], runs.finished[served]):
             warnings.append(
-                f"The server at {url} seems to run serially, one simulation at a time, so its "
-                "workers only queue there and the model's time is overstated. Start more servers "
-                "and list them all in model.url, or use model.command."
+                f"Server {number + 1} of model.url seems to run serially, one run at a time, "
+                "so its workers only queue there and the model's time is overstated. Start more "
+                "servers and list them all in model.url, or use model.command."
             )
     return warnings
 

@@ -5,14 +5,14 @@ from __future__ import annotations
 import filecmp
 import re
 from collections.abc import Iterator
-from contextlib import suppress
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from pfgp_hpc.text import parse_number, quote
+from pfgp_hpc.privacy import DIGEST
+from pfgp_hpc.text import quote
 
 if TYPE_CHECKING:
     from pfgp_hpc.job import Job
@@ -22,10 +22,35 @@ _INTERPRETER = re.compile(r"python[0-9.]*|\{python\}")
 
 
 def differences(old: Job, new: Job) -> list[str]:
-    """What keeps `new` from going on with the record of `old`, a phrase each."""
+    """What keeps `new` from going on with the record of `old`, a phrase each.
+
+    Here and below, both jobs must have their secrets as the same record would store them.
+    """
+    return [
+        *model_differences(old, new),
+        *_program_differences(old, new),
+        *input_differences(old, new),
+    ]
+
+
+def input_differences(old: Job, new: Job) -> list[str]:
     # A Pearson correlation's copula changes with the inputs, which is not worth saying twice.
-    inputs = [*_input_differences(old, new)] or [*_correlation_differences(old, new)]
-    return [*model_differences(old, new), *_program_differences(old, new), *inputs]
+    return [*_marginal_differences(old, new)] or [*_correlation_differences(old, new)]
+
+
+def changed_keys(old: Job, new: Job) -> list[str]:
+    """The keys of [model] that have changed in a way that may change its answers."""
+    found = (*model_differences(old, new), *_program_differences(old, new))
+    keys = [phrase.split()[0] for phrase in found]
+    before, after = old.model, new.model
+    for key in ("command", "url", "image"):
+        if getattr(after, key) and not getattr(before, key):
+            keys.append(f"model.{key}")
+    if before.command and after.command and _decisive(before.command) != _decisive(after.command):
+        keys.append("model.command")  # even if its files seem only to have moved
+    if before.image and after.image and before.runtime_args != after.runtime_args:
+        keys.append("model.runtime_args")
+    return [*dict.fromkeys(keys)]
 
 
 def level_differences(old: Job, new: Job) -> Iterator[str]:
@@ -69,29 +94,22 @@ def _program_differences(old: Job, new: Job) -> Iterator[str]:
         if len(was) != len(now) or not all(map(same, was, now)):
             gone = " ".join([a for a in was if not any(same(a, b) for b in now)] or was)
             come = " ".join([b for b in now if not any(same(a, b) for a in was)] or now)
-            for model in (before, after):
-                gone, come = map(model.private_values().conceal, (gone, come))
-            yield f"model.command had {quote(gone)} and now has {quote(come)}"
+            if DIGEST.sub("", gone) == DIGEST.sub("", come):
+                yield "model.command has another password or key"
+            else:
+                yield f"model.command had {quote(gone)} and now has {quote(come)}"
     elif before.image and after.image:
         if not same(before.image, after.image):
             yield _was("model.image", before.image, after.image)
     else:
         return
-    for name in before.env | after.env:  # whose values are private
+    for name in before.env | after.env:
         if name in (*before.secrets, *after.secrets):  # A secret may be renewed, or made one.
             continue
         if name not in after.env or name not in before.env:
             yield f"model.env.{name} has been {'added' if name in after.env else 'left out'}"
-        elif not same(before.env[name], after.env[name]) and not _was_number(old, new, name):
+        elif before.env[name] != after.env[name]:
             yield f"model.env.{name} has another value"
-
-
-def _was_number(old: Job, new: Job, name: str) -> bool:
-    """Whether the variable was stored as a number, which the new text spells."""
-    stored = old.settings["model"]["env"][name]
-    with suppress(ValueError):
-        return not isinstance(stored, str) and stored == parse_number(new.model.env[name])
-    return False
 
 
 def _decisive(command: list[str] | None) -> list[str]:
@@ -106,6 +124,8 @@ def _same_word(old_folder: Path, new_folder: Path, was: str, now: str) -> bool:
     """Whether they are equal, or name a file that has moved. The interpreter may change too."""
     if was == now or all(_INTERPRETER.fullmatch(Path(word).name) for word in (was, now)):
         return True
+    if "://" in now:
+        return False
     (old_flag, _, old_path), (new_flag, _, new_path) = was.rpartition("="), now.rpartition("=")
     old, new = old_folder / old_path, new_folder / new_path
     # With no letter in it, a name is more likely the end of a fraction or a date.
@@ -128,7 +148,7 @@ def _config_differences(before: dict[str, Any], after: dict[str, Any]) -> Iterat
             yield _was(f"model.config.{key}", before[key], after[key])
 
 
-def _input_differences(old: Job, new: Job) -> Iterator[str]:
+def _marginal_differences(old: Job, new: Job) -> Iterator[str]:
     if len(old.inputs) != len(new.inputs):
         yield _was("the number of inputs", len(old.inputs), len(new.inputs))
         return

@@ -33,9 +33,10 @@ class CampaignFile:
     """Keeps the file at `path` equal to `record`. Only the holder of the driver's lock has one."""
 
     def __init__(self, path: Path, record: Record, end: int | None, *, brief: bool = False) -> None:
-        """Go on from byte `end` of the file, or write it anew if that is None.
+        """It will go on from byte `end` of the file, or write it anew if that is None.
 
-        A `brief` visit is one of many, so it rewrites a large file only once that has doubled.
+        Until `confirm`, changes stay in memory. A `brief` visit is one of many, so it rewrites a
+        large file only once that has doubled.
         """
         self._path, self._record, self._brief = path, record, brief
         self._guard = threading.Lock()
@@ -47,14 +48,22 @@ class CampaignFile:
         self._due = 0.0
         self._end = self._snapshot_bytes = end or 0
         self.bookmark: Bookmark | None = None  # once it is closed, if all was written
-        if end is None:
-            self._replace()
-        else:
-            with path.open("rb") as source:
-                self._snapshot_bytes = snapshot.length(source)
-            self._journal_bytes = end - self._snapshot_bytes
-            self._descriptor = os.open(path, os.O_RDWR)
-            os.ftruncate(self._descriptor, end)
+        self.is_confirmed = False
+
+    def confirm(self) -> None:
+        """Write what has been committed so far, and from now on each change as it comes."""
+        with self._guard:
+            if not self._end:
+                self._replace()
+            else:
+                with self._path.open("rb") as source:
+                    self._snapshot_bytes = snapshot.length(source)
+                self._journal_bytes += self._end - self._snapshot_bytes
+                self._descriptor = os.open(self._path, os.O_RDWR)
+                os.ftruncate(self._descriptor, self._end)
+            self.is_confirmed = True
+            if self._unwritten:
+                self._save()
 
     def commit(self, entry: Entry) -> None:
         """Apply `entry` to the record, and return once it is on disk."""
@@ -69,30 +78,36 @@ class CampaignFile:
             if not self._stale:
                 self._due = max(self._due, time.monotonic() + _GATHERING_SECONDS)
             self._stale = True
-            try:
-                if self._is_in_place():
-                    self._append()
-                else:
-                    self._replace()
-            except OSError as error:
-                raise PfgpError(
-                    f"Cannot write to {self._path}: {error.strerror}. What was stored before is "
-                    "safe. Make room, or move the file, and run the same command to resume."
-                ) from None
-            wait = self._due - time.monotonic()
-            is_long = self._journal_bytes > max(self._snapshot_bytes, _SHORT_JOURNAL_BYTES)
-            if is_long or (wait <= 0 and not self._brief):
-                self._refresh()
-            elif self._timer is None and not self._brief:
-                self._timer = threading.Timer(wait, self._refresh_when_due)
-                self._timer.daemon = True
-                self._timer.start()
+            if self.is_confirmed:
+                self._save()
+
+    def _save(self) -> None:
+        try:
+            if self._is_in_place():
+                self._append()
+            else:
+                self._replace()
+        except OSError as error:
+            raise PfgpError(
+                f"Cannot write to {self._path}: {error.strerror}. What was stored before is "
+                "safe. Make room, or move the file, and run the same command to resume."
+            ) from None
+        wait = self._due - time.monotonic()
+        is_long = self._journal_bytes > max(self._snapshot_bytes, _SHORT_JOURNAL_BYTES)
+        if is_long or (wait <= 0 and not self._brief):
+            self._refresh()
+        elif self._timer is None and not self._brief:
+            self._timer = threading.Timer(wait, self._refresh_when_due)
+            self._timer.daemon = True
+            self._timer.start()
 
     def refresh(self) -> None:
         with self._guard:
             self._refresh()
 
     def close(self) -> None:
+        if not self.is_confirmed:
+            return
         with self._guard:
             may_lag = self._brief and self._end > _SHORT_JOURNAL_BYTES
             if not may_lag and not self._refresh():

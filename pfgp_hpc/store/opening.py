@@ -16,12 +16,20 @@ import numpy as np
 
 from pfgp_hpc.errors import ANOTHER_FILE, InputError
 from pfgp_hpc.outputs import OutputNames
-from pfgp_hpc.store.changes import differences, is_same_level, level_differences, same_question
+from pfgp_hpc.store.changes import (
+    differences,
+    input_differences,
+    is_same_level,
+    level_differences,
+    same_question,
+)
 from pfgp_hpc.store.draft import finish_rename, stored_at
 from pfgp_hpc.store.file import CampaignFile
 from pfgp_hpc.store.lock import sole_driver
 from pfgp_hpc.store.reading import Bookmark, read_to_end
 from pfgp_hpc.store.record import Record
+from pfgp_hpc.store.redaction import new_salt, stored_settings, stored_text
+from pfgp_hpc.store.signature import is_own, signed
 from pfgp_hpc.store.table import Entry
 from pfgp_hpc.text import counted, quote
 
@@ -43,9 +51,15 @@ _DIFFERENCES_SHOWN = 4
 
 
 def open_file(
-    path: Path, job: Job | None, stack: contextlib.ExitStack, brief: bool, bookmark: Bookmark | None
+    path: Path,
+    job: Job | None,
+    stack: contextlib.ExitStack,
+    *,
+    brief: bool,
+    bookmark: Bookmark | None,
+    any_model: bool,
 ) -> tuple[Record, CampaignFile]:
-    """As `Store.open` describes. `stack` holds the lock and the file."""
+    """As `Store.open` describes, with the file as yet unchanged. `stack` holds it and the lock."""
     path = Path(os.path.realpath(path))  # or a snapshot would replace a link, not its target
     if path.exists() and not path.is_file():
         raise InputError(f"{path} is not a file. Give a name such as campaign.h5.")
@@ -57,41 +71,58 @@ def open_file(
 
     if job is None or (path.exists() and path.stat().st_size):
         record, end = read_to_end(path, bookmark)
-        job = job.with_model(record.output_size, record.output_names) if job else record.job
+        is_trusted = job is not None or is_own(record.starts[-1])
+        given = record.fitted(job) if job else record.job
+        job = as_stored(record, given)
         is_checked = bookmark and bookmark.record is record and record.job.settings == job.settings
-        found = [] if is_checked else differences(record.job, job)
+        compare = input_differences if any_model else differences
+        found = [] if is_checked else compare(record.job, job)
         # With no result to lose, a first attempt that went wrong must not block the second.
-        if not found or any(record.runs(level).ok.any() for level in record.tables):
-            _refuse(record, found)
-            if not is_checked:
+        if not found or record.has_answers:
+            _refuse(record, found, may_force=bool(found) and not input_differences(record.job, job))
+            if not is_checked and not any_model:
                 _check_levels(record, job)
+            if not is_checked:
                 check_outputs(record, job)
             file = CampaignFile(path, record, end, brief=brief)
             stack.callback(file.close)
             if not brief or (record.job.settings, record.versions) != (job.settings, _versions()):
-                file.commit(start_entry(record, job))
+                file.commit(start_entry(record, given, sign=is_trusted))
             return record, file
+        job = given
     record = Record(path)
-    record.apply(start_entry(record, job))
+    record.apply(start_entry(record, job, sign=True))
     return record, stack.enter_context(contextlib.closing(CampaignFile(path, record, None)))
 
 
-def start_entry(record: Record, job: Job) -> Entry:
-    """The journal entry for a start of `job`: what was asked, where, and with what software."""
+def as_stored(record: Record, job: Job) -> Job:
+    """With the digests that `record` would have in place of its secrets."""
+    stored = stored_settings(job.settings, record.salt)
+    return job.with_server(stored["model"]) if "model" in stored else job
+
+
+def start_entry(record: Record, job: Job, *, sign: bool) -> Entry:
+    """The journal entry for a start of `job`: what was asked, where, and with what software.
+
+    To `sign` it is to vouch that the job is the user's own, and did not come with the file.
+    """
+    salt = record.salt if record.starts else new_salt()
     question = record.question + (not same_question(record.job, job)) if record.starts else 0
     start = {
         "time": time.time(),
         "host": socket.gethostname(),
         "folder": str(job.folder),
         "relative_folder": os.path.relpath(job.folder, record.path.parent) if record.path else ".",
-        "text": job.text,
-        "settings": job.settings,
+        "job_file": job.file,
+        "text": stored_text(job.text, job.settings),
+        "settings": stored_settings(job.settings, salt),
+        "salt": salt,
         "names": list(job.space().names),
         "question": question,
         "iterations": len(record.history),
         "versions": _versions(),
     }
-    return {"start": start}
+    return {"start": signed(start) if sign and record.path and job.model.has_server else start}
 
 
 def require_same_model(
@@ -129,14 +160,15 @@ def _versions() -> dict[str, str]:
     return versions
 
 
-def _refuse(record: Record, found: list[str]) -> None:
+def _refuse(record: Record, found: list[str], *, may_force: bool = False) -> None:
     if len(found) > _DIFFERENCES_SHOWN:
         found = [*found[:_DIFFERENCES_SHOWN], f"and {len(found) - _DIFFERENCES_SHOWN} more"]
     if found:
         raise InputError(
             f"{record.path or 'The record'} holds a different problem: {'; '.join(found)}. Change "
             f"that back, or choose {ANOTHER_FILE}. If the model's answers are still the same, "
-            "--import brings the old simulations into the new campaign."
+            "--import brings the old simulations into the new campaign"
+            + (", and --force goes on with them in this one." if may_force else ".")
         )
 
 

@@ -9,12 +9,12 @@ from pathlib import Path
 from typing import BinaryIO, Self
 
 from pfgp_hpc.errors import InputError
-from pfgp_hpc.privacy import Secrets
 from pfgp_hpc.store import journal, snapshot
 from pfgp_hpc.store.draft import stored_at
 from pfgp_hpc.store.isolation import safely
 from pfgp_hpc.store.manifest import Manifest, size_of
 from pfgp_hpc.store.record import Record
+from pfgp_hpc.store.upgrade import upgrade
 
 # What reading a damaged file can raise, in HDF5, in JSON, or in making sense of either.
 READ_ERRORS = (OSError, LookupError, ValueError, TypeError, RuntimeError, ArithmeticError)
@@ -134,10 +134,9 @@ def _read(source: BinaryIO, path: Path) -> tuple[Record, int | None]:
             record.damage.append(_SHORT)
         elif not (is_followed and manifest.is_at_its_place(source)):
             record.damage.append(_SPOTTED)
-    is_as_written = is_sound and not record.damage
+    is_as_written = is_sound and not record.damage and record.version == snapshot.FORMAT_VERSION
     end = _follow_journal(source, end, record, path)
-    if record.version == 1:
-        conceal_secrets(record)
+    upgrade(record)
     return record, end if is_as_written else None
 
 
@@ -160,20 +159,6 @@ def _follow_journal(source: BinaryIO, end: int, record: Record, path: Path) -> i
         record.apply(entry)
         end += len(line)
     return end
-
-
-def conceal_secrets(record: Record) -> None:
-    """Format 1 stored what a server printed as it came, with any values of `model.env` in it."""
-    runs = record.evaluations
-    for start in record.starts:
-        secrets = Secrets(start["settings"].get("model", {}).get("env", {}))
-        for column in (runs.reason, runs.log):
-            column[runs.crashed] = [*map(secrets.conceal, column[runs.crashed])]
-        for session in record.values.get("sessions", []):
-            if "error" in session:
-                session["error"] = secrets.conceal(session["error"])
-            if "warnings" in session:
-                session["warnings"] = [*map(secrets.conceal, session["warnings"])]
 
 
 def _has_signature(source: BinaryIO) -> bool:

@@ -16,6 +16,14 @@ from pfgp_hpc.store.table import Columns, Entry, Evaluations, RunTable, parts_of
 if TYPE_CHECKING:
     from pfgp_hpc.job import Job
 
+# Keys of `Record.values`. By level, the digest of each part of the model that its runs are from.
+FINGERPRINTS = "fingerprints"
+# For each change of the model: what "changed", how many "answers" there were by then, and how many
+# runs were "repeated" and reproduced. That is 0 if they were not shown to be the new model's.
+MODEL_CHANGES = "model_changes"
+# Set for a campaign of format 1 or 2, which goes on being about the first of its unnamed outputs.
+READS_OUTPUT_0 = "reads_output_0"
+
 
 class Gradient(NamedTuple):
     """Of one limit state, at one run."""
@@ -90,6 +98,11 @@ class Record:
         """By level, of those that have any runs. The job may no longer have them all."""
         return {level: self.runs(level) for level in sorted(self.tables) if level}
 
+    @property
+    def has_answers(self) -> bool:
+        """Of any level."""
+        return any(self.runs(level).ok.any() for level in self.tables)
+
     def runs(self, level: int) -> Evaluations:
         return self._table(level).evaluations
 
@@ -112,6 +125,11 @@ class Record:
         return self.starts[-1]["versions"]
 
     @property
+    def salt(self) -> str:
+        """Of the digests that the stored jobs have in place of secrets."""
+        return self.starts[-1]["salt"]
+
+    @property
     def question(self) -> int:
         """Goes up by one whenever the campaign is resumed with another meaning of failure."""
         return self.starts[-1]["question"]
@@ -124,7 +142,7 @@ class Record:
 
     @property
     def job(self) -> Job:
-        """The job as it was last run, overrides included."""
+        """The job as it was last run, overrides included, with digests in place of secrets."""
         if self._job is None:
             self._job = self._job_of(self.starts[-1])
         return self._job
@@ -147,8 +165,14 @@ class Record:
         if self.path and not folder.is_dir():  # perhaps moved along with the record
             moved = (self.path.parent / start["relative_folder"]).resolve()
             folder = moved if moved.is_dir() else folder
-        job = Job(start["settings"], folder.absolute(), start["text"])
-        return job.with_model(self.output_size, self.output_names)
+        job = Job(start["settings"], folder.absolute(), start["text"], start.get("job_file", ""))
+        return self.fitted(job)
+
+    def fitted(self, job: Job) -> Job:
+        """With what the record knows of the model's outputs."""
+        job = job.with_model(self.output_size, self.output_names)
+        job.needs_output_key = not self.values.get(READS_OUTPUT_0)
+        return job
 
     @property
     def model(self) -> dict[str, Any]:

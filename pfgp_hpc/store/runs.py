@@ -42,6 +42,9 @@ class Runs:
     crashed: Mask  # (n,)
     reason: NDArray[np.object_]  # (n,), why each crashed
     remarks: tuple[str, ...] = ()  # sentences on what was left out or assumed
+    # If they are from a campaign: by level, the fingerprint of the model that gave them. It is
+    # empty where that is not known, or where the model had other settings than the job's.
+    fingerprints: dict[int, dict[str, str | None]] | None = None
     # By level; the above are the full model's.
     cheaper: dict[int, Runs] = field(default_factory=dict)
 

@@ -14,9 +14,10 @@ from pfgp_hpc.store import journal, snapshot
 from pfgp_hpc.store.draft import stored_at
 from pfgp_hpc.store.isolation import safely
 from pfgp_hpc.store.manifest import Manifest
-from pfgp_hpc.store.reading import READ_ERRORS, Damaged, conceal_secrets, read_record
+from pfgp_hpc.store.reading import READ_ERRORS, Damaged, read_record
 from pfgp_hpc.store.record import Record
 from pfgp_hpc.store.table import Columns, Entry, at_level, parts_of
+from pfgp_hpc.store.upgrade import upgrade
 from pfgp_hpc.text import counted, number_ranges
 
 _START_OF_ENTRY = re.compile(rb'(?=[0-9a-f]{8} \{")')
@@ -32,7 +33,7 @@ def read_intact_runs(path: Path | str) -> Record:
         record, end = _from_snapshot(source, Path(path))
         source.seek(end)
         lost_entries = _from_journal(source, record)
-        conceal_secrets(record)
+        upgrade(record)
         record.damage = [f"{opening}. {_account(record, lost_entries)}"]
         return record
     raise InputError(f"{opening}, and no run can be found in it. Go back to a copy of it.")

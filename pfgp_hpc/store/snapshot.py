@@ -17,7 +17,7 @@ from pfgp_hpc.store.record import Gradient, Record, gradient_columns
 from pfgp_hpc.store.table import COLUMNS, Columns, Entry, RunTable, at_level
 
 FORMAT = "pfgp-hpc campaign"
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 SIGNATURE = b"\x89HDF\r\n\x1a\n"
 
 # Few rows have these, so they are stored apart.

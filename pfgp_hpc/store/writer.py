@@ -1,4 +1,4 @@
-"""What the driver may do to a record. Every change is on disk when its method returns."""
+"""What the driver may do to a record. Once confirmed, each change is on disk as it is made."""
 
 from __future__ import annotations
 
@@ -24,6 +24,7 @@ from pfgp_hpc.store.memory import Demand, room_for_runs
 from pfgp_hpc.store.reading import Bookmark
 from pfgp_hpc.store.record import Gradient, Iteration, Record, gradient_columns
 from pfgp_hpc.store.runs import Runs, match
+from pfgp_hpc.store.signature import is_own
 from pfgp_hpc.store.table import COLUMNS, NOT_JOINED, Entry, at_level
 from pfgp_hpc.text import counted
 
@@ -38,11 +39,17 @@ _LEVEL = attrgetter("level")
 class Store:
     """The one writer of a record. Get it from `Store.open`."""
 
-    def __init__(self, record: Record, file: CampaignFile | None) -> None:
+    def __init__(self, record: Record, file: CampaignFile | None, job: Job | None) -> None:
         self.record, self._file = record, file
+        self._model = job and job.settings.get("model")
         self._commit = file.commit if file else record.apply
         held = (r.input.nbytes + r.output.nbytes for r in map(record.runs, record.tables))
         self._room = room_for_runs(record.job) + sum(held)  # for the runs, those it holds included
+
+    @property
+    def job(self) -> Job:
+        """The record's, with the secrets that it was opened with."""
+        return self.record.job.with_server(self._model) if self._model else self.record.job
 
     @property
     def bookmark(self) -> Bookmark | None:
@@ -73,29 +80,38 @@ class Store:
         *,
         brief: bool = False,
         bookmark: Bookmark | None = None,
+        tentative: bool = False,
+        any_model: bool = False,
     ) -> Iterator[Store]:
         """Create the record at `path`, or resume it if `job` is the same problem.
 
         Without a path the record is kept in memory. Without a job, the record's own is used.
         A `brief` visit counts as a start only if it brings other settings or software, and may
-        leave its changes in the journal.
+        leave its changes in the journal. A `tentative` one changes a file that has answers only
+        after `confirm`. With `any_model`, only the inputs must be the same.
         """
         if path is None:
             if job is None:
                 raise TypeError("a record in memory needs a job")
             record = Record()
-            record.apply(opening.start_entry(record, job))
-            yield cls(record, None)
+            record.apply(opening.start_entry(record, job, sign=False))
+            yield cls(record, None, job)
             return
         with contextlib.ExitStack() as stack:
-            try:
-                record, file = opening.open_file(Path(path), job, stack, brief, bookmark)
-            except OSError as error:
-                raise InputError(
-                    f"Cannot write the campaign file {path}: {error.strerror}. "
-                    f"Mend that, or choose {ANOTHER_FILE}."
-                ) from None
-            yield cls(record, file)
+            with _writing(path):
+                record, file = opening.open_file(
+                    Path(path), job, stack, brief=brief, bookmark=bookmark, any_model=any_model
+                )
+            store = cls(record, file, job)
+            if not (tentative and record.has_answers):
+                store.confirm()
+            yield store
+
+    def confirm(self) -> None:
+        """Make a tentative visit count: write its changes so far, and all later ones."""
+        if self._file and not self._file.is_confirmed:
+            with _writing(self.record.path):
+                self._file.confirm()
 
     def refresh(self) -> None:
         """Let other HDF5 programs see what is only in the journal."""
@@ -103,12 +119,17 @@ class Store:
             self._file.refresh()
 
     def check_model(
-        self, name: str | None, output_size: int | None, names: OutputNames | None = None
+        self,
+        name: str | None,
+        output_size: int | None,
+        names: OutputNames | None = None,
+        *,
+        any_name: bool = False,
     ) -> None:
         """Record what the server says that it is, unless the results so far are another model's."""
         record = self.record
         if record.evaluations.ok.any():
-            opening.require_same_model(record, name, output_size, names)
+            opening.require_same_model(record, None if any_name else name, output_size, names)
             if record.output_names:  # The same model, now behind a server that gives none.
                 names = record.output_names
         model = record.model | {
@@ -123,7 +144,10 @@ class Store:
             opening.check_outputs(record, job)
             # With names, a condition can turn out to be about another output than it was.
             is_new = record.current_history and not same_question(record.job, job)
-            self._commit({"model": model} | (opening.start_entry(record, job) if is_new else {}))
+            start = (
+                opening.start_entry(record, job, sign=is_own(record.starts[-1])) if is_new else {}
+            )
+            self._commit({"model": model} | start)
 
     def propose(self, inputs: ArrayLike, origins: Sequence[str] | str) -> Rows:
         """As `add_batch`, for the full model alone."""
@@ -250,6 +274,17 @@ class Store:
             "origin": runs.origin[rows],
             "iteration": joined,
         }
+
+
+@contextlib.contextmanager
+def _writing(path: Path | str | None) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise InputError(
+            f"Cannot write the campaign file {path}: {error.strerror}. "
+            f"Mend that, or choose {ANOTHER_FILE}."
+        ) from None
 
 
 def _include(entry: Entry, level: int, part: Entry) -> None:

@@ -108,7 +108,7 @@ def _table(path: Path, header: list[str], texts: Sequence[str], force: bool) -> 
 def _output_titles(record: Record, width: int) -> list[str]:
     # The job is slow to load, and so is not asked unless there are names.
     has_names = record.output_names or record.starts[-1]["settings"].get("model", {}).get("outputs")
-    if width and has_names and record.job.uses_names:
+    if width and has_names:
         titles = record.job.output_names.titles
         if len(titles) == width and not set(titles) & set(record.names):
             return titles

@@ -17,7 +17,9 @@ from pfgp_hpc.spreadsheets.cells import Row
 from pfgp_hpc.spreadsheets.numbers import decimal_marks, read_number
 from pfgp_hpc.spreadsheets.workbook import Workbook, is_workbook
 from pfgp_hpc.store import Record, Runs, is_hdf5, read_intact_runs
-from pfgp_hpc.store.changes import is_same_level, model_differences
+from pfgp_hpc.store.changes import changed_keys, is_same_level, model_differences
+from pfgp_hpc.store.opening import as_stored
+from pfgp_hpc.store.record import FINGERPRINTS, MODEL_CHANGES
 from pfgp_hpc.tables.categories import read_text_value
 from pfgp_hpc.tables.export import DETAILS, from_text
 from pfgp_hpc.tables.header import LINES_SEARCHED, Header, find_header
@@ -54,15 +56,18 @@ class _Found(NamedTuple):
         return _Found(*columns)
 
 
-def read_runs(path: Path | str, job: Job, columns: Sequence[str] = ()) -> Runs:
+def read_runs(
+    path: Path | str, job: Job, columns: Sequence[str] = (), *, any_model: bool = False
+) -> Runs:
     """The finished runs in a table or a campaign file, with their inputs in the job's order.
 
-    Each of `columns` is TITLE=NAME, and gives a table's column the name that the job knows.
+    Each of `columns` is TITLE=NAME, and gives a table's column the name that the job knows. With
+    `any_model`, a campaign's model may have another name or config.
     """
     path, renames = Path(path), parse_renames(columns)
     Titles(job, renames)  # refuses a name that the job does not have
     if is_hdf5(path):
-        return _read_campaign(path, job)
+        return _read_campaign(path, job, any_model)
     if path.is_file() and is_workbook(path):
         with located(str(path)):
             return _read_workbook(Workbook(path), path.name, job, renames)
@@ -198,18 +203,19 @@ def _numbers(rows: list[Row], header: Header) -> dict[int, Array]:
     return numbers
 
 
-def _read_campaign(path: Path, job: Job) -> Runs:
+def _read_campaign(path: Path, job: Job, any_model: bool) -> Runs:
     record = read_intact_runs(path)
+    job = as_stored(record, job)
     runs, names = record.evaluations, job.space().names
     with located(str(path)):
         if set(record.names) != set(names):
             odd = next(n for n in (*names, *record.names) if (n in names) != (n in record.names))
             raise InputError(f"its inputs are not the job's: only one of them has {quote(odd)}.")
         own_level = _level_of(record.job, job) or 0
-        for difference in () if own_level else model_differences(record.job, job):
+        for difference in () if own_level or any_model else model_differences(record.job, job):
             raise InputError(
                 f"its runs are another model's: {difference}. If the answers are the same all the "
-                "same, write them to a table with `pfgp export`, and import that."
+                "same, give --force."
             )
         if runs.ok.any():
             job.check_outputs(runs.output.shape[1])
@@ -220,17 +226,27 @@ def _read_campaign(path: Path, job: Job) -> Runs:
                     "`pfgp export`, name the columns as the job does, and import that."
                 )
         parts, remarks = [_finished(record, 0, job, own_level)], list(record.damage)
+        fingerprints = {own_level: _fingerprint(record, 0, record.job, job.at_level(own_level))}
         for level, own in record.cheaper.items():
             old = record.last_job_at(level)
             if old and (number := _level_of(old, job)) is not None:
                 parts.append(_finished(record, level, job, number))
+                fingerprints[number] = _fingerprint(record, level, old, job.at_level(number))
             else:
                 count = counted(int((~own.pending).sum()), "run")
                 remarks.append(
                     f"Left out {count} of its cheaper level {level}, which the job lacks."
                 )
         found = _Found(*map(np.concatenate, zip(*parts, strict=True)))
-        return _usable(path.name, job, found, "row", remarks)
+        return replace(_usable(path.name, job, found, "row", remarks), fingerprints=fingerprints)
+
+
+def _fingerprint(record: Record, level: int, old: Job, new: Job) -> dict[str, str | None]:
+    """That of a record's `level`, if it accounts for all the runs, and for all that has changed."""
+    is_mixed = any(not each["repeated"] for each in record.values.get(MODEL_CHANGES, []))
+    if is_mixed or changed_keys(old, new):
+        return {}
+    return record.values.get(FINGERPRINTS, {}).get(str(level), {})
 
 
 def _level_of(old: Job, job: Job) -> int | None:

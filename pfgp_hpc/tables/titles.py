@@ -143,7 +143,7 @@ class Titles:
     def _meaning(self, title: str) -> Meaning | None:
         if title in self._exact:
             return True, self._exact[title]
-        if title in self._exact_outputs and self._job.uses_names:
+        if title in self._exact_outputs:
             return False, self._exact_outputs[title]
         if (folded := fold(title)) in self._folded:
             return True, self._folded[folded]

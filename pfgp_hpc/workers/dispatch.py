@@ -2,7 +2,7 @@
 
 import threading
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from concurrent.futures import ALL_COMPLETED, FIRST_EXCEPTION, Future, wait
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -75,8 +75,8 @@ class Slot:
 class Dispatcher:
     """The Pool: it gives each point to the next free worker, and a crashed one to another."""
 
-    def __init__(self, crew: Crew) -> None:
-        self.size = crew.size
+    def __init__(self, crew: Crew, functions: Sequence[Sequence[Callable[..., Any]]] = ()) -> None:
+        self.size, self.functions = crew.size, functions
         self.warnings: list[str] = []
         self._queues: dict[int | str, Queueing] = {}
         self._crew = crew

@@ -38,6 +38,10 @@ _UNBOUND = {
 }
 _PLACEHOLDER = re.compile(r"(?<!\{)\{(python|port|worker|threads|gpus|scratch)\}")
 _ASK_SECONDS = 60.0
+# Set for podman or Docker itself, these would send it to other programs, folders or daemons.
+_READ_BY_RUNTIME = re.compile(
+    r"PATH|HOME|USER|TMPDIR|PYTHON(PATH|HOME)|(LD|XDG|DBUS|DOCKER|CONTAINERS?|PODMAN)_\w+"
+)
 
 
 @dataclass(frozen=True)
@@ -164,9 +168,16 @@ def _in_container(
     command = [runtime, "run", "--rm", "--name", name, "--label", "pfgp", "--sig-proxy=false"]
     if launch.published:
         command += ["--publish", f"127.0.0.1:{launch.port}:{launch.published}"]
-    for variable, value in _settings(assignment, launch, "/tmp").items():
-        command += ["--env", f"{variable}={value}"]
-    for variable in assignment.spec.secrets:  # by name alone, as anyone can read a command line
+    # Anyone can read a command line, so private values go by name, in the runtime's environment.
+    settings = _settings(assignment, launch, "/tmp")
+    private = {
+        variable: settings[variable]
+        for variable in assignment.spec.env
+        if not _READ_BY_RUNTIME.fullmatch(variable)
+    }
+    for variable, value in settings.items():
+        command += ["--env", variable if variable in private else f"{variable}={value}"]
+    for variable in assignment.spec.secrets:
         command += ["--env", variable]
     # A container does not inherit its cores, and rootless podman is seldom allowed to set them.
     if launch.cpus and assignment.share.neighbours and (runtime == "docker" or os.geteuid() == 0):
@@ -175,18 +186,31 @@ def _in_container(
     return replace(
         launch,
         command=[*command, *extra, image],
+        environment=launch.environment | private,
         remove=[runtime, "rm", "--force", "--volumes", *at_once, name],
         print_pid=[runtime, "inspect", "--format", "{{.State.Pid}}", name],
     )
 
 
+def image_id(spec: ModelSpec) -> bytes:
+    """The digest of the image that podman or Docker has by that name; empty if neither has one."""
+    with suppress(ServerUnavailable):
+        if spec.image and (runtime := spec.runtime or _find_runtime(spec.image)) != "apptainer":
+            return _inspect_image(runtime, spec.image, "{{.Id}}").strip().removeprefix(b"sha256:")
+    return b""
+
+
+def _inspect_image(runtime: str, image: str, template: str) -> bytes:
+    command = [runtime, "image", "inspect", "--format", template, image]
+    with suppress(OSError, subprocess.SubprocessError):
+        return subprocess.run(command, capture_output=True, timeout=_ASK_SECONDS, check=True).stdout
+    return b""
+
+
 def _exposed_port(runtime: str, image: str) -> int:
     """The port that an image declares, if it has been pulled and declares one; or else 4242."""
-    command = [runtime, "image", "inspect", "--format", "{{json .Config.ExposedPorts}}", image]
-    ports = []
-    with suppress(OSError, subprocess.TimeoutExpired):
-        printed = subprocess.run(command, capture_output=True, timeout=_ASK_SECONDS, check=False)
-        ports = [int(port) for port in re.findall(rb'"(\d{1,5})/tcp"', printed.stdout)]
+    printed = _inspect_image(runtime, image, "{{json .Config.ExposedPorts}}")
+    ports = [int(port) for port in re.findall(rb'"(\d{1,5})/tcp"', printed)]
     usual = [port for port in USUAL_PORTS if port in ports]
     return (usual or ports[: len(ports) == 1] or USUAL_PORTS)[0]
 

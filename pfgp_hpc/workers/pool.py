@@ -41,6 +41,8 @@ class Pool(Protocol):
     size: int
     warnings: list[str]
     """Sentences for the user, such as that a worker was lost. It grows during the run."""
+    functions: Sequence[Sequence[Callable[..., Any]]]
+    """If the model is in this process: each level's function, with any for its gradient."""
 
     def start(self, spec: ModelSpec, folder: Path, input_names: Sequence[str]) -> ModelInfo:
         """Bring the servers up in `folder` and check their name and sizes, or raise InputError."""
@@ -123,7 +125,8 @@ def function_pool(
     """
     functions, count = [function, *cheaper], _checked_count(workers)
     crew = ThreadCrew([FunctionWorker(functions, gradient) for _ in range(count)])
-    with closing(Dispatcher(crew)) as pool:
+    by_level = [[function, gradient] if gradient else [function], *([each] for each in cheaper)]
+    with closing(Dispatcher(crew, by_level)) as pool:
         yield pool
 
 

@@ -147,11 +147,11 @@ class ModelSpec(Source):
     port: int | None = Field(default=None, ge=1, le=65535)
     """Where the server listens, if it ignores `$PORT`."""
     env: dict[str, Argument] = {}
-    """Variables to add to the server's environment, or to override: `{ MESH = "fine" }`. Their
-    values are stored in the campaign file."""
+    """Variables to add to the server's environment, or to override: `{ MESH = "fine" }`. The
+    campaign file has only a digest of each value, by which it notices a change."""
     secrets: list[str] = []
-    """Names of variables to pass on from the worker's environment. Their values are never
-    stored."""
+    """Names of variables to pass on from the worker's environment. Their values may change
+    from one run to the next."""
 
     timeout: Seconds | None = None
     """Seconds allowed for one simulation. Default: no limit."""
@@ -199,10 +199,11 @@ class ModelSpec(Source):
             changes |= {} if own.image else {"runtime": None, "runtime_args": []}
         return self.model_copy(update=changes)
 
-    def private_values(self) -> Secrets:
-        """Those of `env`, and those that `secrets` have in this process."""
-        own = {name: value for name, value in self.env.items() if name not in _OUR_VARIABLES}
-        return Secrets(own, {name: os.environ.get(name, "") for name in self.secrets})
+    def concealer(self) -> Secrets:
+        """For its private values, and those that `secrets` have in this process."""
+        table = self.model_dump()
+        table["env"] = {name: x for name, x in self.env.items() if name not in _OUR_VARIABLES}
+        return Secrets(table, {name: os.environ.get(name, "") for name in self.secrets})
 
     @field_validator("outputs")
     @classmethod
@@ -257,7 +258,7 @@ class ModelSpec(Source):
             if getattr(self, key) and self.url:
                 raise ValueError(f"{key} cannot reach a server that is already running at a url")
         for name in self.env.keys() & self.secrets:
-            raise ValueError(f"{name} is in secrets, so take it out of env, where it is stored")
+            raise ValueError(f"{name} is in secrets, so take it out of env")
         levels = [self.at_level(level) for level in range(len(self.cheaper) + 1)]
         sources = [[getattr(each, key) for key in Source.model_fields] for each in levels]
         for level, source in enumerate(sources):

@@ -93,7 +93,7 @@ class ServerWorker(Worker):
         server = self._servers[0]
         if isinstance(server, RemoteServer) and shared and shared.signature:
             server.adopt(shared.signature, shared.cheaper)
-        self._secrets = assignment.spec.private_values()
+        self._secrets = assignment.spec.concealer()
         self._ensure(server)
         signature = server.signature
         assert signature is not None

@@ -38,6 +38,7 @@ mean = 0
 std = 1
 
 [failure]
+output = 0
 above = 1
 
 [stop]

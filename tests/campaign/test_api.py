@@ -14,8 +14,8 @@ from workers.support import listening
 import pfgp_hpc
 from pfgp_hpc import Campaign, InputError
 
-QUICK = {"above": 1, "abs_tol": 0.1, "settings": {"sampling": {"method": "qmc"}}}
-SMALL = {"above": 1, "max_evaluations": 24, "abs_tol": 0}
+QUICK = {"output": 0, "above": 1, "abs_tol": 0.1, "settings": {"sampling": {"method": "qmc"}}}
+SMALL = {"output": 0, "above": 1, "max_evaluations": 24, "abs_tol": 0}
 
 
 def test_one_call_finds_a_known_probability_with_a_constant_among_the_inputs():
@@ -52,9 +52,10 @@ def test_it_works_inside_a_running_event_loop_and_off_the_main_thread(url):
 def test_workers_that_queue_at_one_serial_server_are_pointed_out(url):
     settings = {"model": {"config": {"sleep": 0.5}}} | QUICK["settings"]
     result = pfgp_hpc.estimate(
-        url, INPUTS, above=1, workers=3, max_evaluations=9, settings=settings
+        url, INPUTS, output=0, above=1, workers=3, max_evaluations=9, settings=settings
     )
-    assert any(f"{url} seems to run serially" in warning for warning in result.warnings)
+    assert any("seems to run serially" in warning for warning in result.warnings)
+    assert url not in str(result)
 
 
 def test_it_is_silent_unless_asked_for_progress(capfd):

@@ -22,6 +22,7 @@ def run(model, path=None, *, budget=48, abs_tol=0, workers=4, **sampling):
     return pfgp_hpc.estimate(
         model,
         INPUTS,
+        output=0,
         above=1,
         abs_tol=abs_tol,
         max_evaluations=budget,

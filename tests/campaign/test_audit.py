@@ -7,7 +7,8 @@ from campaign.harness import INPUTS, TRUTH, wait_for
 import pfgp_hpc
 from benchmarks.kills import kill_all
 from pfgp_hpc import InputError
-from pfgp_hpc.campaign.auditing import job_to_audit, run_audit
+from pfgp_hpc.campaign.auditing import run_audit
+from pfgp_hpc.campaign.consent import job_with_stored_model
 from pfgp_hpc.campaign.interrupts import Interrupts
 from pfgp_hpc.report.progress import Silence
 from pfgp_hpc.store import Store, read_record
@@ -18,7 +19,7 @@ SETTINGS = {"above": 1, "abs_tol": 0.05, "settings": {"sampling": {"batch": 8}}}
 
 def audit(model, path, count, interrupts=None):
     with function_pool(model, 2) as pool, Store.open(path, None) as store:
-        run_audit(store, pool, interrupts or Interrupts(), Silence(), count)
+        run_audit(store, store.job, pool, interrupts or Interrupts(), Silence(), count)
     return pfgp_hpc.load(path)
 
 
@@ -48,11 +49,11 @@ def test_an_audit_survives_a_kill_and_finishes_under_mpi(site):
 
 def test_a_missed_region_is_flagged_and_the_campaign_learns_from_the_audit(tmp_path):
     def model(point):
-        return point.sum() + 9 * (revealed and point[0] < -0.5)
+        return point.sum() + 9 * (point[0] < -0.5 and point.tolist() not in seen)
 
-    path, revealed = tmp_path / "c.h5", False
-    before = pfgp_hpc.estimate(model, INPUTS, path=path, **SETTINGS)
-    revealed = True
+    path = tmp_path / "c.h5"
+    before = pfgp_hpc.estimate(np.sum, INPUTS, path=path, **SETTINGS)
+    seen, model.__name__ = before.inputs.tolist(), "sum"
     audited = audit(model, path, 80)
     assert audited.audit.agrees is False
     assert any("audit disagrees" in warning for warning in audited.warnings)
@@ -86,7 +87,7 @@ def test_what_cannot_be_audited_is_refused(tmp_path, keywords, count, message):
     with pytest.raises(InputError, match=message):
         audit(np.sum, tmp_path / "c.h5", count)
     with pytest.raises(InputError, match="made from Python"):
-        job_to_audit(read_record(tmp_path / "c.h5"), count)
+        job_with_stored_model(read_record(tmp_path / "c.h5"), yes=True)
 
 
 def test_a_direct_methods_estimate_is_not_audited_after_a_change_of_method(tmp_path):

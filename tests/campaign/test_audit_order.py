@@ -31,10 +31,10 @@ def test_an_audit_that_is_finished_late_leaves_the_surrogate_its_own_runs(tmp_pa
 
         model.__name__ = "sum"
         with function_pool(model) as pool, Store.open(path, None) as store:
-            run_audit(store, pool, interrupts, Silence(), 12)
+            run_audit(store, store.job, pool, interrupts, Silence(), 12)
 
     run(16)
-    audit(interrupt_after=6)
+    audit(interrupt_after=4 + 6)  # after those that compare it with the first function
     learnt = run(26).inputs
     audit(interrupt_after=None)
     findings = Findings(read_record(path))

@@ -20,6 +20,7 @@ def run(model, path=None, *, budget=32, workers=1, above=1, abs_tol=0, **setting
     return pfgp_hpc.estimate(
         model,
         INPUTS,
+        output=0 if above else None,
         above=above,
         abs_tol=abs_tol,
         max_evaluations=budget,
@@ -126,7 +127,7 @@ def test_a_smaller_budget_leaves_proposals_unsent(tmp_path):
     [
         {"above": 0.5},
         {"failure": {"output": 1}},
-        {"above": None, "failure": {"any": [{"above": 1}, {"output": 1, "above": 2}]}},
+        {"above": None, "failure": {"any": [{"output": 0, "above": 1}, {"output": 1, "above": 2}]}},
         {"surrogate": {"kernel": "matern32"}},
     ],
 )

@@ -79,7 +79,7 @@ def test_check_tells_a_right_gradient_from_a_wrong_one(served):
 def test_the_reference_server_is_asked_for_each_vector(site):
     (site.folder / "model.py").write_text(UMBRIDGE)
     job = with_model('command = ["{python}", "model.py"]\ngradient = true\n')
-    site.job.write_text(job.replace("above = 1", 'output = 2\nscale = 3\nbelow = "x"'))
+    site.job.write_text(job.replace("output = 0\nabove = 1", 'output = 2\nscale = 3\nbelow = "x"'))
     assert "agrees with finite differences" in site.pfgp("check", "job.toml").stdout
 
 

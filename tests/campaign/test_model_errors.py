@@ -15,6 +15,7 @@ def run(model, path=None, *, budget=200, workers=1, method="monte-carlo", **keys
     return pfgp_hpc.estimate(
         model,
         INPUTS,
+        output=0,
         above=1,
         abs_tol=0,
         max_evaluations=budget,
@@ -52,7 +53,7 @@ def test_a_model_that_breaks_midway_is_stopped_and_leaves_no_trace_once_mended(t
     with pytest.raises(InputError, match="timed out"):  # a false start in between changes nothing
         run(Model(), path, timeout=1)
     mended = run(model := Model(), path)
-    assert (mended.failed, len(model.calls)) == (0, 150)
+    assert (mended.failed, len(model.calls)) == (0, 150 + 4)  # with those to compare
     assert mended.estimate == run(Model()).estimate
 
 

@@ -8,11 +8,9 @@ import pytest
 from campaign.harness import INPUTS, JOB
 
 import pfgp_hpc
-from pfgp_hpc.campaign.edits import notice_edits
 from pfgp_hpc.errors import InputError
-from pfgp_hpc.job import Job, load_job
+from pfgp_hpc.job import Job
 from pfgp_hpc.report.page import write_report
-from pfgp_hpc.store import Store
 from pfgp_hpc.store.changes import differences
 
 DIRECT = {"sampling": {"method": "monte-carlo"}}
@@ -32,8 +30,8 @@ def test_a_condition_that_is_named_after_an_output_reads_it(site):
     serve(site, 'name = "mises"\nabove = 105')
     result = site.run()
     assert result["estimate"] == (site.record.evaluations.input[:, 1] > 0.5).mean() > 0
-    site.pfgp("export", "job.h5", "runs.csv")  # as before there were names
-    assert (site.folder / "runs.csv").read_text().startswith("x,y,output_0,output_1,")
+    site.pfgp("export", "job.h5", "runs.csv")
+    assert (site.folder / "runs.csv").read_text().startswith("x,y,TIP,MISES,")
 
     refused = site.pfgp("run", "job.toml", "--set", "failure.output=0", code=2).stderr
     assert "named after the output 'MISES', but has output = 0" in refused
@@ -44,13 +42,11 @@ def test_a_condition_that_is_named_after_an_output_reads_it(site):
 
 
 def test_a_campaign_that_read_the_wrong_output_is_put_right(site):
-    """It was finished before servers gave names."""
     serve(site, 'name = "MISES"\nabove = 105')
     settings = DIRECT | {"failure": {"name": "MISES"}, "model": {"name": "forward"}}
     options = {"above": 105, "max_evaluations": 40, "path": site.file, "settings": settings}
-    old = pfgp_hpc.estimate(lambda x, y: [x, 100 + 10 * y], INPUTS, **options)
-    with Store.open(site.file, load_job(site.job)):
-        assert old.estimate == 0
+    old = pfgp_hpc.estimate(lambda x, y: [x, 100 + 10 * y], INPUTS, output=0, **options)
+    assert old.estimate == 0
     result = site.run()
     assert result["evaluations"] == 40
     assert result["estimate"] == (old.inputs[:, 1] > 0.5).mean()
@@ -96,7 +92,7 @@ def test_the_report_says_where_a_vector_fails_without_a_surrogate(site):
     assert "<dd>&lt;u&gt;[3]</dd>" in page and "<u>" not in page
 
 
-def test_keeping_folders_is_no_other_model_and_an_edited_reader_is_noticed(site):
+def test_keeping_folders_is_no_other_model(site):
     def job(*words):
         command = ["pfgp", "serve", "--read", "u python='my reader.py:u'", *words]
         tables = tomllib.loads(JOB) | {"model": {"command": command}}
@@ -104,8 +100,3 @@ def test_keeping_folders_is_no_other_model_and_an_edited_reader_is_noticed(site)
 
     assert differences(job("--", "solver"), job("--keep", "all", "--", "solver")) == []
     assert differences(job("--", "solver"), job("--", "solver", "--keep", "all"))
-    with Store.open(None, job("--", "solver")) as store:
-        for text in ("first", "second"):
-            (site.folder / "my reader.py").write_text(text)
-            news = notice_edits(store)
-    assert "my reader.py" in news

@@ -119,7 +119,9 @@ def test_runs_that_the_surrogate_leaves_out_are_warned_of(monkeypatch):
 
 
 def test_a_system_lists_each_condition():
-    failure = {"all": [{"name": "sum", "above": 0}, {"output": 1, "below": 0, "unit": "m"}]}
+    failure = {
+        "all": [{"name": "sum", "output": 0, "above": 0}, {"output": 1, "below": 0, "unit": "m"}]
+    }
     result = pfgp_hpc.estimate(Model(), INPUTS, abs_tol=0.1, settings=DIRECT | {"failure": failure})
     assert [each.name for each in result.conditions] == ["sum is above 0", "output 1 is below 0 m"]
     assert all(each.lower < 0.5 < each.upper for each in result.conditions)

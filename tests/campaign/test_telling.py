@@ -19,7 +19,7 @@ def test_a_large_file_is_not_rewritten_at_each_call(tmp_path, monkeypatch):
     path, dumps, dump = tmp_path / "c.h5", [], snapshot.dump
     monkeypatch.setattr("pfgp_hpc.store.file._SHORT_JOURNAL_BYTES", 0)
     monkeypatch.setattr(snapshot, "dump", lambda record: dumps.append(1) or dump(record))
-    campaign = Campaign(INPUTS, above=1, path=path, **DIRECT)
+    campaign = Campaign(INPUTS, output=0, above=1, path=path, **DIRECT)
     for point in campaign.ask():
         campaign.tell(point, np.full(1000, point.sum()))
     assert len(dumps) <= 4

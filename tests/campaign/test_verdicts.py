@@ -49,7 +49,7 @@ def test_there_is_no_verdict_before_the_final_exploration():
 
 
 def test_a_finished_campaign_is_judged_with_no_further_run(tmp_path):
-    model, keywords = Model(), {"above": 1, "abs_tol": 0.05, "path": tmp_path / "a.h5"}
+    model, keywords = Model(), {"output": 0, "above": 1, "abs_tol": 0.05, "path": tmp_path / "a.h5"}
     plain = pfgp_hpc.estimate(model, INPUTS, settings=BATCH, **keywords)
     assert plain.verdict is None and plain.curve == [] and plain.crossing is None
     for stop, expected in (({"target_index": 2}, "exceeds"), ({"target": 0.9}, "meets")):

@@ -6,6 +6,7 @@ import platform
 import shutil
 import subprocess
 
+import psutil
 import pytest
 from cluster.tools import (
     BASE_IMAGE,
@@ -77,6 +78,38 @@ def test_a_container_that_hangs_or_fails_is_replaced(tsunami_image, tmp_path, ne
         assert len(containers()) == 1
     assert len(read_journal(tmp_path, "start")) == 4
     assert containers() == []
+
+
+def test_an_image_that_is_rebuilt_with_other_answers_is_refused(tsunami_image, tmp_path):
+    def rebuild(line):
+        (tmp_path / "Containerfile").write_text(f"FROM {tsunami_image}\n{line}\n")
+        sh("podman", "build", "--pull=never", "--network=host", "--tag", "localhost/own", tmp_path)
+
+    def run():
+        direct = ["--set", "sampling.method=monte-carlo", "--set", "stop.max_evaluations=8"]
+        return subprocess.run([PFGP, "run", job, *direct], cwd=tmp_path, capture_output=True)
+
+    job = write_job(tmp_path, "tsunami", image="localhost/own", env={"NOTE": "two\nlines"})
+    rebuild("LABEL first=1")
+    assert [b"Repeating" in run().stderr for _ in range(2)] == [False, False]
+    rebuild("LABEL second=1")
+    assert b"They reproduce" in run().stderr
+    rebuild("RUN sed -i 's/\\*\\*config)/level=0)/' /opt/models/tsunami/server.py")
+    refused = run()
+    assert refused.returncode == 2 and b"the image. It no longer gives" in refused.stderr
+
+
+@pytest.mark.parametrize("network", [[], ["--network=host"]])
+def test_the_bundled_image_is_reached_on_loopback_alone(tsunami_image, tmp_path, network):
+    spec = ModelSpec(image=tsunami_image, runtime_args=network, env={"TOKEN": "tok-31415"})
+    before = set(psutil.net_connections("tcp"))
+    with started(spec, tmp_path) as pool:
+        assert pool.submit(0, [0.0, 0.0]).result(PATIENCE).output
+        new = set(psutil.net_connections("tcp")) - before
+        assert sh("podman", "exec", *containers(), "printenv", "TOKEN").strip() == "tok-31415"
+        lines = [each.info["cmdline"] for each in psutil.process_iter(["cmdline"])]
+    assert {each.laddr.ip for each in new if each.status == psutil.CONN_LISTEN} == {"127.0.0.1"}
+    assert "TOKEN=tok-" not in str(lines)
 
 
 def test_a_missing_image_is_named(podman, tmp_path):

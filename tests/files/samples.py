@@ -28,6 +28,7 @@ lower = -1.5
 upper = 2500.0
 
 [failure]
+output = 0
 above = 3.25
 
 [stop]

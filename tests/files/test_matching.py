@@ -11,7 +11,11 @@ from pfgp_hpc.errors import InputError
 from pfgp_hpc.store import Store, journal, read_record, snapshot
 from pfgp_hpc.tables import read_runs
 
-DIRECT = {"above": 0, "settings": {"sampling": {"method": "monte-carlo", "initial": 24}}}
+DIRECT = {
+    "output": 0,
+    "above": 0,
+    "settings": {"sampling": {"method": "monte-carlo", "initial": 24}},
+}
 EXPONENTS = st.integers(-60, 60).map(lambda power: 10.0**power)
 INPUT = st.one_of(
     st.builds(lambda s, scale: stats.lognorm(s, scale=scale), st.floats(0.01, 9), EXPONENTS),

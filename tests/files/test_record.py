@@ -72,7 +72,7 @@ def test_memory_journal_and_snapshot_agree(tmp_path, monkeypatch):
 def test_plain_h5py_reads_the_documented_layout(path):
     page = (Path(__file__).parents[2] / "docs/reference/file-format.md").read_text(encoding="utf-8")
     with h5py.File(path) as plain:
-        assert plain.attrs["format_version"] == 2
+        assert plain.attrs["format_version"] == 3
         assert np.__version__ in plain.attrs["versions"]
         assert plain["job"].asstr()[()] == JOB
         assert plain["input_names"].asstr()[()].tolist() == ["load", "Höhe"]
@@ -214,7 +214,7 @@ def test_a_private_file_stays_private(path):
 
 def newer(path):
     with h5py.File(path, "r+") as plain:
-        plain.attrs["format_version"] = 3
+        plain.attrs["format_version"] = 4
 
 
 def foreign(path):
@@ -225,7 +225,7 @@ def foreign(path):
 @pytest.mark.parametrize(
     ("spoil", "message"),
     [
-        (newer, "format version 3.*Upgrade"),
+        (newer, "format version 4.*Upgrade"),
         (foreign, "an HDF5 file, but not a campaign file"),
         (lambda path: path.write_text("my thesis"), "not a campaign file"),
         (lambda path: path.write_bytes(path.read_bytes()[:5000]), "is damaged"),

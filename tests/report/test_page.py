@@ -107,7 +107,7 @@ def test_one_input_run_audited_and_reported_by_the_commands(show, path, tmp_path
     repeated = tomllib.loads(page.inner_text("#job-file")) | tomllib.loads(
         page.inner_text("#settings")
     )
-    assert repeated == record.job.settings
+    assert repeated == record.job.settings | {"model": {"name": "sine", "command": "(hidden)"}}
     assert {file.stem for file in folder.iterdir()} == {*names, "timeline"}
     assert all(file.read_bytes().startswith(b"\x89PNG") for file in folder.iterdir())
 
@@ -177,7 +177,8 @@ def test_ten_inputs_and_a_rare_event_are_shown_along_those_that_matter(show, pat
 
 
 def test_a_system_shows_each_condition(show, path):
-    conditions = [{"name": "sag", "above": 2}, {"name": "sway", "output": 1, "below": -2}]
+    conditions = [{"name": "sag", "output": 0, "above": 2}]
+    conditions += [{"name": "sway", "output": 1, "below": -2}]
     points = 2 * np.random.default_rng(0).standard_normal((24, 2))
     told(path, lambda x: x, [normal] * 2, points, settings={"failure": {"any": conditions}})
     page = show(report(path), [*DRIVERS, "iterations", "conditions", "predictions"])
@@ -216,7 +217,7 @@ def test_a_running_campaign_with_no_results_yet(show, path):
         page = show(report(path), [])
     assert "no estimate yet" in page.inner_text(".headline")
     assert "still running" in page.inner_text(".headline")
-    assert page.locator("#settings").count() == 0
+    assert [*tomllib.loads(page.inner_text("#settings"))] == ["model"]
 
 
 def test_a_campaign_in_which_every_run_crashed(show, path):

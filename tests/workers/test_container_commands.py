@@ -19,7 +19,7 @@ def no_runtime_is_asked(monkeypatch, tmp_path):
 
 def plan(neighbours=1, **table):
     share = Share(4, (4, 5, 6, 7), ("2", "3"), {"CUDA_VISIBLE_DEVICES": "2,3"}, neighbours)
-    spec = ModelSpec(env={"RANKS": "{threads}", "SHARED_DIR": "{scratch}/comm"}, **table)
+    spec = ModelSpec(**{"env": {"RANKS": "{threads}", "SHARED_DIR": "{scratch}/comm"}} | table)
     assignment = Assignment(spec, Path("/nowhere"), ["x"], worker=3, share=share, urls=[])
     return plan_launch(assignment, 20_000, spec.port)
 
@@ -30,7 +30,8 @@ def test_docker_publishes_on_loopback_and_removes_by_name():
     assert line.startswith(f"docker run --rm --name {launch.remove[-1]} ")
     assert line.endswith(" --cpuset-cpus 4,5,6,7 --gpus device=2,3 model:1")
     assert f"--publish 127.0.0.1:{launch.port}:4242 --env PORT=4242" in line
-    assert "--env RANKS=4 --env SHARED_DIR=/tmp/comm" in line
+    assert "--env RANKS --env SHARED_DIR " in line
+    assert (launch.environment["RANKS"], launch.environment["SHARED_DIR"]) == ("4", "/tmp/comm")
     assert launch.remove[:3] == ["docker", "rm", "--force"]
     assert plan(image="model:1", runtime="docker").remove != launch.remove
 
@@ -85,6 +86,12 @@ def test_a_secret_is_on_no_command_line(monkeypatch):
     assert "--env TOKEN " in " ".join(docker.command) and docker.environment["TOKEN"] == "tok-31415"
     assert apptainer.environment["APPTAINERENV_TOKEN"] == "tok-31415"
     assert "tok-" not in " ".join(docker.command + apptainer.command)
+
+
+def test_a_variable_that_would_mislead_the_runtime_goes_only_to_the_container():
+    launch = plan(image="a", runtime="docker", env={"HOME": "/in", "LD_LIBRARY_PATH": "/in"})
+    assert "--env HOME=/in --env LD_LIBRARY_PATH=/in" in " ".join(launch.command)
+    assert "/in" not in launch.environment.values()
 
 
 def test_a_missing_runtime_is_named():
