@@ -109,7 +109,8 @@ def with_data(table: dict[str, Any], folder: Path) -> dict[str, Any]:
     if not isinstance(name := table.get("data"), str):
         return table
     column, unit = (str(table.get(key, "")).strip() for key in ("column", "unit"))
-    return table | {"data": read_column(folder / Path(name).expanduser(), column, unit)}
+    found = read_column(folder / Path(name).expanduser(), column, unit)
+    return table | {"data": [each.value for each in found]}
 
 
 def keys_of(distribution: Any) -> dict[str, Any]:

@@ -32,6 +32,12 @@ _WHOLE_LINE = "\0"
 _GAP = re.compile(r"[-\u2013\u2014]?|nan?|#?n/a|<na>|null|none", re.IGNORECASE)
 
 
+class Measurement(NamedTuple):
+    value: float
+    text: str  # as its cell has it
+    line: int  # from 1
+
+
 class _Heading(NamedTuple):
     below: int  # the number of lines down to the first that may hold a value
     delimiter: str
@@ -39,7 +45,7 @@ class _Heading(NamedTuple):
     column: int
 
 
-def read_column(path: Path, title: str, unit: str = "") -> list[float]:
+def read_column(path: Path, title: str, unit: str = "") -> list[Measurement]:
     """The numbers under `title`, which a table of one column does without. Gaps are passed over."""
     if path.is_file() and is_workbook(path):
         with located(str(path)):
@@ -103,7 +109,7 @@ def _bare(cell: str) -> str:
     return title_and_unit(cell)[0]
 
 
-def _values(lines: Sequence[str], heading: _Heading, unit: str) -> list[float]:
+def _values(lines: Sequence[str], heading: _Heading, unit: str) -> list[Measurement]:
     below, delimiter, titles, column = heading
     rows = [
         row
@@ -121,23 +127,24 @@ def _values(lines: Sequence[str], heading: _Heading, unit: str) -> list[float]:
             "not converted."
         )
     cells = [(row[0], _cell(row, heading)) for row in rows]
-    marks, values = decimal_marks(cell for _, cell in cells), []
+    marks, found = decimal_marks(cell for _, cell in cells), []
     for number, cell in cells:
         try:
             if not _GAP.fullmatch(cell):
-                values.append(value := read_number(cell, marks, marks))
+                found.append(Measurement(value := read_number(cell, marks, marks), cell, number))
                 last = number
                 if math.isnan(value):
                     raise ValueError(f"{quote(cell)} is not a number. For a gap, leave it empty.")
         except ValueError as error:
             raise InputError(f"line {number}: {error}") from None
+    values = [each.value for each in found]
     above = values[:-1]  # With zeros or both signs, they could add up to the last by chance.
     if len(above) > 2 and min(above) > 0 and math.isclose(sum(above), values[-1], rel_tol=1e-3):
         raise InputError(
             f"line {last} is the sum of the values above it. Delete it or, if it is a measurement, "
             "move it to the top."
         )
-    return values
+    return found
 
 
 def _cell(row: Row, heading: _Heading) -> str:
