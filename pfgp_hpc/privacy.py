@@ -29,12 +29,13 @@ _IN_COMMAND = re.compile(
         | {_NAME}["']?(?:=|:[ ])
         | (?:-e|--env)[\0= ]\w+=
         | (?:-u|--user)[\0= ][\w.-]+:
-        | -p[\0 ](?![-{{]|[\d:.]+(?![^\0 ]))
+        | (?-i:-p(?:[\0 ]|(?=[a-z_-]*[A-Z\d(])))(?![-{{]|[\d:.]+(?![^\0 ]))
     ))([^\0]+)""",
     re.I | re.X,
 )
 # Shorter values, such as "1" or "fine", turn up in any log by chance.
 _SHORTEST_DISTINCT, _SHORTEST_SECRET = 6, 3
+_LEAST_SECRET_NUMBER = 1000
 
 
 def without_passwords(text: str, hide: Hider = lambda _: HIDDEN) -> str:
@@ -55,8 +56,7 @@ def redacted(model: Mapping[str, Any], hide: Hider) -> dict[str, Any]:
         table["env"] = {name: hide(str(value)) for name, value in table["env"].items()}
     for key in ("command", "runtime_args"):
         if table.get(key):
-            line = _IN_COMMAND.sub(lambda found: found[1] + hide(found[2]), "\0".join(table[key]))
-            table[key] = [without_passwords(word, hide) for word in line.split("\0")]
+            table[key] = _redacted_words(table[key], hide)
     if table.get("config"):
         table["config"] = _redacted_config("", table["config"], hide)
     if table.get("cheaper"):
@@ -64,14 +64,25 @@ def redacted(model: Mapping[str, Any], hide: Hider) -> dict[str, Any]:
     return table
 
 
+def is_secret_name(name: str) -> bool:
+    return _SECRET_NAME.fullmatch(name) is not None
+
+
+def _redacted_words(words: list[str], hide: Hider) -> list[str]:
+    line = _IN_COMMAND.sub(lambda found: found[1] + hide(found[2]), "\0".join(words))
+    return [without_passwords(word, hide) for word in line.split("\0")]
+
+
 def _redacted_config(name: str, value: Any, hide: Hider) -> Any:
     if isinstance(value, dict):
         return {key: _redacted_config(key, item, hide) for key, item in value.items()}
     if isinstance(value, list):
         return [_redacted_config(name, item, hide) for item in value]
+    if type(value) is int and value >= _LEAST_SECRET_NUMBER and is_secret_name(name):
+        return value if (hidden := hide(str(value))) == str(value) else hidden
     if not isinstance(value, str):
         return value
-    return hide(value) if _SECRET_NAME.fullmatch(name) else without_passwords(value, hide)
+    return hide(value) if is_secret_name(name) else "\0".join(_redacted_words([value], hide))
 
 
 def private_values(model: Mapping[str, Any]) -> list[str]:
@@ -96,7 +107,7 @@ class Secrets:
             first = re.split(r"[\s;]", value.removeprefix("Bearer "))[0].strip("\"'")
             self._add([value, first], HIDDEN, _SHORTEST_SECRET)
         for name, value in model.get("env", {}).items():
-            shortest = _SHORTEST_SECRET if _SECRET_NAME.fullmatch(name) else _SHORTEST_DISTINCT
+            shortest = _SHORTEST_SECRET if is_secret_name(name) else _SHORTEST_DISTINCT
             self._add([str(value)], f"${name}", shortest)
             if 0 < len(str(value)) < shortest:
                 self._stand_ins[f"{name}={value}"] = f"{name}={HIDDEN}"

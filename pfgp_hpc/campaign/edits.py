@@ -7,12 +7,12 @@ import numpy as np
 
 from pfgp_hpc.campaign.interrupts import Interrupts
 from pfgp_hpc.campaign.reproduction import Reproduction
-from pfgp_hpc.core import Rows
+from pfgp_hpc.core import Json, Rows
 from pfgp_hpc.errors import ANOTHER_FILE, InputError
 from pfgp_hpc.fingerprint import Fingerprint, Stored, fingerprint_of
 from pfgp_hpc.job import Job
 from pfgp_hpc.store import Record, Runs, Store
-from pfgp_hpc.store.changes import changed_keys
+from pfgp_hpc.store.changes import EARLY_ENDS, changed_keys
 from pfgp_hpc.store.opening import as_stored
 from pfgp_hpc.store.record import FINGERPRINTS, MODEL_CHANGES
 from pfgp_hpc.store.runs import match
@@ -47,13 +47,16 @@ class EditCheck:
         """With `force`, the runs are used untested, with a lasting note of any change."""
         self._store, self._record, self._job = store, store.record, job
         self._pool, self._interrupts, self._say = pool, interrupts, say
+        self._force = force
         self._before = self._record.previous_job or self._record.job
         self._has_repeated = False
+        self._rewritten: dict[int, set[str]] = {}
         # A campaign in memory is never resumed.
         self._found = {level: self._look(level) for level in levels if self._record.path}
         answered = [level for level in self._found if self._record.runs(level).ok.any()]
         # By level, what has changed.
         self.changes = {level: names for level in answered if (names := self._changes(level))}
+        self._has_early_ends = EARLY_ENDS in self.changes.get(0, ())
         # The levels of which nothing can be seen, and that have a server of their own.
         self.unseen = [
             level
@@ -90,7 +93,8 @@ class EditCheck:
                 raise InputError(
                     f"{self._news(level, names)} It no longer gives the answers in "
                     f"{self._record.path}. {difference} Nothing was stored. Undo the change, or "
-                    f"choose {ANOTHER_FILE}. {_FORCE} uses the old runs all the same."
+                    f"start a new campaign in {ANOTHER_FILE}. {_FORCE} uses the old runs all the "
+                    "same."
                 )
             self._say("They reproduce, so the campaign goes on with all its runs.")
             self._note_change(level, names, repeated)
@@ -117,7 +121,10 @@ class EditCheck:
             known = self._record.runs(level)
             rows = match(own, known, self._job.space())
             is_new = ~own.crashed & ~np.isin(rows, np.flatnonzero(~known.pending))
-            if is_new.any():
+            if is_new.any() and self._force:
+                entry = {"changed": [f"from that of {runs.source}"], "answers": int(is_new.sum())}
+                self._add_change(entry | {"repeated": 0})
+            elif is_new.any():
                 self._say(f"Repeating some runs of {runs.source}, which may be another model's.")
                 trial = self._reproduction(level)
                 if found := trial.difference(own.input[is_new], own.output[is_new], self._batch()):
@@ -134,7 +141,7 @@ class EditCheck:
         found, stored = self._found.get(0), self._stored(0)
         # Whoever edits a model has probably mended it.
         is_edited = found and found.is_complete and stored and found.changes_from(stored)
-        if is_edited and self._record.evaluations.crashed.any():
+        if (is_edited or self._has_early_ends) and self._record.evaluations.crashed.any():
             self._store.set(RETRY_DUE, True)
         if self._has_repeated:
             self.note_first_answer()
@@ -151,7 +158,14 @@ class EditCheck:
             if after.is_complete and not found.is_complete:  # The image has been pulled since.
                 self._found[level] = found = after
             latest[level] = found.stored(found.written_by_model(after))
+            self._rewritten[level] = found.rewritten(after)
         self._set(latest)
+
+    def note_last_answer(self) -> None:
+        """A file that the model rewrites is next compared with what the model left in it."""
+        for level, names in self._rewritten.items():
+            now = self._look(level).stored(()) if names else {}
+            self._set({level: self._stored(level) | {k: now[k] for k in names & now.keys()}})
 
     def verify_again(self) -> None:
         """After the last run, in case an edit took effect while the campaign was running."""
@@ -237,10 +251,12 @@ class EditCheck:
     def _note_change(self, level: int, names: list[str], repeated: int) -> None:
         if names == [_UNRECORDED]:
             return
-        runs, earlier = self._record.runs(level), self._record.values.get(MODEL_CHANGES, [])
         changed = [f"{name} of cheaper level {level}" for name in names] if level else names
-        entry = {"changed": changed, "answers": int(runs.ok.sum()), "repeated": repeated}
-        self._store.set(MODEL_CHANGES, [*earlier, entry])
+        answers = int(self._record.runs(level).ok.sum())
+        self._add_change({"changed": changed, "answers": answers, "repeated": repeated})
+
+    def _add_change(self, entry: Json) -> None:
+        self._store.set(MODEL_CHANGES, [*self._record.values.get(MODEL_CHANGES, []), entry])
 
 
 def crashes_before_edit(record: Record) -> Rows:

@@ -74,14 +74,16 @@ class Reproduction:
         row, column = np.unravel_index(excess.argmax(), excess.shape)
         if self._job.options(workers=1).noise == "slight" and not noise[column]:
             again = self._run(inputs[[row]], old.shape[1])[0, column]
-            scatter = _FALSE_ALARMS / 10 * np.nan_to_num(abs(again - old[row, column]))
+            scatter = _FALSE_ALARMS / 10 * np.nan_to_num(abs(again - old[row, column]), posinf=0)
             if np.isclose(again, new[row, column], 0, scatter, equal_nan=True):  # so it is no noise
                 return self._describe(inputs[row], int(column), old[row, column], again)
 
         first, second = np.split(self._run(np.vstack([inputs, inputs]), old.shape[1]), 2)
-        are_paired = ~np.isnan(first + second).all(axis=1)
+        with np.errstate(invalid="ignore"):
+            changes = np.where(first == second, 0, first - second)
+        are_paired = ~np.isnan(changes).all(axis=1)
         pairs = max(int(are_paired.sum()), 1)
-        noise = np.sqrt(((first - second)[are_paired] ** 2).sum(axis=0) / (2 * pairs))
+        noise = np.sqrt((np.nan_to_num(changes, posinf=0, neginf=0) ** 2).sum(axis=0) / (2 * pairs))
         new = np.fmin(first, second) / 2 + np.fmax(first, second) / 2
         tests = (len(rows) + 1) * max(int(np.count_nonzero(noise)), 1)
         limit = -special.stdtrit(pairs, _FALSE_ALARMS / 2 / tests)
@@ -165,8 +167,8 @@ def _excess(old: Array, new: Array, allowed: Array, noise: Array, limit: float) 
     """(k, m): above 1 where `new` differs by more than is `allowed`, and `limit` times the `noise`
     (m,) of a difference. The mean difference counts too, as its noise is smaller."""
     with np.errstate(all="ignore"):
-        change = np.where(np.isnan(old), 0, new - old)  # A table need not have every output.
-        room = np.nan_to_num(allowed) + np.finfo(float).tiny
+        change = np.where(np.isnan(old) | (new == old), 0, new - old)  # A table may lack outputs.
+        room = np.nan_to_num(allowed, posinf=0) + np.finfo(float).tiny
         each = np.abs(change) / (room + limit * noise)
         mean = np.abs(change.mean(axis=0)) / (room.mean(axis=0) + limit * noise / len(old) ** 0.5)
     # So that the greatest is at a run that shows it.

@@ -4,19 +4,29 @@ import dis
 import functools
 import inspect
 import io
+import os
 import random
+import re
 import sys
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path, PurePath
-from types import CodeType, FunctionType, MethodType, ModuleType
+from types import (
+    BuiltinMethodType,
+    CodeType,
+    FunctionType,
+    GetSetDescriptorType,
+    MethodType,
+    ModuleType,
+)
 from typing import Any
 
 import numpy as np
 
 from pfgp_hpc.fingerprint.digests import Fingerprint
 from pfgp_hpc.fingerprint.sources import MOST_BYTES, Sources, is_library
+from pfgp_hpc.privacy import is_secret_name
 
 # Values inside another, each with the name of the part that it belongs to.
 Parts = Iterator[tuple[str, Any]]
@@ -27,6 +37,8 @@ _PASSED_OVER = (random.Random, np.random.RandomState, np.random.Generator, io.IO
 _DEEPEST, _MOST_OBJECTS = 40, 100_000
 # The entries of a small table get names of their own, so that a counter among them hides no other.
 _MOST_NAMED, _MOST_DOTS = 64, 3
+# Variables that a scheduler sets anew for each job.
+_OF_THE_JOB = re.compile(r"SLURM|PBS|LSB|FLUX|TMP|HOSTNAME")
 # So many texts, of up to this length, are tried as the names of files.
 _MOST_TEXTS, _LONGEST_TEXT = 1000, 200
 
@@ -38,7 +50,7 @@ class Objects:
         self._found, self._sources = found, sources
         self._seen: dict[int, tuple[str, Any]] = {}  # They are kept, or their ids could recur.
         self._counts: Counter[str] = Counter()
-        self._texts: set[str] = set()
+        self._texts: list[str] = []
         self._modules: dict[str, ModuleType] = {}  # the user's own
         self._attributes: set[str] = set()  # that any code refers to
 
@@ -48,6 +60,9 @@ class Objects:
         while fresh := [part for part in self._module_parts() if not self._counts[part[0]]]:
             for part, item in fresh:
                 self._visit(part, item, 0)
+        for add in (self._sources.add_place, self._sources.add_mentions):
+            for text in self._texts:
+                add(text, Path.cwd())
 
     def _visit(self, name: str, value: Any, depth: int) -> None:
         self._counts[name] += 1
@@ -73,6 +88,8 @@ class Objects:
             yield from self._function_parts(name, value)
         elif isinstance(value, ModuleType):
             self._add_module(name, value)
+        elif isinstance(value, BuiltinMethodType):
+            yield from ((name, value.__name__.encode()), (name, value.__self__))
         elif isinstance(value, MethodType):
             yield from ((name, value.__func__), (name, value.__self__))
         elif isinstance(value, functools.partial):
@@ -112,6 +129,7 @@ class Objects:
         yield from _entries(name, dict(vars(function)))
         used = sorted({each for code in codes for each in code.co_names})
         self._attributes.update(used)
+        yield from _named_in_texts(function, codes)
         for step in (step for code in codes for step in dis.get_instructions(code)):
             if step.opname == "LOAD_GLOBAL" and step.argval in function.__globals__:
                 yield step.argval, function.__globals__[step.argval]
@@ -136,9 +154,7 @@ class Objects:
     def _add_text(self, name: str, text: str) -> None:
         self._note(name, repr(text))
         if len(text) <= _LONGEST_TEXT and len(self._texts) < _MOST_TEXTS:
-            self._texts.add(text)
-            self._sources.add_place(text, Path.cwd())
-            self._sources.add_mentions(text, Path.cwd())
+            self._texts += [] if text in self._texts else [text]
 
     def _note(self, name: str, content: str | bytes) -> None:
         self._found.add(name, content.encode() if isinstance(content, str) else content, False)
@@ -148,17 +164,45 @@ def _object_parts(name: str, value: Any) -> Parts:
     yield name, type(value)
     if hasattr(type(value), "__array__"):
         if getattr(value, "nbytes", 0) <= MOST_BYTES:
-            array = np.asarray(value.detach() if hasattr(value, "detach") else value)
+            array = np.ascontiguousarray(value.detach() if hasattr(value, "detach") else value)
             yield name, array.shape
-            yield name, array.tolist() if array.dtype.hasobject else array.tobytes()
+            for part, rows in _stretches(name, array.size):
+                own = array.ravel()[rows]
+                yield part, own.tolist() if own.dtype.hasobject else own.tobytes()
     elif hasattr(value, "__dict__") and _is_own_class(type(value)):
         yield from _entries(name, dict(vars(value)))
     elif hasattr(value, "__wrapped__"):  # a cached function, or a static or class method
         yield name, value.__wrapped__
-    elif isinstance(recipe := value.__reduce_ex__(4), str):  # what a copy would be made from
-        yield name, recipe
     else:
-        yield name, (*recipe[:3], *(list(items or ()) for items in recipe[3:5]))
+        yield name, _recipe(value)
+
+
+def _recipe(value: Any) -> Any:
+    """What a copy would be made from or, as for a factorised matrix, what it shows of itself."""
+    try:
+        recipe = value.__reduce_ex__(4)
+    except TypeError:
+        shown = [k for k, each in vars(type(value)).items() if type(each) is GetSetDescriptorType]
+        return [getattr(value, attribute) for attribute in shown]
+    if isinstance(recipe, str):
+        return recipe
+    return (*recipe[:3], *(list(items or ()) for items in recipe[3:5]))
+
+
+def _named_in_texts(function: FunctionType, codes: list[CodeType]) -> Parts:
+    """The variables that the code looks up by their names as it runs."""
+    used = {each for code in codes for each in code.co_names}
+    texts = [each for code in codes for each in code.co_consts if isinstance(each, str)]
+    if used & {"eval", "exec", "globals"}:
+        texts += [
+            each for k in sorted(used) if isinstance(each := function.__globals__.get(k), str)
+        ]
+        for word in re.findall(r"\w+", " ".join(texts)):
+            yield word, function.__globals__.get(word)
+    if used & {"environ", "getenv"}:
+        for text in texts:
+            if text in os.environ and not (is_secret_name(text) or _OF_THE_JOB.match(text)):
+                yield f"${text}", os.environ[text].encode(errors="replace")
 
 
 def _class_parts(name: str, kind: type) -> Parts:
@@ -171,7 +215,7 @@ def _class_parts(name: str, kind: type) -> Parts:
 
 
 def _entries(name: str, table: dict[Any, Any]) -> Parts:
-    yield name, list(table)
+    yield name, tuple(table)
     are_named = len(table) <= _MOST_NAMED and name.count(".") < _MOST_DOTS
     for key, item in table.items():
         yield f"{name}.{key}" if are_named and isinstance(key, str | int) else name, item
@@ -179,10 +223,21 @@ def _entries(name: str, table: dict[Any, Any]) -> Parts:
 
 def _items(name: str, items: Sequence[Any]) -> Parts:
     yield name, len(items)
-    if all(type(each) is float for each in items):  # at once, as there may be millions
-        yield name, np.array(items).tobytes()
-    else:
-        yield from ((name, each) for each in items)
+    # Only a list can change, and a work array may hold settings beside what the model writes.
+    for part, rows in (
+        _stretches(name, len(items)) if type(items) is list else [(name, slice(None))]
+    ):
+        if all(type(each) is float for each in items[rows]):  # at once, as there may be millions
+            yield part, np.array(items[rows]).tobytes()
+        else:
+            yield from ((part, each) for each in items[rows])
+
+
+def _stretches(name: str, length: int) -> list[tuple[str, slice]]:
+    if "[" in name:
+        return [(name, slice(None))]
+    step = 1 + (length - 1) // _MOST_NAMED or 1
+    return [(f"{name}[{k}]", slice(k, k + step)) for k in range(0, length, step)]
 
 
 def _is_own_class(kind: type) -> bool:

@@ -21,10 +21,12 @@ from pfgp_hpc.fingerprint.digests import Fingerprint
 MOST_BYTES, _MOST_IN_FOLDER = 500_000_000, 20_000
 # A larger file is a mesh or a table, which is not searched for the names of others.
 _MOST_TEXT_BYTES = 1_000_000
+_MOST_PLACES = 32
 
 _NO_PART_OF_MODEL = re.compile(r"python[0-9.]*|pfgp|.*\.log")
 _PASSED_OVER = re.compile(r"\..*|__pycache__|pfgp-runs")
 _FILE_NAME = re.compile(r"(?<![\w./+-])(?:[\w./+-]*\.[A-Za-z]\w*|\.{0,2}/[\w./+-]+)")
+_PATTERN = re.compile(r"[\w./+-]*\*[\w+-]*\.[A-Za-z]\w*")  # such as tables/*.csv
 _READER_FILE = re.compile(r"""\spython=(?:(["'])(.+?):\w+\1|(\S+):)""")
 _MOUNT = re.compile(
     r"(?:-v|--volume|-B|--bind|--mount)[ =](?:\S*(?:src|source)=)?([^:,\0]+)([^\0]*)"
@@ -90,17 +92,28 @@ class Sources:
 
     def add_mentions(self, text: str, beside: Path) -> None:
         """The files that `text` is the name of, or has the names of among its words."""
-        names = dict.fromkeys([text[:1000], *_FILE_NAME.findall(text)])
+        names = [text[:1000], *_FILE_NAME.findall(text)]
+        # What stands before a slash may be a variable, as in $HERE/loads.sh.
+        names += [name.partition("/")[2] for name in names]
         for place in dict.fromkeys([beside, *self._places]):
-            for name in names:
+            for name in filter(None, dict.fromkeys(names)):
                 self.add_file(place / name, is_fixed=name.endswith(".py"))
+            if _PATTERN.fullmatch(text):
+                with suppress(*_UNREADABLE):
+                    for file in sorted(islice(place.glob(text.lstrip("/")), _MOST_IN_FOLDER)):
+                        self.add_file(file, is_fixed=False, name=text)
 
     def add_place(self, text: str, beside: Path) -> None:
         """If it names a folder, that may be put on `sys.path`, or joined to a file's name."""
-        for place in (beside / text, beside / text.lstrip("/"), self._folder / text):
+        name = text.strip("/")
+        for place in (
+            beside / text,
+            *(each / name for each in (beside, beside.parent, *self._places)),
+        ):
             with suppress(*_UNREADABLE):
-                if text.strip("/") and place not in self._places and place.is_dir():
-                    self._places.append(place)
+                is_new = name and place.is_dir() and place.resolve() not in self._places
+                if is_new and len(self._places) < _MOST_PLACES:
+                    self._places.append(place.resolve())
 
     def add_module(self, dotted: str, beside: Path) -> None:
         """With the packages around it, unless it is a library."""
@@ -155,7 +168,7 @@ class Sources:
             with path.open("rb") as file:
                 content = hashlib.file_digest(file, "sha256").digest()
         else:
-            content = self._follow(path, path.read_bytes())
+            content = self._found.texts[name] = self._follow(path, path.read_bytes())
         self._found.add(name, content, is_fixed, status.st_ctime)
 
     def _follow(self, path: Path, data: bytes) -> bytes:

@@ -108,7 +108,7 @@ def test_an_edit_that_changes_no_answer_costs_one_batch_once(path, edited):
     before, _ = run(whole, path)
     after, calls = run(edited, path)
     assert (calls, after.evaluations, after.estimate) == (BATCH, 60, before.estimate)
-    assert "4 repeated runs gave the stored answers" in " ".join(str(after).split())
+    assert "4 repeated runs agreed with the stored ones" in " ".join(str(after).split())
     assert not after.warnings
     assert run(edited, path)[1] == 0
 
@@ -125,6 +125,35 @@ def test_a_function_that_counts_and_caches_has_not_been_edited(path, tmp_path):
     assert [run(model, path, budget)[1] for budget in (20, 20, 30, 30)] == [20, 0, 10, 0]
     state["preload"] = 3
     with pytest.raises(InputError, match=r"state\.preload"):
+        run(model, path)
+
+
+@pytest.mark.parametrize("kind", [list, np.array])
+def test_a_setting_in_a_work_array_is_noticed(path, kind):
+    work, calls = kind([0.0, 0.0, 0.0]), []
+
+    def model(x, y):
+        calls.append(x)
+        work[:2] = x, y
+        return sum(work)
+
+    assert [run(model, path, budget)[1] for budget in (20, 30, 30)] == [20, 10, 0]
+    calls.clear()
+    assert run(model, path, 30)[1] == 0
+    work[2] = 3.0
+    with pytest.raises(InputError, match=r"work\[2\]"):
+        run(model, path)
+
+
+def test_a_setting_in_a_file_that_the_model_rewrites_is_noticed(path, tmp_path):
+    def model(x, y):
+        deck.write_text(json.dumps(json.loads(deck.read_text()) | {"x": x}))
+        return x + y + json.loads(deck.read_text())["preload"]
+
+    (deck := tmp_path / "in.json").write_text('{"x": 0, "preload": 0}')
+    assert [run(model, path, budget)[1] for budget in (20, 30, 30)] == [20, 10, 0]
+    deck.write_text('{"x": 0, "preload": 3}')
+    with pytest.raises(InputError, match=r"in\.json"):
         run(model, path)
 
 
@@ -294,7 +323,9 @@ def test_another_campaign_is_imported_only_if_it_is_this_models(tmp_path):
         run_job(tmp_path, lambda x, y: x + y + 3, "other.h5", ["old.h5"])
     assert len(read_record(tmp_path / "other.h5").evaluations) == 0
     result, calls = run_job(tmp_path, lambda x, y: x + y + 3, "other.h5", ["old.h5"], force=True)
-    assert (result.evaluations, calls) == (60, 0)
+    assert (result.evaluations, calls) == (60, 0) and "old.h5" in result.warnings[0]
+    with pytest.raises(InputError, match="another model's"):
+        run_job(tmp_path, lambda x, y: x + y + 3, "next.h5", ["other.h5"])
 
 
 @pytest.mark.parametrize("shift", [0, 3])

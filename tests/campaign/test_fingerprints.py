@@ -47,6 +47,9 @@ def changes(folder, files, edits, **table):
         ({"model.py": "open(HERE / 'data' / 'loads.json')"}, "data/loads.json"),
         ({"model.py": "run('./solve -q deck.inp')", "deck.inp": "*INCLUDE, INPUT=m.inp"}, "m.inp"),
         ({"model.py": "run('./solve -q')"}, "solve"),
+        ({"model.py": "open(f'{HERE}/loads.txt')"}, "loads.txt"),
+        ({"model.py": "run('go.sh')", "go.sh": '. "$HERE/loads.sh"'}, "loads.sh"),
+        ({"model.py": "import a.b", "a/b.py": "P = HERE.parent / 'lib'\nimport c"}, "lib/c.py"),
     ],
 )
 def test_an_edit_of_what_a_python_file_imports_or_mentions_is_seen(tmp_path, files, edited):
@@ -67,6 +70,7 @@ def test_an_edit_of_what_a_python_file_imports_or_mentions_is_seen(tmp_path, fil
         ({"command": SERVE, "env": {"PYTHONPATH": "far/away"}}, "far/away/loads.py", "loads.py"),
         ({"command": ["s"], "env": {"MESH": "a.msh"}}, "a.msh", "the file in model.env.MESH"),
         ({"command": ["s"], "config": {"m": ["a.msh"]}}, "a.msh", "the file in model.config"),
+        ({"command": ["sh", "-c", "tables/*.txt"]}, "tables/a.txt", "tables/*.txt"),
         ({"image": "model.sif"}, "model.sif", "model.sif"),
         ({"image": "a.sif", "runtime_args": ["--bind", "./meshes:/m"]}, "meshes/a", "meshes/"),
     ],
@@ -128,9 +132,9 @@ def test_an_image_is_known_by_its_digest_if_the_runtime_has_one(tmp_path, monkey
 
 
 PREAMBLE = """
-import dataclasses, functools, logging, random, threading
+import dataclasses, functools, logging, os, random, threading
 import numpy as np
-from scipy import interpolate, stats
+from scipy import interpolate, sparse, stats
 """
 # Each defines f, and has a 7 that matters.
 FUNCTIONS = {
@@ -154,6 +158,9 @@ FUNCTIONS = {
     "a decorator": "@np.vectorize\ndef f(x): return x + 7",
     "a distribution": "law = stats.norm(7, 2)\ndef f(x): return law.cdf(x)",
     "a spline": "s = interpolate.CubicSpline([0, 1, 2], [0, 7, 0])\ndef f(x): return s(x)",
+    "a factorisation": "f = sparse.linalg.factorized(7 * sparse.eye(3, format='csc'))",
+    "a formula": "P = 7\nf = lambda x: eval('x + P')",
+    "a variable": "os.environ['PRELOAD'] = '7'\nf = lambda x: os.getenv('PRELOAD')",
     "a choice": "a, b = [0], [1]\nc = {0x7: a}.get(7, b)\ndef f(x): return a, b, c",
     "beside the uncopyable": "T = threading.Lock(), logging.getLogger('a'), random.Random(), "
     "np.random.default_rng(), open(__file__), 7\ndef f(x): return T",
@@ -167,7 +174,8 @@ def fingerprint(folder, code):
 
 
 @pytest.mark.parametrize("code", FUNCTIONS.values(), ids=FUNCTIONS)
-def test_a_function_is_known_by_its_code_and_all_that_it_reaches(tmp_path, code):
+def test_a_function_is_known_by_its_code_and_all_that_it_reaches(tmp_path, code, monkeypatch):
+    monkeypatch.setenv("PRELOAD", "0")
     before = fingerprint(tmp_path, code).stored(())
     np.random.seed(1)  # noqa: NPY002 (SciPy's distributions hold that generator.)
     assert fingerprint(tmp_path, f"# A comment.\n\n{code}").changes_from(before) == []

@@ -4,6 +4,7 @@ import json
 import os
 import pty
 import re
+import shlex
 import shutil
 import socket
 import stat
@@ -82,6 +83,7 @@ COMMANDS = [
     ["solver", f"--licence-key={TOKEN}"],
     ["solver", "-token", TOKEN],
     ["solver", "-p", TOKEN],
+    ["mysql", f"-p{TOKEN}"],
     ["curl", "-u", f"me:{TOKEN}"],
     ["curl", "-H", f"Authorization: Bearer {TOKEN}"],
     ["env", f"PGPASSWORD={TOKEN}", "solver"],
@@ -116,9 +118,15 @@ def test_a_commands_password_is_not_stored_or_logged_but_is_found_again_in_the_j
 
 
 def test_what_is_no_secret_stays_in_the_stored_job():
-    command = ["run", "-p", "{port}", "-p", "80:80", "--keep", "all", "--passes=3", "--auth", "-v"]
+    command = shlex.split("run -p {port} -p 80:80 --keep all --passes=3 --auth -pipe")
     model = {"command": command, "config": {"pin_diameter": "M8", "key_width": "4", "spin": "up"}}
     assert stored_settings({"model": model}, "salt") == {"model": model}
+
+
+def test_a_secret_in_the_config_is_not_stored():
+    config = {"link": f"Server=a;Pwd={TOKEN};", "db": {"password": 987654321}, "pass": 3}
+    stored = stored_settings({"model": {"config": config}}, "salt")["model"]["config"]
+    assert not leaks(str(stored)) and "9876" not in str(stored) and stored["pass"] == 3
 
 
 def test_two_files_have_different_digests_of_one_secret(site):
