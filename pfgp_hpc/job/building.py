@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -14,30 +15,26 @@ from pfgp_hpc.job.schema import (
     InputTable,
 )
 from pfgp_hpc.problem.copula import Copula
+from pfgp_hpc.problem.discrete import Discrete
+from pfgp_hpc.problem.few_data import DataRange
+from pfgp_hpc.problem.marginal import Marginal
 from pfgp_hpc.problem.space import Input, InputSpace
 from pfgp_hpc.text import located, quote, suggest
+
+_ROUNDING = 1e-3
 
 
 def build_space(tables: Sequence[InputTable], correlation: CorrelationTable | None) -> InputSpace:
     if (total := sum(table.count or 1 for table in tables)) > MAX_MODEL_INPUTS:
         raise InputError(f"there are {total} inputs, and the limit is {MAX_MODEL_INPUTS}.")
     inputs: list[Input] = []
+    distributed = []  # the names that have a row in the correlation matrix, with a spread or not
     for position, table in enumerate(tables):
         with located(f"input {quote(table.name)}" if table.name else f"inputs[{position}]"):
-            marginal = marginal_of(table)
-        stated = in_words(table) if marginal else "constant"
-        measured = (min(table.data), max(table.data)) if isinstance(table.data, list) else None
-        inputs += [
-            Input(
-                name=name,
-                unit=table.unit,
-                distribution=stated,
-                marginal=marginal,
-                value=table.value or 0.0,
-                measured=measured,
-            )
-            for name in _names(table, len(inputs))
-        ]
+            item = _input(table)
+        own = _names(table, len(inputs))
+        inputs += [replace(item, name=name) for name in own]
+        distributed += own if table.value is None else []
     _check_names([item.name for item in inputs])
     space = InputSpace(inputs)
     if not space.random:
@@ -46,8 +43,24 @@ def build_space(tables: Sequence[InputTable], correlation: CorrelationTable | No
         return space
     names = [space.names[i] for i in space.random]
     with located("correlation"):
-        copula = Copula(correlation.kind, _stated(correlation, names), names, space.marginals)
+        rows = [distributed.index(name) for name in names]
+        stated = _stated(correlation, distributed)[np.ix_(rows, rows)]
+        copula = Copula(correlation.kind, stated, names, space.marginals)
     return InputSpace(inputs, copula if copula.pairs else None)
+
+
+def _input(table: InputTable) -> Input:
+    found = marginal_of(table)
+    if not isinstance(found, Marginal | Discrete):
+        return Input(name="", unit=table.unit, value=found)
+    data = table.data if isinstance(table.data, list) else None
+    return Input(
+        name="",
+        unit=table.unit,
+        distribution=in_words(table),
+        marginal=found,
+        data=DataRange(len(data), min(data), max(data)) if data else None,
+    )
 
 
 def _names(table: InputTable, before: int) -> list[str]:
@@ -74,18 +87,20 @@ def _stated(table: CorrelationTable, names: list[str]) -> Array:
         matrix = np.array(table.matrix)
     else:
         raise InputError(f"matrix must have {size} rows of {size}: one for each random input.")
-    if (np.abs(np.diag(matrix) - 1) > 1e-9).any():
+    if (np.abs(np.diag(matrix) - 1) > _ROUNDING).any():
         raise InputError("matrix must have ones on its diagonal. Is it a covariance matrix?")
-    for i, j in np.argwhere((np.abs(matrix) >= 1) & ~np.eye(size, dtype=bool)):
+    for i, j in np.argwhere(np.abs(matrix) > 1 + _ROUNDING):
         raise InputError(
-            f"that of {quote(names[i])} and {quote(names[j])} must lie strictly between -1 and 1, "
+            f"that of {quote(names[i])} and {quote(names[j])} must lie between -1 and 1, "
             f"not {matrix[i, j]:g}."
         )
-    for i, j in np.argwhere(np.abs(matrix - matrix.T) > 1e-9):
+    for i, j in np.argwhere(np.abs(matrix - matrix.T) > _ROUNDING):
         raise InputError(
             f"matrix is not symmetric: {quote(names[i])} and {quote(names[j])} have both "
             f"{matrix[i, j]:g} and {matrix[j, i]:g}."
         )
+    matrix = (matrix / 2 + matrix.T / 2).clip(-1, 1)
+    np.fill_diagonal(matrix, 1)
     return matrix
 
 

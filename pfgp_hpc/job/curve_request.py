@@ -11,7 +11,7 @@ from pfgp_hpc.errors import InputError
 from pfgp_hpc.job.schema import CurveTable
 from pfgp_hpc.problem.copula import Copula
 from pfgp_hpc.problem.discrete import Discrete
-from pfgp_hpc.problem.families import find_law
+from pfgp_hpc.problem.families import Law
 from pfgp_hpc.problem.limit_state import Failure
 from pfgp_hpc.problem.marginal import Marginal
 from pfgp_hpc.problem.space import Input, InputSpace
@@ -152,11 +152,12 @@ def _check_condition(space: InputSpace, place: int, curve: Curve) -> None:
 
 def _spanning(low: float, high: float) -> Marginal:
     """A lognormal lets the surrogates choose between the values and their logarithms."""
-    name, keys = "normal", ("mean", "std")
     if low > 0:
-        name, keys, low, high = "lognormal", ("mu", "sigma"), math.log(low), math.log(high)
-    centre, spread = (low + high) / 2, (high - low) / 2 / _OUTERMOST_SCORE
-    return Marginal(find_law(name, {keys[0]: centre, keys[1]: spread}))
+        spread = (math.log(high) - math.log(low)) / 2 / _OUTERMOST_SCORE
+        median = math.exp((math.log(low) + math.log(high)) / 2)
+        return Marginal(Law("lognorm", {"s": spread, "loc": 0.0, "scale": median}))
+    spread = (high - low) / 2 / _OUTERMOST_SCORE
+    return Marginal(Law("norm", {"loc": (low + high) / 2, "scale": spread}))
 
 
 def _with_random(space: InputSpace, place: int, marginal: Marginal) -> InputSpace:

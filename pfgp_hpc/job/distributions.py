@@ -1,5 +1,6 @@
 """From one [[inputs]] table to its distribution, and from a SciPy object to such a table."""
 
+import functools
 import math
 from pathlib import Path
 from typing import Any
@@ -8,50 +9,72 @@ import numpy as np
 from scipy import stats
 
 from pfgp_hpc.errors import InputError
-from pfgp_hpc.job.schema import InputTable
+from pfgp_hpc.job.data_checks import check_codes, check_tails
+from pfgp_hpc.job.schema import MAX_MEASUREMENTS, InputTable
 from pfgp_hpc.problem import discrete, tabulated
 from pfgp_hpc.problem.discrete import Discrete
-from pfgp_hpc.problem.families import find_law, is_only_scipys, law_of
+from pfgp_hpc.problem.families import Law, find_law, is_only_scipys, law_of
 from pfgp_hpc.problem.marginal import Marginal
-from pfgp_hpc.spreadsheets.measurements import read_column
-from pfgp_hpc.text import abridged, counted, quote
+from pfgp_hpc.problem.measured import of_measurements
+from pfgp_hpc.problem.predictive import fitted, predictive
+from pfgp_hpc.problem.tabulated import Tabulated
+from pfgp_hpc.spreadsheets.measurements import Measurement, read_column
+from pfgp_hpc.text import abridged, counted, located, quote
 
 # The keys that each kind of input takes, beside name, unit and count. The first is needed.
 _KEYS = {
     "constant": ("value",),
     "discrete": ("values", "probabilities"),
-    "measured": ("data", "column", "truncate"),
+    "measured": ("data", "column", "missing", "truncate"),
     "tabulated": ("values", "scores", "truncate"),
 }
 _ANY_INPUT = {"name", "unit", "count", "distribution"}
 _VALUES_SHOWN = 5
+_FEWEST_MEASUREMENTS = 5
 
 
-def marginal_of(table: InputTable) -> Marginal | Discrete | None:
-    """None for a constant."""
+def marginal_of(table: InputTable) -> Marginal | Discrete | float:
+    """A number for a constant, and for a distribution that has no spread."""
     kind, parameters = _checked_kind(table), table.model_extra or {}
     truncate = table.truncate or (-math.inf, math.inf)
-    if kind == "constant":
-        return None
+    if table.value is not None:
+        return table.value
     if kind == "discrete":
         return discrete.listed(table.values or [], table.probabilities)
     if kind == "tabulated":
         if any(isinstance(value, str) for value in table.values or ()):
             raise InputError("its values must be numbers.")
-        return Marginal(tabulated.Tabulated(table.values or [], table.scores or []), truncate)
+        return Marginal(Tabulated(table.values or [], table.scores or []), truncate)
     if table.data is not None:
-        data = _checked_data(table.data)
-        if kind == "measured":
-            return Marginal(tabulated.of_measurements(data), truncate)
-        if given := sorted({"mean", "std", "cov"} & parameters.keys()):
-            raise InputError(f"its data give the mean and the std, so leave out {given[0]}.")
-        if is_only_scipys(kind):
-            raise InputError(f"{kind} cannot be fitted to data. Give its parameters instead.")
-        parameters = parameters | {"mean": float(data.mean()), "std": float(data.std(ddof=1))}
+        predictive, fit = _from_data(kind, tuple(parameters.items()), _checked_data(table.data))
+        return Marginal(predictive, truncate, fit)
     law = find_law(kind, parameters)
+    if not isinstance(law, Law):
+        if not truncate[0] <= law <= truncate[1]:
+            raise InputError(f"truncate = {list(truncate)} leaves no probability.")
+        return law
     if law.is_discrete:
         return discrete.counts(law.name, law.parameters, truncate)
     return Marginal(law, truncate)
+
+
+# A campaign builds its job several times, and this can take a second.
+@functools.lru_cache(maxsize=64)
+def _from_data(
+    kind: str, given: tuple[tuple[str, float], ...], values: tuple[float, ...]
+) -> tuple[Tabulated, Law | Tabulated]:
+    """The predictive distribution, and the fit."""
+    data, parameters = np.array(values), dict(given)
+    if kind == "measured":
+        return of_measurements(data)
+    for key in sorted(parameters.keys() & {"mean", "median", "std", "cov", "sigma"}):
+        raise InputError(f"its data give the mean and the std, so leave out {key}.")
+    if is_only_scipys(kind):
+        raise InputError(f"{kind} cannot be fitted to data. Give its parameters instead.")
+    law = find_law(kind, parameters | {"mean": float(data.mean()), "std": float(data.std(ddof=1))})
+    if not isinstance(law, Law):
+        raise InputError("lower equals upper, which its data contradict.")
+    return predictive(law := fitted(law, data), data), law
 
 
 def _checked_kind(table: InputTable) -> str:
@@ -64,29 +87,33 @@ def _checked_kind(table: InputTable) -> str:
         raise InputError("give it a distribution, or a value if it is a constant.")
     if kind != "constant" and table.value is not None:
         raise InputError("give either a distribution or a constant value, not both.")
-    own = _KEYS.get(kind, (*(table.model_extra or {}), "data", "column", "truncate"))
+    own = _KEYS.get(kind, (*(table.model_extra or {}), "data", "column", "missing", "truncate"))
     for key in sorted(given - set(own)):
         subject = "a constant" if kind == "constant" else f"a {kind} distribution"
         hint = ' Listed values need distribution = "discrete".' * (key in _KEYS["discrete"])
         raise InputError(f"{subject} takes no {quote(key)}.{hint}")
     if kind in _KEYS and own[0] not in given:
         raise InputError(f"a {kind} distribution needs {own[0]}.")
+    if table.missing is not None and table.data is None:
+        raise InputError("missing lists the codes for gaps in its data, but it has none.")
     if table.column and table.data is None:
         raise InputError('column needs a file beside it, as data = "tests.csv".')
     return kind
 
 
-def _checked_data(data: list[float] | str) -> np.ndarray:
+def _checked_data(data: list[float] | str) -> tuple[float, ...]:
     if isinstance(data, str):
         raise InputError("its data have not been read.")
-    if len(data) < tabulated.FEWEST_MEASUREMENTS:
+    if len(data) > MAX_MEASUREMENTS:
+        raise InputError(f"it has {len(data):,} data, and the limit is {MAX_MEASUREMENTS:,}.")
+    if len(data) < _FEWEST_MEASUREMENTS:
         raise InputError(
             f"its data have {counted(len(data), 'number')}, and at least "
-            f"{tabulated.FEWEST_MEASUREMENTS} are needed. State a distribution by its parameters."
+            f"{_FEWEST_MEASUREMENTS} are needed. State a distribution by its parameters."
         )
     if not 1e-100 < max(data) - min(data) < 1e100:
         raise InputError("its data do not vary, or vary too much to work with in floating point.")
-    return np.array(data)
+    return tuple(data)
 
 
 def in_words(table: InputTable) -> str:
@@ -105,12 +132,29 @@ def in_words(table: InputTable) -> str:
 
 
 def with_data(table: dict[str, Any], folder: Path) -> dict[str, Any]:
-    """An input's settings with the numbers in place of a file's name, so that a record has them."""
-    if not isinstance(name := table.get("data"), str):
+    """An input's settings with its measurements in place of a file's name, and without the gaps.
+
+    They are judged here, and not as a job is built, as a stored job must always open.
+    """
+    stated = InputTable.model_validate(table)
+    if stated.data is None:
         return table
-    column, unit = (str(table.get(key, "")).strip() for key in ("column", "unit"))
-    found = read_column(folder / Path(name).expanduser(), column, unit)
-    return table | {"data": [each.value for each in found]}
+    kind, where, place = _checked_kind(stated), "its data", "place"
+    if isinstance(stated.data, str):
+        path = folder / Path(stated.data).expanduser()
+        found, where, place = read_column(path, stated.column, stated.unit), str(path), "line"
+    else:
+        found = [Measurement(x, f"{x:.12g}", k) for k, x in enumerate(stated.data, 1)]
+    found = [each for each in found if each.value not in (stated.missing or ())]
+    table = table | {"data": [each.value for each in found]}
+    data = np.array(_checked_data(table["data"]))
+    if stated.missing != []:
+        with located(where):
+            check_codes(found, place)
+    whole = marginal_of(stated.model_copy(update={"data": table["data"], "truncate": None}))
+    if kind != "measured" and isinstance(whole, Marginal):
+        check_tails(kind, whole, data)
+    return table
 
 
 def keys_of(distribution: Any) -> dict[str, Any]:

@@ -179,6 +179,14 @@ class Job:
         if job._has_all_names and job.needs_output_key:
             job._reading.require_output_keys(size)
 
+    def without_invalid_infinities(self, outputs: Array) -> Array:
+        """Outputs (n, m), with NaN for each infinite one that `valid_range` does not admit."""
+        outputs = outputs.copy()
+        for row, column in np.argwhere(np.isinf(outputs)).tolist():
+            if not self.model.admits_infinite(column, outputs[row, column]):
+                outputs[row, column] = np.nan
+        return outputs
+
     def output_warnings(self) -> list[str]:
         return self._reading.doubts()
 

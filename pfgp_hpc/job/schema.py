@@ -96,6 +96,14 @@ class InputTable(Table):
     """Measurements of the input, as a list of numbers or a file's name."""
     column: Label = ""
     """The title of their column in that file. Default: the only column."""
+    missing: list[Number] | None = None
+    """Values that mark a gap in the data, such as `[99]`. `[]` says that there are none, however
+    much a value looks like one. Default: such a value is refused."""
+
+    @field_validator("missing", mode="before")
+    @classmethod
+    def _list_one(cls, codes: object) -> object:
+        return codes if isinstance(codes, list) else [codes]
 
     @field_validator("values")
     @classmethod

@@ -44,6 +44,8 @@ def opening(design: Design, evidence: Evidence, state: ActiveState, count: int) 
         return None
     count = min(count, missing) if missing > 0 else count
     batch = Batch.of(design.points(evidence.points, count), "initial")
+    if not batch and count and not evidence.pending.any() and evidence.answered.sum() >= 2:
+        return None  # The inputs have no further values.
     levels = Levels(
         options=design.options,
         space=design.space,

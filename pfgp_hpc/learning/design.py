@@ -30,8 +30,8 @@ class Design:
         """(count, d): the next ones that are not among `visited` (n, d)."""
         space = self.space
         net = DigitalNet(space.dimension, generator(self.options.seed, "design"))
-        # Where every input is discrete, many are the same.
-        size = (len(visited) + count + 1) * (8 if self.options.is_repeatable(space) else 1)
+        # Where every input is discrete or has an atom, many are the same.
+        size = (len(visited) + count + 1) * (64 if space.has_atoms else 1)
         points = normals = ndtri(net.uniforms(0, size))
         if self.options.has_safeguards:
             points = normals * np.where(

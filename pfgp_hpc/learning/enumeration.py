@@ -16,7 +16,8 @@ from pfgp_hpc.reliability.system import failures
 
 def can_enumerate(space: Space, options: Options) -> bool:
     return (
-        options.is_repeatable(space)
+        len(space.discrete) == space.dimension
+        and options.is_repeatable(space)
         and space.is_independent
         and math.prod(len(each.values) for each in space.discrete.values())
         <= tuning.MOST_ENUMERATED

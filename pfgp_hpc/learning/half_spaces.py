@@ -30,6 +30,7 @@ def search(
     # A run that failed anyway would not have shown another way to fail.
     is_safe = evidence.answered & (event.limit_state(np.nan_to_num(g).T) < 0)
     safe = np.vstack([evidence.points[is_safe], np.zeros(dimension)])
+    safe = np.vstack([safe, space.equivalents(evidence.points[is_safe])])
     tried = np.vstack([safe, evidence.points[~evidence.answered]])
     is_free = ~np.isin(np.arange(dimension), list(space.discrete))
     judged = _directions(generator(options.seed, "directions"), tuning.DIRECTIONS, is_free)

@@ -30,6 +30,7 @@ class Conditional:
         self._score = space.score_of(column, value)
         self.dimension, self.width, self.kinds = space.dimension, space.width, space.kinds
         self.bounded, self.is_independent = space.bounded, space.is_independent
+        self.has_atoms = space.has_atoms
         discrete = {**space.discrete, column: _OneValue(value, self._score)}
         self.discrete: dict[int, DiscreteInput] = dict(sorted(discrete.items()))
 
@@ -45,6 +46,9 @@ class Conditional:
 
     def snap(self, points: Array) -> Array:
         return self._space.snap(self.hold(points))
+
+    def equivalents(self, points: Array) -> Array:
+        return self._space.equivalents(points)
 
     def correlate(self, points: Array) -> Array:
         return self._space.correlate(points)

@@ -1,5 +1,6 @@
 """The Gaussian copula: from the correlation that users state to that of the normal scores."""
 
+import bisect
 import copy
 import math
 from collections.abc import Sequence
@@ -12,11 +13,17 @@ from pfgp_hpc.core import Array
 from pfgp_hpc.errors import InputError
 from pfgp_hpc.problem.discrete import Discrete
 from pfgp_hpc.problem.marginal import SCORES, WEIGHTS, Marginal
-from pfgp_hpc.text import quote
+from pfgp_hpc.text import abridged, quote
 
 Kind = Literal["pearson", "spearman", "normal"]
 
 _HERMITE_TERMS = 40
+# Of any combination of scores. Inputs whose correlation is 1 then agree to five digits of their
+# spread, and each still has a coordinate of its own.
+_LEAST_VARIANCE = 1e-10
+# A correlation may be off by this much, as after rounding to two decimals.
+_ROUNDING = 0.01
+_PROJECTIONS = 10
 
 
 class Copula:
@@ -45,11 +52,9 @@ class Copula:
             elif kind == "pearson":
                 value = _nataf(value, series[i] * series[j], names[i], names[j])
             self.normal[i, j] = self.normal[j, i] = value
-        if np.linalg.eigvalsh(self.normal)[0] < 1e-10:
-            raise InputError(
-                "these correlations contradict each other, or make one input a function of the "
-                "others (the matrix is not positive definite). Pairs that are left out count as 0."
-            )
+        if np.linalg.eigvalsh(self.normal)[0] < _LEAST_VARIANCE:
+            among = np.ix_(involved, involved)
+            self.normal[among] = _possible(self.normal[among], [names[i] for i in involved])
         self.factor = np.linalg.cholesky(self.normal)
         self.inverse = linalg.solve_triangular(self.factor, np.eye(len(stated)), lower=True)
 
@@ -61,6 +66,36 @@ class Copula:
         led.factor[among] = factor = np.linalg.cholesky(self.normal[among])
         led.inverse[among] = linalg.solve_triangular(factor, np.eye(len(order)), lower=True)
         return led
+
+
+def _possible(matrix: Array, names: Sequence[str]) -> Array:
+    """A positive definite correlation matrix (d, d) that is `matrix` but for rounding."""
+    near = matrix
+    for _ in range(_PROJECTIONS):  # in turn, onto the matrices that are possible, and close enough
+        variances, axes = np.linalg.eigh(near)
+        near = (axes * variances.clip(_LEAST_VARIANCE)) @ axes.T
+        found = near / np.sqrt(np.outer(near.diagonal(), near.diagonal()))
+        if np.abs(found - matrix).max() <= _ROUNDING:
+            return np.asarray(found / 2 + found.T / 2)
+        near = near.clip(matrix - _ROUNDING / 2, matrix + _ROUNDING / 2)
+        np.fill_diagonal(near, 1)
+    listed = abridged([quote(names[i]) for i in _at_fault(matrix)], 12)
+    raise InputError(
+        f"the correlations among {listed} contradict each other: no inputs can have them all. "
+        "Pairs that are left out count as 0."
+    )
+
+
+def _at_fault(matrix: Array) -> list[int]:
+    """Few inputs whose correlations are impossible among themselves."""
+
+    def is_impossible(rows: Sequence[int]) -> bool:
+        return np.linalg.eigvalsh(matrix[np.ix_(rows, rows)])[0] < bound
+
+    variances, axes = np.linalg.eigh(matrix)
+    bound, order = variances[0] / 10, np.argsort(-np.abs(axes[:, 0]), kind="stable").tolist()
+    size = bisect.bisect(range(1, len(order)), False, key=lambda k: is_impossible(order[:k]))
+    return sorted(order[: size + 1])
 
 
 def _check_discrete(marginal: Marginal | Discrete, name: str, kind: Kind) -> None:
@@ -77,6 +112,7 @@ def _check_discrete(marginal: Marginal | Discrete, name: str, kind: Kind) -> Non
 
 def _hermite_series(marginal: Marginal | Discrete, name: str) -> Array:
     """The standardised input's coefficients in the orthonormal Hermite polynomials of its score."""
+    marginal = marginal.fit if isinstance(marginal, Marginal) else marginal
     mean, std = marginal.moments()
     if not 0 < std < math.inf:
         raise InputError(
@@ -96,6 +132,10 @@ def _hermite_series(marginal: Marginal | Discrete, name: str) -> Array:
 def _nataf(pearson: float, products: Array, first: str, second: str) -> float:
     """The normal correlation r that gives `pearson`, which by Mehler's formula is a series in r."""
     reached = np.polynomial.Polynomial(products)
+    # A correlation of 1 means that they rise together, whatever their distributions allow.
+    for end in (-1.0, 1.0):
+        if pearson == end or 0 <= end * (pearson - reached(end)) <= _ROUNDING / 10:
+            return end
     if not reached(-1) < pearson < reached(1):
         raise InputError(
             f"with their distributions, {quote(first)} and {quote(second)} can only have a Pearson "

@@ -5,10 +5,10 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 from scipy import stats
-from scipy.special import ndtri
 
 from pfgp_hpc.core import Array, Mask, Rows
 from pfgp_hpc.errors import InputError
+from pfgp_hpc.problem.marginal import score_between
 from pfgp_hpc.text import abridged, counted, quote
 
 MAX_LISTED, MAX_COUNTS = 100, 200_000
@@ -39,9 +39,9 @@ class Discrete:
         self.values, self.probabilities = values[order], probabilities[order] / probabilities.sum()
         self.lower, self.upper = float(values.min()), float(values.max())
         below, above = np.cumsum(self.probabilities), np.cumsum(self.probabilities[::-1])[::-1]
-        self._edges = _score(below[:-1], above[1:])
+        self._edges = score_between(below[:-1], above[1:])
         # (k,): the score that stands for each value, which is the median of its stretch.
-        self.scores = _score(below - self.probabilities / 2, above - self.probabilities / 2)
+        self.scores = score_between(below - self.probabilities / 2, above - self.probabilities / 2)
         self._by_size = np.argsort(self.values)
 
     @property
@@ -57,6 +57,10 @@ class Discrete:
     def to_score(self, values: Array) -> Array:
         """Values (n,) -> scores (n,). Any other number counts as the nearest value."""
         return self.scores[self.places(values)]
+
+    def snap(self, scores: Array) -> Array:
+        """Scores (n,) as they come back from their values."""
+        return self.to_score(self.to_value(scores))
 
     def places(self, values: Array) -> Rows:
         """(n,): the place in `self.values` of the nearest to each."""
@@ -161,11 +165,6 @@ def _possible(
     return Discrete(
         values[kept], chances[kept], is_ordered=is_ordered, is_whole=is_whole, texts=texts
     )
-
-
-def _score(below: Array, above: Array) -> Array:
-    """Each tail from its own side, so that 1 - p is never formed from a small p."""
-    return np.where(below < above, ndtri(below.clip(0, 1)), -ndtri(above.clip(0, 1)))
 
 
 def _plain(text: str) -> str:

@@ -45,8 +45,6 @@ def _positive(**values: float) -> None:
 def _between(lower: float, upper: float) -> dict[str, float]:
     if lower > upper:
         raise InputError(f"lower ({lower:g}) is above upper ({upper:g}). Are they swapped?")
-    if lower == upper:
-        raise InputError(f"lower equals upper. For a constant, give only value = {lower:g}.")
     width = upper - lower
     # Rounding must not let a model see a value above `upper`.
     return {"loc": lower, "scale": math.nextafter(width, 0) if lower + width > upper else width}
@@ -57,6 +55,24 @@ def _lognormal(mean: float, std: float, loc: float = 0) -> Law:
     variance = math.log1p((std / (mean - loc)) ** 2)
     median = (mean - loc) * math.exp(-variance / 2)
     return _law("lognorm", s=math.sqrt(variance), loc=loc, scale=median)
+
+
+def _by_median(median: float, sigma: float) -> Law:
+    _positive(median=median)
+    return _law("lognorm", s=sigma, scale=median)
+
+
+def _sigma_of(error_factor: float) -> float:
+    """That is the 95% quantile over the median."""
+    if not error_factor > 1:
+        raise InputError(f"error_factor must be at least 1, not {error_factor:g}.")
+    return math.log(error_factor) / float(special.ndtri(0.95))
+
+
+def _by_error_factor(mean: float, error_factor: float) -> Law:
+    _positive(mean=mean)
+    sigma = _sigma_of(error_factor)
+    return _by_median(mean * math.exp(-(sigma**2) / 2), sigma)
 
 
 def _gumbel(name: str, sign: int) -> tuple[Callable[..., Law], ...]:
@@ -134,6 +150,10 @@ _FORMS: dict[str, tuple[Callable[..., Law], ...]] = {
     "lognormal": (
         _lognormal,
         lambda mu, sigma, loc=0: _law("lognorm", s=sigma, loc=loc, scale=math.exp(mu)),
+        _by_median,
+        lambda median, cov: _by_median(median, math.sqrt(math.log1p(_checked_cov(cov) ** 2))),
+        lambda median, error_factor: _by_median(median, _sigma_of(error_factor)),
+        _by_error_factor,
     ),
     "gumbel": _gumbel("gumbel_r", 1),
     "gumbel_min": _gumbel("gumbel_l", -1),
@@ -171,18 +191,22 @@ _FAMILIES = stats.rv_continuous, stats.rv_discrete
 _HINTS = {
     "lower": "To cut a distribution off, write truncate = [lower, upper].",
     "upper": "To cut a distribution off, write truncate = [lower, upper].",
+    "ef": "The error factor is called error_factor.",
     "cv": "The coefficient of variation is called cov.",
 }
 
 
-def find_law(distribution: str, parameters: Mapping[str, float]) -> Law:
-    """The law that an input's table states. The keys of `parameters` are in lower case."""
+def find_law(distribution: str, parameters: Mapping[str, float]) -> Law | float:
+    """The law that an input's table states or, if that has no spread, its one value.
+
+    The keys of `parameters` are in lower case.
+    """
     name = distribution.strip().lower().replace("-", "_").removeprefix("scipy.stats.")
     name = _SYNONYMS.get(name, name)
     if name == "vonmises":
         raise InputError("vonmises lives on a circle. Use vonmises_line.")
     forms = [(_keys(form), form) for form in _FORMS.get(name, ())]
-    if "cov" in parameters and name in _FORMS:
+    if "cov" in parameters and name in _FORMS and "median" not in parameters:
         parameters = _with_std(**parameters)
     if isinstance(getattr(stats, name, None), _FAMILIES):
         forms.append(_scipy_form(name))
@@ -190,8 +214,8 @@ def find_law(distribution: str, parameters: Mapping[str, float]) -> Law:
         raise InputError(_unknown_distribution(name))
     for keys, form in forms:
         if {key for key, needed in keys.items() if needed} <= set(parameters) <= set(keys):
-            if parameters.get("std") == 0:
-                raise InputError("std is 0. For a constant, give only its name and value.")
+            if (value := _only_value(parameters)) is not None:
+                return value
             own = _POSITIVE_KEYS if name in _FORMS.keys() - {"gev"} else {"scale", "std"}
             _positive(**{key: value for key, value in parameters.items() if key in own})
             try:
@@ -227,10 +251,32 @@ def _with_std(cov: float, **others: float) -> dict[str, float]:
         raise InputError(
             "cov stands for std / mean, so give it with a mean other than 0, and no std."
         )
-    _positive(cov=cov)
+    return others | {"std": _checked_cov(cov) * abs(others["mean"])}
+
+
+def _checked_cov(cov: float) -> float:
+    if cov < 0:
+        raise InputError(f"cov must not be negative, as {cov:g} is.")
     if cov >= _LARGEST_COV:
         raise InputError(f"cov is a fraction: write {cov:g}% as {cov / 100:g}. Or else give std.")
-    return others | {"std": cov * abs(others["mean"])}
+    return cov
+
+
+def _only_value(parameters: Mapping[str, float]) -> float | None:
+    """That of a distribution whose spread is 0, as when a study switches one input off."""
+    get = parameters.get
+    if "lower" in parameters and get("lower") == get("upper") == get("mode", get("lower")):
+        return get("lower")
+    if (
+        0 not in (get("std"), get("cov"), get("sigma"), get("scale"), get("s"))
+        and get("error_factor") != 1
+    ):
+        return None
+    if "mean" in parameters or "median" in parameters:
+        return get("mean", get("median"))
+    if "mu" in parameters:
+        return get("loc", 0.0) + math.exp(min(parameters["mu"], 700))
+    return get("loc", 0.0) + (get("scale", 1.0) if get("s") == 0 else 0.0)
 
 
 def law_of(frozen: Any) -> Law | None:

@@ -41,9 +41,14 @@ class Marginal:
     """
 
     def __init__(
-        self, law: Law | Tabulated, truncate: tuple[float, float] = (-math.inf, math.inf)
+        self,
+        law: Law | Tabulated,
+        truncate: tuple[float, float] = (-math.inf, math.inf),
+        fit: Law | Tabulated | None = None,
     ) -> None:
+        """If `law` is predictive, `fit` is what it would be were its data enough."""
         self.law, self.truncation = law, truncate
+        self.fit: Marginal = Marginal(fit, truncate) if fit else self
         is_named = isinstance(law, Law)
         parameters = law.parameters if isinstance(law, Law) else {"loc": 0.0, "scale": 1.0}
         shapes = dict(parameters)
@@ -59,18 +64,31 @@ class Marginal:
             # These, and the probabilities below, are of the law with loc 0 and scale 1.
             self._start = self._standardise(self.lower if self.lower > lowest else -math.inf)
             self._end = self._standardise(self.upper if self.upper < highest else math.inf)
+            atoms = np.empty(0) if isinstance(law, Law) else law.atoms
+            if self._start in atoms:  # It is kept.
+                self._start = np.nextafter(self._start, -np.inf)
             try:
                 self._whole = accurate(law.name, tuple(shapes.items())) if is_named else family
                 self._mass = float(self._probability(self._start, self._end))
                 self._cut_below = float(self._whole.cdf(self._start))
                 self._cut_above = float(self._whole.sf(self._end))
-                low, high = self.to_value(np.array([-1.0, 1.0]))
+                self._find_atoms(atoms[(self.lower <= atoms) & (atoms <= self.upper)])
+                low, high = self.to_value(np.array([-1.0, 1.0]) * (6 if len(atoms) else 1))
             except (ArithmeticError, ValueError, RuntimeError, TypeError):
                 raise InputError("SciPy cannot work with these parameters.") from None
         if self.truncated and not self._mass > 1e-100:
             raise InputError(f"truncate = {list(truncate)} leaves no probability.")
         if not 1e-100 < float(high) - float(low) < 1e100:
             raise InputError("its spread is too small or too large to work with in floating point.")
+
+    def _find_atoms(self, atoms: Array) -> None:
+        self.atoms = atoms
+        sides = np.array([np.nextafter(atoms, -np.inf), atoms])
+        below = self._probability(self._start, sides) / self._mass
+        above = self._probability(sides, self._end) / self._mass
+        # Each has a stretch of scores (2, k), whose median (k,) stands for it.
+        self._stretches = score_between(below, above)
+        self._atom_scores = score_between(below.mean(axis=0), above.mean(axis=0))
 
     @property
     def bounded(self) -> bool:
@@ -116,20 +134,45 @@ class Marginal:
             if self.law.name != "norm" or self.truncated:
                 below = self._probability(self._start, standard) / self._mass
                 above = self._probability(standard, self._end) / self._mass
-                scores = np.where(below < above, ndtri(below), -ndtri(above))
+                scores = score_between(below, above)
         for bound, end in ((self.lower, -math.inf), (self.upper, math.inf)):
             if math.isfinite(bound):
                 scores[(scores == end) | (values == bound)] = math.copysign(BOUND_SCORE, end)
+        if len(self.atoms):
+            nearest = np.searchsorted(self.atoms[:-1], values)
+            scores = np.where(values == self.atoms[nearest], self._atom_scores[nearest], scores)
         return scores.clip(-MAX_SCORE, MAX_SCORE)
+
+    def snap(self, scores: Array) -> Array:
+        """Scores (n,) as they come back from their values: one for each atom."""
+        if not len(self.atoms):
+            return scores
+        starts, ends = self._stretches
+        nearest = np.searchsorted(ends[:-1], scores)
+        is_inside = (starts[nearest] <= scores) & (scores <= ends[nearest])
+        return np.where(is_inside, self._atom_scores[nearest], scores)
+
+    def beyond(self, values: Array, side: int) -> Array:
+        """(n,): the probability above each value if `side` is 1, and below it if -1."""
+        return ndtr(-side * self.to_score(values))
 
     def excludes(self, values: Array) -> Mask:
         """(n,): whether each value is out of bounds, by more than a table's rounding."""
         lowest, low, high, highest = self.to_value(np.array([-MAX_SCORE, -1, 1, MAX_SCORE]))
         slack = 1e-4 * (high - low)
+        if len(self.atoms) > 1:  # There may be nothing between two of them.
+            return np.abs(self.to_value(self.to_score(values)) - values) > slack + 1e-9 * np.abs(
+                values
+            )
         return (values < lowest - slack) | (values > highest + slack)
 
     def moments(self) -> tuple[float, float]:
-        """The mean and standard deviation; infinite or NaN where a tail is too heavy."""
+        """The mean and standard deviation; infinite or NaN where a tail is too heavy.
+
+        Those of a predictive distribution are its fit's, as it may have none of its own.
+        """
+        if self.fit is not self:
+            return self.fit.moments()
         with _quietly():
             if isinstance(self.law, Law) and not self.truncated:
                 frozen = getattr(stats, self.law.name)(**self.law.parameters)
@@ -147,6 +190,11 @@ class Marginal:
         from_left = below_end - self._whole.cdf(start)
         from_right = above_start - self._whole.sf(end)
         return np.where(below_end < above_start, from_left, from_right).clip(0)
+
+
+def score_between(below: Array, above: Array) -> Array:
+    """The normal score that has these probabilities below and above it, from the smaller."""
+    return np.where(below < above, ndtri(below.clip(0, 1)), -ndtri(above.clip(0, 1)))
 
 
 def _expectation(values: Array) -> float:

@@ -2,23 +2,22 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from itertools import groupby
+from itertools import groupby, product
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from pfgp_hpc.core import Array, Mask, Rows
+from pfgp_hpc.problem import few_data
 from pfgp_hpc.problem.copula import Copula
 from pfgp_hpc.problem.discrete import Discrete
-from pfgp_hpc.problem.marginal import Marginal
-from pfgp_hpc.text import quote
+from pfgp_hpc.problem.few_data import DataRange
+from pfgp_hpc.problem.marginal import BOUND_SCORE, Marginal
 
 # The probabilities at which `describe` gives quantiles.
 LEVELS = (0.001, 0.05, 0.5, 0.95, 0.999)
 
-# A tail beyond the data is worth a warning if it holds this share of the failures.
-_TAIL_SHARE = 0.1
 _LONGEST_RUN = 6
 _SAME_CONSTANT = 1e-6
 _KINDS = {"pearson": "Pearson", "spearman": "Spearman rank", "normal": "normal-score"}
@@ -33,7 +32,7 @@ class Input:
     distribution: str = "constant"  # as the job states it, for people
     marginal: Marginal | Discrete | None = None
     value: float = 0.0
-    measured: tuple[float, float] | None = None  # the least and the greatest of its data
+    data: DataRange | None = None
 
     @property
     def texts(self) -> tuple[str, ...]:
@@ -75,6 +74,11 @@ class InputSpace:
         self.random = [i for i, item in enumerate(inputs) if item.marginal]
         self.marginals = tuple(item.marginal for item in inputs if item.marginal)
         self.discrete = {k: m for k, m in enumerate(self.marginals) if isinstance(m, Discrete)}
+        # Those that have a value which many scores lead to.
+        self._stepped = [
+            k for k, m in enumerate(self.marginals) if isinstance(m, Discrete) or len(m.atoms)
+        ]
+        self.has_atoms = len(self._stepped) == len(self.marginals)
         self.has_text = any(item.texts for item in inputs)
         self.is_independent = copula is None
         firsts: dict[int, int] = {}
@@ -140,13 +144,25 @@ class InputSpace:
         return slopes
 
     def snap(self, points: Array) -> Array:
-        """Points (n, d) as they come back from a run: one score for each discrete value."""
-        if not self.discrete:
+        """Points (n, d) as they come back from a run: one score for each discrete value or atom."""
+        if not self._stepped:
             return points
         scores = self.correlate(points).copy()
-        for column, each in self.discrete.items():
-            scores[:, column] = each.to_score(each.to_value(scores[:, column]))
+        for column in self._stepped:
+            scores[:, column] = self.marginals[column].snap(scores[:, column])
         return self.decorrelate(scores)
+
+    def equivalents(self, points: Array) -> Array:
+        """Those of the points (n, d) that have an atom at a bound, moved to its furthest score."""
+        columns = [k for k in self._stepped if k not in self.discrete]
+        if not columns:
+            return points[:0]
+        scores = self.correlate(points)
+        moved = scores.copy()
+        for column, end in product(columns, (-BOUND_SCORE, BOUND_SCORE)):
+            values = self.marginals[column].to_value(np.append(scores[:, column], end))
+            moved[values[:-1] == values[-1], column] = end
+        return self.decorrelate(moved[(moved != scores).any(axis=1)])
 
     def given(self, inputs: Array) -> list[float | str]:
         """One run's inputs (D,), as the model gets them."""
@@ -166,22 +182,16 @@ class InputSpace:
         return inputs
 
     def tail_warnings(self, failing: Array, weights: Array) -> list[str]:
-        """Where the failing points (n, d), with weights (n,), lie beyond an input's data."""
-        items = [(k, self.inputs[i]) for k, i in enumerate(self.random) if self.inputs[i].measured]
-        scores, total, found = self.correlate(failing) if items else failing, weights.sum(), []
-        for place, item in items:
-            assert item.measured
-            (low, high), values = item.measured, self.marginals[place].to_value(scores[:, place])
-            share = weights @ ((values < low) | (values > high)) / total if total else 1.0
-            if share >= _TAIL_SHARE:
-                which = f"In {share:.0%} of the failures it" if total else "Any failure may"
-                found.append(
-                    f"The answer rests on a tail of {quote(item.name)} that was not measured. "
-                    f"{which} lie{'s' * bool(total)} outside its data, which run from {low:.5g} to "
-                    f"{high:.5g}. The interval does not allow for a wrong tail: try other "
-                    "distributions on the same data, and compare."
-                )
-        return found
+        """What the failing points (n, d), with weights (n,), owe to inputs that have data."""
+        items = {
+            k: few_data.Measured(item.name, item.marginal, item.data)
+            for k, item in enumerate(self.inputs[i] for i in self.random)
+            if item.data and isinstance(item.marginal, Marginal)
+        }
+        if not items:
+            return []
+        scores = self.correlate(failing)
+        return [*few_data.warnings(items, scores, weights, self.decorrelate)]
 
     def impossible(self, inputs: Array) -> Mask:
         """(n, D): the values that their input cannot take, allowing for rounding."""

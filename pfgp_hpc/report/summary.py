@@ -43,6 +43,10 @@ _CRASH_POLICIES = {
 }
 _DISAGREEMENT = "The audit disagrees with the campaign, so do not rely on the campaign's interval."
 _PAST_LIMIT = f"The surrogate learns from the first {MAX_SURROGATE_RUNS:,} answers and no more."
+_OUTDATED = (
+    "This answer is from a release that took the inputs' data as exact, and may be far too low. "
+    "Run the job again, which reuses the simulations."
+)
 _WORDS = ("headline", "judgement", "why", "details")
 _WIDTH, _CONDITIONS_SHOWN = 100, 16
 
@@ -138,6 +142,8 @@ def summarise(record: Record) -> Summary:
     warnings = [*(assessment.warnings if assessment else ()), *session.get("warnings", [])]
     warnings += [*job.output_warnings(), *worker_warnings(record), *_edit_warnings(record)]
     warnings += level_warnings(record)
+    if record.is_outdated:
+        warnings.append(_OUTDATED)
     if reasons := [each.reason for each in record.gradients.values() if each.reason]:
         lacking = counted(len(reasons), "run")
         warnings.append(f"The model gave no gradient for {lacking}. The first reason: {reasons[0]}")
@@ -336,7 +342,7 @@ def _simulations(record: Record) -> Iterator[tuple[str, str]]:
     if edits := [each for each in record.values.get(MODEL_CHANGES, []) if each["repeated"]]:
         names = [*dict.fromkeys(name for each in edits for name in each["changed"])]
         repeated = counted(sum(each["repeated"] for each in edits), "repeated run")
-        yield "Model changes", f"{abridged(names, 5)}. {repeated} gave the stored answers."
+        yield "Model changes", f"{abridged(names, 5)}. {repeated} agreed with the stored ones."
 
 
 def _edit_warnings(record: Record) -> Iterator[str]:

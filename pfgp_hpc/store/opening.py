@@ -86,7 +86,8 @@ def open_file(
                 check_outputs(record, job)
             file = CampaignFile(path, record, end, brief=brief)
             stack.callback(file.close)
-            if not brief or (record.job.settings, record.versions) != (job.settings, _versions()):
+            is_same = (record.job.settings, record.versions) == (job.settings, _versions())
+            if not brief or not is_same or record.is_outdated:
                 file.commit(start_entry(record, given, sign=is_trusted))
             return record, file
         job = given
@@ -101,13 +102,16 @@ def as_stored(record: Record, job: Job) -> Job:
     return job.with_server(stored["model"]) if "model" in stored else job
 
 
-def start_entry(record: Record, job: Job, *, sign: bool) -> Entry:
+def start_entry(record: Record, job: Job, *, sign: bool, anew: bool = False) -> Entry:
     """The journal entry for a start of `job`: what was asked, where, and with what software.
 
     To `sign` it is to vouch that the job is the user's own, and did not come with the file.
+    `anew` sets the history aside, as for another question.
     """
     salt = record.salt if record.starts else new_salt()
-    question = record.question + (not same_question(record.job, job)) if record.starts else 0
+    question = record.question if record.starts else 0
+    if record.starts and (anew or record.is_outdated or not same_question(record.job, job)):
+        question += 1
     start = {
         "time": time.time(),
         "host": socket.gethostname(),
@@ -196,7 +200,7 @@ def check_outputs(record: Record, job: Job) -> None:
         return
     size = runs.output.shape[1]
     job.check_outputs(size)
-    lacking = (~np.isfinite(runs.output))[runs.ok].sum(axis=0)
+    lacking = np.isnan(runs.output)[runs.ok].sum(axis=0)
     for column in job.failure.columns(size):
         if lacking[column]:
             raise InputError(

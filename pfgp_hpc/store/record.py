@@ -23,6 +23,8 @@ FINGERPRINTS = "fingerprints"
 MODEL_CHANGES = "model_changes"
 # Set for a campaign of format 1 or 2, which goes on being about the first of its unnamed outputs.
 READS_OUTPUT_0 = "reads_output_0"
+# Set in a start of format 1 or 2 whose inputs had data, and so other distributions than today.
+TAKES_DATA_AS_EXACT = "takes_data_as_exact"
 
 
 class Gradient(NamedTuple):
@@ -135,6 +137,11 @@ class Record:
         return self.starts[-1]["question"]
 
     @property
+    def is_outdated(self) -> bool:
+        """Whether its answer is for other distributions than its job states today."""
+        return bool(self.starts[-1].get(TAKES_DATA_AS_EXACT))
+
+    @property
     def current_history(self) -> list[Iteration]:
         """The rows of the history that answer the present question."""
         first = next(start for start in self.starts if start["question"] == self.question)
@@ -185,9 +192,11 @@ class Record:
         }
 
     def evidence_rows(self, level: int = 0) -> Rows:
-        """The `campaign_rows`, but for those that an earlier curve ran with another constant."""
+        """The `campaign_rows`, but for those that only an earlier curve or distribution had."""
         runs, space = self.runs(level), self.job.joint_space()
         rows = runs.campaign_rows
+        if any(start.get(TAKES_DATA_AS_EXACT) for start in self.starts) and not self.is_outdated:
+            return rows[~space.impossible(runs.input[rows]).any(axis=1)]
         if not any("curve" in start["settings"] for start in self.starts):
             return rows
         return rows[space.has_constants(runs.input)[rows]]

@@ -4,7 +4,7 @@ from typing import Any
 
 from pfgp_hpc.outputs import OutputNames
 from pfgp_hpc.privacy import Secrets
-from pfgp_hpc.store.record import MODEL_CHANGES, READS_OUTPUT_0, Record
+from pfgp_hpc.store.record import MODEL_CHANGES, READS_OUTPUT_0, TAKES_DATA_AS_EXACT, Record
 from pfgp_hpc.store.redaction import new_salt, stored_settings, stored_text
 
 
@@ -20,7 +20,13 @@ def upgrade(record: Record) -> None:
         if names and names.parts[0].size:
             settings = settings | {"failure": _reading_element_0(settings["failure"], names)}
         text = stored_text(start["text"], settings)
-        changed = {"settings": stored_settings(settings, salt), "text": text, "salt": salt}
+        changed: dict[str, Any] = {
+            "settings": stored_settings(settings, salt),
+            "text": text,
+            "salt": salt,
+        }
+        if any("data" in table for table in settings["inputs"]):
+            changed[TAKES_DATA_AS_EXACT] = True
         record.apply({"start": start | changed})
     if record.evaluations.output.shape[1] > 1:
         record.values[READS_OUTPUT_0] = True
