@@ -361,8 +361,8 @@ def _runs(job: Job, points: ArrayLike, outputs: ArrayLike) -> Runs:
         name = job.inputs[column].name
         raise InputError(f"Point {row} has {name} = {inputs[row, column]}, which it cannot be.")
 
-    values = values.reshape(len(inputs), -1)
-    crashed = np.asarray(~np.isfinite(values).all(axis=1))
+    values = job.without_invalid_infinities(values.reshape(len(inputs), -1))
+    crashed = np.asarray(np.isnan(values).any(axis=1))
     if not crashed.all():
         job.check_outputs(values.shape[1])
     values[crashed] = np.nan

@@ -79,6 +79,10 @@ class Space(Protocol):
     @property
     def is_independent(self) -> bool: ...
 
+    @property
+    def has_atoms(self) -> bool:
+        """Whether every input has a value that comes up again and again."""
+
     def correlate(self, points: Array) -> Array:
         """Independent normals (n, d) -> each input's own normal score (n, d)."""
 
@@ -86,10 +90,13 @@ class Space(Protocol):
         """The inverse of `correlate`."""
 
     def snap(self, points: Array) -> Array:
-        """Points (n, d) as they come back from a run: one score for each discrete value."""
+        """Points (n, d) as they come back from a run: one score for each discrete value or atom."""
+
+    def equivalents(self, points: Array) -> Array:
+        """Further points (k, d) that give the same inputs as these (n, d), and lie far out."""
 
     def tail_warnings(self, failing: Array, weights: Array) -> list[str]:
-        """Where the failing points (n, d), with weights (n,), lie beyond an input's data."""
+        """What the failing points (n, d), with weights (n,), owe to inputs that have data."""
 
     def quantiles(self, scores: Array, which: Rows | None = None) -> Array:
         """Normal scores (n, d) -> the random inputs in physical units (n, d); or of some."""
@@ -177,7 +184,7 @@ class Options:
     def is_repeatable(self, space: Space) -> bool:
         """Whether a point can come up twice, and would then give the same result."""
         has_noise = self.noise == "learn" or (self.noise != "slight" and any(self.noise))
-        return len(space.discrete) == space.dimension and not has_noise
+        return space.has_atoms and not has_noise
 
     def tolerance(self, estimate: float) -> float:
         """The largest distance from `estimate` to an end of the interval that is good enough."""

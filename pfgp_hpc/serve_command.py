@@ -55,7 +55,7 @@ def serve(
             "--read",
             metavar="'NAME KEY=VALUE...'",
             help="An output, and where it is: label=, column=, pattern=, json= or python=; "
-            "and file=, after= and take=.",
+            "and file=, after=, take= and early=.",
         ),
     ] = None,
     stdin: Annotated[

@@ -61,6 +61,7 @@ def run_audit(
         if feeder.error is None and not record.evaluations.pending[rows].any():
             halt, judged = None, audit | {"verdict": _judge(record, audit, rows)}
             store.set("audits", [*record.values["audits"][:-1], judged])
+        check.note_last_answer()
         driver = planning_seconds + feeder.storing_seconds
         session.end(halt or "budget", feeder.error, warnings=pool.warnings, driver=driver)
 

@@ -11,6 +11,7 @@ import numpy as np
 
 from pfgp_hpc.campaign import gradients, repeats
 from pfgp_hpc.campaign.reproduction import describe_point
+from pfgp_hpc.campaign.short_runs import ShortRuns
 from pfgp_hpc.errors import InputError, PfgpError
 from pfgp_hpc.store import Store
 from pfgp_hpc.store.costs import cost_of, is_hopeless
@@ -50,6 +51,7 @@ class Feeder:
         self._warnings_told = len(pool.warnings)
         self._durations: deque[float] = deque(maxlen=max(4 * pool.size, 16))
         self._health = _Health(store, abort=abort)
+        self._short_runs = ShortRuns(store.record)
         self.storing_seconds = 0.0
         self.on_first_answer: Callable[[], None] = lambda: None
 
@@ -155,15 +157,16 @@ class Feeder:
             self.fail(ModelError("Every simulation crashed." + self._explain(self._health.culprit)))
 
     def _save(self) -> None:
-        outcomes, began = self._unsaved, time.perf_counter()
+        began = time.perf_counter()
+        outcomes, overturned = self._short_runs.judge(self._unsaved)
         full = [each for each in outcomes if not each.level]
         # A Python function shows how many outputs it has only by returning them.
-        size = next((len(each.output) for each in full if each.output), None)
+        size = next((len(x) for each in full if (x := each.output or each.withheld)), None)
         is_first = size is not None and not self._has_size
         try:
             if is_first:
                 self._store.check_model(None, size)
-            self._store.finish(outcomes)
+            self._store.finish([*outcomes, *overturned], anew=bool(overturned))
             repeats.copy_results(self._store)
         except PfgpError as error:  # the disk may have room again when the next run ends
             self.fail(error)
@@ -174,7 +177,7 @@ class Feeder:
             if is_hopeless(self._store.record.runs(level)):  # Its other runs stay pending.
                 self._queue = deque(each for each in self._queue if each[0] != level)
         self._unsaved = []
-        for outcome in full:
+        for outcome in [*full, *(each for each in overturned if not each.level)]:
             self._durations.append(max(outcome.finished - outcome.started, 1e-6))
             if complaint := self._health.complaint(outcome):
                 self.fail(ModelError(complaint + self._explain(self._health.culprit)))

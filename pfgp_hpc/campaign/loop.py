@@ -101,7 +101,7 @@ def run_campaign(
             tables = _read(imports, store.job)
         for runs in tables:
             with _comparing():
-                runs = runs if force else check.verified(runs)
+                runs = check.verified(runs)
             check.remember()
             watcher.say(import_runs(store, runs))
         retried = np.union1d(retried, _retry(store, planner, watcher))
@@ -123,6 +123,7 @@ def run_campaign(
         if not halt and not feeder.error:
             with suppress(Interrupted):  # The next start will see the edit.
                 check.verify_again()
+        check.note_last_answer()
         spent = not planner.room() and not planner.unfinished()
         stop = planner.stop_reason() or ("budget" if spent else halt or "exhausted")
         session.end(stop, feeder.error, warnings=pool.warnings, **planner.shortage)

@@ -88,19 +88,25 @@ class Planner:
         if job.sampling.batch is None and earlier and earlier[-1] >= workers:
             self.options = replace(self.options, batch=earlier[-1])
 
-        settings = asdict(self.options) | {"batch": None, "question": self._record.question}
+        settings = asdict(self.options) | {"batch": None}
         if not settings["gradient"]:  # so that a campaign from before this key keeps its state
             del settings["gradient"]
         del settings["levels"], settings["is_guide"]  # A level can be added at any time.
         del settings["target"], settings["is_floor"], settings["curve"]
         self._goal = {key: settings.pop(key) for key in _GOAL} | self.options.further_goals
-        text = json.dumps(settings, sort_keys=True)
+        self._settings = settings
+        self._take_up_question()
+        self._last_row_time = time.monotonic()
+        self.unrecorded_seconds = 0.0
+
+    def _take_up_question(self) -> None:
+        """With the latest state that is about the record's present question, if there is one."""
+        self._question = self._record.question
+        text = json.dumps(self._settings | {"question": self._question}, sort_keys=True)
         self._digest = hashlib.sha256(text.encode()).hexdigest()[:16]
         history = reversed(self._record.history)
         mine = takewhile(lambda row: row.notes.get("settings") == self._digest, history)
         self._state = next((row.state for row in mine if not row.notes["closing"]), {})
-        self._last_row_time = time.monotonic()
-        self.unrecorded_seconds = 0.0
 
     @cached_property
     def learner(self) -> Learner[Any]:
@@ -166,7 +172,7 @@ class Planner:
 
     def is_up_to_date(self) -> bool:
         """Whether the history's last row is about the present runs, settings and tolerance."""
-        if not self._record.history:
+        if not self._record.current_history:
             return False
         runs, last = self._record.evaluations, self._record.history[-1]
         # The count of crashes keeps its released spelling.
@@ -187,6 +193,8 @@ class Planner:
         """Prepare a step that proposes up to `count` points, within the budget."""
         learner, began = self.learner, time.perf_counter()
         self._store.measure_costs()
+        if self.is_overtaken:
+            self._take_up_question()
         evidence, state = self._record.evidence(), learner.read_state(self._state)
         evidence = evidence if self.options.levels else replace(evidence, cheaper={})
         count = min(count, self.room())
@@ -238,6 +246,11 @@ class Planner:
             self._state = state
         self.unrecorded_seconds += time.perf_counter() - began
         return rows, proposals[now:]
+
+    @property
+    def is_overtaken(self) -> bool:
+        """Whether runs have been judged anew since the last step was prepared."""
+        return self._question != self._record.question
 
     def release(self, proposals: Batch) -> Work:
         """Record points that were held back, so that they can be sent."""

@@ -67,6 +67,8 @@ class Proposer:
         self._thinking = None
         answer = thinking.result()
         self._count_storing()
+        if self._planner.is_overtaken:
+            return
         rows, self._reserve = self._planner.accept(answer, hold=self._asynchronous)
         self._feeder.enqueue(rows)
         if answer.step.assessment:  # a design costs nothing, and says nothing of the fits to come

@@ -17,6 +17,7 @@ from pfgp_hpc.workers.spec import WIRING_VARIABLE
 _QUICK_SECONDS = 30.0
 # In normal scores. A round step would give round inputs, which fit any field of a template.
 _STEP = 1 + np.pi / 1000
+_FURTHER = _STEP * np.array([2, 3, -1, -2, -3])
 
 
 @dataclass(frozen=True)
@@ -72,6 +73,9 @@ def rehearse(job: Job, pool: Pool, vary: bool | None) -> Rehearsal:
             if raised[place] == (median := medians[space.random[place]]):
                 own = int(each.places(np.array([median]))[0])
                 raised[place] = each.values[own + 1 if own + 1 < len(each.values) else own - 1]
+        for place in np.flatnonzero(raised == medians[space.random]).tolist():  # It is an atom.
+            ends = space.quantiles(np.outer(_FURTHER, np.ones(space.dimension)))[:, place]
+            raised[place] = ends[(ends != raised[place]).argmax()]
         for column, value in zip(space.random, raised, strict=True):
             inputs = np.where(np.arange(len(medians)) == column, value, medians)
             moves.append(

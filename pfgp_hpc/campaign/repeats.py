@@ -1,4 +1,4 @@
-"""A model without noise is never run twice at one point. Only discrete inputs can call for that.
+"""A model without noise is never run twice at one point. Only inputs with atoms can call for that.
 
 Sampling must count each of its draws, so a repeat has a row too, with a copy of the result.
 """

@@ -68,10 +68,12 @@ class Executable:
         }
         self._copies = [path.absolute() for path in copies]
         self._copied_texts = list(islice(_beginnings(self._copies), _MOST_DECK_FILES))
+        self.shapes: dict[str, dict[str, Any]] = {}  # of the latest run, by output
         self._stdin, self._keep, self._home = stdin, keep, Path.cwd()
         check_fields([*self._templates.values(), *command], input_names, spreads or {})
 
     def __call__(self, values: Values, config: dict[str, Any]) -> list[float]:
+        self.shapes = {}
         fields = config | dict(zip(self.input_names, values, strict=True))
         with (
             run_folder(self._home, self._keep, fields) as folder,
@@ -103,7 +105,9 @@ class Executable:
                 else:
                     found = reader.from_text(text_of(reader.file), deck)
                 wiring.read(reader, found)
-                outputs += _finite(reader, found, len(outputs))
+                outputs += _without_nan(reader, found, len(outputs))
+                if found.shape and reader.output:
+                    self.shapes[reader.output.name] = found.shape._asdict()
             return outputs
 
     def _lay_out(self, folder: Path, filled: Mapping[str, str]) -> None:
@@ -189,10 +193,11 @@ def _beginnings(copies: Sequence[Path]) -> Iterator[str]:
                 yield _as_text(source.read(_MOST_DECK_BYTES))
 
 
-def _finite(reader: Reader, found: Found, first: int) -> list[float]:
+def _without_nan(reader: Reader, found: Found, first: int) -> list[float]:
     """The worker would refuse NaN too, but by then the folder would be gone."""
     for index, value in enumerate(found.values):
-        if not math.isfinite(value):
-            name = reader.output.name if reader.output else f"output {first + index}"
-            raise refusal(f"{name} is {'NaN' if math.isnan(value) else 'infinite'}")
+        if math.isnan(value):
+            raise refusal(
+                f"{reader.output.name if reader.output else f'output {first + index}'} is NaN"
+            )
     return found.values

@@ -3,6 +3,7 @@
 import re
 from typing import NamedTuple
 
+from pfgp_hpc.shapes import Shape
 from pfgp_hpc.text import quote
 from pfgp_hpc.workers.outcome import Fault, RunCrashed
 
@@ -22,12 +23,17 @@ _WHOLE_GOES_ON = re.compile(r"(?:[,'\u2019_:/]|[^\S\n\t])\d")
 _GOES_ON = re.compile(
     r"\.\d|,\d+(?![\d.])|\s*[x*\u00d7\u00b7]\s*10|\^|[edq][+-]| +[ed][+-]\d", re.IGNORECASE
 )
+_SCALE = re.compile(
+    r"(?:[fpnu\u00b5\u03bcmkKMGT]|(?i:meg))(?:V|A|F|H|Hz|s|W|[oO]hms?|[\u03a9\u2126])?(?![^\W\d])\d*"
+    r"|(?:[agtxUP]|mil)\b|R\d+"
+)
 
 
 class Found(NamedTuple):
     values: list[float]
     sources: list[str]  # for each, the line that it stood in, or other words on where it is from
     tables: tuple[int, ...] = ()  # how many of them each table gave, if they are from tables
+    shape: Shape | None = None
 
 
 def goes_on(number: str, rest_of_line: str) -> bool:
@@ -35,6 +41,12 @@ def goes_on(number: str, rest_of_line: str) -> bool:
     return bool(
         _GOES_ON.match(rest_of_line) or (is_whole(number) and _WHOLE_GOES_ON.match(rest_of_line))
     )
+
+
+def scale_after(rest_of_line: str) -> str:
+    """What follows a number at once, if that may be a factor, as in SPICE's 3.3m, 4k7 or 10uF."""
+    found = _SCALE.match(rest_of_line)
+    return found[0] if found else ""
 
 
 def is_whole(number: str) -> bool:

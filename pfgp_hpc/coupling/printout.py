@@ -14,6 +14,7 @@ from pfgp_hpc.coupling.numerals import (
     is_whole,
     lines_around,
     refusal,
+    scale_after,
     shown,
 )
 from pfgp_hpc.text import parse_number, quote
@@ -24,19 +25,20 @@ _VALUE_FOLLOWS = re.compile(r"\s*(?:[=:]|[+-]?\.?\d)")
 _WORD_BEFORE = re.compile(r"(?<!\w)([^\W\d]\w*)(?:\.? +|[-.])$")
 # Between the numbers of a row or a column. A comma with no space may be inside a number.
 _BETWEEN = re.compile(r"[,;]?\s+|;|,(?=[+-]?\d*\.\d)|(?=[+-])")
-_SCALE = re.compile(r"(?:[kunp]|[Mm]eg|MEG)\b")
 _NEXT_COLUMN = re.compile(r" \d.*")
 _ENDS_NUMBER = re.compile(r"[\s,;+-]|$")
 
 
 def read_all(text: str) -> Found:
     matches = list(NUMBER.finditer(text))
+    for each in matches:
+        _check_scale(text, each)
     return _found(text, [(each.start(), each) for each in matches])
 
 
 def read_last(label: str, text: str, deck: Deck) -> Found:
-    """The one number after the last occurrence of a label."""
-    last = _occurrences(label, text, deck)[-1]
+    """The one number after the last occurrence of a label, behind those after the earlier ones."""
+    *earlier, last = _occurrences(label, text, deck)
     first, *others = _numbers_after(label, text, last)
     if _is_series(text, first, others):
         raise refusal(
@@ -44,7 +46,8 @@ def read_last(label: str, text: str, deck: Deck) -> Found:
             f"{1 + len(others)} numbers. In place of --label, use --read to take them all, or "
             "the one that you mean"
         )
-    return _found(text, [(last.start(), first)])
+    numbers = [(each.start(), NUMBER.match(text, _past_gap(text, each))) for each in earlier]
+    return _found(text, [*((start, x) for start, x in numbers if x), (last.start(), first)])
 
 
 def read_label(label: str, text: str, deck: Deck) -> Found:
@@ -82,6 +85,8 @@ def read_pattern(pattern: re.Pattern[str], text: str, deck: Deck) -> Found:
                 f"in {line}, the pattern's group is {quote(word)}, which is only part of a "
                 "number. Write (\\S+) for all that stands between two spaces"
             )
+        if match.end() == number.end():  # Or else the pattern says what follows.
+            _check_scale(text, number)
         if deck.has_number(before(text, match.start()) + text[match.start() : start], word):
             echo = line
         else:
@@ -156,6 +161,8 @@ def _numbers_after(label: str, text: str, match: re.Match[str]) -> list[re.Match
         if not (following and _ENDS_NUMBER.match(text, following.end())):
             if after(text, between.end()).startswith("***"):
                 raise refusal(f"a number after {quote(label)} has overflowed into asterisks")
+            if following:
+                _check_scale(text, following)
             break
         # A new line goes on with the numbers only if it has nothing else.
         if "\n" in between[0] and NUMBER.sub("", after(text, between.end())).strip(" \t,;"):
@@ -185,14 +192,24 @@ def _doubt(gap: str, number: str, rest_of_line: str) -> str:
             f"is followed by {number} and more digits. Print plain numbers, with a decimal "
             "point and no thousands separators"
         )
-    if suffix := _SCALE.match(rest_of_line):
-        return (
-            f"is followed by {number}{suffix[0]}, and {suffix[0]} may be a factor, as in SPICE. "
-            "If it is always there, read the number with pattern="
-        )
+    if suffix := scale_after(rest_of_line):
+        return f"is followed by {_with_scale(number, suffix)}"
     if "\n" in gap and NUMBER.search(rest_of_line):
         return (
             "stands above a row of several numbers, and any of them could be meant. --read can "
             "take a column"
         )
     return ""
+
+
+def _with_scale(number: str, suffix: str) -> str:
+    return (
+        f"{number}{suffix}, and {suffix} may be a factor, as in SPICE. Print plain numbers or, if "
+        "it is always there, write it after the group of a pattern=, and keep to that unit"
+    )
+
+
+def _check_scale(text: str, number: re.Match[str]) -> None:
+    if suffix := scale_after(after(text, number.end())):
+        line = shown(text, number.start(), number.end())
+        raise refusal(f"in {line} stands {_with_scale(number[0], suffix)}")

@@ -7,12 +7,12 @@ import tempfile
 import traceback
 from collections.abc import Callable, Sequence
 from contextlib import chdir, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
 
-from pfgp_hpc.coupling import columns, json_path, printout
+from pfgp_hpc.coupling import columns, histories, json_path, printout
 from pfgp_hpc.coupling.deck import Deck
 from pfgp_hpc.coupling.numerals import Found, refusal
 from pfgp_hpc.coupling.python_file import import_functions
@@ -23,7 +23,7 @@ from pfgp_hpc.workers.function import flat_numbers
 from pfgp_hpc.workers.outcome import RunCrashed
 
 _KINDS = ("label", "column", "pattern", "json", "python")
-_KEYS = (*_KINDS, "file", "after", "take")
+_KEYS = (*_KINDS, "file", "after", "take", "early")
 # From the numbers that are candidates for one element, with their places, the one to take.
 _TAKES: dict[str, Callable[[list[tuple[float, int]]], tuple[float, int]]] = {
     "max": max,
@@ -45,10 +45,15 @@ class Reader:
     find: Finder | None = None
     function: Callable[[Path], Any] | None = None
     take: str | None = None
+    may_end_early: bool = False
 
     def from_text(self, text: str, deck: Deck) -> Found:
         assert self.find is not None
-        return self._sized(self.find(text.replace("\N{MINUS SIGN}", "-"), deck))
+        text = text.replace("\N{MINUS SIGN}", "-")
+        found = self.find(text, deck)
+        if not found.tables and self.take != "first":  # Tables have a check of their own.
+            histories.check_overflow(text, found, only_at_end=self.take == "last")
+        return self._shaped(found)
 
     def from_folder(self, folder: Path, earlier: list[float] | None) -> Found:
         """`earlier` is what `peek` gave before the program ran."""
@@ -68,7 +73,7 @@ class Reader:
                         "a file that was copied in"
                     )
         name = getattr(self.function, "__name__", "the function")
-        return self._sized(Found(values, [f"{name}()"] * len(values)))
+        return self._shaped(Found(values, [f"{name}()"] * len(values)))
 
     def peek(self, folder: Path) -> list[float] | None:
         """What the function makes of a folder in which no program has run, if anything."""
@@ -80,6 +85,13 @@ class Reader:
         assert self.function is not None
         with chdir(folder):  # A bare file name must not mean an old result beside the job.
             return flat_numbers(self.function(folder))
+
+    def _shaped(self, found: Found) -> Found:
+        """The numbers that are wanted, with what the campaign compares between runs."""
+        taken = self._sized(found)
+        if self.output is None or self.may_end_early:
+            return taken
+        return taken._replace(shape=histories.shape_of(found, taken, self.take))
 
     def _sized(self, found: Found) -> Found:
         if self.output is None:
@@ -119,7 +131,9 @@ def make_readers(reads: Sequence[str], labels: Sequence[str], result: str | None
     readers = [_parse(text, result) for text in reads]
     for label in labels:
         find = partial(printout.read_last, label)
-        readers.append(Reader(output=Output(" ".join(label.split())), file=result, find=find))
+        readers.append(
+            Reader(output=Output(" ".join(label.split())), file=result, find=find, take="last")
+        )
     return readers or [Reader(output=None, file=result, find=lambda t, _: printout.read_all(t))]
 
 
@@ -141,12 +155,15 @@ def _parse(text: str, result: str | None) -> Reader:
                 raise ValueError("after= goes only with column=")
             if (take := given.get("take")) not in (None, *_TAKES):
                 raise ValueError(f"take= must be one of {', '.join(_TAKES)}")
+            if given.get("early", "ok") != "ok":
+                raise ValueError("write early=ok, to say that a history may end sooner than most")
+            reader = Reader(output=output, take=take, may_end_early="early" in given)
             if kinds == ["python"]:
-                return Reader(output=output, function=_function(given), take=take)
+                return replace(reader, function=_function(given))
             file = given.get("file", result)
             _check_file("file=", file)
             find = _finder(kinds[0], given, is_counted=not take)
-            return Reader(output=output, file=file, find=find, take=take)
+            return replace(reader, file=file, find=find)
         except ValueError as error:
             raise InputError(re.sub(r"(?<![.?])$", ".", str(error))) from None
 

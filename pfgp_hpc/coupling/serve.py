@@ -24,7 +24,14 @@ from pfgp_hpc.coupling.python_file import import_functions
 from pfgp_hpc.errors import InputError
 from pfgp_hpc.outputs import OutputNames
 from pfgp_hpc.text import counted
-from pfgp_hpc.workers.client import JOB_MISTAKE, KEEP_TYPES, MODEL_CRASHED, OUTPUT_NAMES
+from pfgp_hpc.workers.client import (
+    JOB_MISTAKE,
+    KEEP_TYPES,
+    MODEL_CRASHED,
+    OUTPUT_NAMES,
+    SHAPES,
+    USER_AGENT,
+)
 from pfgp_hpc.workers.function import BoundFunction, as_jacobian, weighted_rows
 from pfgp_hpc.workers.outcome import Fault, RunCrashed, Values
 from pfgp_hpc.workers.spec import INPUTS_VARIABLE, OUTPUTS_VARIABLE, SPREADS_VARIABLE
@@ -183,7 +190,10 @@ class ModelServer(ThreadingTCPServer):
                 return _error(400, "InvalidInput", f"Send one vector of {self._inputs} numbers.")
         try:
             with self._one_at_a_time:
-                return 200, {"output": work(values if is_typed else [*map(float, values)], config)}
+                reply = {"output": work(values if is_typed else [*map(float, values)], config)}
+                if isinstance(self._model, Executable):
+                    reply[SHAPES] = self._model.shapes
+                return 200, reply
         except RunCrashed as crash:
             if crash.fault is Fault.JOB:
                 return _error(400, JOB_MISTAKE, str(crash))
@@ -222,6 +232,8 @@ class _Handler(BaseHTTPRequestHandler):
 
     def do_POST(self) -> None:
         status, reply = self.server.answer(self.path, self._read_request())
+        if self.headers.get("User-Agent") != USER_AGENT:  # Other clients may allow no further key.
+            reply.pop(SHAPES, None)
         body = json.dumps(reply).encode()
         with suppress(ConnectionError):  # The client may have given up waiting.
             self.send_response(status)

@@ -18,6 +18,8 @@ if TYPE_CHECKING:
     from pfgp_hpc.job import Job
     from pfgp_hpc.problem.space import Input
 
+# Among the changed keys, if a reader has been told that its history may end early.
+EARLY_ENDS = "early=ok"
 _INTERPRETER = re.compile(r"python[0-9.]*|\{python\}")
 
 
@@ -48,6 +50,8 @@ def changed_keys(old: Job, new: Job) -> list[str]:
             keys.append(f"model.{key}")
     if before.command and after.command and _decisive(before.command) != _decisive(after.command):
         keys.append("model.command")  # even if its files seem only to have moved
+    if ["early=ok" in str(model.command) for model in (before, after)] == [False, True]:
+        keys.append(EARLY_ENDS)
     if before.image and after.image and before.runtime_args != after.runtime_args:
         keys.append("model.runtime_args")
     return [*dict.fromkeys(keys)]
@@ -117,6 +121,7 @@ def _decisive(command: list[str] | None) -> list[str]:
     words = "\0".join(command or ())
     for option in ("keep", "gradient"):
         words = re.sub(rf"(\0serve(?:\0(?!--\0)[^\0]*)*?)\0--{option}[\0=][^\0]+", r"\1", words)
+    words = re.sub(r" +early=ok\b", "", words)
     return words.split("\0") if words else []
 
 

@@ -23,9 +23,13 @@ SIGNATURE = b"\x89HDF\r\n\x1a\n"
 # Few rows have these, so they are stored apart.
 _CRASH_COLUMNS = ("reason", "log")
 # The outputs come last, so that a file which is cut among them keeps its first runs whole.
-RUN_COLUMNS = (*(name for name in COLUMNS if name not in (*_CRASH_COLUMNS, "output")), "output")
+RUN_COLUMNS = (
+    *(name for name in COLUMNS if name not in (*_CRASH_COLUMNS, "shapes", "output")),
+    "output",
+)
 _HISTORY = tuple(f"history/{name}" for name in ("evaluations", "seconds", "state", "details"))
 _BESIDE_RUNS = ("failures/row", "failures/reason", "failures/log", "asked/row", "asked/input")
+_SHAPES = ("shapes/row", "shapes/text")
 _GRADIENTS = ("row", *Gradient._fields)
 _MANIFEST_SPARE_BYTES = 2000
 _BLOCK_BYTES = 2**22
@@ -113,6 +117,8 @@ def _dump_runs(table: RunTable, group: h5py.Group, inputs: int) -> None:
     group["failures/row"] = rows = np.flatnonzero(runs.crashed)
     for name in _CRASH_COLUMNS:
         group[f"failures/{name}"] = _texts(getattr(runs, name)[rows])
+    if len(rows := np.flatnonzero(runs.shapes != "")):
+        group["shapes/row"], group["shapes/text"] = rows, _texts(runs.shapes[rows])
     group["asked/row"] = np.array([*table.asked], dtype=int)
     group["asked/input"] = np.reshape([*table.asked.values()], (-1, inputs))
 
@@ -160,6 +166,8 @@ def _checksum_of_the_rest(file: h5py.File) -> int:
     value = zlib.crc32(file.attrs["model"].encode())
     gradients = [f"gradients/{name}" for name in _GRADIENTS] * ("gradients" in file)
     beside = [_prefix(level) + name for level in _levels(file) for name in _BESIDE_RUNS]
+    shapes = [_prefix(level) + name for level in _levels(file) for name in _SHAPES]
+    beside += [name for name in shapes if name in file]
     values = [f"values/{key}" for key in file["values"]]
     for name in ("starts", *beside, *_HISTORY, *gradients, *values):
         data = _dataset(file, name)[()]
@@ -204,6 +212,9 @@ def _load_runs_of(level: int, file: h5py.File, record: Record, verify: bool) -> 
         raise ValueError("a run has no inputs or no status")
     record.apply(at_level(level, {"added": columns}))
     record.apply(at_level(level, {"changed": _crashes(file, level)}))
+    if f"{_prefix(level)}shapes" in file:
+        shapes = {"index": read("shapes/row"), "shapes": [t.decode() for t in read("shapes/text")]}
+        record.apply(at_level(level, {"changed": shapes}))
     if record.version != 1:
         rows = read("asked/row").tolist()
         record.tables[level].asked = dict(zip(rows, read("asked/input"), strict=True))

@@ -30,6 +30,7 @@ COLUMNS: dict[str, tuple[str, Any]] = {
     "attempts": ("i4", 0),
     "reason": ("O", ""),
     "log": ("O", ""),
+    "shapes": ("O", ""),
     # Written last, so that another thread never sees a finished row without its result.
     "status": ("U7", "pending"),
 }
@@ -51,6 +52,9 @@ class Evaluations:
     attempts: NDArray[np.int32]
     reason: NDArray[np.object_]  # why the run crashed
     log: NDArray[np.object_]  # the end of the server's log, for a crashed run
+    # JSON, if `pfgp serve` read the outputs from a program: the "shapes" by output. For a run that
+    # counts as crashed because of them, also its "output".
+    shapes: NDArray[np.object_]
 
     def __len__(self) -> int:
         return len(self.status)

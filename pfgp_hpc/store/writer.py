@@ -16,6 +16,7 @@ from numpy.typing import ArrayLike
 from pfgp_hpc.core import Rows
 from pfgp_hpc.errors import ANOTHER_FILE, InputError
 from pfgp_hpc.outputs import OutputNames
+from pfgp_hpc.shapes import stored_shapes
 from pfgp_hpc.store import costs, opening
 from pfgp_hpc.store.changes import same_question
 from pfgp_hpc.store.file import CampaignFile
@@ -179,9 +180,15 @@ class Store:
             self._commit(entry)
         return rows
 
-    def finish(self, outcomes: Iterable[Outcome]) -> None:
-        """Record results. Each call waits for the disk once, however many there are."""
+    def finish(self, outcomes: Iterable[Outcome], *, anew: bool = False) -> None:
+        """Record results. Each call waits for the disk once, however many there are.
+
+        If they overturn earlier ones, the learner must start `anew`.
+        """
         entry: Entry = {}
+        if anew:
+            sign = is_own(self.record.starts[-1])
+            entry = opening.start_entry(self.record, self.record.job, sign=sign, anew=True)
         for level, group in groupby(sorted(outcomes, key=_LEVEL), _LEVEL):
             own = list(group)
             sizes = (len(each.output) for each in own if each.output is not None)
@@ -193,6 +200,8 @@ class Store:
                 name: [getattr(each, name) for each in own] for name in _RESULT_COLUMNS
             }
             changed |= self._proposals([each.index for each in own], level)
+            if any(each.shapes for each in own):
+                changed["shapes"] = [stored_shapes(each.shapes, each.withheld) for each in own]
             changed["status"] = ["failed" if each.output is None else "ok" for each in own]
             _include(entry, level, {"changed": {**changed, "output": outputs}})
         if entry:
@@ -211,7 +220,7 @@ class Store:
     def reopen(self, rows: Sequence[int] | Rows, level: int = 0) -> None:
         """Make crashed runs pending again."""
         if len(rows):
-            blank = {name: COLUMNS[name][1] for name in (*_RESULT_COLUMNS, "status")}
+            blank = {name: COLUMNS[name][1] for name in (*_RESULT_COLUMNS, "shapes", "status")}
             self._commit(at_level(level, {"changed": {"index": rows, **blank}}))
 
     def add_runs(self, runs: Runs) -> str:

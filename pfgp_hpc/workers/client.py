@@ -20,6 +20,7 @@ from urllib.parse import urlsplit
 
 from pfgp_hpc.errors import InputError
 from pfgp_hpc.outputs import OutputNames
+from pfgp_hpc.shapes import Shapes, read_shapes
 from pfgp_hpc.workers.outcome import Fault, RunCrashed, Values, Weights
 
 CONNECT_SECONDS = 10.0
@@ -30,6 +31,8 @@ EXCEPTION_HEADER = "EXCEPTION_WHAT"
 MODEL_CRASHED, JOB_MISTAKE = "ModelFailed", "InvalidJob"
 # UM-Bridge has no names for outputs. `pfgp serve` adds them to the reply to /OutputSizes.
 OUTPUT_NAMES = "pfgpOutputNames"
+# To this client alone, it also gives the `Shape` of each output that it has read from a program.
+SHAPES, USER_AGENT = "pfgpShapes", "pfgp-hpc"
 # In a request, this tells `pfgp serve` that 2 is meant as a whole number, and not as 2.0.
 KEEP_TYPES = "pfgpKeepTypes"
 
@@ -78,6 +81,7 @@ class Client:
         self._prefix = parts.path
         self._socket: socket.socket | None = None
         self._aborted = False
+        self.shapes: Shapes = {}  # of the latest evaluation
 
     def await_turn(self, limit: float | None) -> bool:
         """Return when the server has a thread for this connection, which the next request uses.
@@ -145,6 +149,7 @@ class Client:
         sizes = [len(part) for part in output]
         if sizes != model.output_sizes:
             raise RunCrashed(f"the reply has output sizes {sizes}, not {model.output_sizes}")
+        self.shapes = read_shapes(reply.get(SHAPES))
         return [_number(value) for part in output for value in part]
 
     def abort(self) -> None:
@@ -210,7 +215,11 @@ class Client:
             "GET" if body is None else "POST",
             f"{self._prefix}/{route}",
             None if body is None else json.dumps(body).encode(),
-            {"Content-Type": "application/json", "Connection": "keep-alive" if more else "close"},
+            {
+                "Content-Type": "application/json",
+                "User-Agent": USER_AGENT,
+                "Connection": "keep-alive" if more else "close",
+            },
         )
         raw = bytearray()
         with self._connection.getresponse() as response:

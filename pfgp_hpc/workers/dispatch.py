@@ -315,6 +315,7 @@ class Dispatcher:
                 finished=attempt.finished,
                 attempts=attempts,
                 level=task.level,
+                shapes=attempt.shapes if attempt.output else {},
             )
         )
 

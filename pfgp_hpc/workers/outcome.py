@@ -5,6 +5,7 @@ from enum import Enum, auto
 
 from pfgp_hpc.errors import PfgpError
 from pfgp_hpc.outputs import OutputNames
+from pfgp_hpc.shapes import Shapes
 
 # One run's inputs. A discrete input's value may be an int, or text.
 Values = list[float | str]
@@ -43,6 +44,9 @@ class Outcome:
     finished: float
     attempts: int
     level: int = 0
+    shapes: Shapes = field(default_factory=dict)
+    withheld: list[float] | None = None
+    """The output, if it does not count because its shapes show that the solver gave up."""
 
 
 class Interrupted(PfgpError):
@@ -88,3 +92,4 @@ class Attempt:
     log: str = ""
     waited: float = 0.0
     """Seconds before it started, for a server that other workers kept busy."""
+    shapes: Shapes = field(default_factory=dict)

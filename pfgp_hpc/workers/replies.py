@@ -43,12 +43,17 @@ def check_level(full: Signature, cheaper: Signature) -> None:
 
 
 def check_output(spec: ModelSpec, output: Sequence[float]) -> None:
-    """Raise RunCrashed unless every value is finite and in its valid range."""
+    """Raise RunCrashed unless every value is in its valid range, or with none is finite."""
     ranges = spec.valid_range or [[-math.inf, math.inf]]
     for index, value in enumerate(output):
-        if not math.isfinite(value):
-            kind = "NaN" if math.isnan(value) else "infinite"
-            raise RunCrashed(f"{spec.output_names.title(index)} is {kind}", Fault.FINAL)
+        if math.isnan(value):
+            raise RunCrashed(f"{spec.output_names.title(index)} is NaN", Fault.FINAL)
+        if math.isinf(value) and not spec.valid_range:
+            raise RunCrashed(
+                f"{spec.output_names.title(index)} is infinite. If that is an answer, as an "
+                "endless fatigue life is, admit it with model.valid_range = [-inf, inf]",
+                Fault.FINAL,
+            )
         lowest, highest = ranges[index % len(ranges)]
         if not lowest <= value <= highest:
             raise RunCrashed(

@@ -5,6 +5,7 @@ import threading
 import time
 
 from pfgp_hpc.errors import InputError
+from pfgp_hpc.shapes import Shapes
 from pfgp_hpc.text import located
 from pfgp_hpc.workers import replies
 from pfgp_hpc.workers.client import Client, ConnectionLost, Signature, TimedOut, Unreachable
@@ -51,6 +52,11 @@ class Server:
             return self._client.gradient(self.signature, values, weights, self.spec.timeout)
         model = self.cheaper[level] if level else self.signature
         return self._client.evaluate(model, values, self.spec.at_level(level).timeout)
+
+    @property
+    def shapes(self) -> Shapes:
+        """Of the last run's outputs."""
+        return self._client.shapes if self._client else {}
 
     def log(self, *, wait: bool = True) -> str:
         """The end of what the server printed during the last run."""

@@ -166,7 +166,7 @@ class ModelSpec(Source):
 
     valid_range: list[list[float]] | None = None
     """One `[lowest, highest]` for all outputs, or one for each, before any `scale`. The ends are
-    valid, and may be `inf`. Default: any finite value."""
+    valid, so one that is `inf` admits an infinite output. Default: any finite value."""
     known: KnownRun | None = None
     """An input and its output, tried on each new server at the cost of one simulation."""
     reject_stale: bool = False
@@ -198,6 +198,10 @@ class ModelSpec(Source):
             changes |= own.model_dump(include={"name", "command", "url", "image"}) | {"port": None}
             changes |= {} if own.image else {"runtime": None, "runtime_args": []}
         return self.model_copy(update=changes)
+
+    def admits_infinite(self, index: int, value: float) -> bool:
+        """Whether this infinite value of an output is an answer."""
+        return bool(self.valid_range and value in self.valid_range[index % len(self.valid_range)])
 
     def concealer(self) -> Secrets:
         """For its private values, and those that `secrets` have in this process."""

@@ -147,7 +147,9 @@ class ServerWorker(Worker):
                 return Attempt(started, finished, None, crash.fault, reason, log, started - asked)
             # The driver may yet find the reply stale, and then wants the log.
             log = self._secrets.conceal(server.log(wait=False)) if server.spec.reject_stale else ""
-            return Attempt(started, time.time(), output, log=log, waited=started - asked)
+            shapes = {k: each.concealed(self._secrets.conceal) for k, each in server.shapes.items()}
+            waited = started - asked
+            return Attempt(started, time.time(), output, log=log, waited=waited, shapes=shapes)
         raise ServerUnavailable("The model's server comes up, but then refuses connections.")
 
     def _ensure(self, server: Server, *, fresh: bool = False) -> None:
