@@ -34,7 +34,7 @@ test-slow: $(VENV)/.installed-dev
 OLDEST := $(VENV)/oldest
 test-oldest: $(BIN)/pip
 	$(PYTHON) -m venv --clear $(OLDEST)
-	sed -En 's/.*"([a-z0-9]+)>=([0-9.]+)".*/\1==\2/p' pyproject.toml > $(OLDEST)/pins.txt
+	sed -En 's/.*"([a-z0-9-]+)>=([0-9.]+)".*/\1==\2/p' pyproject.toml > $(OLDEST)/pins.txt
 	$(if $(OLDEST_TORCH),,sed -i "s/^torch==.*/$$(grep ^torch== constraints.txt)/" $(OLDEST)/pins.txt)
 	$(OLDEST)/bin/python -m pip install --quiet --constraint $(OLDEST)/pins.txt --editable ".[mpich,dev]"
 	PATH="$(abspath $(OLDEST))/bin:$$PATH" pytest -n 2 --dist worksteal

@@ -1,7 +1,7 @@
 """Text as people save and type it: encodings, line ends, numbers and misspelt words."""
 
-import codecs
 import difflib
+import math
 import re
 import unicodedata
 from collections.abc import Iterable, Iterator, Sequence
@@ -12,17 +12,8 @@ from pathlib import Path
 from pfgp_hpc.errors import InputError
 from pfgp_hpc.privacy import without_passwords
 
-# UTF-32 comes first, because its little-endian mark starts with UTF-16's.
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
-_CODE_PAGES = (
-    *("cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "cp1257", "cp1255", "cp1256"),
-    *("cp932", "gbk", "cp949", "cp950", "cp850", "mac-roman"),
-)
+# The first that fits is taken. UTF-16 and UTF-32 need their byte-order mark, and the last fits all.
+_ENCODINGS = ["utf_8", "utf_16", "utf_32", "cp1252", "latin_1"]
 _FOREIGN = {
     b"PK\x03\x04": "a zip archive, or a spreadsheet workbook that is damaged or is no .xlsx",
     b"\xd0\xcf\x11\xe0": "an Office document",
@@ -35,12 +26,8 @@ _FOREIGN = {
 _FORTRAN = re.compile(r"([+-]?(?:\d+\.?\d*|\.\d+))[dDqQ]([+-]?\d+)|([+-]?\d*\.\d+)([+-]\d{3})")
 
 
-def read_text(path: Path, *, what: str, limit: int, expected: Sequence[str] = ()) -> str:
-    """The text of a file of at most `limit` bytes, with "\\n" for every line end.
-
-    A file that is not Unicode is read in the first code page that spells all the `expected` words,
-    or else as Western European Windows text. `what` names the kind of file in messages.
-    """
+def read_text(path: Path, *, what: str, limit: int) -> str:
+    """The text of a file of at most `limit` bytes. `what` names the kind of file in messages."""
     try:
         with path.open("rb") as file:
             data = b"" if (too_large := path.stat().st_size > limit) else file.read(limit + 1)
@@ -53,48 +40,30 @@ def read_text(path: Path, *, what: str, limit: int, expected: Sequence[str] = ()
     for start, kind in _FOREIGN.items():
         if data.startswith(start):
             raise InputError(f"{path} is {kind}, but a {what} must be plain text.")
-    try:
-        text = decode(data, expected)
-    except UnicodeError:
-        raise InputError(f"{path} is damaged or cut short. Save it again as UTF-8.") from None
-    if "\0" in text:
-        raise InputError(f"{path} holds binary data, but a {what} must be plain text.")
+    if "\0" in (text := decode(data)):
+        raise InputError(
+            f"{path} has zero bytes in it, so it is binary data, or UTF-16 that is cut short or "
+            f"has no byte-order mark. Save the {what} as plain text in UTF-8."
+        )
     return text
 
 
-def decode(data: bytes, expected: Sequence[str] = ()) -> str:
-    """As `read_text` does. Raises UnicodeError."""
-    text = _decode(data, expected).rstrip("\x1a\0")  # the end-of-file marks of DOS programs
+def decode(data: bytes) -> str:
+    """Unicode or else Western European Windows text, with "\\n" for every line end."""
+    from charset_normalizer import from_bytes  # Not every rank or command reads a file.
+
+    # With a sample of one character, only validity counts. Left to judge by how the text looks,
+    # the library garbles short files of good UTF-8.
+    matches = from_bytes(
+        data,
+        cp_isolation=_ENCODINGS,
+        steps=1,
+        chunk_size=1,
+        threshold=math.inf,
+        preemptive_behaviour=False,
+    )
+    text = str(matches.best()).rstrip("\x1a\0")  # the end-of-file marks of DOS programs
     return re.sub(r"\r\r?\n|\r", "\n", text.replace("\ufeff", ""))
-
-
-def _decode(data: bytes, expected: Sequence[str]) -> str:
-    for mark, encoding in _MARKS:
-        if data.startswith(mark):
-            return data.decode(encoding)
-    start = data[:1000]
-    for encoding, high_bytes in (("utf-16-le", start[1::2]), ("utf-16-be", start[::2])):
-        if high_bytes.count(0) > len(start) / 4:
-            return data.decode(encoding)
-    try:
-        return data.decode("utf-8")
-    except UnicodeDecodeError:
-        text = data.decode("utf-8", errors="surrogateescape")
-    # UTF-8 into which a few letters were pasted from a Windows program.
-    beyond_ascii = len(text) - len(text.encode("ascii", errors="ignore"))
-    if 2 * (len(text) - len(data.decode("utf-8", errors="ignore"))) <= beyond_ascii:
-        strays = {0xDC00 + b: bytes([b]).decode(_CODE_PAGES[0], "replace") for b in range(128, 256)}
-        if _spells(text := text.translate(strays), expected):
-            return text
-    for encoding in _CODE_PAGES:
-        if _spells(data[:100_000].decode(encoding, errors="replace"), expected):
-            return data.decode(encoding, errors="replace")
-    return data.decode(_CODE_PAGES[0], errors="replace")
-
-
-def _spells(text: str, words: Sequence[str]) -> bool:
-    start = text[:100_000].casefold()
-    return all(word.casefold() in start for word in words if not word.isascii())
 
 
 def _similar_file(path: Path) -> str:

@@ -173,24 +173,17 @@ def _result_text(folder: Path, file: str | None, printed: IO[bytes]) -> str:
                     "file that large with --read 'NAME python=FILE.py:FUNCTION'"
                 )
             source.seek(0)
-            return _as_text(source.read())
+            return decode(source.read())
     except OSError as error:
         cause = "the program has not written it" if error.errno == errno.ENOENT else error.strerror
         raise RunCrashed(f"cannot read {file}: {cause}") from None
-
-
-def _as_text(data: bytes) -> str:
-    """Solvers mix in what they like, such as a progress bar's bytes."""
-    with suppress(UnicodeError):
-        return decode(data)
-    return data.decode(errors="replace")
 
 
 def _beginnings(copies: Sequence[Path]) -> Iterator[str]:
     for path in copies:
         for file in sorted(path.rglob("*")) if path.is_dir() else [path]:
             with suppress(OSError), file.open("rb") as source:
-                yield _as_text(source.read(_MOST_DECK_BYTES))
+                yield decode(source.read(_MOST_DECK_BYTES))
 
 
 def _without_nan(reader: Reader, found: Found, first: int) -> list[float]:

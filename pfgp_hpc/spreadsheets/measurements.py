@@ -52,7 +52,7 @@ def read_column(path: Path, title: str, unit: str = "") -> list[Measurement]:
             book = Workbook(path)
             tables = [book.lines(sheet) for sheet in book.sheets]
     else:
-        text = read_text(path, what="data file", limit=MAX_DATA_BYTES, expected=[title])
+        text = read_text(path, what="data file", limit=MAX_DATA_BYTES)
         tables = [text.split("\n")]
     with located(str(path)):
         try:

@@ -71,8 +71,7 @@ def read_runs(
     if path.is_file() and is_workbook(path):
         with located(str(path)):
             return _read_workbook(Workbook(path), path.name, job, renames)
-    expected = [*job.space().names, *renames]
-    text = read_text(path, what="table", limit=MAX_TABLE_BYTES, expected=expected)
+    text = read_text(path, what="table", limit=MAX_TABLE_BYTES)
     with located(str(path)):
         if text.count("\n") > MAX_ROWS:
             raise InputError(f"it has more than the limit of {MAX_ROWS:,} lines.")

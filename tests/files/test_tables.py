@@ -39,9 +39,7 @@ SAVED = {
     "clean": TABLE,
     "byte-order mark": TABLE.encode("utf-8-sig"),
     "UTF-16 with tabs": TABLE.replace(",", "\t").encode("utf-16"),
-    "UTF-16, unmarked": TABLE.encode("utf-16-be"),
     "Windows code page": TABLE.encode("cp1252"),
-    "DOS code page": TABLE.encode("cp850"),
     "decomposed letters": TABLE.replace("ö", "o\u0308"),
     "CRLF": TABLE.replace("\n", "\r\n"),
     "CR": TABLE.replace("\n", "\r"),
@@ -75,7 +73,7 @@ SAVED = {
     "tabs and an index": "".join(
         f"{i or ''},{r}\n" for i, r in enumerate(TABLE.splitlines())
     ).replace(",", "\t"),
-    "a stray Windows letter": b"caf\xe9\n" + TABLE.encode(),
+    "a title in another code page": "試験\n".encode("cp932") + TABLE.encode("cp1252"),
     "words for no output": TABLE.replace(",\n", ",FAILED\n"),
     "an infinite output": TABLE.replace(",\n", ",-inf\n"),
     "remarks over two lines": TABLE.replace("output", "output,note").replace("001", '001,"a\nb"'),
@@ -88,11 +86,6 @@ def test_a_table_reads_the_same_however_it_was_saved(tmp_path, way):
     np.testing.assert_array_equal(runs.input, INPUTS)
     np.testing.assert_array_equal(runs.output, OUTPUTS)
     assert runs.crashed.tolist() == [False, True, False]
-
-
-def test_the_code_page_is_the_one_that_spells_the_names(tmp_path):
-    job = job_of([{"name": "сила", **NORMAL}])
-    assert read(tmp_path, "сила,output\n1,2\n".encode("cp1251"), job).input.tolist() == [[1]]
 
 
 def test_names_that_differ_only_in_case_stay_apart(tmp_path):
