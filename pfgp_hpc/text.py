@@ -66,6 +66,11 @@ def decode(data: bytes) -> str:
     return re.sub(r"\r\r?\n|\r", "\n", text.replace("\ufeff", ""))
 
 
+def encoding_hint(name: str) -> str:
+    """For a name that a file seems to lack: a sentence with a leading space, or nothing."""
+    return "" if name.isascii() else " If its letters are garbled, save the file as UTF-8."
+
+
 def _similar_file(path: Path) -> str:
     try:
         return suggest(path.name, [other.name for other in path.parent.iterdir()], cutoff=0.8)

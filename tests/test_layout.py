@@ -23,9 +23,9 @@ MAY_IMPORT = {
     "learning": {"core", "tuning", "numerics", "surrogates", "reliability"},
     "analysis": {"core", "tuning", "numerics", "surrogates.protocol", "reliability"},
     "workers": {"text", "outputs", "shapes"},
-    "coupling": {"text", "outputs", "shapes", "workers"},
+    "coupling": {"text", "outputs", "shapes", "workers", "spreadsheets.cells"},
     "problem": {"text", "core"},
-    "spreadsheets": {"text"},
+    "spreadsheets": {"text", "core"},
     "job": {
         "text",
         "outputs",

@@ -1,6 +1,5 @@
 """Read a column of a table: all of a CSV file, or blocks of aligned text among other lines."""
 
-import csv
 import math
 import re
 from collections.abc import Iterator, Sequence
@@ -9,6 +8,7 @@ from itertools import pairwise
 
 from pfgp_hpc.coupling.deck import Deck
 from pfgp_hpc.coupling.numerals import NUMBER, Found, refusal
+from pfgp_hpc.spreadsheets.cells import cells_of, places_of, spaced_titles
 from pfgp_hpc.text import parse_number, quote, suggest
 from pfgp_hpc.workers.outcome import RunCrashed
 
@@ -19,7 +19,6 @@ _COMMENT = re.compile(r"\s*[#%!]")
 _FOOTER = re.compile(
     r"[\s|\"]*(?:totals?|sum|max(?:imum)?|min(?:imum)?|mean|average)(?![\w-])", re.I
 )
-_UNIT = re.compile(r"\s*(?:\([^()]*\)|\[[^\[\]]*\])$")
 _OVERFLOW = re.compile(r"\*{3,}")
 
 
@@ -213,7 +212,7 @@ def _position(column: int | str, heading: list[str], first: _Row) -> int:
         return column - 1
     for line, below in reversed([*pairwise([*heading, ""])]):
         for titles in [*_titles(line, first.delimiter), _underlined(line, below)]:
-            if len(titles) == width and (places := _places(column, titles)):
+            if len(titles) == width and (places := places_of(column, titles)):
                 if len(places) > 1:
                     raise refusal(f"several columns are called {quote(column)}. Give the position")
                 return places[0]
@@ -234,7 +233,7 @@ def _has_title(line: str, title: str) -> bool:
     if title.casefold() not in line.casefold() or _is_row(row := _Row.of(0, line)):
         return False
     ways = (each for mark in {row.delimiter, ""} for each in _titles(line, mark))
-    return any(_places(title, each) and not any(map(_is_number, each)) for each in ways)
+    return any(places_of(title, each) and not any(map(_is_number, each)) for each in ways)
 
 
 def _titles(line: str, delimiter: str) -> Iterator[list[str]]:
@@ -243,27 +242,15 @@ def _titles(line: str, delimiter: str) -> Iterator[list[str]]:
     if delimiter:
         yield _cells(line, delimiter)
         return
-    for gap in (r"\s*\t\s*", r"\s{2,}", r"\s+(?![\s(\[])", r"\s+"):
-        yield [title.strip("\"'") for title in re.split(gap, line.strip())]
-
-
-def _places(name: str, titles: list[str]) -> list[int]:
-    """Of the titles that are `name` exactly, or else but for letter case, or else a unit too."""
-    folded = [title.casefold() for title in titles]
-    ways = [(name, titles), (name.casefold(), folded)]
-    ways.append((name.casefold(), [_UNIT.sub("", title) for title in folded]))
-    places = ([k for k, title in enumerate(among) if title == wanted] for wanted, among in ways)
-    return next(filter(None, places), [])
+    yield [title for title in cells_of(line, "\t") if title]
+    for titles, _ in spaced_titles(line):
+        yield [title.strip("'") for title in titles]
 
 
 def _cells(line: str, delimiter: str) -> list[str]:
     if not delimiter:
         return [part for word in line.split() for part in _run_together(word)]
-    try:
-        reader = csv.reader([line.strip().strip("|")], delimiter=delimiter, skipinitialspace=True)
-        cells = [cell.strip() for cell in next(reader, [])]
-    except csv.Error:
-        return [line]
+    cells = cells_of(line.strip().strip("|"), delimiter)
     return cells[:-1] if cells[-1:] == [""] else cells
 
 

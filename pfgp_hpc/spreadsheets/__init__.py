@@ -1,1 +1,1 @@
-"""The cells of tables, as programs and people write them. Nothing here knows of a job."""
+"""The one reader of tables, as programs and people write them. Nothing here knows of a job."""

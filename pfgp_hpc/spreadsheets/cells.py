@@ -1,10 +1,11 @@
-"""Split a table's lines into cells."""
+"""Split a table's lines into cells, and find a title among them."""
 
 import csv
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 
-from pfgp_hpc.text import parse_number
+from pfgp_hpc.spreadsheets.units import title_and_unit
+from pfgp_hpc.text import fold
 
 # A space stands for any white space.
 DELIMITERS = (",", ";", "\t", "|", " ")
@@ -15,13 +16,11 @@ Span = tuple[int, int]
 
 _WORD = re.compile(r'"(?:[^"]|"")*"(?!\S)|\S+')
 # Titles that spaces separate: a word and its unit, or words with one space between them.
-TITLES = (
+_TITLES = (
     re.compile(r'"(?:[^"]|"")*"(?!\S)|\S+(?: \S+)*'),
-    re.compile(r'"(?:[^"]|"")*"(?!\S)|[^\s\[(]+ {0,2}(?:\[[^\]]*\]|\([^)]*\))(?!\S)|\S+'),
+    re.compile(r'"(?:[^"]|"")*"(?!\S)|[^\s\[(]\S{0,99}\s*(?:\[[^\]]*\]|\([^)]*\))(?!\S)|\S+'),
     _WORD,
 )
-# A title, and its unit in one of three ways.
-_UNIT = re.compile(r"(.{1,200}?) ?(?:\[(.*)\]|\((.*)\)| / (.*))")
 _STARTS_AS_NUMBER = re.compile(r"\W*\d")
 
 
@@ -29,7 +28,7 @@ def split(lines: Iterable[str], delimiter: str, first: int = 1) -> Iterator[Row]
     """The rows of `lines`, of which the first has the number `first`. May raise csv.Error."""
     if delimiter == " ":
         for number, line in enumerate(lines, first):
-            yield number, [*map(unquoted, _WORD.findall(line))] if '"' in line else line.split()
+            yield number, [*map(_unquoted, _WORD.findall(line))] if '"' in line else line.split()
         return
     reader = csv.reader((f"{line}\n" for line in lines), delimiter=delimiter, skipinitialspace=True)
     number = first
@@ -39,16 +38,39 @@ def split(lines: Iterable[str], delimiter: str, first: int = 1) -> Iterator[Row]
         number = first + reader.line_num
 
 
-def unquoted(word: str) -> str:
+def cells_of(line: str, delimiter: str) -> list[str]:
+    """Of one line on its own."""
+    try:
+        return next(split([line], delimiter))[1]
+    except csv.Error:
+        return [line]
+
+
+def filled(cells: Sequence[str]) -> int:
+    """The width of a row without its empty cells at the end."""
+    return max((k + 1 for k, cell in enumerate(cells) if cell), default=0)
+
+
+def _unquoted(word: str) -> str:
     is_quoted = len(word) > 1 and word[0] == word[-1] == '"'
     return word[1:-1].replace('""', '"').strip() if is_quoted else word
 
 
-def title_and_unit(cell: str) -> tuple[str, str]:
-    """The unit is empty if the cell gives none."""
-    if match := _UNIT.fullmatch(cell):
-        return match[1], (match[2] or match[3] or match[4] or "").strip()
-    return cell, ""
+def spaced_titles(line: str) -> Iterator[tuple[list[str], list[Span]]]:
+    """Each way to cut a line at its spaces into titles, with where they stand."""
+    for pattern in _TITLES:
+        found = [*pattern.finditer(line)]
+        yield [_unquoted(each[0]) for each in found], [each.span() for each in found]
+
+
+def places_of(name: str, titles: Sequence[str]) -> list[int]:
+    """Of the titles that are `name` exactly, or else but for letter case, or else a unit too."""
+    folded = fold(name)
+    return (
+        [k for k, title in enumerate(titles) if title == name]
+        or [k for k, title in enumerate(titles) if fold(title) == folded]
+        or [k for k, title in enumerate(titles) if fold(title_and_unit(title)[0]) == folded]
+    )
 
 
 def under_titles(line: str, titles: list[Span]) -> list[str] | None:
@@ -65,18 +87,9 @@ def under_titles(line: str, titles: list[Span]) -> list[str] | None:
             return None
         column = above[0] if above else column
         assert column is not None
-        cells[column].append(unquoted(word[0]))
+        cells[column].append(_unquoted(word[0]))
     return [" ".join(words) for words in cells]
 
 
 def starts_as_number(cell: str) -> bool:
     return _STARTS_AS_NUMBER.match(cell) is not None
-
-
-def is_number(cell: str) -> bool:
-    """With either decimal mark."""
-    try:
-        parse_number(cell.replace(",", "."))
-    except ValueError:
-        return False
-    return True

@@ -1,35 +1,31 @@
 """Read one column of measurements from a text table or a workbook."""
 
-import csv
 import math
 import re
-from collections.abc import Iterator, Sequence
-from itertools import islice
+from collections.abc import Sequence
+from itertools import takewhile
 from pathlib import Path
 from typing import NamedTuple
 
 from pfgp_hpc.errors import InputError
-from pfgp_hpc.spreadsheets.cells import (
-    DELIMITERS,
-    TITLES,
-    Row,
-    is_number,
-    split,
-    starts_as_number,
-    title_and_unit,
-    unquoted,
+from pfgp_hpc.spreadsheets.cells import places_of, starts_as_number
+from pfgp_hpc.spreadsheets.header import (
+    LINES_SEARCHED,
+    Columns,
+    Header,
+    Meaning,
+    Wanted,
+    find_header,
 )
-from pfgp_hpc.spreadsheets.labels import statistic_in
-from pfgp_hpc.spreadsheets.numbers import decimal_marks, read_number, says_no_value
-from pfgp_hpc.spreadsheets.workbook import Workbook, is_workbook
-from pfgp_hpc.text import fold, located, quote, read_text
+from pfgp_hpc.spreadsheets.numbers import is_gap, is_number
+from pfgp_hpc.spreadsheets.sheet import Table, open_sheet, read_table
+from pfgp_hpc.spreadsheets.units import is_unit, title_and_unit, wrong_unit
+from pfgp_hpc.text import encoding_hint, located, quote, suggest
 
 MAX_DATA_BYTES = 10_000_000
-_LINES_SEARCHED = 50
-# No line holds this, so it leaves each as one cell.
-_WHOLE_LINE = "\0"
-# How a gap is written. Any other word, such as an error, may stand for an extreme measurement.
-_GAP = re.compile(r"[-\u2013\u2014]?|nan?|#?n/a|<na>|null|none", re.IGNORECASE)
+_NAME_IT = 'The input needs the title that stands over its column in the file, as column = "TITLE".'
+# A cell with a slip in it, or a spreadsheet's error, and no title.
+_NO_TITLE = re.compile(r"\W*\d(?!.*[^\W\d]{4}).*|#[A-Z/0]+[!?]")
 
 
 class Measurement(NamedTuple):
@@ -38,122 +34,124 @@ class Measurement(NamedTuple):
     line: int  # from 1
 
 
-class _Heading(NamedTuple):
-    below: int  # the number of lines down to the first that may hold a value
-    delimiter: str
-    cells: list[str]
-    column: int
+class _Measured(Wanted):
+    """The column under a title or, with no title, the only column."""
+
+    noun, has_gaps = "measurement", True
+
+    def __init__(self, title: str, unit: str) -> None:
+        self._title, self._unit, self.by_number = title, unit, not title
+        if is_number(title):  # Such as a year. Further down, it could be any cell with that value.
+            self.lines_searched = 1
+
+    def identify(self, cells: Sequence[str]) -> Columns:
+        if not self._title:
+            return Columns({0: 0} if cells == ["1"] else {})
+        places = places_of(self._title, cells)
+        if not places or all(map(is_number, filter(None, cells))):
+            return Columns()
+        faults = [self.unit_fault(title_and_unit(cells[places[0]])[1], (True, 0))]
+        if len(places) > 1:
+            faults = [f"several columns are called {quote(self._title)}. Give each its own title."]
+        return Columns({0: places[0]}, faults=[*filter(None, faults)])
+
+    def unit_fault(self, unit: str, meaning: Meaning) -> str | None:
+        return wrong_unit(self._title or "the column", unit, self._unit)
+
+    def no_header(self, lines: Sequence[str]) -> str:
+        texts = [line.strip() for line in lines[:LINES_SEARCHED] if line.strip(' \t,;"')]
+        if not texts:
+            return "it is empty."
+        above = [*takewhile(lambda line: not starts_as_number(line), texts)]
+        titles = max(reversed(above), key=lambda line: len(re.findall("[,;|\t]", line)), default="")
+        has = f"Its titles seem to be {quote(titles)}" if titles else "Add a line of titles"
+        if not self._title:
+            return f"it is not one plain column of numbers. {has}. {_NAME_IT}"
+        hint = suggest(self._title, re.findall(r"[^\s,;|\"#]+", " ".join(above)[:10_000]))
+        if self._title.isdecimal():
+            hint = " A column goes by its title in the first line, and not a position."
+        return (
+            f"no column is called {quote(self._title)}. {has}.{hint} {_NAME_IT}"
+            f"{encoding_hint(self._title)}"
+        )
 
 
 def read_column(path: Path, title: str, unit: str = "") -> list[Measurement]:
     """The numbers under `title`, which a table of one column does without. Gaps are passed over."""
-    if path.is_file() and is_workbook(path):
-        with located(str(path)):
-            book = Workbook(path)
-            tables = [book.lines(sheet) for sheet in book.sheets]
-    else:
-        text = read_text(path, what="data file", limit=MAX_DATA_BYTES)
-        tables = [text.split("\n")]
-    with located(str(path)):
-        try:
-            found = [(lines, each) for lines in tables if (each := _heading(lines, title))]
-            if len(found) > 1:
-                raise InputError("several sheets fit. Save the one that is meant as CSV.")
-            if found:
-                return _values(*found[0], unit)
-        except csv.Error:
-            raise InputError("a cell is too long. Is a quote left open?") from None
-        first = next(_filled(next(iter(tables), [])), (0, ""))[1]
-        fault = f"no column is called {quote(title)}" if title else "it is not one plain column"
-        aside = ", and not a position" * title.isdecimal()
-        raise InputError(
-            f"{fault}. It begins with {quote(first)}. The input needs the title that stands over "
-            f'its column in the file{aside}, as column = "TITLE".'
-        )
-
-
-def _filled(lines: Sequence[str]) -> Iterator[tuple[int, str]]:
-    return ((number, line) for number, line in enumerate(lines, 1) if line.strip(' \t,;"'))
-
-
-def _heading(lines: Sequence[str], title: str) -> _Heading | None:
-    # A title that is a number, such as a year, could be taken for any cell that has that value.
-    for number, line in islice(_filled(lines), 1 if is_number(title) else _LINES_SEARCHED):
-        readings = [*_readings(line.lstrip("#% "))]
-        if not title and not line.startswith(("#", "%")):
-            if starts_as_number(unquoted(line.strip())):  # With no title, 1,25 may be two columns.
-                is_plain = not any("," in each for each in lines[number - 1 :])
-                return _Heading(number - 1, _WHOLE_LINE, [""], 0) if is_plain else None
-            is_one = all(len(cells) == 1 for delimiter, cells in readings if delimiter != " ")
-            return _Heading(number, _WHOLE_LINE, readings[0][1], 0) if is_one else None
-        for delimiter, cells in readings if title else ():
-            columns = [k for k, cell in enumerate(cells) if cell == title] or [
-                k for k, cell in enumerate(cells) if fold(title) in (fold(cell), fold(_bare(cell)))
-            ]
-            if len(columns) > 1:
-                raise InputError(f"line {number} has {quote(title)} twice.")
-            if columns and not all(map(is_number, filter(None, cells))):
-                return _Heading(number, delimiter if cells[1:] else _WHOLE_LINE, cells, columns[0])
-    return None
-
-
-def _readings(line: str) -> Iterator[tuple[str, list[str]]]:
-    """Each way to split a line of titles, with its delimiter."""
-    ways = [(each, next(split([line], each))[1]) for each in DELIMITERS if each != " "]
-    yield from sorted(ways, key=lambda way: -len(way[1]))
-    for pattern in TITLES:
-        yield " ", [*map(unquoted, pattern.findall(line.expandtabs()))]
-
-
-def _bare(cell: str) -> str:
-    return title_and_unit(cell)[0]
-
-
-def _values(lines: Sequence[str], heading: _Heading, unit: str) -> list[Measurement]:
-    below, delimiter, titles, column = heading
-    rows = [
-        row
-        for row in split(lines[below:], delimiter, below + 1)
-        if any(row[1]) and not lines[row[0] - 1].startswith(("# ", "% "))
-    ]
-    _, stated = title_and_unit(titles[column])
-    if rows and titles[column] and not any(map(starts_as_number, rows[0][1])):
-        units = rows.pop(0)[1]
-        own = units[column] if len(units) == len(titles) else ""
-        stated = stated if says_no_value(own) else own.strip("[]() ")
-    if unit and stated and fold(unit) != fold(stated):
-        raise InputError(
-            f"the column is in {quote(stated)}, not in the input's unit, {quote(unit)}. Units are "
-            "not converted."
-        )
-    cells = [(row[0], _cell(row, heading)) for row in rows]
-    marks, found = decimal_marks(cell for _, cell in cells), []
-    for number, cell in cells:
-        try:
-            if not _GAP.fullmatch(cell):
-                found.append(Measurement(value := read_number(cell, marks, marks), cell, number))
-                last = number
-                if math.isnan(value):
-                    raise ValueError(f"{quote(cell)} is not a number. For a gap, leave it empty.")
-        except ValueError as error:
-            raise InputError(f"line {number}: {error}") from None
-    values = [each.value for each in found]
-    above = values[:-1]  # With zeros or both signs, they could add up to the last by chance.
-    if len(above) > 2 and min(above) > 0 and math.isclose(sum(above), values[-1], rel_tol=1e-3):
-        raise InputError(
-            f"line {last} is the sum of the values above it. Delete it or, if it is a measurement, "
-            "move it to the top."
-        )
+    wanted = _Measured(title, unit)
+    sheet = open_sheet(path, wanted, what="data file", limit=MAX_DATA_BYTES)
+    with located(sheet.place):
+        lines = sheet.lines(None)
+        header = find_header(lines, wanted)
+        if not title:
+            _check_lines_above(lines, header, wanted)
+        table = read_table(lines, header, wanted)
+        if table.account.doubts:  # No summary tells of measurements' lines, as it does of runs'.
+            raise InputError(table.account.doubts[0])
+        column, found = header.columns.inputs[0], []
+        for (line, cells), value in zip(table.rows, table.numbers[column].tolist(), strict=True):
+            if math.isfinite(value):
+                found.append(Measurement(value, cells[column], line))
+            elif not is_gap(cells[column]):
+                raise InputError(_no_number(line, cells[column]))
+        if len(header.cells) == 1:
+            _check_one_column(found, lines, header)
+        _check_not_numbering(found, table, title)
     return found
 
 
-def _cell(row: Row, heading: _Heading) -> str:
-    (number, cells), width = row, len(heading.cells)
-    if label := statistic_in(cells, [k for k in range(width) if k != heading.column]):
-        raise InputError(f"line {number}, {quote(label)}, seems to be no measurement. Delete it.")
-    if any(cells[width:]) or (heading.delimiter == " " and len(cells) != width):
+def _no_number(line: int, cell: str) -> str:
+    return f"line {line}: {quote(cell)} is not a number. For a gap, leave the cell empty."
+
+
+def _lines_above(lines: Sequence[str], header: Header) -> list[str]:
+    """Those with text, the nearest first."""
+    texts = (line.strip(' \t,;"') for line in reversed(lines[: header.lines.start]))
+    return [text for text in texts if not is_gap(text)]
+
+
+def _check_lines_above(lines: Sequence[str], header: Header, wanted: Wanted) -> None:
+    """Above the first number of a lone column may be its title and unit, or a spoilt number."""
+    start = header.lines.start
+    if start and _NO_TITLE.fullmatch(cell := lines[start - 1].strip(' \t,;"')):
+        raise InputError(_no_number(start, cell))
+    for text in _lines_above(lines, header)[:1]:
+        text = text.lstrip("#% ")
+        # A lone letter is more often a name than a unit.
+        is_bare = is_unit(text) and len(text) > 1
+        unit = text.strip("[]()- ") if is_bare else title_and_unit(text)[1]
+        if fault := wanted.unit_fault(unit, (True, 0)):
+            raise InputError(fault)
+
+
+def _check_one_column(found: list[Measurement], lines: Sequence[str], header: Header) -> None:
+    """1 412 and 1,25 may each be one number, or two."""
+    pairs = [each for each in found if re.search(r"\d[ \t,]\d", each.text)]
+    pairs = [each for each in pairs if '"' not in lines[each.line - 1]]
+    if not pairs:
+        return
+    is_one = not _counts_up([float(re.split("[ \t,]", each.text)[0][-1]) for each in pairs], 10)
+    if not header.lines:  # A title with no comma in it shows a comma to be a decimal one.
+        above = next(iter(_lines_above(lines, header)), ",")
+        is_one &= "," not in above and not any(re.search("[ \t]", each.text) for each in pairs)
+    if not is_one:
         raise InputError(
-            f"line {number} has {len(cells)} cells, but there are {width} titles. Save the table "
-            "as CSV with decimal points, and a title over each column."
+            f"line {pairs[0].line}, {quote(pairs[0].text)}, may be two numbers, so it is not one "
+            f"plain column. Put a title over each column. {_NAME_IT} If it is one number, write "
+            "it with a decimal point and no thousands separators."
         )
-    return cells[heading.column] if heading.column < len(cells) else ""
+
+
+def _check_not_numbering(found: list[Measurement], table: Table, title: str) -> None:
+    """A heading may have the column's name, and the true titles under it pass for units."""
+    if (units := table.account.passed.get("units")) and _counts_up([m.value for m in found]):
+        raise InputError(
+            f"the numbers under {quote(title)} only count the rows. If the titles are in line "
+            f"{units[0]}, name one of those. {_NAME_IT}"
+        )
+
+
+def _counts_up(values: list[float], base: float = math.inf) -> bool:
+    return len(values) > 2 and all(
+        value == (values[0] + k) % base for k, value in enumerate(values)
+    )

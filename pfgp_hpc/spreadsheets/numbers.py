@@ -12,6 +12,8 @@ _NO_VALUE = re.compile(
     r"|na|n/a|n\.a\.|<na>|null|none|missing|fail(?:ed)?|error|crash(?:ed)?|timeout|diverged",
     re.IGNORECASE,
 )
+# Of those, how a gap in measurements is written. An error may stand for an extreme one.
+_GAP = re.compile(r"[-\u2013\u2014]?|nan?|#?n/a|<na>|null|none", re.IGNORECASE)
 _SIGN = r"[-+\u2212]?"
 _EITHER = re.compile(rf"{_SIGN}[1-9]\d{{0,2}}([.,])\d{{3}}")
 _GROUPED = re.compile(
@@ -22,6 +24,19 @@ _OTHER_MARK = {".": ",", ",": "."}
 
 def says_no_value(cell: str) -> bool:
     return _NO_VALUE.fullmatch(cell) is not None
+
+
+def is_gap(cell: str) -> bool:
+    return _GAP.fullmatch(cell) is not None
+
+
+def is_number(cell: str) -> bool:
+    """With either decimal mark."""
+    try:
+        parse_number(_ungrouped(cell).replace(",", "."))
+    except ValueError:
+        return False
+    return True
 
 
 def decimal_marks(cells: Iterable[str]) -> set[str]:

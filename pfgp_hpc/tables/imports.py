@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
@@ -13,29 +13,24 @@ from numpy.typing import NDArray
 
 from pfgp_hpc.core import MAX_SURROGATE_RUNS, Array, Mask, Rows
 from pfgp_hpc.errors import InputError
-from pfgp_hpc.spreadsheets.cells import Row
-from pfgp_hpc.spreadsheets.numbers import decimal_marks, read_number
-from pfgp_hpc.spreadsheets.workbook import Workbook, is_workbook
+from pfgp_hpc.spreadsheets.header import Header, find_header
+from pfgp_hpc.spreadsheets.sheet import open_sheet, read_table
 from pfgp_hpc.store import Record, Runs, is_hdf5, read_intact_runs
 from pfgp_hpc.store.changes import changed_keys, is_same_level, model_differences
 from pfgp_hpc.store.opening import as_stored
 from pfgp_hpc.store.record import FINGERPRINTS, MODEL_CHANGES
-from pfgp_hpc.tables.categories import read_text_value
 from pfgp_hpc.tables.export import DETAILS, from_text
-from pfgp_hpc.tables.header import LINES_SEARCHED, Header, find_header
 from pfgp_hpc.tables.level_column import is_level, read_levels
-from pfgp_hpc.tables.rows import Sorter
-from pfgp_hpc.tables.status import read_status, status_columns
-from pfgp_hpc.tables.summaries import check_footer
+from pfgp_hpc.tables.sentinels import find_codes
+from pfgp_hpc.tables.status import read_status, status_columns, vouched_for
 from pfgp_hpc.tables.titles import Titles, parse_renames
-from pfgp_hpc.text import abridged, counted, located, quote, read_text
+from pfgp_hpc.text import abridged, counted, located, number_ranges, quote
 
 if TYPE_CHECKING:
     from pfgp_hpc.job import Job
     from pfgp_hpc.problem.space import Input
 
 MAX_TABLE_BYTES = 100_000_000
-MAX_ROWS = 2_000_000
 MAX_NUMBERS = 20_000_000
 # So many lines show whether a table has more runs than a surrogate can take.
 _SAMPLED_LINES = 2 * MAX_SURROGATE_RUNS
@@ -64,55 +59,23 @@ def read_runs(
     Each of `columns` is TITLE=NAME, and gives a table's column the name that the job knows. With
     `any_model`, a campaign's model may have another name or config.
     """
-    path, renames = Path(path), parse_renames(columns)
-    Titles(job, renames)  # refuses a name that the job does not have
+    path, titles = Path(path), Titles(job, parse_renames(columns))
     if is_hdf5(path):
         return _read_campaign(path, job, any_model)
-    if path.is_file() and is_workbook(path):
-        with located(str(path)):
-            return _read_workbook(Workbook(path), path.name, job, renames)
-    text = read_text(path, what="table", limit=MAX_TABLE_BYTES)
-    with located(str(path)):
-        if text.count("\n") > MAX_ROWS:
-            raise InputError(f"it has more than the limit of {MAX_ROWS:,} lines.")
-        lines = text.split("\n")
-        del text
-        _check_start(lines, job, renames)
-        return _read_table(lines, path.name, job, renames)
+    sheet = open_sheet(path, titles, what="table", limit=MAX_TABLE_BYTES)
+    with located(sheet.place):
+        if job.sampling.method == "surrogate":
+            _check_start(sheet.lines(_SAMPLED_LINES + 1), job, titles)
+        runs = _read_lines(sheet.lines(None), path.name, job, titles)
+    return replace(runs, remarks=(*runs.remarks, *sheet.remarks))
 
 
-def _read_workbook(book: Workbook, source: str, job: Job, renames: Mapping[str, str]) -> Runs:
-    """Of the one sheet that has the job's columns."""
-    faults = {}
-    for sheet in book.sheets:
-        try:
-            find_header(book.lines(sheet, LINES_SEARCHED), job, renames)
-        except InputError as error:
-            faults[sheet] = str(error)
-    fitting = [sheet for sheet in book.sheets if sheet not in faults]
-    if len(fitting) > 1:
-        raise InputError(
-            f"the sheets {abridged([*map(quote, fitting)], 5)} all have the job's columns. Save "
-            "those that are of this model as CSV, and import them."
-        )
-    if not fitting:
-        # The nearest miss is one that has a header.
-        sheet = min(faults, key=lambda name: faults[name].startswith("no header"), default="")
-        raise InputError(f"sheet {quote(sheet)}: {faults.get(sheet, 'it has no cells.')}")
-    with located(f"sheet {quote(fitting[0])}"):
-        _check_start(book.lines(fitting[0], _SAMPLED_LINES + 1), job, renames)
-        runs = _read_table(book.lines(fitting[0]), source, job, renames)
-    others = f"Ignored {counted(len(faults), 'sheet')}: {abridged([*map(quote, faults)], 5)}."
-    return replace(runs, remarks=runs.remarks + (others,) * bool(faults))
-
-
-def _check_start(lines: list[str], job: Job, renames: Mapping[str, str]) -> None:
+def _check_start(lines: list[str], job: Job, titles: Titles) -> None:
     """Refuse too many runs for a surrogate, without reading them all."""
-    if len(lines) > _SAMPLED_LINES and job.sampling.method == "surrogate":
-        header, count = find_header(lines, job, renames), 0
-        _check_size(lines, header, job)
+    if len(lines) > _SAMPLED_LINES:
+        count = 0
         with suppress(InputError):  # which the whole table will raise again, if it is real
-            count = len(_read_table([*lines[:_SAMPLED_LINES], ""], "", job, renames).input)
+            count = len(_read_lines([*lines[:_SAMPLED_LINES], ""], "", job, titles).input)
         job.check_run_count(f"the number of runs in its first {_SAMPLED_LINES:,} lines", count)
 
 
@@ -128,12 +91,11 @@ def _check_size(lines: list[str], header: Header, job: Job) -> None:
             )
 
 
-def _read_table(lines: list[str], source: str, job: Job, renames: Mapping[str, str]) -> Runs:
-    header = find_header(lines, job, renames)
+def _read_lines(lines: list[str], source: str, job: Job, titles: Titles) -> Runs:
+    header = find_header(lines, titles)
     _check_size(lines, header, job)
-    sorter, columns = Sorter(lines, header, job), header.columns
-    rows, remarks = sorter.runs(), sorter.remarks
-    numbers = _numbers(rows, header)
+    rows, numbers, account = read_table(lines, header, titles)
+    columns, remarks = header.columns, account.sentences()
     inputs = np.tile([float(item.value) for item in job.inputs], (len(rows), 1))
     for position, column in columns.inputs.items():
         inputs[:, position] = numbers[column]
@@ -142,8 +104,11 @@ def _read_table(lines: list[str], source: str, job: Job, renames: Mapping[str, s
     outputs = np.full((len(rows), max(columns.outputs) + 1), np.nan)
     for index, column in columns.outputs.items():
         outputs[:, index] = numbers[column]
-    if not {"origin", "run_origin"} & columns.others.keys():  # an export has runs only
-        check_footer(rows, np.column_stack(list(numbers.values())))
+    is_code = np.zeros(outputs.shape, dtype=bool)
+    if not columns.is_export:
+        for index in job.failure.columns(outputs.shape[1]):
+            is_code[:, index] = find_codes(outputs[:, index], inputs)
+        is_code[vouched_for(rows, columns.others)] = False
 
     told = columns.others.get("reason")
     reasons = np.array(
@@ -152,7 +117,7 @@ def _read_table(lines: list[str], source: str, job: Job, renames: Mapping[str, s
     is_finished, statuses = np.ones(len(rows), dtype=bool), status_columns(columns.others)
     for title in list(statuses):
         is_beyond = job.failure.limit_states(outputs, inputs).max(axis=1) >= 0
-        status = read_status(rows, title, columns.others[title], is_beyond)
+        status = read_status(rows, title, columns.others[title], is_beyond & ~is_code.any(axis=1))
         if status is None:
             statuses.remove(title)
             continue
@@ -161,6 +126,7 @@ def _read_table(lines: list[str], source: str, job: Job, renames: Mapping[str, s
             outputs[row], word = np.nan, rows[row][1][columns.others[title]]
             reasons[row] = reasons[row] or f"its {title} in the imported table is {quote(word)}"
     places = np.array([number for number, _ in rows])
+    _refuse_codes(outputs, is_code & ~np.isnan(outputs) & is_finished[:, None], places)
     if not is_finished.all():
         unfinished = counted(int((~is_finished).sum()), "unfinished run")
         remarks.append(f"Left out {unfinished} (the first in line {places[~is_finished][0]}).")
@@ -175,31 +141,20 @@ def _read_table(lines: list[str], source: str, job: Job, renames: Mapping[str, s
         remarks.append(
             f"Ignored {counted(len(unused), 'column')}: {abridged([*map(quote, unused)], 5)}."
         )
-    remarks += [f"It has no column {quote(t)}." for t in renames if t not in columns.renamed]
+    remarks += [f"It has no column {quote(t)}." for t in titles.renames if t not in columns.renamed]
     found = _Found(inputs, outputs, reasons, places, levels).take(is_finished)
     return _usable(source, job, found, "line", remarks)
 
 
-def _numbers(rows: list[Row], header: Header) -> dict[int, Array]:
-    """The values (n,) of each column of inputs or outputs."""
-    texts = header.columns.texts
-    marks = {
-        k: decimal_marks(cells[k] for _, cells in rows if k not in texts)
-        for k in header.columns.numeric
-    }
-    in_table = set().union(*marks.values())
-    numbers = {column: np.empty(len(rows)) for column in marks}
-    for column, values in numbers.items():
-        for row, (line, cells) in enumerate(rows):
-            try:
-                if column in texts:
-                    values[row] = read_text_value(cells[column], texts[column])
-                else:
-                    values[row] = read_number(cells[column], marks[column], in_table)
-            except ValueError as error:
-                title = quote(header.cells[column])
-                raise InputError(f"line {line}, column {title}: {error}") from None
-    return numbers
+def _refuse_codes(outputs: Array, is_code: Mask, lines: Rows) -> None:
+    for row, index in np.argwhere(is_code)[:1]:
+        code = outputs[row, index]
+        same = lines[is_code[:, index] & (outputs[:, index] == code)]
+        raise InputError(
+            f"line {number_ranges(same.tolist())}: the output {code:.10g} is far from all others, "
+            "and seems to be a code for no answer. If so, empty those cells. If it is an answer, "
+            "add a column called status that says ok in those rows."
+        )
 
 
 def _read_campaign(path: Path, job: Job, any_model: bool) -> Runs:

@@ -42,7 +42,8 @@ def read_status(
 ) -> NDArray[np.str_] | None:
     """(n,): "ok", "failed" for a crash, or "pending".
 
-    `is_beyond` (n,) says whose output is beyond a threshold. None if the column is not that.
+    `is_beyond` (n,) says whose output is an answer beyond a threshold.
+    None if the column is not that.
     """
     cells = [cells[column] for _, cells in rows]
     meanings = {cell: _meaning(fold(cell), _folded(title)) for cell in set(cells)}
@@ -58,13 +59,21 @@ def read_status(
                 f"--column {quote(f'{title}=')}."
             )
     status = np.array([meanings[cell] for cell in cells], dtype="U7")
-    # Beside "pass", "fail" may be the design's verdict, and not the solver's.
-    if any(_PASSED.fullmatch(fold(cell)) for cell in meanings):
-        verdicts = [cell for cell in meanings if _FAILED.fullmatch(fold(cell))]
-        status[np.isin(cells, verdicts) & is_beyond] = "ok"
-    if _folded(title).endswith("failed"):  # and so may the title be
-        status[is_beyond] = "ok"
+    # "Failed" may be the design's verdict and not the solver's: as a title, or beside "pass". It
+    # is not if a run that is beyond the threshold goes without it.
+    if not (is_beyond & (status == "ok")).any():
+        if _folded(title).endswith("failed"):
+            status[is_beyond] = "ok"
+        elif any(_PASSED.fullmatch(fold(cell)) for cell in meanings):
+            verdicts = [cell for cell in meanings if _FAILED.fullmatch(fold(cell))]
+            status[np.isin(cells, verdicts) & is_beyond] = "ok"
     return status
+
+
+def vouched_for(rows: Sequence[Row], others: Mapping[str, int]) -> Mask:
+    """(n,): whose status is "ok" in so many words. An exit code of 0 says nothing of the output."""
+    columns = [k for title, k in others.items() if _STATUS.fullmatch(_folded(title))]
+    return np.array([any(fold(cells[k]) == "ok" for k in columns) for _, cells in rows], dtype=bool)
 
 
 def _meaning(word: str, title: str) -> str:

@@ -5,14 +5,16 @@ from __future__ import annotations
 import re
 from collections import Counter
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from functools import partial
 from typing import TYPE_CHECKING
 
 from pfgp_hpc.errors import InputError
 from pfgp_hpc.outputs import MAX_OUTPUTS
-from pfgp_hpc.spreadsheets.cells import title_and_unit
-from pfgp_hpc.tables.export import LEVEL, as_text
-from pfgp_hpc.text import fold, quote, suggest
+from pfgp_hpc.spreadsheets.header import LINES_SEARCHED, Columns, Header, Meaning, Wanted
+from pfgp_hpc.spreadsheets.units import is_same_unit, title_and_unit, wrong_unit
+from pfgp_hpc.tables.export import LEVEL, as_text, from_text
+from pfgp_hpc.tables.status import status_columns
+from pfgp_hpc.text import abridged, encoding_hint, fold, quote, suggest
 
 if TYPE_CHECKING:
     from pfgp_hpc.job import Job
@@ -22,24 +24,7 @@ _OUTPUT = re.compile(r"output(?:_?([0-9]{1,9})|_?\[([0-9]{1,9})\])?")
 # What Dakota calls responses that have no descriptors.
 _DAKOTA = re.compile(r"(?:response_fn|obj_fn|least_sq_term|nln_(?:in)?eq_con)(?:_[0-9]+)?")
 _OWN_COLUMNS = ("status", "reason", LEVEL)
-
-# Whether a title names an input or an output, and which.
-Meaning = tuple[bool, int]
-
-
-@dataclass
-class Columns:
-    inputs: dict[int, int] = field(default_factory=dict)  # position in the job -> column
-    outputs: dict[int, int] = field(default_factory=dict)  # the output's index -> column
-    others: dict[str, int] = field(default_factory=dict)  # title -> column
-    texts: dict[int, Input] = field(default_factory=dict)  # column -> an input that is text
-    renamed: set[str] = field(default_factory=set)  # the titles of --column that were found
-    faults: list[str] = field(default_factory=list)
-
-    @property
-    def numeric(self) -> list[int]:
-        """Those that hold inputs or outputs."""
-        return [*self.inputs.values(), *self.outputs.values()]
+_TITLES_SHOWN = 30
 
 
 def parse_renames(arguments: Sequence[str]) -> dict[str, str]:
@@ -56,11 +41,14 @@ def parse_renames(arguments: Sequence[str]) -> dict[str, str]:
     return renames
 
 
-class Titles:
+class Titles(Wanted):
     """The titles by which a job's inputs and outputs may go."""
 
+    noun = "run"
+
     def __init__(self, job: Job, renames: Mapping[str, str]) -> None:
-        self._job, self._renames = job, renames
+        self._job, self.renames = job, renames
+        self.by_number = bool(renames) and all(map(str.isdecimal, renames))
         self._exact = {item.name: i for i, item in enumerate(job.inputs)}
         self._exact |= {as_text(item.name): i for i, item in enumerate(job.inputs)}
         folded = [fold(item.name) for item in job.inputs]
@@ -104,12 +92,48 @@ class Titles:
                 found.faults.append(f"the columns {quote(first)} and {quote(cell)} are the same.")
             elif index >= MAX_OUTPUTS:
                 found.faults.append(f"{quote(cell)} is past the limit of {MAX_OUTPUTS} outputs.")
-            elif fault := unit_fault(unit, meaning, self._job):
+            elif fault := self.unit_fault(unit, meaning):
                 found.faults.append(fault)
             columns[index] = column
             if is_input and self._job.inputs[index].texts:
-                found.texts[column] = self._job.inputs[index]
+                found.texts[column] = partial(_number_of, self._job.inputs[index])
+        found.statuses = [found.others[title] for title in status_columns(found.others)]
+        found.is_export = bool({"origin", "run_origin"} & found.others.keys())
         return found
+
+    def unit_fault(self, unit: str, meaning: Meaning) -> str | None:
+        is_input, index = meaning
+        if is_input:
+            return wrong_unit(self._job.inputs[index].name, unit, self._job.inputs[index].unit)
+        return _output_unit_fault(unit, index, self._job) if unit else None
+
+    def no_header(self, lines: Sequence[str]) -> str:
+        names = self._job.space().names
+        return (
+            f"no header was found in its first {LINES_SEARCHED} lines. A line must name the "
+            f"columns: the job's inputs ({abridged(names, 5)}), and output or output_0, output_1, "
+            f"... Or name them by their titles or numbers, as in --column {quote(f'1={names[0]}')}."
+            f"{encoding_hint(''.join(names))}"
+        )
+
+    def lacking(self, header: Header) -> str | None:
+        columns, job = header.columns, self._job
+        for position in job.space().random:
+            if position not in columns.inputs:
+                name = job.inputs[position].name
+                hint = suggest(name, list(columns.others)[:100]).replace("Did you mean", "Is it")
+                hint += f" {_found(header, name)}"
+                return f"there is no column for the input {quote(name)}.{hint}"
+        if not columns.outputs and not job.output_names:
+            return f"there is no column called output, or output_0, output_1, ... {_found(header)}"
+        for index in job.failure.columns(job.output_size or max(columns.outputs, default=0) + 1):
+            if index not in columns.outputs:
+                title = job.output_names.title(index).replace("output ", "output_")
+                return (
+                    f"the job's failure condition uses output {index}, so there must be a column "
+                    f"called {title}. Outputs are numbered from 0. {_found(header, title)}"
+                )
+        return None if columns.outputs else f"there is no column for an output. {_found(header)}"
 
     def _meanings(self, titles: list[str]) -> list[Meaning | None]:
         meanings = [*map(self._meaning, titles)]
@@ -132,9 +156,9 @@ class Titles:
         whole = " ".join(cell.split())
         title, unit = (whole, "") if self._is_known(whole) else title_and_unit(whole)
         for typed in (whole, title):
-            if typed in self._renames:
+            if typed in self.renames:
                 found.renamed.add(typed)
-                return self._renames[typed], unit
+                return self.renames[typed], unit
         return title, unit
 
     def _is_known(self, title: str) -> bool:
@@ -154,40 +178,28 @@ class Titles:
         return None
 
 
-def unit_fault(unit: str, meaning: Meaning, job: Job) -> str | None:
-    """What is wrong, if anything, with a column that gives this input or output in `unit`."""
-    is_input, index = meaning
-    if not unit:
-        return None
+def _found(header: Header, wanted: str = "output") -> str:
+    titles = abridged([quote(cell) for cell in header.cells if cell], _TITLES_SHOWN)
     return (
-        _input_unit_fault(unit, job.inputs[index])
-        if is_input
-        else _output_unit_fault(unit, index, job)
+        f"The columns are {titles}. To use one of them, give --column {quote(f'TITLE={wanted}')}."
+        f"{encoding_hint(wanted)}"
     )
+
+
+def _number_of(item: Input, cell: str) -> float:
+    return item.number_of(cell if cell in item.texts else from_text(cell))
 
 
 def _output_unit_fault(unit: str, index: int, job: Job) -> str | None:
     for condition in job.failure.conditions:
         if not condition.unit or index not in condition.quantity.columns(index + 1):
             continue
-        is_same, is_scaled = fold(unit) == fold(condition.unit), abs(condition.scale) != 1
-        if not is_same and not is_scaled:
-            return (
-                f"{quote(condition.subject)} is given in {quote(unit)}, not in the job's unit, "
-                f"{quote(condition.unit)}. Units are not converted."
-            )
-        if is_same and is_scaled:
+        if abs(condition.scale) == 1:
+            if fault := wrong_unit(condition.subject, unit, condition.unit):
+                return fault
+        elif is_same_unit(unit, condition.unit):
             return (
                 f"output {index} is given in {quote(unit)}, which is its unit after the job's "
                 f"scale of {condition.scale:g}. Give it unscaled, as the model returns it."
             )
-    return None
-
-
-def _input_unit_fault(unit: str, item: Input) -> str | None:
-    if item.unit and fold(unit) != fold(item.unit):
-        return (
-            f"{quote(item.name)} is given in {quote(unit)}, not in the job's unit, "
-            f"{quote(item.unit)}. Units are not converted."
-        )
     return None

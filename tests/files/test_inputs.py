@@ -3,7 +3,6 @@
 import math
 
 import numpy as np
-import openpyxl
 import pytest
 from files.samples import job_of
 from hypothesis import example, given, settings
@@ -119,68 +118,8 @@ def test_text_is_no_threshold():
         Job.from_dict({"inputs": inputs, "failure": {"above": "steel"}})
 
 
-def read(folder, text, **keys):
-    (folder / "tests.csv").write_text(text, encoding="utf-8")
-    table = {"name": "f", "distribution": "measured", "data": "tests.csv", **keys}
-    job = Job.from_dict({"inputs": [table], "failure": {"above": 1}}, folder)
-    return job.settings["inputs"][0]["data"]
-
-
-def lines(head, row):
-    return head + "".join(
-        row.format(k=k, v=v, c=str(v).replace(".", ",")) for k, v in enumerate(DATA)
-    )
-
-
-@pytest.mark.parametrize(
-    ("text", "column"),
-    [
-        (lines("", "{v}\n"), ""),
-        (lines("yield strength (MPa)\n", "{c}\n"), ""),
-        (lines("id,fy [MPa],note\n", "{k},{v},\n9,,broke\n"), "fy"),
-        (lines("id,fy [ MPa ]\n", "{k},{v}\n"), "fy"),
-        (lines("id,fy\n,( MPa )\n", "{k},{v}\n"), "fy"),
-        (lines("Lab 4\nid;Fy\n;MPa\n", "{k};{c}\r\n"), "fy"),
-        (lines("id,2024\n", "{k},{v}\n9,NA\n"), "2024"),
-        (lines("# id   fy\n", "  {k}   {v}\n"), "fy"),
-    ],
-)
-def test_a_column_is_read_however_it_was_saved(tmp_path, text, column):
-    assert read(tmp_path, text, column=column, unit="MPa") == DATA
-
-
-def test_a_column_is_read_from_a_workbook(tmp_path):
-    book = openpyxl.Workbook()
-    for row in [["id", "fy"], *enumerate(DATA)]:
-        book.active.append(row)
-    book.save(tmp_path / "tests.xlsx")
-    assert read(tmp_path, "", data="tests.xlsx", column="fy") == DATA
-
-
-@pytest.mark.parametrize(
-    ("text", "column", "words"),
-    [
-        (lines("id,fy\n", "{k},{v}\n"), "", "not one plain column"),
-        (lines("", "{k},25\n"), "", "not one plain column"),
-        (lines("id,fy\n", "{k},{v}\n"), "fu", "no column is called 'fu'"),
-        (lines("id,fy\n", "{k},{c}\n"), "fy", "line 2 has 3 cells"),
-        (lines("id,fy\n", "{k},{v}\n") + "Average,40.5\n", "fy", "line 8, 'Average'"),
-        (lines("id,fy\n", "{k},{v}\n") + "7,>45\n", "fy", "line 8: '>45' is not a number"),
-        (lines("id,fy\n", "{k},{v}\n"), "2", "not a position"),
-        (lines("", "{k},{v}\n"), "0", "not a position"),
-        (lines("id,fy\n", "{k},{v}\n") + ",243.15\n", "fy", "line 8 is the sum"),
-        (lines("id,fy\n", "{k},{v}\n") + "7,#DIV/0!\n", "fy", "line 8: '#DIV/0!'"),
-        (lines("4l.2\n", "{v}\n"), "", "line 1: '4l.2' is not a number"),
-        (lines("id,fy (ksi)\n", "{k},{v}\n"), "fy", "is in 'ksi'"),
-    ],
-)
-def test_a_doubtful_column_is_refused(tmp_path, text, column, words):
-    with pytest.raises(InputError, match=words):
-        read(tmp_path, text, column=column, unit="MPa")
-
-
 def test_a_stored_job_reads_no_file(tmp_path):
-    (tmp_path / "tests.csv").write_text(lines("", "{v}\n"))
+    (tmp_path / "tests.csv").write_text("".join(f"{value}\n" for value in DATA))
     inputs = [{"distribution": "measured", "data": "tests.csv"}]
     with pytest.raises(InputError, match="not been read"):
         Job({"inputs": inputs, "failure": {"above": 1}}, tmp_path, "")

@@ -9,7 +9,8 @@ import pytest
 from files.samples import job_of
 
 from pfgp_hpc.errors import InputError
-from pfgp_hpc.tables import imports, read_runs, rows
+from pfgp_hpc.spreadsheets import rows
+from pfgp_hpc.tables import imports, read_runs
 
 INPUTS = [
     {"name": "load", "unit": "kN", "distribution": "gumbel", "mean": 12.5, "std": 2.4},
@@ -342,3 +343,70 @@ def test_the_sample_tables(name, count, crashed, last):
     runs = read_runs(Path(__file__).with_name("tables") / name, JOB)
     assert (len(runs.input), np.flatnonzero(runs.crashed).tolist()) == (count, crashed)
     assert numbers(runs)[-1] == last
+
+
+LINE = job_of(
+    [{"name": "x", "distribution": "normal", "mean": 0, "std": 1}], failure={"above": 3.5}
+)
+POINTS = [-1.3, -0.7, -0.1, 0.2, 0.6, 0.9, 1.5]
+
+
+def line_runs(header, ordinary, *others):
+    rows = [ordinary.format(x=x) for x in POINTS]
+    return "\n".join([header, *rows[:3], *others, *rows[3:], ""])
+
+
+@pytest.mark.parametrize(
+    ("others", "crashed"),
+    [
+        (["-1.2,9999,1", "-2.3,9999,1", "3.6,3.6,0"], [3, 4]),
+        (["-1.2,4.75,1", "3.6,3.6,0"], [3]),
+        (["-1.2,9999,1", "3.6,3.6,1"], [3]),
+        (["3.6,3.6,1", "3.9,3.9,1"], []),
+    ],
+)
+def test_failed_is_the_designs_verdict_only_if_the_outputs_bear_it_out(tmp_path, others, crashed):
+    runs = read(tmp_path, line_runs("x,output,failed", "{x},{x},0", *others), job=LINE)
+    assert np.flatnonzero(runs.crashed).tolist() == crashed
+
+
+@pytest.mark.parametrize("code", ["9999", "-999", "99999", "-9999.9", "-99", "1e+30", "-32768"])
+@pytest.mark.parametrize("flag", ["", ",0"])
+def test_a_code_for_no_answer_is_refused_by_value_and_line(tmp_path, code, flag):
+    header = "x,output,exit_code" if flag else "x,output"
+    text = line_runs(header, "{x},{x}" + flag, f"-1.2,{code}{flag}", f"2,{code}{flag}")
+    with pytest.raises(InputError, match=re.escape(f"line 5 to 6: the output {code} is far")):
+        read(tmp_path, text, job=LINE)
+
+
+def test_any_value_that_is_repeated_far_from_the_rest_needs_a_word(tmp_path):
+    others = ["2.1,500", "2.2,500", "2.4,500"]
+    with pytest.raises(InputError, match="a column called status that says ok"):
+        read(tmp_path, line_runs("x,output", "{x},{x}", *others), job=LINE)
+    for title, word in (("status", "ok"), ("origin", "adaptive")):
+        text = line_runs(f"x,output,{title}", "{x},{x},", *(f"{row},{word}" for row in others))
+        assert read(tmp_path, text, job=LINE).output[3:6, 0].tolist() == [500] * 3
+
+
+@pytest.mark.parametrize(
+    "others",
+    [["3,8412.7"], ["2,2", "2.5,2", "3,2"], ["3,500"] * 3, ["2,870", "2.1,999", "2.2,1300"]],
+    ids=["an extreme", "a plateau", "replicates", "nines among others"],
+)
+def test_a_true_output_is_no_code(tmp_path, others):
+    runs = read(tmp_path, line_runs("x,output", "{x},{x}", *others), job=LINE)
+    assert runs.output[3:-4, 0].tolist() == [float(row.split(",")[1]) for row in others]
+
+
+def test_a_run_near_the_average_of_those_above_is_a_run(tmp_path):
+    text = "x,output,status\n0.1,0.1,OK\n-0.5,-0.5,OK\n1.2,1.2,OK\n2.4,2.4,FAIL\n"
+    for x in (0.7, 0.8):
+        runs = read(tmp_path, f"{text}{x},{x},OK\n2.9,2.9,FAIL\n", job=LINE)
+        assert runs.input[:, 0].tolist() == [0.1, -0.5, 1.2, 2.4, x, 2.9]
+
+
+def test_letter_case_matters_in_a_unit_where_it_makes_another(tmp_path):
+    assert numbers(read(tmp_path, CSV.replace("load", "load [KN]"))) == RUNS
+    job = job_of([INPUTS[0] | {"unit": "MN"}, INPUTS[1]])
+    with pytest.raises(InputError, match="'load' is given in 'mN'"):
+        read(tmp_path, CSV.replace("load", "load [mN]"), job=job)

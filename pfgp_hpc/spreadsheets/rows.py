@@ -1,26 +1,20 @@
-"""Sort a table's lines into runs and others, with an account of the others."""
-
-from __future__ import annotations
+"""Sort a table's lines into its rows and others, with an account of the others."""
 
 import csv
 import re
 from collections import defaultdict
 from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field
 from itertools import islice
-from typing import TYPE_CHECKING
 
 from pfgp_hpc.errors import InputError
-from pfgp_hpc.spreadsheets.cells import Row, is_number, split, starts_as_number, under_titles
-from pfgp_hpc.spreadsheets.numbers import says_no_value
-from pfgp_hpc.tables.categories import coded
-from pfgp_hpc.tables.header import Header
-from pfgp_hpc.tables.status import status_columns
-from pfgp_hpc.tables.summaries import without_summaries
-from pfgp_hpc.tables.titles import unit_fault
+from pfgp_hpc.spreadsheets.cells import Row, filled, split, starts_as_number, under_titles
+from pfgp_hpc.spreadsheets.header import Header, Wanted
+from pfgp_hpc.spreadsheets.numbers import is_number, says_no_value
+from pfgp_hpc.spreadsheets.summaries import find_summaries
+from pfgp_hpc.spreadsheets.units import is_unit
 from pfgp_hpc.text import counted, number_ranges, quote
-
-if TYPE_CHECKING:
-    from pfgp_hpc.job import Job
 
 _RULE = re.compile(r"[-=_+:|*~\s\u2500-\u257f]*[-=_\u2500\u2550]{3}[-=_+:|*~\s\u2500-\u257f]*+")
 # As pandas and SQL shells end a table.
@@ -34,41 +28,52 @@ _EXPONENT = re.compile(r"[-+]?[\d.,]+[eEdD][-+]?(\d+)")
 _MANTISSA = re.compile(r"[-+]?[1-9](?:[.,]\d*)?")
 
 
+class Coded(str):
+    """A number that stands for a cell of text, so that its row is sorted as any other."""
+
+
+@dataclass
+class Account:
+    """Of every line that is no row, other than empty ones."""
+
+    passed: dict[str, list[int]] = field(default_factory=lambda: defaultdict(list))  # by reason
+    remarks: list[str] = field(default_factory=list)
+    # The refusals that stand in for some remarks, for a caller that can show none.
+    doubts: list[str] = field(default_factory=list)
+
+    def sentences(self) -> list[str]:
+        if not self.passed:
+            return list(self.remarks)
+        parts = [f"{number_ranges(numbers)} ({why})" for why, numbers in self.passed.items()]
+        total = counted(sum(map(len, self.passed.values())), "line")
+        return [f"Passed over {total}: {'; '.join(parts)}.", *self.remarks]
+
+
 class Sorter:
     """`lines` are the file's, of which the last is empty if it ends with a line end."""
 
-    def __init__(self, lines: Sequence[str], header: Header, job: Job) -> None:
-        self._lines, self._header, self._job = lines, header, job
+    def __init__(self, lines: Sequence[str], header: Header, wanted: Wanted) -> None:
+        self._lines, self._header, self._wanted = lines, header, wanted
         self._numeric, self._size = header.columns.numeric, len(header.cells)
-        others = header.columns.others
-        self._statuses = [others[title] for title in status_columns(others)]
-        self._passed: dict[str, list[int]] = defaultdict(list)  # line numbers, by the reason
-        self._remarks: list[str] = []
+        self._first_output = min(header.columns.outputs.values(), default=-1)
+        self.account = Account()
 
-    @property
-    def remarks(self) -> list[str]:
-        """Sentences on every line that `runs` did not give, other than empty ones."""
-        parts = [f"{number_ranges(numbers)} ({why})" for why, numbers in self._passed.items()]
-        total = counted(sum(map(len, self._passed.values())), "line")
-        return [f"Passed over {total}: {'; '.join(parts)}."] * bool(parts) + self._remarks
-
-    def runs(self) -> list[Row]:
+    def rows(self) -> list[Row]:
         """Each as wide as the header."""
         for number, line in enumerate(self._lines[: self._header.lines.start], 1):
             if _SCALE_FACTOR.fullmatch(line) or (
                 not self._header.lines and _DIGITS.fullmatch(line)
             ):
                 raise InputError(
-                    f"line {number}, {quote(line.strip())}, has numbers that are no run. Write "
-                    "each value in full, with a space or a comma before the next."
+                    f"line {number}, {quote(line.strip())}, has numbers that are no "
+                    f"{self._wanted.noun}. Write each value in full, with a space or a comma "
+                    "before the next."
                 )
             if line.strip(f'{self._header.delimiter} \t"'):
-                self._passed["above the header"].append(number)
+                self.account.passed["above the header"].append(number)
         rows = self._without_notes(self._without_units(self._split()))
-        rows, remarks = without_summaries(rows, self._header)
-        self._remarks += remarks
-        rows = self._without_cut_line(self._without_names(rows))
-        is_full = any(len(cells) > min(self._header.columns.outputs.values()) for _, cells in rows)
+        rows = self._without_cut_line(self._without_names(self._without_summaries(rows)))
+        is_full = any(len(cells) > self._first_output for _, cells in rows)
         is_aligned = self._is_aligned(rows)
         return [(row[0], self._widened(*row, is_aligned, is_full)) for row in rows]
 
@@ -87,14 +92,14 @@ class Sorter:
                     self._check_quotes(number, cells)
                 is_header = cells == header.cells * bool(titles) or line in titles
                 if header.columns.texts and len(cells) == self._size:
-                    cells = coded(cells, header.columns.texts)
+                    cells = self._coded(cells)
                 if is_header:
-                    self._passed["the header again"].append(number)
+                    self.account.passed["the header again"].append(number)
                 elif len(line) < 5000 and not line[-1].isdigit() and _RULE.fullmatch(line):
-                    self._passed["ruled"].append(number)
-                elif cells[0].startswith(("#", "%")) and not self._is_run(cells):
+                    self.account.passed["ruled"].append(number)
+                elif cells[0].startswith(("#", "%")) and not self._is_row(cells):
                     self._check_comment(number, cells)
-                    self._passed["comment"].append(number)
+                    self.account.passed["comment"].append(number)
                 else:
                     rows.append((number, cells))
                     marked += [number] * (cells[0].startswith("#") and 0 not in self._numeric)
@@ -103,20 +108,37 @@ class Sorter:
                 f"a cell after line {number} is too long. Is a quote left open?"
             ) from None
         if marked:
-            self._remarks.append(
+            self.account.remarks.append(
                 f"Took a # for part of a run's label, in line {number_ranges(marked)}."
             )
         return rows
 
+    def _coded(self, cells: list[str]) -> list[str]:
+        cells = list(cells)
+        for column, number_of in self._header.columns.texts.items():
+            with suppress(ValueError):
+                cells[column] = Coded(round(number_of(cells[column])))
+        return cells
+
     def _check_comment(self, number: int, cells: list[str]) -> None:
-        own, other = self._header.columns, self._header.read_as_header(cells)
-        if other and (other.faults or (other.inputs, other.outputs) != (own.inputs, own.outputs)):
+        """It may give the units, or be the header of a table that was joined on."""
+        header, own = self._header, self._header.columns
+        words = [cells[0].lstrip("#% "), *cells[1:]]
+        words = words[1:] if header.delimiter == " " and not words[0] else words
+        if header.lines and number == header.lines.stop + 1 and len(words) == self._size:
+            self._check_units(number, [word if is_unit(word) else "" for word in words])
+        if not len(own.inputs) < len(words) <= 2 * self._size:
+            return
+        other = self._wanted.identify(words)
+        is_header = bool(other.outputs) or len(words) == self._size
+        is_same = not other.faults and (other.inputs, other.outputs) == (own.inputs, own.outputs)
+        if is_header and other.inputs.keys() == own.inputs.keys() and not is_same:
             raise InputError(
                 f"line {number} is a header with other columns or units than the first. Put the "
                 "rows below it in a file of their own."
             )
 
-    def _is_run(self, cells: list[str]) -> bool:
+    def _is_row(self, cells: list[str]) -> bool:
         """Of a row that starts as a comment does: with a label such as #12, or with #N/A."""
         first, inputs = cells[0], self._header.columns.inputs.values()
         if 0 in self._numeric and not (
@@ -152,27 +174,78 @@ class Sorter:
         """Check and drop a row of units right under the header, and wherever that comes again."""
         if not rows or self._has_numbers(units := rows[0][1]) or _DIGITS.fullmatch("".join(units)):
             return rows
-        number, columns = rows[0][0], self._header.columns
+        if self._wanted.has_gaps and (any(map(is_number, units)) or self._is_spoilt(units)):
+            return rows
+        number = rows[0][0]
         placed = self._by_position(number) if len(units) != self._size else None
         cells = (placed or units) + [""] * self._size
         spans, line = self._header.spans, self._lines[number - 1].rstrip()
         # pandas puts the name of its index there, and R the type of each column.
         if (spans and len(line) < spans[0][0]) or all(cell[:1] in "<" for cell in units):
             cells = [""] * self._size
-        for is_input, found in ((True, columns.inputs), (False, columns.outputs)):
-            for index, column in found.items():
-                if fault := unit_fault(cells[column].strip("[]()- "), (is_input, index), self._job):
-                    raise InputError(f"line {number}: {fault}")
-        self._passed["units"] += [number for number, cells in rows if cells == units]
+        self._check_units(number, cells)
+        self.account.passed["units"] += [number for number, cells in rows if cells == units]
         return [row for row in rows if row[1] != units]
 
+    def _check_units(self, number: int, cells: list[str]) -> None:
+        columns = self._header.columns
+        for is_input, found in ((True, columns.inputs), (False, columns.outputs)):
+            for index, column in found.items():
+                if fault := self._wanted.unit_fault(
+                    cells[column].strip("[]()- "), (is_input, index)
+                ):
+                    raise InputError(f"line {number}: {fault}")
+
+    def _is_spoilt(self, cells: list[str]) -> bool:
+        """Whether a wanted cell says that it has no value, as NA and #DIV/0! do."""
+        return any(
+            cells[k].strip("-") and says_no_value(cells[k]) for k in self._numeric if cells[k:]
+        )
+
     def _without_notes(self, rows: list[Row]) -> list[Row]:
-        """Drop the text at the foot. Between runs, it might say that those below are different."""
-        while rows and not _DIGITS.fullmatch(line := self._lines[rows[-1][0] - 1]):
-            if self._has_numbers(rows[-1][1]) and not _ROW_COUNT.fullmatch(line):
+        """Drop the text at the foot. Between rows, it might say that those below are different."""
+        end = len(rows)
+        while end and not _DIGITS.fullmatch(line := self._lines[rows[end - 1][0] - 1]):
+            if self._has_numbers(rows[end - 1][1]) and not _ROW_COUNT.fullmatch(line):
                 break
-            self._passed["below the runs"].insert(0, rows.pop()[0])
-        return rows
+            end -= 1
+        while (
+            self._wanted.has_gaps
+            and 0 < end < len(rows)
+            and self._goes_on(*rows[end - 1 : end + 1])
+        ):
+            end += 1
+        for number, _ in rows[end:]:
+            self.account.passed[f"below the {self._wanted.noun}s"].append(number)
+        return rows[:end]
+
+    def _goes_on(self, above: Row, row: Row) -> bool:
+        """Whether a row with no number may yet be a specimen's, as one that says "runout" is."""
+        (number, cells), line = row, self._lines[row[0] - 1]
+        is_alike = number == above[0] + 1 and filled(above[1]) <= filled(cells) <= self._size
+        return is_number(cells[0]) or self._is_spoilt(cells) or (is_alike and ": " not in line)
+
+    def _without_summaries(self, rows: list[Row]) -> list[Row]:
+        dropped, kept = find_summaries(rows, self._header)
+        for labels, words in (
+            (dropped, "Left out {} of statistics"),
+            (kept, f"Took {{}} with an odd label for {self._wanted.noun}s"),
+        ):
+            for number, label in islice(labels.items(), 1):
+                count = counted(len(labels), "row")
+                self.account.remarks.append(
+                    f"{words.format(count)} (line {number} is {quote(label)})."
+                )
+        for number, cells in rows:
+            # With a number of its own, a row may be a specimen with a remark such as "max".
+            is_numbered = number in dropped and 0 not in self._numeric and cells[0].isdecimal()
+            if is_numbered or (number in kept and self._has_numbers(cells)):
+                label = quote(dropped.get(number) or kept[number])
+                self.account.doubts.append(
+                    f"line {number}, {label}, may be no {self._wanted.noun}. Delete it or, if it "
+                    "is one, label it as the others are."
+                )
+        return [row for row in rows if row[0] not in dropped]
 
     def _without_names(self, rows: list[Row]) -> list[Row]:
         """R and pandas write a name before each row, with no title above it."""
@@ -180,7 +253,9 @@ class Sorter:
         # One row of another width is itself to blame, or is cut short.
         if not named or len(named) < len(rows) - (len(rows) > 2) or not self._are_named(named):
             return rows
-        self._remarks.append("Took the first cell of each row, which has no title, for its name.")
+        self.account.remarks.append(
+            "Took the first cell of each row, which has no title, for its name."
+        )
         return [(number, cells[1:]) for number, cells in rows]
 
     def _are_named(self, rows: list[Row]) -> bool:
@@ -210,16 +285,21 @@ class Sorter:
         (number, cells), above = rows[-1], [cells for _, cells in rows[-_ROWS_COMPARED:-1]]
         column, last = len(cells) - 1, cells[-1]
         others = [each[column] for each in above if column < len(each)]
-        is_short = bool(above) and all(_filled(each) > _filled(cells) for each in above)
+        is_short = bool(above) and all(filled(each) > filled(cells) for each in above)
         if column in self._numeric and not is_short and (not last or says_no_value(last)):
             return rows
-        if (is_short and column <= max(self._numeric + self._statuses)) or (
+        if (is_short and column <= max(self._numeric + self._header.columns.statuses)) or (
             column in self._numeric and _is_cut(last, others)
         ):
-            self._remarks.append(f"Left out line {number}, which seems to be cut short.")
+            self.account.remarks.append(f"Left out line {number}, which seems to be cut short.")
+            if self._has_numbers(cells):
+                self.account.doubts.append(
+                    f"line {number} seems to be cut short. Delete it or, if it is whole, put a "
+                    "line end after it."
+                )
             return rows[:-1]
         if column in self._numeric:
-            self._remarks.append(
+            self.account.remarks.append(
                 f"Line {number} has no line end: check that its last number, {quote(last)}, "
                 "is whole."
             )
@@ -240,8 +320,8 @@ class Sorter:
     def _widened(
         self, number: int, cells: list[str], is_aligned: bool, is_any_full: bool
     ) -> list[str]:
-        header, first_output = self._header, min(self._header.columns.outputs.values())
-        if not self._has_numbers(cells):
+        header = self._header
+        if not self._wanted.has_gaps and not self._has_numbers(cells):
             raise InputError(
                 f"line {number}, {quote(self._lines[number - 1].strip())}, is no run. Delete it, "
                 "or start it with #. If other columns or units follow, put them in another file."
@@ -251,20 +331,16 @@ class Sorter:
         if is_aligned and (placed := self._by_position(number)):
             return placed
         # Where spaces separate the cells, nothing shows which one is missing.
-        is_clear = header.delimiter != " " or len(cells) == first_output
+        is_clear = header.delimiter != " " or len(cells) == self._first_output
         if any(cells[self._size :]) or not is_clear or not is_any_full:
-            is_long = len(cells) > self._size
+            advice = "Give each row a cell, and the header a title, for each column."
+            if header.delimiter == "," and len(cells) > self._size:
+                advice = "Does it use decimal commas? Save it with semicolons or decimal points."
             raise InputError(
-                f"line {number} has {counted(len(cells), 'cell')}, but the header has {self._size}."
-                + " Does it use decimal commas? Save it with semicolons or decimal points."
-                * (header.delimiter == "," and is_long)
+                f"line {number} has {counted(len(cells), 'cell')}, but the "
+                f"{'header' if header.lines else 'first row'} has {self._size}. {advice}"
             )
         return cells + [""] * (self._size - len(cells))
-
-
-def _filled(cells: list[str]) -> int:
-    """The width of a row without its empty cells at the end."""
-    return max((k + 1 for k, cell in enumerate(cells) if cell), default=0)
 
 
 def _is_cut(last: str, above: list[str]) -> bool:
