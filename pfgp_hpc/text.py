@@ -41,9 +41,10 @@ def read_text(path: Path, *, what: str, limit: int) -> str:
         if data.startswith(start):
             raise InputError(f"{path} is {kind}, but a {what} must be plain text.")
     if "\0" in (text := decode(data)):
+        line = text.partition("\0")[0].count("\n") + 1
         raise InputError(
-            f"{path} has zero bytes in it, so it is binary data, or UTF-16 that is cut short or "
-            f"has no byte-order mark. Save the {what} as plain text in UTF-8."
+            f"{path} has a zero byte in line {line}. It may be binary data, or UTF-16 that is cut "
+            f"short or has no byte-order mark. Save the {what} as plain text in UTF-8."
         )
     return text
 

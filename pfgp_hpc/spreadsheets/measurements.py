@@ -1,14 +1,16 @@
 """Read one column of measurements from a text table or a workbook."""
 
+import csv
 import math
 import re
 from collections.abc import Sequence
-from itertools import takewhile
+from contextlib import suppress
+from itertools import islice, takewhile
 from pathlib import Path
 from typing import NamedTuple
 
 from pfgp_hpc.errors import InputError
-from pfgp_hpc.spreadsheets.cells import places_of, starts_as_number
+from pfgp_hpc.spreadsheets.cells import places_of, split, starts_as_number
 from pfgp_hpc.spreadsheets.header import (
     LINES_SEARCHED,
     Columns,
@@ -23,9 +25,11 @@ from pfgp_hpc.spreadsheets.units import is_unit, title_and_unit, wrong_unit
 from pfgp_hpc.text import encoding_hint, located, quote, suggest
 
 MAX_DATA_BYTES = 10_000_000
+# The most that a job takes, and how many numbers more may turn out to be no measurements.
+_MOST_VALUES, _MARGIN = 100_000, 1000
 _NAME_IT = 'The input needs the title that stands over its column in the file, as column = "TITLE".'
 # A cell with a slip in it, or a spreadsheet's error, and no title.
-_NO_TITLE = re.compile(r"\W*\d(?!.*[^\W\d]{4}).*|#[A-Z/0]+[!?]")
+_NO_TITLE = re.compile(r"\W*\d(?!.*[^\W\d]{4}).*|#[A-Z/0]+[!?]|[^#%].* -?\d+[.,]\d+")
 
 
 class Measurement(NamedTuple):
@@ -60,8 +64,8 @@ class _Measured(Wanted):
 
     def no_header(self, lines: Sequence[str]) -> str:
         texts = [line.strip() for line in lines[:LINES_SEARCHED] if line.strip(' \t,;"')]
-        if not texts:
-            return "it is empty."
+        if not any(re.search(r"\d", text) for text in texts):
+            return f"it has no numbers in its first {LINES_SEARCHED} lines."
         above = [*takewhile(lambda line: not starts_as_number(line), texts)]
         titles = max(reversed(above), key=lambda line: len(re.findall("[,;|\t]", line)), default="")
         has = f"Its titles seem to be {quote(titles)}" if titles else "Add a line of titles"
@@ -83,6 +87,7 @@ def read_column(path: Path, title: str, unit: str = "") -> list[Measurement]:
     with located(sheet.place):
         lines = sheet.lines(None)
         header = find_header(lines, wanted)
+        _check_size(lines, header)
         if not title:
             _check_lines_above(lines, header, wanted)
         table = read_table(lines, header, wanted)
@@ -100,6 +105,18 @@ def read_column(path: Path, title: str, unit: str = "") -> list[Measurement]:
     return found
 
 
+def _check_size(lines: Sequence[str], header: Header) -> None:
+    """Refuse too many measurements without reading them all."""
+    if len(lines) <= _MOST_VALUES + _MARGIN:
+        return
+    column = header.columns.inputs[0]
+    rows = (cells for _, cells in split(lines, header.delimiter) if cells[column:])
+    values = (row for row in rows if row[0][:1] != "#" and starts_as_number(row[column]))
+    with suppress(csv.Error):  # which reading the table will explain
+        if any(islice(values, _MOST_VALUES + _MARGIN, None)):
+            raise InputError(f"it has more than the limit of {_MOST_VALUES:,} measurements.")
+
+
 def _no_number(line: int, cell: str) -> str:
     return f"line {line}: {quote(cell)} is not a number. For a gap, leave the cell empty."
 
@@ -113,8 +130,9 @@ def _lines_above(lines: Sequence[str], header: Header) -> list[str]:
 def _check_lines_above(lines: Sequence[str], header: Header, wanted: Wanted) -> None:
     """Above the first number of a lone column may be its title and unit, or a spoilt number."""
     start = header.lines.start
-    if start and _NO_TITLE.fullmatch(cell := lines[start - 1].strip(' \t,;"')):
-        raise InputError(_no_number(start, cell))
+    title, cell = (lines[k].strip(' \t,;"') if k >= 0 else "" for k in (start - 2, start - 1))
+    if _NO_TITLE.fullmatch(cell) or (title and re.fullmatch(r"[^\W\d]+\.? -?\d+", cell)):
+        raise InputError(f"{_no_number(start, cell)} If it is a title, start it with #.")
     for text in _lines_above(lines, header)[:1]:
         text = text.lstrip("#% ")
         # A lone letter is more often a name than a unit.

@@ -9,14 +9,24 @@ from dataclasses import dataclass, field
 from itertools import islice
 
 from pfgp_hpc.errors import InputError
-from pfgp_hpc.spreadsheets.cells import Row, filled, split, starts_as_number, under_titles
+from pfgp_hpc.spreadsheets.cells import (
+    DELIMITERS,
+    Row,
+    cells_of,
+    filled,
+    split,
+    starts_as_number,
+    under_titles,
+)
 from pfgp_hpc.spreadsheets.header import Header, Wanted
-from pfgp_hpc.spreadsheets.numbers import is_number, says_no_value
+from pfgp_hpc.spreadsheets.numbers import is_gap, is_number, says_no_value
 from pfgp_hpc.spreadsheets.summaries import find_summaries
 from pfgp_hpc.spreadsheets.units import is_unit
 from pfgp_hpc.text import counted, number_ranges, quote
 
-_RULE = re.compile(r"[-=_+:|*~\s\u2500-\u257f]*[-=_\u2500\u2550]{3}[-=_+:|*~\s\u2500-\u257f]*+")
+_RULE = re.compile(
+    r"```\w*|[-=_+:|*~\s\u2500-\u257f]*[-=_\u2500\u2550]{3}[-=_+:|*~\s\u2500-\u257f]*+"
+)
 # As pandas and SQL shells end a table.
 _ROW_COUNT = re.compile(r"[\[(]\d+ rows?\b.*")
 # MATLAB prints this above a matrix whose entries it has all divided by it.
@@ -111,6 +121,11 @@ class Sorter:
             self.account.remarks.append(
                 f"Took a # for part of a run's label, in line {number_ranges(marked)}."
             )
+        if 0 < len(marked) < len(rows):
+            self.account.doubts.append(
+                f"line {marked[0]} starts with #, but may be a {self._wanted.noun}. Take the # "
+                "away or, if it is a comment, put a space after it."
+            )
         return rows
 
     def _coded(self, cells: list[str]) -> list[str]:
@@ -141,6 +156,8 @@ class Sorter:
     def _is_row(self, cells: list[str]) -> bool:
         """Of a row that starts as a comment does: with a label such as #12, or with #N/A."""
         first, inputs = cells[0], self._header.columns.inputs.values()
+        if self._wanted.has_gaps and first.startswith("# "):  # a specimen that was struck out
+            return False
         if 0 in self._numeric and not (
             first.isupper() and " " not in first and not first[1].isdigit()
         ):
@@ -174,7 +191,8 @@ class Sorter:
         """Check and drop a row of units right under the header, and wherever that comes again."""
         if not rows or self._has_numbers(units := rows[0][1]) or _DIGITS.fullmatch("".join(units)):
             return rows
-        if self._wanted.has_gaps and (any(map(is_number, units)) or self._is_spoilt(units)):
+        has_number = any(map(is_number, " ".join(units).split()))
+        if self._wanted.has_gaps and (has_number or self._is_spoilt(units)):
             return rows
         number = rows[0][0]
         placed = self._by_position(number) if len(units) != self._size else None
@@ -237,9 +255,9 @@ class Sorter:
                     f"{words.format(count)} (line {number} is {quote(label)})."
                 )
         for number, cells in rows:
-            # With a number of its own, a row may be a specimen with a remark such as "max".
-            is_numbered = number in dropped and 0 not in self._numeric and cells[0].isdecimal()
-            if is_numbered or (number in kept and self._has_numbers(cells)):
+            # A label that is not first in its row may be a remark on a specimen, such as "max".
+            is_remark = number in dropped and dropped[number] != next(filter(None, cells))
+            if is_remark or (number in kept and self._has_numbers(cells)):
                 label = quote(dropped.get(number) or kept[number])
                 self.account.doubts.append(
                     f"line {number}, {label}, may be no {self._wanted.noun}. Delete it or, if it "
@@ -317,15 +335,28 @@ class Sorter:
             for number, cells in rows[:_ROWS_COMPARED]
         )
 
+    def _check_text(self, number: int, cells: list[str]) -> None:
+        """Of a line between the rows that has no wanted number."""
+        line, wanted = self._lines[number - 1], self._wanted
+        if not wanted.has_gaps:
+            raise InputError(
+                f"line {number}, {quote(line.strip())}, is no {wanted.noun}. Delete it, or start "
+                "it with #. If other columns or units follow, put them in another file."
+            )
+        if all(is_gap(cells[k]) for k in self._numeric if cells[k:]):
+            return
+        if any(wanted.identify(cells_of(line, each)).inputs for each in DELIMITERS):
+            raise InputError(
+                f"lines {self._header.lines.start + 1} and {number} both have the column's title. "
+                "Keep one table in the file, and delete what stands above its titles."
+            )
+
     def _widened(
         self, number: int, cells: list[str], is_aligned: bool, is_any_full: bool
     ) -> list[str]:
         header = self._header
-        if not self._wanted.has_gaps and not self._has_numbers(cells):
-            raise InputError(
-                f"line {number}, {quote(self._lines[number - 1].strip())}, is no run. Delete it, "
-                "or start it with #. If other columns or units follow, put them in another file."
-            )
+        if not self._has_numbers(cells):
+            self._check_text(number, cells)
         if len(cells) == self._size:
             return cells
         if is_aligned and (placed := self._by_position(number)):

@@ -38,6 +38,8 @@ def open_sheet(path: Path, wanted: Wanted, *, what: str, limit: int) -> Sheet:
         with located(str(path)):
             return _fitting_sheet(path, wanted)
     text = read_text(path, what=what, limit=limit)
+    if not text.strip():
+        raise InputError(f"The {what} {path} is empty.")
     if text.count("\n") > MAX_LINES:
         raise InputError(f"{path}: it has more than the limit of {MAX_LINES:,} lines.")
     lines = text.split("\n")

@@ -100,7 +100,8 @@ def _read_lines(lines: list[str], source: str, job: Job, titles: Titles) -> Runs
     for position, column in columns.inputs.items():
         inputs[:, position] = numbers[column]
         for row in np.flatnonzero(~np.isfinite(numbers[column])):
-            raise InputError(f"line {rows[row][0]}: {quote(header.cells[column])} has no value.")
+            (line, cells), title = rows[row], quote(header.cells[column])
+            raise InputError(f"line {line}: {title} has no value, as it is {quote(cells[column])}.")
     outputs = np.full((len(rows), max(columns.outputs) + 1), np.nan)
     for index, column in columns.outputs.items():
         outputs[:, index] = numbers[column]

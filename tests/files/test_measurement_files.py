@@ -9,6 +9,7 @@ import pytest
 
 from pfgp_hpc.errors import InputError
 from pfgp_hpc.job import Job
+from pfgp_hpc.job.schema import MAX_MEASUREMENTS
 from pfgp_hpc.spreadsheets.measurements import read_column
 from pfgp_hpc.spreadsheets.units import is_same_unit
 
@@ -58,6 +59,8 @@ SAVED = {
     "a note at the foot": CSV + "Tested by the works\n",
     "a note under one column": ALONE + "\nTested by the works\nand checked\n",
     "a specimen tested again": CSV.replace("7,40.3", "6b,40.3"),
+    "a specimen struck out": CSV + "# 8,12.5\n",
+    "labels that begin with #": lines("id,fy\n", "#{k},{v}"),
     "no last line end": CSV.strip(),
 }
 
@@ -109,7 +112,10 @@ def test_a_job_reads_the_sheet_that_has_the_column(tmp_path):
 @pytest.mark.parametrize(
     ("text", "column", "words"),
     [
-        ("", "fy", "it is empty"),
+        ("", "fy", "is empty"),
+        ("fy\n", "", "no numbers"),
+        (ALONE.replace("41.2", "about 41.2"), "fy", "'about 41.2' is not a number"),
+        (ALONE.replace("41.2", "about 41"), "", "'about 41' is not a number"),
         (CSV, "", "Its titles seem to be 'id,fy'"),
         (lines("", "{k},25"), "", 'column = "TITLE"'),
         (lines("", "{k} 412"), "", 'column = "TITLE"'),
@@ -136,6 +142,8 @@ def test_a_job_reads_the_sheet_that_has_the_column(tmp_path):
         (ALONE.replace("41.2", "#DIV/0!"), "fy", "line 2: '#DIV/0!'"),
         (ALONE.replace("41.2", "#DIV/0!"), "", "line 2: '#DIV/0!'"),
         (lines("4l.2\n", "{v}"), "", "line 1: '4l.2' is not a number"),
+        (CSV + "#8,12.5\n", "fy", "line 9 starts with #"),
+        ("Test,fy\nT,20\nAge,28\nN,7\n\nid,age,fy\n1,28,41\n", "fy", "lines 1 and 6 both have"),
         (CSV + "Limit,35\n", "fy", "line 9, 'Limit', may be no measurement"),
         (lines("id,fy,state\n", "{k},{v},NY") + "8,45,SD\n", "fy", "line 9, 'SD'"),
         (lines("id,fy,by\n", "{k},{v},me") + "8,4", "fy", "line 9 seems to be cut short"),
@@ -149,6 +157,11 @@ def test_a_job_reads_the_sheet_that_has_the_column(tmp_path):
 def test_a_doubtful_column_is_refused(tmp_path, text, column, words):
     with pytest.raises(InputError, match=re.escape(words)):
         read(tmp_path, text, column)
+
+
+def test_too_many_measurements_are_refused_unread(tmp_path):
+    with pytest.raises(InputError, match=f"limit of {MAX_MEASUREMENTS:,} measurements"):
+        read(tmp_path, ALONE + "1.5\n" * 1_000_000 + "broken\n1\n")
 
 
 def test_a_heading_is_not_taken_for_the_title_of_the_specimens_numbers(tmp_path):

@@ -96,7 +96,7 @@ def test_names_that_differ_only_in_case_stay_apart(tmp_path):
 @pytest.mark.parametrize(
     ("content", "message"),
     [
-        ("", "no header was found"),
+        ("", "is empty"),
         ("1,2,3\n", "the job's inputs (load, Höhe)"),
         (
             TABLE.replace("load", "laod"),
