@@ -22,7 +22,8 @@ _FEWEST_VALUES = 5
 # The chances below which a match is taken for no accident. One average among many rows does
 # little harm, and a row with a label of its own is what it says.
 _CHANCE, _CHANCE_AMONG_MANY, _CHANCE_IF_LABELLED = 0.025, 1e-3, 1e-6
-# An average or a sum, in the last rows, is so many times as common as any other footer.
+# The usual footers. Any other is so many times rarer, for each of its rows.
+_USUAL = ({"average"}, {"sum"}, {"average", "standard deviation"}, {"minimum", "maximum", "count"})
 _RARER = 10
 # These are values of the table itself, which a replicate repeats.
 _RANKS = ("minimum", "maximum", "median", "quartile")
@@ -80,6 +81,8 @@ def _footer(
         return names
     if len(names) == 1 and names[0] in _RANKS:
         return []
+    if set(names) not in _USUAL:
+        chance *= _RARER ** len(names)
     if is_labelled and not is_finer:
         return names if chance < _CHANCE_IF_LABELLED else []
     return names if chance < (_CHANCE if count <= _ROWS_COMPARED else _CHANCE_AMONG_MANY) else []
@@ -119,8 +122,7 @@ class _Statistics:
             if (abs(row - value) <= window / 2)[given].all():
                 del self._left[place]
                 # Columns that are copies of one another count once.
-                chance = np.unique(self._chances(row, window)[given]).prod()
-                return name, chance if name in ("average", "sum") else chance * _RARER
+                return name, np.unique(self._chances(row, window)[given]).prod()
         return None
 
     def _chances(self, row: Array, window: Array) -> Array:

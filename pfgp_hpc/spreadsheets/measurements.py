@@ -20,7 +20,7 @@ from pfgp_hpc.spreadsheets.header import (
     find_header,
 )
 from pfgp_hpc.spreadsheets.numbers import is_gap, is_number
-from pfgp_hpc.spreadsheets.sheet import Table, open_sheet, read_table
+from pfgp_hpc.spreadsheets.table_file import Table, open_sheet, read_table
 from pfgp_hpc.spreadsheets.units import is_unit, title_and_unit, wrong_unit
 from pfgp_hpc.text import encoding_hint, located, quote, suggest
 

@@ -7,6 +7,7 @@ from pfgp_hpc.text import fold, quote
 
 # A title, and its unit in one of three ways.
 _TITLED = re.compile(r"(.{1,200}?)\s*(?:\[([^\[\]]*)\]|\(((?:[^()]|\([^()]*\))*)\)| / (.*))")
+_WIDE_BRACKETS = str.maketrans("\uff08\uff09\uff3b\uff3d", "()[]")
 _BASE = r"(?:Pa|Hz|Wb|eV|Ohm|Ω|rad|bar|mol|[mgstLNJWVAFCKHST])(?:mm?|[sh])?"
 _SYMBOL = re.compile(rf"[pnμumcdhkMGT]?{_BASE}")
 _MILLI_OR_MEGA = re.compile(f"m{_BASE}", re.IGNORECASE)
@@ -18,7 +19,7 @@ _LETTERS = re.compile(r"[^\W\d_]+")
 
 def title_and_unit(cell: str) -> tuple[str, str]:
     """The unit is empty if the cell gives none."""
-    if match := _TITLED.fullmatch(cell):
+    if match := _TITLED.fullmatch(cell.translate(_WIDE_BRACKETS)):
         return match[1], (match[2] or match[3] or match[4] or "").strip()
     return cell, ""
 

@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from pfgp_hpc.core import MAX_SURROGATE_RUNS, Array, Mask, Rows
 from pfgp_hpc.errors import InputError
 from pfgp_hpc.spreadsheets.header import Header, find_header
-from pfgp_hpc.spreadsheets.sheet import open_sheet, read_table
+from pfgp_hpc.spreadsheets.table_file import open_sheet, read_table
 from pfgp_hpc.store import Record, Runs, is_hdf5, read_intact_runs
 from pfgp_hpc.store.changes import changed_keys, is_same_level, model_differences
 from pfgp_hpc.store.opening import as_stored

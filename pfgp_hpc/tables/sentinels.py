@@ -6,10 +6,10 @@ import numpy as np
 
 from pfgp_hpc.core import Array, Mask
 
-# Nines, and the largest numbers of the usual types.
-_USUAL = re.compile(
-    r"9\.9{2,}0*e\+.*|9\.90*e\+01|3\.276[78]0*e\+04|6\.55350*e\+04|.*e\+[3-9]\d|.*e\+\d{3}"
-)
+# 99, 999, 9999.9 and so on, and the ends of 16 bits, in exponent form.
+_USUAL = re.compile(r"9\.9+0*e\+(?!00)\d+|(?:3\.276[78]|6\.5535)0*e\+04")
+# Such as 1e30, or the largest float. It is a code only if it dwarfs the others by _DWARFS.
+_HUGE, _DWARFS = 1e20, 1e10
 # Any other value is a code only if it comes so often, so many ranges away from so many others.
 _REPEATS, _RANGES, _OTHERS = 3, 10, 5
 
@@ -19,12 +19,14 @@ def find_codes(outputs: Array, inputs: Array) -> Mask:
     values = np.unique(outputs[np.isfinite(outputs)])
     # Only the outermost values can be far from all others.
     ends = {*values[:3], *values[-3:]}
-    codes = [value for value in ends if _USUAL.fullmatch(f"{abs(value):.8e}")]
-    others = values[~np.isin(values, codes)]
+    codes = [value for value in ends if _USUAL.fullmatch(f"{abs(value):.13e}")]
+    huge = [value for value in ends if abs(value) >= _HUGE]
+    others = values[~np.isin(values, codes + huge)]
     if len(others) < 2:
         return np.zeros(len(outputs), dtype=bool)
     with np.errstate(over="ignore"):
         codes = [code for code in codes if _is_apart(code, others, 1) or code < 0 <= others[0]]
+        codes += [value for value in huge if abs(value) > _DWARFS * abs(others).max()]
         if len(others) > _OTHERS:
             for value, rest in ((others[0], others[1:]), (others[-1], others[:-1])):
                 points = np.unique(inputs[outputs == value], axis=0)

@@ -42,6 +42,7 @@ SAVED = {
     "a comment under the header": lines("id,fy\n# fy as tested\n", "{k},{v}"),
     "a unit in the title": lines("id,fy [ MPa ],note\n", "{k},{v},"),
     "a unit in another letter case": lines("id,FY (Mpa)\n", "{k},{v}"),
+    "a unit in full-width brackets": lines("id,fy \uff08MPa\uff09\n", "{k},{v}"),
     "a row of units": lines("Lab 4\nid;Fy\n-;( MPa )\n", "{k};{c}"),
     "a buoy's archive": lines(
         "#YY  MM DD hh mm WSPD    fy   DPD\n#yr  mo dy hr mn  m/s   MPa   sec\n",

@@ -390,8 +390,14 @@ def test_any_value_that_is_repeated_far_from_the_rest_needs_a_word(tmp_path):
 
 @pytest.mark.parametrize(
     "others",
-    [["3,8412.7"], ["2,2", "2.5,2", "3,2"], ["3,500"] * 3, ["2,870", "2.1,999", "2.2,1300"]],
-    ids=["an extreme", "a plateau", "replicates", "nines among others"],
+    [
+        ["3,8412.7"],
+        ["3,9.999999987"],
+        ["2,2", "2.5,2", "3,2"],
+        ["3,500"] * 3,
+        ["2,870", "2.1,999", "2.2,1300"],
+    ],
+    ids=["an extreme", "nearly ten", "a plateau", "replicates", "nines among others"],
 )
 def test_a_true_output_is_no_code(tmp_path, others):
     runs = read(tmp_path, line_runs("x,output", "{x},{x}", *others), job=LINE)
