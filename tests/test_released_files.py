@@ -15,7 +15,8 @@ from unittest.mock import Mock
 import h5py
 import numpy as np
 import pytest
-from data.sample import layered, respond, slopes
+from data.sample import layered, respond, roof, slopes
+from scipy import stats
 from scipy.special import ndtr, ndtri
 
 import pfgp_hpc
@@ -103,6 +104,7 @@ def test_every_sample_file_is_tested():
         "format-1",
         "format-2-levels-killed",
         "format-2-curve",
+        "format-2-data",
         "format-2-vector",
         "format-3-vector",
         *OTHERS,
@@ -172,6 +174,21 @@ def test_a_curve_over_a_constant_opens_whole_and_goes_on(tmp_path):
     crossing = 5 / 3 * np.exp(ndtri(0.03) * np.sqrt(2 * np.log(1.04)))
     assert after.crossing.lower < crossing < after.crossing.upper
     assert np.array_equal(after.history[:2], before.history)
+
+
+def test_a_campaign_with_data_goes_on_with_its_runs_and_allows_for_the_data_being_few(tmp_path):
+    path = Path(shutil.copy(DATA / "format-2-data.h5", tmp_path))
+    before, settings = pfgp_hpc.load(path), dict(read_record(path).job.settings)
+    assert any("took the inputs' data as exact" in each for each in before.warnings)
+    pfgp("report", path)
+
+    after = pfgp_hpc.estimate(roof, inputs := settings.pop("inputs"), settings=settings, path=path)
+    assert after.stop_reason == "tolerance" and not any("exact" in x for x in after.warnings)
+    assert np.array_equal(after.inputs[: before.evaluations], before.inputs)
+    assert np.array_equal(after.outputs[: before.evaluations], before.outputs)
+    strength, snow = (np.array(each["data"]) for each in inputs)
+    student = stats.t(7, strength.mean(), strength.std(ddof=1) * np.sqrt(1 + 1 / 8))
+    assert after.estimate == pytest.approx(student.cdf(10 * snow / 0.25).mean(), rel=0.15)
 
 
 def test_a_qmc_campaign_of_format_1_goes_on_with_the_sequence_that_it_began(tmp_path):

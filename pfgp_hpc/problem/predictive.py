@@ -32,7 +32,11 @@ _FEW, _MANY = 100, 1000
 
 
 def fitted(law: Law, data: Array) -> Law:
-    """`law` has the moments of the data (n,). A lognormal is fitted to their logarithms instead."""
+    """From the `law` that has the moments of the data (n,), which for most families is the fit."""
+    least = float(data.min())
+    if law.name in ("expon", "uniform"):  # By their moments, some data could lie beyond an end.
+        reach = data.mean() if law.name == "expon" else data.max()
+        return Law(law.name, {"loc": least, "scale": float(reach) - least})
     if law.name != "lognorm":
         return law
     y = _scale_of(law).forward(data)

@@ -254,7 +254,7 @@ def _usable(source: str, job: Job, found: _Found, kind_of_place: str, remarks: l
         left_out = counted(int((~kept).sum()), "run")
         remarks = [f"Left out {left_out} outside the range of the inputs ({example}).", *remarks]
     outputs = outputs[kept]
-    g = job.failure.limit_states(np.where(np.isinf(outputs), np.nan, outputs), inputs[kept])
+    g = job.failure.limit_states(job.without_invalid_infinities(outputs), inputs[kept])
     crashed = np.isnan(g.max(axis=1))
     outputs[crashed] = np.nan
     told = np.array([reason or _NO_OUTPUT for reason in reasons], dtype=object)[kept]

@@ -15,3 +15,8 @@ def layered(load, soil, mesh="fine"):
 
 def slopes(load, soil):
     return [layered(1.0, soil), 0]
+
+
+def roof(strength, snow):
+    """The model of format-2-data.h5."""
+    return 10 * snow / strength

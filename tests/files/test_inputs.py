@@ -5,13 +5,16 @@ import math
 import numpy as np
 import pytest
 from files.samples import job_of
-from hypothesis import example, given, settings
+from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 from scipy.special import ndtr
 
+import pfgp_hpc
 from pfgp_hpc.errors import InputError
 from pfgp_hpc.job import Job
+from pfgp_hpc.report.page import write_report
+from pfgp_hpc.store import read_record
 
 SCORES = np.array([-6, -4, -1, 0, 0.3, 2, 5.5])
 DATA = [41.25, 38.7, 44.0, 39.9, 42.5, 36.8]
@@ -94,24 +97,6 @@ def test_histograms_and_mixtures_keep_their_tails(law):
     assert found == pytest.approx(scores, abs=1e-3)
 
 
-@pytest.mark.parametrize("count", [5, 60, 20_000])
-def test_measurements_keep_their_mean_and_variance(count):
-    data = np.random.default_rng(count).gumbel(size=count) - 1
-    mean, std = marginal("measured", data=data).moments()
-    assert (mean, std) == pytest.approx((data.mean(), data.std(ddof=1)), abs=2e-3)
-    assert marginal("measured", data=np.exp(data)).to_value(np.array([-30.0])) > 0
-    fitted = marginal("gumbel", data=data).moments()
-    assert fitted == pytest.approx((data.mean(), data.std(ddof=1)))
-
-
-@given(st.lists(st.floats(1e-3, 1e3), min_size=5, max_size=12, unique=True))
-@example([0.05, 1.2, 3.4, 5.1, 6.0, 7.7, 8.3, 9.9, 12.5, 15.0])
-@settings(max_examples=10)
-def test_positive_measurements_keep_them_too(data):
-    moments = marginal("measured", data=data).moments()
-    assert moments == pytest.approx((np.mean(data), np.std(data, ddof=1)), rel=5e-3)
-
-
 def test_text_is_no_threshold():
     inputs = [{"name": "steel", "distribution": "discrete", "values": ["S235", "S355"]}]
     with pytest.raises(InputError, match="'steel' is text"):
@@ -152,3 +137,74 @@ def test_a_stored_job_reads_no_file(tmp_path):
 def test_slips_are_named(name, keys, words):
     with pytest.raises(InputError, match=words):
         marginal(name, **keys)
+
+
+@pytest.mark.parametrize(
+    "keys",
+    [
+        {"median": 1.2, "sigma": 0.4},
+        {"median": 1.2, "cov": math.sqrt(math.expm1(0.16))},
+        {"median": 1.2, "error_factor": math.exp(0.4 * 1.6448536)},
+        {"mean": 1.2 * math.exp(0.08), "error_factor": math.exp(0.4 * 1.6448536)},
+    ],
+)
+def test_a_lognormal_may_be_given_by_its_median(keys):
+    assert marginal("lognormal", **keys).to_value(SCORES) == pytest.approx(
+        1.2 * np.exp(0.4 * SCORES)
+    )
+
+
+@pytest.mark.parametrize(
+    "keys",
+    [
+        {"distribution": "normal", "mean": 3, "std": 0},
+        {"distribution": "gumbel", "mean": 3, "cov": 0},
+        {"distribution": "gumbel", "loc": 3, "scale": 0},
+        {"distribution": "lognormal", "median": 3, "error_factor": 1},
+        {"distribution": "lognormal", "mu": math.log(3), "sigma": 0},
+        {"distribution": "uniform", "lower": 3, "upper": 3},
+    ],
+)
+def test_an_input_with_no_spread_is_a_constant_and_keeps_its_row_of_the_matrix(keys):
+    normal = {"distribution": "normal", "mean": 0, "std": 1}
+    matrix = [[1, 0.2, 0.5], [0.2, 1, 0.1], [0.5, 0.1, 1]]
+    job = job_of([normal, keys, normal], correlation={"kind": "pearson", "matrix": matrix})
+    assert job.inputs[1].value == pytest.approx(3)
+    assert job.space().correlate(np.array([[1.0, 0]]))[0] == pytest.approx([1, 0.5])
+
+
+def field(count, length):
+    places = np.linspace(0, 1, count)
+    return np.exp(-(((places[:, None] - places) / length) ** 2))
+
+
+def correlated(matrix):
+    inputs = [{"name": "c", "count": len(matrix), "distribution": "normal", "mean": 30, "std": 4}]
+    return {"inputs": inputs, "correlation": {"kind": "pearson", "matrix": matrix.tolist()}}
+
+
+@pytest.mark.parametrize(
+    "matrix",
+    [np.ones((3, 3)), np.array([[1, -1], [-1, 1]]), field(12, 0.5), field(40, 0.3).round(2)],
+)
+def test_a_matrix_that_is_singular_or_off_by_rounding_is_taken(matrix):
+    factor = job_of(**correlated(matrix)).space().correlate(np.eye(len(matrix)))
+    is_rounded = np.linalg.eigvalsh(matrix)[0] < -1e-9
+    assert factor.T @ factor == pytest.approx(matrix, abs=0.01 if is_rounded else 1e-6)
+
+
+def test_an_impossible_matrix_is_refused_with_the_inputs_at_fault():
+    matrix = 0.9 * np.eye(8) + 0.1
+    matrix[np.ix_([1, 4, 6], [1, 4, 6])] = [[1, 0.9, 0.9], [0.9, 1, -0.5], [0.9, -0.5, 1]]
+    with pytest.raises(InputError, match=r"among 'c2', 'c5'(,| and) 'c7' contradict"):
+        job_of(**correlated(matrix))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("matrix", [field(12, 0.5), np.ones((2, 2))], ids=["a field", "as one"])
+def test_a_campaign_on_a_singular_matrix_holds_the_truth(tmp_path, matrix):
+    tables, path = correlated(matrix), tmp_path / "a.h5"
+    inputs = tables.pop("inputs")
+    result = pfgp_hpc.estimate(lambda x: np.mean(x), inputs, below=20, settings=tables, path=path)
+    assert result.lower < ndtr(-10 / (4 * np.sqrt(matrix.mean()))) < result.upper
+    write_report(read_record(path), tmp_path / "a.html")

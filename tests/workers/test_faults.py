@@ -23,7 +23,7 @@ def pool(tmp_path_factory):
     ("fault", "reason"),
     [
         ("nan", "output 1 is NaN"),
-        ("inf", "output 1 is infinite"),
+        ("inf", "output 1 is inf, outside valid_range"),
         ("null", "output 0 is NaN"),
         ("text", 'holds "1.5" in place of a number'),
         ("html", 'not JSON: {"output": [[<h1>Bad gateway</h1>]] }'),

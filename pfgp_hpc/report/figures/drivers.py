@@ -100,7 +100,7 @@ def thresholds(findings: Findings) -> Iterator[Chart]:
         ).set_label("the job's threshold")
         known = findings.latest.finished if findings.sample else findings.evidence.answered
         g = findings.evidence.limit_states[known, index]
-        _rug(ax, findings.outputs(index, g))
+        _rug(ax, findings.outputs(index, g[(shifts[0] <= g) & (g <= shifts[-1])]))
         estimates = [each.estimate for each in intervals if each.estimate > 0]
         if answer.estimate < 0.05 and estimates:
             canvas.logarithmic(ax.yaxis, min(estimates) / 3, 1.0)

@@ -47,7 +47,7 @@ class InputAxis:
             low, high = (low, high) if marginal.is_ordered else (marginal.lower, marginal.upper)
             spare = 0.5 if marginal.is_ordered else (high - low) / (len(marginal.values) - 1) / 2
             low, high = low - spare, high + spare
-        elif third - first < _LEAST_BULK * (high - low):
+        elif 0 < third - first < _LEAST_BULK * (high - low):
             scale = "log" if low > 0 else "asinh"
         else:  # A bound that is near is shown, and with it any run that lies on it.
             near = (high - low) / 20
@@ -76,6 +76,8 @@ class InputAxis:
         marginal, edges = self.marginal, self.edges(cells)
         if isinstance(marginal, Marginal):
             levels = marginal.to_score(edges)
+            # An atom at a bound belongs wholly to the outermost bin.
+            levels[edges <= marginal.lower], levels[edges >= marginal.upper] = -np.inf, np.inf
             return edges, np.diff(ndtr(levels)), np.histogram(scores, levels, weights=weights)[0]
         shown = np.sort(
             marginal.values[(self.low < marginal.values) & (marginal.values < self.high)]
