@@ -15,7 +15,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from pfgp_hpc.shapes import Shape, Shapes, read_shapes
+from pfgp_hpc.result_shape import Shape, Shapes, read_shapes
 from pfgp_hpc.store import Evaluations, Record
 from pfgp_hpc.text import quote
 from pfgp_hpc.workers.pool import Outcome

@@ -5,7 +5,7 @@ import re
 from itertools import pairwise
 
 from pfgp_hpc.coupling.numerals import NUMBER, REACH, Found, refusal
-from pfgp_hpc.shapes import Shape
+from pfgp_hpc.result_shape import Shape
 from pfgp_hpc.text import parse_number, quote
 
 # What stands where a number has overflowed its field, and a pattern such as [0-9.]+ passes over.

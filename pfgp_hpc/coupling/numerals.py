@@ -3,7 +3,7 @@
 import re
 from typing import NamedTuple
 
-from pfgp_hpc.shapes import Shape
+from pfgp_hpc.result_shape import Shape
 from pfgp_hpc.text import quote
 from pfgp_hpc.workers.outcome import Fault, RunCrashed
 

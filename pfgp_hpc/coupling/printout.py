@@ -27,6 +27,8 @@ _WORD_BEFORE = re.compile(r"(?<!\w)([^\W\d]\w*)(?:\.? +|[-.])$")
 _BETWEEN = re.compile(r"[,;]?\s+|;|,(?=[+-]?\d*\.\d)|(?=[+-])")
 _NEXT_COLUMN = re.compile(r" \d.*")
 _ENDS_NUMBER = re.compile(r"[\s,;+-]|$")
+# A typographic minus, in a result that a stray byte has kept from being read as UTF-8.
+_GARBLED_MINUS = tuple("\u2212".encode().decode(page) for page in ("cp1252", "latin_1"))
 
 
 def read_all(text: str) -> Found:
@@ -98,6 +100,10 @@ def read_pattern(pattern: re.Pattern[str], text: str, deck: Deck) -> Found:
 
 def _found(text: str, numbers: list[tuple[int, re.Match[str]]]) -> Found:
     """From each number, with the place at which what leads up to it begins."""
+    for start, number in numbers:
+        if text.endswith(_GARBLED_MINUS, 0, number.start()):
+            line = shown(text, start, number.end())
+            raise refusal(f"in {line}, a minus sign is garbled, as the result is not all UTF-8")
     return Found(
         [parse_number(number[0]) for _, number in numbers],
         [lines_around(text, start, number.end()) for start, number in numbers],

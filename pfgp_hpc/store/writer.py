@@ -16,7 +16,7 @@ from numpy.typing import ArrayLike
 from pfgp_hpc.core import Rows
 from pfgp_hpc.errors import ANOTHER_FILE, InputError
 from pfgp_hpc.outputs import OutputNames
-from pfgp_hpc.shapes import stored_shapes
+from pfgp_hpc.result_shape import stored_shapes
 from pfgp_hpc.store import costs, opening
 from pfgp_hpc.store.changes import same_question
 from pfgp_hpc.store.file import CampaignFile

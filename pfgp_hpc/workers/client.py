@@ -20,7 +20,7 @@ from urllib.parse import urlsplit
 
 from pfgp_hpc.errors import InputError
 from pfgp_hpc.outputs import OutputNames
-from pfgp_hpc.shapes import Shapes, read_shapes
+from pfgp_hpc.result_shape import Shapes, read_shapes
 from pfgp_hpc.workers.outcome import Fault, RunCrashed, Values, Weights
 
 CONNECT_SECONDS = 10.0

@@ -5,7 +5,7 @@ from enum import Enum, auto
 
 from pfgp_hpc.errors import PfgpError
 from pfgp_hpc.outputs import OutputNames
-from pfgp_hpc.shapes import Shapes
+from pfgp_hpc.result_shape import Shapes
 
 # One run's inputs. A discrete input's value may be an int, or text.
 Values = list[float | str]

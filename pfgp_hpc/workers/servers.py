@@ -5,7 +5,7 @@ import threading
 import time
 
 from pfgp_hpc.errors import InputError
-from pfgp_hpc.shapes import Shapes
+from pfgp_hpc.result_shape import Shapes
 from pfgp_hpc.text import located
 from pfgp_hpc.workers import replies
 from pfgp_hpc.workers.client import Client, ConnectionLost, Signature, TimedOut, Unreachable

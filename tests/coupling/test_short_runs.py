@@ -19,6 +19,7 @@ from pfgp_hpc.coupling.readers import make_readers
 from pfgp_hpc.report.page import write_report
 from pfgp_hpc.store import Store, read_record
 from pfgp_hpc.tables import export_runs, read_runs
+from pfgp_hpc.text import decode
 from pfgp_hpc.workers.outcome import RunCrashed
 from pfgp_hpc.workers.pool import Outcome
 
@@ -155,6 +156,11 @@ def test_a_number_with_a_factor_after_it_is_refused(option, number):
         if option:
             found(option, f"r = {number}\n")
         make_readers([], [], None)[0].from_text(f"r = {number}\n", Deck([]))
+
+
+def test_a_garbled_minus_is_not_dropped():
+    with pytest.raises(RunCrashed, match="minus sign is garbled"):
+        found("u pattern='([0-9.]+)'", decode(b"\xff\n" + "u = \u22123.2".encode()))
 
 
 @pytest.mark.parametrize("unit", [" m", "mm", "MPa", "kN", "V", "s", "Hz", "%", "kg", " K", "deg"])
