@@ -80,8 +80,8 @@ class Space(Protocol):
     def is_independent(self) -> bool: ...
 
     @property
-    def has_atoms(self) -> bool:
-        """Whether every input has a value that comes up again and again."""
+    def with_atoms(self) -> list[int]:
+        """The columns of the inputs that have a value which comes up again and again."""
 
     def correlate(self, points: Array) -> Array:
         """Independent normals (n, d) -> each input's own normal score (n, d)."""
@@ -184,7 +184,7 @@ class Options:
     def is_repeatable(self, space: Space) -> bool:
         """Whether a point can come up twice, and would then give the same result."""
         has_noise = self.noise == "learn" or (self.noise != "slight" and any(self.noise))
-        return space.has_atoms and not has_noise
+        return len(space.with_atoms) == space.dimension and not has_noise
 
     def tolerance(self, estimate: float) -> float:
         """The largest distance from `estimate` to an end of the interval that is good enough."""

@@ -31,7 +31,7 @@ class Design:
         space = self.space
         net = DigitalNet(space.dimension, generator(self.options.seed, "design"))
         # Where every input is discrete or has an atom, many are the same.
-        size = (len(visited) + count + 1) * (64 if space.has_atoms else 1)
+        size = (len(visited) + count + 1) * (64 if len(space.with_atoms) == space.dimension else 1)
         points = normals = ndtri(net.uniforms(0, size))
         if self.options.has_safeguards:
             points = normals * np.where(

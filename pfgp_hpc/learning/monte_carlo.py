@@ -92,7 +92,7 @@ class MonteCarloLearner:
         # Imported runs of the same stream may be in any order, and some may be lost.
         others = np.delete(np.arange(len(evidence.points)), rows)
         # Where points come up again and again, that search would have no end.
-        is_searched = len(others) and not self._space.has_atoms
+        is_searched = len(others) and len(self._space.with_atoms) < self._space.dimension
         tree = KDTree(evidence.points[others]) if is_searched else None
         while tree:
             block = self._points(len(rows) + _STREAM_BLOCK)[len(rows) :]

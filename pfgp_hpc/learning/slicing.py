@@ -30,7 +30,7 @@ class Conditional:
         self._score = space.score_of(column, value)
         self.dimension, self.width, self.kinds = space.dimension, space.width, space.kinds
         self.bounded, self.is_independent = space.bounded, space.is_independent
-        self.has_atoms = space.has_atoms
+        self.with_atoms = sorted({*space.with_atoms, column})
         discrete = {**space.discrete, column: _OneValue(value, self._score)}
         self.discrete: dict[int, DiscreteInput] = dict(sorted(discrete.items()))
 

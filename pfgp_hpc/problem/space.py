@@ -74,11 +74,9 @@ class InputSpace:
         self.random = [i for i, item in enumerate(inputs) if item.marginal]
         self.marginals = tuple(item.marginal for item in inputs if item.marginal)
         self.discrete = {k: m for k, m in enumerate(self.marginals) if isinstance(m, Discrete)}
-        # Those that have a value which many scores lead to.
-        self._stepped = [
+        self.with_atoms = [
             k for k, m in enumerate(self.marginals) if isinstance(m, Discrete) or len(m.atoms)
         ]
-        self.has_atoms = len(self._stepped) == len(self.marginals)
         self.has_text = any(item.texts for item in inputs)
         self.is_independent = copula is None
         firsts: dict[int, int] = {}
@@ -145,16 +143,16 @@ class InputSpace:
 
     def snap(self, points: Array) -> Array:
         """Points (n, d) as they come back from a run: one score for each discrete value or atom."""
-        if not self._stepped:
+        if not self.with_atoms:
             return points
         scores = self.correlate(points).copy()
-        for column in self._stepped:
+        for column in self.with_atoms:
             scores[:, column] = self.marginals[column].snap(scores[:, column])
         return self.decorrelate(scores)
 
     def equivalents(self, points: Array) -> Array:
         """Those of the points (n, d) that have an atom at a bound, moved to its furthest score."""
-        columns = [k for k in self._stepped if k not in self.discrete]
+        columns = [k for k in self.with_atoms if k not in self.discrete]
         if not columns:
             return points[:0]
         scores = self.correlate(points)
