@@ -147,7 +147,8 @@ def _stored(runs: Evaluations, row: int, level: int) -> Outcome:
 
 def _time_of(shape: Shape) -> tuple[float, float] | None:
     """Its end and its last step. The number in a single line may be anything, such as a node's."""
-    return (shape.end, shape.step) if shape.end is not None and shape.length > 1 else None
+    is_history = shape.length > 1 or shape.step > 0
+    return (shape.end, shape.step) if shape.end is not None and is_history else None
 
 
 def _length_of(shape: Shape) -> tuple[float, float] | None:

@@ -3,6 +3,7 @@
 import math
 import re
 from itertools import pairwise
+from operator import sub
 
 from pfgp_hpc.coupling.numerals import NUMBER, REACH, Found, refusal
 from pfgp_hpc.result_shape import Shape
@@ -13,6 +14,11 @@ _BROKEN = re.compile(r"\*{3,}|(?<!\w)[+-]?(?:nan|inf(?:inity)?)\b", re.IGNORECAS
 _ANY_NUMBER = re.compile(rf"{_BROKEN.pattern}|[+-]?[\d.]*\d[\d.]*(?:[edq][+-]?\d+)?", re.IGNORECASE)
 _ITERATION = re.compile(r"\b(?:it|itr|iter\w*|newton|sweep)(?![a-z])", re.IGNORECASE)
 _TIME = re.compile(r"\b(?:t|time)\b", re.IGNORECASE)
+# A line of its own for each step, as OpenFOAM prints. One that begins otherwise may be a clock's.
+_TIME_LINE = re.compile(
+    rf"^((?:[^\w\n]|\d|(?i:at|step)){{0,30}}(?:(?i:time)|t) *[=:] *((?i:{NUMBER.pattern})).*)",
+    re.MULTILINE,
+)
 _UNIT = re.compile(r" ?([^\W\d]+)")
 # A last change this small, beside the average one, shows that an iteration has converged.
 _SETTLED = 1e-3
@@ -37,12 +43,14 @@ def check_overflow(text: str, found: Found, *, only_at_end: bool) -> None:
         raise refusal(f"{quote(broken)} is like the lines that were read, but its number is lost")
 
 
-def shape_of(found: Found, taken: Found, take: str | None) -> Shape | None:
-    """From all that was `found`, of which `take` has left what was `taken`."""
+def shape_of(text: str, found: Found, taken: Found, take: str | None) -> Shape | None:
+    """From all that was `found` in the `text`, of which `take` has left what was `taken`."""
     unit = _after_value(taken.sources[-1], taken.values[-1])
     line = found.sources[-1][:REACH]
     if take in (None, "first"):
-        return Shape(taken.sources[-1][:REACH], unit=unit) if unit else None
+        shape = Shape(taken.sources[-1][:REACH], unit=unit)
+        timed = None if take else _timed_by_own_lines(shape, text)
+        return timed or (shape if unit else None)
     size = len(taken.values)
     sources, values = found.sources[size - 1 :: size], found.values[size - 1 :: size]
     count = len(values)
@@ -51,25 +59,53 @@ def shape_of(found: Found, taken: Found, take: str | None) -> Shape | None:
     forms = [*map(_form, leads)]
     earlier = tuple(each for each in dict.fromkeys(forms) if each != forms[-1])
     shape = Shape(line, forms[-1], earlier[-_MOST_LEADS:], unit)
-    is_iteration = _ITERATION.search(line) and not _TIME.search(line)
-    if is_iteration or (take == "last" and _has_settled(values)):
+    if take == "last" and _has_settled(values):
         return shape
+    is_iteration = _ITERATION.search(line) and not _TIME.search(line)
+    shape = shape if is_iteration else shape._replace(length=count)
+    if timed := _timed_by_own_lines(shape, text):
+        return timed
     # Other lines, such as a heading or a summary, may stand around the history.
-    times = _times(
-        [x for x, form in zip(leads, forms, strict=True) if form == forms[len(rows) // 2]]
-    )
+    usual = forms[len(rows) // 2]
+    alike = {row: x for row, x, form in zip(rows, leads, forms, strict=True) if form == usual}
+    return shape if is_iteration else _timed(shape, _times(alike))
+
+
+def _timed(shape: Shape, times: list[float]) -> Shape:
     step = times[-1] - times[-2] if len(times) > 1 else 0.0
-    return shape._replace(length=count, end=times[-1] if times else None, step=step)
+    return shape._replace(end=times[-1] if times else None, step=step)
 
 
-def _times(leads: list[str]) -> list[float]:
-    """The number after "time" in each, or else the first, if that rises from line to line."""
-    starts = [found.end() if (found := _TIME.search(each)) else 0 for each in leads]
-    numbers = [NUMBER.search(*each) for each in zip(leads, starts, strict=True)]
-    times = [parse_number(each[0]) for each in numbers if each]
-    is_whole = len(times) == len(leads) and all(map(math.isfinite, times))
-    is_rising = times == sorted(times) and (len(times) == 1 or len(set(times)) > 1)
-    return times if is_whole and is_rising else []
+def _timed_by_own_lines(shape: Shape, text: str) -> Shape | None:
+    lines = _TIME_LINE.findall(text)
+    times = [parse_number(number) for _, number in lines]
+    if len(times) < 2 or not _is_rising(times):
+        return None
+    return _timed(shape._replace(line=" ".join(lines[-1][0].split())[:REACH]), times)
+
+
+def _times(leads: dict[int, str]) -> list[float]:
+    """From the `leads` of some rows: the first number that rises, after any word "time".
+
+    One that only counts the rows comes last, as the steps may be adaptive.
+    """
+    numbers = [
+        [parse_number(each[0]) for each in NUMBER.finditer(lead, _after_time(lead))]
+        for lead in leads.values()
+    ]
+    rising = [list(column) for column in zip(*numbers, strict=False) if _is_rising(list(column))]
+    if any(map(_after_time, leads.values())):
+        return rising[0] if rising else []
+    return min(rising, key=lambda x: len(set(map(sub, x, leads))) == 1, default=[])
+
+
+def _after_time(lead: str) -> int:
+    return found.end() if (found := _TIME.search(lead)) else 0
+
+
+def _is_rising(times: list[float]) -> bool:
+    is_sorted = all(map(math.isfinite, times)) and times == sorted(times)
+    return is_sorted and (len(times) == 1 or len(set(times)) > 1)
 
 
 def _has_settled(values: list[float]) -> bool:

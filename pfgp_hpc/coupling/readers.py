@@ -32,6 +32,8 @@ _TAKES: dict[str, Callable[[list[tuple[float, int]]], tuple[float, int]]] = {
     "first": lambda pairs: pairs[0],
     "last": lambda pairs: pairs[-1],
 }
+# Older Windows programs print 1.#INF00 or -1.#IND00, cut to the format's digits.
+_WINDOWS_NAN = re.compile(r"1\.#[A-Z]+\d*(?:[eE][+-]\d+)?")
 
 Finder = Callable[[str, Deck], Found]
 
@@ -49,11 +51,11 @@ class Reader:
 
     def from_text(self, text: str, deck: Deck) -> Found:
         assert self.find is not None
-        text = text.replace("\N{MINUS SIGN}", "-")
+        text = _WINDOWS_NAN.sub("NaN", text.replace("\N{MINUS SIGN}", "-"))
         found = self.find(text, deck)
         if not found.tables and self.take != "first":  # Tables have a check of their own.
             histories.check_overflow(text, found, only_at_end=self.take == "last")
-        return self._shaped(found)
+        return self._shaped(found, text)
 
     def from_folder(self, folder: Path, earlier: list[float] | None) -> Found:
         """`earlier` is what `peek` gave before the program ran."""
@@ -86,12 +88,12 @@ class Reader:
         with chdir(folder):  # A bare file name must not mean an old result beside the job.
             return flat_numbers(self.function(folder))
 
-    def _shaped(self, found: Found) -> Found:
+    def _shaped(self, found: Found, text: str = "") -> Found:
         """The numbers that are wanted, with what the campaign compares between runs."""
         taken = self._sized(found)
         if self.output is None or self.may_end_early:
             return taken
-        return taken._replace(shape=histories.shape_of(found, taken, self.take))
+        return taken._replace(shape=histories.shape_of(text, found, taken, self.take))
 
     def _sized(self, found: Found) -> Found:
         if self.output is None:

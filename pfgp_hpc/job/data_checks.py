@@ -5,6 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 from scipy.special import pdtr, pdtrc
+from scipy.stats import iqr
 
 from pfgp_hpc.core import Array
 from pfgp_hpc.errors import InputError
@@ -15,12 +16,14 @@ from pfgp_hpc.text import counted
 
 # What loggers and archives write for a gap: nines, the ends of integer types, and the like.
 _CODE = re.compile(
-    r"-?(9+(\.9+)?|9{3,}\.25|([78])\3{2,}|3276[78]|65535|2147483647|[\d.]+e\+([2-9]\d|\d{3}))"
+    r"-?(9+(\.9+)?|9{3,}\.25|[67]999|([78])\3{2,}(\.\3+)?|32\.?7\.?6\.?[78]|65\.?5\.?3\.?5"
+    r"|2147483647|[\d.]+e\+([2-9]\d|\d{3}))|-12[78]"
 )
 # How far a code lies from all other values, in units of their range, if it is there once or often.
 _CODE_ONCE, _CODE_OFTEN = 2.0, 0.5
-# Any other value must be repeated, and this far from so many others.
-_OTHER_OFTEN, _OTHERS = 3.0, 20
+# Any other value must be this far from so many others. If it is there only once, they must not
+# have a heavy tail: their range is at most so many times that of their middle half.
+_OTHER_ONCE, _OTHER_OFTEN, _OTHERS, _HEAVY = 50.0, 3.0, 20, 10
 
 # A tail is refused if it is off by this factor, and chance gives that this seldom.
 _TIMES_OFF, _BY_CHANCE = 3, 1e-5
@@ -43,10 +46,14 @@ def check_codes(found: Sequence[Measurement], place: str) -> None:
             is_code = distance > (_CODE_OFTEN if counts[k] > 1 else _CODE_ONCE) or (
                 is_spike and is_inside
             )
-        elif values[k] in (-1, -9) and others[0] >= 0:
-            is_code = is_spike
+        elif values[k] in (-1, -9, -9.9, -9.99) and others[0] >= 0:
+            is_code = is_spike or (are_codes[k] and distance > _CODE_OFTEN / 2)
+        elif len(others) < _OTHERS:
+            is_code = False
+        elif is_spike:
+            is_code = distance > _OTHER_OFTEN
         else:
-            is_code = is_spike and distance > _OTHER_OFTEN and len(others) >= _OTHERS
+            is_code = distance > _OTHER_ONCE and np.ptp(others) < _HEAVY * iqr(others)
         if is_code:
             first = next(each for each in found if each.value == values[k])
             often = f", and {counted(int(counts[k]) - 1, 'more time')}" if counts[k] > 1 else ""

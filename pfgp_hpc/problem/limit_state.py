@@ -112,7 +112,8 @@ class Condition:
         """(n,): the element that is nearest to failing, or furthest beyond, in the user's units."""
         values, lowest = self.elements(outputs, inputs)
         worst = np.maximum(values, lowest - values).argmax(axis=1)
-        return self.threshold + self.sign * values[np.arange(len(values)), worst]
+        g = values[np.arange(len(values)), worst]
+        return self.threshold + self.sign * np.where(abs(g) == _LARGEST, np.copysign(np.inf, g), g)
 
     @property
     def formula(self) -> str:

@@ -17,6 +17,8 @@ _FALSE_ATOMS = 0.01
 _SPARSE = 0.3
 # So few values, each so often on average, are counts or sizes. Nobody rounds that coarsely.
 _MOST_CLASSES, _FEWEST_REPEATS = 15, 5
+# So are this many whole numbers from 0 up, if their variance is at least half a Poisson count's.
+_MOST_COUNTS = 100
 
 
 @dataclass(frozen=True)
@@ -33,7 +35,9 @@ class Repeats:
         values, counts = np.unique(data, return_counts=True)
         gaps = np.pad(np.diff(values), _NEIGHBOURS, constant_values=np.inf)
         steps = sliding_window_view(gaps, 2 * _NEIGHBOURS).min(axis=1)
-        if len(values) <= _MOST_CLASSES and len(data) >= _FEWEST_REPEATS * len(values):
+        are_counts = values[0] >= 0 and not (values % 1).any() and data.var() > data.mean() / 2
+        most = _MOST_COUNTS if are_counts and steps.min() == 1 else _MOST_CLASSES
+        if len(values) <= most and len(data) >= _FEWEST_REPEATS * len(values):
             return cls(values, counts, steps, np.ones(len(values), dtype=bool))
         below, above = (
             _beside(values, counts, steps),

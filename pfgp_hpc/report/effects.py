@@ -78,6 +78,8 @@ def _is_idle(rehearsal: Rehearsal, move: Move) -> bool:
 def _is_implausible(was: float, now: float, threshold: float) -> bool:
     """A margin, whose threshold is 0, may be small by chance, and has no size to compare with."""
     small, large = sorted([abs(was), abs(now)])
+    if np.isinf(large):  # The job admits that.
+        return False
     if not threshold:
         return 0 < _IMPLAUSIBLE**3 * small < large
     is_huge = large > _IMPLAUSIBLE * max(small, abs(threshold))

@@ -18,7 +18,7 @@ from pfgp_hpc.text import number_ranges
 _FOOTER_ROWS = 12
 _ROWS_COMPARED = 50
 _COLUMNS_COMPARED = 10
-_FEWEST_VALUES = 5
+_FEWEST_VALUES, _FEW_ROWS = 5, 15
 # The chances below which a match is taken for no accident. One average among many rows does
 # little harm, and a row with a label of its own is what it says.
 _CHANCE, _CHANCE_AMONG_MANY, _CHANCE_IF_LABELLED = 0.025, 1e-3, 1e-6
@@ -85,7 +85,11 @@ def _footer(
         chance *= _RARER ** len(names)
     if is_labelled and not is_finer:
         return names if chance < _CHANCE_IF_LABELLED else []
-    return names if chance < (_CHANCE if count <= _ROWS_COMPARED else _CHANCE_AMONG_MANY) else []
+    return (
+        names
+        if chance < (_CHANCE if count <= _FEW_ROWS or is_finer else _CHANCE_AMONG_MANY)
+        else []
+    )
 
 
 class _Statistics:
@@ -110,7 +114,7 @@ class _Statistics:
     def take(self, row: Array, digits: Array, *, loosely: bool) -> tuple[str, float] | None:
         """The statistic that a row is, to its `digits`, and the chance of a true row there."""
         given, root = ~np.isnan(row), np.sqrt(len(self._body))
-        if not (self._std > 0)[given].any():
+        if not (self._std > 0)[given].any() or not row[given].any():
             return None
         for place, (name, value) in enumerate(self._left):
             window = digits + 1e-9 * abs(value)

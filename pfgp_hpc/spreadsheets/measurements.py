@@ -29,7 +29,7 @@ MAX_DATA_BYTES = 10_000_000
 _MOST_VALUES, _MARGIN = 100_000, 1000
 _NAME_IT = 'The input needs the title that stands over its column in the file, as column = "TITLE".'
 # A cell with a slip in it, or a spreadsheet's error, and no title.
-_NO_TITLE = re.compile(r"\W*\d(?!.*[^\W\d]{4}).*|#[A-Z/0]+[!?]|[^#%].* -?\d+[.,]\d+")
+_NO_TITLE = re.compile(r"\W*\d(?!.*[^\W\d]{4}).*|#[A-Z/0]+[!?]|[^#%].* -?\d+[.,]\d+|(?i:run.?out)")
 
 
 class Measurement(NamedTuple):
@@ -102,6 +102,7 @@ def read_column(path: Path, title: str, unit: str = "") -> list[Measurement]:
         if len(header.cells) == 1:
             _check_one_column(found, lines, header)
         _check_not_numbering(found, table, title)
+        _check_not_count(found)
     return found
 
 
@@ -166,6 +167,16 @@ def _check_not_numbering(found: list[Measurement], table: Table, title: str) -> 
         raise InputError(
             f"the numbers under {quote(title)} only count the rows. If the titles are in line "
             f"{units[0]}, name one of those. {_NAME_IT}"
+        )
+
+
+def _check_not_count(found: list[Measurement]) -> None:
+    """Files for Fortran programs begin with the number of values."""
+    rest = [each.value for each in found[1:]]
+    if rest and found[0].text == str(len(rest)) and not min(rest) <= len(rest) <= max(rest):
+        raise InputError(
+            f"line {found[0].line} is the number of the values below it, so it may be no "
+            "measurement. Delete it or, if it is one, move it down."
         )
 
 

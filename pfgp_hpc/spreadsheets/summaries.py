@@ -1,7 +1,7 @@
 """Rows of a table whose labels say that they sum up the others."""
 
 import re
-from itertools import groupby, takewhile
+from itertools import groupby
 
 from pfgp_hpc.errors import InputError
 from pfgp_hpc.spreadsheets.cells import Row
@@ -56,10 +56,10 @@ def find_summaries(rows: list[Row], header: Header) -> tuple[dict[int, str], dic
         else:
             dropped += [n for n in named if _TOTAL.match(labels[n])]
         kept += [n for n in block if named and n not in dropped[-len(block) :]]
-    # Whatever it is called, a row that follows numbered runs may be a limit or a quantile.
-    numbered = [*takewhile(lambda row: row[1][0].isdecimal(), rows)] if 0 in others else []
+    # Whatever it is called, a row above or below numbered runs may be a limit or a quantile.
+    numbered = [k for k, (_, cells) in enumerate(rows) if 0 in others and cells[0].isdecimal()]
     if len(numbered) > 2 and len(rows) - len(numbered) <= _FOOTER_ROWS:
-        for number, cells in rows[len(numbered) :]:
+        for number, cells in rows[: numbered[0]] + rows[numbered[-1] + 1 :]:
             if cells[0] and not _NUMBERED.fullmatch(cells[0]) and number not in (*dropped, *kept):
                 labels[number] = cells[0]
                 kept.append(number)

@@ -14,6 +14,7 @@ _MILLI_OR_MEGA = re.compile(f"m{_BASE}", re.IGNORECASE)
 # As people write mm and MPa where they have only one letter case.
 _HABITS = {"MM", "mpa"}
 _OTHER_UNITS = {"ksi", "psi", "ft", "in", "lb", "lbf", "kip", "sec", "min", "deg"}
+_SYNONYMS = {"N/mm2": "MPa", "MN/m2": "MPa", "kN/mm2": "GPa", "kN/m2": "kPa", "N/m2": "Pa"}
 _LETTERS = re.compile(r"[^\W\d_]+")
 
 
@@ -33,6 +34,8 @@ def is_unit(cell: str) -> bool:
 
 def is_same_unit(first: str, second: str) -> bool:
     """Letter case matters only where it makes another unit, as in mN and MN, or Nm and nm."""
+    if len({_SYNONYMS.get(re.sub(r"²|\^2", "2", x), x) for x in (first, second)}) == 1:
+        return True
     pairs = zip(_words(first), _words(second), strict=False)
     return fold(first) == fold(second) and not any(_are_two_units(*pair) for pair in pairs)
 

@@ -67,6 +67,8 @@ def iterations(count, line):
 
 
 COLUMN, TIMED = "u column=2 take=absmax", "step {k} time {t:g} iter 3 u = {u:g}"
+LOG = "Time = {t:g}\nNo Iterations 3\nu = {u:g}\nCPU time = {k} s"
+NUMBERED = "1 {k} 3 {t:g} {u:g}"
 # The reader, a whole result for each seed, and a stump.
 STUMPS = {
     "a table": (COLUMN, lambda k: fixed(200), fixed(60)),
@@ -75,6 +77,17 @@ STUMPS = {
     "adaptive steps": (COLUMN, lambda k: adaptive(k, 10), adaptive(0, 9.5)),
     "a step past the end": (COLUMN, lambda k: adaptive(k, 10, overshoots=True), adaptive(0, 3)),
     "a log": ("u label=u take=max", lambda k: adaptive(k, 10, TIMED), adaptive(0, 3, TIMED)),
+    "times above": ("u label=u take=max", lambda k: adaptive(k, 10, LOG), adaptive(0, 3, LOG)),
+    "one value below": (
+        "u label=peak",
+        lambda k: adaptive(k, 10, "t = {t:g}") + "peak = 5",
+        adaptive(0, 3, "t = {t:g}") + "peak = 2",
+    ),
+    "numbered steps": (
+        "u column=5 take=max",
+        lambda k: adaptive(k, 10, NUMBERED),
+        adaptive(0, 9, NUMBERED),
+    ),
     "the last step": ("--label S", lambda k: "STEP 1 S 5.0\nSTEP 2 S 9.0", "STEP 1 S 5.5"),
     "a pattern": (r"u pattern='S +([0-9.]+)' take=last", lambda k: "S 5.0\nS 9.0", "S 5.5"),
     "a heading": ("--label peak", lambda k: f"Tank, peak = 100\npeak = {k}", "Tank, peak = 100"),
@@ -97,13 +110,15 @@ def test_a_stump_is_a_crash_in_any_order(option, whole, stump, chance, stumps):
         runs = judged(option, texts, order)
         assert runs.crashed.tolist() == [True] * stumps + [False] * 9
         assert np.isnan(runs.output[:stumps]).all()
-    assert "JSON" in option.upper() or " ".join(stump.splitlines()[-1].split()) in runs.reason[0]
+    lines = [repr(" ".join(line.split())) for line in stump.splitlines()[-4:]]
+    assert "json" in option or any(line in runs.reason[0] for line in lines)
 
 
 WHOLE = {
     "adaptive steps": (COLUMN, lambda k: adaptive(k, 10)),
     "steps past the end": (COLUMN, lambda k: adaptive(k, 10, overshoots=True)),
     "an event": (COLUMN, lambda k: adaptive(k, random.Random(k).gauss(5, 0.3))),
+    "an event in a log": ("u label=u take=max", lambda k: adaptive(k, 5 + k % 7, LOG)),
     "an event between coarse steps": (
         COLUMN,
         lambda k: fixed(round(random.Random(k).gauss(30, 1))),
@@ -156,6 +171,11 @@ def test_a_number_with_a_factor_after_it_is_refused(option, number):
         if option:
             found(option, f"r = {number}\n")
         make_readers([], [], None)[0].from_text(f"r = {number}\n", Deck([]))
+
+
+@pytest.mark.parametrize("lost", ["1.#INF00", "-1.#IND00e+000", "1.#J"])
+def test_an_overflow_as_windows_prints_it_is_not_one(lost):
+    assert math.isnan(found("u label=u take=max", f"u = 5\nu = {lost}\n").values[0])
 
 
 def test_a_garbled_minus_is_not_dropped():
@@ -215,6 +235,11 @@ def test_an_infinite_life_is_an_answer_where_the_valid_range_admits_it(tmp_path)
     truth = np.average(stats.norm.sf(0.99 + np.sqrt(2 * np.exp(0.2 * scores))), weights=weights)
     assert (result.failed, result.stop_reason) == (0, "tolerance")
     assert np.isinf(result.outputs).any() and result.lower < truth < result.upper
+
+    assert (
+        read_record(keywords["path"]).job.failure.conditions[0].worst(result.outputs).max()
+        == math.inf
+    )
 
     edited = lambda x: life(x) + 0  # noqa: E731
     edited.__name__ = "life"

@@ -73,6 +73,15 @@ def test_a_repeated_value_is_an_atom_unless_rounding_explains_it():
     assert not len(marginal("measured", waves().round(1)).atoms)
 
 
+def test_counts_stay_whole_and_readings_in_whole_units_do_not():
+    rng = np.random.default_rng(0)
+    counts, readings = rng.poisson(12, 2000), rng.normal(355, 5, 2000).round()
+    drawn = marginal("measured", counts).to_value(EVEN_SCORES)
+    assert np.mean(drawn > 18) == pytest.approx(np.mean(counts > 18), rel=0.02)
+    drawn = marginal("measured", readings).to_value(EVEN_SCORES)
+    assert np.mean(drawn > 362) == pytest.approx(stats.norm(355, 5).sf(362), rel=0.15)
+
+
 @pytest.mark.parametrize(
     ("shape", "lower", "upper"),
     [
@@ -171,7 +180,20 @@ def test_a_code_for_a_gap_is_refused_by_its_text_and_line_until_it_is_declared(t
 
 
 @pytest.mark.parametrize(
-    "codes", [[-999], [9999.9], [-999.25], [1e30], [32767], [-1] * 30, [55.5] * 30]
+    "codes",
+    [
+        [-999],
+        [9999.9],
+        [-999.25],
+        [1e30],
+        [32767],
+        [7999],
+        [6553.5],
+        [-9.9],
+        [4321],
+        [-1] * 30,
+        [55.5] * 30,
+    ],
 )
 def test_other_codes_are_refused_unless_all_data_are_declared_true(codes):
     data = [*waves()[:300], *codes]

@@ -234,3 +234,23 @@ def test_true_specimens_are_seldom_taken_for_statistics(tmp_path):
             except InputError:
                 refused[row] += 1
     assert refused["{k},{v}"] == 0 and refused["{v}"] <= 3
+
+
+@pytest.mark.parametrize(
+    ("text", "column", "words"),
+    [
+        ("id,fy\nUSL,500\n1,335\n2,330\n3,381\n", "fy", "line 2, 'USL', may be no measurement"),
+        ("cycles\nrunout\n335\n330\n381\n", "", "line 2: 'runout' is not a number"),
+        ("3\n335\n330\n381\n", "", "line 1 is the number of the values"),
+    ],
+)
+def test_a_doubtful_first_row_is_refused(tmp_path, text, column, words):
+    (tmp_path / "a.csv").write_text(text)
+    with pytest.raises(InputError, match=words):
+        read_column(tmp_path / "a.csv", column)
+
+
+def test_a_dropout_is_no_statistic_and_a_unit_may_have_two_names(tmp_path):
+    values = [*np.random.default_rng(0).normal(1013, 8, 200).round(1).tolist(), 0.0, 1014.5]
+    (tmp_path / "a.csv").write_text("p [N/mm²]\n" + "".join(f"{x}\n" for x in values))
+    assert [each.value for each in read_column(tmp_path / "a.csv", "p", "MPa")] == values
