@@ -106,6 +106,7 @@ def test_every_sample_file_is_tested():
         "format-2-curve",
         "format-2-data",
         "format-2-vector",
+        "format-3-history",
         "format-3-vector",
         *OTHERS,
     }
@@ -223,6 +224,18 @@ def test_a_vector_keeps_its_stored_meaning_and_goes_on_whole_with_no_secret(samp
     assert is_own(read_record(path).starts[-1])
     with h5py.File(path) as file:
         assert file.attrs["format_version"] == 3
+
+
+def test_results_that_stopped_short_stay_crashes_and_later_ones_are_judged_alike(sample):
+    path, more = sample.with_name("format-3-history.h5"), ("--set", "stop.max_evaluations=24")
+    assert (pfgp_hpc.load(path).evaluations, all(read_record(path).evaluations.shapes)) == (
+        16,
+        True,
+    )
+    pfgp("run", sample.with_name("history.toml"), "-o", path, *more)
+    result = pfgp_hpc.load(path)
+    assert np.isnan(result.outputs[:, 0]).tolist() == (result.inputs[:, 0] > 1).tolist()
+    assert np.isnan(result.outputs[:16]).any() and result.evaluations == 24
 
 
 def test_an_old_file_with_an_edited_model_is_refused_and_stays_as_it_was(sample):
