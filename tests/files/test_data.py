@@ -1,6 +1,7 @@
 """Inputs that come from measurements: they follow their data, and allow for those being few."""
 
 import math
+from contextlib import suppress
 
 import numpy as np
 import pytest
@@ -64,6 +65,21 @@ def test_every_event_with_fifty_data_in_it_gets_their_share(shape, seed, count, 
     inside, given_shares = seen - seen[:, None], shares - shares[:, None]
     errors = np.abs(given_shares * count - inside)[inside >= 50] / np.sqrt(inside[inside >= 50])
     assert errors.max() < 1.5  # standard errors
+
+
+@given(
+    st.lists(
+        st.sampled_from([-2, 0, 0, 1e-9, 0.5, 1, 3, 3, 7e5]) | st.floats(-1e6, 1e6),
+        min_size=5,
+        max_size=30,
+    ),
+    st.sampled_from(["measured", "measured", "normal", "lognormal", "weibull", "uniform"]),
+)
+@settings(max_examples=30)
+def test_any_data_give_rising_quantiles_or_a_refusal(data, name):
+    with suppress(InputError):
+        values = marginal(name, data, missing=[]).to_value(np.linspace(-8, 8, 33))
+        assert np.isfinite(values).all() and (np.diff(values) >= 0).all()
 
 
 def test_a_repeated_value_is_an_atom_unless_rounding_explains_it():
@@ -177,6 +193,9 @@ def test_a_code_for_a_gap_is_refused_by_its_text_and_line_until_it_is_declared(t
         marginal(name, str(file), column="WVHT")
     job = job_of([{"distribution": name, "data": str(file), "missing": [99]}])
     assert job.settings["inputs"][0]["data"] == heights[heights != 99].tolist()
+    if name == "measured":
+        share = job.space().marginals[0].beyond(np.array([6.005]), 1)
+        assert share == pytest.approx(np.mean(heights[heights != 99] > 6.005), rel=0.05)
 
 
 @pytest.mark.parametrize(
