@@ -57,7 +57,7 @@ def faulty_job(folder, fault, **model):
             {"name": "fault", "value": point(fault)[0]},
             {"name": "x", "distribution": "uniform", "lower": 0, "upper": 1},
         ],
-        "failure": {"above": 1.5},
+        "failure": {"output": 0, "above": 1.5},
         "sampling": {"method": "monte-carlo"},
     }
     (folder / "job.toml").write_text(tomli_w.dumps(job))
