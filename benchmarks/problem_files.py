@@ -54,7 +54,7 @@ def read(path: Path) -> dict[str, Problem]:
     return problems
 
 
-KNOWN, HIDDEN, HARD, VECTORS, INPUTS, MANY = (
+KNOWN, HIDDEN, HARD, POCKETS, VECTORS, INPUTS, MANY = (
     read(FOLDER / f"{name}.json")
-    for name in ("known", "hidden", "hard", "vectors", "inputs", "many")
+    for name in ("known", "hidden", "hard", "pockets", "vectors", "inputs", "many")
 )

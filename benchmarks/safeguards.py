@@ -4,17 +4,20 @@ from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 from unittest import mock
 
-from pfgp_hpc import tuning
-
 # What to replace, and by what.
 SAFEGUARDS = {
-    "kernel-handicap": ("tuning.KERNEL_HANDICAPS", dict.fromkeys(tuning.KERNEL_HANDICAPS, 0.0)),
-    "inflation": ("tuning.LARGEST_ERROR", 1.0),
-    "stretched-design": ("tuning.first_batch_stretch", lambda _: 1.0),
+    "kernel-handicap": (
+        "surrogates.gp.fitting.KERNEL_HANDICAPS",
+        dict.fromkeys(["matern52", "squared-exponential", "matern32"], 0.0),
+    ),
+    "inflation": ("surrogates.gp.fitting.LARGEST_ERROR", 1.0),
+    "stretched-design": ("learning.design.first_batch_stretch", lambda _: 1.0),
     "regular-exploration": ("tuning.RUNS_PER_EXPLORATION", 10**6),
     "wide-exploration": ("tuning.MOST_WIDE_RUNS", 0),
-    "final-exploration": ("tuning.final_exploration", lambda *_: 0),
+    "final-exploration": ("learning.stopping.final_exploration", lambda *_: 0),
     "boundary-checks": ("tuning.BOUNDARY_CHECKS", 0),
+    "outliers": ("learning.exploration.MOST_OUTLIERS", 0),
+    "follow-up": ("learning.proposals.Batcher._follow_up", lambda self, _: self.wide[:0]),
     "guided-width": ("tuning.FEW_FULL_RUNS", 0),
     "one-sided-bound": ("learning.appraisal.if_one_sided", lambda interval, *_: interval),
 }

@@ -15,6 +15,7 @@ from benchmarks.problem_files import (
     INPUTS,
     KNOWN,
     MANY,
+    POCKETS,
     VECTORS,
     Problem,
     read,
@@ -24,7 +25,7 @@ from benchmarks.solver_like import solver_like_problem
 # By name, what makes each problem. Some take seconds to make.
 Suite = dict[str, Callable[[], Problem]]
 
-_ALL = KNOWN | HIDDEN | HARD | VECTORS | INPUTS | MANY
+_ALL = KNOWN | HIDDEN | HARD | POCKETS | VECTORS | INPUTS | MANY
 _KNOWN = [name for name in KNOWN if name != "tsunami-either-buoy"]
 _SMOOTH = """
     multimodal four_branch ishigami hartmann four_branch_k6 oscillator rp53 truss_23bar gayton_hat
@@ -130,6 +131,7 @@ SUITES: dict[str, Suite] = {
     "known": _suite(_KNOWN),
     "hard": _suite([*HARD, "damped_oscillator"], sampling={"batch": 16}),
     "hidden": _suite(HIDDEN),
+    "pockets": _suite(POCKETS, **_SHORT),
     "vectors": _suite(VECTORS),
     "inputs": _suite(INPUTS),
     "many": _suite(MANY),

@@ -48,8 +48,8 @@ def sweep_data(runs: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 
 def our_sweep(runs: int) -> tuple[float, float]:
     """Seconds, and E[p]."""
-    from pfgp_hpc import tuning
     from pfgp_hpc.numerics.parallel import serial_libraries
+    from pfgp_hpc.reliability.integration import CERTAIN_PLAIN
     from pfgp_hpc.surrogates.gp.posterior import Posterior
     from pfgp_hpc.surrogates.gp.prior import Prior
     from pfgp_hpc.surrogates.gp.sweep import Sweep
@@ -59,7 +59,7 @@ def our_sweep(runs: int) -> tuple[float, float]:
     with serial_libraries():
         began = time.perf_counter()
         posterior = Posterior.of(prior, x, y, np.full(runs, 1e-6))
-        scores = Sweep(posterior, nodes, tuning.CERTAIN_PLAIN).scores(posterior)
+        scores = Sweep(posterior, nodes, CERTAIN_PLAIN).scores(posterior)
     return time.perf_counter() - began, ndtr(-scores).mean()
 
 

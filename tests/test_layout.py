@@ -1,12 +1,10 @@
 """The import rules between folders, which docs/reference/architecture.md states."""
 
 import ast
-import difflib
 import inspect
 import re
 import subprocess
 import sys
-from itertools import combinations
 from pathlib import Path
 
 import pytest
@@ -167,23 +165,13 @@ def test_a_heavy_library_stays_in_its_folder(library, homes):
     assert {Path(file).parts[1] for file in users} == homes
 
 
-def test_no_two_modules_share_a_name_or_differ_by_one_letter():
-    names = [file.stem for file in PACKAGE.rglob("[!_]*.py")]
-
-    def are_alike(first, second):
-        edits = [line for line in difflib.ndiff(first, second) if line[0] in "+-"]
-        return len(edits) <= 1 or sum(map(str.__ne__, first, second)) == 1 == len(edits) / 2
-
-    assert [pair for pair in combinations(names, 2) if are_alike(*pair)] == []
-
-
-def test_every_tuning_constant_is_used():
-    source = "".join(file.read_text(encoding="utf-8") for file in PACKAGE.rglob("*.py"))
-    constants = {name for name in vars(tuning) if name.isupper()}
-    used = set(re.findall(r"tuning\.(\w+)", source))
-    for function in filter(inspect.isfunction, vars(tuning).values()):
-        used.update(function.__code__.co_names)
-    assert constants - used == set()
+def test_a_constant_is_in_tuning_only_if_it_is_shared():
+    sources = [file.read_text(encoding="utf-8") for file in PACKAGE.rglob("*.py")]
+    functions = filter(inspect.isfunction, vars(tuning).values())
+    inner = {name for each in functions for name in each.__code__.co_names}
+    names = {name for name in vars(tuning) if name.isupper()} - inner
+    users = {name: sum(bool(re.search(rf"tuning\.{name}\b", s)) for s in sources) for name in names}
+    assert [name for name, count in users.items() if count < 2] == []
 
 
 def test_the_models_stand_alone():

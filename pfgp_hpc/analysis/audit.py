@@ -21,6 +21,17 @@ from pfgp_hpc.reliability.integration import Nodes
 from pfgp_hpc.reliability.mixture import Mixture
 from pfgp_hpc.reliability.system import SystemPosterior, failures
 
+# The shares of its runs from the inputs' own density, which bounds the weights, and from a wide
+# copy, which reaches missed regions. Up to the third figure the rest follow the predicted failures,
+# and beyond it the surrogate's doubt.
+AUDIT_OWN_SHARE, AUDIT_WIDE_SHARE, AUDIT_DEFENCE = 0.37, 0.33, 0.82
+# Nodes are cheap beside runs, so there are many to draw from. So many runs share one set of them.
+AUDIT_NODES, AUDIT_RUNS_AT_ONCE = 2**17, 2**13
+# The surrogate was sure of a prediction if it gave the opposite less than this chance.
+AUDIT_SURE = 1e-4
+# Runs that it got wrong all the same are harmless, if they weigh under this share of the estimate.
+AUDIT_NEGLIGIBLE = 0.01
+
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class AuditPlan:
@@ -65,19 +76,19 @@ class Auditor:
         self._event, runs = posterior.events[0], len(posterior.rows)
         nodes = Nodes(dimension, options)
         aimed = nodes.density(self._event, runs)
-        self._nodes = min(tuning.AUDIT_NODES, nodes.affordable(self._event, runs))
+        self._nodes = min(AUDIT_NODES, nodes.affordable(self._event, runs))
         estimate = nodes.integrate(self._event, aimed, tuning.FEWEST_NODES).estimate
         # Wide enough to reach, often, a half-space that is as probable as the tolerance.
         negligible = np.clip(options.tolerance(estimate), 1e-12, tuning.COMMONEST_NEGLIGIBLE)
         self._width = math.sqrt(1 + ndtri(negligible) ** 2 / dimension)
-        own, wide = shares = np.array([tuning.AUDIT_OWN_SHARE, tuning.AUDIT_WIDE_SHARE])
+        own, wide = shares = np.array([AUDIT_OWN_SHARE, AUDIT_WIDE_SHARE])
         defensive = Mixture.centred(dimension, np.array([1.0, self._width]), shares)
-        share = shares.sum() / tuning.AUDIT_DEFENCE
+        share = shares.sum() / AUDIT_DEFENCE
         self._mixture = mixture_of(aimed, dimension).blend(defensive, share)
         self._heaviest = float(1 / (own + wide / self._width**dimension))
 
     def plan(self, count: int, seed: int) -> AuditPlan:
-        rng, most = generator(seed, "audit"), tuning.AUDIT_RUNS_AT_ONCE
+        rng, most = generator(seed, "audit"), AUDIT_RUNS_AT_ONCE
         sizes = np.diff([*range(0, count, most), count])
         samples = [
             control_variate.draw(
@@ -85,7 +96,7 @@ class Auditor:
                 self._mixture,
                 count=size,
                 nodes=self._nodes,
-                defensive=tuning.AUDIT_DEFENCE,
+                defensive=AUDIT_DEFENCE,
                 rng=rng,
             )
             for size in sizes.tolist()
@@ -115,15 +126,13 @@ def judge(plan: AuditPlan, g: Array, options: Options, campaign: Interval) -> Fi
     failed = outcomes[0]
     hit = binomial.upper_bound(0, len(failed), alpha)
     detectable = min(plan.heaviest * hit, 1.0)
-    half_space = min(
-        float(ndtr(plan.width * ndtri(min(hit / tuning.AUDIT_WIDE_SHARE, 0.5)))), detectable
-    )
+    half_space = min(float(ndtr(plan.width * ndtri(min(hit / AUDIT_WIDE_SHARE, 0.5)))), detectable)
     wrong = failed != (plan.chances >= 0.5)
     # A few runs cannot always part the intervals, yet one can show a region that was ruled out.
-    ruled_out = np.where(failed, plan.chances, 1 - plan.chances) < tuning.AUDIT_SURE
+    ruled_out = np.where(failed, plan.chances, 1 - plan.chances) < AUDIT_SURE
     corrected = campaign.estimate + np.mean(plan.weights * ruled_out * np.where(failed, 1, -1))
     # Once the surrogate is known to have missed a region, nothing is assumed of the shape of it.
-    is_caught = np.mean(plan.weights * ruled_out) > tuning.AUDIT_NEGLIGIBLE * plan.inside
+    is_caught = np.mean(plan.weights * ruled_out) > AUDIT_NEGLIGIBLE * plan.inside
     unseen = detectable if is_caught else half_space
     interval = crashes.span([_interval(plan, each, unseen, alpha) for each in outcomes])
     overlap = interval.lower <= campaign.upper and campaign.lower <= interval.upper

@@ -10,6 +10,16 @@ from pfgp_hpc.analysis.sample import SurrogateSample
 from pfgp_hpc.core import Array, Space
 from pfgp_hpc.reliability.system import Event
 
+# Searches for design points: twice as many as the report shows regions.
+DESIGN_POINT_SEARCHES = 8
+# Among many inputs, each takes the slopes at so many points in turn.
+DESIGN_POINT_ROUNDS = 5
+# Design points nearer than this, in standard deviations, are one. A region with less than this
+# share of the probability is not worth a column.
+SAME_DESIGN_POINT, LEAST_REGION_SHARE = 0.5, 0.02
+# The step of finite differences: small beside a length scale, and large beside rounding.
+DIFFERENCE_STEP = 0.01
+
 
 @dataclass(frozen=True)
 class DesignPoint:
@@ -27,11 +37,11 @@ def design_points(sample: SurrogateSample, space: Space) -> list[DesignPoint]:
     failing, weights = space.snap(cases.points[cases.failing]), cases.weights[cases.failing]
     found: list[Array] = []
     left = failing[np.argsort((failing**2).sum(axis=1))]
-    for _ in range(tuning.DESIGN_POINT_SEARCHES):
+    for _ in range(DESIGN_POINT_SEARCHES):
         if not len(left):
             break
         start, point = left[0], _nearest_failure(sample.event, left[0], list(space.discrete))
-        if all(np.linalg.norm(point - other) > tuning.SAME_DESIGN_POINT for other in found):
+        if all(np.linalg.norm(point - other) > SAME_DESIGN_POINT for other in found):
             found.append(point)
         # What lies behind either point would lead to the same place.
         for seen in (start, point):
@@ -44,7 +54,7 @@ def design_points(sample: SurrogateSample, space: Space) -> list[DesignPoint]:
         return np.bincount(nearest, weights, len(points)) / weights.sum()
 
     points = np.array(found)
-    points = points[shares(points) >= tuning.LEAST_REGION_SHARE]
+    points = points[shares(points) >= LEAST_REGION_SHARE]
     points = points[np.argsort(-shares(points), kind="stable")]
     return [DesignPoint(*each) for each in zip(points, shares(points).tolist(), strict=True)]
 
@@ -66,8 +76,8 @@ def _nearest_failure(event: Event, start: Array, fixed: list[int]) -> Array:
         return (signs[:, None] * event.means(points))[needed]
 
     def slopes(point: Array, directions: Array) -> Array:
-        steps = tuning.DIFFERENCE_STEP * directions
-        return (slack(point + steps) - slack(point - steps)) / (2 * tuning.DIFFERENCE_STEP)
+        steps = DIFFERENCE_STEP * directions
+        return (slack(point + steps) - slack(point - steps)) / (2 * DIFFERENCE_STEP)
 
     def nearest(point: Array, directions: Array) -> Array:
         """Along the orthonormal `directions` (k, d)."""
@@ -95,7 +105,7 @@ def _nearest_failure(event: Event, start: Array, fixed: list[int]) -> Array:
         return nearest(point, axes) if len(axes) else point
     # A step among all of many inputs costs their cube. So search along the point and its slopes.
     spanned = [axes @ start]
-    for _ in range(tuning.DESIGN_POINT_ROUNDS):
+    for _ in range(DESIGN_POINT_ROUNDS):
         spanned += list(slopes(point, axes))
         point = nearest(point, np.linalg.qr(np.array(spanned).T)[0].T @ axes)
     return point

@@ -17,6 +17,13 @@ from pfgp_hpc.analysis.sample import SurrogateSample
 from pfgp_hpc.analysis.sensitivity import decorrelation
 from pfgp_hpc.core import Array, Mask, Space
 
+# For the index's derivatives, the end of a stretch of failure is sought at these distances, and
+# then by so many bisections. Far out the steps grow, as what lies there has little probability.
+LINE_STEPS, LINE_BISECTIONS = (0.5, 1, 1.5, 2, 2.5, 3, 4, 5, 6, 8, 12, 18), 9
+# A bound on lines * runs * inputs, which is a few seconds' work, and the fewest lines of an input.
+MOST_LINE_WORK, FEWEST_LINES = 2**27, 512
+
+
 # One input's normal scores (n,) -> how far they move (k, n) for a unit change in k parameters.
 Rates = Callable[[Array], Array]
 
@@ -29,7 +36,7 @@ def index_slopes(
     rows, is_failing = cases.rarer, cases.probability <= 0.5
     weights = cases.weights[rows]
     work = len(rates) * len(sample.posterior.rows) * sum(each.parts for each in event.surrogates)
-    count = max(tuning.MOST_LINE_WORK // max(work * space.dimension, 1), tuning.FEWEST_LINES)
+    count = max(MOST_LINE_WORK // max(work * space.dimension, 1), FEWEST_LINES)
     if count < len(rows):  # Those near the boundary count most, so each depth gets its due.
         order = np.argsort(event.limit_state(event.means(cases.points[rows])), kind="stable")
         mass = np.cumsum(weights[order])
@@ -73,12 +80,12 @@ def _reach(is_inside: Callable[[Array], Mask], points: Array, unit: Array) -> Ar
     """(n,): how far each of the points (n, d) can go along `unit` and stay inside, or infinity."""
     inner, outer = np.zeros(len(points)), np.full(len(points), np.inf)
     room = tuning.FARTHEST_SCORE - points @ unit
-    for step in tuning.LINE_STEPS:
+    for step in LINE_STEPS:
         if len(rows := np.flatnonzero(np.isinf(outer) & (inner < room))):
             stays = is_inside(points[rows] + step * unit)
             inner[rows[stays]], outer[rows[~stays]] = step, step
     rows = np.flatnonzero(np.isfinite(outer))
-    for _ in range(tuning.LINE_BISECTIONS if len(rows) else 0):
+    for _ in range(LINE_BISECTIONS if len(rows) else 0):
         middle = (inner[rows] + outer[rows]) / 2
         stays = is_inside(points[rows] + np.outer(middle, unit))
         inner[rows[stays]], outer[rows[~stays]] = middle[stays], middle[~stays]

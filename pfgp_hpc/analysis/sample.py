@@ -2,11 +2,13 @@
 
 from functools import cached_property
 
-from pfgp_hpc import tuning
 from pfgp_hpc.analysis.sensitivity import Cases
 from pfgp_hpc.core import Array, Mask, Options
 from pfgp_hpc.reliability.integration import Nodes
 from pfgp_hpc.reliability.system import SystemPosterior
+
+# A variance costs runs^2, so long campaigns get fewer nodes and coarser grids: about a second's.
+MOST_ANALYSIS_WORK, ANALYSIS_NODES, FEWEST_ANALYSIS_NODES = 2**34, 2**15, 2**12
 
 
 class SurrogateSample:
@@ -15,7 +17,7 @@ class SurrogateSample:
     def __init__(self, posterior: SystemPosterior, dimension: int, options: Options) -> None:
         self.posterior, self.event = posterior, posterior.events[0]
         nodes, runs = Nodes(dimension, options), len(posterior.rows)
-        count = self.affordable(tuning.ANALYSIS_NODES, tuning.FEWEST_ANALYSIS_NODES)
+        count = self.affordable(ANALYSIS_NODES, FEWEST_ANALYSIS_NODES)
         self.integrals = [
             nodes.integrate(event, nodes.density(event, runs), count) for event in posterior.events
         ]
@@ -25,7 +27,7 @@ class SurrogateSample:
     def affordable(self, wanted: int, fewest: int) -> int:
         """At how many points to predict: `wanted`, halved until that takes about a second."""
         work = len(self.posterior.rows) ** 2 * len(self.event.surrogates)
-        while wanted > fewest and wanted * work > tuning.MOST_ANALYSIS_WORK:
+        while wanted > fewest and wanted * work > MOST_ANALYSIS_WORK:
             wanted //= 2
         return wanted
 

@@ -12,9 +12,13 @@ from functools import cached_property
 import numpy as np
 from scipy.special import ndtr, ndtri
 
-from pfgp_hpc import tuning
 from pfgp_hpc.core import Array, DiscreteInput, Mask, Rows, Space
 from pfgp_hpc.numerics.sequences import generator
+
+# With fewer failing cases than this, or fewer safe ones, a ranking would be noise.
+FEWEST_RANKED_CASES = 20
+# More bins of equal probability would add more noise than detail.
+MOST_SEPARATION_BINS = 32
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,9 +42,7 @@ class Cases:
     def can_rank(self) -> bool:
         """Whether each half has enough cases. Those of unequal weights count for less."""
         halves = [self.weights[self.rarer[self.rarer % 2 == half]] for half in (0, 1)]
-        return all(
-            2 * each.sum() ** 2 > tuning.FEWEST_RANKED_CASES * (each @ each) for each in halves
-        )
+        return all(2 * each.sum() ** 2 > FEWEST_RANKED_CASES * (each @ each) for each in halves)
 
     @property
     def commoner_probability(self) -> float:
@@ -54,7 +56,7 @@ def separations(space: Space, cases: Cases) -> Array:
     measures that excess. Noise would otherwise make every input seem to matter.
     """
     rows = cases.rarer
-    bins = int(np.clip(math.sqrt(len(rows)), 4, tuning.MOST_SEPARATION_BINS))
+    bins = int(np.clip(math.sqrt(len(rows)), 4, MOST_SEPARATION_BINS))
     levels = ndtri(np.arange(1, bins) / bins)
     tail = np.arange(levels[-1] + 0.4, 7, 0.4)
     edges = np.concatenate([[-np.inf], -tail[::-1], levels, tail, [np.inf]])

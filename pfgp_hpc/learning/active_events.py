@@ -22,6 +22,11 @@ from pfgp_hpc.numerics.coordinates import Coordinates
 from pfgp_hpc.numerics.parallel import check_device, serial_libraries
 
 
+def checks_for_a_point(points: int, is_guided: bool) -> int:
+    """The boundary checks of each of a curve's points. Neighbours check each other too."""
+    return tuning.BOUNDARY_CHECKS if is_guided else -(-tuning.BOUNDARY_CHECKS // min(points, 3))
+
+
 class ActiveEvents:
     def __init__(self, space: Space, options: Options, curve: Curve) -> None:
         check_device(options.device)
@@ -98,7 +103,7 @@ class _ActiveTurns:
             fit = self._fit._replace(posterior=placed(self._fit.posterior, appraiser.space.hold))
         else:
             fit = self._fit
-        wanted = tuning.checks_for_a_point(len(events.listed), bool(fit.posterior.events[0].levels))
+        wanted = checks_for_a_point(len(events.listed), bool(fit.posterior.events[0].levels))
         unchecked = max(wanted - len(self._checks(value)), 0)
         turn = Turn(appraiser.appraise(evidence, fit, state), events.design, unchecked)
         self.turns[value] = turn

@@ -17,6 +17,9 @@ from pfgp_hpc.reliability.integration import Nodes
 from pfgp_hpc.reliability.intervals import bound, if_one_sided
 from pfgp_hpc.reliability.system import Event, failures
 
+# Its bound stands beside the interval, and so has only this share of alpha.
+TEST_ALPHA_SHARE = 0.2
+
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Appraisal:
@@ -64,7 +67,7 @@ class Appraiser:
             state.test, posterior.events[0], evidence, self.coordinates
         )
         if test.outcomes:
-            alpha = tuning.TEST_ALPHA_SHARE * (1 - self.options.confidence)
+            alpha = TEST_ALPHA_SHARE * (1 - self.options.confidence)
             least = sequential_test.lower_bound(test.outcomes, alpha)
             standings = [replace(each, least=least) for each in standings]
         # Among many inputs a density is large, and its directions are soon out of date.

@@ -6,6 +6,9 @@ from scipy.special import ndtr
 from pfgp_hpc import tuning
 from pfgp_hpc.core import Array, Space
 
+# A rare class of a discrete input gets about so many runs of the first batch.
+RUNS_PER_CLASS = 4
+
 
 def evened(space: Space, points: Array, normals: Array, runs: int) -> Array:
     """Points (n, d) whose listed inputs are drawn anew, so that each class is in a few of `runs`.
@@ -15,7 +18,7 @@ def evened(space: Space, points: Array, normals: Array, runs: int) -> Array:
     points = points.copy()
     for column, each in space.discrete.items():
         if not each.is_ordered:
-            least = min(1 / len(each.scores), tuning.RUNS_PER_CLASS / runs)
+            least = min(1 / len(each.scores), RUNS_PER_CLASS / runs)
             sums = np.cumsum(np.maximum(each.probabilities, least))
             classes = np.searchsorted(sums[:-1] / sums[-1], ndtr(normals[:, column]))
             points[:, column] = each.scores[classes]

@@ -4,14 +4,19 @@ import math
 
 import numpy as np
 
-from pfgp_hpc import tuning
 from pfgp_hpc.learning.state import Checkpoint, History
+
+# The history keeps an interval for each 4% of growth, so that the state stays small.
+HISTORY_SPACING = 1.04
+# Plain Monte Carlo narrows as runs^-0.5, and a surrogate that does little better has stalled. That
+# is judged from so many runs on, and over a history in which they grew by this factor.
+STALLED_RATE, STALLED_AFTER_RUNS, STALLED_OVER_GROWTH = 0.7, 100, 1.5
 
 
 def extended(history: History, now: Checkpoint) -> History:
     """The later half of the campaign, thinned so that its length is bounded."""
     history = tuple(each for each in history if now.runs <= 2 * each.runs)
-    is_due = not history or now.runs >= tuning.HISTORY_SPACING * history[-1].runs
+    is_due = not history or now.runs >= HISTORY_SPACING * history[-1].runs
     return (*history, now) if is_due else history
 
 
@@ -31,9 +36,9 @@ def rounded_up(runs: float) -> int:
 
 
 def has_stalled(history: History) -> bool:
-    least = max(tuning.STALLED_AFTER_RUNS, tuning.STALLED_OVER_GROWTH * history[0].runs)
+    least = max(STALLED_AFTER_RUNS, STALLED_OVER_GROWTH * history[0].runs)
     rate = _rate(history)
-    return history[-1].runs >= least and rate is not None and rate < tuning.STALLED_RATE
+    return history[-1].runs >= least and rate is not None and rate < STALLED_RATE
 
 
 def _rate(history: History) -> float | None:

@@ -11,9 +11,13 @@ from itertools import pairwise
 import numpy as np
 from scipy.special import ndtri
 
-from pfgp_hpc import tuning
 from pfgp_hpc.core import Crossing, Interval, Options
 from pfgp_hpc.learning import verdict
+
+# The ends of a crossing's bracket are aimed so many tolerances from its probability. At 1, half
+# of their intervals would touch it.
+CROSSING_OFFSET = 1.5
+
 
 Points = Mapping[float, Interval]  # by the value
 
@@ -48,7 +52,7 @@ def next_values(points: Points, probability: float, options: Options) -> list[fl
     if not (found := find(points, probability)):
         return []
     low, high, values = found.lower, found.upper, list[float]()
-    offset = tuning.CROSSING_OFFSET * tolerance(probability, options)
+    offset = CROSSING_OFFSET * tolerance(probability, options)
     # The secant method. A line through the bracket's ends would creep up on a bent curve.
     nearest = sorted(points, key=lambda v: abs(_index(points[v].estimate) - _index(probability)))
     for end in (low, high):

@@ -8,7 +8,6 @@ import re
 from collections.abc import Mapping
 from dataclasses import replace
 
-from pfgp_hpc import tuning
 from pfgp_hpc.core import (
     Assessment,
     Curve,
@@ -24,6 +23,10 @@ from pfgp_hpc.core import (
 from pfgp_hpc.learning import crossing, verdict
 from pfgp_hpc.learning.events import Events, Value, direct_events
 from pfgp_hpc.learning.state import CurveState
+
+# At a jump no aim succeeds, so only so many values are tried.
+MOST_CROSSING_TRIES = 10
+
 
 # An audit is of the job's own event alone.
 _AUDIT_ADVICE = re.compile(r" `pfgp audit` gives [^.]*\.")
@@ -78,7 +81,7 @@ class CurveLearner:
     def _next_values(
         self, assessments: Mapping[Value, Assessment | None], state: CurveState
     ) -> list[float]:
-        if not self._curve.probability or state.tried >= tuning.MOST_CROSSING_TRIES:
+        if not self._curve.probability or state.tried >= MOST_CROSSING_TRIES:
             return []
         return crossing.next_values(
             self._known(assessments), self._curve.probability, self._options

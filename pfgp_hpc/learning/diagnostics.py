@@ -10,6 +10,10 @@ from pfgp_hpc.learning.standing import Standing
 from pfgp_hpc.learning.state import Checkpoint, History
 from pfgp_hpc.surrogates.protocol import Surrogate
 
+# From so many on, gradients that miss the rise between runs by this share get a warning.
+FEWEST_TESTED_GRADIENTS, GRADIENT_MISMATCH = 24, 0.2
+
+
 UNCHECKED_GUIDE = (
     "The surrogate follows a cheaper level, and few runs of the full model have yet tested the "
     "boundary that it predicts. Until more have, the interval may be far too narrow."
@@ -72,7 +76,7 @@ def gradient_warnings(evidence: Evidence, space: Space) -> list[str]:
     """Test the gradients by the trapezoidal rule, between the runs that are nearest together."""
     for condition, gradients in evidence.gradients.items() if not space.discrete else ():
         rows = np.flatnonzero(evidence.answered & np.isfinite(gradients).all(axis=1))
-        if len(rows := rows[-tuning.MOST_FITTED_RUNS :]) < tuning.FEWEST_TESTED_GRADIENTS:
+        if len(rows := rows[-tuning.MOST_FITTED_RUNS :]) < FEWEST_TESTED_GRADIENTS:
             continue
         x, g = space.correlate(evidence.points[rows]), evidence.limit_states[rows, condition]
         distances, slopes = cdist(x, x) + np.diag(np.full(len(x), np.inf)), gradients[rows]
@@ -82,7 +86,7 @@ def gradient_warnings(evidence: Evidence, space: Space) -> list[str]:
         stated = ((slopes[own] + slopes[other]) * (x[other] - x[own])).sum(axis=1) / 2
         # Beside each term, as runs along the boundary have all but the same value.
         terms = np.linalg.norm(slopes[own] * (x[other] - x[own]), axis=1) + np.abs(rises)
-        if np.median(np.abs(stated - rises) / terms.clip(1e-300)) > tuning.GRADIENT_MISMATCH:
+        if np.median(np.abs(stated - rises) / terms.clip(1e-300)) > GRADIENT_MISMATCH:
             return [
                 "The model's gradients do not account for the differences between neighbouring "
                 "runs. They may be wrong, or the output rough. That costs runs: `pfgp check` "

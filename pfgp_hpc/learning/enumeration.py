@@ -6,12 +6,14 @@ import math
 import numpy as np
 from scipy.spatial import KDTree
 
-from pfgp_hpc import tuning
 from pfgp_hpc.core import Array, Assessment, Evidence, Interval, Json, Mask, Options, Space, Step
 from pfgp_hpc.learning import stopping
 from pfgp_hpc.learning.monte_carlo import NoState
 from pfgp_hpc.reliability import crashes
 from pfgp_hpc.reliability.system import failures
+
+# With so few combinations of discrete inputs, a surrogate would save little over running them.
+MOST_ENUMERATED = 128
 
 
 def can_enumerate(space: Space, options: Options) -> bool:
@@ -19,8 +21,7 @@ def can_enumerate(space: Space, options: Options) -> bool:
         len(space.discrete) == space.dimension
         and options.is_repeatable(space)
         and space.is_independent
-        and math.prod(len(each.values) for each in space.discrete.values())
-        <= tuning.MOST_ENUMERATED
+        and math.prod(len(each.values) for each in space.discrete.values()) <= MOST_ENUMERATED
     )
 
 

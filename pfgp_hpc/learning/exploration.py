@@ -11,6 +11,20 @@ from pfgp_hpc.numerics.coordinates import Coordinates
 from pfgp_hpc.reliability.integration import Integral
 from pfgp_hpc.reliability.system import Event
 
+# They are spread over so many nodes, the nearest to the threshold of sixteen times as many.
+BOUNDARY_NODES = 512
+# At least so many candidates, and so many a point, to find the largest gaps among.
+EXPLORATION_CANDIDATES, EXPLORATION_CANDIDATES_PER_POINT = 2048, 8
+# A candidate's least radius is drawn from this range and clipped to [0, 1]. So about a third lie on
+# the sphere of exploration, and about a quarter stay as the inputs' density draws them.
+CANDIDATE_RADII = -0.5, 1.7
+# Radii differ by up to this share, which is enough to show in an output of four digits.
+STAGGER = 0.02
+# Only the worst outliers are followed up.
+MOST_OUTLIERS = 8
+# How far around an outlier to look, as a share of the radius of exploration.
+OUTLIER_RANGE = 0.4
+
 
 def regular_slots(runs: int, count: int) -> Mask:
     """(count,): which runs after the first `runs` explore, while the tolerance is not met."""
@@ -45,7 +59,7 @@ def fill_gaps(
     index = -ndtri(np.clip(negligible, 1e-300, tuning.COMMONEST_NEGLIGIBLE))
     radius = min(tuning.EXPLORATION_OVERSHOOT * index, tuning.FARTHEST_SCORE)
     outliers, excesses = _outliers(event, fitted)
-    count = max(tuning.EXPLORATION_CANDIDATES, tuning.EXPLORATION_CANDIDATES_PER_POINT * len(turns))
+    count = max(EXPLORATION_CANDIDATES, EXPLORATION_CANDIDATES_PER_POINT * len(turns))
     candidates = classes.redrawn(space, _candidates(outliers, radius, count, rng), rng)
 
     means = np.array([surrogate.mean(candidates) for surrogate in event.conditions])
@@ -53,7 +67,7 @@ def fill_gaps(
     answers = ndtr(-event.classifier.scores(candidates)) + 1e-6 if event.classifier else 1.0
     anywhere, near_threshold = np.ones(count), 1 / np.maximum(gap, np.median(gap))
     if len(outliers):
-        apart = cdist(candidates, outliers) / (tuning.OUTLIER_RANGE * radius)
+        apart = cdist(candidates, outliers) / (OUTLIER_RANGE * radius)
         near_outlier = (excesses * np.exp(-(apart**2) / 2)).max(axis=1)
         sharper = near_outlier / np.maximum(gap, np.quantile(gap, 0.25))
         weights = [sharper, anywhere, near_outlier * near_threshold, near_threshold]
@@ -76,9 +90,9 @@ def on_the_boundary(integral: Integral, space: Space, visited: Array, count: int
 
     The surrogate's variance plays no part. Each most lowers the mean distance from a run.
     """
-    event, nodes = integral.event, integral.points[: 16 * tuning.BOUNDARY_NODES]
+    event, nodes = integral.event, integral.points[: 16 * BOUNDARY_NODES]
     margins = np.abs(event.limit_state(event.means(nodes)))
-    rows = np.argsort(margins, kind="stable")[: tuning.BOUNDARY_NODES]
+    rows = np.argsort(margins, kind="stable")[:BOUNDARY_NODES]
     points, weights = space.snap(nodes[rows]), integral.weights[rows]
     apart, distances = cdist(points, points), cdist(points, visited).min(axis=1)
     chosen: list[int] = []
@@ -96,7 +110,7 @@ def _outliers(event: Event, fitted: Array) -> tuple[Array, Array]:
     for surrogate in event.conditions:
         values, mean, std = surrogate.leave_one_out()
         excess = np.maximum(excess, values - mean - std)
-    rows = np.argsort(-excess, kind="stable")[: tuning.MOST_OUTLIERS]
+    rows = np.argsort(-excess, kind="stable")[:MOST_OUTLIERS]
     rows = rows[excess[rows] > tuning.LEAST_OUTLIER]
     return fitted[rows], excess[rows]
 
@@ -105,10 +119,10 @@ def _candidates(outliers: Array, radius: float, count: int, rng: np.random.Gener
     """Points (count, d) all over the sphere of `radius` and inside it, and around the outliers."""
     dimension = outliers.shape[1]
     points = rng.standard_normal((count, dimension))
-    least = radius * np.clip(rng.uniform(*tuning.CANDIDATE_RADII, (count, 1)), 0, 1)
+    least = radius * np.clip(rng.uniform(*CANDIDATE_RADII, (count, 1)), 0, 1)
     if len(outliers):
         near = slice(0, count // 3)
-        points[near] *= tuning.OUTLIER_RANGE * radius / np.sqrt(dimension)
+        points[near] *= OUTLIER_RANGE * radius / np.sqrt(dimension)
         points[near] += outliers[rng.integers(len(outliers), size=count // 3)]
     lengths = np.linalg.norm(points, axis=1, keepdims=True)
     # In many dimensions, ordinary inputs lie outside the sphere, and must not be left out.
@@ -118,7 +132,7 @@ def _candidates(outliers: Array, radius: float, count: int, rng: np.random.Gener
 
 def staggered(points: Array) -> Array:
     """Points (n, d), each a little further out. At one radius, outputs may tie like a plateau."""
-    return points * np.linspace(1, 1 + tuning.STAGGER, len(points))[:, None]
+    return points * np.linspace(1, 1 + STAGGER, len(points))[:, None]
 
 
 def follow_up(glimpses: list[Array], count: int, rng: np.random.Generator) -> Array:

@@ -17,6 +17,10 @@ from pfgp_hpc.reliability.control_variate import Tally
 from pfgp_hpc.reliability.importance_sampling import mixture_of
 from pfgp_hpc.reliability.system import Event, failures
 
+# The share of the draws that take the nodes as they come, and the nodes that they are drawn from.
+SAMPLING_DEFENCE, SAMPLING_NODES = 0.1, 2**14
+
+
 Value = TypeVar("Value")
 
 
@@ -72,8 +76,8 @@ def draw(
         [each.event for each in integrals],
         mixture_of(density, integrals[0].points.shape[1]),
         count=count,
-        nodes=tuning.SAMPLING_NODES,
-        defensive=tuning.SAMPLING_DEFENCE,
+        nodes=SAMPLING_NODES,
+        defensive=SAMPLING_DEFENCE,
         rng=rng,
     )
     columns = sample.points.tolist(), sample.weights.tolist(), sample.predicted.T.tolist()

@@ -15,6 +15,23 @@ from pfgp_hpc.learning.exploration import staggered
 from pfgp_hpc.numerics.sequences import generator
 from pfgp_hpc.reliability.system import Event
 
+# Wide exploration takes the ends of many inputs in this many groups.
+GROUPS_OF_ENDS = 12
+# A campaign looks into all but this share of the half-spaces that matter.
+MISSED_DIRECTIONS = 0.05
+# The directions that stand for them all, which tell that share to a tenth of itself. A plan aims
+# at the second figure times that share, so that it need not be made twice.
+DIRECTIONS, SEARCH_MARGIN = 2048, 0.8
+# Each wide point lies in this share of them. More would take it further from any physical input.
+HIT_CHANCE = 0.1
+# The points to choose from, and the share of the directions for which one is worth running.
+WIDE_CANDIDATES, LEAST_GAIN = 512, 0.005
+# A plan that has begun goes on down to this share of that. Otherwise each step's new candidates
+# would have one or two that are just worth running, and each would cost a batch.
+FURTHER_GAIN_SHARE = 0.5
+# While no failure is seen, the search begins at this reliability index, and goes out in steps.
+FIRST_INDEX, SEARCH_STEP = 3.0, 0.5
+
 
 @dataclass(frozen=True, eq=False)
 class Search:
@@ -33,11 +50,11 @@ def search(
     safe = np.vstack([safe, space.equivalents(evidence.points[is_safe])])
     tried = np.vstack([safe, evidence.points[~evidence.answered]])
     is_free = ~np.isin(np.arange(dimension), list(space.discrete))
-    judged = _directions(generator(options.seed, "directions"), tuning.DIRECTIONS, is_free)
+    judged = _directions(generator(options.seed, "directions"), DIRECTIONS, is_free)
     if tolerance:
         index = -ndtri(np.clip(tolerance, 1e-19, tuning.COMMONEST_NEGLIGIBLE))
     else:
-        index = max(_reach(_depths(judged, tried)) + tuning.SEARCH_STEP, tuning.FIRST_INDEX)
+        index = max(_reach(_depths(judged, tried)) + SEARCH_STEP, FIRST_INDEX)
         index = min(index, -ndtri(rarest(options)))
 
     def depths(directions: Array, points: Array) -> Array:
@@ -53,12 +70,12 @@ def search(
     ends = space.correlate(np.eye(dimension)).T[is_free]
     ends = np.vstack([ends, -ends])
     ends, unseen = ends[depths(ends, tried) < index], judged[depths(judged, tried) < index]
-    if len(unseen) <= tuning.MISSED_DIRECTIONS * len(judged) and not len(ends):
+    if len(unseen) <= MISSED_DIRECTIONS * len(judged) and not len(ends):
         return Search(detectable, unseen_classes)
 
     # The choice is made on other directions than are judged, which it would otherwise flatter.
     rng = generator(options.seed, "wide", len(evidence.points))
-    aims = _directions(rng, tuning.DIRECTIONS, is_free)
+    aims = _directions(rng, DIRECTIONS, is_free)
     aims = aims[depths(aims, tried) < index]
     candidates = classes.redrawn(space, _candidates(ends, index, is_free, rng), rng)
     candidates = candidates[~_is_excluded(event, candidates)]
@@ -77,8 +94,8 @@ def _candidates(ends: Array, index: float, is_free: Mask, rng: np.random.Generat
 
     There is one for each end or, of many, for each of some random groups of them.
     """
-    wide = radius(index, int(is_free.sum())) * _directions(rng, tuning.WIDE_CANDIDATES, is_free)
-    members, groups = np.eye(len(ends)), tuning.GROUPS_OF_ENDS
+    wide = radius(index, int(is_free.sum())) * _directions(rng, WIDE_CANDIDATES, is_free)
+    members, groups = np.eye(len(ends)), GROUPS_OF_ENDS
     if len(is_free) > tuning.MOST_WIDE_RUNS / 2 and len(ends) > groups:
         # Each end is in several, as some groups will be predicted to fail.
         turns = [rng.permutation(len(ends)) % groups for _ in range(groups)]
@@ -95,12 +112,12 @@ def _cover(candidates: Array, ends: Array, aims: Array, unseen: Array) -> Array:
     That goes on until all the ends are reached, and few of the `unseen` directions are left.
     """
     hits = candidates @ np.vstack([ends, aims]).T >= 1
-    worth = np.repeat([tuning.LEAST_GAIN, 1 / tuning.DIRECTIONS], [len(ends), len(aims)])
-    allowed = tuning.SEARCH_MARGIN * tuning.MISSED_DIRECTIONS * tuning.DIRECTIONS
+    worth = np.repeat([LEAST_GAIN, 1 / DIRECTIONS], [len(ends), len(aims)])
+    allowed = SEARCH_MARGIN * MISSED_DIRECTIONS * DIRECTIONS
     chosen: list[int] = []
     while len(unseen) > allowed or worth[: len(ends)].any():
         gains = hits @ worth
-        least = tuning.LEAST_GAIN * (tuning.FURTHER_GAIN_SHARE if chosen else 1)
+        least = LEAST_GAIN * (FURTHER_GAIN_SHARE if chosen else 1)
         if len(chosen) == tuning.MOST_WIDE_RUNS or gains.max(initial=0) < least:
             break
         chosen.append(int(gains.argmax()))
@@ -115,7 +132,7 @@ def radius(index: float, dimension: int) -> float:
     In many dimensions this is sqrt(d) index / 1.28: the point is a draw from N(0, s^2 I) with
     s = index / 1.28.
     """
-    squared_cosine = betaincinv(0.5, max(dimension - 1, 1) / 2, 1 - 2 * tuning.HIT_CHANCE)
+    squared_cosine = betaincinv(0.5, max(dimension - 1, 1) / 2, 1 - 2 * HIT_CHANCE)
     return index * max(squared_cosine**-0.5, tuning.EXPLORATION_OVERSHOOT)
 
 
@@ -138,4 +155,4 @@ def _depths(directions: Array, points: Array) -> Array:
 
 
 def _reach(depths: Array) -> float:
-    return float(np.quantile(depths, tuning.MISSED_DIRECTIONS, method="higher"))
+    return float(np.quantile(depths, MISSED_DIRECTIONS, method="higher"))

@@ -16,6 +16,14 @@ from pfgp_hpc.surrogates.protocol import Surrogate
 from pfgp_hpc.surrogates.reduction.reducer import Reducer
 from pfgp_hpc.surrogates.selection import Selection
 
+# With more inputs than this, gradients find a subspace. With no more, they are data themselves.
+FEW_SLOPES = 12
+# A guide is used if it cuts the leave-one-out errors to this share. Chance alone gives some cut.
+GUIDED_ERROR = 0.7
+# Below this correlation with the dearer level's runs, a level is not even tried as its guide.
+LEAST_CORRELATION = 0.5
+
+
 Own = TypeVar("Own", bound=Training)
 
 
@@ -28,7 +36,7 @@ class LevelTrainer:
     def __init__(self, coordinates: Coordinates, options: Options) -> None:
         self._coordinates, self._options = coordinates, options
         self._plain: dict[int, Selection | Reducer] = {}  # by the condition
-        few = tuning.FEW_SLOPES if options.gradient else tuning.FEW_INPUTS
+        few = FEW_SLOPES if options.gradient else tuning.FEW_INPUTS
         self._is_reduced = coordinates.active > few
 
     def train(
@@ -56,7 +64,7 @@ class LevelTrainer:
             stored = state.surrogates[k] if state.surrogates else {}
             best, stored = plain.train(points, g, stored, **how, **own)
             states.append(stored)
-            to_beat = tuning.GUIDED_ERROR * best.near_error(g) if cheaper else 0.0
+            to_beat = GUIDED_ERROR * best.near_error(g) if cheaper else 0.0
             for level, trained in cheaper.items():
                 guide = Guide.over(points, level, trained.conditions[k])
                 guided_points = guide.beside(points)
@@ -116,7 +124,7 @@ class LevelTrainer:
 def _follows(heights: Array, g: Array) -> bool:
     """By values or by ranks: a sentinel spoils the one, and runs on the boundary the other."""
     found = correlation(heights, g), correlation(rankdata(heights), rankdata(g))
-    return any(abs(each or 0) >= tuning.LEAST_CORRELATION for each in found)
+    return any(abs(each or 0) >= LEAST_CORRELATION for each in found)
 
 
 def as_of(evidence: Evidence, state: Training) -> Evidence:

@@ -27,6 +27,25 @@ from pfgp_hpc.reliability.intervals import Bounds
 from pfgp_hpc.surrogates.protocol import Surrogate
 
 
+def level_trial(usual: int, cost: float) -> int:
+    """A level's first batch, and how many paired runs it gets to prove useful.
+
+    It costs about a seventh of the `usual` first batch, which is all that a useless level wastes.
+    """
+    return min(math.ceil(0.15 * usual / cost), 4 * usual)
+
+
+def most_level_runs(dimension: int) -> int:
+    """Beyond these a level gets only paired runs, as the driver's time grows with their square."""
+    return 512 + 2 * dimension
+
+
+# A batch of cheap runs adds this share to their number, so that the driver makes few steps.
+LEVEL_GROWTH = 0.5
+# It is worth a step of the driver if it should take this share from the probability's variance.
+LEAST_LEVEL_GAIN = 0.1
+
+
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Levels:
     """What one step of a campaign knows of its cheaper levels."""
@@ -136,7 +155,7 @@ class Levels:
             if crashes := fit.classify(own):
                 among = replace(among, useful=among.useful * ndtr(-crashes.scores(among.points)))
             gain, cost, points = plan(level, size, among)
-            if gain > tuning.LEAST_LEVEL_GAIN and gain / cost > rate:
+            if gain > LEAST_LEVEL_GAIN and gain / cost > rate:
                 best, rate = self._mixed(level, points, fit.cheaper[level], rng), gain / cost
         return best
 
@@ -174,8 +193,8 @@ class Levels:
         # A level that promises much and never delivers must not hold up the full model.
         if spent > max(len(self.evidence.points), self.design.least):
             return 0
-        rounds = min(tuning.LEVEL_GROWTH * len(own.points) / batch, 1 / own.cost)
-        room = tuning.most_level_runs(self.space.width) - len(own.points)
+        rounds = min(LEVEL_GROWTH * len(own.points) / batch, 1 / own.cost)
+        room = most_level_runs(self.space.width) - len(own.points)
         return batch * max(int(rounds), 1) if room > 0 else 0
 
     def _new(self, points: Array, own: Evidence) -> Array:
@@ -184,7 +203,7 @@ class Levels:
         return unvisited(points, own.points)
 
     def _trial(self, own: Evidence) -> int:
-        return tuning.level_trial(self.design.least, own.cost)
+        return level_trial(self.design.least, own.cost)
 
     def _of(self, level: int) -> Evidence:
         return self.evidence.cheaper[level] if level else self.evidence

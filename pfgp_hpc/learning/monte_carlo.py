@@ -26,6 +26,17 @@ from pfgp_hpc.numerics.sequences import DigitalNet, generator
 from pfgp_hpc.reliability import binomial, crashes
 from pfgp_hpc.reliability.system import failures
 
+# Enough scramblings that Student's quantile is within a tenth of the normal one.
+QMC_REPLICATES = 16
+# With fewer failures, or safe runs, for each replicate, their means are too far from normal.
+LEAST_HITS_PER_REPLICATE = 4
+# Plain Monte Carlo grows by this factor a batch, and so overshoots its need by at most that.
+MONTE_CARLO_GROWTH = 1.25
+# The campaign stops at the first interval that is narrow enough, which favours those that are so
+# by chance. So each is made with only this share of alpha. The manual has the coverage.
+BINOMIAL_ALPHA_SHARE, STUDENT_ALPHA_SHARE = 0.7, 0.5
+
+
 _STREAM_BLOCK = 1024
 
 
@@ -47,12 +58,12 @@ class MonteCarloLearner:
         kinds = (DigitalNet, ScipyNet) if options.method == "qmc" else ()
         # The first is the one in use.
         self._nets: list[DigitalNet | ScipyNet] = [
-            kind(space.dimension, generator(options.seed, "qmc"), replicates=tuning.QMC_REPLICATES)
+            kind(space.dimension, generator(options.seed, "qmc"), replicates=QMC_REPLICATES)
             for kind in kinds
         ]
 
     def first_batch(self) -> int:
-        return self._options.initial or tuning.LEAST_HITS_PER_REPLICATE * tuning.QMC_REPLICATES
+        return self._options.initial or LEAST_HITS_PER_REPLICATE * QMC_REPLICATES
 
     def read_state(self, stored: Json) -> NoState:
         return NoState()
@@ -77,7 +88,7 @@ class MonteCarloLearner:
             return self.first_batch()
         if self._options.method == "qmc":  # A Sobol' sequence is balanced at powers of two.
             return 2 ** size.bit_length()
-        return max(math.ceil(size * tuning.MONTE_CARLO_GROWTH), size + self._options.batch)
+        return max(math.ceil(size * MONTE_CARLO_GROWTH), size + self._options.batch)
 
     def own_rows(self, evidence: Evidence) -> Rows:
         """The rows of `evidence` that hold the start of the stream, in its order."""
@@ -136,7 +147,7 @@ class MonteCarloLearner:
         """A campaign of format 1 began another sequence, and must go on with it."""
         if self._space.discrete:  # which that format did not have
             return
-        firsts = [ndtri(net.uniforms(0, tuning.QMC_REPLICATES)[:1]) for net in self._nets]
+        firsts = [ndtri(net.uniforms(0, QMC_REPLICATES)[:1]) for net in self._nets]
         begun = np.any([_are_near(points, first) for first in firsts], axis=0)
         points = points[: np.append(begun, True).argmax() + 1]
         used, other = (np.append(self._are_same(points, each), True).argmax() for each in firsts)
@@ -181,13 +192,13 @@ class MonteCarloLearner:
 
     def _interval(self, failed: Mask) -> Interval:
         """Student's interval over the replicates where it is sound, else Clopper and Pearson's."""
-        hits, trials, replicates = int(failed.sum()), len(failed), tuning.QMC_REPLICATES
-        is_normal = min(hits, trials - hits) >= tuning.LEAST_HITS_PER_REPLICATE * replicates
+        hits, trials, replicates = int(failed.sum()), len(failed), QMC_REPLICATES
+        is_normal = min(hits, trials - hits) >= LEAST_HITS_PER_REPLICATE * replicates
         if self._options.method != "qmc" or not is_normal:
             return binomial_interval(failed, self._options)
         means = [failed[first::replicates].mean() for first in range(replicates)]
         error = float(np.std(means, ddof=1)) / math.sqrt(replicates)
-        tail = tuning.STUDENT_ALPHA_SHARE * (1 - self._options.confidence) / 2
+        tail = STUDENT_ALPHA_SHARE * (1 - self._options.confidence) / 2
         # Counts are whole numbers, so the replicates can agree by chance.
         half_width = float(stdtrit(replicates - 1, 1 - tail)) * error + 2 / trials
         return Interval.around(hits / trials, half_width)
@@ -196,7 +207,7 @@ class MonteCarloLearner:
 def binomial_interval(failed: Mask, options: Options) -> Interval:
     """Clopper and Pearson's, from independent runs (n,), allowing for the stopping rule."""
     hits, trials = int(failed.sum()), len(failed)
-    tail = tuning.BINOMIAL_ALPHA_SHARE * (1 - options.confidence) / 2
+    tail = BINOMIAL_ALPHA_SHARE * (1 - options.confidence) / 2
     lower, upper = (
         binomial.lower_bound(hits, trials, tail),
         binomial.upper_bound(hits, trials, tail),

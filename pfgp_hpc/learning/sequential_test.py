@@ -12,7 +12,6 @@ from dataclasses import replace
 import numpy as np
 from scipy.optimize import brentq
 
-from pfgp_hpc import tuning
 from pfgp_hpc.core import Array, Evidence, Options
 from pfgp_hpc.learning import finish
 from pfgp_hpc.learning.state import Draw, SequentialTest
@@ -21,11 +20,15 @@ from pfgp_hpc.numerics.sequences import generator
 from pfgp_hpc.reliability.integration import Integral
 from pfgp_hpc.reliability.system import Event, failures
 
+# The sequential test has half of each batch, once the estimate is so many times the target. It
+# draws from this surer share of the predicted region, and bets that a draw fails with this chance.
+TESTED_FROM, TESTED_SHARE, TESTED_CHANCE = 4.0, 0.6, 0.7
+
 
 def is_worthwhile(estimate: float, options: Options) -> bool:
     # With noise the event is about the mean response, which no single run shows.
     is_possible = options.has_safeguards and options.noise == "slight" and not options.is_floor
-    return is_possible and estimate >= tuning.TESTED_FROM * (options.target or math.inf)
+    return is_possible and estimate >= TESTED_FROM * (options.target or math.inf)
 
 
 def draw(
@@ -37,7 +40,7 @@ def draw(
         np.argsort(-integral.event.log_chance(integral.scores[:, failing]), kind="stable")
     ]
     mass = np.cumsum(integral.weights[order])
-    size = int(np.searchsorted(mass, tuning.TESTED_SHARE * mass[-1])) + 1
+    size = int(np.searchsorted(mass, TESTED_SHARE * mass[-1])) + 1
     # The nodes' own error is allowed for, as the test takes the region's probability as known.
     region = float(mass[size - 1]) * (1 - 2 * integral.standard_error / integral.estimate)
     rng = generator(options.seed, "test", rows, len(test.outcomes))
@@ -63,10 +66,8 @@ def lower_bound(outcomes: tuple[tuple[float, bool], ...], alpha: float) -> float
     regions, failed = np.reshape(outcomes, (-1, 2)).T
 
     def excess(log_p: float) -> float:
-        null = np.minimum(math.exp(log_p) / regions, tuning.TESTED_CHANCE)
-        ratios = np.where(
-            failed, tuning.TESTED_CHANCE / null, (1 - tuning.TESTED_CHANCE) / (1 - null)
-        )
+        null = np.minimum(math.exp(log_p) / regions, TESTED_CHANCE)
+        ratios = np.where(failed, TESTED_CHANCE / null, (1 - TESTED_CHANCE) / (1 - null))
         return float(np.log(ratios).sum()) + math.log(alpha)
 
     # The ratio need not fall steadily with p, so this is the first p that is not rejected.

@@ -11,6 +11,11 @@ from pfgp_hpc.reliability import control_variate
 from pfgp_hpc.reliability.control_variate import Tally
 from pfgp_hpc.reliability.intervals import Bounds
 
+# The boundary is known well enough for them once the half-width is this share of the estimate.
+CHECKED_AT = 0.3
+# The interval is looked at after every batch, and so has only this share of alpha.
+SAMPLING_ALPHA_SHARE = 0.5
+
 
 @dataclass(frozen=True, kw_only=True)
 class Standing:
@@ -61,7 +66,7 @@ class Standing:
     def has_boundary(self, options: Options) -> bool:
         """Whether the surrogate knows about where failure begins, even if no run has failed."""
         own = self.bounds.interval(options.interval)
-        return 0 < own.half_width <= tuning.CHECKED_AT * own.estimate
+        return 0 < own.half_width <= CHECKED_AT * own.estimate
 
     def runs_needed(self, tolerance: float) -> int | None:
         """About how many more, by the quicker way, if that can be told."""
@@ -81,7 +86,7 @@ class Standing:
 
     @property
     def _alpha(self) -> float:
-        return tuning.SAMPLING_ALPHA_SHARE * self.bounds.alpha
+        return SAMPLING_ALPHA_SHARE * self.bounds.alpha
 
     def _draws_needed(self, tolerance: float) -> float:
         if self.sampled:

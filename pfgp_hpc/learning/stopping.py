@@ -12,6 +12,31 @@ from pfgp_hpc.learning.state import Confirmation
 from pfgp_hpc.reliability import crashes
 
 
+def final_exploration(dimension: int, batch: int, tolerance: float) -> int:
+    """How many exploration points an interval must survive once it meets the tolerance.
+
+    Wide exploration may ask for more. Far out in the tails, a way to fail shows in a narrower range
+    of directions.
+    """
+    return max(8, batch // 2, _for_tails(dimension, tolerance))
+
+
+def guided_exploration(dimension: int, tolerance: float) -> int:
+    """In place of that, where a cheaper level is the guide. The boundary checks add to it."""
+    return max(4, _for_tails(dimension, tolerance))
+
+
+def _for_tails(dimension: int, tolerance: float) -> int:
+    return min(8 * dimension, 40) if tolerance < 1e-5 else 0
+
+
+# A region of crashes need only be measured to this share of its own probability.
+CRASH_REGION_PRECISION = 0.25
+# More runs are of no use once the surrogate causes under the first share of the half-width, if the
+# tolerance is under the second: the rest is integration error.
+NODE_LIMITED_SHARE, NODE_LIMITED_TOLERANCE = 1 / 3, 0.9
+
+
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Decision:
     stop: Stop | None  # it holds only once `owed` is 0 and no run is pending
@@ -35,7 +60,7 @@ def _asked(intervals: list[Interval], options: Options) -> list[float]:
     allowed = [*map(options.tolerance_of, intervals)]
     gap = intervals[-1].estimate - intervals[0].estimate
     if gap > allowed[0] / 2:
-        return [allowed[0], max(allowed[-1], tuning.CRASH_REGION_PRECISION * gap)]
+        return [allowed[0], max(allowed[-1], CRASH_REGION_PRECISION * gap)]
     return [allowed[0], allowed[0] - gap][: len(intervals)]
 
 
@@ -95,12 +120,12 @@ def decide(
     if options.has_safeguards and needed is not None and needed <= evidence.pending.sum():
         exploring = evidence.origins == "probe"
         before = earlier.explored if earlier else int((exploring & ~evidence.pending).sum())
-        wanted = tuning.final_exploration(evidence.points.shape[1], options.batch, allowed[0])
+        wanted = final_exploration(evidence.points.shape[1], options.batch, allowed[0])
         before *= not is_shown  # No exploration could undo that, so any will do.
         if is_guided:
             # A guide gave the whole shape early, so the earlier exploration has tested this one.
             before *= not is_first
-            wanted = tuning.guided_exploration(evidence.points.shape[1], allowed[0])
+            wanted = guided_exploration(evidence.points.shape[1], allowed[0])
         # One unlucky density for the nodes is no reason to give up the tolerance.
         least = int(stop == "nodes" and not (earlier and earlier.stop == stop))
         made = int(exploring.sum()) - before
@@ -148,7 +173,7 @@ def _dead_end(standing: Standing, tolerance: float, options: Options) -> Stop | 
     own, whole = bounds.by_method[options.interval][1], bounds.half_width(options.interval)
     is_limited = (
         standing.has_failure
-        and 0 < tolerance < tuning.NODE_LIMITED_TOLERANCE * whole
-        and own < tuning.NODE_LIMITED_SHARE * whole
+        and 0 < tolerance < NODE_LIMITED_TOLERANCE * whole
+        and own < NODE_LIMITED_SHARE * whole
     )
     return "nodes" if is_limited and whole < bounds.integral.estimate else None

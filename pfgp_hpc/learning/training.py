@@ -17,6 +17,9 @@ from pfgp_hpc.surrogates.placed import Placed
 from pfgp_hpc.surrogates.protocol import Surrogate
 from pfgp_hpc.surrogates.reduction.subspace import Reduced, Subspace
 
+# With fewer answers than this, a level guides nothing.
+FEWEST_GUIDING_RUNS = 4
+
 
 class Fit(NamedTuple):
     posterior: SystemPosterior
@@ -42,7 +45,7 @@ class SystemTrainer:
         cheaper: dict[int, Trained] = {}
         states = {level: state.levels.get(level, LevelState()) for level in evidence.cheaper}
         for level, own in sorted(evidence.cheaper.items(), key=lambda item: item[1].cost):
-            is_enough = own.answered.sum() >= tuning.FEWEST_GUIDING_RUNS
+            is_enough = own.answered.sum() >= FEWEST_GUIDING_RUNS
             if is_enough and not states[level].is_given_up(own):
                 if level not in self._trainers:
                     self._trainers[level] = LevelTrainer(self._coordinates, self._cheap_options)

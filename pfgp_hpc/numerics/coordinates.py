@@ -9,6 +9,14 @@ from pfgp_hpc import tuning
 from pfgp_hpc.core import Array, Space
 from pfgp_hpc.numerics.parallel import parallel_map
 
+# Quantile functions are tabulated this finely, which keeps the error of interpolation near 1e-6.
+TABLE_STEPS_PER_SCORE = 512
+# In standard deviations. A heavy tail would otherwise swamp every distance.
+LARGEST_COORDINATE = 100.0
+# So many entries of a table look-up fit in a core's cache.
+LOOKUP_TILE_ENTRIES = 2**16
+
+
 # How far unbounded inputs are taken from their scores towards their physical values, and how far
 # bounded inputs are taken the other way. Each is from 0 to 1.
 Blend = tuple[float, float]
@@ -33,8 +41,8 @@ class Coordinates:
 
     def __init__(self, space: Space) -> None:
         self._space = space
-        farthest, largest = tuning.FARTHEST_SCORE, tuning.LARGEST_COORDINATE
-        steps = tuning.TABLE_STEPS_PER_SCORE
+        farthest, largest = tuning.FARTHEST_SCORE, LARGEST_COORDINATE
+        steps = TABLE_STEPS_PER_SCORE
         grid = np.linspace(-farthest, farthest, int(2 * farthest * steps) + 1)
         # Inputs that are alike share a column of the tables.
         firsts, self._kinds = np.unique(space.kinds, return_inverse=True)
@@ -60,7 +68,7 @@ class Coordinates:
 
     def __call__(self, points: Array, blend: Blend = UNBLENDED) -> Array:
         """Standard normal points (n, d) -> coordinates (n, active + rest)."""
-        tiles = np.array_split(points, points.size // tuning.LOOKUP_TILE_ENTRIES + 1)
+        tiles = np.array_split(points, points.size // LOOKUP_TILE_ENTRIES + 1)
         return np.concatenate(parallel_map(partial(self._locate, self._table(blend)), tiles))
 
     def slopes(self, points: Array, gradients: Array, blend: Blend) -> Array:
@@ -92,7 +100,7 @@ class Coordinates:
     def _look_up(self, table: Array, scores: Array) -> Array:
         kinds, farthest, entries = table.shape[1], tuning.FARTHEST_SCORE, table.ravel()
         position = np.clip(scores, -farthest, farthest - 1e-9) + farthest
-        position *= tuning.TABLE_STEPS_PER_SCORE
+        position *= TABLE_STEPS_PER_SCORE
         cell = position.astype(np.intp)
         position -= cell
         cell = cell * kinds + self._kinds

@@ -10,8 +10,11 @@ from typing import TypeVar
 
 from threadpoolctl import ThreadpoolController
 
-from pfgp_hpc import tuning
 from pfgp_hpc.errors import InputError
+
+# Beyond this many, threads wait for memory.
+MOST_THREADS = 16
+
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -26,7 +29,7 @@ def cores() -> int:
         return 1  # The others are busy with the same `parallel_map`.
     available = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     asked = os.environ.get("OMP_NUM_THREADS", "")
-    return max(1, min(available or 1, int(asked) if asked.isdigit() else tuning.MOST_THREADS))
+    return max(1, min(available or 1, int(asked) if asked.isdigit() else MOST_THREADS))
 
 
 def parallel_map(function: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:

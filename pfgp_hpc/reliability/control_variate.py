@@ -18,6 +18,14 @@ from pfgp_hpc.reliability.integration import Integral, integrate_afresh
 from pfgp_hpc.reliability.mixture import Mixture
 from pfgp_hpc.reliability.system import Event
 
+# The density is made for standard deviations this much wider than the surrogate's. That costs at
+# most a quarter more runs, and makes rare heavy terms, which a sample can miss, far lighter.
+SAMPLING_STRETCH = 1.3
+# The interval allows for one more misclassified run, at least so many standard deviations out.
+DOUBTFUL_MARGIN = 1.5
+# The runs that this adds to the normal approximation's, for each unit of spread over tolerance.
+SAMPLING_OVERHEAD = 8
+
 
 @dataclass(frozen=True, kw_only=True)
 class Guide:
@@ -114,7 +122,7 @@ def draw(
         return Guide(
             region=integral.estimate,
             region_variance=variance,
-            doubtful_weight=doubt / float(_taper(np.array(tuning.DOUBTFUL_MARGIN))),
+            doubtful_weight=doubt / float(_taper(np.array(DOUBTFUL_MARGIN))),
             # So every run adds about the same variance (Hadad et al., 2021).
             share=1 / max(math.sqrt(expected), tuning.RAREST_SOUGHT**2),
         )
@@ -131,11 +139,11 @@ def draw(
 def runs_needed(integral: Integral, tolerance: float, alpha: float) -> float:
     """About how many sampled runs give a half-width of `tolerance`, if the surrogate is honest."""
     spread = float(integral.weights[integral.doubtful] @ np.sqrt(integral.error)) / tolerance
-    return (ndtri(alpha / 2) * spread) ** 2 + tuning.SAMPLING_OVERHEAD * spread
+    return (ndtri(alpha / 2) * spread) ** 2 + SAMPLING_OVERHEAD * spread
 
 
 def _taper(margins: Array) -> Array:
-    return np.sqrt(ndtr(-margins / tuning.SAMPLING_STRETCH))
+    return np.sqrt(ndtr(-margins / SAMPLING_STRETCH))
 
 
 def _margins(integral: Integral) -> Array:

@@ -9,6 +9,9 @@ from pfgp_hpc import tuning
 from pfgp_hpc.core import Array
 from pfgp_hpc.reliability.system import Event
 
+# The directions are found at points that are up to this much wider than the inputs.
+DIRECTIONS_STRETCH = 2.0
+
 
 def failure_directions(event: Event, pilot: Array, rng: np.random.Generator) -> Array:
     """(k, d): orthonormal rows, the steepest first, from standard normal points `pilot` (n, d)."""
@@ -20,7 +23,7 @@ def failure_directions(event: Event, pilot: Array, rng: np.random.Generator) -> 
         return np.maximum(g, means[-1]) if event.crash_fails and event.classifier else g
 
     # Wide points come nearer to a rare failure, and to one that sets in only far out.
-    points = pilot * rng.choice([1.0, tuning.DIRECTIONS_STRETCH], (len(pilot), 1))
+    points = pilot * rng.choice([1.0, DIRECTIONS_STRETCH], (len(pilot), 1))
     highest = np.argsort(-height(points), kind="stable")[: len(points) // 16]
     # Steps this long see past ripples, and take a discrete input to another value.
     steps = np.vstack([np.zeros(dimension), np.eye(dimension)])

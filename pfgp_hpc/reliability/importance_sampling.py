@@ -15,6 +15,31 @@ from pfgp_hpc import tuning
 from pfgp_hpc.core import Array
 from pfgp_hpc.reliability.mixture import Mixture, shaped_directions
 
+# Each round reaches about three standard deviations further, and scores end at nine.
+CROSS_ENTROPY_ROUNDS = 6
+# Weights are tempered, by powers of this step, until this share of the points counts. The search
+# ends once they need no power below the last figure.
+TEMPERING_STEP, LEAST_EFFECTIVE_SHARE, FINAL_POWER = 0.7, 1 / 16, 0.6
+# The numbers of components that are tried, and the share of the points that fits them. The other
+# points choose between them.
+COMPONENT_COUNTS, FITTING_SHARE = (1, 2, 4, 8, 16), 0.6
+# A point with less than this share of the average weight would only cost time.
+NEGLIGIBLE_WEIGHT = 1e-2
+# Seeds from k-means++ are near their regions already, and the density need not be exact.
+MIXTURE_STEPS = 4
+# A fitted covariance is blended with the identity by at least the rest: tails must stay wide.
+MOST_COVARIANCE_TRUST = 0.8
+# The defensive part: the inputs' own density, and copies that are wide enough to reach these
+# radii. They bound every weight, and see regions that the fitted components have missed.
+DEFENSIVE_RADII, DEFENSIVE_SHARES = (0.0, 3.0, 7.0), (0.15, 0.05, 0.05)
+# A wider copy would put most of its points past the farthest score.
+WIDEST_DEFENSIVE_SCALE = 3.5
+# The last density is kept, and with it the sweeps of its nodes, unless its weights have a second
+# moment this much larger than a new one's. The error of integration is then at most a tenth more.
+KEPT_DENSITY_MOMENT = 1.2
+# Any density is valid, so it is rounded to this many decimals, which keeps the state small.
+DENSITY_DECIMALS = 3
+
 
 @dataclass(frozen=True)
 class Component:
@@ -46,7 +71,7 @@ def mixture_of(density: Density, dimension: int) -> Mixture:
     factors = np.zeros((len(density), shaped, shaped))
     factors[:, *np.tril_indices(shaped)] = triangles
     others = (bases.reshape(len(density), shaped, -1), scales) if shaped < dimension else ()
-    defensive = np.array(tuning.DEFENSIVE_SHARES)
+    defensive = np.array(DEFENSIVE_SHARES)
     fitted = Mixture(centres, factors, shares / shares.sum(), *others)
     return fitted.blend(_defensive(dimension, defensive), defensive.sum())
 
@@ -77,17 +102,17 @@ def cross_entropy(
         points, log_weights = mixture.draw((uniforms + rng.random(uniforms.shape[1])) % 1)
         return points, log_weights + log_chance(points)
 
-    shares = np.ones(len(tuning.DEFENSIVE_RADII))
+    shares = np.ones(len(DEFENSIVE_RADII))
     mixture = _defensive(dimension, shares)
     if basis is not None:
         bases = np.tile(basis, (len(shares), 1, 1))
         mixture = replace(_defensive(len(basis), shares), bases=bases, scales=np.ones(len(shares)))
-    for round_ in range(tuning.CROSS_ENTROPY_ROUNDS):
+    for round_ in range(CROSS_ENTROPY_ROUNDS):
         points, log_terms = draw(mixture)
         weights, power = _temper(log_terms)
         density = fit_density(points, weights, rng, basis)
         mixture = mixture_of(density, dimension)
-        if round_ and power > tuning.FINAL_POWER:
+        if round_ and power > FINAL_POWER:
             break
     if earlier == PLAIN:
         return density
@@ -97,7 +122,7 @@ def cross_entropy(
         logsumexp(log_terms + each.log_weights(points))
         for each in (mixture, mixture_of(earlier, dimension))
     )
-    return earlier if old <= new + math.log(tuning.KEPT_DENSITY_MOMENT) else density
+    return earlier if old <= new + math.log(KEPT_DENSITY_MOMENT) else density
 
 
 def fit_density(
@@ -119,14 +144,14 @@ def fit_density(
     shares = np.sqrt(fitted.shares)  # Minor regions get more than their part.
 
     def rounded(values: Array) -> tuple[float, ...]:
-        return tuple(values.round(tuning.DENSITY_DECIMALS).tolist())
+        return tuple(values.round(DENSITY_DECIMALS).tolist())
 
     return tuple(map(Component, shares.tolist(), map(rounded, centres), map(rounded, factors)))
 
 
 def _defensive(dimension: int, shares: Array) -> Mixture:
-    scales = np.sqrt(1 + np.square(tuning.DEFENSIVE_RADII) / dimension)
-    scales = np.minimum(scales, tuning.WIDEST_DEFENSIVE_SCALE)
+    scales = np.sqrt(1 + np.square(DEFENSIVE_RADII) / dimension)
+    scales = np.minimum(scales, WIDEST_DEFENSIVE_SCALE)
     return Mixture.centred(dimension, scales, shares)
 
 
@@ -136,9 +161,9 @@ def _temper(log_weights: Array) -> tuple[Array, float]:
     while True:
         weights = np.exp(power * shifted)
         weights /= weights.sum()
-        if 1 / (weights @ weights) >= tuning.LEAST_EFFECTIVE_SHARE * len(weights) or power < 1e-300:
+        if 1 / (weights @ weights) >= LEAST_EFFECTIVE_SHARE * len(weights) or power < 1e-300:
             return weights, power
-        power *= tuning.TEMPERING_STEP
+        power *= TEMPERING_STEP
 
 
 def _fit(points: Array, weights: Array, rng: np.random.Generator) -> Mixture:
@@ -147,11 +172,11 @@ def _fit(points: Array, weights: Array, rng: np.random.Generator) -> Mixture:
     It has the number of centres that does best on points left out: in many dimensions, a centre
     too many fits noise and spreads the weights over orders of magnitude.
     """
-    heavy = weights > tuning.NEGLIGIBLE_WEIGHT / len(weights)
+    heavy = weights > NEGLIGIBLE_WEIGHT / len(weights)
     points, weights = points[heavy], weights[heavy]
-    used = rng.random(len(points)) < tuning.FITTING_SHARE
+    used = rng.random(len(points)) < FITTING_SHARE
     seeds = _spread_out(points[used], weights[used], rng)
-    fits = [_refine(seeds[:size], points[used], weights[used]) for size in tuning.COMPONENT_COUNTS]
+    fits = [_refine(seeds[:size], points[used], weights[used]) for size in COMPONENT_COUNTS]
     best = min(fits, key=lambda fit: weights[~used] @ fit.log_weights(points[~used]))
     return _refine(best.centres, points, weights)
 
@@ -159,7 +184,7 @@ def _fit(points: Array, weights: Array, rng: np.random.Generator) -> Mixture:
 def _spread_out(points: Array, weights: Array, rng: np.random.Generator) -> Array:
     """First guesses at centres as in k-means++, so that every region gets one early."""
     seeds, distance = [], np.full(len(points), 1e6)
-    for _ in range(tuning.COMPONENT_COUNTS[-1]):
+    for _ in range(COMPONENT_COUNTS[-1]):
         odds = np.cumsum(weights * distance)
         seeds.append(points[np.searchsorted(odds[:-1], rng.random() * odds[-1])])
         distance = np.minimum(distance, ((points - seeds[-1]) ** 2).sum(axis=1))
@@ -169,7 +194,7 @@ def _spread_out(points: Array, weights: Array, rng: np.random.Generator) -> Arra
 def _refine(centres: Array, points: Array, weights: Array) -> Mixture:
     """A few steps of expectation-maximisation with unit Gaussians, which are then given shapes."""
     shares, dimension = np.ones(len(centres)), points.shape[1]
-    for _ in range(tuning.MIXTURE_STEPS):
+    for _ in range(MIXTURE_STEPS):
         terms = centres @ points.T + (np.log(shares) - (centres**2).sum(axis=1) / 2)[:, None]
         members = np.exp(terms - terms.max(axis=0))
         members *= weights / members.sum(axis=0)
@@ -179,9 +204,6 @@ def _refine(centres: Array, points: Array, weights: Array) -> Mixture:
     offsets = points - centres[:, None]
     covariances = (members[:, :, None] * offsets).swapaxes(1, 2) @ offsets
     # A shape is believed as far as the points can tell it, and never wholly: tails must stay wide.
-    trust = (
-        tuning.MOST_COVARIANCE_TRUST
-        / (1 + (members**2).sum(axis=1) * dimension**2 / 2)[:, None, None]
-    )
+    trust = MOST_COVARIANCE_TRUST / (1 + (members**2).sum(axis=1) * dimension**2 / 2)[:, None, None]
     covariances = trust * covariances + (1 - trust) * np.eye(dimension)
     return Mixture(centres, np.linalg.cholesky(covariances), shares / shares.sum())

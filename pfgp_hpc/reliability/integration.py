@@ -18,6 +18,29 @@ from pfgp_hpc.reliability.mixture import Mixture, uniforms_needed
 from pfgp_hpc.reliability.system import Event
 from pfgp_hpc.surrogates.protocol import Surrogate
 
+# With fewer failing nodes than this among those, importance sampling takes over.
+ENOUGH_FAILING_NODES = 800
+# A bound on nodes * runs^2, which sets the time of a sweep.
+MOST_SWEEP_WORK = 2**38
+# The limit on the nodes is kept between these powers of two.
+NODE_LIMIT_POWERS = 15, 20
+# Among many inputs a density can be poor. If that alone stands in the way, nodes * inputs may be:
+UTMOST_NODE_COORDINATES = 2**25
+# How many standard deviations settle a node. The chance that is then ignored, 3e-7 or 1e-15, is
+# far below the probabilities for which such nodes are used.
+CERTAIN_PLAIN, CERTAIN_WEIGHTED = 5.0, 8.0
+
+
+def pilot_size(dimension: int) -> int:
+    """The points of one round of cross-entropy. More inputs make the weights more uneven."""
+    return 2**11 if dimension < 8 else 2**12
+
+
+# The cache of a sweep is as large as its nodes, so a system of more conditions keeps none.
+MOST_CACHED_SWEEPS = 16
+# Nodes are drawn in stretches of this many, which threads can share.
+NODES_DRAWN_AT_ONCE = 2**14
+
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Integral:
@@ -77,9 +100,7 @@ class Nodes:
         self._options, self._dimension, self._events = options, dimension, events
         rng = generator(options.seed, "nodes")
         self._nets = [self._net(rng)]
-        self._pilot = DigitalNet(uniforms_needed(dimension), rng).uniforms(
-            0, tuning.pilot_size(dimension)
-        )
+        self._pilot = DigitalNet(uniforms_needed(dimension), rng).uniforms(0, pilot_size(dimension))
         self._blocks: dict[tuple[Density, int, int], _Block] = {}
 
     def keep_only(self, densities: Sequence[Density], surrogates: Sequence[Surrogate]) -> None:
@@ -93,11 +114,11 @@ class Nodes:
     def affordable(self, event: Event, runs: int, *, at_need: bool = False) -> int:
         """The most nodes that a sweep should take: a power of two."""
         at_need &= self._dimension > tuning.FEW_INPUTS
-        most = tuning.UTMOST_NODE_COORDINATES if at_need else tuning.MOST_NODE_COORDINATES
+        most = UTMOST_NODE_COORDINATES if at_need else tuning.MOST_NODE_COORDINATES
         most = min(most, 2 * most // self._events)
         inputs = self._dimension * max(len(event.surrogates), *(s.parts for s in event.surrogates))
-        count = min(tuning.MOST_SWEEP_WORK // runs**2, most // inputs)
-        return 2 ** int(np.clip(count.bit_length() - 1, *tuning.NODE_LIMIT_POWERS))
+        count = min(MOST_SWEEP_WORK // runs**2, most // inputs)
+        return 2 ** int(np.clip(count.bit_length() - 1, *NODE_LIMIT_POWERS))
 
     def density(self, event: Event, runs: int, earlier: Density = PLAIN) -> Density:
         """The inputs' own if failure is common, and otherwise an importance density.
@@ -110,10 +131,7 @@ class Nodes:
             basis = failure_directions(event, points, rng)
         else:
             failing = event.chance(event.means(points) >= 0).mean()
-            if (
-                failing * (self._options.nodes or tuning.FEWEST_NODES)
-                >= tuning.ENOUGH_FAILING_NODES
-            ):
+            if failing * (self._options.nodes or tuning.FEWEST_NODES) >= ENOUGH_FAILING_NODES:
                 return PLAIN
         return cross_entropy(
             lambda points: event.log_chance(event.scores(points)), self._pilot, rng, earlier, basis
@@ -129,12 +147,12 @@ class Nodes:
             self._blocks[key] = self._draw(*key)
         block = self._blocks[key]
         points, weights = block.points, block.ratios / count
-        certain = tuning.CERTAIN_PLAIN if density == PLAIN else tuning.CERTAIN_WEIGHTED
+        certain = CERTAIN_PLAIN if density == PLAIN else CERTAIN_WEIGHTED
         scores = np.empty((len(event.surrogates), len(points)))
         for row, surrogate in enumerate(event.surrogates):
             cache = block.caches.pop(surrogate.lineage, None)
             scores[row], cache = surrogate.sweep(points, certain, cache)
-            if len(event.surrogates) <= tuning.MOST_CACHED_SWEEPS:
+            if len(event.surrogates) <= MOST_CACHED_SWEEPS:
                 block.caches[surrogate.lineage] = cache
         if earlier:
             points = np.vstack([earlier.points, points])
@@ -148,7 +166,7 @@ class Nodes:
     def _draw(self, density: Density, start: int, stop: int) -> _Block:
         if (sequence := density[0].sequence if density else 0) == len(self._nets):
             self._nets.append(self._net(generator(self._options.seed, "other nodes")))
-        mixture, size = mixture_of(density, self._dimension), tuning.NODES_DRAWN_AT_ONCE
+        mixture, size = mixture_of(density, self._dimension), NODES_DRAWN_AT_ONCE
         size //= 1 if self._dimension <= tuning.FEW_INPUTS else 8
 
         def draw(first: int) -> tuple[Array, Array]:
@@ -164,7 +182,7 @@ def integrate_afresh(
     """Events that have the same surrogates, on `count` nodes that are independent of all others."""
     net = DigitalNet(uniforms_needed(mixture.dimension), rng, replicates=tuning.NODE_REPLICATES)
     points, ratios = _mapped(mixture, net.uniforms(0, count))
-    sweeps = (each.sweep(points, tuning.CERTAIN_WEIGHTED, None) for each in events[0].surrogates)
+    sweeps = (each.sweep(points, CERTAIN_WEIGHTED, None) for each in events[0].surrogates)
     scores = np.array([scores for scores, _ in sweeps])
     return [
         Integral(event=event, points=points, weights=ratios / count, scores=scores)

@@ -15,6 +15,13 @@ from pfgp_hpc.reliability.integration import Integral, Nodes
 from pfgp_hpc.reliability.system import Event
 from pfgp_hpc.reliability.variance import VariancePoints
 
+# Nodes are added until they cause at most this share of the half-width, or until the half-width is
+# this share of the tolerance: a nearly exact surrogate would otherwise call for nodes without end.
+INTEGRATION_SHARE, AMPLE_PRECISION = 0.05, 1 / 3
+# A second density is fitted to nodes with at least this chance of failure. It takes the first
+# figure of them to be worth it, and more than the second would only cost time.
+GUIDE_CHANCE, GUIDE_COUNTS = 0.01, (32, 2**13)
+
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Bounds:
@@ -100,8 +107,8 @@ def bound(
         integral = nodes.integrate(event, density, count, integral)
         bounds = bounds_of(integral)
         (estimate, own), whole = bounds.by_method[method], bounds.half_width(method)
-        ample = tuning.AMPLE_PRECISION * options.tolerance(estimate)
-        if whole <= max(own / (1 - tuning.INTEGRATION_SHARE), ample):
+        ample = AMPLE_PRECISION * options.tolerance(estimate)
+        if whole <= max(own / (1 - INTEGRATION_SHARE), ample):
             return bounds
         at_need = whole > max(options.tolerance(estimate), math.sqrt(2) * own)
         most = options.nodes or nodes.affordable(event, runs, at_need=at_need)
@@ -112,8 +119,8 @@ def bound(
     # No more nodes can be afforded, but they show where to look far better than the search for a
     # density did. That goes astray on a sharp surrogate, whose chance is least beside the boundary.
     chance = event.chance(ndtr(integral.scores))
-    fewest_guides, most_guides = tuning.GUIDE_COUNTS
-    guides = np.flatnonzero(chance > tuning.GUIDE_CHANCE)[:most_guides]
+    fewest_guides, most_guides = GUIDE_COUNTS
+    guides = np.flatnonzero(chance > GUIDE_CHANCE)[:most_guides]
     if density == PLAIN or len(guides) < fewest_guides:
         return bounds
     weights, rng = (integral.weights * chance)[guides], generator(options.seed, "guides", runs)

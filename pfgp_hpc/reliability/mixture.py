@@ -8,6 +8,9 @@ from scipy.special import ndtri
 from pfgp_hpc import tuning
 from pfgp_hpc.core import Array
 
+# The density at so many points is worked out in a core's cache.
+MIXTURE_TILE_ROWS = 1024
+
 
 def shaped_directions(dimension: int) -> int:
     """In how many directions a component has a centre and a shape."""
@@ -91,8 +94,8 @@ class Mixture:
         heights = (np.log(self.shares) - log_scales)[:, None]
         squares = np.einsum("ij,ij->i", points, points)
         result = -squares / 2
-        for start in range(0, len(points), tuning.MIXTURE_TILE_ROWS):
-            tile = slice(start, start + tuning.MIXTURE_TILE_ROWS)
+        for start in range(0, len(points), MIXTURE_TILE_ROWS):
+            tile = slice(start, start + MIXTURE_TILE_ROWS)
             along = points[tile].T if self.bases is None else self.bases @ points[tile].T
             whitened = whiteners @ along
             whitened -= offsets

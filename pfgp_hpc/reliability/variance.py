@@ -10,6 +10,11 @@ from pfgp_hpc.core import Array
 from pfgp_hpc.reliability.integration import Integral
 from pfgp_hpc.reliability.system import Event
 
+# Enough for the root mean square to about 2%.
+POSTERIOR_PATHS = 1024
+# The factor of their correlations may leave out this much variance, which makes paths cheap.
+PATH_TOLERANCE = 1e-3
+
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class VariancePoints:
@@ -44,7 +49,7 @@ class VariancePoints:
     def errors(self, rng: np.random.Generator) -> Array:
         """Draws of P minus the estimate, one from each joint posterior path."""
         if not len(self.points):
-            return np.zeros(tuning.POSTERIOR_PATHS)
+            return np.zeros(POSTERIOR_PATHS)
         signs = [
             _correlated_normals(surrogate.covariance(self.points), rng) >= -scores
             for surrogate, scores in zip(self.event.surrogates, self.scores, strict=True)
@@ -58,8 +63,8 @@ def _correlated_normals(covariance: Array, rng: np.random.Generator) -> Array:
     std = np.sqrt(covariance.diagonal())
     correlation = np.clip(covariance / np.outer(std, std), -1, 1)
     # Pivoting copes with a singular matrix, and a low rank makes the draws cheap.
-    factor, order, rank, _ = lapack.dpstrf(correlation, lower=True, tol=tuning.PATH_TOLERANCE)
+    factor, order, rank, _ = lapack.dpstrf(correlation, lower=True, tol=PATH_TOLERANCE)
     factor = np.tril(factor[:, :rank])[np.argsort(order)]
     factor /= np.maximum(np.linalg.norm(factor, axis=1, keepdims=True), 1e-300)
-    half = rng.standard_normal((tuning.POSTERIOR_PATHS // 2, rank)) @ factor.T
+    half = rng.standard_normal((POSTERIOR_PATHS // 2, rank)) @ factor.T
     return np.vstack([half, -half])

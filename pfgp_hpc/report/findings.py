@@ -20,6 +20,10 @@ from pfgp_hpc.report.summary import is_only_a_bound, summarise
 from pfgp_hpc.report.what_to_change import Sensitivity, sensitivities
 from pfgp_hpc.store import Record
 
+# Enough redrawn cases for a total effect to about 0.01.
+TOTAL_EFFECT_REDRAWS = 2048
+
+
 _STAGES = 4
 _CONDITIONS_SHOWN = 6
 _THRESHOLDS, _FEWEST_THRESHOLDS = 32, 8
@@ -124,7 +128,7 @@ class Findings:
             return None
         effects, alone = None, separations(self.space, self.cases)
         if self.sample:
-            count, rng = tuning.TOTAL_EFFECT_REDRAWS, generator(self.options.seed, "redraw")
+            count, rng = TOTAL_EFFECT_REDRAWS, generator(self.options.seed, "redraw")
             among = np.argsort(-alone, kind="stable")[: tuning.FEW_INPUTS]
             effects = total_effects(self.space, self.cases, self.sample.fails, count, rng, among)
         return Ranking(separations=alone, total_effects=effects)

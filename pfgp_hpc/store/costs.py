@@ -13,6 +13,12 @@ import numpy as np
 from pfgp_hpc import tuning
 from pfgp_hpc.workers.outcome import SERVER_LOST
 
+# What the driver spends on a run. It is added to the times of levels whose cost is measured.
+DRIVER_SECONDS_PER_RUN = 0.01
+# A level that has crashed so often and never answered is not run again until the next start.
+HOPELESS_LEVEL = 8
+
+
 if TYPE_CHECKING:
     from pfgp_hpc.core import Array, Mask
     from pfgp_hpc.store.record import Record
@@ -45,7 +51,7 @@ def planning_costs(record: Record) -> dict[int, float]:
     One that is not yet measured is taken to be as dear as may be, and so gets few runs at first.
     """
     costs = {
-        level: cost_of(record, level, tuning.DRIVER_SECONDS_PER_RUN) or tuning.DEAREST_LEVEL
+        level: cost_of(record, level, DRIVER_SECONDS_PER_RUN) or tuning.DEAREST_LEVEL
         for level in record.job.levels
         if not is_hopeless(record.runs(level))
     }
@@ -53,7 +59,7 @@ def planning_costs(record: Record) -> dict[int, float]:
 
 
 def is_hopeless(runs: Evaluations) -> bool:
-    return not runs.ok.any() and runs.crashed.sum() >= tuning.HOPELESS_LEVEL
+    return not runs.ok.any() and runs.crashed.sum() >= HOPELESS_LEVEL
 
 
 def unserved(runs: Evaluations) -> Mask:

@@ -15,6 +15,9 @@ from pfgp_hpc.core import Array
 from pfgp_hpc.surrogates.protocol import Surrogate
 from pfgp_hpc.surrogates.wrapper import Wrapper
 
+# In its standard deviations over the runs. Further out, its square would swamp the covariance.
+FARTHEST_GUIDE = 1e3
+
 
 @dataclass(frozen=True)
 class Scale:
@@ -28,7 +31,7 @@ class Scale:
         if not heights:
             return points
         terms = np.diff([*heights, np.full(len(points), self.centre)], axis=0) / -self.spread
-        return np.hstack([points, terms.T.clip(-tuning.FARTHEST_GUIDE, tuning.FARTHEST_GUIDE)])
+        return np.hstack([points, terms.T.clip(-FARTHEST_GUIDE, FARTHEST_GUIDE)])
 
 
 class Link(NamedTuple):

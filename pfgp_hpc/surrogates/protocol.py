@@ -6,9 +6,11 @@ from typing import Any, ClassVar, NamedTuple, Protocol
 
 import numpy as np
 
-from pfgp_hpc import tuning
 from pfgp_hpc.core import Array, Options, Rows
 from pfgp_hpc.numerics.coordinates import Coordinates
+
+# Leave-one-out errors under this share of the spread do no harm.
+NEARLY_EXACT = 0.01
 
 
 class LeaveOneOut(NamedTuple):
@@ -20,7 +22,7 @@ class LeaveOneOut(NamedTuple):
 
     @property
     def is_nearly_exact(self) -> bool:
-        return bool((self.mean - self.values).std() < tuning.NEARLY_EXACT * self.values.std())
+        return bool((self.mean - self.values).std() < NEARLY_EXACT * self.values.std())
 
 
 class Surrogate(Protocol):

@@ -19,6 +19,16 @@ from pfgp_hpc.surrogates.sides import classify_sides
 from pfgp_hpc.surrogates.vectors.choice import VectorTrainer
 from pfgp_hpc.surrogates.vectors.field import OfElements
 
+# Among so many cheap runs, a mode that few have shown is mostly a ripple of the coarse mesh. Its
+# doubt would be passed on to the full model, and no number of runs would remove it.
+SETTLED_GUIDE_RUNS = 256
+# A classifier of the sides throws the values away, and is surer than it should be of a shape that
+# it cannot take. So it must have less than this share of that log-loss, less that margin.
+CLASSIFIER_LOSS_SHARE = 0.5
+# It is tried once so many runs lie on each side.
+FEWEST_CLASSIFIED = 4
+
+
 # The names are stored in campaign files.
 SURROGATES: dict[str, type[Trainer]] = {
     "modes": ModesTrainer,
@@ -74,7 +84,7 @@ class Selection:
         if len(candidates) > 1 and isinstance(candidates[0], OfElements):
             errors = [each.near_error(g) for each in candidates]
             candidates = candidates[errors[0] > min(errors) :]
-        if self._options.is_guide and len(g) >= tuning.SETTLED_GUIDE_RUNS:
+        if self._options.is_guide and len(g) >= SETTLED_GUIDE_RUNS:
             candidates = [each for each in candidates if not each.glimpses] or candidates
         best = min(candidates, key=lambda each: log_loss(each) - each.head_start)
         if fresh or "sides" in states:
@@ -85,8 +95,8 @@ class Selection:
 
     def _or_classifier(self, best: Surrogate, points: Array, g: Array) -> Surrogate:
         options, fails = self._options, int((g >= 0).sum())
-        to_beat = tuning.CLASSIFIER_LOSS_SHARE * log_loss(best) - tuning.SELECTION_MARGIN
-        is_known = min(fails, len(g) - fails) >= tuning.FEWEST_CLASSIFIED
+        to_beat = CLASSIFIER_LOSS_SHARE * log_loss(best) - tuning.SELECTION_MARGIN
+        is_known = min(fails, len(g) - fails) >= FEWEST_CLASSIFIED
         if to_beat < 0 or not (is_known and options.has_safeguards and options.noise == "slight"):
             return best
         classifier = classify_sides(self._coordinates, points, g, options.device)

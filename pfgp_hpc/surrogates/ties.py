@@ -9,8 +9,20 @@ from functools import cached_property
 
 import numpy as np
 
-from pfgp_hpc import tuning
 from pfgp_hpc.core import Array, Mask, Rows
+
+# Runs whose normal scores agree to so many decimals are repeats, and not ties.
+TIE_DECIMALS = 4
+# Rounding is told from the levels nearest to the threshold. Fewer can look evenly spaced by chance.
+NEAR_LEVELS, FEWEST_LATTICE_LEVELS = 8, 4
+# A level that is not the outermost is a plateau if it has this share of the runs.
+PLATEAU_SHARE = 0.1
+# A value is a sentinel if it is this many times further from the threshold than the next one.
+SENTINEL_GAP = 1e4
+# No step is taken to be longer than this many of the usual ones: that is one significant digit.
+LONGEST_STEP = 10
+# With so many runs on each of two levels and none between, they are taken to be neighbours.
+NEIGHBOUR_TIES = 3
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -69,17 +81,17 @@ class Observations:
 def observe(points: Array, g: Array) -> Observations:
     """What the limit states (n,) of runs at points (n, d) say."""
     # A point that was run twice is no tie.
-    distinct = np.unique(np.column_stack([g, points.round(tuning.TIE_DECIMALS)]), axis=0)[:, 0]
+    distinct = np.unique(np.column_stack([g, points.round(TIE_DECIMALS)]), axis=0)[:, 0]
     levels, counts = np.unique(distinct, return_counts=True)
     is_sentinel = _sentinels(levels)
     is_tied = (counts > 1) & ~is_sentinel
     fails, ordinary = levels >= 0, np.flatnonzero(~is_sentinel)
     # Runs that are laid out symmetrically can tie too, but those near the threshold do not.
-    near = np.sort(ordinary[np.argsort(np.abs(levels[ordinary]))[: tuning.NEAR_LEVELS]])
+    near = np.sort(ordinary[np.argsort(np.abs(levels[ordinary]))[:NEAR_LEVELS]])
     is_rounded = is_tied.any() and (
         _is_lattice(levels[near]) or is_tied[near].sum() > max(len(near) / 2, 2)
     )
-    is_common = counts > max(tuning.PLATEAU_SHARE * counts.sum(), 2)
+    is_common = counts > max(PLATEAU_SHARE * counts.sum(), 2)
     is_outer = np.arange(len(levels)) == np.where(fails, ordinary[-1], ordinary[0])
     is_plateau = is_tied & (is_outer & is_common if is_rounded else is_outer | is_common)
     # Whatever is further from the threshold than a plateau is on the same side of it.
@@ -111,13 +123,13 @@ def observe(points: Array, g: Array) -> Observations:
 def _sentinels(levels: Array) -> Mask:
     """(k,): which levels lie beyond a gap that dwarfs all the rest, and are at most half of all."""
     sizes = np.sort(np.abs(levels))[(len(levels) - 1) // 2 :]
-    gaps = np.flatnonzero(sizes[1:] / tuning.SENTINEL_GAP > sizes[:-1])
+    gaps = np.flatnonzero(sizes[1:] / SENTINEL_GAP > sizes[:-1])
     return np.abs(levels) > (sizes[gaps[0]] if len(gaps) else np.inf)
 
 
 def _is_lattice(levels: Array) -> bool:
     """Whether the sorted levels are whole numbers of the least step apart, beyond chance."""
-    if len(levels) < tuning.FEWEST_LATTICE_LEVELS:
+    if len(levels) < FEWEST_LATTICE_LEVELS:
         return False
     steps = np.diff(levels) / np.diff(levels).min()
     return bool(steps.max() < 1e6 and np.abs(steps - steps.round()).max() < 1e-3)
@@ -130,7 +142,7 @@ def _reaches(levels: Array, is_tied: Mask) -> tuple[Array, Array]:
     differ at a power of ten, if the output has a fixed number of significant digits.
     """
     gaps = np.diff(levels, prepend=-np.inf, append=np.inf)
-    longest = tuning.LONGEST_STEP * np.median(np.minimum(gaps[:-1], gaps[1:])[is_tied])
+    longest = LONGEST_STEP * np.median(np.minimum(gaps[:-1], gaps[1:])[is_tied])
     below, above = gaps[:-1] / 2, gaps[1:] / 2
     first = int((levels < 0).sum())
     below[first : first + 1], above[:first][-1:] = levels[first : first + 1], -levels[:first][-1:]
@@ -144,7 +156,7 @@ def _edge(levels: Array, counts: Rows) -> float:
     if 0 < first < len(levels):
         gap, sides = gaps[first - 1], (gaps[: first - 1], gaps[first:])
         # With a fixed number of significant digits, one side can have steps ten times as long.
-        if counts[first - 1 : first + 1].min() >= tuning.NEIGHBOUR_TIES:
+        if counts[first - 1 : first + 1].min() >= NEIGHBOUR_TIES:
             step = max(side.min(initial=gap) for side in sides)
         if gap < 1.5 * step:
             return levels[first] - gap / 2

@@ -5,7 +5,6 @@ import pytest
 from mathematics.driving import Normals, drive
 from scipy.special import ndtr
 
-from pfgp_hpc import tuning
 from pfgp_hpc.analysis.audit import Auditor, AuditPlan, judge
 from pfgp_hpc.core import Interval, Options
 from pfgp_hpc.learning.training import restore
@@ -15,7 +14,7 @@ REPEATS, RUNS = 100, 500
 
 @pytest.fixture(autouse=True)
 def fewer_nodes(monkeypatch):
-    monkeypatch.setattr(tuning, "AUDIT_NODES", 2**13)
+    monkeypatch.setattr("pfgp_hpc.analysis.audit.AUDIT_NODES", 2**13)
 
 
 def audits(seen, real):

@@ -216,7 +216,7 @@ def test_a_region_of_crashes_is_learned_and_read_as_asked(on_error, truths, stop
 
 @pytest.mark.parametrize("on_error", ["safe", "failure"])
 def test_the_rate_of_scattered_crashes_is_right_beyond_the_classifiers_limit(on_error, monkeypatch):
-    monkeypatch.setattr(tuning, "MOST_LABELS", 150)
+    monkeypatch.setattr("pfgp_hpc.surrogates.classifier.MOST_LABELS", 150)
     monkeypatch.setattr(tuning, "MOST_FITTED_RUNS", 50)
     rng = np.random.default_rng(0)
     points, crashed = rng.standard_normal((900, 6)), rng.random(900) < 0.1
@@ -228,7 +228,7 @@ def test_the_rate_of_scattered_crashes_is_right_beyond_the_classifiers_limit(on_
 
 
 def test_a_region_of_crashes_keeps_its_boundary_beyond_the_classifiers_limit(monkeypatch):
-    monkeypatch.setattr(tuning, "MOST_LABELS", 60)
+    monkeypatch.setattr("pfgp_hpc.surrogates.classifier.MOST_LABELS", 60)
     points, fresh = np.random.default_rng(0).standard_normal((2, 2000, 2))
     classifier = classify(Coordinates(Normals(2)), points, points[:, 0] > 1, "cpu")
     assert np.mean((classifier.mean(fresh) > 0) != (fresh[:, 0] > 1)) < 0.005

@@ -7,7 +7,6 @@ from scipy import stats
 from scipy.special import ndtr
 
 import pfgp_hpc
-from pfgp_hpc import tuning
 from pfgp_hpc.core import Options
 from pfgp_hpc.numerics.coordinates import Coordinates
 from pfgp_hpc.reliability.integration import Nodes
@@ -84,7 +83,7 @@ class Valley(Surrogate):
 
 @pytest.mark.parametrize("dimension", [24, 100])
 def test_a_density_that_is_fitted_to_nodes_is_not_biased_by_them(dimension, monkeypatch):
-    monkeypatch.setattr(tuning, "NODE_LIMIT_POWERS", (14, 14))
+    monkeypatch.setattr("pfgp_hpc.reliability.integration.NODE_LIMIT_POWERS", (14, 14))
     event, errors = Event(conditions=(Valley(),)), []
     for seed in range(6):
         options = Options(seed=seed, rel_tol=1e-3)

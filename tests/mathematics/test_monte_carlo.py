@@ -9,12 +9,11 @@ from scipy.special import ndtr
 from scipy.stats import binom, binomtest
 
 import pfgp_hpc
-from pfgp_hpc import tuning
 from pfgp_hpc.core import Options
 from pfgp_hpc.learning import stopping
-from pfgp_hpc.learning.monte_carlo import MonteCarloLearner, binomial_interval
+from pfgp_hpc.learning.monte_carlo import BINOMIAL_ALPHA_SHARE, MonteCarloLearner, binomial_interval
 
-ALPHA = 0.05 * tuning.BINOMIAL_ALPHA_SHARE
+ALPHA = 0.05 * BINOMIAL_ALPHA_SHARE
 
 
 def plane(z):
@@ -56,7 +55,7 @@ def test_monte_carlo_keeps_its_confidence_although_it_stops_on_the_interval(conf
 
 
 def test_it_would_not_without_the_allowance(monkeypatch):
-    monkeypatch.setattr(tuning, "BINOMIAL_ALPHA_SHARE", 1.0)
+    monkeypatch.setattr("pfgp_hpc.learning.monte_carlo.BINOMIAL_ALPHA_SHARE", 1.0)
     assert worst_miss(Options(method="monte-carlo")) > 0.055
 
 

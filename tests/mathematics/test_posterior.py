@@ -9,7 +9,6 @@ from hypothesis import strategies as st
 from linear_operator import to_linear_operator
 from numpy.testing import assert_allclose
 
-from pfgp_hpc import tuning
 from pfgp_hpc.numerics.parallel import serial_libraries
 from pfgp_hpc.surrogates.gp.kernels import KERNELS
 from pfgp_hpc.surrogates.gp.posterior import Posterior
@@ -98,7 +97,7 @@ def test_the_torch_path_for_other_devices_gives_the_same():
 
 def test_the_number_of_threads_changes_no_digit(monkeypatch):
     posterior, at = Posterior.of(prior_with(), *data(90)), data(20_000, seed=1)[0]
-    monkeypatch.setattr(tuning, "NODES_SWEPT_AT_ONCE", 1)
+    monkeypatch.setattr("pfgp_hpc.surrogates.gp.sweep.NODES_SWEPT_AT_ONCE", 1)
 
     def on(threads):
         monkeypatch.setattr(os, "sched_getaffinity", lambda _: range(threads))

@@ -10,7 +10,7 @@ from scipy.special import ndtr
 from pfgp_hpc import tuning
 from pfgp_hpc.core import Interval
 from pfgp_hpc.learning import diagnostics, finish
-from pfgp_hpc.learning.standing import Standing
+from pfgp_hpc.learning.standing import SAMPLING_ALPHA_SHARE, Standing
 from pfgp_hpc.learning.state import Checkpoint, Draw, Sampling
 from pfgp_hpc.numerics.coordinates import Coordinates
 from pfgp_hpc.reliability import control_variate
@@ -47,7 +47,7 @@ def test_stopping_at_the_first_narrow_interval_keeps_the_confidence_with_a_wrong
             tally = tally.add(
                 drawn.guides[0], drawn.weights[part], drawn.predicted[0, part], failed
             )
-            interval = tally.interval(tuning.SAMPLING_ALPHA_SHARE * 0.05)
+            interval = tally.interval(SAMPLING_ALPHA_SHARE * 0.05)
             if tally.runs >= tuning.FEWEST_SAMPLED and interval.half_width < 0.15 * TRUTH:
                 break
         stops.append(interval)

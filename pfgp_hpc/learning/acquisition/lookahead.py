@@ -16,6 +16,15 @@ from pfgp_hpc.reliability.intervals import Bounds
 from pfgp_hpc.reliability.variance import VariancePoints
 from pfgp_hpc.surrogates.protocol import Surrogate
 
+# A label gives only a sign, so a planned run is taken to leave this share of the variance.
+LABEL_LOOKAHEAD_NOISE = 0.3
+# A large batch needs room to spread out, so it is chosen from this many candidates a point.
+CANDIDATES_PER_POINT = 4
+# A planned run is taken to leave this share of its variance, which keeps the updates stable.
+LOOKAHEAD_NOISE = 1e-3
+# At a candidate, a condition with less than this share of the leading one's influence is ignored.
+LEAST_INFLUENCE = 1e-3
+
 
 @dataclass(eq=False)
 class Lookahead:
@@ -29,7 +38,7 @@ class Lookahead:
     def of(cls, joint: Array, noise: float, size: int, std: Array | None = None) -> "Lookahead":
         """From the `joint` covariance of `size` candidates and, after them, the pending points."""
         std = np.sqrt(joint.diagonal()[:size]) if std is None else std
-        noises = noise + tuning.LOOKAHEAD_NOISE * joint.diagonal()
+        noises = noise + LOOKAHEAD_NOISE * joint.diagonal()
         if len(joint) > size:
             among = joint[size:, size:] + np.diag(noises[size:])
             cross = joint[size:, :size]
@@ -64,7 +73,7 @@ class Candidates:
     @classmethod
     def of(cls, bounds: Bounds, count: int, rng: np.random.Generator) -> "Candidates | None":
         """Enough for a batch of `count`, unless nothing is in doubt."""
-        drawn, wanted = bounds.variance_points, tuning.CANDIDATES_PER_POINT * count
+        drawn, wanted = bounds.variance_points, CANDIDATES_PER_POINT * count
         if wanted > tuning.VARIANCE_POINTS:
             drawn = VariancePoints.draw(bounds.integral, wanted, rng)
         if not len(drawn.points):
@@ -73,7 +82,7 @@ class Candidates:
         scores = np.clip(drawn.scores, -30, 30)  # A settled surrogate's are infinite.
         chances = ndtr(scores)
         weights = event.influence(chances) * drawn.weights / drawn.weights.sum()
-        weights[weights < tuning.LEAST_INFLUENCE * weights.max(axis=0)] = 0
+        weights[weights < LEAST_INFLUENCE * weights.max(axis=0)] = 0
         # A run tells nothing about the conditions if the model crashes there.
         useful = np.ones_like(chances)
         useful[:-1] -= chances[-1] if event.classifier else 0
@@ -91,7 +100,7 @@ class Candidates:
     def choose(self, criterion: Criterion, aheads: list[Lookahead], count: int) -> list[int]:
         """Take the one with the greatest gain, suppose that it has been simulated, and repeat."""
         if self.has_classifier:
-            aheads[-1].noise += tuning.LABEL_LOOKAHEAD_NOISE
+            aheads[-1].noise += LABEL_LOOKAHEAD_NOISE
         chosen: list[int] = []
         for _ in range(min(count, len(self.points))):
             each = list(map(criterion, aheads, self.scores, self.weights))

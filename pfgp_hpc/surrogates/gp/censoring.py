@@ -17,6 +17,15 @@ from pfgp_hpc.core import Array, Mask, Rows
 from pfgp_hpc.surrogates.gp.posterior import Posterior
 from pfgp_hpc.surrogates.gp.prior import Prior
 
+# A bound is left out if the posterior breaks it with less than this chance.
+MET_BOUND = 1e-3
+# All sites are updated at once, which oscillates unless it is damped.
+PROPAGATION_PASSES, PROPAGATION_DAMPING = 16, 0.6
+# In standard deviations. A bound that is missed by more is taken to be missed by this.
+FARTHEST_BOUND = 300.0
+# Relative to the prior's. A site with none would need infinite noise.
+LEAST_SITE_PRECISION = 1e-6
+
 
 class Censored(NamedTuple):
     """What is known of n values, each (n,). Equal bounds are a measurement."""
@@ -69,7 +78,7 @@ def condition(
     for size in (*sizes, 0):
         mean[rest], variance[rest] = posterior.predict(x[rest])
         log_rest = data.take(rest).log_chance(mean[rest], variance[rest])
-        doubted = np.argsort(log_rest, kind="stable")[: (log_rest < -tuning.MET_BOUND).sum()]
+        doubted = np.argsort(log_rest, kind="stable")[: (log_rest < -MET_BOUND).sum()]
         if not (size and len(doubted)):
             break
         if len(taken):
@@ -104,9 +113,9 @@ def _propagate(mean: Array, covariance: Array, data: Censored) -> _Sites:
     covariance = covariance / np.outer(scale, scale)
     noise = data.noise / scale**2
     lower, upper = (data.lower - mean) / scale, (data.upper - mean) / scale
-    floor, damping = tuning.LEAST_SITE_PRECISION, tuning.PROPAGATION_DAMPING
+    floor, damping = LEAST_SITE_PRECISION, PROPAGATION_DAMPING
     precision, shift = np.full(len(mean), floor), np.zeros(len(mean))
-    for _ in range(tuning.PROPAGATION_PASSES):
+    for _ in range(PROPAGATION_PASSES):
         root = np.sqrt(precision)
         factor = cholesky(np.eye(len(mean)) + root[:, None] * covariance * root, lower=True)
         whitener = lapack.dtrtri(factor, lower=True)[0] * root
@@ -136,7 +145,7 @@ def _propagate(mean: Array, covariance: Array, data: Censored) -> _Sites:
 def _truncated(lower: Array, upper: Array) -> tuple[Array, Array, Array]:
     """Of a standard normal within bounds: the log-chance of that, its mean and 1 - variance."""
     # Bounds that are absurdly far from the prediction would leave no digits.
-    far = tuning.FARTHEST_BOUND
+    far = FARTHEST_BOUND
     excess = np.maximum(lower - far, 0) + np.minimum(upper + far, 0)
     ends = np.array([np.minimum(lower - excess, far), np.maximum(upper - excess, -far)])
     ends = ends.clip(-2 * far, 2 * far)

@@ -16,6 +16,11 @@ from pfgp_hpc.surrogates.gp.posterior import Posterior
 from pfgp_hpc.surrogates.gp.regression import GaussianProcess
 from pfgp_hpc.surrogates.protocol import LeaveOneOut
 
+# The values and slopes that a process is conditioned on: the latest, as each step factorises anew.
+MOST_SLOPES = 1200
+# A slope is taken over this step, and has this share of its prior variance as noise.
+SLOPE_STEP, SLOPE_NOISE = 1e-4, 1e-6
+
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class GradientEnhanced(GaussianProcess):
@@ -35,11 +40,11 @@ def enhanced(
 
     They are by each input's normal score, and NaN for a run that has none.
     """
-    chosen, plain, step = process.hyperparameters, process.posterior, tuning.SLOPE_STEP
+    chosen, plain, step = process.hyperparameters, process.posterior, SLOPE_STEP
     slopes = process.coordinates.slopes(points, gradients, chosen.blend)
     slopes *= chosen.transform.slope(g)[:, None]
     columns = process.coordinates.continuous
-    most = (tuning.MOST_SLOPES - len(g)) // max(len(columns), 1)
+    most = (MOST_SLOPES - len(g)) // max(len(columns), 1)
     latest = np.flatnonzero(np.isfinite(slopes).all(axis=1))[::-1][: max(most, 0)]
     has_slopes = np.isin(np.arange(len(g)), latest)
     if not (len(columns) and has_slopes.any()):
@@ -58,7 +63,7 @@ def enhanced(
     prior = chosen.prior
     covariance = operator @ prior.covariance(x, x) @ operator.T
     # Rounding in the differences grows as the inverse square of the step.
-    noise = tuning.SLOPE_NOISE * (covariance.diagonal() + prior.diagonal(x)) + process.noise
+    noise = SLOPE_NOISE * (covariance.diagonal() + prior.diagonal(x)) + process.noise
     noise[firsts] = process.noise + tuning.JITTER * prior.diagonal(plain.x)
     try:
         factor = cholesky(covariance + np.diag(noise), lower=True)

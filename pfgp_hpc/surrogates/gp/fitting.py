@@ -15,6 +15,16 @@ from pfgp_hpc.surrogates.gp.hyperparameters import Fit, Hyperparameters, Paramet
 from pfgp_hpc.surrogates.gp.likelihood import Likelihood, TrainingSet
 from pfgp_hpc.surrogates.gp.posterior import Posterior
 
+# The kernels that "auto" chooses from. Matérn 1/2 is as rough as a random walk, which no solver is.
+# Each must beat the roughest by this much log-likelihood. One that is too smooth for a
+# crease is sure of itself where it is wrong.
+KERNEL_HANDICAPS = {"matern52": 2.0, "squared-exponential": 6.0, "matern32": 0.0}
+# Up to this many runs a fit is so cheap that every kernel is tried every time.
+CHEAP_FIT_RUNS = 128
+# Standard deviations are inflated by the recent errors. Their weight halves every so
+# many runs, and an outlier counts only up to so many standard deviations, as a refit follows it.
+ERROR_HALF_LIFE, LARGEST_ERROR = 12, 3.0
+
 
 @dataclass(frozen=True, kw_only=True)
 class GaussianProcessState:
@@ -64,8 +74,8 @@ class Fitter:
         """The factor on every standard deviation, after these recent errors."""
         if not self.options.has_safeguards or not errors:
             return 1.0
-        squares = np.minimum(np.square(errors), tuning.LARGEST_ERROR**2)
-        weights = 0.5 ** (np.arange(len(squares))[::-1] / tuning.ERROR_HALF_LIFE)
+        squares = np.minimum(np.square(errors), LARGEST_ERROR**2)
+        weights = 0.5 ** (np.arange(len(squares))[::-1] / ERROR_HALF_LIFE)
         return max(math.sqrt(np.average(squares, weights=weights)), 1.0)
 
     def _fit_is_due(self, growth: float, surprise: float, hurry: bool) -> bool:
@@ -76,7 +86,7 @@ class Fitter:
         return growth >= rule.growth or is_surprised
 
     def _handicapped_loss(self, fit: Fit) -> float:
-        handicaps = tuning.KERNEL_HANDICAPS if self.options.has_safeguards else {}
+        handicaps = KERNEL_HANDICAPS if self.options.has_safeguards else {}
         return fit.loss + handicaps.get(fit.kernel, 0.0)
 
     def _fit(
@@ -96,7 +106,7 @@ class Fitter:
             learn_noise=options.noise == "learn",
         )
         likelihood = Likelihood(data, options.device)
-        kernels = tuple(tuning.KERNEL_HANDICAPS) if options.kernel == "auto" else (options.kernel,)
+        kernels = tuple(KERNEL_HANDICAPS) if options.kernel == "auto" else (options.kernel,)
         if len(points) > tuning.MOST_FITTED_RUNS:
             kernels, earlier = kernels[:1], earlier[:1]
         starts = _starts(likelihood, kernels, earlier, runs, rng)
@@ -143,7 +153,7 @@ def _starts(
 ) -> list[tuple[str, Parameters[float]]]:
     """Where to search from: the earlier optima, and one new place in case they are local."""
     starts = [(fit.kernel, fit.parameters) for fit in earlier]
-    if runs > tuning.CHEAP_FIT_RUNS and len(starts) > 2:
+    if runs > CHEAP_FIT_RUNS and len(starts) > 2:
         starts = [starts[0], starts[rng.integers(1, len(starts))]]
     starts = starts or [(kernel, likelihood.start()) for kernel in kernels]
     return [*starts, (kernels[rng.integers(len(kernels))], likelihood.start(rng))]

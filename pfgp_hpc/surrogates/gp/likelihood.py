@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -16,9 +16,55 @@ from pfgp_hpc.surrogates.gp.hyperparameters import Fit, Hyperparameters, Paramet
 from pfgp_hpc.surrogates.gp.prior import Prior
 from pfgp_hpc.surrogates.gp.transform import OutputTransform
 
+
+class Range(NamedTuple):
+    """A hyperparameter's first value, its bounds, and a weak normal prior."""
+
+    start: float
+    low: float
+    high: float
+    prior_mean: float = 0.0
+    prior_std: float = math.inf
+
+
+# The kernel starts with all the variance. Either part of the trend can take over, or fade out.
+LOG_VARIANCE = Range(0.0, -14.0, 9.0, 0.0, 3.0)
+LOG_LINEAR_VARIANCE = Range(-2.0, -16.0, 6.0, -2.0, 3.0)
+LOG_QUADRATIC_VARIANCE = Range(-4.0, -20.0, 6.0, -4.0, 3.0)
+# Solvers have a little noise, from meshes and tolerances. Up to 3% of the spread needs no setting.
+LOG_SLIGHT_NOISE = Range(-10.0, -23.0, math.log(1e-3))
+LOG_LEARNED_NOISE = Range(-3.0, -12.0, 0.0)
+# A bend of 40 is a logarithm over all the 17 digits of a float.
+BEND = Range(0.0, -40.0, 40.0, 0.0, 4.0)
+# Neither end is favoured for unbounded inputs. Bounded ones stay physical unless the data object.
+UNBOUNDED_BLEND = Range(0.5, 0.0, 1.0)
+BOUNDED_BLEND = Range(0.0, 0.0, 1.0, 0.0, 0.5)
+
+
+def log_length(dimension: int) -> Range:
+    """Distances between inputs grow as the root of the dimension, and so must length scales."""
+    typical = math.log(1.5 * math.sqrt(dimension))
+    return Range(typical - 0.5, -4.0, 7.0, typical, 1.5)
+
+
+# Each fit also starts from one random place, as the last optimum may be local: with a bend in this
+# range, and with all the logarithms of the length scales moved by an amount in that one.
+RESTART_BENDS, RESTART_LENGTH_SHIFTS = (-6.0, 6.0), (-1.5, 0.5)
+# L-BFGS stops early. Hyperparameters are uncertain by far more, and the next fit goes on from here.
+OPTIMISER_LIMITS = {"maxfun": 60, "ftol": 1e-4, "gtol": 0.05}
+# The trend in the rest: linear, quadratic and radial. The rest are scaled by their share already.
+LOG_REST_VARIANCES = (
+    Range(0.0, -16.0, 9.0, 0.0, 3.0),
+    Range(-3.0, -25.0, 9.0, -3.0, 4.0),
+    Range(-2.0, -25.0, 9.0, -2.0, 4.0),
+)
+# A fit for a mode also starts with the kernel and the quadratic trend all but switched off.
+PLANAR_LOG_VARIANCE = -7.0
+
+
 # The loss where it cannot be computed. L-BFGS backs away from this, but not from infinity.
 _REJECTED = 1e12
-_FIXED_AT_ZERO = tuning.Range(0.0, 0.0, 0.0)
+_FIXED_AT_ZERO = Range(0.0, 0.0, 0.0)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -68,15 +114,15 @@ class Likelihood:
         # With noise the event is about the mean response, and a transform would move that.
         can_bend = not (data.learn_noise or data.noise or self._is_constant)
         self._ranges = Parameters(
-            log_variance=tuning.LOG_VARIANCE,
-            log_linear=tuning.LOG_LINEAR_VARIANCE,
-            log_quadratic=tuning.LOG_QUADRATIC_VARIANCE,
-            log_nugget=tuning.LOG_LEARNED_NOISE if data.learn_noise else tuning.LOG_SLIGHT_NOISE,
-            bend=tuning.BEND if can_bend else _FIXED_AT_ZERO,
-            unbounded_blend=tuning.UNBOUNDED_BLEND if data.skews[0].any() else _FIXED_AT_ZERO,
-            bounded_blend=tuning.BOUNDED_BLEND if data.skews[1].any() else _FIXED_AT_ZERO,
-            log_lengths=[tuning.log_length(dimension)] * dimension,
-            log_rest=tuning.LOG_REST_VARIANCES if data.rest else (),
+            log_variance=LOG_VARIANCE,
+            log_linear=LOG_LINEAR_VARIANCE,
+            log_quadratic=LOG_QUADRATIC_VARIANCE,
+            log_nugget=LOG_LEARNED_NOISE if data.learn_noise else LOG_SLIGHT_NOISE,
+            bend=BEND if can_bend else _FIXED_AT_ZERO,
+            unbounded_blend=UNBOUNDED_BLEND if data.skews[0].any() else _FIXED_AT_ZERO,
+            bounded_blend=BOUNDED_BLEND if data.skews[1].any() else _FIXED_AT_ZERO,
+            log_lengths=[log_length(dimension)] * dimension,
+            log_rest=LOG_REST_VARIANCES if data.rest else (),
         ).flat()
         self._prior_mean = np.array([each.prior_mean for each in self._ranges])
         self._prior_precision = np.array([each.prior_std for each in self._ranges]) ** -2.0
@@ -86,7 +132,7 @@ class Likelihood:
         start = Parameters.of([each.start for each in self._ranges], self._dimension)
         if rng is None:
             return start
-        bend, shift = rng.uniform(*tuning.RESTART_BENDS), rng.uniform(*tuning.RESTART_LENGTH_SHIFTS)
+        bend, shift = rng.uniform(*RESTART_BENDS), rng.uniform(*RESTART_LENGTH_SHIFTS)
         return replace(start, bend=bend, log_lengths=[each + shift for each in start.log_lengths])
 
     def planar_start(self, like: Hyperparameters) -> Parameters[float]:
@@ -97,8 +143,8 @@ class Likelihood:
             bend=math.log(ends[0] / ends[1]),
             unbounded_blend=like.blend[0],
             bounded_blend=like.blend[1],
-            log_variance=tuning.PLANAR_LOG_VARIANCE,
-            log_quadratic=tuning.PLANAR_LOG_VARIANCE,
+            log_variance=PLANAR_LOG_VARIANCE,
+            log_quadratic=PLANAR_LOG_VARIANCE,
             log_linear=0.0,
         )
 
@@ -119,7 +165,7 @@ class Likelihood:
             jac=True,
             method="L-BFGS-B",
             bounds=[(each.low, each.high) for each in self._ranges],
-            options=tuning.OPTIMISER_LIMITS,
+            options=OPTIMISER_LIMITS,
         )
         return min(tried, key=lambda fit: fit.loss)
 

@@ -13,6 +13,11 @@ from pfgp_hpc.core import Array
 from pfgp_hpc.surrogates.gp.prediction import Predictor
 from pfgp_hpc.surrogates.gp.prior import Prior
 
+# The Cholesky factor grows by at most this many rows at once, which bounds the scratch memory.
+FACTOR_BLOCK_ROWS = 512
+# Products with the triangular factor go in bands of rows, which skip most of its zeros.
+BAND_EDGES = (*range(32, 128, 32), *range(128, 512, 64), *range(512, 2**13, 256))
+
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Posterior:
@@ -66,9 +71,7 @@ class Posterior:
         x, centred = np.vstack([self.x, x]), np.concatenate([self.centred, y - prior.mean])
         ends = [*(end for end in via if known < end < len(x)), len(x)]
         starts = [
-            row
-            for a, b in pairwise([known, *ends])
-            for row in range(a, b, tuning.FACTOR_BLOCK_ROWS)
+            row for a, b in pairwise([known, *ends]) for row in range(a, b, FACTOR_BLOCK_ROWS)
         ]
         whitener, features = np.zeros((len(x), len(x))), prior.features(x)
         trend, residuals, added_noise = [self.trend], [self.residuals], self.added_noise
@@ -137,7 +140,7 @@ class Posterior:
         The means get all the data, and the variances are taken from `start` data to `stop`.
         """
         # Wherever a call starts its bands have the same edges, so the sums round the same.
-        edges = sorted({start, stop, *self.ends, *tuning.BAND_EDGES})
+        edges = sorted({start, stop, *self.ends, *BAND_EDGES})
         self._predictor.refine(x, moments, (edge for edge in edges if start <= edge <= stop))
 
     @cached_property

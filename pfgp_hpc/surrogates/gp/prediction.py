@@ -15,6 +15,12 @@ from pfgp_hpc.numerics.parallel import cores, parallel_map
 from pfgp_hpc.surrogates.gp.kernels import KERNELS
 from pfgp_hpc.surrogates.gp.prior import Prior
 
+# BLAS rounds the ragged edge of a matrix in its own way. Tiles of nodes are padded to these shapes,
+# which have no such edge, so a node's digits do not depend on which nodes are worked with it.
+TILE_POINTS, DEVICE_TILE_POINTS, TILE_DATA_MULTIPLE = 768, 2**13, 16
+# Each thread gets so many tasks, so that they are shared out evenly.
+TASKS_PER_THREAD = 2
+
 
 class Predictor:
     """A `Posterior`'s arrays, laid out for matrix products. No n x m matrix is ever formed.
@@ -35,12 +41,12 @@ class Predictor:
             np.asarray if self._is_on_cpu else partial(torch.as_tensor, device=device)
         )
         x, rest, _ = prior.split(x)
-        self._rest = self._send(_padded(rest, tuning.TILE_DATA_MULTIPLE))
+        self._rest = self._send(_padded(rest, TILE_DATA_MULTIPLE))
         scaled = x / np.array(prior.lengths)
         # Times the columns (y, |y|^2, 1), these rows give the kernel's argument.
         rows = np.column_stack([-2 * scaled, np.ones(len(x)), (scaled**2).sum(axis=1)])
-        self._rows = self._send(_padded(self._kernel.factor * rows, tuning.TILE_DATA_MULTIPLE))
-        weights = _padded(prior.variance * (residuals @ whitener), tuning.TILE_DATA_MULTIPLE)
+        self._rows = self._send(_padded(self._kernel.factor * rows, TILE_DATA_MULTIPLE))
+        weights = _padded(prior.variance * (residuals @ whitener), TILE_DATA_MULTIPLE)
         self._weights = self._send(np.concatenate([residuals @ trend, weights]))
 
     def refine(self, x: Array, moments: Array, edges: Iterable[int]) -> None:
@@ -49,9 +55,9 @@ class Predictor:
         The means get all the data, in O(n) each. The variances, which cost O(n^2), get the rows of
         the whitener from the first of `edges` to the last, band by band.
         """
-        tile = tuning.TILE_POINTS if self._is_on_cpu else tuning.DEVICE_TILE_POINTS
-        tiles = tuning.TASK_ENTRIES // (tuning.TILE_POINTS * len(self._weights))
-        tiles = min(tiles, len(x) // (tile * tuning.TASKS_PER_THREAD * cores()))
+        tile = TILE_POINTS if self._is_on_cpu else DEVICE_TILE_POINTS
+        tiles = tuning.TASK_ENTRIES // (TILE_POINTS * len(self._weights))
+        tiles = min(tiles, len(x) // (tile * TASKS_PER_THREAD * cores()))
         task = tile * max(tiles, 1)
         bands = [self._band(top, end) for top, end in pairwise(edges)]
 

@@ -2,10 +2,14 @@
 
 import numpy as np
 
-from pfgp_hpc import tuning
 from pfgp_hpc.core import Array, Rows
 from pfgp_hpc.numerics.parallel import cores, parallel_map
 from pfgp_hpc.surrogates.gp.posterior import Posterior
+
+# Variances from this many of the first runs are cheap bounds, and settle most nodes.
+SWEEP_STAGES = 128, 512, 2048
+# A thread sweeps a stretch of its own if it has this many nodes, and so few half-empty tiles.
+NODES_SWEPT_AT_ONCE = 2**16
 
 
 class Sweep:
@@ -40,7 +44,7 @@ class Sweep:
         bounds = (self._certain * inflation) ** 2 + remaining
         scores = np.empty(len(self._x))
         # With many nodes the bookkeeping is worth sharing out too, and not only the predictions.
-        size = max(-(-len(scores) // cores()), tuning.NODES_SWEPT_AT_ONCE)
+        size = max(-(-len(scores) // cores()), NODES_SWEPT_AT_ONCE)
 
         def sweep(first: int) -> None:
             part = slice(first, first + size)
@@ -55,7 +59,7 @@ class Sweep:
 
     def _still_doubtful(self, posterior: Posterior, nodes: Rows, bounds: Array) -> Rows:
         """Give `nodes` the data stage by stage, and return those that all of it does not settle."""
-        stops = [end for end in tuning.SWEEP_STAGES if 2 * end <= posterior.ends[0]]
+        stops = [end for end in SWEEP_STAGES if 2 * end <= posterior.ends[0]]
         for stop in [*stops, len(posterior)]:
             starts = self._in_variance[nodes]
             for start in np.flatnonzero(np.bincount(starts)[:stop]).tolist():

@@ -8,6 +8,11 @@ from pfgp_hpc import tuning
 from pfgp_hpc.core import Array, Rows
 from pfgp_hpc.surrogates.protocol import LeaveOneOut, Surrogate
 
+# Between the average errors of two modes. With none, the errors of ten like modes were taken to
+# cancel, and in fact added up.
+MODE_CORRELATION = 0.5
+
+
 # Means and scores are kept between these, so that their ratio is finite and above 0.
 _SIZES = 1e-50, 1e50
 
@@ -60,7 +65,7 @@ class Maximum(Surrogate):
             own = self.members[deciding[rows[0]]].process.covariance(points[rows])
             blocks.append(own := own / np.sqrt(np.outer(own.diagonal(), own.diagonal())))
             loadings[rows] = own.sum(axis=1) / np.sqrt(max(own.sum(), 1.0))
-        correlation = tuning.MODE_CORRELATION * np.outer(loadings, loadings)
+        correlation = MODE_CORRELATION * np.outer(loadings, loadings)
         for rows, own in zip(groups, blocks, strict=True):
             correlation[np.ix_(rows, rows)] = own
         return correlation * np.outer(std, std)

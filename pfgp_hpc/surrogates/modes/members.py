@@ -22,6 +22,20 @@ from pfgp_hpc.surrogates.modes.maximum import Maximum, Member
 from pfgp_hpc.surrogates.modes.partition import Mode, Partition
 from pfgp_hpc.surrogates.ties import Observations
 
+# An output leaves its plateau without a jump if a run is this near the threshold, or safe. In units
+# of the outputs' spread; a jump that is smaller moves the probability by about a percent.
+EDGE_NEARNESS = 0.005
+# The bounds that each round of expectation propagation may have, in all: a pass costs their cube.
+# Priors are compared on the shorter rounds.
+BOUND_ROUNDS, SHAPE_ROUNDS = (96, 192, 288), (64, 128)
+# A mode that was found late is often a steep one. In units of the outputs' spread.
+MODE_SLOPES = (1.0, 5.0)
+# A mode whose bounds have less than minus this log-probability may set in with a jump.
+UNLIKELY_BOUNDS = 10.0
+# For the report's curves: a gate rises by so many spreads of the output over a standard deviation.
+GATE_STEEPNESS = 100.0
+
+
 _Fitted = tuple[Hyperparameters, Conditioned]
 
 
@@ -48,7 +62,7 @@ class Builder:
         traits += ["jumps"] * (len(modes) == len(pairs) and _has_gate(modes))
 
         nearest = seen.values[seen.measured].min(initial=np.inf)
-        if modes and seen.floor.any() and nearest > tuning.EDGE_NEARNESS * seen.spread:
+        if modes and seen.floor.any() and nearest > EDGE_NEARNESS * seen.spread:
             # The output may jump from its plateau to failure, until a run shows that it does not.
             edge = self._gate(~seen.floor, seen.floor)
             modes = [[*parts, edge] for parts in modes]
@@ -75,7 +89,7 @@ class Builder:
         readings: list[list[_Fitted]] = []
         if mode.fit:
             readings.append([(chosen, crease := self._fit(chosen, data))])
-            if crease.log_bounded > -tuning.UNLIKELY_BOUNDS:
+            if crease.log_bounded > -UNLIKELY_BOUNDS:
                 return readings[0]
             jump = self._fit(chosen, data._replace(upper=np.where(own, data.upper, np.inf)))
             exceeds = ~own & (jump.mean > data.upper)
@@ -83,7 +97,7 @@ class Builder:
                 readings.append([(chosen, jump), self._gate(own, exceeds)])
         # With few runs, fixed shapes can be a better guide than fitted hyperparameters.
         if self._is_few(own) or not readings:
-            shapes = [prior.times(slope) for prior in self._priors for slope in tuning.MODE_SLOPES]
+            shapes = [prior.times(slope) for prior in self._priors for slope in MODE_SLOPES]
             readings.append(
                 [self._likeliest([replace(chosen, prior=each) for each in shapes], data)]
             )
@@ -95,7 +109,7 @@ class Builder:
         )
 
     def _gate(self, inside: Mask, outside: Mask) -> _Fitted:
-        steep = OutputTransform(-1.0, 1.0, scale=tuning.GATE_STEEPNESS * self.seen.spread / 2)
+        steep = OutputTransform(-1.0, 1.0, scale=GATE_STEEPNESS * self.seen.spread / 2)
         priors = self._priors
         if not (inside.any() and outside.any()):
             # Labels of one kind show no boundary, and looking for one is left to exploration.
@@ -115,13 +129,13 @@ class Builder:
     def _likeliest(self, candidates: list[Hyperparameters], data: Censored) -> _Fitted:
         """The one with the greatest evidence, which is judged on the first rounds of bounds."""
         evidence = parallel_map(
-            lambda each: self._fit(each, data, tuning.SHAPE_ROUNDS).log_evidence, candidates
+            lambda each: self._fit(each, data, SHAPE_ROUNDS).log_evidence, candidates
         )
         best = candidates[int(np.nan_to_num(evidence, nan=-np.inf).argmax())]
         return best, self._fit(best, data)
 
     def _fit(
-        self, chosen: Hyperparameters, data: Censored, sizes: tuple[int, ...] = tuning.BOUND_ROUNDS
+        self, chosen: Hyperparameters, data: Censored, sizes: tuple[int, ...] = BOUND_ROUNDS
     ) -> Conditioned:
         x = self.coordinates(self.points, chosen.blend)
         return condition(chosen.prior, x, data, self.device, sizes)

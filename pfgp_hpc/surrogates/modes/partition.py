@@ -11,6 +11,13 @@ from pfgp_hpc import tuning
 from pfgp_hpc.core import Array, Rows
 from pfgp_hpc.surrogates.gp.hyperparameters import Fit, Hyperparameters
 
+# The shares of the inputs to which a mode may apply.
+MODE_SHARES = (0.01, 0.03, 0.1, 0.3, 0.6, 0.9, 0.999)
+# In log-density for each run: to have modes at all must cut the errors to a third, as a rough
+# function can always be cut into pieces that fit a little better. Further modes add the second.
+MODE_HANDICAPS_PER_RUN = 1.0, 0.02
+
+
 NO_MODE = -1
 
 
@@ -42,7 +49,7 @@ class Trial:
         A mode may apply only to a share of the inputs, which is estimated from the labels.
         """
         own = self.labels == np.arange(len(self.modes))[:, None]
-        above, shares = ndtr(-self.errors), np.array(tuning.MODE_SHARES)[:, None, None]
+        above, shares = ndtr(-self.errors), np.array(MODE_SHARES)[:, None, None]
         log_lower = np.log1p(-shares * above)
         best = np.where(own, np.log(shares), log_lower).sum(axis=2).argmax(axis=0)
         log_lower = log_lower[best, np.arange(len(best))]
@@ -54,7 +61,7 @@ class Trial:
         sizes = np.bincount(self.labels[self.labels >= 0], minlength=len(self.modes))
         fitted = len(self.modes[0].hyperparameters.prior.lengths) + tuning.MODE_HANDICAP
         handicap = np.minimum(sizes, fitted).sum() + tuning.MODE_HANDICAP * len(self.modes)
-        second, further = tuning.MODE_HANDICAPS_PER_RUN
+        second, further = MODE_HANDICAPS_PER_RUN
         if len(self.modes) > 1:
             handicap += len(self.labels) * (second + further * (len(self.modes) - 2))
         total = float(logsumexp(self.log_chances, axis=0).sum() - handicap)

@@ -19,6 +19,15 @@ from pfgp_hpc.surrogates.modes import splits
 from pfgp_hpc.surrogates.modes.partition import Mode, Trial
 from pfgp_hpc.surrogates.ties import Observations
 
+# The noise variance of a mode whose hyperparameters are a guess.
+GUESSED_NUGGET = 1e-4
+# A mode has fewer runs than the whole, too few to choose a kernel by. Its creases are gone.
+MODE_KERNEL = "matern52"
+# A partition is refitted at most so often. It is given up if twice its last gain would not do;
+# before the first, that is taken as this much a run.
+SETTLING_TURNS, HOPED_GAIN_PER_RUN = 4, 0.5
+
+
 # Each run's mode (m,), and for each mode the one to start its fit from.
 Proposal = tuple[Rows, Sequence[Mode]]
 
@@ -59,8 +68,8 @@ class Search:
     def settle(self, labels: Rows, starts: Sequence[Mode], to_beat: float = -np.inf) -> Trial:
         """Fit the modes and move the runs by turns, for as long as that helps."""
         trial = self._fit(labels, starts)
-        gain = tuning.HOPED_GAIN_PER_RUN * len(labels)
-        for _ in range(tuning.SETTLING_TURNS):
+        gain = HOPED_GAIN_PER_RUN * len(labels)
+        for _ in range(SETTLING_TURNS):
             if gain < max(tuning.MODE_HANDICAP, (to_beat - trial.score) / 2):
                 break
             moved = self.assign(trial.labels, trial.modes, tuning.ASSIGNMENT_ROUNDS)
@@ -154,7 +163,7 @@ class Search:
             likelihood = Likelihood(
                 replace(data, rounding=self._rounding[rows]), self._options.device
             )
-            kernel = tuning.MODE_KERNEL if self._options.kernel == "auto" else self._options.kernel
+            kernel = MODE_KERNEL if self._options.kernel == "auto" else self._options.kernel
             firsts = [start.fit.parameters if start.fit else likelihood.start()]
             # With few runs, a curved fit is a local optimum even for a plane.
             if not start.fit or len(rows) < tuning.FEW_MODE_RUNS * self._fewest:
@@ -173,7 +182,7 @@ class Search:
         chosen = like.hyperparameters if like else Hyperparameters(prior=plane, transform=straight)
         if own is not None:
             plane = plane.times(float(np.clip(chosen.transform(self._g[own]).std(), 1, 1e3)))
-        return Mode(replace(chosen, prior=plane, nugget=tuning.GUESSED_NUGGET), None)
+        return Mode(replace(chosen, prior=plane, nugget=GUESSED_NUGGET), None)
 
     def _posterior(self, chosen: Hyperparameters, rows: Rows) -> Posterior:
         x, y = self._coordinates(self._points[rows], chosen.blend), chosen.transform(self._g[rows])

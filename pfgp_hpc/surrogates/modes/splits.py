@@ -6,6 +6,11 @@ from pfgp_hpc import tuning
 from pfgp_hpc.core import Array, Mask, Rows
 from pfgp_hpc.surrogates.gp.posterior import Posterior
 
+# The fit of a maximum of planes. Its softness and step size fall from the first pair to the second.
+# Steps this long shake it out of local optima; halving or doubling the rest changes little.
+PLANE_STARTS, PLANE_STEPS, PLANE_PENALTY, PLANE_CURVATURE = 6, 1500, 1e-3, 0.2
+PLANE_SCHEDULE = (0.4, 0.3), (0.01, 0.02)
+
 
 def outliers(posterior: Posterior) -> Mask:
     """(n,): the data that lie far above what the others foretell.
@@ -39,14 +44,14 @@ def planes(x: Array, y: Array, count: int, rng: np.random.Generator) -> Rows:
         return np.zeros(len(y), dtype=np.intp)
     x, y = x / x.std(), ((y - y.mean()) / y.std()).astype(np.float32)
     linear = np.column_stack([x, np.ones(len(x))]).astype(np.float32)
-    squares = (linear**2 - (linear**2).mean(axis=0)) * tuning.PLANE_CURVATURE
+    squares = (linear**2 - (linear**2).mean(axis=0)) * PLANE_CURVATURE
     # For each start: the shared plane, the shared parabolas, and then the planes.
-    shape = (tuning.PLANE_STARTS, 2 + count, linear.shape[1])
+    shape = (PLANE_STARTS, 2 + count, linear.shape[1])
     slopes = rng.standard_normal(shape, dtype=np.float32) / (2 * x.shape[1] ** 0.5)
     slopes[:, :2] = 0
-    penalty = np.float32(tuning.PLANE_PENALTY) * (np.arange(shape[2]) < x.shape[1])
+    penalty = np.float32(PLANE_PENALTY) * (np.arange(shape[2]) < x.shape[1])
     momentum, variance = np.zeros_like(slopes), np.zeros_like(slopes)
-    schedule = np.geomspace(*tuning.PLANE_SCHEDULE, tuning.PLANE_STEPS).tolist()
+    schedule = np.geomspace(*PLANE_SCHEDULE, PLANE_STEPS).tolist()
     for step, (softness, rate) in enumerate(schedule, start=1):
         heights = slopes[:, 2:] @ linear.T
         top = heights.max(axis=1, keepdims=True)

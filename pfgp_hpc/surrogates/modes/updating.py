@@ -14,6 +14,14 @@ from pfgp_hpc.surrogates.modes.search import Search
 from pfgp_hpc.surrogates.protocol import Trainer
 from pfgp_hpc.surrogates.ties import Observations, observe
 
+# A thorough search takes seconds, so it waits until the runs have grown by this factor.
+SEARCH_GROWTH = 1.25
+
+
+def least_search(dimension: int) -> int:
+    """The runs for a thorough search: enough for several planes."""
+    return max(48, 6 * dimension)
+
 
 @dataclass(frozen=True, kw_only=True)
 class ModesState:
@@ -96,8 +104,8 @@ class ModesTrainer(Trainer):
             trial, is_surprised = search.judge(np.zeros_like(known), [search.guess(None)]), True
         rule = tuning.HURRIED_REFIT if hurry else tuning.REFIT
         if runs >= (rule.growth_if_surprised if is_surprised else rule.growth) * state.fitted:
-            least = tuning.least_search(self.coordinates.dimension)
-            least = max(math.ceil(tuning.SEARCH_GROWTH * state.searched), least)
+            least = least_search(self.coordinates.dimension)
+            least = max(math.ceil(SEARCH_GROWTH * state.searched), least)
             trial = search.settle(trial.labels, trial.modes)
             if runs <= tuning.MOST_SEARCHED_RUNS:
                 trial = search.improve(trial, thorough=runs >= least)

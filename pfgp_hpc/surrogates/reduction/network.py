@@ -10,8 +10,16 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from pfgp_hpc import tuning
 from pfgp_hpc.numerics.parallel import parallel_map
+
+# The network: its units, its steps, and its step size at first and at last.
+NETWORK_UNITS, NETWORK_STEPS, NETWORK_RATES = 16, 400, (0.03, 0.003)
+# On each input and on each direction, in units of what chance alone would gain from one.
+NETWORK_PENALTIES = (1.5, 0.0), (0.7, 0.0), (0.3, 0.0), (0.0, 0.03), (0.0, 0.1), (0.0, 0.4)
+HELD_OUT_SHARE = 0.2
+# The plane that it starts from leaves about this share of the variance to other terms.
+RIDGE = 0.1
+
 
 # It works in single precision, which is twice as quick.
 Array = NDArray[np.floating[Any]]
@@ -34,7 +42,7 @@ def estimate_slopes(x: Array, g: Array, rng: np.random.Generator) -> Slopes:
     squares = (x**2).mean(axis=1)
     # Wide exploration would otherwise outweigh the probable inputs.
     data = _Data(x, _standardised(squares), y, weights=1 / np.maximum(squares, 1))
-    is_used = rng.permutation(len(y)) >= int(tuning.HELD_OUT_SHARE * len(y))
+    is_used = rng.permutation(len(y)) >= int(HELD_OUT_SHARE * len(y))
     used, held_out = (_Data(*(each[rows] for each in data)) for rows in (is_used, ~is_used))
     start = _Network.start(used, rng)
 
@@ -43,7 +51,7 @@ def estimate_slopes(x: Array, g: Array, rng: np.random.Generator) -> Slopes:
         errors = held_out.weights * (network(held_out)[0] - held_out.y)
         return float(errors @ errors) / max(len(errors), 1), network, penalties
 
-    trials = parallel_map(trial, tuning.NETWORK_PENALTIES)
+    trials = parallel_map(trial, NETWORK_PENALTIES)
     unexplained, network, penalties = min(trials, key=lambda each: each[0])
     network = network.trained(data, penalties)
     return Slopes(network.slopes(data).astype(float), 2 * float(network.level[1]) ** 2, unexplained)
@@ -69,7 +77,7 @@ def _plane(data: _Data) -> tuple[Array, Array]:
     width = data.x.shape[1]
     columns = [data.x, 10 * data.squares, np.full(len(data.y), 10)]
     terms = np.column_stack(columns) * data.weights[:, None]
-    inverse = np.linalg.inv(terms @ terms.T + tuning.RIDGE * width * np.eye(len(terms)))
+    inverse = np.linalg.inv(terms @ terms.T + RIDGE * width * np.eye(len(terms)))
     duals = inverse @ (data.y * data.weights)
     return (duals @ terms)[:width], _standardised(duals / inverse.diagonal())
 
@@ -89,7 +97,7 @@ class _Network:
 
         Descent alone does not find those that have no slope on average, such as a product's.
         """
-        x, quarter, width = data.x, tuning.NETWORK_UNITS // 4, data.x.shape[1]
+        x, quarter, width = data.x, NETWORK_UNITS // 4, data.x.shape[1]
         plane, errors = _plane(data)
         centred = x - data.weights**2 @ x / (data.weights**2).sum()
         hessian = centred.T @ (centred * (errors * data.weights)[:, None])
@@ -123,7 +131,7 @@ class _Network:
         network, (runs, width) = _Network(*parts), x.shape
         on_inputs, on_units = penalties[0] / runs**0.5, penalties[1] * (width / runs) ** 0.5
         momenta, variances = [0 * each for each in parts], [0.0] * len(parts)
-        rates = np.geomspace(*tuning.NETWORK_RATES, tuning.NETWORK_STEPS).tolist()
+        rates = np.geomspace(*NETWORK_RATES, NETWORK_STEPS).tolist()
         for step, rate in enumerate(rates, start=1):
             values, units, slopes = network(data)
             errors = weights * (values - y)

@@ -14,6 +14,11 @@ from pfgp_hpc.surrogates.reduction.remainder import WithRemainder
 from pfgp_hpc.surrogates.reduction.subspace import Reduced, Subspace
 from pfgp_hpc.surrogates.selection import Selection
 
+# A new subspace starts every fit afresh, so it waits until the runs have grown by this factor.
+SUBSPACE_GROWTH, HURRIED_SUBSPACE_GROWTH = 1.2, 1.4
+# The errors of at most so many recent runs are a floor on the standard deviation.
+MOST_TESTS = 64
+
 
 @dataclass(frozen=True, kw_only=True)
 class ReductionState:
@@ -63,8 +68,8 @@ class Reducer:
             )
             predicted = earlier.inverse_transform(earlier.mean(points[rows]))
             tested += tuple(zip(g[rows].tolist(), predicted.tolist(), strict=True))
-            tested = tested[-max(tuning.FEWEST_PREDICTIONS, min(len(rows), tuning.MOST_TESTS)) :]
-        growth = tuning.HURRIED_SUBSPACE_GROWTH if hurry else tuning.SUBSPACE_GROWTH
+            tested = tested[-max(tuning.FEWEST_PREDICTIONS, min(len(rows), MOST_TESTS)) :]
+        growth = HURRIED_SUBSPACE_GROWTH if hurry else SUBSPACE_GROWTH
         is_due = fresh and state and runs >= growth * state.found and self._options.refit != "never"
         if state is None or is_due:
             state = ReductionState(subspace=self._find(points, g, gradients), found=runs)

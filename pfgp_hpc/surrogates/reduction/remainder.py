@@ -14,6 +14,10 @@ from pfgp_hpc.core import Array
 from pfgp_hpc.surrogates.protocol import Surrogate
 from pfgp_hpc.surrogates.wrapper import Wrapper
 
+# Until enough runs have tested it, the floor is this share of the outputs' spread.
+UNTESTED_ERROR = 0.2
+REMAINDER_CORRELATION = 0.5
+
 
 @dataclass(eq=False)
 class WithRemainder(Wrapper):
@@ -28,7 +32,7 @@ class WithRemainder(Wrapper):
     ) -> "WithRemainder":
         """`tested` has recent runs' limit states, each with its prediction from before the run."""
         if len(tested) < tuning.FEWEST_PREDICTIONS:
-            return cls(inner, tuning.UNTESTED_ERROR * float(inner.leave_one_out().values.std()))
+            return cls(inner, UNTESTED_ERROR * float(inner.leave_one_out().values.std()))
         if inner.is_censored:  # A bound shows no error.
             return cls(inner, 0.0)
         g, predicted = np.array(tested).T
@@ -43,7 +47,7 @@ class WithRemainder(Wrapper):
         """What is added may be a bias as well as scatter, so a share of it is common to all."""
         covariance = self.inner.covariance(points)
         added = np.sqrt(np.maximum(self.least**2 - covariance.diagonal(), 0))
-        common = tuning.REMAINDER_CORRELATION
+        common = REMAINDER_CORRELATION
         return covariance + common * np.outer(added, added) + (1 - common) * np.diag(added**2)
 
     def mean(self, points: Array) -> Array:

@@ -9,6 +9,14 @@ from pfgp_hpc.core import Array
 from pfgp_hpc.numerics.coordinates import UNBLENDED, Blend, Coordinates
 from pfgp_hpc.surrogates.reduction.network import estimate_slopes
 
+# An input is active if its mean square slope is so many times the median's, and this share of all.
+MOST_ACTIVE_INPUTS, ACTIVE_OVER_MEDIAN, LEAST_ACTIVE_INPUT = 16, 30.0, 1e-4
+# A direction that is estimated from values costs runs as all the inputs do, so it must be strong.
+MOST_ESTIMATED_DIRECTIONS, LEAST_ACTIVE_DIRECTION = 4, 0.01
+# With less than this share of the variance, the rest need no runs of their own in a fit.
+IDLE_REST = 0.02
+SUBSPACE_DECIMALS = 6
+
 
 @dataclass(frozen=True, kw_only=True)
 class Subspace:
@@ -26,16 +34,16 @@ class Subspace:
         total = (slopes**2).sum() + radial * len(x) or 1.0
         slopes, even = slopes / np.sqrt(total), radial * len(x) / total / x.shape[1]
         shares = (slopes**2).sum(axis=0) + even
-        columns = np.argsort(-shares, kind="stable")[: tuning.MOST_ACTIVE_INPUTS]
-        least = max(tuning.ACTIVE_OVER_MEDIAN * np.median(shares), tuning.LEAST_ACTIVE_INPUT)
+        columns = np.argsort(-shares, kind="stable")[:MOST_ACTIVE_INPUTS]
+        least = max(ACTIVE_OVER_MEDIAN * np.median(shares), LEAST_ACTIVE_INPUT)
         columns = np.sort(columns[: max((shares[columns] > least).sum(), 1)])
         slopes[:, columns] = 0
         # A constant slope is left to the trend, which knows how unsure of it the runs leave it.
         sizes, directions = _principal(slopes - slopes.mean(axis=0))
-        is_kept = sizes > max(tuning.LEAST_ACTIVE_DIRECTION, unexplained / 2)
+        is_kept = sizes > max(LEAST_ACTIVE_DIRECTION, unexplained / 2)
         return cls(
             columns=tuple(columns.tolist()),
-            directions=_rounded(directions[is_kept][: tuning.MOST_ESTIMATED_DIRECTIONS]),
+            directions=_rounded(directions[is_kept][:MOST_ESTIMATED_DIRECTIONS]),
             scales=_scales((slopes**2).sum(axis=0) + even, unexplained, columns),
         )
 
@@ -45,8 +53,8 @@ class Subspace:
         slopes = slopes / np.linalg.norm(slopes, axis=1, keepdims=True) / np.sqrt(len(slopes))
         sizes, directions = _principal(slopes)
         # Among many inputs, half of the directions of a few gradients would be their own noise.
-        most = min(tuning.MOST_ACTIVE_INPUTS, max(len(slopes) // tuning.RUNS_PER_DIRECTION, 1))
-        directions = directions[sizes > tuning.LEAST_ACTIVE_INPUT][:most]
+        most = min(MOST_ACTIVE_INPUTS, max(len(slopes) // tuning.RUNS_PER_DIRECTION, 1))
+        directions = directions[sizes > LEAST_ACTIVE_INPUT][:most]
         left = slopes - slopes @ directions.T @ directions
         scales = _scales((left**2).sum(axis=0), 0.0, np.arange(0))
         return cls(directions=_rounded(directions), scales=scales)
@@ -60,14 +68,14 @@ def _principal(slopes: Array) -> tuple[Array, Array]:
 
 def _scales(shares: Array, unexplained: float, columns: np.ndarray) -> tuple[float, ...]:
     """Half follows the `shares` (D,), and half is even, as an input may yet prove to matter."""
-    total = np.clip(max(shares.sum(), unexplained), tuning.LEAST_ACTIVE_INPUT, 1)
+    total = np.clip(max(shares.sum(), unexplained), LEAST_ACTIVE_INPUT, 1)
     shares = shares + (shares.mean() or 1.0)
     shares[columns] = 0
     return _rounded(np.sqrt(total * shares[None] / shares.sum()))[0]
 
 
 def _rounded(rows: Array) -> tuple[tuple[float, ...], ...]:
-    return tuple(map(tuple, rows.round(tuning.SUBSPACE_DECIMALS).tolist()))
+    return tuple(map(tuple, rows.round(SUBSPACE_DECIMALS).tolist()))
 
 
 class Reduced(Coordinates):
@@ -78,7 +86,7 @@ class Reduced(Coordinates):
         self._columns, self._scales = list(subspace.columns), np.array(subspace.scales)
         self._directions = np.reshape(subspace.directions, (-1, whole.active))
         self.active, self.rest = len(self._columns) + len(self._directions), whole.active
-        is_idle = self._scales @ self._scales < tuning.IDLE_REST
+        is_idle = self._scales @ self._scales < IDLE_REST
         self.dimension = self.active + self.rest * (not is_idle)
 
     def __call__(self, points: Array, blend: Blend = UNBLENDED) -> Array:

@@ -23,6 +23,15 @@ from pfgp_hpc.surrogates.modes.maximum import on_side_of, std_of
 from pfgp_hpc.surrogates.protocol import LeaveOneOut, Surrogate
 from pfgp_hpc.surrogates.vectors.screening import Margins
 
+# Of many elements, so many at most get a surrogate of their own for having failed by surprise.
+MOST_SURPRISING_ELEMENTS = 4
+# The reduced basis has at most so many vectors, and none under this share of the first.
+MOST_BASIS_VECTORS, BASIS_TOLERANCE = 96, 1e-5
+# A basis with so many entries costs a node about as much as one more Gaussian process.
+BASIS_ENTRIES_PER_PROCESS = 2**13
+# In units of its spread, times the shared standard deviation. An exact fit must not divide by 0.
+LEAST_ELEMENT_STD = 1e-3
+
 
 class OfElements(Surrogate):
     """A surrogate that predicts each of K margins."""
@@ -94,7 +103,7 @@ class Field(OfElements):
         # These include what the basis leaves out.
         errors = (y - left_out) * np.sqrt(precisions)
         sizes = np.linalg.norm(errors, axis=0).clip(1e-300)
-        units = np.maximum(sizes / np.sqrt(runs), tuning.LEAST_ELEMENT_STD * spreads)
+        units = np.maximum(sizes / np.sqrt(runs), LEAST_ELEMENT_STD * spreads)
         basis /= units
         return cls(
             coordinates=fitter.coordinates,
@@ -153,7 +162,7 @@ class Field(OfElements):
         values, mean, _ = self.leave_one_out()
         rows = runs[missed & (sizes > tuning.SURPRISE) & (values - mean > tuning.LEAST_OUTLIER)]
         ranked = worst[rows[np.argsort(-sizes[rows], kind="stable")]]
-        return [*dict.fromkeys(ranked.tolist())][: tuning.MOST_SURPRISING_ELEMENTS]
+        return [*dict.fromkeys(ranked.tolist())][:MOST_SURPRISING_ELEMENTS]
 
     def failing_margins(self, points: Array) -> Mask:
         return self._means(self._locate(points)) >= 0
@@ -166,7 +175,7 @@ class Field(OfElements):
 
     @property
     def parts(self) -> int:
-        return 1 + self.basis.size // tuning.BASIS_ENTRIES_PER_PROCESS
+        return 1 + self.basis.size // BASIS_ENTRIES_PER_PROCESS
 
     def _means(self, x: Array) -> Array:
         """(N, K): of the margins, at coordinates (N, d)."""
@@ -198,11 +207,11 @@ class Field(OfElements):
 
 def _reduced(matrix: Array, rng: np.random.Generator) -> tuple[Array, Array]:
     """(n, r) and (r, K), whose product is nearly the matrix (n, K): a randomised SVD."""
-    most = tuning.MOST_BASIS_VECTORS
+    most = MOST_BASIS_VECTORS
     if matrix.shape[1] <= most:
         return matrix, np.eye(matrix.shape[1])
     span = matrix @ rng.standard_normal((matrix.shape[1], most))
     span = np.linalg.qr(matrix @ (matrix.T @ np.linalg.qr(span)[0]))[0]
     turn, sizes, basis = np.linalg.svd(span.T @ matrix, full_matrices=False)
-    rank = int((sizes > tuning.BASIS_TOLERANCE * sizes[0]).sum())
+    rank = int((sizes > BASIS_TOLERANCE * sizes[0]).sum())
     return span @ turn[:, :rank] * sizes[:rank], basis[:rank]

@@ -9,6 +9,12 @@ from pfgp_hpc import tuning
 from pfgp_hpc.core import AT_THRESHOLD, Array, Elements, Rows
 from pfgp_hpc.surrogates.ties import Observations, observe
 
+# An element is left out unless some run has taken it this share of the way from its median to the
+# threshold. While no run has failed, it is a share of the furthest that any element has gone.
+NEAR_ELEMENT_SHARE = 0.2
+# The hyperparameters are fitted to so many elements: those that are the worst in some run.
+MOST_FITTED_ELEMENTS = 16
+
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Margins:
@@ -36,7 +42,7 @@ class Margins:
         """(n, k): the elements that decide in the runs nearest to failure, and then in others."""
         order = np.argsort(-self.g.max(axis=1), kind="stable")
         deciding = dict.fromkeys(self.g.argmax(axis=1)[order].tolist())
-        return self.values[:, [*deciding][: tuning.MOST_FITTED_ELEMENTS]]
+        return self.values[:, [*deciding][:MOST_FITTED_ELEMENTS]]
 
     @property
     def traits(self) -> tuple[str, ...]:
@@ -60,7 +66,7 @@ def screen(points: Array, elements: Elements) -> Margins | None:
     if not varies.any() or (ways[~varies] < 0).any():
         return None
     shares = varies * np.divide(gone, ways, out=np.ones(2 * size), where=ways > gone)
-    kept = np.flatnonzero(shares > tuning.NEAR_ELEMENT_SHARE * shares.max())
+    kept = np.flatnonzero(shares > NEAR_ELEMENT_SHARE * shares.max())
     if not len(kept):
         return None
     values, is_upper = values[:, kept % size], kept < size
