@@ -89,11 +89,12 @@ class Appraiser:
         options, standing = self.options, standings[0]
         if not self.searches:
             return half_spaces.Search(None, evidence.points[:0])
-        estimate = standing.interval.estimate
+        intervals = [each.bounds.interval(options.interval) for each in standings]
+        estimate = intervals[0].estimate
         if self.space.width > tuning.FEW_INPUTS:
             # Until most slopes are known the estimate is far too low, and would send runs far out.
             estimate = max(estimate, standing.bounds.by_method["markov-mean"][0])
-        room = min(verdict.room(each.interval, options) for each in standings)
+        room = min(verdict.room(each, options) for each in intervals)
         tolerance = max(
             options.tolerance(estimate * standing.has_failure), room * standing.has_failure
         )

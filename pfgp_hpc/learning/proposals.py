@@ -6,7 +6,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from pfgp_hpc import tuning
-from pfgp_hpc.core import Array, Batch, Evidence, Mask, Options, Purpose, Rows, Space
+from pfgp_hpc.core import Array, Batch, Evidence, Mask, Options, Rows, Space
 from pfgp_hpc.learning import exploration, finish
 from pfgp_hpc.learning.acquisition import LEARNING_FUNCTIONS
 from pfgp_hpc.learning.standing import Standing
@@ -49,8 +49,8 @@ class Batcher:
         """Wide exploration goes first, as the sampling density should know of what it finds."""
         spare = max(2 * tuning.MOST_WIDE_RUNS - self._explored, 0)
         wide = self.wide[: min(count, spare)]
-        near = self._follow_up(count - len(wide))
-        batch = Batch.of(wide, "probe") + Batch.of(near, "adaptive")
+        batch = Batch.of(wide, "probe")
+        batch += Batch.of(self._after(batch)._follow_up(count - len(wide)), "adaptive")
         if count > len(batch):
             rows, left = len(self.evidence.points), count - len(batch)
             drawn, sampling = finish.draw(sampling, standings, rows, left, self.options)
@@ -61,25 +61,38 @@ class Batcher:
         """At most `count` points. Exploration also fills what the learning function leaves."""
         if len(checks := self.decision.checks[:count]):
             rest = replace(self.decision, owed=self.decision.owed - len(checks), checks=checks[:0])
-            others = replace(self, decision=rest).learn(count - len(checks))
-            return Batch.of(checks, "adaptive") + others
-        evidence, slots, unmet = self.evidence, self._exploring_slots(count), self.decision.unmet
-        pending = evidence.points[evidence.pending]
+            batch = Batch.of(checks, "adaptive")
+            is_quiet = not self.evidence.pending.any()
+            rest_of = replace(self._after(batch), decision=rest)
+            return batch + rest_of._learn(count - len(checks), is_quiet)
+        return self._learn(count, not self.evidence.pending.any())
+
+    def _learn(self, count: int, is_quiet: bool) -> Batch:
+        slots = self._exploring_slots(count, is_quiet)
+        batch = Batch.of(self._explore(int(slots.sum())), "probe")
+        batch += Batch.of(self._after(batch)._follow_up(len(slots) - len(batch)), "adaptive")
+        batch += Batch.of(self._after(batch)._aim(len(slots) - len(batch)), "adaptive")
+        batch += Batch.of(self._after(batch)._explore(len(slots) - len(batch)), "probe")
+        places = np.concatenate([np.flatnonzero(slots), np.flatnonzero(~slots)])
+        return batch[np.argsort(places)]
+
+    def _after(self, batch: Batch) -> "Batcher":
+        batch = replace(batch, points=self.space.snap(batch.points))
+        return replace(self, evidence=self.evidence.expecting(batch))
+
+    def _aim(self, count: int) -> Array:
+        evidence, unmet = self.evidence, self.decision.unmet
+        pending, aimed = evidence.points[evidence.pending], evidence.points[:0]
         rng = generator(self.options.seed, "propose", len(evidence.points), len(pending))
-        choose, aimed = LEARNING_FUNCTIONS[self.options.rule], self._follow_up(int((~slots).sum()))
-        left = int((~slots).sum()) - len(aimed)
+        choose = LEARNING_FUNCTIONS[self.options.rule]
         # The crash policies share the batch, and take turns at an odd point.
         for turn, standing in enumerate(unmet, start=len(evidence.points)):
-            if share := (left + turn % len(unmet)) // len(unmet):
+            if share := (count + turn % len(unmet)) // len(unmet):
                 more = choose(standing.bounds, np.vstack([pending, aimed]), share, rng)
                 more = self.space.snap(more)
                 # With few doubtful nodes left, it may name one that is taken.
                 aimed = np.vstack([aimed, unvisited(more, np.vstack([evidence.points, aimed]))])
-        slots = slots | (np.cumsum(~slots) > len(aimed))
-        points = np.empty((len(slots), pending.shape[1]))
-        points[~slots], points[slots] = aimed, self._explore(int(slots.sum()), aimed, rng)
-        purposes: list[Purpose] = ["probe" if slot else "adaptive" for slot in slots]
-        return Batch(points, tuple(purposes), (0,) * len(slots))
+        return aimed
 
     @property
     def _explored(self) -> int:
@@ -95,11 +108,11 @@ class Batcher:
         rng = generator(self.options.seed, "follow", len(points), len(self.fitted))
         return exploration.follow_up(glimpses, (room + len(points) % 2) // 2, rng)
 
-    def _exploring_slots(self, count: int) -> Mask:
+    def _exploring_slots(self, count: int, is_quiet: bool) -> Mask:
         """(k,): for each of the k <= `count` runs to propose, whether it explores."""
         decision, evidence = self.decision, self.evidence
         # In batch mode, workers that the final exploration leaves free refine the interval.
-        is_refined = decision.owed and not evidence.pending.any() and decision.stop != "target"
+        is_refined = decision.owed and is_quiet and decision.stop != "target"
         if decision.stop and not is_refined:
             count = min(decision.owed, count)
         slots = np.arange(count) < decision.owed
@@ -107,9 +120,10 @@ class Batcher:
             slots |= exploration.regular_slots(len(evidence.points), count)
         return slots
 
-    def _explore(self, count: int, aimed: Array, rng: np.random.Generator) -> Array:
+    def _explore(self, count: int) -> Array:
         """(count, d): wide points while any are wanted, and then points in the gaps."""
-        wide, integral = self.wide[:count], self.decision.unmet[0].bounds.integral
+        wide = unvisited(self.space.snap(self.wide), self.evidence.points)[:count]
+        integral = self.decision.unmet[0].bounds.integral
         if count == len(wide):
             return wide
         gaps = exploration.fill_gaps(
@@ -117,10 +131,10 @@ class Batcher:
             self.space,
             self.coordinates,
             fitted=self.evidence.points[self.fitted],
-            visited=np.vstack([self.evidence.points, aimed, wide]),
+            visited=np.vstack([self.evidence.points, wide]),
             negligible=self.options.tolerance(integral.estimate) or tuning.RAREST_SOUGHT,
             turns=range(self._explored, self._explored + count - len(wide)),
-            rng=rng,
+            rng=generator(self.options.seed, "gaps", len(self.evidence.points)),
         )
         return np.vstack([wide, gaps])
 
