@@ -14,12 +14,12 @@ SAFEGUARDS = {
     "stretched-design": ("learning.design.first_batch_stretch", lambda _: 1.0),
     "regular-exploration": ("tuning.RUNS_PER_EXPLORATION", 10**6),
     "wide-exploration": ("tuning.MOST_WIDE_RUNS", 0),
-    "final-exploration": ("learning.stopping.final_exploration", lambda *_: 0),
+    "final-exploration": ("learning.rules.exploration.Exploration._final_size", lambda *_: 0),
     "boundary-checks": ("tuning.BOUNDARY_CHECKS", 0),
-    "outliers": ("learning.exploration.MOST_OUTLIERS", 0),
-    "follow-up": ("learning.proposals.Batcher._follow_up", lambda self, _: self.wide[:0]),
-    "guided-width": ("tuning.FEW_FULL_RUNS", 0),
-    "one-sided-bound": ("learning.appraisal.if_one_sided", lambda interval, *_: interval),
+    "outliers": ("learning.gaps.MOST_OUTLIERS", 0),
+    "follow-up": ("learning.rules.follow_up.FollowUp.propose", lambda *_: None),
+    "guided-width": ("learning.rules.cheaper_levels.FEW_FULL_RUNS", 0),
+    "one-sided-bound": ("learning.estimate.if_one_sided", lambda interval, *_: interval),
 }
 
 

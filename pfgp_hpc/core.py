@@ -12,10 +12,14 @@ Level 0 is the full model, which every answer is about. Its cheaper levels are n
 import json
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field, replace
+from functools import cache, cached_property
 from typing import Any, Generic, Literal, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
+from pydantic import TypeAdapter
+
+from pfgp_hpc.cautions import Caution
 
 Array = NDArray[np.float64]
 Mask = NDArray[np.bool_]
@@ -39,6 +43,18 @@ MAX_INPUTS = 1000
 MAX_SURROGATE_RUNS = 6000
 # The limit state of an output that equals the threshold, and so is not beyond it.
 AT_THRESHOLD = -float(np.finfo(float).tiny)
+
+
+def parsed(state_type: Any, stored: Any) -> Any:
+    """A state from its JSON. One that has no type, or was never stored, is None."""
+    if state_type is None or stored is None:
+        return None
+    return _reader(state_type).validate_python(stored)
+
+
+@cache
+def _reader(state_type: Any) -> TypeAdapter[Any]:
+    return TypeAdapter(state_type)
 
 
 class DiscreteInput(Protocol):
@@ -95,7 +111,7 @@ class Space(Protocol):
     def equivalents(self, points: Array) -> Array:
         """Further points (k, d) that give the same inputs as these (n, d), and lie far out."""
 
-    def tail_warnings(self, failing: Array, weights: Array) -> list[str]:
+    def tail_warnings(self, failing: Array, weights: Array) -> list[Caution]:
         """What the failing points (n, d), with weights (n,), owe to inputs that have data."""
 
     def quantiles(self, scores: Array, which: Rows | None = None) -> Array:
@@ -153,7 +169,6 @@ class Options:
     abs_tol: float | None = None
     rel_tol: float | None = 0.1
     target: float | None = None
-    is_floor: bool = False  # whether only a probability below the target may end a campaign early
     curve: Curve | None = None
     seed: int = 0
     initial: int | None = None
@@ -207,6 +222,7 @@ class Evidence:
     pending: Mask  # (n,)
     # (n,): a Purpose, or another word for runs that the learner did not propose.
     origins: NDArray[np.str_]
+    ids: Rows  # (n,): as in the `Batch` that proposed each, or 0
     # By the condition's number, for each whose limit state is the worst of several.
     elements: dict[int, Elements] = field(default_factory=dict)
     # Likewise, (n, d): the limit state's slopes by the inputs' normal scores, or NaN for none.
@@ -232,9 +248,35 @@ class Evidence:
         """The runs whose points the campaign chose. Imported ones may all lie in one safe spot."""
         return self.origins != "import"
 
+    @property
+    def sought(self) -> int:
+        """How many of those have finished."""
+        return int(self.placed[~self.pending].sum())
+
+    @property
+    def results(self) -> int:
+        """How many full runs have finished, and how many cheaper ones have answered."""
+        cheap = sum(int(each.answered.sum()) for each in self.cheaper.values())
+        return int((~self.pending).sum()) + cheap
+
+    @property
+    def last_id(self) -> int:
+        return int(self.ids.max(initial=0))
+
+    def row_of(self, id_: int) -> int | None:
+        """Of the run that was proposed with this id, unless it has not been sent."""
+        return self._rows_by_id.get(id_)
+
+    @cached_property
+    def _rows_by_id(self) -> dict[int, int]:
+        return {id_: row for row, id_ in enumerate(self.ids.tolist())}
+
+    def of_level(self, level: int) -> "Evidence":
+        return self.cheaper[level] if level else self
+
     def take(self, rows: Mask) -> "Evidence":
         """Some of the full model's runs, with no more of each than its limit states."""
-        names = "points", "limit_states", "pending", "origins"
+        names = "points", "limit_states", "pending", "origins", "ids"
         return Evidence(**{name: getattr(self, name)[rows] for name in names})
 
     def expecting(self, batch: "Batch", level: int = 0) -> "Evidence":
@@ -249,6 +291,7 @@ class Evidence:
             limit_states=np.vstack([self.limit_states, unknown]),
             pending=np.append(self.pending, np.ones(len(own), dtype=bool)),
             origins=np.append(self.origins, np.array(own.purposes, dtype=str)),
+            ids=np.append(self.ids, np.array(own.ids, dtype=np.intp)),
             cheaper={k: each.expecting(batch, k) for k, each in self.cheaper.items()},
         )
 
@@ -329,22 +372,23 @@ class Batch:
     points: Array  # (k, d)
     purposes: tuple[Purpose, ...]  # (k,)
     levels: tuple[int, ...]  # (k,)
+    ids: tuple[int, ...]  # (k,): by which a rule knows its runs again, or 0
 
     @classmethod
     def of(cls, points: Array, purpose: Purpose, level: int = 0) -> "Batch":
-        return cls(points, (purpose,) * len(points), (level,) * len(points))
+        return cls(points, (purpose,) * len(points), (level,) * len(points), (0,) * len(points))
 
     def __len__(self) -> int:
         return len(self.purposes)
 
     def __getitem__(self, part: slice | Mask | Rows) -> "Batch":
         rows = np.arange(len(self))[part]
-        purposes = tuple(self.purposes[k] for k in rows)
-        return Batch(self.points[rows], purposes, tuple(self.levels[k] for k in rows))
+        columns: list[Any] = [self.purposes, self.levels, self.ids]
+        return Batch(self.points[rows], *(tuple(each[k] for k in rows) for each in columns))
 
     def __add__(self, other: "Batch") -> "Batch":
-        points = np.vstack([self.points, other.points])
-        return Batch(points, self.purposes + other.purposes, self.levels + other.levels)
+        points, purposes = np.vstack([self.points, other.points]), self.purposes + other.purposes
+        return Batch(points, purposes, self.levels + other.levels, self.ids + other.ids)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -354,13 +398,6 @@ class Step(Generic[State]):
     assessment: Assessment | None  # None until enough runs have finished
     batch: Batch  # an empty one means wait for the pending runs
     state: State  # give it back at the next step
-
-    @classmethod
-    def of_design(
-        cls, points: Array, state: State, assessment: Assessment | None = None
-    ) -> "Step[State]":
-        """A step whose points depend on no result."""
-        return cls(assessment=assessment, batch=Batch.of(points, "initial"), state=state)
 
 
 class Learner(Protocol[State]):

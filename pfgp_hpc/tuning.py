@@ -55,9 +55,6 @@ RUNS_PER_DIRECTION = 4
 SHAPED_DIRECTIONS = 16
 
 
-# With under so many times the usual first batch of full runs, the surrogate's own error
-# is poorly known. Its interval is then given no narrower than the tolerance, or than this share.
-FEW_FULL_RUNS, LEAST_GUIDED_WIDTH = 3, 0.1
 # A level that costs more would have to halve the full runs merely to pay for its paired ones.
 DEAREST_LEVEL = 0.5
 
@@ -123,13 +120,11 @@ VARIANCE_POINTS = 512
 LEAST_SAMPLED_ERROR = 1e-5
 
 
-# While the tolerance is not met, one run in this many explores. After so many runs
-# the gaps are small, and it is one in the square of that.
-RUNS_PER_EXPLORATION, EXPLORATION_SLOWS_AFTER = 4, 160
+# While the tolerance is not met, one run in this many explores.
+RUNS_PER_EXPLORATION = 4
 
 
-# So many full runs must have been aimed at the boundary. A plane or a cheaper level can
-# be exact everywhere but there, and the surrogate then sees no reason to go there.
+# So many full runs must have been aimed at the boundary, for it to be believed.
 BOUNDARY_CHECKS = 6
 # Exploration goes this much further out than the failures that matter: further out, a way to fail
 # governs the output over a wider angle, and so is sooner seen.
@@ -145,18 +140,12 @@ LEAST_OUTLIER = 0.01
 MOST_WIDE_RUNS = 48
 
 
-# Smooth problems are mostly done by the first figure. An interval needs the second, of draws.
-SAMPLING_AFTER_RUNS, FEWEST_SAMPLED = 96, 32
+# Sampling waits for so many runs, by which smooth problems are mostly done.
+SAMPLING_AFTER_RUNS = 96
 
 
-# A surrogate mispredicts if this share of at least so many runs were off by so many standard
-# deviations, which chance alone all but never gives.
-MISPREDICTED_SHARE, FEWEST_PREDICTIONS, MISPREDICTED_BY = 0.2, 16, 3.0
-
-
-# With a target and no failure in sight, the search goes on to this share of the target, and for
-# so many runs. Then the surrogate's own upper bound is believed.
-RAREST_SHARE_OF_TARGET, RUNS_FOR_A_BOUND = 1 / 30, 96
+# So many recent errors are needed to judge a surrogate by them.
+FEWEST_PREDICTIONS = 16
 
 
 # Points come back through physical units, which costs a few digits.

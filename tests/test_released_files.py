@@ -23,7 +23,8 @@ import pfgp_hpc
 from pfgp_hpc.campaign.edits import EditCheck
 from pfgp_hpc.campaign.interrupts import Interrupts
 from pfgp_hpc.job import load_job
-from pfgp_hpc.learning.monte_carlo import MonteCarloLearner
+from pfgp_hpc.learning.direct.monte_carlo import MonteCarlo
+from pfgp_hpc.learning.goals.precision import Tolerance
 from pfgp_hpc.report.findings import Findings
 from pfgp_hpc.store import read_record
 from pfgp_hpc.store.signature import is_own
@@ -137,7 +138,8 @@ def test_every_method_opens_whole_and_goes_on(name, tmp_path):
     if findings.has_surrogate:  # The states of both formats give their surrogates back.
         assert all(len(stage.posterior.rows) for stage in findings.stages)
     else:
-        counted = MonteCarloLearner(findings.space, findings.options).own_rows(findings.evidence)
+        counter = MonteCarlo(findings.space, Tolerance(findings.options))
+        counted = counter.own_rows(findings.evidence)
         assert len(counted) == after.evaluations
 
 

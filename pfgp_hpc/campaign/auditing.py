@@ -14,7 +14,7 @@ from pfgp_hpc.campaign.session import Session, crashes_to_retry, last_stop
 from pfgp_hpc.core import Interval
 from pfgp_hpc.errors import InputError
 from pfgp_hpc.job import Job
-from pfgp_hpc.learning.enumeration import can_enumerate
+from pfgp_hpc.learning.direct.enumeration import can_enumerate
 from pfgp_hpc.numerics.parallel import serial_libraries
 from pfgp_hpc.store import Record, Store
 from pfgp_hpc.text import counted

@@ -12,11 +12,17 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pfgp_hpc.core import Array, Batch, Evidence, Learner, Rows, Step
-from pfgp_hpc.learning.learners import make_learner
-from pfgp_hpc.learning.monte_carlo import MonteCarloLearner
+from pfgp_hpc.learning.build import build_method
+from pfgp_hpc.learning.direct.monte_carlo import MonteCarlo
+from pfgp_hpc.learning.goals.precision import Tolerance
 from pfgp_hpc.store import Iteration, Store
 from pfgp_hpc.store.costs import cheaper_cost, cost_of, planning_costs
 
+# What the learner has found out is dropped when one of these options changes.
+_SETTINGS = (
+    *("method", "join", "on_error", "seed", "initial", "rule"),
+    *("interval", "nodes", "kernel", "noise", "refit", "device"),
+)
 # These say when to stop. What the learner has found out stays valid when they change.
 _GOAL = ("confidence", "abs_tol", "rel_tol")
 # Between asynchronous steps, a row of history is due after this long or this much growth.
@@ -24,7 +30,7 @@ _ROW_SECONDS, _ROW_GROWTH = 60.0, 0.02
 _ROUNDING = 1e-9  # of a sum of costs
 
 
-NOTHING = Batch(np.empty((0, 0)), (), ())
+NOTHING = Batch(np.empty((0, 0)), (), (), ())
 # By level, rows of the record that are to be run.
 Work = dict[int, Rows]
 
@@ -88,13 +94,12 @@ class Planner:
         if job.sampling.batch is None and earlier and earlier[-1] >= workers:
             self.options = replace(self.options, batch=earlier[-1])
 
-        settings = asdict(self.options) | {"batch": None}
-        if not settings["gradient"]:  # so that a campaign from before this key keeps its state
-            del settings["gradient"]
-        del settings["levels"], settings["is_guide"]  # A level can be added at any time.
-        del settings["target"], settings["is_floor"], settings["curve"]
-        self._goal = {key: settings.pop(key) for key in _GOAL} | self.options.further_goals
-        self._settings = settings
+        options = asdict(self.options)
+        # Their digest is stored, so its spelling must stay as it was released.
+        self._settings = {key: options[key] for key in _SETTINGS} | {"batch": None}
+        if self.options.gradient:
+            self._settings["gradient"] = True
+        self._goal = {key: options[key] for key in _GOAL} | self.options.further_goals
         self._take_up_question()
         self._last_row_time = time.monotonic()
         self.unrecorded_seconds = 0.0
@@ -110,7 +115,7 @@ class Planner:
 
     @cached_property
     def learner(self) -> Learner[Any]:
-        return make_learner(self._space, self.options)
+        return build_method(self._space, self.options)
 
     @property
     def budget(self) -> int:
@@ -159,8 +164,9 @@ class Planner:
     def counted_rows(self) -> Rows:
         """Those that the answer rests on. Sampling counts only the points of its own sequence."""
         rows = self._record.evidence_rows()
-        if self.options.method != "surrogate" and isinstance(self.learner, MonteCarloLearner):
-            return rows[self.learner.own_rows(self._record.evidence())]
+        if self.options.method != "surrogate" and not self.options.curve:
+            counter = MonteCarlo(self._space, Tolerance(self.options))
+            return rows[counter.own_rows(self._record.evidence())]
         return rows
 
     def batch_size(self, wanted: int) -> int:
@@ -267,7 +273,7 @@ class Planner:
     def _propose(self, batch: Batch, row: Iteration | None = None) -> Work:
         inputs = self._space.to_physical(batch.points) if batch else batch.points
         inputs = self._curve.exact(inputs) if self._curve and batch else inputs
-        return self._store.add_batch(inputs, batch.purposes, batch.levels, iteration=row)
+        return self._store.add_batch(inputs, batch.purposes, batch.levels, batch.ids, iteration=row)
 
     def _levels(self) -> list[int]:
         return [*planning_costs(self._record)] if self.options.levels else []

@@ -1,1 +1,1 @@
-"""The learners: where to simulate next, and when to stop."""
+"""Where to simulate next, and when to stop. Start at step.py."""

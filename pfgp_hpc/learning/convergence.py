@@ -1,16 +1,28 @@
 """How fast the interval has been narrowing, and what follows from that."""
 
 import math
+from dataclasses import dataclass
 
 import numpy as np
 
-from pfgp_hpc.learning.state import Checkpoint, History
+from pfgp_hpc.core import Interval
 
 # The history keeps an interval for each 4% of growth, so that the state stays small.
 HISTORY_SPACING = 1.04
 # Plain Monte Carlo narrows as runs^-0.5, and a surrogate that does little better has stalled. That
 # is judged from so many runs on, and over a history in which they grew by this factor.
 STALLED_RATE, STALLED_AFTER_RUNS, STALLED_OVER_GROWTH = 0.7, 100, 1.5
+
+
+@dataclass(frozen=True)
+class Checkpoint:
+    """The interval at one moment of a campaign."""
+
+    runs: int
+    interval: Interval
+
+
+History = tuple[Checkpoint, ...]
 
 
 def extended(history: History, now: Checkpoint) -> History:

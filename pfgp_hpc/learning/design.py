@@ -7,9 +7,9 @@ import numpy as np
 from scipy.special import ndtr, ndtri
 
 from pfgp_hpc import tuning
-from pfgp_hpc.core import Array, Options, Space
+from pfgp_hpc.core import Array, Batch, Evidence, Options, Space
 from pfgp_hpc.learning import classes
-from pfgp_hpc.learning.proposals import unvisited
+from pfgp_hpc.learning.pairs import unvisited
 from pfgp_hpc.learning.slicing import Conditional
 from pfgp_hpc.numerics.coordinates import Coordinates
 from pfgp_hpc.numerics.sequences import DigitalNet, generator
@@ -38,6 +38,28 @@ class Design:
         self.usual = self._whole_batches(self.least)
         guided = min(self.least, least_guided_batch(space.width))
         self.first = self._whole_batches(guided) if options.levels else self.usual
+        stretch = first_batch_stretch(space.dimension) if options.has_safeguards else 1.0
+        self._stretch = np.where(space.bounded, 1.0, stretch)
+
+    def opening(self, runs: Evidence, count: int) -> Batch | None:
+        """More of the first batch, while there are too few runs to learn from."""
+        missing, can_learn = self.first - len(runs.points), runs.answered.sum() >= 2
+        # Workers that finish early go on with the design until half of it is in.
+        too_few = 2 * (~runs.pending).sum() < min(self.first, self.least)
+        if can_learn and not (count and (missing > 0 or too_few)):
+            return None
+        count = min(count, missing) if missing > 0 else count
+        batch = Batch.of(self.points(runs.points, count), "initial")
+        if can_learn and not batch and not runs.pending.any():
+            return None  # The inputs have no further values.
+        return batch
+
+    def trial(self, cost: float) -> int:
+        """A cheaper level's first batch, and how many paired runs it gets to prove useful.
+
+        It costs about a seventh of the usual first batch, which is all that a useless level wastes.
+        """
+        return min(math.ceil(0.15 * self.least / cost), 4 * self.least)
 
     def points(self, visited: Array, count: int) -> Array:
         """(count, d): the next ones that are not among `visited` (n, d)."""
@@ -45,10 +67,8 @@ class Design:
         net = DigitalNet(space.dimension, generator(self.options.seed, "design"))
         # Where every input is discrete or has an atom, many are the same.
         size = (len(visited) + count + 1) * (64 if len(space.with_atoms) == space.dimension else 1)
-        points = normals = ndtri(net.uniforms(0, size))
-        if self.options.has_safeguards:
-            points = normals * np.where(space.bounded, 1.0, first_batch_stretch(space.dimension))
-        points = classes.evened(space, points, normals, self.usual)
+        normals = ndtri(net.uniforms(0, size))
+        points = classes.evened(space, normals * self._stretch, normals, self.usual)
         if self._slices:
             column = next(each.column for each in self._slices if isinstance(each, Conditional))
             places = (ndtr(normals[:, column]) * len(self._slices)).astype(int)

@@ -1,84 +1,107 @@
-"""Warnings: what a campaign's runs and history say about how far to trust it, in plain words."""
+"""From an estimate to its status: the figures, and the cautions that its runs call for."""
+
+from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from pfgp_hpc import tuning
-from pfgp_hpc.core import AT_THRESHOLD, Evidence, Interval, Options, Space
-from pfgp_hpc.learning.convergence import has_stalled, runs_needed
-from pfgp_hpc.learning.standing import Standing
-from pfgp_hpc.learning.state import Checkpoint, History
+from pfgp_hpc import cautions, tuning
+from pfgp_hpc.cautions import Caution
+from pfgp_hpc.core import AT_THRESHOLD, Assessment, Evidence, Interval, Space
+from pfgp_hpc.learning.convergence import Checkpoint, History, has_stalled, runs_needed
+from pfgp_hpc.learning.estimate import Check, PolicyEstimate, estimate
+from pfgp_hpc.learning.goals.protocol import Status, no_failure_seen
+from pfgp_hpc.learning.prediction import Integrator
+from pfgp_hpc.learning.rules.protocol import Need
+from pfgp_hpc.reliability import crashes
 from pfgp_hpc.surrogates.protocol import Surrogate
 
 # From so many on, gradients that miss the rise between runs by this share get a warning.
 FEWEST_TESTED_GRADIENTS, GRADIENT_MISMATCH = 24, 0.2
+# A surrogate mispredicts if this share of its recent runs were off by so many standard deviations,
+# which chance alone all but never gives.
+MISPREDICTED_SHARE, MISPREDICTED_BY = 0.2, 3.0
 
 
-UNCHECKED_GUIDE = (
-    "The surrogate follows a cheaper level, and few runs of the full model have yet tested the "
-    "boundary that it predicts. Until more have, the interval may be far too narrow."
-)
+def status_of(need: Need, integrator: Integrator) -> Status:
+    prediction, found = need.prediction, need.estimate
+    posterior, search = prediction.posterior, found.check.search
+    is_open = need.required_runs or prediction.runs.is_waiting
+    assessment = Assessment(
+        interval=found.interval,
+        is_sampled=found.by_policy[0].is_sampled,
+        detectable=search.detectable if search else None,
+        traits=tuple(_traits(posterior.conditions)),
+        stop=None if is_open else found.stop,
+        conditions=tuple(_conditions(need, integrator)),
+        figures=prediction.bounds[0].figures(),
+        runs_needed=need.required_runs if found.stop else found.runs_needed,
+        levels=posterior.levels,
+    )
+    return Status(assessment, bool(found.stop), tuple(_cautions(need)))
 
 
-def traits(surrogates: tuple[Surrogate, ...]) -> tuple[str, ...]:
+def _conditions(need: Need, integrator: Integrator) -> Iterator[Interval]:
+    """Each condition's own probability, if the job's own event has several."""
+    whole, found = need.prediction, need.estimate
+    if whole.estimand.name or len(whole.posterior.conditions) == 1:
+        return
+    most = crashes.span([each.interval for each in found.by_policy]).upper
+    check = Check(is_rough=found.check.is_rough)
+    for prediction in integrator.conditions(whole):
+        own = estimate(prediction, [check]).interval
+        if whole.options.join == "any":  # No part of a union is more probable than the whole.
+            own = replace(own, upper=min(own.upper, max(most, own.estimate)))
+        yield own
+
+
+def _traits(surrogates: tuple[Surrogate, ...]) -> Iterator[str]:
     """A sentence for each condition whose output is not simply smooth."""
-    is_system = len(surrogates) > 1
-    return tuple(
-        f"The runs suggest that {f'the output of condition {number}' if is_system else 'it'} "
-        f"{', and '.join(each.traits)}."
-        for number, each in enumerate(surrogates, start=1)
-        if each.traits
-    )
+    for number, each in enumerate(surrogates, start=1):
+        if each.traits:
+            subject = f"the output of condition {number}" if len(surrogates) > 1 else "it"
+            yield f"The runs suggest that {subject} {', and '.join(each.traits)}."
 
 
-def no_failure_warning(interval: Interval, options: Options) -> str:
-    warning = (
-        "No failure seen: the result is only an upper bound. "
-        f"The probability is below {interval.upper:.3g}."
-    )
-    if options.method == "surrogate":
-        warning += (
-            " That rests on the surrogate and on runs that it chose, so it is no confidence bound. "
-            "`pfgp audit` gives one."
-        )
-    if not (options.abs_tol or options.target):
-        warning += (
-            " A relative tolerance cannot be met without a failure. If none comes, check the "
-            "threshold and its units, or set stop.target to a probability that is small enough "
-            "for you."
-        )
-    elif options.target:
-        warning += " Check the threshold and its units."
-    return warning
+def _cautions(need: Need) -> Iterator[Caution]:
+    prediction, found, worst = need.prediction, need.estimate, need.estimate.worst
+    posterior, space = prediction.posterior, prediction.estimand.space
+    if not posterior.has_failure:
+        yield no_failure_seen(found.interval, prediction.estimand.criterion, is_counted=False)
+    for required in need.required.values():
+        yield from required.cautions
+    yield from crashes.cautions([each.interval for each in found.by_policy])
+    integral = prediction.bounds[0].integral
+    failing = np.flatnonzero(integral.predicted)[: tuning.FEWEST_NODES]
+    yield from space.tail_warnings(integral.points[failing], integral.weights[failing])
+    for surrogate in posterior.conditions:
+        yield from surrogate.warnings
+    yield from ties(prediction.runs, posterior.conditions)
+    yield from gradient_mismatch(prediction.runs, space)
+    yield from contradiction(worst)
+    yield from mispredictions(posterior.conditions)
+    yield from left_earlier_interval(worst.history, worst.credible)
+    # A stalled interval is worth a warning only if neither search nor sampling is under way.
+    if posterior.has_failure and not (found.stop or worst.tally.runs):
+        yield from stalled(worst.history, worst.credible, found.tolerance)
 
 
-def tie_warnings(evidence: Evidence, surrogates: tuple[Surrogate, ...]) -> list[str]:
-    warnings = []
-    for g, surrogate in zip(evidence.limit_states[evidence.answered].T, surrogates, strict=True):
-        if (ties := int((g == AT_THRESHOLD).sum())) < 2:  # One may be imported, and aimed there.
-            continue
-        fact = f"{ties} simulations gave an output exactly at the threshold, which counts as safe."
-        if not surrogate.is_censored:  # as with `surrogate.noise`, or the paper's intervals
-            warnings.append(
-                f"{fact} The surrogate cannot tell which side such a plateau or rounding step is "
-                "on, so the interval may be wrong. Have the model give more digits, or a margin "
-                "that goes through zero."
-            )
-        elif not (g >= 0).any():
-            warnings.append(
-                f"{fact} None went beyond it. If the output stops there, and you mean that as "
-                "failure, move the threshold a little towards the safe side."
-            )
-    return warnings
+def ties(runs: Evidence, surrogates: tuple[Surrogate, ...]) -> Iterator[Caution]:
+    for g, surrogate in zip(runs.limit_states[runs.answered].T, surrogates, strict=True):
+        count = int((g == AT_THRESHOLD).sum())
+        # One may be imported, and aimed there. Censored ones do harm only if none went beyond.
+        if count >= 2 and not (surrogate.is_censored and (g >= 0).any()):
+            yield cautions.Ties(count, surrogate.is_censored)
 
 
-def gradient_warnings(evidence: Evidence, space: Space) -> list[str]:
+def gradient_mismatch(runs: Evidence, space: Space) -> Iterator[Caution]:
     """Test the gradients by the trapezoidal rule, between the runs that are nearest together."""
-    for condition, gradients in evidence.gradients.items() if not space.discrete else ():
-        rows = np.flatnonzero(evidence.answered & np.isfinite(gradients).all(axis=1))
+    for condition, gradients in runs.gradients.items() if not space.discrete else ():
+        rows = np.flatnonzero(runs.answered & np.isfinite(gradients).all(axis=1))
         if len(rows := rows[-tuning.MOST_FITTED_RUNS :]) < FEWEST_TESTED_GRADIENTS:
             continue
-        x, g = space.correlate(evidence.points[rows]), evidence.limit_states[rows, condition]
+        x, g = space.correlate(runs.points[rows]), runs.limit_states[rows, condition]
         distances, slopes = cdist(x, x) + np.diag(np.full(len(x), np.inf)), gradients[rows]
         own = np.argsort(distances.min(axis=1), kind="stable")[: len(x) // 2]
         other = distances[own].argmin(axis=1)
@@ -87,60 +110,38 @@ def gradient_warnings(evidence: Evidence, space: Space) -> list[str]:
         # Beside each term, as runs along the boundary have all but the same value.
         terms = np.linalg.norm(slopes[own] * (x[other] - x[own]), axis=1) + np.abs(rises)
         if np.median(np.abs(stated - rises) / terms.clip(1e-300)) > GRADIENT_MISMATCH:
-            return [
-                "The model's gradients do not account for the differences between neighbouring "
-                "runs. They may be wrong, or the output rough. That costs runs: `pfgp check` "
-                "compares a gradient with finite differences."
-            ]
-    return []
+            yield cautions.GradientMismatch()
+            return
 
 
-def contradiction_warnings(standing: Standing) -> list[str]:
-    own, other = standing.credible.interval, standing.sampled
-    if not (other and standing.is_contradicted):
-        return []
-    return [
-        f"Sampling contradicts the surrogate: it gives [{other.lower:.3g}, {other.upper:.3g}], and "
-        f"the surrogate [{own.lower:.3g}, {own.upper:.3g}]. The interval spans both. The likely "
-        "cause is a jump, or a failure mode that was found late. More simulations will settle it."
-    ]
+def contradiction(part: PolicyEstimate) -> Iterator[Caution]:
+    own, other = part.credible.interval, part.sampled
+    if other and part.is_contradicted:
+        yield cautions.Contradiction(sampled=_ends(other), credible=_ends(own))
 
 
-def history_warnings(history: History, now: Checkpoint, tolerance: float) -> list[str]:
-    warnings, estimate = [], now.interval.estimate
-    missed = [
-        each for each in history if not each.interval.lower <= estimate <= each.interval.upper
-    ]
-    if missed:
-        last = missed[-1].interval
-        warnings.append(
-            f"The estimate has left an earlier interval, [{last.lower:.3g}, {last.upper:.3g}] "
-            f"after {missed[-1].runs} simulations: the surrogate was too sure of itself then, and "
-            "may be again. `pfgp audit` gives a second opinion."
-        )
-    needed = runs_needed(history, now, tolerance)
-    if needed and has_stalled(history):
-        warnings.append(
-            f"The interval has stalled: it has narrowed little since simulation {history[0].runs}. "
-            f"The tolerance needs about {needed:,} more simulations, if not more. Kinks, jumps, "
-            'crashes and noise slow it. For noise, set surrogate.noise = "learn".'
-        )
-    return warnings
+def left_earlier_interval(history: History, now: Checkpoint) -> Iterator[Caution]:
+    for earlier in reversed(history):
+        if not earlier.interval.lower <= now.interval.estimate <= earlier.interval.upper:
+            yield cautions.LeftEarlierInterval(_ends(earlier.interval), earlier.runs)
+            return
 
 
-def misprediction_warnings(surrogates: tuple[Surrogate, ...]) -> list[str]:
+def stalled(history: History, now: Checkpoint, tolerance: float) -> Iterator[Caution]:
+    if (needed := runs_needed(history, now, tolerance)) and has_stalled(history):
+        yield cautions.Stalled(since=history[0].runs, runs_needed=needed)
+
+
+def mispredictions(surrogates: tuple[Surrogate, ...]) -> Iterator[Caution]:
     for surrogate in surrogates:
         made = len(surrogate.recent_errors)
-        missed = sum(abs(error) > tuning.MISPREDICTED_BY for error in surrogate.recent_errors)
-        is_frequent = (
-            made >= tuning.FEWEST_PREDICTIONS and missed / made >= tuning.MISPREDICTED_SHARE
-        )
+        missed = sum(abs(error) > MISPREDICTED_BY for error in surrogate.recent_errors)
+        is_frequent = made >= tuning.FEWEST_PREDICTIONS and missed / made >= MISPREDICTED_SHARE
         # A nearly exact one can be off by many of its tiny standard deviations, and no harm done.
         if is_frequent and not surrogate.leave_one_out().is_nearly_exact:
-            return [
-                f"The surrogate mispredicts its new points: {missed} of the last {made} were off "
-                f"by more than {tuning.MISPREDICTED_BY:g} of its standard deviations. The model "
-                "may have kinks, jumps or noise, and the interval may be too narrow. `pfgp audit` "
-                "gives a second opinion."
-            ]
-    return []
+            yield cautions.Mispredictions(missed=missed, made=made, deviations=MISPREDICTED_BY)
+            return
+
+
+def _ends(interval: Interval) -> tuple[float, float]:
+    return interval.lower, interval.upper

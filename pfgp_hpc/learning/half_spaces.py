@@ -9,9 +9,9 @@ import numpy as np
 from scipy.special import betaincinv, ndtr, ndtri
 
 from pfgp_hpc import tuning
-from pfgp_hpc.core import Array, Evidence, Mask, Options, Space
+from pfgp_hpc.core import Array, Evidence, Mask, Space
 from pfgp_hpc.learning import classes
-from pfgp_hpc.learning.exploration import staggered
+from pfgp_hpc.learning.gaps import staggered
 from pfgp_hpc.numerics.sequences import generator
 from pfgp_hpc.reliability.system import Event
 
@@ -37,12 +37,13 @@ FIRST_INDEX, SEARCH_STEP = 3.0, 0.5
 class Search:
     detectable: float | None  # nearly every half-space that is this probable has had a safe run
     points: Array  # (k, d): what to run, for that to come down to the tolerance
+    is_in_vain: bool = False  # whether it is over, and no failure that matters has been found
 
 
 def search(
-    event: Event, space: Space, evidence: Evidence, tolerance: float, options: Options
+    event: Event, space: Space, evidence: Evidence, tolerance: float, *, rarest: float, seed: int
 ) -> Search:
-    """How far the runs have looked, and where to look next. A `tolerance` of 0 has no end."""
+    """How far the runs have looked, and where to look next. With no `tolerance`, up to `rarest`."""
     dimension, g = space.dimension, evidence.limit_states
     # A run that failed anyway would not have shown another way to fail.
     is_safe = evidence.answered & (event.limit_state(np.nan_to_num(g).T) < 0)
@@ -50,19 +51,19 @@ def search(
     safe = np.vstack([safe, space.equivalents(evidence.points[is_safe])])
     tried = np.vstack([safe, evidence.points[~evidence.answered]])
     is_free = ~np.isin(np.arange(dimension), list(space.discrete))
-    judged = _directions(generator(options.seed, "directions"), DIRECTIONS, is_free)
+    judged = _directions(generator(seed, "directions"), DIRECTIONS, is_free)
     if tolerance:
         index = -ndtri(np.clip(tolerance, 1e-19, tuning.COMMONEST_NEGLIGIBLE))
     else:
         index = max(_reach(_depths(judged, tried)) + SEARCH_STEP, FIRST_INDEX)
-        index = min(index, -ndtri(rarest(options)))
+        index = min(index, -ndtri(rarest))
 
     def depths(directions: Array, points: Array) -> Array:
         """Behind a point that is predicted to fail, there is little left to find."""
         is_known = _is_excluded(event, index * directions)
         return np.maximum(_depths(directions, points), index * is_known)
 
-    rng = generator(options.seed, "classes", len(evidence.points))
+    rng = generator(seed, "classes", len(evidence.points))
     unseen_classes = classes.unseen(space, evidence.points, index, rng)
     if not is_free.any():
         return Search(None, unseen_classes)
@@ -74,19 +75,13 @@ def search(
         return Search(detectable, unseen_classes)
 
     # The choice is made on other directions than are judged, which it would otherwise flatter.
-    rng = generator(options.seed, "wide", len(evidence.points))
+    rng = generator(seed, "wide", len(evidence.points))
     aims = _directions(rng, DIRECTIONS, is_free)
     aims = aims[depths(aims, tried) < index]
     candidates = classes.redrawn(space, _candidates(ends, index, is_free, rng), rng)
     candidates = candidates[~_is_excluded(event, candidates)]
     wide = _cover(candidates / index, ends, aims, unseen) * index
     return Search(detectable, np.vstack([unseen_classes, wide]))
-
-
-def rarest(options: Options) -> float:
-    """The probability at which a search that has seen no failure ends."""
-    target = options.target
-    return tuning.RAREST_SHARE_OF_TARGET * target if target else tuning.RAREST_SOUGHT
 
 
 def _candidates(ends: Array, index: float, is_free: Mask, rng: np.random.Generator) -> Array:

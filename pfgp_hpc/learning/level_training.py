@@ -1,7 +1,7 @@
 """Train one level's surrogates: for each condition, the best of its own and those with a guide."""
 
 from dataclasses import replace
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 from scipy.stats import rankdata
@@ -9,10 +9,10 @@ from scipy.stats import rankdata
 from pfgp_hpc import tuning
 from pfgp_hpc.core import MAX_SURROGATE_RUNS, Array, Elements, Evidence, Json, Mask, Options, Rows
 from pfgp_hpc.learning.pairs import correlation, partners
+from pfgp_hpc.learning.posterior import Trained
 from pfgp_hpc.learning.state import Training
 from pfgp_hpc.numerics.coordinates import Coordinates, Guided
 from pfgp_hpc.surrogates.hierarchical import Guide, Hierarchical
-from pfgp_hpc.surrogates.protocol import Surrogate
 from pfgp_hpc.surrogates.reduction.reducer import Reducer
 from pfgp_hpc.surrogates.selection import Selection
 
@@ -25,11 +25,6 @@ LEAST_CORRELATION = 0.5
 
 
 Own = TypeVar("Own", bound=Training)
-
-
-class Trained(NamedTuple):
-    conditions: tuple[Surrogate, ...]
-    rows: Rows  # of the level's evidence that they were trained on, in their order
 
 
 class LevelTrainer:

@@ -1,4 +1,4 @@
-"""What it takes to go on with a campaign of format 1: its states, and its `qmc` sequence."""
+"""What it takes to go on with a campaign of format 1 or 2: its states, and a `qmc` sequence."""
 
 import numpy as np
 
@@ -26,9 +26,42 @@ class ScipyNet:
 
 
 def upgraded(state: Json) -> Json:
-    """The JSON of an `ActiveState` in today's spelling. A continued campaign has both kinds."""
-    if "trails" not in state:
-        return state
+    """The JSON of a `State` in today's spelling. A continued campaign has several kinds."""
+    if "trails" in state:
+        state = _from_format_1(state)
+    return _from_format_2(state) if "histories" in state else state
+
+
+def _from_format_2(state: Json) -> Json:
+    """It had the job's own event at the top, and a curve's others each as a whole state."""
+    others = state.get("events", {})
+    return _model(state) | {
+        "thresholds": {name: _model(each) for name, each in others.items() if each["surrogates"]},
+        "memories": {name: _memory(each) for name, each in ({"": state} | others).items()},
+        "goal": {key: state[key] for key in ("aim", "bracket", "tried") if key in state},
+    }
+
+
+def _model(state: Json) -> Json:
+    keys = "rows", "pending", "order", "surrogates", "guided", "levels"
+    return {key: state[key] for key in keys if key in state}
+
+
+def _memory(state: Json) -> Json:
+    """Its runs have no ids. So draws that were not yet tallied only train the surrogates."""
+    rules = {
+        "exploration": state["confirmation"],
+        "sampling": state.get("sampling", {}) | {"draws": []},
+        "sequential-test": state.get("test", {}) | {"draws": []},
+    }
+    return {
+        "histories": state["histories"],
+        "densities": state.get("densities", []),
+        "rules": rules,
+    }
+
+
+def _from_format_1(state: Json) -> Json:
     met = state.get("met")
     return {
         "rows": state["rows"],

@@ -1,4 +1,4 @@
-"""Tell which runs of two levels are at the same point, and how well they agree."""
+"""Tell which runs are at the same point, and how well two levels agree there."""
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -17,6 +17,18 @@ def partners(coordinates: Coordinates, points: Array, others: Array) -> Rows:
         coordinates(points), p=np.inf, distance_upper_bound=tuning.SAME_SAMPLE_POINT
     )
     return np.where(np.isinf(distances), -1, rows)
+
+
+def unvisited(points: Array, visited: Array) -> Array:
+    """Those of the points (k, d) that are neither among `visited` (n, d) nor earlier ones."""
+    points = points[np.sort(np.unique(points, axis=0, return_index=True)[1])]
+    distances, _ = KDTree(visited).query(points, distance_upper_bound=tuning.SAME_POINT)
+    return points[np.isinf(distances)]
+
+
+def new_points(coordinates: Coordinates, points: Array, visited: Array) -> Array:
+    """As `unvisited`, where the points have come back from runs of another level."""
+    return unvisited(points[partners(coordinates, points, visited) < 0], visited)
 
 
 def correlation(first: Array, second: Array) -> float | None:

@@ -3,7 +3,8 @@
 import numpy as np
 
 from pfgp_hpc import tuning
-from pfgp_hpc.core import Array, DiscreteInput, Mask, Rows, Space
+from pfgp_hpc.cautions import Caution
+from pfgp_hpc.core import Array, DiscreteInput, Evidence, Mask, Rows, Space
 
 
 class _OneValue:
@@ -56,7 +57,7 @@ class Conditional:
     def decorrelate(self, scores: Array) -> Array:
         return self._space.decorrelate(scores)
 
-    def tail_warnings(self, failing: Array, weights: Array) -> list[str]:
+    def tail_warnings(self, failing: Array, weights: Array) -> list[Caution]:
         medians = self._space.decorrelate(
             self.correlate(self.hold(failing)) * (np.arange(self.dimension) != self.column)
         )
@@ -67,3 +68,8 @@ class Conditional:
 
     def score_of(self, column: int, value: float) -> float:
         return self._space.score_of(column, value)
+
+
+def on_slice(space: Space, runs: Evidence) -> Evidence:
+    """The runs that lie in `space`, which may be the whole."""
+    return runs.take(space.holds(runs.points)) if isinstance(space, Conditional) else runs

@@ -1,14 +1,18 @@
-"""Train all the surrogates of a campaign: those of each level, and one for crashes."""
+"""Fit the posterior: the surrogates of each level, and one for crashes."""
 
-from collections.abc import Callable
-from dataclasses import replace
-from typing import NamedTuple
+from collections.abc import Callable, Collection
+from dataclasses import fields, replace
+from typing import TypeVar
 
 from pfgp_hpc import tuning
 from pfgp_hpc.core import Array, Evidence, Json, Options, Space
-from pfgp_hpc.learning.level_training import LevelTrainer, Trained, as_of
-from pfgp_hpc.learning.state import ActiveState, LevelState
-from pfgp_hpc.numerics.coordinates import Coordinates
+from pfgp_hpc.learning.design import Design
+from pfgp_hpc.learning.goals.protocol import Estimand
+from pfgp_hpc.learning.level_training import LevelTrainer, as_of
+from pfgp_hpc.learning.pairs import partners
+from pfgp_hpc.learning.posterior import Posterior, Trained
+from pfgp_hpc.learning.slicing import Conditional
+from pfgp_hpc.learning.state import LevelState, ModelState, State
 from pfgp_hpc.numerics.sequences import generator
 from pfgp_hpc.reliability import crashes
 from pfgp_hpc.reliability.system import Event, SystemPosterior
@@ -20,51 +24,63 @@ from pfgp_hpc.surrogates.reduction.subspace import Reduced, Subspace
 # With fewer answers than this, a level guides nothing.
 FEWEST_GUIDING_RUNS = 4
 
-
-class Fit(NamedTuple):
-    posterior: SystemPosterior
-    cheaper: dict[int, Trained]  # by level
-    state: ActiveState
-    # A level's runs -> the surrogate of its crashes, if it has any.
-    classify: Callable[[Evidence], Surrogate | None]
+AnyPosterior = TypeVar("AnyPosterior", bound=SystemPosterior)
 
 
-class SystemTrainer:
-    def __init__(self, coordinates: Coordinates, options: Options) -> None:
-        self._coordinates, self._options = coordinates, options
-        self._trainers = {0: LevelTrainer(coordinates, options)}
+class Model:
+    def __init__(self, design: Design) -> None:
+        self._design, self._coordinates, self._options = design, design.coordinates, design.options
+        self._trainers = {0: LevelTrainer(self._coordinates, self._options)}
         # A cheaper level has no gradients, and the full model's noise says nothing of its own.
-        noisy = options if options.noise == "slight" else replace(options, noise="learn")
-        self._cheap_options = replace(noisy, gradient=False, is_guide=True)
+        options = self._options
+        options = options if options.noise == "slight" else replace(options, noise="learn")
+        self._cheap_options = replace(options, gradient=False, is_guide=True)
+        self._thresholds: dict[str, Model] = {}  # by the estimand's name
 
-    def train(self, evidence: Evidence, state: ActiveState, *, hurry: bool = False) -> Fit:
-        """Learn from the runs that have finished since `state`. The cheaper levels' come too.
+    def fit(self, runs: Evidence, state: ModelState, *, hurry: bool = False) -> Posterior:
+        """Learn from the runs that have finished since `state`.
 
-        They go from the cheapest up, and each may guide those after it.
+        The levels go from the cheapest up, and each may guide those after it.
         """
+        state = ModelState(**{each.name: getattr(state, each.name) for each in fields(ModelState)})
         cheaper: dict[int, Trained] = {}
-        states = {level: state.levels.get(level, LevelState()) for level in evidence.cheaper}
-        for level, own in sorted(evidence.cheaper.items(), key=lambda item: item[1].cost):
-            is_enough = own.answered.sum() >= FEWEST_GUIDING_RUNS
-            if is_enough and not states[level].is_given_up(own):
+        states = {level: state.levels.get(level, LevelState()) for level in runs.cheaper}
+        for level, own in sorted(state.levels_in_use(runs).items(), key=lambda item: item[1].cost):
+            if own.answered.sum() >= FEWEST_GUIDING_RUNS:
                 if level not in self._trainers:
                     self._trainers[level] = LevelTrainer(self._coordinates, self._cheap_options)
                 trainer = self._trainers[level]
                 trained, states[level] = trainer.train(own, states[level], cheaper, hurry)
-                cheaper[level] = trainer.filled_in(trained, own, evidence, states[level], cheaper)
-        full, state = self._trainers[0].train(evidence, state, cheaper, hurry)
-        options, classifier = self._options, self.classify(evidence)
-        events = tuple(
-            Event(
-                conditions=full.conditions,
-                join=options.join,
-                classifier=classifier,
-                crash_fails=each,
-            )
-            for each in crashes.policies(classifier is not None, options)
+                cheaper[level] = trainer.filled_in(trained, own, runs, states[level], cheaper)
+        full, state = self._trainers[0].train(runs, state, cheaper, hurry)
+        classifier = self.classify(runs)
+        system = Event(conditions=full.conditions, join=self._options.join, classifier=classifier)
+        policies = crashes.policies(classifier is not None, self._options)
+        for level, own in state.levels_in_use(runs).items():
+            states[level] = self._judged(states[level], own, runs, level in system.levels)
+        return Posterior(
+            events=tuple(replace(system, crash_fails=each) for each in policies),
+            rows=full.rows,
+            runs=runs,
+            cheaper=cheaper,
+            classify=self.classify,
+            state=replace(state, levels=states),
         )
-        posterior = SystemPosterior(events, full.rows)
-        return Fit(posterior, cheaper, replace(state, levels=states), self.classify)
+
+    def view(
+        self, posterior: Posterior, estimand: Estimand, state: State, *, hurry: bool
+    ) -> Posterior:
+        """The `posterior` as one estimand sees it: at its threshold, and on its slice."""
+        if estimand.shift:
+            model = self._thresholds.setdefault(estimand.name, Model(self._design))
+            own = state.thresholds.get(estimand.name, ModelState())
+            return model.fit(posterior.runs.shifted(estimand.shift), own, hurry=hurry)
+        if isinstance(estimand.space, Conditional):
+            return placed(posterior, estimand.space.hold)
+        return posterior
+
+    def keep_only(self, names: Collection[str]) -> None:
+        self._thresholds = {name: each for name, each in self._thresholds.items() if name in names}
 
     def classify(self, evidence: Evidence) -> Surrogate | None:
         """Where one level crashes, if it ever has."""
@@ -78,6 +94,16 @@ class SystemTrainer:
             coordinates = Reduced(coordinates, subspace)
         return classify(coordinates, points, crashed, self._options.device)
 
+    def _judged(
+        self, state: LevelState, own: Evidence, full: Evidence, is_useful: bool
+    ) -> LevelState:
+        """Give a level up if it has had its trial since the surrogates last rested on it."""
+        pairs = int((partners(self._coordinates, own.points[~own.pending], full.points) >= 0).sum())
+        since = pairs if is_useful else state.last_useful
+        is_over = pairs - since >= max(self._design.trial(own.cost), self._design.least)
+        answers = int(own.answered.sum()) if is_over else None
+        return replace(state, last_useful=since, given_up_at=answers)
+
 
 def restore(
     space: Space,
@@ -90,18 +116,18 @@ def restore(
 
     They take points that `place`, if given, maps into the `space` of the evidence.
     """
-    state = ActiveState.read(stored)
+    state = State.read(stored)
     cheaper = {
         level: as_of(evidence.cheaper[level], own)
         for level, own in state.levels.items()
         if level in evidence.cheaper
     }
     evidence = replace(as_of(evidence, state), cheaper=cheaper)
-    posterior = SystemTrainer(Coordinates(space), options).train(evidence, state).posterior
+    posterior = Model(Design(space, options)).fit(evidence, state)
     return placed(posterior, place) if place else posterior
 
 
-def placed(posterior: SystemPosterior, place: Callable[[Array], Array]) -> SystemPosterior:
+def placed(posterior: AnyPosterior, place: Callable[[Array], Array]) -> AnyPosterior:
     """The posterior that has at points (n, d) what this one has at `place(points)`."""
     first = posterior.events[0]
     conditions = tuple(Placed(each, place) for each in first.conditions)

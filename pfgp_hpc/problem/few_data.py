@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pfgp_hpc.cautions import Caution, FewData, UnmeasuredTail
 from pfgp_hpc.core import Array
 from pfgp_hpc.problem.marginal import Marginal
-from pfgp_hpc.text import abridged, quote
 
 # Either is worth a warning if it accounts for this share of the failures.
 _NOTABLE_SHARE = 0.1
@@ -31,7 +31,7 @@ def warnings(
     scores: Array,
     weights: Array,
     decorrelate: Callable[[Array], Array],
-) -> Iterator[str]:
+) -> Iterator[Caution]:
     """From the failing points' normal scores (n, d) and weights (n,). `inputs` are by column."""
     total = weights.sum()
     if total and (owed := _owed(inputs, scores, weights, decorrelate)) >= _NOTABLE_SHARE:
@@ -39,22 +39,12 @@ def warnings(
         leading = [
             k for k in sorted(alone, key=lambda k: -alone[k]) if alone[k] >= max(alone.values()) / 3
         ]
-        names = [f"{inputs[k].data.size:,} of {quote(inputs[k].name)}" for k in leading]
-        most = "Over 99%" if owed > 0.99 else f"About {owed:.0%}"
-        yield (
-            f"{most} of the risk is owed to the few data: there are only {abridged(names, 4)}. It "
-            "would go if many more bore their fit out, so more tests may be the cheapest remedy."
-        )
+        yield FewData(owed, tuple((inputs[k].name, inputs[k].data.size) for k in leading))
     for column, (name, marginal, (_, low, high)) in inputs.items():
         values = marginal.to_value(scores[:, column])
-        share = weights @ ((values < low) | (values > high)) / total if total else 1.0
-        if share >= _NOTABLE_SHARE:
-            which = f"In {share:.0%} of the failures it lies" if total else "Any failure may lie"
-            yield (
-                f"The answer rests on a tail of {quote(name)} that was not measured. {which} "
-                f"outside its data, which run from {low:.5g} to {high:.5g}. The answer allows for "
-                "their being few, but not for a tail of quite another shape."
-            )
+        share = float(weights @ ((values < low) | (values > high)) / total) if total else None
+        if share is None or share >= _NOTABLE_SHARE:
+            yield UnmeasuredTail(name, share, low, high)
 
 
 def _owed(

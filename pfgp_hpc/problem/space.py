@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from pfgp_hpc.cautions import Caution
 from pfgp_hpc.core import Array, Mask, Rows
 from pfgp_hpc.problem import few_data
 from pfgp_hpc.problem.copula import Copula
@@ -179,7 +180,7 @@ class InputSpace:
             inputs[:, self.random[place]] = each.values[each.places(inputs[:, self.random[place]])]
         return inputs
 
-    def tail_warnings(self, failing: Array, weights: Array) -> list[str]:
+    def tail_warnings(self, failing: Array, weights: Array) -> list[Caution]:
         """What the failing points (n, d), with weights (n,), owe to inputs that have data."""
         items = {
             k: few_data.Measured(item.name, item.marginal, item.data)

@@ -129,18 +129,6 @@ def bound(
     return bounds_of(nodes.integrate(event, density, count))
 
 
-def as_asked(interval: Interval, options: Options) -> Interval:
-    """Widened to the tolerance, so that it claims no more precision than was asked for."""
-    estimate = interval.estimate
-    least = min(
-        options.tolerance(estimate), tuning.LEAST_GUIDED_WIDTH * min(estimate, 1 - estimate)
-    )
-    least *= 1 - 1e-9  # It must still meet the tolerance, after rounding.
-    return Interval(
-        estimate, min(interval.lower, estimate - least), max(interval.upper, estimate + least)
-    )
-
-
 def if_one_sided(interval: Interval, failed: Mask, sought: int, options: Options) -> Interval:
     """Widen a surrogate's interval if the runs, of which `failed` (n,) tells, are all of one kind.
 

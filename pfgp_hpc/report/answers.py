@@ -5,7 +5,7 @@ from dataclasses import replace
 
 from pfgp_hpc.core import Assessment, Crossing, CurvePoint, Interval, Options, Verdict
 from pfgp_hpc.job import Job
-from pfgp_hpc.learning import crossing, verdict
+from pfgp_hpc.learning.goals import crossing, curve, verdict
 from pfgp_hpc.report.wording import ends, percent, probability
 from pfgp_hpc.store import Record
 
@@ -91,7 +91,7 @@ def interval_of(point: CurvePoint) -> Interval:
 
 def excess(interval: Interval, options: Options) -> float:
     """How many times too wide a point's interval is. A bound that has reached its floor is not."""
-    if interval.upper <= verdict.floor(options):
+    if interval.upper <= curve.floor(options):
         return 0.0
     return interval.half_width / (options.tolerance(interval.estimate) or 1e-300)
 

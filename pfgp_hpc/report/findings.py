@@ -11,8 +11,9 @@ from pfgp_hpc.analysis.sample import SurrogateSample
 from pfgp_hpc.analysis.sensitivity import Cases, separations, total_effects
 from pfgp_hpc.analysis.thresholds import threshold_curve
 from pfgp_hpc.core import Array, Interval, Mask
-from pfgp_hpc.learning.events import space_at
-from pfgp_hpc.learning.monte_carlo import MonteCarloLearner, binomial_interval
+from pfgp_hpc.learning.direct.monte_carlo import MonteCarlo, binomial_interval
+from pfgp_hpc.learning.goals.curve import space_at
+from pfgp_hpc.learning.goals.precision import Tolerance
 from pfgp_hpc.numerics.sequences import generator
 from pfgp_hpc.reliability import crashes
 from pfgp_hpc.reliability.system import SystemPosterior, failures
@@ -197,7 +198,7 @@ class Findings:
             return self.rows[:0]
         space, curve = self.job.joint_space(), self.options.curve
         own = space_at(space, curve, curve.nominal) if curve else space
-        rows = MonteCarloLearner(own, self.options).own_rows(self._joint_evidence)
+        rows = MonteCarlo(own, Tolerance(self.options)).own_rows(self._joint_evidence)
         return rows[np.cumsum(self.evidence.pending[rows]) == 0]
 
     def _counted_interval(self, condition: int, shift: float) -> Interval:

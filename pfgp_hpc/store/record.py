@@ -221,6 +221,7 @@ class Record:
             limit_states=g[rows],
             pending=pending[rows],
             origins=runs.origin[rows],
+            ids=runs.id[rows],
             elements={
                 index: condition.elements(runs.output[rows], runs.input[rows])
                 for index, condition in enumerate(job.failure.conditions)

@@ -24,12 +24,12 @@ SIGNATURE = b"\x89HDF\r\n\x1a\n"
 _CRASH_COLUMNS = ("reason", "log")
 # The outputs come last, so that a file which is cut among them keeps its first runs whole.
 RUN_COLUMNS = (
-    *(name for name in COLUMNS if name not in (*_CRASH_COLUMNS, "shapes", "output")),
+    *(name for name in COLUMNS if name not in (*_CRASH_COLUMNS, "shapes", "id", "output")),
     "output",
 )
 _HISTORY = tuple(f"history/{name}" for name in ("evaluations", "seconds", "state", "details"))
 _BESIDE_RUNS = ("failures/row", "failures/reason", "failures/log", "asked/row", "asked/input")
-_SHAPES = ("shapes/row", "shapes/text")
+_OPTIONAL = ("shapes/row", "shapes/text", "ids/row", "ids/id")
 _GRADIENTS = ("row", *Gradient._fields)
 _MANIFEST_SPARE_BYTES = 2000
 _BLOCK_BYTES = 2**22
@@ -119,6 +119,8 @@ def _dump_runs(table: RunTable, group: h5py.Group, inputs: int) -> None:
         group[f"failures/{name}"] = _texts(getattr(runs, name)[rows])
     if len(rows := np.flatnonzero(runs.shapes != "")):
         group["shapes/row"], group["shapes/text"] = rows, _texts(runs.shapes[rows])
+    if len(rows := np.flatnonzero(runs.id)):
+        group["ids/row"], group["ids/id"] = rows, runs.id[rows]
     group["asked/row"] = np.array([*table.asked], dtype=int)
     group["asked/input"] = np.reshape([*table.asked.values()], (-1, inputs))
 
@@ -166,8 +168,8 @@ def _checksum_of_the_rest(file: h5py.File) -> int:
     value = zlib.crc32(file.attrs["model"].encode())
     gradients = [f"gradients/{name}" for name in _GRADIENTS] * ("gradients" in file)
     beside = [_prefix(level) + name for level in _levels(file) for name in _BESIDE_RUNS]
-    shapes = [_prefix(level) + name for level in _levels(file) for name in _SHAPES]
-    beside += [name for name in shapes if name in file]
+    optional = [_prefix(level) + name for level in _levels(file) for name in _OPTIONAL]
+    beside += [name for name in optional if name in file]
     values = [f"values/{key}" for key in file["values"]]
     for name in ("starts", *beside, *_HISTORY, *gradients, *values):
         data = _dataset(file, name)[()]
@@ -215,6 +217,8 @@ def _load_runs_of(level: int, file: h5py.File, record: Record, verify: bool) -> 
     if f"{_prefix(level)}shapes" in file:
         shapes = {"index": read("shapes/row"), "shapes": [t.decode() for t in read("shapes/text")]}
         record.apply(at_level(level, {"changed": shapes}))
+    if f"{_prefix(level)}ids" in file:
+        record.apply(at_level(level, {"changed": {"index": read("ids/row"), "id": read("ids/id")}}))
     if record.version != 1:
         rows = read("asked/row").tolist()
         record.tables[level].asked = dict(zip(rows, read("asked/input"), strict=True))

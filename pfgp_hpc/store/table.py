@@ -31,6 +31,7 @@ COLUMNS: dict[str, tuple[str, Any]] = {
     "reason": ("O", ""),
     "log": ("O", ""),
     "shapes": ("O", ""),
+    "id": ("i8", 0),
     # Written last, so that another thread never sees a finished row without its result.
     "status": ("U7", "pending"),
 }
@@ -55,6 +56,7 @@ class Evaluations:
     # JSON, if `pfgp serve` read the outputs from a program: the "shapes" by output. For a run that
     # counts as crashed because of them, also its "output".
     shapes: NDArray[np.object_]
+    id: NDArray[np.intp]  # by which the rule that proposed the run knows it again, or 0
 
     def __len__(self) -> int:
         return len(self.status)

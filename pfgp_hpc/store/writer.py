@@ -159,6 +159,7 @@ class Store:
         inputs: ArrayLike,
         origins: Sequence[str] | str,
         levels: Sequence[int] | int = 0,
+        ids: Sequence[int] = (),
         *,
         iteration: Iteration | None = None,
     ) -> dict[int, Rows]:
@@ -174,6 +175,8 @@ class Store:
             own = level_of == level
             joined = np.where(origin[own] == "audit", NOT_JOINED, number)
             added = {"input": inputs[own], "origin": origin[own], "iteration": joined}
+            if any(ids):
+                added["id"] = np.array(ids)[own]
             _include(entry, level, {"added": added})
             rows[level] = len(self.record.runs(level)) + np.arange(own.sum())
         if entry:

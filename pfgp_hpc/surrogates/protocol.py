@@ -6,6 +6,7 @@ from typing import Any, ClassVar, NamedTuple, Protocol
 
 import numpy as np
 
+from pfgp_hpc.cautions import Caution
 from pfgp_hpc.core import Array, Options, Rows
 from pfgp_hpc.numerics.coordinates import Coordinates
 
@@ -36,8 +37,8 @@ class Surrogate(Protocol):
     noise: float = 0.0
     # The latest errors of predictions that were made before their runs, in standard deviations.
     recent_errors: tuple[float, ...] = ()
-    # What went wrong in making it, in words for the user.
-    warnings: tuple[str, ...] = ()
+    # What went wrong in making it.
+    warnings: tuple[Caution, ...] = ()
     # Whether it has found runs that only bound the limit state, and takes them so.
     is_censored: bool = False
     # False if it predicts only the side of the threshold, and so nothing about another one.

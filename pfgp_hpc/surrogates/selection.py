@@ -1,14 +1,12 @@
 """The kinds of surrogate, and the choice between them by cross-validation."""
 
-from functools import cache
 from typing import Any
 
 import numpy as np
-from pydantic import TypeAdapter
 from scipy.special import log_ndtr
 
 from pfgp_hpc import tuning
-from pfgp_hpc.core import Array, Elements, Json, Options
+from pfgp_hpc.core import Array, Elements, Json, Options, parsed
 from pfgp_hpc.numerics.coordinates import Coordinates
 from pfgp_hpc.surrogates.gp.derivatives import enhanced
 from pfgp_hpc.surrogates.gp.regression import GaussianProcess
@@ -74,7 +72,7 @@ class Selection:
         for name, trainer, data in kinds:
             # A kind that came after `states` were stored had no part in the answer of that time.
             if fresh or name in states:
-                state = _reader(trainer.state_type).validate_python(states.get(name))
+                state = parsed(trainer.state_type, states.get(name))
                 candidate, following[name] = trainer.train(
                     points, data, state, fresh=fresh, hurry=hurry
                 )
@@ -110,8 +108,3 @@ def log_loss(surrogate: Surrogate) -> float:
     """
     values, mean, std = surrogate.leave_one_out()
     return -float(log_ndtr(np.where(values >= 0, mean, -mean) / std).sum())
-
-
-@cache
-def _reader(state_type: Any) -> TypeAdapter[Any]:
-    return TypeAdapter(state_type and state_type | None)

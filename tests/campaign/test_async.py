@@ -12,8 +12,8 @@ import pfgp_hpc
 from pfgp_hpc.campaign import planner, proposer
 from pfgp_hpc.campaign.proposer import reserve_size
 from pfgp_hpc.core import Assessment, Batch, Interval, Step
-from pfgp_hpc.learning.active import ActiveLearner
-from pfgp_hpc.learning.state import ActiveState
+from pfgp_hpc.learning.state import State
+from pfgp_hpc.learning.step import ActiveLearner
 from pfgp_hpc.store import read_record
 
 
@@ -100,7 +100,7 @@ class Scripted:
         return 4
 
     def read_state(self, stored):
-        return ActiveState()
+        return State()
 
     def step(self, evidence, state, count, *, hurry=False):
         count = min(count, self._think(evidence))
@@ -125,7 +125,7 @@ def test_workers_are_served_and_results_stored_while_the_learner_thinks(monkeypa
     # One run ends before that step, so most of the reserve is left for those that end during it.
     model = Model(lambda _, number: number == 1 or thinking.wait(PATIENCE))
     monkeypatch.setattr(proposer, "reserve_size", lambda expected: 4)
-    monkeypatch.setattr(planner, "make_learner", lambda *_: Scripted(think))
+    monkeypatch.setattr(planner, "build_method", lambda *_: Scripted(think))
     assert run(model, path, budget=28).evaluations == 28
     assert seen == [5]
 
@@ -137,7 +137,7 @@ def test_a_step_with_no_points_stops_dispatching_and_a_learner_with_none_ends_it
         steps.append(evidence.pending.sum())
         return 4 if len(steps) == 1 else 0
 
-    monkeypatch.setattr(planner, "make_learner", lambda *_: Scripted(think))
+    monkeypatch.setattr(planner, "build_method", lambda *_: Scripted(think))
     result = run(uneven())
     assert (result.evaluations, result.stop_reason, steps[-1]) == (4, "exhausted", 0)
     assert len(steps) <= 1 + 4 + 1
@@ -173,7 +173,7 @@ def test_a_learner_that_breaks_loses_no_result(monkeypatch, tmp_path):
 
 def test_a_point_sent_during_a_step_displaces_its_twin_and_nothing_else():
     points = np.array([[0.0, 0.0], [1.0, 0.0], [2.0, 0.0], [2.1, 0.0]])
-    proposals = Batch(points, ("adaptive", "adaptive", "adaptive", "probe"), (0, 0, 0, 0))
+    proposals = Batch(points, ("adaptive", "adaptive", "adaptive", "probe"), (0,) * 4, (0,) * 4)
     sent = np.array([[2.09, 0.0], [0.0, 0.0], [1.0, 0.1]])
     left = planner.without_twins(proposals, 0, sent, np.array(["adaptive", "adaptive", "initial"]))
     assert (left.points[:, 0].tolist(), left.purposes) == ([1.0, 2.1], ("adaptive", "probe"))

@@ -11,8 +11,8 @@ import pytest
 from campaign.harness import INPUTS, Model, answer
 
 import pfgp_hpc
-from pfgp_hpc.learning.active import ActiveLearner
-from pfgp_hpc.learning.state import ActiveState
+from pfgp_hpc.learning.state import State
+from pfgp_hpc.learning.step import ActiveLearner
 from pfgp_hpc.store import read_record
 
 
@@ -134,7 +134,7 @@ def test_a_smaller_budget_leaves_proposals_unsent(tmp_path):
 def test_a_new_question_restarts_the_learner_on_the_stored_runs(unbroken, finished, states, change):
     result = run(model := Model(), finished, **change)
     assert not model.calls
-    assert states == [ActiveState()]
+    assert states == [State()]
     assert result.evaluations == 32
     assert len(read_record(finished).history) == unbroken[0].iterations + 1
 

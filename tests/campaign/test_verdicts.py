@@ -9,8 +9,8 @@ from scipy import stats
 
 import pfgp_hpc
 from pfgp_hpc.core import Interval, Options
-from pfgp_hpc.learning import stopping, verdict
-from pfgp_hpc.learning.monte_carlo import binomial_interval
+from pfgp_hpc.learning.direct.monte_carlo import binomial_interval
+from pfgp_hpc.learning.goals import verdict
 from pfgp_hpc.store import read_record
 
 BATCH = {"sampling": {"batch": 8}}
@@ -123,7 +123,7 @@ def test_looking_after_every_batch_errs_less_often_than_alpha(target):
         runs += more
         for hits in np.flatnonzero(alive > 1e-9):
             interval = binomial_interval(np.arange(runs) < hits, options)
-            if stop := stopping.reason([interval], options):
+            if stop := verdict.Target(options, target).stop([interval]):
                 if stop == "target":
                     errors[verdict.side(interval, target)] += alive[hits]
                 alive[hits] = 0
@@ -137,8 +137,8 @@ chances = st.floats(1e-12, 1)
 @given(st.lists(chances, min_size=3, max_size=3), chances)
 def test_room_for_a_missed_region_never_undoes_a_verdict(figures, target):
     lower, estimate, upper = sorted(figures)
-    interval, options = Interval(estimate, lower, upper), Options(target=target)
-    early, final = (verdict.of([interval], options, is_final=each) for each in (False, True))
+    interval, criterion = Interval(estimate, lower, upper), verdict.Target(Options(), target)
+    early, final = (criterion.verdict([interval], is_final=each) for each in (False, True))
     assert early in (None, final)
     if final == "meets":
-        assert upper + verdict.room(interval, options) <= target
+        assert upper + criterion.room(interval) <= target

@@ -5,7 +5,6 @@ import pytest
 from mathematics.driving import Normals, evidence_of
 from scipy.special import ndtr, ndtri
 
-from pfgp_hpc.core import Options
 from pfgp_hpc.learning import half_spaces
 from pfgp_hpc.reliability.system import Event
 
@@ -25,7 +24,8 @@ class Known:
 
 def search(points, known, tolerance=TOLERANCE):
     evidence, event = evidence_of(points, known.mean(points)), Event(conditions=(known,))
-    return half_spaces.search(event, Normals(points.shape[1]), evidence, tolerance, Options())
+    space = Normals(points.shape[1])
+    return half_spaces.search(event, space, evidence, tolerance, rarest=1e-10, seed=0)
 
 
 @pytest.mark.parametrize("dimension", [1, 2, 5, 12, 50])

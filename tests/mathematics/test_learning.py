@@ -11,8 +11,9 @@ from pfgp_hpc.core import AT_THRESHOLD, Interval, Options
 from pfgp_hpc.errors import InputError
 from pfgp_hpc.learning import convergence, diagnostics
 from pfgp_hpc.learning.acquisition import LEARNING_FUNCTIONS
-from pfgp_hpc.learning.learners import make_learner
-from pfgp_hpc.learning.state import Checkpoint
+from pfgp_hpc.learning.build import build_method
+from pfgp_hpc.learning.convergence import Checkpoint
+from pfgp_hpc.learning.state import Memory, State
 from pfgp_hpc.numerics.coordinates import Coordinates
 from pfgp_hpc.reliability.importance_sampling import PLAIN
 from pfgp_hpc.surrogates.classifier import classify
@@ -81,13 +82,16 @@ def test_the_final_exploration_starts_early_and_counts_if_the_runs_under_way_sho
     monkeypatch.setattr(convergence, "runs_needed", lambda *_: 3)
     points = np.random.default_rng(0).standard_normal((24, 2))
     g, origins = points[:, 0] - 1, ["initial"] * 18 + ["adaptive"] * 6
-    evidence = replace(evidence_of(points, g, origins), pending=np.arange(24) >= 20)
-    early = first_step(evidence, 8, rel_tol=1e-9)
+    evidence = replace(evidence_of(points, g, origins, range(1, 25)), pending=np.arange(24) >= 20)
+    state = State(memories={"": Memory(aimed=tuple(range(19, 25)))})
+    early = build_method(Normals(2), Options(rel_tol=1e-9)).step(evidence, state, 8)
     assert early.batch.purposes == ("probe",) * 8
 
     points = np.vstack([points, early.batch.points])
-    evidence = evidence_of(points, points[:, 0] - 1, [*origins, *early.batch.purposes])
-    last = make_learner(Normals(2), Options()).step(evidence, early.state, 8)
+    evidence = evidence_of(
+        points, points[:, 0] - 1, [*origins, *early.batch.purposes], range(1, 33)
+    )
+    last = build_method(Normals(2), Options()).step(evidence, early.state, 8)
     assert (last.assessment.stop, last.batch.purposes) == ("tolerance", ())
 
 
@@ -141,7 +145,7 @@ def test_a_late_result_only_extends_the_surrogate_and_the_sweep_of_weighted_node
     points = 1.5 * np.random.default_rng(0).standard_normal((44, 2))
     everything = evidence_of(points, curved(points))
     options = Options(refit="never", nodes=2**13)
-    learner, begun = make_learner(Normals(2), options), []
+    learner, begun = build_method(Normals(2), options), []
 
     def step(learner, state, *pending):
         return learner.step(replace(everything, pending=np.isin(range(44), pending)), state, 4)
@@ -152,10 +156,10 @@ def test_a_late_result_only_extends_the_surrogate_and_the_sweep_of_weighted_node
         monkeypatch.setattr(kind, name, lambda *given, f=original: begun.append(f) or f(*given))
     state = step(learner, state, 3, 42).state
     last = step(learner, state)
-    assert begun == [] and last.state.densities[0] != PLAIN
+    assert begun == [] and last.state.memories[""].densities[0] != PLAIN
     assert last.state.order[-4:] == ((7, 8), (43, 44), (3, 4), (42, 43))
 
-    resumed = make_learner(Normals(2), options)
+    resumed = build_method(Normals(2), options)
     again = step(resumed, resumed.read_state(json.loads(json.dumps(asdict(state)))))
     assert len(begun) == 2
     assert (again.assessment, again.state) == (last.assessment, last.state)
@@ -252,7 +256,7 @@ def test_a_rule_that_names_a_pending_point_does_not_get_it_run_twice(monkeypatch
 
 def test_a_device_that_is_not_there_is_named():
     with pytest.raises(InputError, match=r"surrogate\.device.*cuda:99"):
-        make_learner(Normals(2), Options(device="cuda:99"))
+        build_method(Normals(2), Options(device="cuda:99"))
 
 
 def test_a_surrogate_that_mispredicts_is_reported():
@@ -297,13 +301,14 @@ RUNS = (100, 125, 150, 200)
 def test_the_runs_still_needed_follow_the_rate_so_far():
     history = history_of(lambda runs: 400 / runs**2)
     assert convergence.runs_needed(history, history[-1], 0.0025) == pytest.approx(200, abs=1)
-    assert diagnostics.history_warnings(history, history[-1], 0.0025) == []
+    assert [*diagnostics.stalled(history, history[-1], 0.0025)] == []
+    assert [*diagnostics.left_earlier_interval(history, history[-1])] == []
 
 
 def test_a_stalled_interval_and_a_wandering_estimate_are_reported():
     history = history_of(lambda runs: 0.02)
-    (warning,) = diagnostics.history_warnings(history, history[-1], 0.01)
+    (warning,) = map(str, diagnostics.stalled(history, history[-1], 0.01))
     assert "stalled" in warning and "more simulations" in warning
     history = history_of(lambda runs: 0.02, lambda runs: runs / 1000)
-    (warning,) = diagnostics.history_warnings(history, history[-1], 0.05)
+    (warning,) = map(str, diagnostics.left_earlier_interval(history, history[-1]))
     assert "left an earlier interval" in warning

@@ -10,8 +10,8 @@ from scipy.stats import binom, binomtest
 
 import pfgp_hpc
 from pfgp_hpc.core import Options
-from pfgp_hpc.learning import stopping
-from pfgp_hpc.learning.monte_carlo import BINOMIAL_ALPHA_SHARE, MonteCarloLearner, binomial_interval
+from pfgp_hpc.learning.direct.monte_carlo import BINOMIAL_ALPHA_SHARE, MonteCarlo, binomial_interval
+from pfgp_hpc.learning.goals.precision import Tolerance
 
 ALPHA = 0.05 * BINOMIAL_ALPHA_SHARE
 
@@ -30,7 +30,10 @@ def test_monte_carlo_gives_clopper_and_pearsons_interval():
 
 def worst_miss(options):
     """Exactly: the chance that the interval at the stop misses, at the worst of many truths."""
-    learner, truths = MonteCarloLearner(Normals(1), options), np.linspace(0.3, 0.98, 200)[:, None]
+    learner, truths = (
+        MonteCarlo(Normals(1), Tolerance(options)),
+        np.linspace(0.3, 0.98, 200)[:, None],
+    )
     going, runs, missed = np.ones((len(truths), 1)), 0, 0.0  # by the number of failures so far
     while going.sum() > 1e-5:
         more = learner._next_size(runs) - runs
@@ -38,7 +41,7 @@ def worst_miss(options):
         runs += more
         for hits in np.flatnonzero(going.max(axis=0) > 1e-12):
             interval = binomial_interval(np.arange(runs) < hits, options)
-            if stopping.reason([interval], options):
+            if Tolerance(options).stop([interval]):
                 is_outside = (truths < interval.lower) | (truths > interval.upper)
                 missed += going[:, hits] * is_outside[:, 0]
                 going[:, hits] = 0
@@ -55,7 +58,7 @@ def test_monte_carlo_keeps_its_confidence_although_it_stops_on_the_interval(conf
 
 
 def test_it_would_not_without_the_allowance(monkeypatch):
-    monkeypatch.setattr("pfgp_hpc.learning.monte_carlo.BINOMIAL_ALPHA_SHARE", 1.0)
+    monkeypatch.setattr("pfgp_hpc.learning.direct.monte_carlo.BINOMIAL_ALPHA_SHARE", 1.0)
     assert worst_miss(Options(method="monte-carlo")) > 0.055
 
 

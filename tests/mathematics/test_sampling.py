@@ -7,15 +7,13 @@ import pytest
 from mathematics.driving import Normals, drive, evidence_of
 from scipy.special import ndtr
 
-from pfgp_hpc import tuning
-from pfgp_hpc.core import Interval
-from pfgp_hpc.learning import diagnostics, finish
-from pfgp_hpc.learning.standing import SAMPLING_ALPHA_SHARE, Standing
-from pfgp_hpc.learning.state import Checkpoint, Draw, Sampling
-from pfgp_hpc.numerics.coordinates import Coordinates
+from pfgp_hpc.core import Options
+from pfgp_hpc.learning.build import build_method
+from pfgp_hpc.learning.estimate import FEWEST_SAMPLED, SAMPLING_ALPHA_SHARE
+from pfgp_hpc.learning.rules.sampling import Draw, Sampling, tallied
+from pfgp_hpc.learning.state import Memory, State
 from pfgp_hpc.reliability import control_variate
 from pfgp_hpc.reliability.control_variate import Guide, Tally
-from pfgp_hpc.reliability.intervals import Bounds
 from pfgp_hpc.reliability.mixture import Mixture
 from pfgp_hpc.reliability.system import Event
 
@@ -48,7 +46,7 @@ def test_stopping_at_the_first_narrow_interval_keeps_the_confidence_with_a_wrong
                 drawn.guides[0], drawn.weights[part], drawn.predicted[0, part], failed
             )
             interval = tally.interval(SAMPLING_ALPHA_SHARE * 0.05)
-            if tally.runs >= tuning.FEWEST_SAMPLED and interval.half_width < 0.15 * TRUTH:
+            if tally.runs >= FEWEST_SAMPLED and interval.half_width < 0.15 * TRUTH:
                 break
         stops.append(interval)
     assert np.mean([each.lower < TRUTH < each.upper for each in stops]) >= 0.95
@@ -69,16 +67,14 @@ def test_an_interval_has_a_width_before_any_run_is_misclassified():
 
 
 def test_results_are_counted_in_turn_and_under_both_crash_policies():
-    points, guide = np.eye(4), Guide(region=0.0, region_variance=0.0, doubtful_weight=0.0)
-    draws = [
-        Draw(rows=0, point=tuple(p), weight=1, predicted=(False,), guides=(guide,)) for p in points
-    ]
+    points, guide = np.zeros((4, 2)), Guide(region=0.0, region_variance=0.0, doubtful_weight=0.0)
+    draws = [Draw(id=each, weight=1, predicted=(False,), guides=(guide,)) for each in (7, 8, 9, 10)]
     events = [Event(conditions=(), crash_fails=each) for each in (False, True)]
-    evidence = evidence_of(points[:3], [np.nan, 1.0, -1.0], ["sample"] * 3)
+    evidence = evidence_of(points[:3], [np.nan, 1.0, -1.0], ["sample"] * 3, [7, 8, 9])
 
     def count(sampling, *pending):
         given = replace(evidence, pending=np.isin(range(3), pending))
-        return finish.count_results(sampling, events, given, Coordinates(Normals(4)))
+        return tallied(sampling, events, given)
 
     early = count(Sampling(draws=tuple(draws)), 1)
     assert ([each.runs for each in early.tallies], len(early.draws)) == ([1, 1], 3)
@@ -89,22 +85,24 @@ def test_results_are_counted_in_turn_and_under_both_crash_policies():
     )
 
 
-def test_draws_from_before_a_region_was_found_are_not_counted():
-    sampling = Sampling(tallies=(Tally(runs=50),), lowest_upper=0.1)
-    assert finish.unless_outdated(sampling, 0.09) == sampling
-    assert finish.unless_outdated(sampling, 0.11) == Sampling(tallies=(Tally(),))
+def step_after(sampling):
+    """Of a campaign whose surrogate is sure that the probability is Phi(-1), or 0.159."""
+    points = 1.5 * np.random.default_rng(0).standard_normal((32, 2))
+    state = State(memories={"": Memory(rules={"sampling": sampling})})
+    return build_method(Normals(2), Options()).step(evidence_of(points, points[:, 0] - 1), state, 0)
+
+
+@pytest.mark.parametrize(("lowest_upper", "kept"), [(0.17, 20), (0.15, 0)])
+def test_draws_from_before_a_region_was_found_are_not_counted(lowest_upper, kept):
+    step = step_after(Sampling(tallies=(Tally(runs=20),), lowest_upper=lowest_upper))
+    assert step.state.memories[""].rules["sampling"].tallies == (Tally(runs=kept),)
 
 
 def test_intervals_that_contradict_each_other_are_spanned_and_reported():
-    standing = Standing(
-        bounds=Bounds(integral=None, variance_points=None, alpha=0.05, by_method={}),
-        credible=Checkpoint(200, Interval(0.1, 0.099, 0.101)),
-        history=(),
-        has_failure=True,
-        tally=Tally(runs=100, shares=100, total=20, squares=0.01),
-    )
-    assert (standing.interval.lower, standing.interval.estimate) == (0.099, 0.2)
-    assert "contradicts" in diagnostics.contradiction_warnings(standing)[0]
+    tally = Tally(runs=100, shares=100, total=30, squares=0.01)
+    found = step_after(Sampling(tallies=(tally,))).assessment
+    assert found.interval.estimate == 0.3 and 0.15 < found.interval.lower < ndtr(-1)
+    assert "contradicts" in found.warnings[0]
 
 
 def test_a_campaign_whose_surrogate_stalls_finishes_by_sampling_and_resumes_alike():

@@ -7,8 +7,8 @@ from hypothesis import strategies as st
 from scipy.special import ndtr
 
 from pfgp_hpc.core import Interval, Options
-from pfgp_hpc.learning import crossing
-from pfgp_hpc.learning.sequential_test import lower_bound
+from pfgp_hpc.learning.goals import crossing
+from pfgp_hpc.learning.rules.sequential_test import lower_bound
 
 
 def test_a_run_of_failures_gives_the_closed_form():

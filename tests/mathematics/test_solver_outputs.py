@@ -8,7 +8,7 @@ from mathematics.driving import Normals, Uniforms, drive, evidence_of, first_ste
 from scipy.special import ndtr
 
 from pfgp_hpc.core import AT_THRESHOLD, Options
-from pfgp_hpc.learning.learners import make_learner
+from pfgp_hpc.learning.build import build_method
 from pfgp_hpc.numerics.coordinates import Coordinates
 from pfgp_hpc.surrogates.selection import Selection
 
@@ -146,7 +146,7 @@ def test_any_output_gives_an_interval_and_new_points(scale, decimals, patches, s
     g = safe_if_zero(scale * np.round(margin(points), decimals))
     for column, (value, beyond) in enumerate(patches):
         g[points[:, column] > beyond] = value
-    learner = make_learner(Normals(2), Options(nodes=1024))
+    learner = build_method(Normals(2), Options(nodes=1024))
     state = learner.read_state({})
     for runs in (16, 32):
         step = learner.step(evidence_of(points[:runs], g[:runs]), state, 4)

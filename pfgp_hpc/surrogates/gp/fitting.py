@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pfgp_hpc import tuning
+from pfgp_hpc.cautions import Caution, FitFailed, NoiseAdded
 from pfgp_hpc.core import Array, Options
 from pfgp_hpc.numerics.coordinates import Coordinates
 from pfgp_hpc.numerics.parallel import parallel_map
@@ -128,20 +129,11 @@ class Fitter:
         )
 
 
-def fit_warnings(state: GaussianProcessState, posterior: Posterior) -> Iterator[str]:
-    advice = "`pfgp audit` gives a second opinion."
+def fit_warnings(state: GaussianProcessState, posterior: Posterior) -> Iterator[Caution]:
     if state.fit_failed:
-        yield (
-            "The surrogate's hyperparameters could not be fitted to the runs. It uses its last "
-            "ones, or first guesses, so the interval may be too narrow. Look for extreme outputs, "
-            f"and rule them out with model.valid_range. {advice}"
-        )
+        yield FitFailed()
     if posterior.added_noise:
-        yield (
-            "The surrogate's equations could be solved only by allowing for more noise, of "
-            f"{math.sqrt(posterior.added_noise):.2g} times the outputs' spread. It may smooth over "
-            f'finer detail. surrogate.kernel = "matern32" is more stable. {advice}'
-        )
+        yield NoiseAdded(math.sqrt(posterior.added_noise))
 
 
 def _starts(

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from pfgp_hpc.cautions import Caution
 from pfgp_hpc.core import Array
 from pfgp_hpc.numerics.coordinates import Coordinates
 from pfgp_hpc.surrogates.gp.hyperparameters import Hyperparameters
@@ -20,7 +21,7 @@ class GaussianProcess(Surrogate):
     noise: float = 0.0
     inflation: float = 1.0  # multiplies every standard deviation
     recent_errors: tuple[float, ...] = ()
-    warnings: tuple[str, ...] = ()
+    warnings: tuple[Caution, ...] = ()
 
     def predict(self, points: Array) -> tuple[Array, Array]:
         mean, variance = self.posterior.predict(self._locate(points))

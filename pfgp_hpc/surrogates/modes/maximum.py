@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pfgp_hpc import tuning
+from pfgp_hpc.cautions import Caution
 from pfgp_hpc.core import Array, Rows
 from pfgp_hpc.surrogates.protocol import LeaveOneOut, Surrogate
 
@@ -39,7 +40,7 @@ class Maximum(Surrogate):
     scale: float  # their spread, which is the unit of the predictions
     limits: tuple[float, float]  # the plateaus, beyond which no output goes
     recent_errors: tuple[float, ...] = ()
-    warnings: tuple[str, ...] = ()
+    warnings: tuple[Caution, ...] = ()
     traits: tuple[str, ...] = ()
     glimpses: tuple[Rows, ...] = ()
     is_censored: bool = False

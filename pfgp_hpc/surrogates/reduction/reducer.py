@@ -3,10 +3,9 @@
 from dataclasses import asdict, dataclass, field, replace
 
 import numpy as np
-from pydantic import TypeAdapter
 
 from pfgp_hpc import tuning
-from pfgp_hpc.core import Array, Elements, Json, Mask, Options
+from pfgp_hpc.core import Array, Elements, Json, Mask, Options, parsed
 from pfgp_hpc.numerics.coordinates import Coordinates, Guided
 from pfgp_hpc.numerics.sequences import generator
 from pfgp_hpc.surrogates.protocol import Surrogate
@@ -27,9 +26,6 @@ class ReductionState:
     # The latest runs at probable inputs: each one's limit state, and what was predicted of it.
     tested: tuple[tuple[float, float], ...] = ()
     surrogates: Json = field(default_factory=dict)  # the states of `Selection`
-
-
-_READER = TypeAdapter(ReductionState)
 
 
 class Reducer:
@@ -59,7 +55,7 @@ class Reducer:
 
         The `gradients` (n, d) are by each input's normal score, and NaN for a run that has none.
         """
-        state, runs = _READER.validate_python(stored) if stored else None, len(g)
+        state, runs = parsed(ReductionState, stored or None), len(g)
         tested, known = state.tested if state else (), runs - fresh
         if state and len(rows := known + np.flatnonzero(is_test[known:])):
             before = elements and Elements(elements.values[:known], elements.lowest)

@@ -12,6 +12,7 @@ from typing import Self
 import numpy as np
 
 from pfgp_hpc import tuning
+from pfgp_hpc.cautions import Caution
 from pfgp_hpc.core import Array, Mask
 from pfgp_hpc.numerics.coordinates import Coordinates
 from pfgp_hpc.numerics.parallel import parallel_map
@@ -80,7 +81,7 @@ class Field(OfElements):
     residuals: Array  # (n,): the error of each run's worst margin, given the runs before it
     inflation: float = 1.0
     recent_errors: tuple[float, ...] = ()
-    warnings: tuple[str, ...] = ()
+    warnings: tuple[Caution, ...] = ()
     traits: tuple[str, ...] = ()
     is_censored: bool = False
 

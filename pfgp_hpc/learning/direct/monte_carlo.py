@@ -1,7 +1,6 @@
 """Plain Monte Carlo and randomised quasi-Monte Carlo: count failures, with no surrogate."""
 
 import math
-from dataclasses import dataclass
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -13,14 +12,12 @@ from pfgp_hpc.core import (
     Assessment,
     Evidence,
     Interval,
-    Json,
     Mask,
     Options,
     Rows,
     Space,
-    Step,
 )
-from pfgp_hpc.learning import diagnostics, stopping
+from pfgp_hpc.learning.goals.protocol import Criterion, Status, no_failure_seen
 from pfgp_hpc.learning.migration import ScipyNet
 from pfgp_hpc.numerics.sequences import DigitalNet, generator
 from pfgp_hpc.reliability import binomial, crashes
@@ -40,20 +37,16 @@ BINOMIAL_ALPHA_SHARE, STUDENT_ALPHA_SHARE = 0.7, 0.5
 _STREAM_BLOCK = 1024
 
 
-@dataclass(frozen=True)
-class NoState:
-    """The runs are all that a count needs."""
-
-
-class MonteCarloLearner:
+class MonteCarlo:
     """Draws points that do not depend on any result, and counts only the runs at those points.
 
     Its own runs are recognised by their coordinates, so imported runs and those of another
     method, which would bias the count, are passed over.
     """
 
-    def __init__(self, space: Space, options: Options) -> None:
-        self._space, self._options = space, options
+    def __init__(self, space: Space, criterion: Criterion) -> None:
+        self._space, self._criterion = space, criterion
+        self._options = options = criterion.options
         self._stream = np.empty((0, space.dimension))
         kinds = (DigitalNet, ScipyNet) if options.method == "qmc" else ()
         # The first is the one in use.
@@ -65,23 +58,18 @@ class MonteCarloLearner:
     def first_batch(self) -> int:
         return self._options.initial or LEAST_HITS_PER_REPLICATE * QMC_REPLICATES
 
-    def read_state(self, stored: Json) -> NoState:
-        return NoState()
-
-    def step(
-        self, evidence: Evidence, state: NoState, count: int, *, hurry: bool = False
-    ) -> Step[NoState]:
+    def assess(self, evidence: Evidence) -> Status | None:
         rows = self._rows_by_position(evidence)
         # Only an unbroken run of finished points counts: slow runs may be the failing ones.
         waiting = np.flatnonzero((rows < 0) | evidence.pending[rows])
         finished = rows[: waiting[0]] if len(waiting) else rows
-        assessment, met = self._assess(evidence, finished) if len(finished) else (None, False)
+        return self._status(evidence, finished) if len(finished) else None
+
+    def next_points(self, evidence: Evidence, count: int) -> Array:
+        rows = self._rows_by_position(evidence)
         gaps = np.flatnonzero(rows < 0)
-        wanted = gaps if len(gaps) else np.arange(len(rows), self._next_size(len(rows)))
-        wanted = wanted[: 0 if met else count]
-        return Step.of_design(
-            self._points(int(wanted.max(initial=-1)) + 1)[wanted], state, assessment
-        )
+        wanted = (gaps if len(gaps) else np.arange(len(rows), self._next_size(len(rows))))[:count]
+        return self._points(int(wanted.max(initial=-1)) + 1)[wanted]
 
     def _next_size(self, size: int) -> int:
         if size < self.first_batch():
@@ -166,18 +154,18 @@ class MonteCarloLearner:
             self._stream = self._space.snap(stream)
         return self._stream[:count]
 
-    def _assess(self, evidence: Evidence, rows: Rows) -> tuple[Assessment, bool]:
+    def _status(self, evidence: Evidence, rows: Rows) -> Status:
         options, g = self._options, evidence.limit_states[rows]
         intervals = [
             self._interval(failures(g, options.join, crash_fails))
             for crash_fails in crashes.policies(bool(evidence.crashed.any()), options)
         ]
-        interval, stop = crashes.span(intervals), stopping.reason(intervals, options)
-        warnings = crashes.warnings(intervals)
+        interval, stop = crashes.span(intervals), self._criterion.stop(intervals)
+        cautions = crashes.cautions(intervals)
         failing = evidence.points[rows[failures(g, options.join, False)]]
-        warnings += self._space.tail_warnings(failing, np.ones(len(failing)))
+        cautions += self._space.tail_warnings(failing, np.ones(len(failing)))
         if interval.estimate == 0:
-            warnings.append(diagnostics.no_failure_warning(interval, options))
+            cautions.append(no_failure_seen(interval, self._criterion, is_counted=True))
         tolerance = options.tolerance(interval.estimate)
         shortfall = (interval.half_width / tolerance) ** 2 - 1 if tolerance and not stop else 0.0
         conditions = g.T if g.shape[1] > 1 else ()
@@ -186,9 +174,8 @@ class MonteCarloLearner:
             stop=None if evidence.pending.any() else stop,
             conditions=tuple(self._interval(each >= 0) for each in conditions),
             runs_needed=math.ceil(len(rows) * shortfall) if shortfall > 0 else None,
-            warnings=tuple(warnings),
         )
-        return assessment, stop is not None
+        return Status(assessment, stop is not None, tuple(cautions))
 
     def _interval(self, failed: Mask) -> Interval:
         """Student's interval over the replicates where it is sound, else Clopper and Pearson's."""

@@ -1,18 +1,15 @@
-"""Exploration: fill the gaps between runs, and look around those that have shown a new mode."""
+"""Find the gaps between runs, where the prediction rests most on assumptions."""
 
 import numpy as np
 from scipy.spatial.distance import cdist
 from scipy.special import ndtr, ndtri
 
 from pfgp_hpc import tuning
-from pfgp_hpc.core import Array, Mask, Space
+from pfgp_hpc.core import Array, Space
 from pfgp_hpc.learning import classes
 from pfgp_hpc.numerics.coordinates import Coordinates
-from pfgp_hpc.reliability.integration import Integral
 from pfgp_hpc.reliability.system import Event
 
-# They are spread over so many nodes, the nearest to the threshold of sixteen times as many.
-BOUNDARY_NODES = 512
 # At least so many candidates, and so many a point, to find the largest gaps among.
 EXPLORATION_CANDIDATES, EXPLORATION_CANDIDATES_PER_POINT = 2048, 8
 # A candidate's least radius is drawn from this range and clipped to [0, 1]. So about a third lie on
@@ -24,13 +21,6 @@ STAGGER = 0.02
 MOST_OUTLIERS = 8
 # How far around an outlier to look, as a share of the radius of exploration.
 OUTLIER_RANGE = 0.4
-
-
-def regular_slots(runs: int, count: int) -> Mask:
-    """(count,): which runs after the first `runs` explore, while the tolerance is not met."""
-    numbers = np.arange(runs + 1, runs + count + 1)
-    is_late = numbers > tuning.EXPLORATION_SLOWS_AFTER
-    return numbers % tuning.RUNS_PER_EXPLORATION ** (1 + is_late) == 0
 
 
 def fill_gaps(
@@ -85,25 +75,6 @@ def fill_gaps(
     return candidates[chosen]
 
 
-def on_the_boundary(integral: Integral, space: Space, visited: Array, count: int) -> Array:
-    """Up to `count` points (k, d) that, with `visited`, cover the probable parts of the boundary.
-
-    The surrogate's variance plays no part. Each most lowers the mean distance from a run.
-    """
-    event, nodes = integral.event, integral.points[: 16 * BOUNDARY_NODES]
-    margins = np.abs(event.limit_state(event.means(nodes)))
-    rows = np.argsort(margins, kind="stable")[:BOUNDARY_NODES]
-    points, weights = space.snap(nodes[rows]), integral.weights[rows]
-    apart, distances = cdist(points, points), cdist(points, visited).min(axis=1)
-    chosen: list[int] = []
-    while len(chosen) < count and (is_new := distances > tuning.SAME_POINT).any():
-        chosen.append(
-            int(np.where(is_new, np.minimum(apart, distances) @ weights, np.inf).argmin())
-        )
-        distances = np.minimum(distances, apart[chosen[-1]])
-    return points[chosen]
-
-
 def _outliers(event: Event, fitted: Array) -> tuple[Array, Array]:
     """The points (k, d) whose limit states most exceed what the others allow, and by what (k,)."""
     excess = np.zeros(len(fitted))
@@ -133,16 +104,3 @@ def _candidates(outliers: Array, radius: float, count: int, rng: np.random.Gener
 def staggered(points: Array) -> Array:
     """Points (n, d), each a little further out. At one radius, outputs may tie like a plateau."""
     return points * np.linspace(1, 1 + STAGGER, len(points))[:, None]
-
-
-def follow_up(glimpses: list[Array], count: int, rng: np.random.Generator) -> Array:
-    """Points (count, d) around the runs (k, d) that have shown each of some little-known modes.
-
-    A steep mode is the output only near its own failures. Runs where the surrogate is in doubt
-    would mostly miss it, and tell no more than that it was lower.
-    """
-    turns = rng.permutation(count) + rng.integers(len(glimpses))
-    centres = [rng.choice(glimpses[turn % len(glimpses)], 2).mean(axis=0) for turn in turns]
-    points = np.reshape(centres, (count, glimpses[0].shape[1]))
-    points = points + rng.standard_normal(points.shape)
-    return points.clip(-tuning.FARTHEST_SCORE, tuning.FARTHEST_SCORE)

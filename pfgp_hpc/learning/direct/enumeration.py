@@ -6,9 +6,8 @@ import math
 import numpy as np
 from scipy.spatial import KDTree
 
-from pfgp_hpc.core import Array, Assessment, Evidence, Interval, Json, Mask, Options, Space, Step
-from pfgp_hpc.learning import stopping
-from pfgp_hpc.learning.monte_carlo import NoState
+from pfgp_hpc.core import Array, Assessment, Evidence, Interval, Mask, Options, Space
+from pfgp_hpc.learning.goals.protocol import Criterion, Status
 from pfgp_hpc.reliability import crashes
 from pfgp_hpc.reliability.system import failures
 
@@ -25,11 +24,12 @@ def can_enumerate(space: Space, options: Options) -> bool:
     )
 
 
-class EnumerationLearner:
+class Enumeration:
     """Its interval is certain: it runs from the failures seen to those and all that is not run."""
 
-    def __init__(self, space: Space, options: Options) -> None:
-        self._options, inputs = options, space.discrete.values()
+    def __init__(self, space: Space, criterion: Criterion) -> None:
+        self._criterion, self._options = criterion, criterion.options
+        inputs = space.discrete.values()
         points = np.array([*itertools.product(*(each.scores for each in inputs))])
         chances = np.prod([*itertools.product(*(each.probabilities for each in inputs))], axis=1)
         order = np.argsort(-chances, kind="stable")
@@ -38,16 +38,14 @@ class EnumerationLearner:
     def first_batch(self) -> int:
         return min(self._options.initial or self._options.batch, len(self._points))
 
-    def read_state(self, stored: Json) -> NoState:
-        return NoState()
-
-    def step(
-        self, evidence: Evidence, state: NoState, count: int, *, hurry: bool = False
-    ) -> Step[NoState]:
+    def next_points(self, evidence: Evidence, count: int) -> Array:
         places = KDTree(self._points).query(evidence.points)[1]
-        rest = np.delete(self._points, places, axis=0)
+        return np.delete(self._points, places, axis=0)[:count]
+
+    def assess(self, evidence: Evidence) -> Status | None:
         if evidence.pending.all():
-            return Step.of_design(rest[:count], state)
+            return None
+        places = KDTree(self._points).query(evidence.points)[1]
         # Of several runs at one point, one with an answer counts.
         rows = np.concatenate([np.flatnonzero(evidence.answered), np.flatnonzero(evidence.crashed)])
         known, first = np.unique(places[rows], return_index=True)
@@ -57,7 +55,7 @@ class EnumerationLearner:
             _bounds(chances, failures(g, options.join, crash_fails), unknown)
             for crash_fails in crashes.policies(bool(np.isnan(g).any()), options)
         ]
-        stop, conditions = stopping.reason(intervals, options), g.T if g.shape[1] > 1 else ()
+        stop, conditions = self._criterion.stop(intervals), g.T if g.shape[1] > 1 else ()
         assessment = Assessment(
             interval=crashes.span(intervals),
             stop=None if evidence.pending.any() else stop,
@@ -66,9 +64,8 @@ class EnumerationLearner:
                 f"It is known at {len(known)} of the {len(self._points)} combinations of the "
                 "inputs, and the interval allows for any outcome at the others.",
             ),
-            warnings=tuple(crashes.warnings(intervals)),
         )
-        return Step.of_design(rest[: 0 if stop else count], state, assessment)
+        return Status(assessment, stop is not None, tuple(crashes.cautions(intervals)))
 
 
 def _bounds(chances: Array, failed: Mask, unknown: float) -> Interval:

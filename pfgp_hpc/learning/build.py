@@ -1,0 +1,34 @@
+"""Put the method together from the job's options. Nothing after this asks which features are on."""
+
+from pfgp_hpc.core import Learner, Options, Space
+from pfgp_hpc.learning.direct.enumeration import Enumeration, can_enumerate
+from pfgp_hpc.learning.direct.learner import DirectLearner
+from pfgp_hpc.learning.direct.monte_carlo import MonteCarlo
+from pfgp_hpc.learning.goals import GOALS
+from pfgp_hpc.learning.state import State
+
+
+def build_method(space: Space, options: Options) -> Learner[State]:
+    goal = next(kind(space, options) for kind in GOALS if kind.is_asked(options))
+    if options.method != "surrogate":
+        return DirectLearner(goal, MonteCarlo)
+    if can_enumerate(goal.own.space, options):
+        return DirectLearner(goal, Enumeration)
+
+    # Imported here because torch takes seconds to load, and only the surrogate needs it.
+    from pfgp_hpc.learning.design import Design
+    from pfgp_hpc.learning.prediction import Integrator
+    from pfgp_hpc.learning.rules import RULES
+    from pfgp_hpc.learning.step import ActiveLearner
+    from pfgp_hpc.learning.training import Model
+    from pfgp_hpc.numerics.parallel import check_device
+
+    check_device(options.device)
+    design = Design(space, options, goal.slices)
+    return ActiveLearner(
+        design=design,
+        model=Model(design),
+        integrator=Integrator(design),
+        goal=goal,
+        rules={name: kind(design) for name, kind in RULES.items() if kind.applies(options)},
+    )

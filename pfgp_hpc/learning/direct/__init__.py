@@ -1,0 +1,1 @@
+"""The methods that need no surrogate: Monte Carlo, and running every combination."""

@@ -1,0 +1,219 @@
+"""The one maker of an interval: the credible interval, as the rules' checks leave it."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, fields, replace
+from functools import cached_property
+
+from pfgp_hpc.core import Interval, Options, Stop
+from pfgp_hpc.learning import convergence
+from pfgp_hpc.learning.convergence import Checkpoint, History
+from pfgp_hpc.learning.goals.protocol import Criterion
+from pfgp_hpc.learning.half_spaces import Search
+from pfgp_hpc.learning.prediction import Prediction
+from pfgp_hpc.reliability import binomial, crashes
+from pfgp_hpc.reliability.control_variate import Tally
+from pfgp_hpc.reliability.intervals import Bounds, if_one_sided
+
+# A confidence interval needs so many draws.
+FEWEST_SAMPLED = 32
+# It is looked at after every batch, and so has only this share of alpha.
+SAMPLING_ALPHA_SHARE = 0.5
+# A rough interval is no narrower than the tolerance, or than this share of the estimate.
+ROUGH_WIDTH = 0.1
+# The boundary is roughly known once the half-width is this share of the estimate.
+KNOWN_BOUNDARY = 0.3
+# More runs are of no use once the surrogate causes under the first share of the half-width, if the
+# tolerance is under the second: the rest is integration error.
+NODE_LIMITED_SHARE, NODE_LIMITED_TOLERANCE = 1 / 3, 0.9
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Check:
+    """What a rule has found that bears on the interval. Each field is for one rule to set."""
+
+    tallies: tuple[Tally, ...] | None = None  # of importance sampling, under each crash policy
+    lower: float | None = None  # a confidence bound that assumes nothing about the model
+    search: Search | None = None  # how far exploration has looked
+    is_rough: bool | None = None  # whether the surrogates' own errors are still poorly known
+
+    @classmethod
+    def of_all(cls, checks: Sequence["Check"]) -> "Check":
+        found = ((each.name, getattr(check, each.name)) for check in checks for each in fields(cls))
+        return cls(**{name: value for name, value in found if value is not None})
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class PolicyEstimate:
+    """What is known under one crash policy."""
+
+    bounds: Bounds
+    credible: Checkpoint
+    history: History  # of the credible interval
+    has_failure: bool  # whether any run has been one
+    tally: Tally
+    interval: Interval
+
+    @property
+    def alpha(self) -> float:
+        """Of the confidence interval."""
+        return SAMPLING_ALPHA_SHARE * self.bounds.alpha
+
+    @cached_property
+    def sampled(self) -> Interval | None:
+        """The confidence interval, once there are enough sampled runs for one."""
+        return self.tally.interval(self.alpha) if self.tally.runs >= FEWEST_SAMPLED else None
+
+    @property
+    def is_contradicted(self) -> bool:
+        own, other = self.credible.interval, self.sampled
+        return other is not None and (other.lower > own.upper or own.lower > other.upper)
+
+    @property
+    def is_sampled(self) -> bool:
+        if self.sampled is None:
+            return False
+        return self.is_contradicted or self.sampled.half_width < self.credible.interval.half_width
+
+    def has_boundary(self, options: Options) -> bool:
+        """Whether the surrogate knows about where failure begins, even if no run has failed."""
+        own = self.bounds.interval(options.interval)
+        return 0 < own.half_width <= KNOWN_BOUNDARY * own.estimate
+
+    def runs_needed(self, tolerance: float) -> int | None:
+        """About how many more, by the quicker way, if that can be told."""
+        forecasts = [convergence.runs_needed(self.history, self.credible, tolerance)]
+        if self.sampled and 0 < tolerance < self.sampled.half_width:
+            forecasts.append(convergence.rounded_up(self.further_draws(self.sampled, tolerance)))
+        return min(filter(None, forecasts), default=None)
+
+    def further_draws(self, sampled: Interval, tolerance: float) -> float:
+        return self.tally.runs * (min(sampled.half_width / tolerance, 1e6) ** 2 - 1)
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Estimate:
+    interval: Interval  # the user's, over all crash policies
+    stop: Stop | None  # it holds only once no rule requires a run, and none is pending
+    by_policy: list[PolicyEstimate]
+    # Those to spend runs on: the ones that are short of their tolerance, or else the first.
+    unmet: list[PolicyEstimate]
+    tolerance: float  # of the first of those
+    check: Check
+
+    @property
+    def worst(self) -> PolicyEstimate:
+        return self.unmet[0]
+
+    @cached_property
+    def runs_needed(self) -> int | None:
+        """About how many more would make the interval narrow enough, if that can be told."""
+        return 0 if self.stop else self.worst.runs_needed(self.tolerance)
+
+
+def estimate(prediction: Prediction, checks: Sequence[Check]) -> Estimate:
+    """Every change that is ever made to an interval is made here, in this order."""
+    check, runs = Check.of_all(checks), prediction.runs
+    criterion, options = prediction.estimand.criterion, prediction.options
+    finished, lower = int((~runs.pending).sum()), check.lower or 0.0
+    histories, tallies = iter(prediction.memory.histories), iter(check.tallies or ())
+
+    by_policy = []
+    for bounds, failed in zip(prediction.bounds, prediction.posterior.failed, strict=True):
+        # 1. The credible interval, with the error of integration.
+        own = bounds.interval(options.interval)
+        # 2. Runs that are all on one side show no boundary, unless it was sought in vain.
+        credible = Checkpoint(finished, if_one_sided(own, failed, runs.sought, options))
+        history = convergence.extended(next(histories, ()), credible)
+        if check.search and check.search.is_in_vain and credible.interval.lower == 0:
+            bound = Interval(own.estimate, 0.0, max(own.upper, criterion.rarest))
+            credible = Checkpoint(finished, bound)
+        part = PolicyEstimate(
+            bounds=bounds,
+            credible=credible,
+            history=history,
+            has_failure=bool(failed.any()),
+            tally=next(tallies, Tally()),
+            interval=credible.interval,
+        )
+        # 3. Sampling replaces it where that is narrower, and 4. a test may raise its lower end.
+        by_policy.append(replace(part, interval=_at_least(_with_sampling(part), lower)))
+
+    intervals = [each.interval for each in by_policy]
+    pairs = list(zip(by_policy, criterion.half_widths(intervals), strict=True))
+    unmet = [(each, most) for each, most in pairs if each.interval.half_width > most] or pairs[:1]
+    stop = criterion.stop(intervals, _dead_end(*unmet[0], options), lower)
+
+    # 5. It spans the crash policies.
+    interval = crashes.span(intervals)
+    # 6. A rough one claims no more precision than was asked for.
+    if check.is_rough:
+        interval, stop = _as_asked(interval, stop, criterion)
+    # 7. A verdict needs less exploration than the tolerance, and allows for what that may miss.
+    if stop == "target":
+        missed = _unexplored(interval, check, criterion, runs.sought)
+        interval = replace(interval, upper=min(interval.upper + missed, 1))
+    return Estimate(
+        interval=interval,
+        stop=stop,
+        by_policy=by_policy,
+        unmet=[each for each, _ in unmet],
+        tolerance=unmet[0][1],
+        check=check,
+    )
+
+
+def _with_sampling(part: PolicyEstimate) -> Interval:
+    """The narrower of the two, or one that spans both if they have nothing in common."""
+    own, other = part.credible.interval, part.sampled
+    if other and part.is_contradicted:
+        return Interval(other.estimate, min(own.lower, other.lower), max(own.upper, other.upper))
+    return other if other and part.is_sampled else own
+
+
+def _at_least(interval: Interval, lower: float) -> Interval:
+    if lower <= interval.lower:
+        return interval
+    centre = max(interval.estimate, lower)
+    return Interval(centre, lower, min(interval.upper + centre - interval.estimate, 1.0))
+
+
+def _as_asked(
+    interval: Interval, stop: Stop | None, criterion: Criterion
+) -> tuple[Interval, Stop | None]:
+    centre, tolerance = interval.estimate, criterion.options.tolerance(interval.estimate)
+    least = min(tolerance, ROUGH_WIDTH * min(centre, 1 - centre))
+    least *= 1 - 1e-9  # It must still meet the tolerance, after rounding.
+    wider = Interval(
+        centre, min(interval.lower, centre - least), max(interval.upper, centre + least)
+    )
+    if stop != "target" or criterion.verdict([wider], is_final=True):
+        return wider, stop
+    return (wider, "tolerance") if wider.half_width <= tolerance else (interval, stop)
+
+
+def _unexplored(interval: Interval, check: Check, criterion: Criterion, sought: int) -> float:
+    """The probability that may have been missed."""
+    options, target, search = criterion.options, criterion.low_enough or 0.0, check.search
+    if interval.upper <= target:
+        missed = min((search and search.detectable) or 0.0, criterion.room(interval))
+        return missed if missed > options.tolerance(interval.estimate) else 0.0
+    if (check.lower or 0.0) <= target and not (search and len(search.points)):
+        return 0.0
+    # Nothing has tested the upper end, so it claims no more than independent draws could.
+    return binomial.upper_bound(0, sought, 1 - options.confidence)
+
+
+def _dead_end(part: PolicyEstimate, tolerance: float, options: Options) -> Stop | None:
+    """Why further runs would not bring `part` to its tolerance, if that is so."""
+    bounds = part.bounds
+    is_upper_end = bounds.integral.event.crash_fails and options.on_error == "unknown"
+    # Scattered crashes can only be counted, and that would take thousands of runs.
+    if is_upper_end and convergence.has_stalled(part.history):
+        return "failed_region"
+    own, whole = bounds.by_method[options.interval][1], bounds.half_width(options.interval)
+    is_limited = (
+        part.has_failure
+        and 0 < tolerance < NODE_LIMITED_TOLERANCE * whole
+        and own < NODE_LIMITED_SHARE * whole
+    )
+    return "nodes" if is_limited and whole < bounds.integral.estimate else None

@@ -1,0 +1,65 @@
+"""Test the predicted boundary with a few full runs, however sure of it the surrogate is.
+
+A plane or a cheaper level can be exact everywhere but there, and the surrogate then sees no reason
+to go there.
+"""
+
+import numpy as np
+from scipy.spatial.distance import cdist
+
+from pfgp_hpc import tuning
+from pfgp_hpc.cautions import UncheckedLevel
+from pfgp_hpc.core import Array, Space
+from pfgp_hpc.learning.estimate import Estimate
+from pfgp_hpc.learning.prediction import Prediction
+from pfgp_hpc.learning.rules.protocol import Need, Plan, Required, Rule
+from pfgp_hpc.reliability.integration import Integral
+
+# The checks are spread over so many nodes, the nearest to the threshold of sixteen times as many.
+BOUNDARY_NODES = 512
+# Up to so many points of a curve share their checks, as neighbours check each other too.
+SHARED_AMONG = 3
+
+
+class BoundaryChecks(Rule):
+    def require(
+        self, prediction: Prediction, found: Estimate, state: None
+    ) -> tuple[Required, None]:
+        options, has_levels = prediction.options, bool(prediction.posterior.levels)
+        has_boundary = found.worst.has_boundary(options)
+        if has_levels:  # Made early, checks also show how much more a cheaper level is worth.
+            wanted, is_due = tuning.BOUNDARY_CHECKS, bool(found.stop) or has_boundary
+        else:
+            wanted = -(-tuning.BOUNDARY_CHECKS // min(prediction.estimand.peers, SHARED_AMONG))
+            is_due = bool(found.stop) and has_boundary and options.has_safeguards
+        lacking, count = max(wanted - len(prediction.aimed), 0), 0
+        if lacking and is_due:  # Discrete inputs can have fewer points on the boundary.
+            integral, space = found.worst.bounds.integral, prediction.estimand.space
+            count = len(on_the_boundary(integral, space, prediction.runs.points, lacking))
+        if has_levels and (count if found.stop else lacking):
+            return Required(count, cautions=(UncheckedLevel(),)), None
+        return Required(count), None
+
+    def propose(self, need: Need, plan: Plan, required: Required, state: None) -> None:
+        if count := min(required.count, plan.free):
+            integral, space = need.estimate.worst.bounds.integral, need.prediction.estimand.space
+            plan.add(on_the_boundary(integral, space, plan.runs.points, count), "adaptive")
+
+
+def on_the_boundary(integral: Integral, space: Space, visited: Array, count: int) -> Array:
+    """Up to `count` points (k, d) that, with `visited`, cover the probable parts of the boundary.
+
+    The surrogate's variance plays no part. Each most lowers the mean distance from a run.
+    """
+    event, nodes = integral.event, integral.points[: 16 * BOUNDARY_NODES]
+    margins = np.abs(event.limit_state(event.means(nodes)))
+    rows = np.argsort(margins, kind="stable")[:BOUNDARY_NODES]
+    points, weights = space.snap(nodes[rows]), integral.weights[rows]
+    apart, distances = cdist(points, points), cdist(points, visited).min(axis=1)
+    chosen: list[int] = []
+    while len(chosen) < count and (is_new := distances > tuning.SAME_POINT).any():
+        chosen.append(
+            int(np.where(is_new, np.minimum(apart, distances) @ weights, np.inf).argmin())
+        )
+        distances = np.minimum(distances, apart[chosen[-1]])
+    return points[chosen]

@@ -1,0 +1,194 @@
+"""Explore for failure regions that the surrogate knows nothing of.
+
+Some runs explore all along, and an interval that is narrow enough must survive a final exploration.
+Wide points go first while any are wanted, and then points in the gaps between the runs.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from pfgp_hpc import tuning
+from pfgp_hpc.core import Array, Evidence, Options, Stop
+from pfgp_hpc.learning import gaps, half_spaces
+from pfgp_hpc.learning.estimate import Check, Estimate
+from pfgp_hpc.learning.half_spaces import Search
+from pfgp_hpc.learning.pairs import unvisited
+from pfgp_hpc.learning.prediction import Prediction
+from pfgp_hpc.learning.rules.protocol import Need, Plan, Required, Rule
+from pfgp_hpc.learning.slicing import on_slice
+from pfgp_hpc.numerics.sequences import generator
+
+# After so many runs the gaps are small, and exploration takes the square of its usual share.
+SLOWS_AFTER = 160
+# With a target and no failure in sight, the search goes on for so many runs. Then the surrogate's
+# own upper bound is believed.
+RUNS_FOR_A_BOUND = 96
+
+
+@dataclass(frozen=True, kw_only=True)
+class Confirmation:
+    """The final exploration, which puts an interval to the test once it meets the tolerance."""
+
+    stop: Stop | None  # None while it is only expected to meet it, once the pending runs are in
+    explored: int  # how many exploration points had finished when it began
+    upper: float = 1.0  # the interval's end then. One wholly above it calls for a new exploration.
+    target: float | None = None  # if it is for a verdict, which needs less than the tolerance
+
+
+class Exploration(Rule):
+    state_type = Confirmation
+
+    @staticmethod
+    def applies(options: Options) -> bool:
+        return options.has_safeguards
+
+    def check(
+        self, prediction: Prediction, state: Confirmation | None
+    ) -> tuple[Check, Confirmation | None]:
+        search = search_of(prediction)
+        is_in_vain = not len(search.points) and _is_out_of_reach(prediction)
+        return Check(search=replace(search, is_in_vain=is_in_vain)), state
+
+    def require(
+        self, prediction: Prediction, found: Estimate, state: Confirmation | None
+    ) -> tuple[Required, Confirmation | None]:
+        estimand, runs, interval = prediction.estimand, prediction.runs, found.by_policy[0].interval
+        target = estimand.criterion.target
+        if state is None and estimand.is_between:
+            state = Confirmation(stop=None, explored=0)
+        earlier = state if state and state.target in (None, target) else None
+        is_first = earlier is None
+        # An interval that has only widened for a while keeps the credit for what it has survived.
+        if earlier and interval.lower > earlier.upper:
+            earlier = None
+        # If the runs under way should meet the tolerance, the final exploration can start now.
+        if found.runs_needed is None or found.runs_needed > runs.pending.sum():
+            return Required(), earlier and replace(earlier, stop=None)
+
+        exploring = runs.origins == "probe"
+        before = earlier.explored if earlier else int((exploring & ~runs.pending).sum())
+        is_proven = (found.check.lower or 0.0) > (target or 1)  # No exploration could undo that.
+        # A cheaper level gave the whole shape early, so the earlier exploration has tested it.
+        if is_proven or (is_first and prediction.posterior.levels):
+            before = 0
+        made = int(exploring.sum()) - before
+        counts = [0, self._final_size(prediction, found) - made]
+        # A further way to fail could not change a verdict of "exceeds".
+        if not (found.stop == "target" and interval.lower > (target or 1)):
+            most = estimand.searchers * tuning.MOST_WIDE_RUNS
+            counts.append(min(len(_wide_points(found)), most - made))
+        # One unlucky density for the nodes is no reason to give up the tolerance.
+        if found.stop == "nodes" and not (earlier and earlier.stop == "nodes"):
+            counts.append(1)
+        first = Confirmation(stop=None, explored=0, upper=interval.upper, target=target)
+        state = replace(earlier or first, stop=found.stop, explored=before)
+        return Required(max(counts), explores=True), state
+
+    def propose(
+        self, need: Need, plan: Plan, required: Required, state: Confirmation | None
+    ) -> Confirmation | None:
+        if (
+            need.is_sampling
+        ):  # Only wide points, as the sampling density should know what they find.
+            spare = max(2 * tuning.MOST_WIDE_RUNS - _explored(plan.runs), 0)
+            plan.add(_wide_points(need.estimate)[: min(plan.free, spare)], "probe")
+            return state
+        places = np.arange(plan.free)
+        is_taken = places < required.count
+        if not need.estimate.stop:
+            numbers, every = len(plan.runs.points) + 1 + places, tuning.RUNS_PER_EXPLORATION
+            is_taken |= numbers % np.where(numbers > SLOWS_AFTER, every**2, every) == 0
+        points = _explore(need, plan.runs, int(is_taken.sum()))
+        plan.add(points, "probe", among=places[is_taken].tolist())
+        return state
+
+    def _final_size(self, prediction: Prediction, found: Estimate) -> int:
+        """How many points an interval must survive. Wide exploration may ask for more."""
+        # With a cheaper level, the boundary checks add to them.
+        usual = 4 if prediction.posterior.levels else max(8, self.design.options.batch // 2)
+        intervals = [each.interval for each in found.by_policy]
+        if prediction.estimand.criterion.half_widths(intervals)[0] >= 1e-5:
+            return usual
+        # Far out in the tails, a way to fail shows in a narrower range of directions.
+        return max(usual, min(8 * self.design.space.dimension, 40))
+
+
+class SpareRuns(Rule):
+    """Explore with the places that the learning function has left, as when nothing is in doubt."""
+
+    def check(self, prediction: Prediction, state: None) -> tuple[Check, None]:
+        if prediction.options.has_safeguards:
+            return Check(), None
+        search = search_of(prediction)
+        return Check(search=replace(search, points=search.points[:0])), None
+
+    def propose(self, need: Need, plan: Plan, required: Required, state: None) -> None:
+        if need.is_learning:
+            plan.add(_explore(need, plan.runs, plan.free), "probe")
+
+
+def search_of(prediction: Prediction) -> Search:
+    """Wide exploration, for regions that would matter to the tolerance or the target."""
+    estimand, options, bounds = prediction.estimand, prediction.options, prediction.bounds[0]
+    if not estimand.searchers:
+        return Search(None, prediction.runs.points[:0])
+    tolerance = options.tolerance(0.0)
+    if prediction.posterior.has_failure:
+        estimate = prediction.intervals[0].estimate
+        if estimand.space.width > tuning.FEW_INPUTS:
+            # Until most slopes are known the estimate is far too low, and would send runs far out.
+            estimate = max(estimate, bounds.by_method["markov-mean"][0])
+        room = min(map(estimand.criterion.room, prediction.intervals))
+        tolerance = max(options.tolerance(estimate), room)
+    return half_spaces.search(
+        bounds.integral.event,
+        estimand.space,
+        on_slice(estimand.space, prediction.runs),
+        tolerance,
+        rarest=estimand.criterion.rarest,
+        seed=options.seed,
+    )
+
+
+def _is_out_of_reach(prediction: Prediction) -> bool:
+    """Whether failure seems to lie far below a target, which no count of safe runs could show."""
+    posterior, runs = prediction.posterior, prediction.runs
+    if not prediction.estimand.criterion.low_enough:
+        return False
+    if posterior.has_failure:  # as at another point of a fragility curve
+        return prediction.intervals[0].estimate == 0
+    # A plateau says nothing of how near to failing it is.
+    is_flat = any(each.is_censored for each in posterior.conditions)
+    return bool(runs.placed[runs.answered].sum() >= RUNS_FOR_A_BOUND) and not is_flat
+
+
+def _explore(need: Need, runs: Evidence, count: int) -> Array:
+    """(count, d): points that are not among the `runs`."""
+    prediction, integral = need.prediction, need.estimate.worst.bounds.integral
+    space, options = prediction.estimand.space, prediction.options
+    if not count:
+        return runs.points[:0]
+    wide = unvisited(space.snap(_wide_points(need.estimate)), runs.points)[:count]
+    if count == len(wide):
+        return wide
+    between = gaps.fill_gaps(
+        integral.event,
+        space,
+        prediction.coordinates,
+        fitted=runs.points[prediction.posterior.rows],
+        visited=np.vstack([runs.points, wide]),
+        negligible=options.tolerance(integral.estimate) or tuning.RAREST_SOUGHT,
+        turns=range(_explored(runs), _explored(runs) + count - len(wide)),
+        rng=generator(options.seed, "gaps", len(runs.points)),
+    )
+    return np.vstack([wide, between])
+
+
+def _wide_points(found: Estimate) -> Array:
+    assert found.check.search
+    return found.check.search.points
+
+
+def _explored(runs: Evidence) -> int:
+    return int((runs.origins == "probe").sum())
