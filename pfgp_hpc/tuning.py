@@ -76,8 +76,8 @@ MODE_SHAPES = {
     ),
     "any smooth one": (1.2, {"mean": -2.0, "linear": 0.3, "quadratic": 0.03}),
 }
-# A search makes many fits, so each is of at most so many runs, and it ends at the second figure.
-MOST_FITTED_MODE_RUNS, MOST_SEARCHED_RUNS = 200, 1500
+# A search for modes makes many fits, so each is of at most so many runs.
+MOST_FITTED_MODE_RUNS = 200
 MOST_MODES = 16
 
 

@@ -13,7 +13,7 @@ from pfgp_hpc import tuning
 
 ROOT = Path(__file__).parents[1]
 PACKAGE = ROOT / "pfgp_hpc"
-# The parts of the package that each folder may import, beside itself, `errors`, `cautions` and `privacy`.
+# The parts of the package that a folder may import, beside `errors`, `cautions` and `privacy`.
 MAY_IMPORT = {
     "numerics": {"core", "tuning"},
     "surrogates": {"core", "tuning", "numerics"},

@@ -90,9 +90,7 @@ class ActiveLearner:
         runs = needs[0].prediction.runs.points
         unmet = [need for need in needs if not need.estimate.stop]
         met = [need for need in needs if need.estimate.stop]
-        curve = self.design.options.curve
-        own = f"{curve.column} {curve.nominal!r}" if curve else ""
-        met.sort(key=lambda need: (-need.required_runs, need.prediction.estimand.name or own))
+        met.sort(key=lambda need: -need.required_runs)
         first = len(runs) % max(len(unmet), 1)
         order = [*met, *unmet[first:], *unmet[:first]]
         batch, memories = Batch.of(runs[:0], "probe"), {}

@@ -14,6 +14,8 @@ from pfgp_hpc.surrogates.modes.search import Search
 from pfgp_hpc.surrogates.protocol import Trainer
 from pfgp_hpc.surrogates.ties import Observations, observe
 
+# A search costs runs^3, and so ends at this many.
+MOST_SEARCHED_RUNS = 1500
 # A thorough search takes seconds, so it waits until the runs have grown by this factor.
 SEARCH_GROWTH = 1.25
 
@@ -54,9 +56,7 @@ class ModesTrainer(Trainer):
         runs = len(points)
         return (
             self.options.refit != "never"
-            and tuning.runs_for_a_kernel(self.coordinates.dimension)
-            < runs
-            <= tuning.MOST_SEARCHED_RUNS
+            and tuning.runs_for_a_kernel(self.coordinates.dimension) < runs <= MOST_SEARCHED_RUNS
             and runs >= tuning.REFIT.growth_if_surprised * len(state.partition.labels)
         )
 
@@ -107,7 +107,7 @@ class ModesTrainer(Trainer):
             least = least_search(self.coordinates.dimension)
             least = max(math.ceil(SEARCH_GROWTH * state.searched), least)
             trial = search.settle(trial.labels, trial.modes)
-            if runs <= tuning.MOST_SEARCHED_RUNS:
+            if runs <= MOST_SEARCHED_RUNS:
                 trial = search.improve(trial, thorough=runs >= least)
             state = replace(state, fitted=runs, searched=runs if runs >= least else state.searched)
         labels[:], labels[seen.measured] = NO_MODE, trial.labels
