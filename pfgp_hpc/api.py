@@ -23,11 +23,12 @@ from pfgp_hpc.campaign.session import Session, last_stop
 from pfgp_hpc.core import Array, Evidence, Json, Rows
 from pfgp_hpc.errors import InputError, PfgpError
 from pfgp_hpc.job import Job
+from pfgp_hpc.model_argument import ModelArgument, with_named_levels
 from pfgp_hpc.report.progress import Progress, Silence
 from pfgp_hpc.report.summary import Summary, is_only_a_bound, summarise
 from pfgp_hpc.report.what_to_change import Sensitivity, of_state
 from pfgp_hpc.store import Record, Runs, Store, read_record
-from pfgp_hpc.text import counted, quote, suggest
+from pfgp_hpc.text import counted, suggest
 from pfgp_hpc.workers.pool import function_pool, local_pool
 
 # Each is a frozen SciPy distribution, a constant, or a job file's table for an input.
@@ -101,31 +102,22 @@ def estimate(
     """The probability that the model's output is `above`, or `below`, a threshold.
 
     `model` is a function of the inputs by name or of one point (D,), called from `workers` threads,
-    or the URL of a UM-Bridge server, or a list of URLs. With `path`, the campaign is kept in that
-    file, and the same call resumes it. Ctrl-C returns what has been found so far.
+    or a `umbridge.Model` or `umbridge.HTTPModel`, or the URL of a UM-Bridge server, or a list of
+    URLs. With `path`, the campaign is kept in that file, and the same call resumes it. Ctrl-C
+    returns what has been found so far.
 
     `gradient` is called as the function is, and returns its slopes (D,) or (m, D). With `force`,
     the file's runs are used even if the model no longer gives their answers.
     """
-    if gradient is not None and not (callable(gradient) and callable(model)):
-        raise InputError(
-            "gradient must be a function, beside a model that is one. For a server's, give "
-            'settings={"model": {"gradient": True}}.'
-        )
     interrupts = Interrupts()
-    keywords, cheaper = _with_named_levels(keywords, model)
-    if callable(model):
-        name = getattr(model, "__name__", type(model).__name__)
-        job = _job(inputs, keywords, {"name": name, "gradient": True if gradient else None})
-        if any(each.has_server for each in (job.model, *job.model.cheaper)):
-            raise InputError("The model is a function, so settings cannot also name a server.")
-        if job.model.config and not job.model.cheaper:
-            raise InputError("model.config is for a server. A function takes only the inputs.")
-        pool = function_pool(model, workers, gradient, cheaper)
-    elif isinstance(model, str | list | tuple):
-        job, pool = _job(inputs, keywords, {"url": model}), local_pool(workers)
+    given = ModelArgument(model, gradient)
+    settings, cheaper = with_named_levels(keywords.get("settings"), given.in_process)
+    job = _job(inputs, keywords | {"settings": settings}, given.table)
+    given.check(job.model)
+    if given.in_process is None:
+        pool = local_pool(workers)
     else:
-        raise InputError(f"The model must be a function or a URL, not {quote(model)}.")
+        pool = function_pool(given.in_process, workers, gradient, cheaper)
 
     with ExitStack() as stack:
         ready = stack.enter_context(pool)
@@ -155,7 +147,8 @@ class Campaign:
     def __init__(
         self, inputs: Inputs, *, path: FilePath | None = None, **keywords: Unpack[Keywords]
     ) -> None:
-        self._job = _job(inputs, _with_named_levels(keywords, None)[0], {})
+        settings, _ = with_named_levels(keywords.get("settings"), None)
+        self._job = _job(inputs, keywords | {"settings": settings}, {})
         if self._job.model.gradient:
             raise InputError("ask and tell take no gradients. Leave model.gradient out.")
         if not all(level.cost for level in self._job.model.cheaper):
@@ -266,40 +259,6 @@ def _levels(job: Job, levels: ArrayLike | None, count: int) -> Rows:
             "model, and the tables of model.cheaper are numbered from 1."
         )
     return np.broadcast_to(given, count).astype(np.intp)
-
-
-def _with_named_levels(keywords: Keywords, model: Any) -> tuple[Keywords, list[Any]]:
-    """With a name in place of each cheaper level's "function", and the function of each level."""
-    settings: Any = keywords.get("settings")
-    table = settings.get("model") if isinstance(settings, Mapping) else None
-    given = table.get("cheaper") if isinstance(table, Mapping) else None
-    levels = [given] if isinstance(given, Mapping) else given
-    if not table or not isinstance(levels, list | tuple):
-        return keywords, []
-    functions, named = list[Any](), list[Any]()
-    for level in levels:
-        own = dict(level) if isinstance(level, Mapping) else level
-        function = own.pop("function", None) if isinstance(own, dict) else None
-        if callable(level) or not (function is None or (callable(function) and callable(model))):
-            raise InputError(
-                'Give a cheaper level as {"function": coarse, "cost": 0.01}, beside a model that '
-                'is a function too. Otherwise tell it apart by a "config" or a "name".'
-            )
-        if (
-            isinstance(own, dict)
-            and callable(model)
-            and function in (None, model)
-            and not own.get("config")
-        ):
-            raise InputError(
-                f"Cheaper level {len(named) + 1} is the model itself. Give it another "
-                '"function", or a "config".'
-            )
-        # Its place tells lambdas apart.
-        name = f"{getattr(function, '__name__', type(function).__name__)}, level {len(named) + 1}"
-        named.append({"name": name} | own if function else own)
-        functions.append(function or model)
-    return keywords | {"settings": {**settings, "model": {**table, "cheaper": named}}}, functions
 
 
 def _job(inputs: Inputs, keywords: Keywords, model: dict[str, Any]) -> Job:

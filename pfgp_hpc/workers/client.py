@@ -11,6 +11,7 @@ import socket
 import threading
 import time
 from collections import defaultdict
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, field
 from http.client import HTTPConnection, HTTPException, HTTPSConnection
@@ -128,17 +129,17 @@ class Client:
     def gradient(
         self, model: Signature, values: Values, weights: Weights, limit: float | None
     ) -> list[float]:
-        """By the flat inputs. The protocol takes a request for each of the model's vectors."""
-        flat = [weights.get(index, 0.0) for index in range(sum(model.output_sizes))]
-        slopes = [[0.0] * size for size in model.input_sizes]
-        outputs = [each for each in enumerate(_vectors(flat, model.output_sizes)) if any(each[1])]
-        for (out, sens), (place, own) in product(outputs, enumerate(slopes)):
+        def ask(out: int, place: int, sens: list[float]) -> list[float]:
             body = self._body(model, values) | {"outWrt": out, "inWrt": place, "sens": sens}
-            part = self._request("Gradient", body, limit).get("output")
-            if not isinstance(part, list) or len(part) != len(own):
-                raise RunCrashed(f"the reply is no list of {len(own)} slopes, one for each input")
-            own[:] = [old + _number(new) for old, new in zip(own, part, strict=True)]
-        return [slope for part in slopes for slope in part]
+            part, size = (
+                self._request("Gradient", body, limit).get("output"),
+                model.input_sizes[place],
+            )
+            if not isinstance(part, list) or len(part) != size:
+                raise RunCrashed(f"the reply is no list of {size} slopes, one for each input")
+            return [_number(slope) for slope in part]
+
+        return flat_gradient(model, weights, ask)
 
     def evaluate(self, model: Signature, values: Values, limit: float | None) -> list[float]:
         """Flat inputs to flat outputs, in which null has become NaN."""
@@ -163,9 +164,9 @@ class Client:
         self._connection.close()
 
     def _body(self, model: Signature, values: Values) -> dict[str, Any]:
-        vectors = _vectors(values, model.input_sizes)
+        parameters = vectors(values, model.input_sizes)
         typed = {} if all(isinstance(value, float) for value in values) else {KEEP_TYPES: True}
-        return {"name": model.name, "input": vectors, "config": model.config} | typed
+        return {"name": model.name, "input": parameters, "config": model.config} | typed
 
     def _request(
         self, route: str, body: Any, limit: float | None, *, more: bool = False
@@ -249,7 +250,19 @@ def _notice_dead_host(connected: socket.socket) -> None:
         connected.setsockopt(socket.IPPROTO_TCP, socket.TCP_KEEPIDLE, 60)
 
 
-def _vectors(flat: list[Any], sizes: list[int]) -> list[list[Any]]:
+def flat_gradient(
+    model: Signature, weights: Weights, ask: Callable[[int, int, list[float]], list[float]]
+) -> list[float]:
+    """By the flat inputs. UM-Bridge is asked about one output and one input vector at a time."""
+    flat = [weights.get(index, 0.0) for index in range(sum(model.output_sizes))]
+    slopes = [[0.0] * size for size in model.input_sizes]
+    outputs = [each for each in enumerate(vectors(flat, model.output_sizes)) if any(each[1])]
+    for (out, sens), (place, own) in product(outputs, enumerate(slopes)):
+        own[:] = [old + new for old, new in zip(own, ask(out, place, sens), strict=True)]
+    return [slope for part in slopes for slope in part]
+
+
+def vectors(flat: list[Any], sizes: list[int]) -> list[list[Any]]:
     remaining = iter(flat)
     return [list(islice(remaining, size)) for size in sizes]
 

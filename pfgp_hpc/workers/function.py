@@ -10,7 +10,7 @@ from typing import Any
 
 from pfgp_hpc.errors import InputError
 from pfgp_hpc.outputs import OutputNames
-from pfgp_hpc.text import counted, quote
+from pfgp_hpc.text import counted, located, quote
 from pfgp_hpc.workers import replies
 from pfgp_hpc.workers.launch import Assignment
 from pfgp_hpc.workers.outcome import (
@@ -21,12 +21,17 @@ from pfgp_hpc.workers.outcome import (
     RunCrashed,
     Values,
     Weights,
+    raised_as_crash,
 )
+from pfgp_hpc.workers.umbridge_model import UmbridgeModel, is_umbridge, name_of
 from pfgp_hpc.workers.worker import Ready, Worker
 
 
 class FunctionWorker(Worker):
-    """Calls each level's function as `pfgp serve` would, but with one array if in doubt."""
+    """Calls each level's function as `pfgp serve` would, but with one array if in doubt.
+
+    A `umbridge.Model` may stand in for any of them.
+    """
 
     def __init__(
         self, functions: Sequence[Callable[..., Any]], gradient: Callable[..., Any] | None
@@ -36,28 +41,52 @@ class FunctionWorker(Worker):
     def start(self, assignment: Assignment, shared: Ready | None) -> Ready:
         self._spec = spec = assignment.spec
         if spec.timeout or any(each.timeout for each in spec.cheaper):
+            if is_umbridge(self._functions[0]):
+                raise InputError(
+                    "A model in this process cannot be timed out; serve it with "
+                    "`umbridge.serve_models`, and give its URL."
+                )
             raise InputError("A Python function cannot be timed out; serve it with `pfgp serve`.")
-        if spec.gradient and self._gradient is None:
+        names = list(assignment.input_names)
+        self._levels = [self._level(0, names)]
+        full = self._levels[0]
+        for level in range(1, min(len(self._functions), 1 + len(spec.cheaper))):
+            with located(f"cheaper level {level}"):
+                self._levels.append(own := self._level(level, names))
+                if isinstance(full, UmbridgeModel) and isinstance(own, UmbridgeModel):
+                    replies.check_level(full.signature, own.signature)
+        self._slopes = self._gradient_of(full, names)
+        size = sum(full.signature.output_sizes) if isinstance(full, UmbridgeModel) else None
+        known = replies.try_known_run(spec, full)
+        return Ready(ModelInfo(spec.name or name_of(self._functions[0]), size), known_output=known)
+
+    def _level(self, level: int, names: list[str]) -> Callable[[Values], list[float]]:
+        function, own = self._functions[level], self._spec.at_level(level)
+        if is_umbridge(function):
+            return UmbridgeModel(function, own.config, len(names))
+        return _caller(function, own.name or "model", names, own.output_names, own.config)
+
+    def _gradient_of(
+        self, full: Callable[[Values], list[float]], names: list[str]
+    ) -> Callable[[Values, Weights], list[float]] | None:
+        if self._gradient:
+            function, config = as_jacobian(self._gradient, names), self._spec.config
+            jacobian = _caller(function, "gradient", names, OutputNames(), config)
+            return lambda values, weights: weighted_rows(jacobian(values), weights, len(values))
+        if not self._spec.gradient:
+            return None
+        if not isinstance(full, UmbridgeModel):
             raise InputError("model.gradient needs the function that gives it, as gradient=.")
-        names, outputs = list(assignment.input_names), spec.output_names
-        self._levels = []
-        for level, function in enumerate(self._functions[: 1 + len(spec.cheaper)]):
-            own = spec.at_level(level)
-            self._levels.append(_caller(function, own.name or "model", names, outputs, own.config))
-        self._jacobian = self._gradient and _caller(
-            as_jacobian(self._gradient, names), "gradient", names, OutputNames(), spec.config
-        )
-        name = spec.name or getattr(self._functions[0], "__name__", "function")
-        known = replies.try_known_run(spec, self._levels[0])
-        return Ready(ModelInfo(name, None), known_output=known)
+        full.require_gradient()
+        return full.gradient
 
     def evaluate(
         self, values: Values, fresh: bool, weights: Weights | None = None, level: int = 0
     ) -> Attempt:
         started = time.time()
         try:
-            if weights and self._jacobian:
-                output = weighted_rows(self._jacobian(values), weights, len(values))
+            if weights and self._slopes:
+                output = self._slopes(values, weights)
             else:
                 output = self._levels[level](values)
                 replies.check_sizes(self._spec, len(values), len(output))
@@ -94,14 +123,10 @@ def _caller(
     )
 
     def call(values: Values) -> list[float]:
-        try:
+        with raised_as_crash():
             if bound:
                 return bound(values, {})
             result = function(_as_array(values))
-        except RunCrashed:
-            raise
-        except (Exception, SystemExit) as error:
-            raise RunCrashed(f"{type(error).__name__}: {error}") from error
         return flat_numbers(_in_order(result, outputs))
 
     return call

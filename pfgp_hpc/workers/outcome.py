@@ -1,5 +1,7 @@
 """What comes back from the workers."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from enum import Enum, auto
 
@@ -78,6 +80,17 @@ class RunCrashed(Exception):
     def __init__(self, reason: str, fault: Fault = Fault.RETRY) -> None:
         super().__init__(reason)
         self.fault = fault
+
+
+@contextmanager
+def raised_as_crash() -> Iterator[None]:
+    """Around a call of the user's code in this process."""
+    try:
+        yield
+    except RunCrashed:
+        raise
+    except (Exception, SystemExit) as error:
+        raise RunCrashed(f"{type(error).__name__}: {error}") from error
 
 
 @dataclass(frozen=True)

@@ -31,6 +31,14 @@ def test_the_python_examples_run_and_hold_the_exact_answer(tmp_path, monkeypatch
     assert len(names["system"].conditions) == 2
 
 
+def test_the_example_of_a_umbridge_model_holds_the_exact_answer(tmp_path):
+    page = (DOCS / "reference/python.md").read_text(encoding="utf-8")
+    (tmp_path / "page.py").write_text(code(page, "python"))
+    result, truth = runpy.run_path(str(tmp_path / "page.py"))["result"], stats.norm.cdf(-4 / 3**0.5)
+    assert f"the exact answer is {truth:.5f}" in page
+    assert result.lower <= truth <= result.upper
+
+
 @pytest.mark.slow
 def test_the_shell_examples_run(tmp_path):
     for line in code(COMMANDS, "sh").splitlines():
