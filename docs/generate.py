@@ -87,8 +87,11 @@ def flag_row(option: Any, annotation: Any) -> tuple[str, str, str]:
     value = "" if option.is_flag else f" {option.metavar or choices}"
     spellings = ", ".join(f"`{flag}{value}`" for flag in (*option.opts, *option.secondary_opts))
     if option.default not in (None, False):
-        default = f"`${option.envvar}`, or " * bool(option.envvar) + f"`{option.default}`"
-    meaning += " It may be repeated." * option.multiple
+        default = f"`{option.default}`"
+        if option.envvar:
+            default = f"`${option.envvar}`, or {default}"
+    if option.multiple:
+        meaning += " It may be repeated."
     return spellings, meaning.strip(), default.removesuffix("]")
 
 

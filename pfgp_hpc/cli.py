@@ -199,10 +199,8 @@ def check(
         _print(words)
     if (outcome := rehearsal.at_medians).output is None:
         log = "".join(f"\n  {line}" for line in outcome.log.strip().splitlines()[-12:])
-        raise PfgpError(
-            f"The model crashed at the inputs' medians: {outcome.reason}"
-            + f"\nIts log ends:{log}" * bool(log)
-        )
+        ending = f"\nIts log ends:{log}" if log else ""
+        raise PfgpError(f"The model crashed at the inputs' medians: {outcome.reason}{ending}")
 
 
 @app.command()

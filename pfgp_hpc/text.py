@@ -119,13 +119,13 @@ def suggest(word: str, choices: Iterable[str], *, cutoff: float = 0.6) -> str:
 
 def abridged(words: Sequence[str], most: int) -> str:
     """For instance "a, b, c" or, if there are more than `most`, "a, b, ..."."""
-    return ", ".join([*words[:most], "..."][: len(words)])
+    return ", ".join([*words[:most], "..."] if len(words) > most else words)
 
 
 def number_ranges(numbers: Iterable[int]) -> str:
     """For instance "1 to 3, 7", of rising numbers."""
     runs = ([n for _, n in run] for _, run in groupby(enumerate(numbers), lambda p: p[1] - p[0]))
-    return abridged([f"{run[0]}" + f" to {run[-1]}" * (len(run) > 1) for run in runs], 8)
+    return abridged([f"{run[0]} to {run[-1]}" if len(run) > 1 else f"{run[0]}" for run in runs], 8)
 
 
 def counted(count: int, noun: str) -> str:

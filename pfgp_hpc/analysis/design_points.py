@@ -64,7 +64,8 @@ def _nearest_failure(event: Event, start: Array, fixed: list[int]) -> Array:
 
     The `fixed` inputs, which are the discrete ones, stay as they are.
     """
-    harmful = np.arange(len(event.surrogates)) < len(event.conditions) + event.crash_fails
+    causes = len(event.conditions) + 1 if event.crash_fails else len(event.conditions)
+    harmful = np.arange(len(event.surrogates)) < causes
     needed = (event.means(start[None])[:, 0] >= 0) == harmful
     for row in np.flatnonzero(needed):  # Let go of each surrogate that failure can do without.
         needed[row] = False

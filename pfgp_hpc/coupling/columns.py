@@ -151,7 +151,8 @@ def _check_heading(heading: list[str], first: _Row, marker: str) -> None:
         # Titles of several lines go on further in than they began.
         margin = math.inf if _is_blank(above) else min(margin, _indent(above))
         titles = _cells(line, first.delimiter)
-        has_one_each = len(titles) >= width - (width > 2) and not any(map(_is_number, titles))
+        fewest = width - 1 if width > 2 else width
+        has_one_each = len(titles) >= fewest and not any(map(_is_number, titles))
         if not (has_one_each or _indent(line) > margin or _is_blank(line) or _COMMENT.match(line)):
             raise refusal(
                 f"{quote(line.strip())} stands between {quote(marker)} and the next rows, which "
@@ -274,6 +275,6 @@ def _value(row: _Row, index: int) -> float:
     if any(_OVERFLOW.search(cell) and cell.strip("*") for cell in row.cells):
         raise refusal(f"{row} has asterisks that run into a number")
     if not NUMBER.fullmatch(cell := row.cells[index]):
-        hint = ". Print a decimal point, and no thousands separators" * ("," in cell)
+        hint = ". Print a decimal point, and no thousands separators" if "," in cell else ""
         raise refusal(f"{row} has {quote(cell)} in column {index + 1}: no plain number{hint}")
     return parse_number(cell)

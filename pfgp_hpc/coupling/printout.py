@@ -142,7 +142,8 @@ def _occurrences(label: str, text: str, deck: Deck) -> list[re.Match[str]]:
 def _whole_words(label: str, text: str) -> Iterator[tuple[str, re.Match[str]]]:
     """Where the label stands as whole words, each with what is before it on its line."""
     words = label.lstrip("\n")
-    for match in re.finditer(re.escape(words) + r"(?!\w)" * words[-1:].isalnum(), text):
+    word_end = r"(?!\w)" if words[-1:].isalnum() else ""
+    for match in re.finditer(re.escape(words) + word_end, text):
         lead = before(text, match.start())
         is_inside_word = re.fullmatch(r"\w\w", lead[-1:] + words[:1])
         if not is_inside_word and (words == label or not lead.strip()):

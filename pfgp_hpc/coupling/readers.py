@@ -108,10 +108,10 @@ class Reader:
             )
         if count % size or (size not in (1, count) and set(found.tables) - {size}):
             lengths = " and ".join(map(str, sorted(set(found.tables))[:5]))
+            tables = f", in tables of {lengths} rows" if lengths else ""
             raise refusal(
-                f"{self.output} has {counted(count, 'number')} in the result"
-                + f", in tables of {lengths} rows" * bool(lengths)
-                + f", which are not sets of {size} to take the {self.take} of"
+                f"{self.output} has {counted(count, 'number')} in the result{tables}, "
+                f"which are not sets of {size} to take the {self.take} of"
             )
         pairs = [(value, place) for place, value in enumerate(found.values)]
         taken = [_take(self.take, pairs[element::size]) for element in range(size)]

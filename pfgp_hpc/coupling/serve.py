@@ -174,7 +174,7 @@ class ModelServer(ThreadingTCPServer):
                 return self._call(self._evaluate, request)
             case "/Gradient" if self._jacobian:
                 return self._call(partial(self._gradient, request), request)
-        offered = "Evaluate" + " and Gradient" * bool(self._jacobian)
+        offered = "Evaluate and Gradient" if self._jacobian else "Evaluate"
         return _error(400, "UnsupportedFeature", f"This model supports only {offered}.")
 
     def _call(

@@ -92,7 +92,8 @@ def _rounding_error(style: str, median: float, std: float) -> float:
     for value in (median + std * math.sin(turn) for turn in range(1, 33)):
         with suppress(TypeError, ValueError):  # The first run tells of a format that is wrong.
             errors.append(abs(float(_styled(value, style)) - value))
-    return max(errors) * (max(errors) > _ROUNDING_ERROR * std)
+    worst = max(errors)
+    return worst if worst > _ROUNDING_ERROR * std else 0.0
 
 
 def _styled(value: float, style: str) -> str:
@@ -115,7 +116,8 @@ def _fitted(value: float, width: int, *, is_plain: bool = False, is_fixed: bool 
     if len(shortest) <= width and not ("e" in shortest and (is_plain or is_fixed)):
         return shortest
     texts = []
-    for digits in range(not is_fixed, FREE_WIDTH):
+    fewest_digits = 0 if is_fixed else 1
+    for digits in range(fewest_digits, FREE_WIDTH):
         plain = f"{value:#.{digits}f}"
         texts += [plain, re.sub(r"^(-?)0(?=\.[0-9])", r"\1", plain) if is_fixed else plain]
         if not is_plain:

@@ -89,7 +89,9 @@ class CurveRequest:
         curve = self.curve
         if curve.column is not None:
             own = inputs[:, self.space.random[curve.column]]
-            values = [*curve.values, *[self.item.value] * (curve.nominal is not None)]
+            values = list(curve.values)
+            if curve.nominal is not None:
+                values.append(self.item.value)
             least = 1e-12 * (max(values) - min(values))
             for value in values:
                 own[np.isclose(own, value, rtol=1e-11, atol=least)] = value

@@ -90,7 +90,7 @@ def _checked_kind(table: InputTable) -> str:
     own = _KEYS.get(kind, (*(table.model_extra or {}), "data", "column", "missing", "truncate"))
     for key in sorted(given - set(own)):
         subject = "a constant" if kind == "constant" else f"a {kind} distribution"
-        hint = ' Listed values need distribution = "discrete".' * (key in _KEYS["discrete"])
+        hint = ' Listed values need distribution = "discrete".' if key in _KEYS["discrete"] else ""
         raise InputError(f"{subject} takes no {quote(key)}.{hint}")
     if kind in _KEYS and own[0] not in given:
         raise InputError(f"a {kind} distribution needs {own[0]}.")

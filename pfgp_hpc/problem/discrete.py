@@ -120,7 +120,7 @@ def listed(values: Sequence[float | str], probabilities: Sequence[float] | None)
             f"{len(chances)}."
         )
     if abs((total := chances.sum()) - 1) > _SUM_TOLERANCE:
-        hint = " Write 5% as 0.05." * bool(abs(total - 100) < 1)
+        hint = " Write 5% as 0.05." if abs(total - 100) < 1 else ""
         raise InputError(f"its probabilities add up to {total:.6g}, not to 1.{hint}")
     numbers = np.arange(len(values), dtype=float) if texts else np.array(values, dtype=float)
     is_whole = all(isinstance(value, int) and abs(value) < _LARGEST_WHOLE for value in values)

@@ -323,7 +323,7 @@ def _scipy_form(name: str) -> tuple[dict[str, bool], Callable[..., Law]]:
 
 def _key_of(parameter: str, name: str) -> str:
     is_twin = parameter.isupper() and parameter.lower() in _shapes(name)
-    return "big_" * is_twin + parameter.lower()
+    return f"big_{parameter.lower()}" if is_twin else parameter.lower()
 
 
 def _unknown_distribution(name: str) -> str:
@@ -348,7 +348,9 @@ def _wrong_keys(name: str, forms: list[dict[str, bool]], given: Mapping[str, flo
     known = {key for keys in forms for key in keys}
     for key in given:
         if key not in known:
-            others = ["name", "unit", "count", "truncate", *["cov"] * ("std" in known)]
+            others = ["name", "unit", "count", "truncate"]
+            if "std" in known:
+                others.append("cov")
             hint = f" {_HINTS[key]}" if key in _HINTS else suggest(key, [*known, *others])
             return f"unknown key {quote(key)}.{hint} {takes}"
     for keys in forms:

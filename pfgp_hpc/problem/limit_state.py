@@ -68,7 +68,7 @@ class Condition:
     @property
     def worst_label(self) -> str:
         word = "worst" if self.lowest is not None else "highest" if self.sign > 0 else "lowest"
-        return f"{word} " * self._is_vector + self.element_label
+        return f"{word} {self.element_label}" if self._is_vector else self.element_label
 
     @property
     def label(self) -> str:
@@ -89,7 +89,8 @@ class Condition:
         return f"{side} {self.threshold:.12g} {self.unit}".rstrip()
 
     def describe(self) -> str:
-        return f"{self.subject} is {self.limit}" + " anywhere" * self._is_vector
+        where = " anywhere" if self._is_vector else ""
+        return f"{self.subject} is {self.limit}{where}"
 
     def elements(self, outputs: Array, inputs: Array | None = None) -> Elements:
         """From outputs (n, m) and inputs (n, D)."""
@@ -134,12 +135,13 @@ class Condition:
         by_output: dict[int, float] = {}
         by_input = np.zeros(len(inputs))
         for side, factor in ((self.quantity, sign * self.scale), (self.against, -float(sign))):
-            column = (
-                side.start + worst * (side.of(output[None], inputs[None]).size > 1) if side else 0
-            )
-            if side and side.is_input:
+            if not side:
+                continue
+            is_vector = side.of(output[None], inputs[None]).size > 1
+            column = side.start + worst if is_vector else side.start
+            if side.is_input:
                 by_input[column] += factor
-            elif side:
+            else:
                 by_output[column] = by_output.get(column, 0.0) + factor
         return by_output, by_input
 

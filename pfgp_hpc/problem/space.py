@@ -240,9 +240,11 @@ class InputSpace:
             return []
         names = [self.names[i] for i in self.random]
         pairs = copula.pairs[:most]
-        others = len(copula.pairs) - len(pairs)
-        return [
+        lines = [
             f"{names[i]} and {names[j]}: {_KINDS[copula.kind]} correlation {copula.stated[i, j]:g}"
             + ("" if copula.kind == "normal" else f" ({copula.normal[i, j]:.4g} between scores)")
             for i, j in pairs
-        ] + [f"and {others:,} more pairs"] * bool(others)
+        ]
+        if others := len(copula.pairs) - len(pairs):
+            lines.append(f"and {others:,} more pairs")
+        return lines

@@ -74,7 +74,8 @@ def describe_levels(record: Record, levels: list[LevelSummary]) -> Iterator[tupl
 
 def use_of(record: Record, summary: LevelSummary) -> str:
     if summary.level not in record.job.levels:
-        return "The job does not use it" + ", but the latest answer did" * summary.used
+        but = ", but the latest answer did" if summary.used else ""
+        return f"The job does not use it{but}"
     if summary.used:
         return "It guides the surrogate"
     if summary.failed == summary.evaluations > 0:

@@ -57,8 +57,9 @@ def describe_rehearsal(rehearsal: Rehearsal) -> str:
     job, outcome, lines = rehearsal.job, rehearsal.at_medians, []
     for heading, group in groupby(rehearsal.wiring, key=itemgetter(0)):
         # Not wrapped, as a solver's columns would move.
-        lines += [f"  {heading * (not k):<12}{line}" for k, (_, line) in enumerate(group)]
-    lines += [""] * bool(lines)
+        lines += [f"  {'' if k else heading:<12}{line}" for k, (_, line) in enumerate(group)]
+    if lines:
+        lines.append("")
     if outcome.output is None:
         return "\n".join(lines)
     output, inputs = np.array([outcome.output]), rehearsal.medians[None]
@@ -82,8 +83,9 @@ def describe_rehearsal(rehearsal: Rehearsal) -> str:
         if (job.model.cheaper[each.level - 1].cost or 0) > tuning.DEAREST_LEVEL:
             doubts.append(f"Cheaper level {each.level} costs over half a run, so will not be used.")
         found = f"{_outputs(job, each.output)} in {duration(each.finished - each.started)}"
-        same = ". That is just what the full model gives." * (each.output == outcome.output)
-        notes.append((f"Cheaper level {each.level}", found + same))
+        if each.output == outcome.output:
+            found += ". That is just what the full model gives."
+        notes.append((f"Cheaper level {each.level}", found))
     if rehearsal.gradient and rehearsal.gradient.fault:
         doubts.append(rehearsal.gradient.account)
     if rehearsal.moves:
@@ -100,11 +102,12 @@ def describe_rehearsal(rehearsal: Rehearsal) -> str:
 def _outputs(job: Job, output: list[float]) -> str:
     if not job.output_names:
         shown = ", ".join(f"{value:.6g}" for value in output[:_OUTPUTS_SHOWN])
-        return f"[{shown}{', ...' * (len(output) > _OUTPUTS_SHOWN)}]"
+        return f"[{shown}, ...]" if len(output) > _OUTPUTS_SHOWN else f"[{shown}]"
     parts = []
     for part, columns in zip(job.output_names, job.output_names.columns.values(), strict=True):
         own = output[columns.start : columns.stop]
-        parts.append(f"{part} = {min(own):.6g}" + f" to {max(own):.6g}" * (len(own) > 1))
+        up_to = f" to {max(own):.6g}" if len(own) > 1 else ""
+        parts.append(f"{part} = {min(own):.6g}{up_to}")
     return abridged(parts, _OUTPUTS_SHOWN)
 
 

@@ -51,7 +51,8 @@ def _doubts(rehearsal: Rehearsal) -> Iterator[str]:
         if move.outcome.output is None:
             yield f"The model crashed when {name} was moved: {move.outcome.reason}"
             continue
-        idle += [name] * _is_idle(rehearsal, move)
+        if _is_idle(rehearsal, move):
+            idle.append(name)
         for each, was, now in zip(conditions, base, _values(rehearsal, move), strict=True):
             if _is_implausible(was, now, each.threshold or each.lowest or 0.0):
                 yield (
@@ -60,7 +61,9 @@ def _doubts(rehearsal: Rehearsal) -> Iterator[str]:
                 )
                 break
     if idle:
-        names = ", ".join([*idle[:_NAMES_SHOWN], f"{len(idle) - _NAMES_SHOWN:,} more"][: len(idle)])
+        names = ", ".join(idle[:_NAMES_SHOWN])
+        if len(idle) > _NAMES_SHOWN:
+            names += f", {len(idle) - _NAMES_SHOWN:,} more"
         yield (
             f"Moving {names} had no effect on what the conditions read. That is right only if it "
             "matters elsewhere than at the medians. Check that it reaches the model with enough "

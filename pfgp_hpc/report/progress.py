@@ -106,7 +106,8 @@ class Progress:
                 options = record.job.options(workers=1)
                 met = sum(excess(each, options) <= 1 for each in curve)
                 parts.append(f"{met} of the curve's {counted(len(curve), 'point')} narrow enough")
-                parts += ["making the last checks"] * (met == len(curve) and not assessment.stop)
+                if met == len(curve) and not assessment.stop:
+                    parts.append("making the last checks")
             if assessment.runs_needed and not history[-1].notes.get("closing"):
                 total = history[-1].evaluations + assessment.runs_needed
                 left = min(total, record.job.stop.max_evaluations or total) - finished

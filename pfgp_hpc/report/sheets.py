@@ -88,7 +88,8 @@ def likeliest_failures(findings: Findings) -> Sheet | None:
         caption += " Simulations are the nearest that did fail, numbered from 0 as in the file."
     if space.dimension > _INPUTS_SHOWN:
         caption += f" Of {space.dimension:,} inputs, these {len(shown)} matter most."
-    caption += " The other points are the surrogate's predictions." * bool(found and len(runs))
+    if found and len(runs):
+        caption += " The other points are the surrogate's predictions."
     return Sheet(header, rows, caption=caption)
 
 
@@ -187,7 +188,7 @@ def crashed_runs(findings: Findings) -> Sheet | None:
         ]
         for row in crashed[:_CRASHED_RUNS]
     ]
-    caption = f"The first {len(rows)} of {len(crashed):,}. " * (len(crashed) > len(rows))
+    caption = f"The first {len(rows)} of {len(crashed):,}. " if len(crashed) > len(rows) else ""
     caption += "`pfgp export` lists every simulation with all its inputs."
     return Sheet(["Simulation", "Reason", "Worker", "Attempts", *names], rows, 2, caption)
 
@@ -205,7 +206,7 @@ def sessions(record: Record) -> Sheet | None:
         ]
         for each in found[-_SESSIONS:]
     ]
-    caption = f"The last {len(rows)} of {len(found):,} starts." * (len(found) > len(rows))
+    caption = f"The last {len(rows)} of {len(found):,} starts." if len(found) > len(rows) else ""
     header = ["Started", "Command", "Ended by", "Workers", "Batch", "Duration"]
     return Sheet(header, rows, 3, caption) if rows else None
 

@@ -36,21 +36,16 @@ def describe_site(site: Site) -> str:
     findings = [("Fault", each) for each in faults(site)]
     verdict = "Mend the faults, and test again." if findings else "The site is ready for this job."
     findings += [("Warning", each) for each in _doubts(site)]
-    return "\n".join(
-        [
-            *labelled([*notes, ("Workers", f"{len(site.workers):,}, on {hosts}")]),
-            "",
-            aligned(rows, words=5),
-            *labelled(findings),
-            *[""] * bool(findings),
-            verdict,
-        ]
-    )
+    notes.append(("Workers", f"{len(site.workers):,}, on {hosts}"))
+    lines = [*labelled(notes), "", aligned(rows, words=5)]
+    if findings:
+        lines += [*labelled(findings), ""]
+    return "\n".join([*lines, verdict])
 
 
 def faults(site: Site) -> list[str]:
     """What would keep a campaign from running."""
-    found = [site.mismatch] * bool(site.mismatch)
+    found = [site.mismatch] if site.mismatch else []
     if site.folder.fault:
         found.append(
             f"The campaign's folder cannot {site.folder.fault}. Give --output a file on a POSIX "
@@ -118,4 +113,5 @@ def _by_workers(sentences: Iterable[str]) -> Iterator[str]:
     for number, sentence in enumerate(sentences):
         workers[sentence].append(number)
     for sentence, numbers in [*filter(lambda pair: pair[0], workers.items())][:8]:
-        yield f"Worker{'s' * (len(numbers) > 1)} {number_ranges(numbers)}: {sentence}"
+        noun = "Workers" if len(numbers) > 1 else "Worker"
+        yield f"{noun} {number_ranges(numbers)}: {sentence}"

@@ -79,10 +79,12 @@ def why(record: Record, session: dict[str, Any], assessment: Assessment | None) 
     needed = assessment.runs_needed if assessment else None
     # With a curve, a verdict ends nothing early.
     reason = _CURVE_DONE if job.curve and stop == "target" else WHY[stop]
+    budget = counted(session.get("budget") or job.stop.max_evaluations or 0, "simulation")
+    if record.cheaper:
+        budget += ", with the cheaper ones at their cost,"
     words = reason.format(
         tolerance=tolerance(job),
-        budget=counted(session.get("budget") or job.stop.max_evaluations or 0, "simulation")
-        + ", with the cheaper ones at their cost," * bool(record.cheaper),
+        budget=budget,
         standing=standing,
         way_on=_NO_MEMORY if "budget" in session else _way_on(record, needed),
         error=session.get("error", ""),
@@ -116,9 +118,8 @@ def shortfall_warnings(record: Record, assessment: Assessment) -> list[str]:
     if job.curve and interval != assessment.interval:
         place = [*map(answers.interval_of, assessment.curve)].index(interval)
         which = f"On the curve, the interval at {job.curve.curve.labels[place]}"
-        advice = " If so small a probability is of no interest, set stop.abs_tol." * (
-            interval.estimate < assessment.interval.estimate
-        )
+        if interval.estimate < assessment.interval.estimate:
+            advice = " If so small a probability is of no interest, set stop.abs_tol."
     likely = f"The likely cause is {_CAUSES[cause]}"
     return [f"{which} does not meet the tolerance{ratio}. {likely}{advice}"]
 

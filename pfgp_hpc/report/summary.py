@@ -374,7 +374,7 @@ def _audit(record: Record) -> AuditSummary | None:
         f"`pfgp audit` with --evaluations {audit['asked']} goes on with it."
     )
     verdict = audit["verdict"] or {"sentence": unfinished}
-    scope = " It is of the job as it stands, and not of the curve." * bool(record.job.curve)
+    scope = " It is of the job as it stands, and not of the curve." if record.job.curve else ""
     return AuditSummary(
         confidence=audit["confidence"],
         evaluations=finished,

@@ -77,7 +77,9 @@ def read_number(cell: str, in_column: set[str], in_table: set[str]) -> float:
     try:
         return parse_number(plain.removeprefix("'").replace(",", "."))
     except ValueError:
-        advice = " Open and save it in a spreadsheet, to work the formula out." * (cell[0] == "=")
+        advice = ""
+        if cell[0] == "=":
+            advice = " Open and save it in a spreadsheet, to work the formula out."
         raise ValueError(f"{quote(cell)} is not a number.{advice}") from None
 
 

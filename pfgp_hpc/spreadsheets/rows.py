@@ -100,7 +100,7 @@ class Sorter:
                     continue
                 if '"' in line and any("\n" in cell for cell in cells):
                     self._check_quotes(number, cells)
-                is_header = cells == header.cells * bool(titles) or line in titles
+                is_header = bool(titles) and (cells == header.cells or line in titles)
                 if header.columns.texts and len(cells) == self._size:
                     cells = self._coded(cells)
                 if is_header:
@@ -112,7 +112,8 @@ class Sorter:
                     self.account.passed["comment"].append(number)
                 else:
                     rows.append((number, cells))
-                    marked += [number] * (cells[0].startswith("#") and 0 not in self._numeric)
+                    if cells[0].startswith("#") and 0 not in self._numeric:
+                        marked.append(number)
         except csv.Error:
             raise InputError(
                 f"a cell after line {number} is too long. Is a quote left open?"
@@ -269,7 +270,8 @@ class Sorter:
         """R and pandas write a name before each row, with no title above it."""
         named = [row for row in rows if len(row[1]) == self._size + 1]
         # One row of another width is itself to blame, or is cut short.
-        if not named or len(named) < len(rows) - (len(rows) > 2) or not self._are_named(named):
+        fewest = len(rows) - 1 if len(rows) > 2 else len(rows)
+        if not named or len(named) < fewest or not self._are_named(named):
             return rows
         self.account.remarks.append(
             "Took the first cell of each row, which has no title, for its name."

@@ -86,5 +86,5 @@ class Workbook:
 def _cell(value: Any) -> str:
     if isinstance(value, float):  # With no decimal mark, it says nothing about cells of text.
         sign, digits, exponent = Decimal(repr(value)).as_tuple()
-        return f"{'-' * sign}{''.join(map(str, digits))}e{exponent}"
+        return f"{'-' if sign else ''}{''.join(map(str, digits))}e{exponent}"
     return "" if value is None else " ".join(str(value).split())

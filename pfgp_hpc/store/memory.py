@@ -47,7 +47,8 @@ class Demand:
         self._learnt = min(learnt, MAX_SURROGATE_RUNS)
         conditions, self._outputs, self._workers = job.failure.conditions, outputs, workers
         self._each = _PER_RUN + _PER_OUTPUT * outputs + _PER_INPUT * len(job.inputs)
-        self._each += _PER_INPUT * len(job.inputs) * job.uses_gradient
+        if job.uses_gradient:
+            self._each += _PER_INPUT * len(job.inputs)
         self._each += _PER_CONDITION * len(conditions)
         self._each_pair = self._nodes = 0
         self._cause, self._remedy = "interval.nodes", "Lower it, or leave it out."
@@ -96,9 +97,13 @@ def room_for_runs(job: Job) -> float:
     for kind, size in ((resource.RLIMIT_AS, used.vms), (resource.RLIMIT_DATA, used.data)):
         if (limit := resource.getrlimit(kind)[0]) != resource.RLIM_INFINITY:
             rooms.append(limit - size)
-    surrogate = _SURROGATE + _MANY_INPUTS * (job.space().width > tuning.FEW_INPUTS)
-    reserve = _THREADS + surrogate * (job.sampling.method == "surrogate")
-    reserve += _LIBRARIES * (job.sampling.method != "monte-carlo" and "torch" not in sys.modules)
+    reserve = _THREADS
+    if job.sampling.method == "surrogate":
+        reserve += _SURROGATE
+        if job.space().width > tuning.FEW_INPUTS:
+            reserve += _MANY_INPUTS
+    if job.sampling.method != "monte-carlo" and "torch" not in sys.modules:
+        reserve += _LIBRARIES
     return max(min(rooms) - reserve, _LEAST_ROOM)
 
 

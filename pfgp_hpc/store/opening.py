@@ -185,7 +185,10 @@ def _check_levels(record: Record, job: Job) -> None:
             is_swapped = new.model.url != old.model.url and any(
                 is_same_level(k, new) for k in others
             )
-            for found in [*level_differences(old, new), *["url was another"] * is_swapped]:
+            differences = list(level_differences(old, new))
+            if is_swapped:
+                differences.append("url was another")
+            for found in differences:
                 raise InputError(
                     f"{record.path} has runs of cheaper level {level}, which was another model: "
                     f"its {found}. Levels are numbered in the order of their tables, so change "

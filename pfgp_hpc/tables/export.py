@@ -44,7 +44,7 @@ def export_runs(
     width = max(runs.output.shape[1] for runs in levels.values())
     header = [as_text(name) for name in (*record.names, *_output_titles(record, width))]
     taken = {name.casefold() for name in header}
-    for name in [LEVEL] * with_levels + list(DETAILS):
+    for name in [LEVEL, *DETAILS] if with_levels else DETAILS:
         while name in taken:
             name = f"run_{name}"
         header.append(name)
@@ -55,7 +55,7 @@ def export_runs(
     with _table(path, header, (*texts, *reasons), force) as writer:
         for level, runs in levels.items():
             rows = np.flatnonzero(~runs.pending)
-            columns = [[level] * len(rows)] * with_levels
+            columns = [[level] * len(rows)] if with_levels else []
             columns += [getattr(runs, name)[rows].tolist() for name in DETAILS]
             for row, detail in zip(rows, zip(*columns, strict=True), strict=True):
                 outputs = runs.output[row].tolist()

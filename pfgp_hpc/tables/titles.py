@@ -70,7 +70,7 @@ class Titles(Wanted):
         for title, name in renames.items():
             if name and not self._is_known(name) and fold(name) not in _OWN_COLUMNS:
                 known = [*job.space().names, *titles[:1000], "output", *_OWN_COLUMNS]
-                hint = " The table's title comes first." * self._is_known(title)
+                hint = " The table's title comes first." if self._is_known(title) else ""
                 raise InputError(
                     f"--column {quote(f'{title}={name}')}: the job has no input or output called "
                     f"{quote(name)}.{hint or suggest(name, known)}"

@@ -329,4 +329,6 @@ def _cause(error: Exception) -> str:
 def _excerpt(text: str) -> str:
     """One short line that is safe to print."""
     line = " ".join("".join(c if c.isprintable() else " " for c in text[:2000]).split())
-    return line[:300] + "..." * (len(line) > 300) or "(empty)"
+    if len(line) > 300:
+        return f"{line[:300]}..."
+    return line or "(empty)"

@@ -212,7 +212,9 @@ def _exposed_port(runtime: str, image: str) -> int:
     printed = _inspect_image(runtime, image, "{{json .Config.ExposedPorts}}")
     ports = [int(port) for port in re.findall(rb'"(\d{1,5})/tcp"', printed)]
     usual = [port for port in USUAL_PORTS if port in ports]
-    return (usual or ports[: len(ports) == 1] or USUAL_PORTS)[0]
+    if usual:
+        return usual[0]
+    return ports[0] if len(ports) == 1 else USUAL_PORTS[0]
 
 
 def _in_apptainer(launch: Launch, assignment: Assignment, image: str, overlay: bool) -> Launch:

@@ -141,11 +141,13 @@ class OwnServer(Server):
             waited = time.monotonic() - began
             if waited > patience:
                 ports = ", ".join(map(str, process.listening()))
+                if ports:
+                    advice = f" It listens on {ports}; to use such a port, set model.port."
+                else:
+                    advice = self._advice()
                 raise ServerUnavailable(
                     f"The model's server did not answer within {patience:g} s. Check that it "
-                    "listens on the port in $PORT, or raise model.start_timeout."
-                    + f" It listens on {ports}; to use such a port, set model.port." * bool(ports)
-                    + self._advice() * (not ports)
+                    f"listens on the port in $PORT, or raise model.start_timeout.{advice}"
                 )
             if waited > next_look:
                 next_look, seen = waited + LOOK_SECONDS, self._check_ports(process, seen)
@@ -157,7 +159,9 @@ class OwnServer(Server):
                 # listens through something that it did not start, such as a container daemon.
                 if trust_port and not self._fixed_port and not process.has_ended(BIND_SECONDS):
                     return client
-                fix = " End that program, or run one campaign on a node." * bool(self._fixed_port)
+                fix = (
+                    " End that program, or run one campaign on a node." if self._fixed_port else ""
+                )
                 raise _PortLost(f"Another program took the server's port, {port}.{fix}")
             self._pause(min(0.02 + waited / 20, 1.0))
         raise ServerUnavailable(

@@ -53,7 +53,7 @@ def divide(seats: Sequence[Seat]) -> list[Share]:
     cores = _parts([seat.host for seat in seats], [seat.cores for seat in seats])
     # With --gpus-per-task, Slurm shows each task only its own GPUs, and numbers them all from 0.
     by_task = bool(os.environ.get("SLURM_GPUS_PER_TASK"))
-    owners = [f"{seat.host} {seat.process * by_task}" for seat in seats]
+    owners = [f"{seat.host} {seat.process}" if by_task else seat.host for seat in seats]
     gpus = _parts(owners, [seat.gpus for seat in seats])
     on_host = Counter(seat.host for seat in seats)
     on_cores = Counter((seat.host, seat.cores) for seat in seats)

@@ -64,5 +64,5 @@ def curve(findings: Findings) -> Iterator[Chart]:
     ax.set(xlabel=label(name, item.unit, 90), ylabel="Probability of failure")
     ax.grid(axis="y")
     canvas.legend(figure, [ax])
-    lines = " The lines only join the points." * (not item.texts and len(x) > 1)
+    lines = " The lines only join the points." if not item.texts and len(x) > 1 else ""
     yield Chart("curve", figure, answers.curve_caption(job) + lines)

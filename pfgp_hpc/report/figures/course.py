@@ -60,14 +60,13 @@ def convergence(findings: Findings) -> Iterator[Chart]:
     else:
         left.xaxis.set_major_locator(MaxNLocator(6, integer=True, min_n_ticks=1))
     canvas.legend(figure, [left, right])
-    yield Chart(
-        "convergence",
-        figure,
+    caption = (
         f"The estimate and its {confidence} interval after each iteration (left), and the "
         "interval's half-width against the tolerance (right)."
-        + " Wide intervals are cut off at the top."
-        * is_cut_off,
     )
+    if is_cut_off:
+        caption += " Wide intervals are cut off at the top."
+    yield Chart("convergence", figure, caption)
 
 
 def draw_intervals(ax: Axes, x: Array, intervals: list[Interval], name: str, **line: Any) -> None:
@@ -138,7 +137,9 @@ def timeline(findings: Findings) -> Iterator[Chart]:
     ax.set(xlim=(0, 1.005 * finished.max() or 1), ylim=(workers - 0.5, -0.5))
     ax.yaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     canvas.legend(figure, [ax])
-    yield Chart("timeline", figure, caption + " Time between starts is left out." * bool(joins))
+    if joins:
+        caption += " Time between starts is left out."
+    yield Chart("timeline", figure, caption)
 
 
 def _working_time(

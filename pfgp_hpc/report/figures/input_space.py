@@ -51,7 +51,8 @@ def _slices(findings: Findings) -> Iterator[Chart]:
     stage, order = findings.latest, findings.order
     which = "the inputs that matter most" if findings.ranking else "the first inputs"
     place = "the most likely failing point" if findings.design_points else "their medians"
-    place += " of region 1" * (len(findings.design_points) > 1)
+    if len(findings.design_points) > 1:
+        place += " of region 1"
     held = f"with the others held at {place}"
     columns = [View.of(findings, stage, [index]) for index in order[:_PROFILES]]
     yield Chart(
@@ -88,8 +89,9 @@ def _simulations(findings: Findings) -> Iterator[Chart]:
             ax.set_box_aspect(0.85)
     canvas.legend(figure, axes)
     caption = "The simulations by outcome"
-    caption += (
-        ", seen along two inputs at a time whatever the others were." * (dimension > 2) or "."
-    )
-    thinned = " Where there are thousands of a kind, the earliest are shown."
-    yield Chart("simulations", figure, caption + thinned * bool(finished.sum() > MOST_MARKS))
+    if dimension > 2:
+        caption += ", seen along two inputs at a time whatever the others were"
+    caption += "."
+    if finished.sum() > MOST_MARKS:
+        caption += " Where there are thousands of a kind, the earliest are shown."
+    yield Chart("simulations", figure, caption)

@@ -93,7 +93,8 @@ class InputAxis:
         if isinstance(marginal := self.marginal, Discrete) and not marginal.is_ordered:
             ticks = np.sort(marginal.values)[:: 1 + len(marginal.values) // _MOST_CLASS_TICKS]
             texts = [label(f"{marginal.given(each)}", width=12, lines=1) for each in ticks.tolist()]
-            axis.set_ticks(ticks, texts, rotation=30 * (name == "x" and len("".join(texts)) > 16))
+            is_crowded = name == "x" and len("".join(texts)) > 16
+            axis.set_ticks(ticks, texts, rotation=30 if is_crowded else 0)
         elif self.scale == "log":
             logarithmic(axis, self.low, self.high)
         elif self.scale == "asinh":

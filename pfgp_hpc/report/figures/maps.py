@@ -27,7 +27,7 @@ _ERROR = ListedColormap(np.vstack([np.ones(4), colormaps["YlOrBr"](np.linspace(0
 def maps(findings: Findings, views: list[View]) -> Figure:
     """A column for each view: mean, standard deviation and error density. See also `_chances`."""
     is_system, is_whole = len(findings.conditions) > 1, findings.space.dimension == 2
-    figure, axes = _grid(3 - is_system, views, shared=is_whole)
+    figure, axes = _grid(2 if is_system else 3, views, shared=is_whole)
     if is_system:
         _chances(axes[0], views)
     else:
