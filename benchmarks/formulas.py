@@ -43,6 +43,18 @@ def model_of(formula: str) -> Callable[[np.ndarray], Any]:
     return model
 
 
+def _operation(node: ast.expr) -> tuple[Callable[..., Any], list[ast.expr]] | None:
+    """The operator and its operands, if it is one that a formula may use."""
+    match node:
+        case ast.UnaryOp(op, operand) if type(op) in _OPERATORS:
+            return _OPERATORS[type(op)], [operand]
+        case ast.BinOp(left, op, right) | ast.Compare(left, [op], [right]) if (
+            type(op) in _OPERATORS
+        ):
+            return _OPERATORS[type(op)], [left, right]
+    return None
+
+
 def _value(node: ast.expr | None, names: dict[str, Any]) -> Any:
     def values(*nodes: ast.expr | None) -> list[Any]:
         return [_value(each, names) for each in nodes]
@@ -54,12 +66,9 @@ def _value(node: ast.expr | None, names: dict[str, Any]) -> Any:
             return number
         case ast.Name() | ast.Attribute() if (name := ast.unparse(node)) in names:
             return names[name]
-        case ast.UnaryOp(op, operand) if type(op) in _OPERATORS:
-            return _OPERATORS[type(op)](*values(operand))
-        case ast.BinOp(left, op, right) | ast.Compare(left, [op], [right]) if (
-            type(op) in _OPERATORS
-        ):
-            return _OPERATORS[type(op)](*values(left, right))
+        case ast.UnaryOp() | ast.BinOp() | ast.Compare() if operation := _operation(node):
+            apply, operands = operation
+            return apply(*values(*operands))
         case ast.Call(function, arguments, keywords):
             named = {each.arg: _value(each.value, names) for each in keywords}
             return _value(function, names)(*values(*arguments), **named)

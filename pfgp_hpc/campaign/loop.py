@@ -20,7 +20,7 @@ from pfgp_hpc.campaign.session import (
     start_model,
     untried_crashes,
 )
-from pfgp_hpc.core import Rows
+from pfgp_hpc.core import Json, Rows
 from pfgp_hpc.job import Job
 from pfgp_hpc.store import Record, Runs, Store
 from pfgp_hpc.store.costs import unserved
@@ -71,15 +71,11 @@ def run_campaign(
     if not has_work and not check.needs_model and (stop := planner.stop_reason()):
         check.remember()
         _retry(store, planner, watcher)
-        watcher.say("This campaign is finished. A tighter tolerance or larger budget continues it.")
-        if last_stop(record, "run") != stop:
-            Session(store, "run", **facts).end(stop, **planner.shortage)
+        _end_finished(store, planner, watcher, stop, facts)
         return
 
     _reopen(store, watcher, retried)  # now, as the note of this session would hide the reason
-    for level in job.levels:  # One that has only ever crashed may have been mended.
-        own = record.runs(level)
-        store.reopen(np.flatnonzero(unserved(own) if own.ok.any() else own.crashed), level)
+    _reopen_cheaper(store, job)
     with Session(store, "run", **facts) as session:
         feeder = prepare(store, job, pool, interrupts, check, with_levels=True, force=force)
         if not imports:
@@ -91,35 +87,15 @@ def run_campaign(
             session.end(interrupts.reason or "signal", feeder.error)
             return
         planner = Planner(store, pool.size)  # The server's names may have changed the question.
-        planner.require_room()
-        if planner.shortage:
-            room = counted(planner.budget, "simulation")
-            watcher.say(
-                f"The driver has memory for {room} of this model, and stops there at the latest."
-            )
+        _check_room(planner, watcher)
         if tables is None or record.job.output_names != job.output_names:
             tables = _read(imports, store.job)
-        for runs in tables:
-            with _comparing():
-                runs = check.verified(runs)
-            check.remember()
-            watcher.say(import_runs(store, runs))
+        _import(store, tables, check, watcher)
         retried = np.union1d(retried, _retry(store, planner, watcher))
         if stop := planner.stop_reason():
             session.end(stop, **planner.shortage)
             return
-        if not interrupts.reason:
-            planner.learner.first_batch()  # loads torch now, while no result can be kept waiting
-
-        # Fresh points go first: they show whether the model is broken, or those inputs to blame.
-        last = set() if aborts(record) else set(retried)
-        feeder.ask_for_gradients()
-        work = planner.unfinished()
-        feeder.enqueue({**work, 0: sorted(work.get(0, ()), key=last.__contains__)})
-        with closing(
-            Proposer(planner, feeder, asynchronous=job.sampling.mode == "async")
-        ) as proposer:
-            halt = drive(record, feeder, proposer, interrupts, watcher)
+        halt = _simulate(record, planner, feeder, retried, interrupts, watcher)
         if not halt and not feeder.error:
             with suppress(Interrupted):  # The next start will see the edit.
                 check.verify_again()
@@ -127,6 +103,52 @@ def run_campaign(
         spent = not planner.room() and not planner.unfinished()
         stop = planner.stop_reason() or ("budget" if spent else halt or "exhausted")
         session.end(stop, feeder.error, warnings=pool.warnings, **planner.shortage)
+
+
+def _end_finished(store: Store, planner: Planner, watcher: Watcher, stop: str, facts: Json) -> None:
+    """A start with nothing to do is recorded only if its reason to stop is new."""
+    watcher.say("This campaign is finished. A tighter tolerance or larger budget continues it.")
+    if last_stop(store.record, "run") != stop:
+        Session(store, "run", **facts).end(stop, **planner.shortage)
+
+
+def _check_room(planner: Planner, watcher: Watcher) -> None:
+    planner.require_room()
+    if planner.shortage:
+        room = counted(planner.budget, "simulation")
+        watcher.say(
+            f"The driver has memory for {room} of this model, and stops there at the latest."
+        )
+
+
+def _import(store: Store, tables: list[Runs], check: EditCheck, watcher: Watcher) -> None:
+    for runs in tables:
+        with _comparing():
+            runs = check.verified(runs)
+        check.remember()
+        watcher.say(import_runs(store, runs))
+
+
+def _simulate(
+    record: Record,
+    planner: Planner,
+    feeder: Feeder,
+    retried: Rows,
+    interrupts: Interrupts,
+    watcher: Watcher,
+) -> str | None:
+    """Run the unfinished points and all that the learner adds. If cut short, say by what."""
+    if not interrupts.reason:
+        planner.learner.first_batch()  # loads torch now, while no result can be kept waiting
+
+    # Fresh points go first: they show whether the model is broken, or those inputs to blame.
+    last = set() if aborts(record) else set(retried)
+    feeder.ask_for_gradients()
+    work = planner.unfinished()
+    feeder.enqueue({**work, 0: sorted(work.get(0, ()), key=last.__contains__)})
+    asynchronous = record.job.sampling.mode == "async"
+    with closing(Proposer(planner, feeder, asynchronous=asynchronous)) as proposer:
+        return drive(record, feeder, proposer, interrupts, watcher)
 
 
 def _doubtful_crashes(record: Record, planner: Planner) -> Rows:
@@ -153,6 +175,12 @@ def _reopen(store: Store, watcher: Watcher, rows: Rows) -> None:
     if len(rows):
         watcher.say(f"Trying {counted(len(rows), 'crashed simulation')} again.")
         store.reopen(rows)
+
+
+def _reopen_cheaper(store: Store, job: Job) -> None:
+    for level in job.levels:  # One that has only ever crashed may have been mended.
+        own = store.record.runs(level)
+        store.reopen(np.flatnonzero(unserved(own) if own.ok.any() else own.crashed), level)
 
 
 def _awaits_names(record: Record) -> bool:
@@ -249,13 +277,7 @@ def drive(
         feeder.collect(_TICK_SECONDS)
 
     if halt:
-        feeder.drain()
-    if halt and feeder.running:
-        watcher.say(
-            f"Stopping {_CAUSES[halt]}, once the {counted(feeder.running, 'simulation')} under "
-            f"way can be kept. Press Ctrl-C {'again' if interrupts.heard_ctrl_c else 'twice'} to "
-            "abandon that work."
-        )
+        _wind_down(halt, feeder, interrupts, watcher)
     while feeder.running:
         watcher.update(record)
         feeder.collect(_TICK_SECONDS)
@@ -266,6 +288,17 @@ def drive(
             feeder.fail(error)
     watcher.update(record)
     return halt
+
+
+def _wind_down(halt: str, feeder: Feeder, interrupts: Interrupts, watcher: Watcher) -> None:
+    """Start nothing more, and say what is still waited for."""
+    feeder.drain()
+    if feeder.running:
+        watcher.say(
+            f"Stopping {_CAUSES[halt]}, once the {counted(feeder.running, 'simulation')} under "
+            f"way can be kept. Press Ctrl-C {'again' if interrupts.heard_ctrl_c else 'twice'} to "
+            "abandon that work."
+        )
 
 
 def _reason_to_halt(feeder: Feeder, interrupts: Interrupts) -> str | None:

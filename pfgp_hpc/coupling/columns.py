@@ -194,7 +194,6 @@ def _counts_on(rows: list[_Row]) -> bool:
 
 def _position(column: int | str, heading: list[str], first: _Row) -> int:
     """From 0."""
-    width, texts = len(first.cells), [line for line in heading if not _is_blank(line)]
     if any(re.search(r"[\d.]\s+[-+.]?\d", cell) for cell in first.cells):
         raise refusal(
             f"{first} has both spaces and {first.delimiter!r} between digits. Print real numbers, "
@@ -203,14 +202,24 @@ def _position(column: int | str, heading: list[str], first: _Row) -> int:
     if any(re.fullmatch(r"[eEdD][+-]\d+", cell) for cell in first.cells):
         raise refusal(f"{first} has a space before an exponent")
     if isinstance(column, int):
-        count = len(_cells(texts[-1], first.delimiter)) if texts else 0
-        if first.delimiter == "," and count == 1 == width - 1:
-            raise refusal(f"{first} may have a decimal comma, as its heading has only one title")
-        if re.search(r"\t *\t", first.text.strip()) and not first.delimiter and count != width:
-            raise refusal(f"{first} has two tabs in a row, and so perhaps an empty cell")
-        if column > width:
-            raise refusal(f"{first} has {width} columns, and so no column {column}")
-        return column - 1
+        return _numbered_position(column, heading, first)
+    return _titled_position(column, heading, first)
+
+
+def _numbered_position(column: int, heading: list[str], first: _Row) -> int:
+    width, texts = len(first.cells), [line for line in heading if not _is_blank(line)]
+    count = len(_cells(texts[-1], first.delimiter)) if texts else 0
+    if first.delimiter == "," and count == 1 == width - 1:
+        raise refusal(f"{first} may have a decimal comma, as its heading has only one title")
+    if re.search(r"\t *\t", first.text.strip()) and not first.delimiter and count != width:
+        raise refusal(f"{first} has two tabs in a row, and so perhaps an empty cell")
+    if column > width:
+        raise refusal(f"{first} has {width} columns, and so no column {column}")
+    return column - 1
+
+
+def _titled_position(column: str, heading: list[str], first: _Row) -> int:
+    width = len(first.cells)
     for line, below in reversed([*pairwise([*heading, ""])]):
         for titles in [*_titles(line, first.delimiter), _underlined(line, below)]:
             if len(titles) == width and (places := places_of(column, titles)):

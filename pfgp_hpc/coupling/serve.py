@@ -68,13 +68,7 @@ def serve(
     if len(target) == 1 and (match := re.fullmatch(r"(.+\.py):(.*)", target[0])):
         if wiring:
             raise InputError("The options for files and results apply only to a program.")
-        function, *others = import_functions(
-            Path(match[1]), [match[2], gradient] if gradient else [match[2]]
-        )
-        model = BoundFunction(function, match[2], names, given or in_job)
-        if gradient:
-            names = model.input_names
-            jacobian = BoundFunction(as_jacobian(others[0], names), gradient, names)
+        model, jacobian = _functions(Path(match[1]), match[2], gradient, names, given or in_job)
     elif gradient:
         raise InputError("--gradient names a second function in the file of FILE.py:FUNCTION.")
     elif len(target) == 1 and target[0].endswith(".py") and "templates" not in wiring:
@@ -84,10 +78,7 @@ def serve(
     else:
         spreads = zip(names, _told(SPREADS_VARIABLE) or (), strict=False)
         model = Executable(target, names, spreads={k: v for k, v in spreads if v[1]}, **wiring)
-        if read := model.output_names.size or len(wiring.get("labels", ())):
-            if count not in (None, read):
-                raise InputError(f"--outputs must be {read}, not {count}.")
-            count = read
+        count = _outputs_read(model, wiring.get("labels", ()), count)
         model.output_names = given or model.output_names
     size = count or in_job.size or 1
 
@@ -98,6 +89,26 @@ def serve(
     with server, suppress(KeyboardInterrupt):
         print(f"Serving the model {MODEL_NAME!r} at http://{host}:{port}", file=sys.stderr)
         server.serve_forever()
+
+
+def _functions(
+    file: Path, name: str, gradient: str | None, inputs: list[str] | None, outputs: OutputNames
+) -> tuple[BoundFunction, BoundFunction | None]:
+    """The model in a Python file, and its Jacobian if a `gradient` is named."""
+    function, *others = import_functions(file, [name, gradient] if gradient else [name])
+    model = BoundFunction(function, name, inputs, outputs)
+    if not gradient:
+        return model, None
+    inputs = model.input_names
+    return model, BoundFunction(as_jacobian(others[0], inputs), gradient, inputs)
+
+
+def _outputs_read(program: Executable, labels: Sequence[str], stated: int | None) -> int | None:
+    """How many numbers are read from the program, which --outputs must not contradict."""
+    read = program.output_names.size or len(labels)
+    if read and stated not in (None, read):
+        raise InputError(f"--outputs must be {read}, not {stated}.")
+    return read or stated
 
 
 def _told(variable: str) -> Any:

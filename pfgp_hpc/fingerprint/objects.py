@@ -101,14 +101,8 @@ class Objects:
             yield name, value.fget
         elif isinstance(value, type):
             yield from _class_parts(name, value)
-        elif isinstance(value, Mapping):
-            yield from _entries(name, dict(value))
-        elif isinstance(value, set | frozenset):
-            yield from _items(name, sorted(value, key=repr))
-        elif isinstance(value, list | tuple):
-            yield from _items(name, value)
-        elif not isinstance(value, _PASSED_OVER):
-            yield from _object_parts(name, value)
+        else:
+            yield from _data_parts(name, value)
 
     def _function_parts(self, name: str, function: FunctionType) -> Parts:
         is_own = not is_library(function.__code__.co_filename)
@@ -158,6 +152,17 @@ class Objects:
 
     def _note(self, name: str, content: str | bytes) -> None:
         self._found.add(name, content.encode() if isinstance(content, str) else content, False)
+
+
+def _data_parts(name: str, value: Any) -> Parts:
+    if isinstance(value, Mapping):
+        yield from _entries(name, dict(value))
+    elif isinstance(value, set | frozenset):
+        yield from _items(name, sorted(value, key=repr))
+    elif isinstance(value, list | tuple):
+        yield from _items(name, value)
+    elif not isinstance(value, _PASSED_OVER):
+        yield from _object_parts(name, value)
 
 
 def _object_parts(name: str, value: Any) -> Parts:

@@ -1,6 +1,7 @@
 """A job echoed in words, so that a wrong parameter is seen before anything is spent."""
 
 import io
+from collections.abc import Iterator
 from itertools import groupby
 from operator import itemgetter
 
@@ -54,12 +55,7 @@ def describe_job(job: Job) -> str:
 
 def describe_rehearsal(rehearsal: Rehearsal) -> str:
     """The wiring and, unless the model crashed at the medians, what it gave."""
-    job, outcome, lines = rehearsal.job, rehearsal.at_medians, []
-    for heading, group in groupby(rehearsal.wiring, key=itemgetter(0)):
-        # Not wrapped, as a solver's columns would move.
-        lines += [f"  {'' if k else heading:<12}{line}" for k, (_, line) in enumerate(group)]
-    if lines:
-        lines.append("")
+    job, outcome, lines = rehearsal.job, rehearsal.at_medians, _wiring(rehearsal)
     if outcome.output is None:
         return "\n".join(lines)
     output, inputs = np.array([outcome.output]), rehearsal.medians[None]
@@ -75,19 +71,8 @@ def describe_rehearsal(rehearsal: Rehearsal) -> str:
         notes.append(("Note", _MEDIANS_FAIL))
     if rehearsal.gradient and not rehearsal.gradient.fault:
         notes.append(("Gradient", rehearsal.gradient.account))
-    doubts = [*job.output_warnings(), *effects.doubts(rehearsal)]
-    for each in rehearsal.cheaper:
-        if each.output is None:
-            doubts.append(f"Cheaper level {each.level} crashed at the medians: {each.reason}")
-            continue
-        if (job.model.cheaper[each.level - 1].cost or 0) > tuning.DEAREST_LEVEL:
-            doubts.append(f"Cheaper level {each.level} costs over half a run, so will not be used.")
-        found = f"{_outputs(job, each.output)} in {duration(each.finished - each.started)}"
-        if each.output == outcome.output:
-            found += ". That is just what the full model gives."
-        notes.append((f"Cheaper level {each.level}", found))
-    if rehearsal.gradient and rehearsal.gradient.fault:
-        doubts.append(rehearsal.gradient.account)
+    notes += _cheaper_notes(rehearsal)
+    doubts = list(_doubts(rehearsal))
     if rehearsal.moves:
         ending = [_MOVED, aligned(effects.table(rehearsal), words=1)]
     else:
@@ -97,6 +82,40 @@ def describe_rehearsal(rehearsal: Rehearsal) -> str:
     ending += [*labelled([("Warning", each) for each in doubts]), ""] if doubts else []
     ending.append("Look into the warnings first." if doubts else "The job is ready to run.")
     return "\n".join([*lines, *labelled(notes), "", *ending])
+
+
+def _wiring(rehearsal: Rehearsal) -> list[str]:
+    lines = []
+    for heading, group in groupby(rehearsal.wiring, key=itemgetter(0)):
+        # Not wrapped, as a solver's columns would move.
+        lines += [f"  {'' if k else heading:<12}{line}" for k, (_, line) in enumerate(group)]
+    if lines:
+        lines.append("")
+    return lines
+
+
+def _cheaper_notes(rehearsal: Rehearsal) -> Iterator[tuple[str, str]]:
+    for each in rehearsal.cheaper:
+        if each.output is None:
+            continue
+        seconds = duration(each.finished - each.started)
+        found = f"{_outputs(rehearsal.job, each.output)} in {seconds}"
+        if each.output == rehearsal.at_medians.output:
+            found += ". That is just what the full model gives."
+        yield f"Cheaper level {each.level}", found
+
+
+def _doubts(rehearsal: Rehearsal) -> Iterator[str]:
+    job = rehearsal.job
+    yield from job.output_warnings()
+    yield from effects.doubts(rehearsal)
+    for each in rehearsal.cheaper:
+        if each.output is None:
+            yield f"Cheaper level {each.level} crashed at the medians: {each.reason}"
+        elif (job.model.cheaper[each.level - 1].cost or 0) > tuning.DEAREST_LEVEL:
+            yield f"Cheaper level {each.level} costs over half a run, so will not be used."
+    if rehearsal.gradient and rehearsal.gradient.fault:
+        yield rehearsal.gradient.account
 
 
 def _outputs(job: Job, output: list[float]) -> str:

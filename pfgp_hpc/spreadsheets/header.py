@@ -77,6 +77,16 @@ class Header:
 
 
 def find_header(lines: Sequence[str], wanted: Wanted) -> Header:
+    """Raises InputError unless a line names the wanted columns."""
+    best = _best_header(lines, wanted)
+    if not best.columns.numeric:
+        raise InputError(wanted.no_header(lines))
+    if fault := next(iter(best.columns.faults), None) or wanted.lacking(best):
+        raise InputError(f"line {best.lines.start + 1}: {fault}")
+    return best
+
+
+def _best_header(lines: Sequence[str], wanted: Wanted) -> Header:
     """Of the lines that name the most wanted columns, the last one above the numbers.
 
     Those before it are titles that happen to have the same words.
@@ -103,10 +113,6 @@ def find_header(lines: Sequence[str], wanted: Wanted) -> Header:
                 is_complete = not wanted.lacking(best)
         if searched > _CELLS_SEARCHED or (is_complete and not best.lines):
             break
-    if not best.columns.numeric:
-        raise InputError(wanted.no_header(lines))
-    if fault := next(iter(best.columns.faults), None) or wanted.lacking(best):
-        raise InputError(f"line {best.lines.start + 1}: {fault}")
     return best
 
 

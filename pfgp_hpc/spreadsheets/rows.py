@@ -88,7 +88,7 @@ class Sorter:
         return [(row[0], self._widened(*row, is_aligned, is_full)) for row in rows]
 
     def _split(self) -> list[Row]:
-        header, rows, marked = self._header, [], []
+        header, rows = self._header, []
         start = number = header.lines.stop
         titles = [self._lines[k] for k in header.lines[:1]]
         try:
@@ -112,12 +112,18 @@ class Sorter:
                     self.account.passed["comment"].append(number)
                 else:
                     rows.append((number, cells))
-                    if cells[0].startswith("#") and 0 not in self._numeric:
-                        marked.append(number)
         except csv.Error:
             raise InputError(
                 f"a cell after line {number} is too long. Is a quote left open?"
             ) from None
+        self._note_marked(rows)
+        return rows
+
+    def _note_marked(self, rows: list[Row]) -> None:
+        """Rows whose label starts with # may have been meant as comments."""
+        if 0 in self._numeric:
+            return
+        marked = [number for number, cells in rows if cells[0].startswith("#")]
         if marked:
             self.account.remarks.append(
                 f"Took a # for part of a run's label, in line {number_ranges(marked)}."
@@ -127,7 +133,6 @@ class Sorter:
                 f"line {marked[0]} starts with #, but may be a {self._wanted.noun}. Take the # "
                 "away or, if it is a comment, put a space after it."
             )
-        return rows
 
     def _coded(self, cells: list[str]) -> list[str]:
         cells = list(cells)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 
 from pfgp_hpc.core import MAX_SURROGATE_RUNS, Array, Mask, Rows
 from pfgp_hpc.errors import InputError
+from pfgp_hpc.spreadsheets.cells import Row
 from pfgp_hpc.spreadsheets.header import Header, find_header
 from pfgp_hpc.spreadsheets.table_file import open_sheet, read_table
 from pfgp_hpc.store import Record, Runs, is_hdf5, read_intact_runs
@@ -96,12 +97,7 @@ def _read_lines(lines: list[str], source: str, job: Job, titles: Titles) -> Runs
     _check_size(lines, header, job)
     rows, numbers, account = read_table(lines, header, titles)
     columns, remarks = header.columns, account.sentences()
-    inputs = np.tile([float(item.value) for item in job.inputs], (len(rows), 1))
-    for position, column in columns.inputs.items():
-        inputs[:, position] = numbers[column]
-        for row in np.flatnonzero(~np.isfinite(numbers[column])):
-            (line, cells), title = rows[row], quote(header.cells[column])
-            raise InputError(f"line {line}: {title} has no value, as it is {quote(cells[column])}.")
+    inputs = _inputs(rows, numbers, header, job)
     outputs = np.full((len(rows), max(columns.outputs) + 1), np.nan)
     for index, column in columns.outputs.items():
         outputs[:, index] = numbers[column]
@@ -145,6 +141,17 @@ def _read_lines(lines: list[str], source: str, job: Job, titles: Titles) -> Runs
     remarks += [f"It has no column {quote(t)}." for t in titles.renames if t not in columns.renamed]
     found = _Found(inputs, outputs, reasons, places, levels).take(is_finished)
     return _usable(source, job, found, "line", remarks)
+
+
+def _inputs(rows: list[Row], numbers: Mapping[int, Array], header: Header, job: Job) -> Array:
+    """(n, D), with the job's value for a constant that has no column."""
+    inputs = np.tile([float(item.value) for item in job.inputs], (len(rows), 1))
+    for position, column in header.columns.inputs.items():
+        inputs[:, position] = numbers[column]
+        for row in np.flatnonzero(~np.isfinite(numbers[column])):
+            (line, cells), title = rows[row], quote(header.cells[column])
+            raise InputError(f"line {line}: {title} has no value, as it is {quote(cells[column])}.")
+    return inputs
 
 
 def _refuse_codes(outputs: Array, is_code: Mask, lines: Rows) -> None:

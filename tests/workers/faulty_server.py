@@ -88,44 +88,63 @@ class Faulty:
 
     def solve(self, fault, x):
         match fault:
-            case "nan" | "inf":
-                return [[x, float(fault)]]
-            case "null":
-                return [[Verbatim("null"), x]]
-            case "text":
-                return [[Verbatim('"1.5"'), x]]
-            case "html":
-                return [[Verbatim("<h1>Bad gateway</h1>")]]
-            case "short":
-                return [[x]]
-            case "huge":
-                return [[1234.0, 1234.0]]
             case "stale":
                 return self.previous
-            case "raise":
-                raise ArithmeticError("the mesh is tangled")
-            case "hang":
-                time.sleep(600)
-            case "slow":
-                while not Path("go").exists():
-                    time.sleep(0.02)
-            case "crash":
-                os.kill(os.getpid(), signal.SIGKILL)
-            case "term":
-                os._exit(128 + signal.SIGTERM)
             case "mpi":
-                count = "from mpi4py import MPI; print(MPI.COMM_WORLD.allreduce(1))"
-                alone = subprocess.check_output([sys.executable, "-c", count], timeout=60)
-                pair = subprocess.check_output(
-                    ["mpiexec", "-n", "2", sys.executable, "-c", count], timeout=60
-                )
-                return [[float(alone), float(pair.strip()[-1:])]]
-            case "cores":  # of the ranks of an MPI job, as a bit mask, and how many ranks it has
-                script = "import os; print(sum(2**k for k in os.sched_getaffinity(0)), end=' ')"
-                launcher = ["mpiexec", "-n", os.environ["OMP_NUM_THREADS"], sys.executable]
-                masks = subprocess.check_output([*launcher, "-c", script], timeout=120).split()
-                return [[float(functools.reduce(operator.or_, map(int, masks))), float(len(masks))]]
-        return [[x + 1, 2 * x]]
+                return count_ranks()
+            case "cores":
+                return cores_of_ranks()
+        misbehave(fault)
+        return reply(fault, x)
+
+
+def misbehave(fault):
+    """The faults that delay a reply, or prevent it."""
+    match fault:
+        case "raise":
+            raise ArithmeticError("the mesh is tangled")
+        case "hang":
+            time.sleep(600)
+        case "slow":
+            while not Path("go").exists():
+                time.sleep(0.02)
+        case "crash":
+            os.kill(os.getpid(), signal.SIGKILL)
+        case "term":
+            os._exit(128 + signal.SIGTERM)
+
+
+def reply(fault, x):
+    match fault:
+        case "nan" | "inf":
+            return [[x, float(fault)]]
+        case "null":
+            return [[Verbatim("null"), x]]
+        case "text":
+            return [[Verbatim('"1.5"'), x]]
+        case "html":
+            return [[Verbatim("<h1>Bad gateway</h1>")]]
+        case "short":
+            return [[x]]
+        case "huge":
+            return [[1234.0, 1234.0]]
+    return [[x + 1, 2 * x]]
+
+
+def count_ranks():
+    """Of an MPI program that is started alone, and as a pair."""
+    count = "from mpi4py import MPI; print(MPI.COMM_WORLD.allreduce(1))"
+    alone = subprocess.check_output([sys.executable, "-c", count], timeout=60)
+    pair = subprocess.check_output(["mpiexec", "-n", "2", sys.executable, "-c", count], timeout=60)
+    return [[float(alone), float(pair.strip()[-1:])]]
+
+
+def cores_of_ranks():
+    """Those of the ranks of an MPI job, as a bit mask, and how many ranks it has."""
+    script = "import os; print(sum(2**k for k in os.sched_getaffinity(0)), end=' ')"
+    launcher = ["mpiexec", "-n", os.environ["OMP_NUM_THREADS"], sys.executable]
+    masks = subprocess.check_output([*launcher, "-c", script], timeout=120).split()
+    return [[float(functools.reduce(operator.or_, map(int, masks))), float(len(masks))]]
 
 
 def serve_lightly(models, port):

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 
 import numpy as np
+from matplotlib.axes import Axes
 
 from pfgp_hpc.report import answers
 from pfgp_hpc.report.figures import canvas
@@ -38,13 +39,7 @@ def curve(findings: Findings) -> Iterator[Chart]:
     )
     if is_bound.any():
         ax.plot(x[is_bound], upper[is_bound], "v", color=BLUE, label="upper bound")
-    if job.target:
-        ax.axhline(job.target, color=RED, linestyle="--", linewidth=1, label="target")
-    if aim:
-        ax.axhline(aim, color=AMBER, linestyle=":", linewidth=1, label=f"probability {aim:g}")
-    if aim and (found := summary.crossing):
-        spread = [[found.value - found.lower], [found.upper - found.value]]
-        ax.errorbar(found.value, aim, xerr=spread, fmt="D", color=AMBER, ms=4, label="crossing")
+    _mark_aims(ax, findings, aim)
     heights = np.where(is_bound, upper, estimate)
     shown: list[float] = [
         *map(float, heights),
@@ -66,3 +61,15 @@ def curve(findings: Findings) -> Iterator[Chart]:
     canvas.legend(figure, [ax])
     lines = " The lines only join the points." if not item.texts and len(x) > 1 else ""
     yield Chart("curve", figure, answers.curve_caption(job) + lines)
+
+
+def _mark_aims(ax: Axes, findings: Findings, aim: float | None) -> None:
+    """The target, the probability that the curve is to cross, and where it does."""
+    job, summary = findings.job, findings.summary
+    if job.target:
+        ax.axhline(job.target, color=RED, linestyle="--", linewidth=1, label="target")
+    if aim:
+        ax.axhline(aim, color=AMBER, linestyle=":", linewidth=1, label=f"probability {aim:g}")
+    if aim and (found := summary.crossing):
+        spread = [[found.value - found.lower], [found.upper - found.value]]
+        ax.errorbar(found.value, aim, xerr=spread, fmt="D", color=AMBER, ms=4, label="crossing")
