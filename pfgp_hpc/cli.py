@@ -186,18 +186,18 @@ def check(
     ] = None,
 ) -> None:
     """Validate a job, echo its problem, and show what the model makes of it."""
-    from pfgp_hpc.campaign.rehearsal import rehearse
+    from pfgp_hpc.campaign.job_check import check_job
     from pfgp_hpc.job import load_job
-    from pfgp_hpc.report.check import describe_job, describe_rehearsal
+    from pfgp_hpc.report.check import describe_job, describe_job_check
     from pfgp_hpc.workers.pool import local_pool
 
     job = load_job(job_file, overrides or ())
     _print(describe_job(job))
     with local_pool(1) as pool:
-        rehearsal = rehearse(job, pool, vary)
-    if words := describe_rehearsal(rehearsal):
+        job_check = check_job(job, pool, vary)
+    if words := describe_job_check(job_check):
         _print(words)
-    if (outcome := rehearsal.at_medians).output is None:
+    if (outcome := job_check.at_medians).output is None:
         log = "".join(f"\n  {line}" for line in outcome.log.strip().splitlines()[-12:])
         ending = f"\nIts log ends:{log}" if log else ""
         raise PfgpError(f"The model crashed at the inputs' medians: {outcome.reason}{ending}")
@@ -216,12 +216,12 @@ def site(
     with open_pool(workers) as pool:
         if pool is None:
             return
-        from pfgp_hpc.campaign.survey import survey
+        from pfgp_hpc.campaign.site_check import check_site
         from pfgp_hpc.job import load_job
         from pfgp_hpc.report.site import describe_site, faults
 
         job = load_job(job_file, overrides or ())
-        found = survey(job, pool, output or Path(f"{job_file.stem}.h5"))
+        found = check_site(job, pool, output or Path(f"{job_file.stem}.h5"))
         _print(describe_site(found))
     raise typer.Exit(1 if faults(found) else 0)
 

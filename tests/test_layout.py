@@ -71,8 +71,8 @@ MAY_IMPORT = {
         "problem",
         "job",
         "store",
-        "campaign.rehearsal",
-        "campaign.survey",
+        "campaign.job_check",
+        "campaign.site_check",
         "user_data",
     },
 }

@@ -10,7 +10,7 @@ from rich.console import Console
 from rich.table import Table
 
 from pfgp_hpc import tuning
-from pfgp_hpc.campaign.rehearsal import Rehearsal
+from pfgp_hpc.campaign.job_check import JobCheck
 from pfgp_hpc.core import Array
 from pfgp_hpc.job import Job
 from pfgp_hpc.problem.limit_state import Condition
@@ -53,28 +53,28 @@ def describe_job(job: Job) -> str:
     return "\n".join([*([job.title, ""] if job.title else []), _inputs(job), *labelled(notes), ""])
 
 
-def describe_rehearsal(rehearsal: Rehearsal) -> str:
+def describe_job_check(job_check: JobCheck) -> str:
     """The wiring and, unless the model crashed at the medians, what it gave."""
-    job, outcome, lines = rehearsal.job, rehearsal.at_medians, _wiring(rehearsal)
+    job, outcome, lines = job_check.job, job_check.at_medians, _wiring(job_check)
     if outcome.output is None:
         return "\n".join(lines)
-    output, inputs = np.array([outcome.output]), rehearsal.medians[None]
+    output, inputs = np.array([outcome.output]), job_check.medians[None]
     sizes = f"{counted(len(job.inputs), 'input')} and {counted(len(outcome.output), 'output')}"
     seconds = duration(outcome.finished - outcome.started)
     notes = [
-        ("Model", f"{rehearsal.model}, with {sizes}"),
+        ("Model", f"{job_check.model}, with {sizes}"),
         ("At medians", f"{_outputs(job, outcome.output)} in {seconds}"),
     ]
     for condition in job.failure.conditions[:_CONDITIONS_SHOWN]:
         notes.append(("", _verdict(condition, output, inputs)))
     if failures(job.failure.limit_states(output, inputs), job.failure.join, False)[0]:
         notes.append(("Note", _MEDIANS_FAIL))
-    if rehearsal.gradient and not rehearsal.gradient.fault:
-        notes.append(("Gradient", rehearsal.gradient.account))
-    notes += _cheaper_notes(rehearsal)
-    doubts = list(_doubts(rehearsal))
-    if rehearsal.moves:
-        ending = [_MOVED, aligned(effects.table(rehearsal), words=1)]
+    if job_check.gradient and not job_check.gradient.fault:
+        notes.append(("Gradient", job_check.gradient.account))
+    notes += _cheaper_notes(job_check)
+    doubts = list(_doubts(job_check))
+    if job_check.moves:
+        ending = [_MOVED, aligned(effects.table(job_check), words=1)]
     else:
         ending = [
             f"--vary would move each input once, in {counted(len(job.space().random), 'run')}."
@@ -84,9 +84,9 @@ def describe_rehearsal(rehearsal: Rehearsal) -> str:
     return "\n".join([*lines, *labelled(notes), "", *ending])
 
 
-def _wiring(rehearsal: Rehearsal) -> list[str]:
+def _wiring(job_check: JobCheck) -> list[str]:
     lines = []
-    for heading, group in groupby(rehearsal.wiring, key=itemgetter(0)):
+    for heading, group in groupby(job_check.wiring, key=itemgetter(0)):
         # Not wrapped, as a solver's columns would move.
         lines += [f"  {'' if k else heading:<12}{line}" for k, (_, line) in enumerate(group)]
     if lines:
@@ -94,28 +94,28 @@ def _wiring(rehearsal: Rehearsal) -> list[str]:
     return lines
 
 
-def _cheaper_notes(rehearsal: Rehearsal) -> Iterator[tuple[str, str]]:
-    for each in rehearsal.cheaper:
+def _cheaper_notes(job_check: JobCheck) -> Iterator[tuple[str, str]]:
+    for each in job_check.cheaper:
         if each.output is None:
             continue
         seconds = duration(each.finished - each.started)
-        found = f"{_outputs(rehearsal.job, each.output)} in {seconds}"
-        if each.output == rehearsal.at_medians.output:
+        found = f"{_outputs(job_check.job, each.output)} in {seconds}"
+        if each.output == job_check.at_medians.output:
             found += ". That is just what the full model gives."
         yield f"Cheaper level {each.level}", found
 
 
-def _doubts(rehearsal: Rehearsal) -> Iterator[str]:
-    job = rehearsal.job
+def _doubts(job_check: JobCheck) -> Iterator[str]:
+    job = job_check.job
     yield from job.output_warnings()
-    yield from effects.doubts(rehearsal)
-    for each in rehearsal.cheaper:
+    yield from effects.doubts(job_check)
+    for each in job_check.cheaper:
         if each.output is None:
             yield f"Cheaper level {each.level} crashed at the medians: {each.reason}"
         elif (job.model.cheaper[each.level - 1].cost or 0) > tuning.DEAREST_LEVEL:
             yield f"Cheaper level {each.level} costs over half a run, so will not be used."
-    if rehearsal.gradient and rehearsal.gradient.fault:
-        yield rehearsal.gradient.account
+    if job_check.gradient and job_check.gradient.fault:
+        yield job_check.gradient.account
 
 
 def _outputs(job: Job, output: list[float]) -> str:

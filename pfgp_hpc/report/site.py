@@ -3,7 +3,7 @@
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
 
-from pfgp_hpc.campaign.survey import Site, WorkerReport
+from pfgp_hpc.campaign.site_check import Site, WorkerReport
 from pfgp_hpc.report.check import aligned
 from pfgp_hpc.report.summary import labelled
 from pfgp_hpc.text import counted, number_ranges

@@ -124,7 +124,7 @@ class Dispatcher:
         }
         return found[0].model
 
-    def survey(
+    def check_site(
         self, spec: ModelSpec, folder: Path, input_names: Sequence[str], locked: Path
     ) -> list[WorkerReport]:
         seats, assignments = self._plan(spec, folder, input_names)

@@ -47,7 +47,7 @@ class Pool(Protocol):
     def start(self, spec: ModelSpec, folder: Path, input_names: Sequence[str]) -> ModelInfo:
         """Bring the servers up in `folder` and check their name and sizes, or raise InputError."""
 
-    def survey(
+    def check_site(
         self, spec: ModelSpec, folder: Path, input_names: Sequence[str], locked: Path
     ) -> list[WorkerReport]:
         """In place of `start`: what each worker finds, and whether it can start the model.

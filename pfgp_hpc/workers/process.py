@@ -18,7 +18,7 @@ from pfgp_hpc.workers.client import readable
 from pfgp_hpc.workers.launch import Launch
 from pfgp_hpc.workers.outcome import LOG_BYTES
 
-KEEPER = Path(__file__).with_name("keeper.py")
+SUPERVISOR = Path(__file__).with_name("supervisor.py")
 ANSWER_SECONDS = 90.0
 
 _ORDERS = ("command", "scratch", "remove", "cpus", "folders")
@@ -59,28 +59,28 @@ class LogTail:
 
 
 class ServerProcess:
-    """One run of a server under a keeper (see keeper.py)."""
+    """One run of a server under a supervisor (see supervisor.py)."""
 
     def __init__(self, launch: Launch, reservation: socket.socket) -> None:
-        """The keeper inherits the port's `reservation`, and so holds it for the server's life."""
+        """The supervisor inherits the port's `reservation`, and holds it for the server's life."""
         self.launch = launch
         self.exit_code: int | None = None
         self.got_term = False
-        """Whether the keeper got TERM too, as it does when a scheduler ends the job."""
-        self._keeper_pid: int | None = None
+        """Whether the supervisor got TERM too, as it does when a scheduler ends the job."""
+        self._supervisor_pid: int | None = None
         self._container_pid: int | None = None
         self._ended = False
 
         orders = {name: getattr(launch, name) for name in _ORDERS}
-        self._line, keepers_end = socket.socketpair()
+        self._line, supervisors_end = socket.socketpair()
         reader, writer = os.pipe()
         self.log = LogTail(reader)
         try:
-            self._keeper = subprocess.Popen(
-                [sys.executable, "-P", str(KEEPER), json.dumps(orders)],
+            self._supervisor = subprocess.Popen(
+                [sys.executable, "-P", str(SUPERVISOR), json.dumps(orders)],
                 cwd=launch.folder,
                 env=launch.environment,
-                stdin=keepers_end.fileno(),
+                stdin=supervisors_end.fileno(),
                 stdout=writer,
                 stderr=writer,
                 pass_fds=[reservation.fileno()],
@@ -90,7 +90,7 @@ class ServerProcess:
             self._line.close()
             raise
         finally:
-            keepers_end.close()
+            supervisors_end.close()
             os.close(writer)
 
     def has_ended(self, wait: float = 0.0) -> bool:
@@ -101,7 +101,7 @@ class ServerProcess:
         return self._ended
 
     def refresh(self) -> None:
-        """Ask the keeper, so that no signal that it has been sent is still unreported."""
+        """Ask the supervisor, so that no signal that it has been sent is still unreported."""
         if not self.has_ended():
             with suppress(OSError):
                 self._line.send(b"?")
@@ -137,17 +137,17 @@ class ServerProcess:
         return {}
 
     def _first_pid(self) -> int | None:
-        if self._keeper_pid is None:  # A quick server may answer before its keeper does.
+        if self._supervisor_pid is None:  # A quick server may answer before its supervisor.
             self._listen(ANSWER_SECONDS)
         if not self.launch.print_pid:
-            return self._keeper_pid
+            return self._supervisor_pid
         if not self._container_pid:
             printed = subprocess.run(self.launch.print_pid, capture_output=True, check=False).stdout
             self._container_pid = int(printed) if printed.strip().isdigit() else None
         return self._container_pid
 
     def abort(self) -> None:
-        """Tell the keeper to clear up. Safe from another thread."""
+        """Tell the supervisor to clear up. Safe from another thread."""
         with suppress(OSError):
             self._line.shutdown(socket.SHUT_WR)
 
@@ -158,10 +158,10 @@ class ServerProcess:
             pass
         self._line.close()
         with suppress(subprocess.TimeoutExpired):
-            self._keeper.wait(1)
+            self._supervisor.wait(1)
 
     def _listen(self, wait: float) -> bool:
-        """Take in the keeper's next report. False if it is silent or gone."""
+        """Take in the supervisor's next report. False if it is silent or gone."""
         if not readable(self._line, wait):
             return False
         try:
@@ -170,7 +170,7 @@ class ServerProcess:
             reports = []
         if reports:
             state = json.loads(reports[-1])
-            self._keeper_pid, self.exit_code = state["pid"], state["exit_code"]
+            self._supervisor_pid, self.exit_code = state["pid"], state["exit_code"]
             self.got_term = state["got_term"]
         self._ended |= not reports or self.exit_code is not None
         return bool(reports)

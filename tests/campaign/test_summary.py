@@ -8,11 +8,11 @@ from campaign.harness import INPUTS, Model
 from files.samples import add_results, plain_job
 
 import pfgp_hpc
-from pfgp_hpc.campaign.rehearsal import Rehearsal
+from pfgp_hpc.campaign.job_check import JobCheck
 from pfgp_hpc.campaign.session import Session
 from pfgp_hpc.core import Assessment, Interval
 from pfgp_hpc.job import Job
-from pfgp_hpc.report.check import describe_rehearsal
+from pfgp_hpc.report.check import describe_job_check
 from pfgp_hpc.report.summary import summarise
 from pfgp_hpc.report.timing import is_serial
 from pfgp_hpc.report.wording import duration, ends, probability
@@ -107,7 +107,7 @@ def test_an_estimate_is_not_headlined_before_a_failure_is_seen():
 def test_check_notes_when_the_medians_fail(output):
     job, outcome = plain_job(), Outcome(0, [output], "", "", 0, 0.0, 1.0, 1)
     medians = np.zeros(len(job.inputs))
-    text = describe_rehearsal(Rehearsal(job=job, model="", medians=medians, at_medians=outcome))
+    text = describe_job_check(JobCheck(job=job, model="", medians=medians, at_medians=outcome))
     assert ("medians already fail" in text) == (output > 3.25)
 
 

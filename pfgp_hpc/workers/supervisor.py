@@ -1,8 +1,9 @@
 """A small process that runs one server and removes every trace of it when its worker has gone.
 
-A rank that gets SIGKILL runs no handler, but the kernel closes its sockets. The keeper's standard
-input is one of them, and the end of that stream is its only order to stop. It writes its state
-there as a line of JSON: at the start, for each byte that it is sent, and when the server exits.
+A rank that gets SIGKILL runs no handler, but the kernel closes its sockets. The supervisor's
+standard input is one of them, and the end of that stream is its only order to stop. It writes its
+state there as a line of JSON: at the start, for each byte that it is sent, and when the server
+exits.
 
 This file is run as a script, and imports nothing from the package so as to start quickly.
 """
@@ -28,7 +29,7 @@ PR_SET_PDEATHSIG = 1
 PR_SET_CHILD_SUBREAPER = 36
 
 
-class Keeper:
+class Supervisor:
     """Watches a server and its worker until either ends."""
 
     def __init__(self) -> None:
@@ -106,7 +107,7 @@ def prctl(option: int, value: int) -> None:
         ctypes.CDLL(None).prctl(option, int(value), 0, 0, 0)
 
 
-def keep(
+def supervise(
     command: list[str], scratch: str, remove: list[str], cpus: list[int], folders: list[str]
 ) -> None:
     """The arguments are those of a `Launch`."""
@@ -116,17 +117,17 @@ def keep(
         # A container is not in its rank's process tree. Leave the tree too, or a scheduler that
         # kills the tree would leave nobody to remove the container.
         os._exit(0)
-    keeper = Keeper()
+    supervisor = Supervisor()
     try:
         Path(scratch).mkdir(mode=0o700)
         for folder in folders:
             Path(scratch, folder).mkdir()
-        keeper.launch(command, cpus)
+        supervisor.launch(command, cpus)
     except OSError as error:
         shutil.rmtree(scratch, ignore_errors=True)
         sys.exit(f"{error.filename or command[0]}: {error.strerror}")
-    keeper.watch()
-    keeper.stop_descendants()
+    supervisor.watch()
+    supervisor.stop_descendants()
     if remove:
         with suppress(OSError, subprocess.TimeoutExpired):
             subprocess.run(remove, capture_output=True, timeout=REMOVE_SECONDS, check=False)
@@ -136,4 +137,4 @@ def keep(
 
 
 if __name__ == "__main__":
-    keep(**json.loads(sys.argv[1]))
+    supervise(**json.loads(sys.argv[1]))

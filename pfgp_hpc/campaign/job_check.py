@@ -28,7 +28,7 @@ class Move:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Rehearsal:
+class JobCheck:
     job: Job  # with the server's names for the outputs
     model: str
     medians: Array  # (D,)
@@ -40,7 +40,7 @@ class Rehearsal:
     cheaper: tuple[Outcome, ...] = ()  # each level's, at the medians
 
 
-def rehearse(job: Job, pool: Pool, vary: bool | None) -> Rehearsal:
+def check_job(job: Job, pool: Pool, vary: bool | None) -> JobCheck:
     """The inputs are moved if `vary` or, by default, if the model is quick."""
     space, spec = job.space(), job.model_to_start()
     medians = space.to_physical(np.zeros((1, space.dimension)))[0]
@@ -53,7 +53,7 @@ def rehearse(job: Job, pool: Pool, vary: bool | None) -> Rehearsal:
         outcome = pool.submit(0, space.given(medians)).result()
         notes = json.loads(account.read_text()) if account.exists() else []
         conceal = spec.concealer().conceal
-        rehearsal = Rehearsal(
+        job_check = JobCheck(
             job=job.with_model(model.output_size, model.output_names),
             model=model.name,
             medians=medians,
@@ -62,12 +62,12 @@ def rehearse(job: Job, pool: Pool, vary: bool | None) -> Rehearsal:
         )
         if outcome.output is not None:
             runs = (pool.submit(0, space.given(medians), level=level) for level in job.levels)
-            rehearsal = replace(rehearsal, cheaper=tuple(each.result() for each in runs))
+            job_check = replace(job_check, cheaper=tuple(each.result() for each in runs))
         if outcome.output is not None and job.uses_gradient:
-            rehearsal = replace(rehearsal, gradient=check_gradient(rehearsal.job, pool))
+            job_check = replace(job_check, gradient=check_gradient(job_check.job, pool))
         is_quick = (outcome.finished - outcome.started) * space.dimension <= _QUICK_SECONDS
         if outcome.output is None or not (is_quick if vary is None else vary):
-            return rehearsal
+            return job_check
         moves, raised = [], space.quantiles(np.full((1, space.dimension), _STEP))[0]
         for place, each in space.discrete.items():
             if raised[place] == (median := medians[space.random[place]]):
@@ -81,4 +81,4 @@ def rehearse(job: Job, pool: Pool, vary: bool | None) -> Rehearsal:
             moves.append(
                 Move(column, inputs, pool.submit(column + 1, space.given(inputs)).result())
             )
-        return replace(rehearsal, moves=tuple(moves))
+        return replace(job_check, moves=tuple(moves))

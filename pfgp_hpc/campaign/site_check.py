@@ -39,10 +39,10 @@ class Site:
     capacity: int | None  # the runs of the budget that fit in memory, if the model started
 
 
-def survey(job: Job, pool: Pool, output: Path) -> Site:
+def check_site(job: Job, pool: Pool, output: Path) -> Site:
     folder = Folder(path=Path(os.path.realpath(output)).parent)
     with _tried(folder) as locked:
-        workers = pool.survey(job.model_to_start(), job.folder, job.space().names, locked)
+        workers = pool.check_site(job.model_to_start(), job.folder, job.space().names, locked)
     mismatch, capacity = "", None
     if model := next((each.model for each in workers if each.model), None):
         size = model.output_size or 1
