@@ -1,4 +1,5 @@
 import math
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -40,7 +41,7 @@ def test_a_transform_keeps_order_and_sign_and_can_be_undone(bend, low, high):
 def test_the_loss_is_the_density_of_the_data_and_its_gradient_is_right(kernel):
     x, g = POINTS[:25], np.exp(POINTS[:25, 0]) - 2 + np.sin(POINTS[:25, 1])
     sample = TrainingSet(x=x, skews=np.array([x**2, x**3]) / 5, g=g)
-    likelihood = Likelihood(sample, "cpu")
+    likelihood = Likelihood(sample)
 
     def log_density(vector):
         chosen = likelihood.hyperparameters(kernel, Parameters.of(list(vector), 2))
@@ -61,6 +62,22 @@ def test_the_loss_is_the_density_of_the_data_and_its_gradient_is_right(kernel):
     ]
     numerical = np.subtract(*losses) / 2e-3
     assert_allclose(gradient, numerical, atol=2e-3, rtol=1e-3)
+
+
+@pytest.mark.parametrize(
+    "extras",
+    [{"rest": 3, "guides": 1}, {"rounding": np.linspace(0, 0.3, 25)}, {"g": FRESH[:25] ** 3}],
+    ids=["many inputs and a cheaper level", "rounding", "a vector"],
+)
+def test_the_gradient_is_right_with_every_further_term(extras):
+    x = np.random.default_rng(2).standard_normal((25, 6))
+    data = {"x": x, "skews": np.array([x**2, x**3]) / 5, "g": np.exp(x[:, 0]) - 2 + x[:, 3]}
+    likelihood = Likelihood(TrainingSet(**data | extras))
+    vector = np.array(replace(likelihood.start(), log_nugget=-4, bend=-2, bounded_blend=0.3).flat())
+    steps = 1e-5 * np.eye(len(vector))
+    losses = [[likelihood.loss("matern52", vector + way * h)[0] for h in steps] for way in (1, -1)]
+    gradient = likelihood.loss("matern52", vector)[1]
+    assert_allclose(gradient, np.subtract(*losses) / 2e-5, atol=1e-5, rtol=1e-5)
 
 
 def wave(z):
@@ -131,14 +148,14 @@ def test_a_failed_fit_keeps_the_last_good_one(monkeypatch):
     surrogate, state = trainer.train(POINTS, wave(POINTS), good, fresh=20, hurry=False)
     assert state.hyperparameters == good.hyperparameters
     assert len(surrogate.posterior) == 60
-    assert "could not be fitted" in surrogate.warnings[0]
+    assert "could not be fitted" in str(surrogate.warnings[0])
 
 
 def test_a_first_fit_that_fails_is_told_and_tried_again(monkeypatch):
     with monkeypatch.context() as patch:
         patch.setattr(Likelihood, "maximise", lambda _, *start: Fit(*start, math.inf))
         surrogate, state = fit(wave, POINTS[:40], refit="never")
-    assert "could not be fitted" in surrogate.warnings[0]
+    assert "could not be fitted" in str(surrogate.warnings[0])
     trainer = GaussianProcessTrainer(Coordinates(Normals(2)), Options(refit="never"), 0)
     surrogate, state = trainer.train(POINTS, wave(POINTS), state, fresh=20, hurry=False)
     assert (surrogate.warnings, state.ends) == ((), (60,))
@@ -155,7 +172,7 @@ def test_noise_that_is_added_to_make_the_covariance_factorise_is_told(monkeypatc
     monkeypatch.setattr(posterior, "cholesky", reluctant)
     surrogate, _ = fit(wave)
     assert surrogate.posterior.added_noise > 99 * surrogate.noise
-    assert "more noise" in surrogate.warnings[0]
+    assert "more noise" in str(surrogate.warnings[0])
 
 
 @pytest.mark.parametrize(

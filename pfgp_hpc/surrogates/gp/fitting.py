@@ -106,7 +106,7 @@ class Fitter:
             noise=self.known_noise,
             learn_noise=options.noise == "learn",
         )
-        likelihood = Likelihood(data, options.device)
+        likelihood = Likelihood(data)
         kernels = tuple(KERNEL_HANDICAPS) if options.kernel == "auto" else (options.kernel,)
         if len(points) > tuning.MOST_FITTED_RUNS:
             kernels, earlier = kernels[:1], earlier[:1]

@@ -21,7 +21,7 @@ class Hyperparameters:
 
 @dataclass(frozen=True)
 class Parameters(Generic[Value]):
-    """The optimiser's variables. Each holds a number, a tensor, or the range to search."""
+    """The optimiser's variables. Each holds a number, a derivative by it, or its range."""
 
     log_variance: Value
     log_linear: Value
@@ -36,13 +36,15 @@ class Parameters(Generic[Value]):
     @staticmethod
     def of(vector: Any, dimension: int) -> "Parameters[Any]":
         """The inverse of `flat`."""
-        single = len(fields(Parameters)) - 2
-        lengths, rest = vector[single : single + dimension], vector[single + dimension :]
-        return Parameters(*[*vector[:single], lengths, rest])
+        lengths, rest = vector[_SINGLE : _SINGLE + dimension], vector[_SINGLE + dimension :]
+        return Parameters(*[*vector[:_SINGLE], lengths, rest])
 
     def flat(self) -> list[Value]:
         *single, log_lengths, log_rest = vars(self).values()
         return [*single, *log_lengths, *log_rest]
+
+
+_SINGLE = len(fields(Parameters)) - 2  # how many of them are one number
 
 
 @dataclass(frozen=True)

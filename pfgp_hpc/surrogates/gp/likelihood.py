@@ -1,18 +1,21 @@
-"""Maximise the marginal likelihood over the length scales, trend, output transform and noise."""
+"""Maximise the marginal likelihood over the length scales, trend, output transform and noise.
+
+The gradient is written out. At a few hundred runs or fewer, autograd costs many times as much.
+"""
 
 import math
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
-import torch
+from scipy.linalg import lapack
 from scipy.optimize import minimize
-from torch import Tensor
 
 from pfgp_hpc import tuning
 from pfgp_hpc.core import Array
 from pfgp_hpc.numerics.coordinates import Coordinates
 from pfgp_hpc.surrogates.gp.hyperparameters import Fit, Hyperparameters, Parameters
+from pfgp_hpc.surrogates.gp.kernels import KERNELS
 from pfgp_hpc.surrogates.gp.prior import Prior
 from pfgp_hpc.surrogates.gp.transform import OutputTransform
 
@@ -88,28 +91,29 @@ class TrainingSet:
 class Likelihood:
     """The marginal likelihood of a training set, with the transform's Jacobian and weak priors."""
 
-    def __init__(self, data: TrainingSet, device: str) -> None:
-        self._data, self._device = data, device
+    def __init__(self, data: TrainingSet) -> None:
+        self._data = data
         low, high = float(min(data.g.min(), 0.0)), float(max(data.g.max(), 0.0))
         self._transform = OutputTransform(low, high if high > low else 1.0, scale=1.0)
         width = self._transform.high - low
         self._dimension = dimension = data.x.shape[1] - data.rest - data.guides
-        self._guide = self._tensor(data.x[:, dimension + data.rest :])
-        self._x = self._tensor(data.x[:, :dimension])
-        self._skews = self._tensor(data.skews[:, :, :dimension])
+        guides = data.x[:, dimension + data.rest :]
+        self._guide_covariance = Prior.guide * guides @ guides.T if data.guides else 0.0
+        self._x, self._skews = data.x[:, :dimension], data.skews[:, :, :dimension]
         # The rest are many, so their inner products are worked out once, for any blend.
         rests = np.array([data.x, *data.skews])[:, :, dimension : dimension + data.rest]
         self._terms = np.flatnonzero(rests.any(axis=(1, 2))).tolist()
-        products = [rests[i] @ rests[j].T for i in self._terms for j in self._terms]
-        self._products = self._tensor(np.array(products))
+        self._products = np.array(
+            [[rests[i] @ rests[j].T for j in self._terms] for i in self._terms]
+        )
         distinct = np.unique(data.g)
         # The Jacobian of the extreme values is taken half-way to their neighbours. Otherwise a
         # plateau, on which many runs tie, would earn any likelihood it liked from an endless bend.
         inward = np.clip(data.g, distinct[:2].mean(), distinct[-2:].mean())
-        self._g = self._tensor(np.array([data.g, inward]).reshape(2, len(data.g), -1))
+        self._g = np.array([data.g, inward]).reshape(2, len(data.g), -1)
         self._noise = data.noise / width / width
         rounding = np.zeros(len(data.g)) if data.rounding is None else data.rounding
-        self._rounding = self._tensor((rounding / width) ** 2)
+        self._rounding = (rounding / width) ** 2
         self._is_constant = bool(np.ptp(data.g) <= 1e-13 * width)
         # With noise the event is about the mean response, and a transform would move that.
         can_bend = not (data.learn_noise or data.noise or self._is_constant)
@@ -150,12 +154,13 @@ class Likelihood:
 
     def maximise(self, kernel: str, start: Parameters[float]) -> Fit:
         """The best fit found from `start`. Its loss is infinite if no evaluation succeeded."""
-        tried = [Fit(kernel, start, math.inf)]
+        best, least = start.flat(), math.inf
 
         def objective(vector: Array) -> tuple[float, Array]:
+            nonlocal best, least
             loss, gradient = self.loss(kernel, vector)
-            if loss < _REJECTED:
-                tried.append(Fit(kernel, Parameters.of(vector.tolist(), self._dimension), loss))
+            if loss < min(least, _REJECTED):
+                best, least = vector.tolist(), loss
             return loss, gradient
 
         # Its own result is not used: after a failed line search, point and loss do not match.
@@ -167,16 +172,15 @@ class Likelihood:
             bounds=[(each.low, each.high) for each in self._ranges],
             options=OPTIMISER_LIMITS,
         )
-        return min(tried, key=lambda fit: fit.loss)
+        return Fit(kernel, Parameters.of(best, self._dimension), least)
 
     def hyperparameters(self, kernel: str, parameters: Parameters[float]) -> Hyperparameters:
         transform = replace(self._transform, bend=parameters.bend)
         values = transform(self._data.g)
         scale = 1.0 if self._is_constant else float(values.std())
-        prior = _prior(kernel, parameters, lambda logarithm: np.exp(logarithm).tolist())
-        prior = replace(prior, rest=self._data.rest, guides=self._data.guides)
+        prior = replace(_prior(kernel, parameters), rest=self._data.rest, guides=self._data.guides)
         return Hyperparameters(
-            prior=replace(prior, lengths=tuple(prior.lengths), mean=float(values.mean()) / scale),
+            prior=replace(prior, mean=float(values.mean()) / scale),
             transform=replace(transform, scale=scale),
             blend=(parameters.unbounded_blend, parameters.bounded_blend),
             nugget=math.exp(parameters.log_nugget),
@@ -184,70 +188,133 @@ class Likelihood:
 
     def loss(self, kernel: str, vector: Array) -> tuple[float, Array]:
         """Minus the log posterior density of flat `Parameters`, and its gradient."""
-        variables = self._tensor(vector).requires_grad_()
-        parameters = Parameters.of(variables, self._dimension)
-        y, scale, slopes = self._standardised(parameters.bend)
-        count = y.shape[1]  # They may be nearly copies, so together they count as one.
-        log_jacobian = slopes.log().sum() / count
-        blend = torch.stack([parameters.unbounded_blend, parameters.bounded_blend])
-        x = self._x + torch.tensordot(blend, self._skews, dims=1)
-        prior = _prior(kernel, parameters, torch.exp)
-        covariance = prior.tensor_covariance(x, x)
-        if self._data.guides:
-            covariance = covariance + prior.guide * self._guide @ self._guide.T
-        if self._terms:
-            factors = torch.cat([blend.new_ones(1), blend])[self._terms]
-            products = torch.tensordot(
-                torch.outer(factors, factors).ravel(), self._products, dims=1
-            )
-            squares = products.diagonal()
-            covariance = covariance + prior.rest_covariance(products, torch.outer(squares, squares))
-        noise = parameters.log_nugget.exp() + self._noise / scale[0] ** 2
-        noise = noise + self._rounding * slopes[:, 0] ** 2
-        with torch.no_grad():
-            full = covariance.clone()
-            full.diagonal().mul_(1 + tuning.JITTER).add_(noise)
-            factor, trouble = torch.linalg.cholesky_ex(full)
-            if trouble:
-                return _REJECTED, np.zeros_like(vector)
-            inverse = torch.cholesky_inverse(factor)
-            weights = inverse @ y / count
-            loss = float((y * weights).sum() / 2 + factor.diagonal().log().sum() - log_jacobian)
-            # The gradient with respect to the covariance is known: autograd need not go
-            # through the factorisation, which would cost several times as much.
-            slope = inverse.addmm_(weights, weights.T, alpha=-count).mul_(0.5).T
-        linearised = covariance.ravel() @ slope.ravel() + noise @ slope.diagonal()
-        linearised = linearised + (weights * y).sum()
-        (derivatives,) = torch.autograd.grad(linearised - log_jacobian, variables)
-        offset = vector - self._prior_mean
-        gradient = derivatives.cpu().numpy() + self._prior_precision * offset
+        with np.errstate(all="ignore"):
+            loss, gradient = self._minus_log_likelihood(kernel, vector)
         if not (math.isfinite(loss) and np.isfinite(gradient).all()):
             return _REJECTED, np.zeros_like(vector)
-        return loss + float(self._prior_precision @ offset**2) / 2, gradient
+        offset = vector - self._prior_mean
+        pull = self._prior_precision * offset
+        return loss + float(pull @ offset) / 2, gradient + pull
 
-    def _standardised(self, bend: Any) -> tuple[Tensor, Tensor, Tensor]:
-        """The transformed limit states (n, k), the scales that they had (k,), and the slopes."""
+    def _minus_log_likelihood(self, kernel: str, vector: Array) -> tuple[float, Array]:
+        parameters, dimension = Parameters.of(vector.tolist(), self._dimension), self._dimension
+        prior, values = _prior(kernel, parameters), self._standardised(parameters.bend)
+        first, second = blend = parameters.unbounded_blend, parameters.bounded_blend
+        x = self._x + first * self._skews[0] + second * self._skews[1]
+        z, t = x / prior.lengths, x / dimension @ x.T
+        correlations, slopes = KERNELS[kernel].with_slope(z)
+        covariance = prior.trend(t) + prior.variance * correlations + self._guide_covariance
+        if self._terms:
+            factors = np.array([1.0, *blend])[self._terms]
+            products = np.tensordot(np.outer(factors, factors), self._products)
+            squares = products.diagonal()
+            covariance += prior.rest_covariance(products, np.outer(squares, squares))
+        nugget, rounding = math.exp(parameters.log_nugget), self._rounding * values.slopes**2
+        noise = nugget + self._noise / values.scale**2 + rounding
+        np.fill_diagonal(covariance, covariance.diagonal() * (1 + tuning.JITTER) + noise)
+
+        factor, trouble = lapack.dpotrf(covariance.T, lower=True, overwrite_a=True)
+        if trouble:
+            return math.inf, vector
+        log_determinant = np.log(factor.diagonal()).sum()
+        triangle = lapack.dpotri(factor, lower=True, overwrite_c=True)[0]
+        inverse = np.ascontiguousarray(triangle + triangle.T)
+        np.fill_diagonal(inverse, triangle.diagonal())
+        count = values.y.shape[1]  # They may be nearly copies, so together they count as one.
+        weights = inverse @ values.y / count
+        loss = np.vdot(values.y, weights) / 2 + log_determinant - values.log_jacobian
+
+        # From the derivative by each covariance, back to the parameters.
+        by_covariance = inverse
+        by_covariance -= np.dot(count * weights, weights.T)
+        by_covariance *= 0.5
+        by_noise, by_t = by_covariance.diagonal(), by_covariance * t
+        slopes *= by_covariance
+        by_z = 4 * prior.variance * (slopes.sum(axis=1)[:, None] * z - slopes @ z)
+        by_x = (prior.linear * by_covariance @ x + 2 * prior.quadratic * by_t @ x) * (2 / dimension)
+        by_x += by_z / prior.lengths
+        by_blend, by_rest = (
+            np.einsum("kij,ij->k", self._skews, by_x),
+            [0.0] * len(parameters.log_rest),
+        )
+        if self._terms:
+            by_rest, by_products = _by_rest(prior, products, by_covariance)
+            by_pair = np.tensordot(self._products, by_products)
+            by_factors = np.zeros(3)
+            by_factors[self._terms] = (by_pair + by_pair.T) @ factors
+            by_blend += by_factors[1:]
+        by_bend = np.vdot(weights, values.y_by_bend) - values.log_jacobian_by_bend
+        gradient = Parameters(
+            log_variance=prior.variance * np.vdot(by_covariance, correlations),
+            log_linear=prior.linear * by_t.sum(),
+            log_quadratic=prior.quadratic * np.vdot(by_t, t),
+            log_nugget=nugget * by_noise.sum(),
+            bend=by_bend + 2 * by_noise @ (rounding * values.log_slopes_by_bend),
+            unbounded_blend=by_blend[0],
+            bounded_blend=by_blend[1],
+            log_lengths=[*-np.einsum("ij,ij->j", z, by_z)],
+            log_rest=by_rest,
+        )
+        return float(loss), np.array(gradient.flat())
+
+    def _standardised(self, bend: float) -> "_Values":
+        runs = self._g.shape[1]
         if self._is_constant:
-            return (
-                torch.zeros_like(self._g[0]),
-                torch.ones_like(self._g[0, 0]),
-                torch.ones_like(self._g[0]),
-            )
-        (heights, _), (_, slopes) = replace(self._transform, bend=bend).curve(self._g)
-        scale = heights.std(dim=0, correction=0)
-        return (heights - heights.mean(dim=0)) / scale, scale, slopes / scale
+            zeros = np.zeros_like(self._g[0])
+            return _Values(zeros, 1.0, np.ones(runs), 0.0, zeros, np.zeros(runs), 0.0)
+        transform = OutputTransform(self._transform.low, self._transform.high, bend)
+        (heights, _), (_, slopes) = transform.curve(self._g)
+        (rises, _), (_, steepening) = transform.by_bend(self._g)
+        y = heights - heights.sum(axis=0) / runs
+        scale = np.sqrt((y * y).sum(axis=0) / runs)
+        y, slopes, rises = y / scale, slopes / scale, (rises - rises.sum(axis=0) / runs) / scale
+        widening = (y * rises).sum(axis=0) / runs
+        steepening, count = steepening - widening, y.shape[1]
+        return _Values(
+            y=y,
+            scale=scale[0],
+            slopes=slopes[:, 0],
+            log_jacobian=np.log(slopes).sum() / count,
+            y_by_bend=rises - y * widening,
+            log_slopes_by_bend=steepening[:, 0],
+            log_jacobian_by_bend=steepening.sum() / count,
+        )
 
-    def _tensor(self, values: Array) -> Tensor:
-        return torch.tensor(values, dtype=torch.float64, device=self._device)
+
+class _Values(NamedTuple):
+    """The limit states after the transform, and the derivatives of that by its bend."""
+
+    y: Array  # (n, k), standardised
+    scale: float  # that the first of the k had
+    slopes: Array  # (n,): of the first
+    log_jacobian: float
+    y_by_bend: Array
+    log_slopes_by_bend: Array
+    log_jacobian_by_bend: float
 
 
-def _prior(kernel: str, parameters: Parameters[Any], exp: Any) -> Prior:
+def _by_rest(prior: Prior, products: Array, by_covariance: Array) -> tuple[list[float], Array]:
+    """The derivatives by the logarithms of the rest's variances, and by its products (n, n)."""
+    squares, weighted = products.diagonal(), by_covariance * products
+    by_squares = by_covariance @ squares
+    by_products = prior.rest_linear * by_covariance + 2 * prior.rest_quadratic * weighted
+    by_products += np.diag(2 * prior.radial * by_squares)
+    by_variances = [
+        prior.rest_linear * weighted.sum(),
+        prior.rest_quadratic * np.vdot(weighted, products),
+        prior.radial * by_squares @ squares,
+    ]
+    return [*map(float, by_variances)], by_products
+
+
+def _prior(kernel: str, parameters: Parameters[float]) -> Prior:
     names = "rest_linear", "rest_quadratic", "radial"
+    rest: dict[str, Any] = dict(zip(names, map(math.exp, parameters.log_rest), strict=False))
     return Prior(
-        **dict(zip(names, map(exp, parameters.log_rest), strict=False)),
+        **rest,
         kernel=kernel,
-        lengths=exp(parameters.log_lengths),
-        variance=exp(parameters.log_variance),
-        linear=exp(parameters.log_linear),
-        quadratic=exp(parameters.log_quadratic),
+        lengths=tuple(map(math.exp, parameters.log_lengths)),
+        variance=math.exp(parameters.log_variance),
+        linear=math.exp(parameters.log_linear),
+        quadratic=math.exp(parameters.log_quadratic),
     )

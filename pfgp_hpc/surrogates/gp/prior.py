@@ -5,8 +5,6 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-import torch
-from torch import Tensor
 
 from pfgp_hpc.core import Array
 from pfgp_hpc.numerics.coordinates import Coordinates
@@ -18,7 +16,6 @@ class Prior:
     """k(x, y) = variance * kernel(|x - y| / lengths) + constant + linear * t + quadratic * t^2,
 
     where t = x . y / d. The trend's coefficients are thereby integrated out, not estimated.
-    During a fit the numbers are tensors, by which `tensor_covariance` is differentiated.
 
     After a reduction, the d coordinates are followed by `rest` more, z. Those add a trend of their
     own, rest_linear * s + rest_quadratic * s^2 + radial * |z|^2 |z'|^2, where s = z . z'. The last
@@ -64,12 +61,6 @@ class Prior:
         """How many coordinates there are."""
         return len(self.lengths) + self.rest + self.guides
 
-    def tensor_covariance(self, x: Tensor, y: Tensor) -> Tensor:
-        """(n, m) between coordinates (n, d) and (m, d)."""
-        lengths = torch.as_tensor(self.lengths, dtype=x.dtype, device=x.device)
-        stationary = KERNELS[self.kernel](x / lengths, y / lengths)
-        return self.variance * stationary + self._trend(x / x.shape[1] @ y.T)
-
     def rest_covariance(self, products: Any, squares: Any = 0.0) -> Any:
         """From s and |z|^2 |z'|^2, as arrays or tensors."""
         return (
@@ -84,7 +75,9 @@ class Prior:
     def covariance(self, x: Array, y: Array) -> Array:
         """(n, m) between coordinates (n, width) and (m, width)."""
         (x, z, h), (y, other, other_h) = self.split(x), self.split(y)
-        covariance = self.tensor_covariance(torch.tensor(x), torch.tensor(y)).numpy()
+        lengths = np.array(self.lengths)
+        covariance = self.variance * KERNELS[self.kernel](x / lengths, y / lengths)
+        covariance += self.trend(x / len(lengths) @ y.T)
         if self.guides:
             covariance += self.guide * h @ other_h.T
         if self.rest:
@@ -94,7 +87,7 @@ class Prior:
     def diagonal(self, x: Array) -> Array:
         """(n,): the variance at coordinates (n, width)."""
         active, rest, guide = map(_squares, self.split(x))
-        own = self.variance + self._trend(active / len(self.lengths))
+        own = self.variance + self.trend(active / len(self.lengths))
         return own + self.rest_covariance(rest, rest**2) + self.guide * guide
 
     def features(self, x: Array) -> Array:
@@ -115,7 +108,8 @@ class Prior:
             row += dimension - index
         return features.T
 
-    def _trend(self, t: Any) -> Any:
+    def trend(self, t: Array) -> Array:
+        """The polynomial's part of the covariance."""
         return self.constant + t * (self.linear + self.quadratic * t)
 
 

@@ -2,10 +2,8 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
-import torch
 
 from pfgp_hpc.core import Array
 
@@ -35,26 +33,32 @@ class OutputTransform:
         return self.curve(g)[1] / ((self.high - self.low) * self.scale)
 
     def invert(self, values: Array) -> Array:
-        height, bend = values * self.scale + self.curve(np.zeros(1))[0], _away_from_zero(self.bend)
+        height, bend = values * self.scale + self.curve(np.zeros(1))[0], self._bend
         inside = np.clip(height, 0, 1)
         g = self.low + (self.high - self.low) * (np.expm1(bend * inside) / math.expm1(bend))
         return g + (height - inside) / (self.slope(g) * self.scale)
 
-    def curve(self, g: Any) -> tuple[Any, Any]:
-        """Its height at `g`, from 0 at `low` to 1 at `high`, and its slope in those units.
-
-        During a fit `g` and the bend are tensors, and the results are differentiated.
-        """
-        xp = torch if isinstance(g, torch.Tensor) else np
-        inside, width = g.clip(self.low, self.high), self.high - self.low
-        bend = _away_from_zero(self.bend)
-        # Measured from both ends, so that neither loses digits when the bend is large.
-        argument = (self.high - inside) / width + xp.exp(bend) * ((inside - self.low) / width)
-        slope = xp.expm1(bend) / (bend * argument)
+    def curve(self, g: Array) -> tuple[Array, Array]:
+        """Its height at `g`, from 0 at `low` to 1 at `high`, and its slope in those units."""
+        inside, width, bend = g.clip(self.low, self.high), self.high - self.low, self._bend
+        argument = self._argument(inside)[0]
+        slope = math.expm1(bend) / (bend * argument)
         beyond = (g - inside).clip(-_FARTHEST * width, _FARTHEST * width) / width
-        return xp.log(argument) / bend + beyond * slope, slope
+        return np.log(argument) / bend + beyond * slope, slope
 
+    def by_bend(self, g: Array) -> tuple[Array, Array]:
+        """Within the range: how the height and the slope's logarithm change with the bend."""
+        bend, (argument, rising) = self._bend, self._argument(g)
+        rate = rising / argument
+        return (rate - np.log(argument) / bend) / bend, -1 / math.expm1(-bend) - 1 / bend - rate
 
-def _away_from_zero(bend: Any) -> Any:
-    value = bend.item() if isinstance(bend, torch.Tensor) else bend
-    return bend if abs(value) >= _LEAST_BEND else bend + (_LEAST_BEND - value)
+    def _argument(self, g: Array) -> tuple[Array, Array]:
+        """Of the logarithm, and the part of it that grows with the bend."""
+        # Measured from both ends, so that neither loses digits when the bend is large.
+        width = self.high - self.low
+        rising = math.exp(self._bend) * ((g - self.low) / width)
+        return (self.high - g) / width + rising, rising
+
+    @property
+    def _bend(self) -> float:
+        return self.bend if abs(self.bend) >= _LEAST_BEND else _LEAST_BEND

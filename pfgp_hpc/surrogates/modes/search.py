@@ -160,9 +160,7 @@ class Search:
             count = min(len(rows), tuning.most_fitted(self._coordinates.dimension, is_mode=True))
             rows = rows[np.linspace(0, len(rows) - 1, count).astype(np.intp)]
             data = TrainingSet.of(self._coordinates, self._points[rows], self._g[rows])
-            likelihood = Likelihood(
-                replace(data, rounding=self._rounding[rows]), self._options.device
-            )
+            likelihood = Likelihood(replace(data, rounding=self._rounding[rows]))
             kernel = MODE_KERNEL if self._options.kernel == "auto" else self._options.kernel
             firsts = [start.fit.parameters if start.fit else likelihood.start()]
             # With few runs, a curved fit is a local optimum even for a plane.
