@@ -58,26 +58,27 @@ def search(
         index = max(_reach(_depths(judged, tried)) + SEARCH_STEP, FIRST_INDEX)
         index = min(index, -ndtri(rarest))
 
-    def depths(directions: Array, points: Array) -> Array:
+    def depths(directions: Array, *point_sets: Array) -> list[Array]:
         """Behind a point that is predicted to fail, there is little left to find."""
-        is_known = _is_excluded(event, index * directions)
-        return np.maximum(_depths(directions, points), index * is_known)
+        known = np.where(_is_excluded(event, index * directions), index, 0.0)
+        return [np.maximum(_depths(directions, points), known) for points in point_sets]
 
     rng = generator(seed, "classes", len(evidence.points))
     unseen_classes = classes.unseen(space, evidence.points, index, rng)
     if not is_free.any():
         return Search(None, unseen_classes)
-    detectable = float(ndtr(-_reach(depths(judged, safe))))
+    safe_depths, tried_depths = depths(judged, safe, tried)
+    detectable = float(ndtr(-_reach(safe_depths)))
     ends = space.correlate(np.eye(dimension)).T[is_free]
     ends = np.vstack([ends, -ends])
-    ends, unseen = ends[depths(ends, tried) < index], judged[depths(judged, tried) < index]
+    ends, unseen = ends[depths(ends, tried)[0] < index], judged[tried_depths < index]
     if len(unseen) <= MISSED_DIRECTIONS * len(judged) and not len(ends):
         return Search(detectable, unseen_classes)
 
     # The choice is made on other directions than are judged, which it would otherwise flatter.
     rng = generator(seed, "wide", len(evidence.points))
     aims = _directions(rng, DIRECTIONS, is_free)
-    aims = aims[depths(aims, tried) < index]
+    aims = aims[depths(aims, tried)[0] < index]
     candidates = classes.redrawn(space, _candidates(ends, index, is_free, rng), rng)
     candidates = candidates[~_is_excluded(event, candidates)]
     wide = _cover(candidates / index, ends, aims, unseen) * index
@@ -146,7 +147,7 @@ def _directions(rng: np.random.Generator, count: int, is_free: Mask) -> Array:
 def _depths(directions: Array, points: Array) -> Array:
     """(D,): how far the points go in each direction."""
     blocks = np.array_split(points, len(points) // 512 + 1)
-    return np.max([(directions @ block.T).max(axis=1) for block in blocks], axis=0)
+    return np.max([(block @ directions.T).max(axis=0) for block in blocks], axis=0)
 
 
 def _reach(depths: Array) -> float:

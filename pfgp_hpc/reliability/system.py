@@ -114,6 +114,8 @@ def _sum_of_greatest(k: int, values: Array) -> Array:
 
 def _chance(k: int, chances: np.ndarray) -> np.ndarray:
     """That at least k of some independent events happen."""
+    if len(chances) == 1:
+        return chances[0]
     if chances.dtype == bool:
         return chances.sum(axis=0) >= k
     if k in (1, len(chances)):

@@ -86,19 +86,26 @@ class Selection:
             candidates = [each for each in candidates if not each.glimpses] or candidates
         best = min(candidates, key=lambda each: log_loss(each) - each.head_start)
         if fresh or "sides" in states:
-            best, following["sides"] = self._or_classifier(best, points, g), None
+            best, following["sides"] = self._or_classifier(best, points, g, states.get("sides"))
         if gradients is not None and isinstance(best, GaussianProcess):
             best = enhanced(best, points, g, gradients)
         return best, following
 
-    def _or_classifier(self, best: Surrogate, points: Array, g: Array) -> Surrogate:
-        options, fails = self._options, int((g >= 0).sum())
-        to_beat = CLASSIFIER_LOSS_SHARE * log_loss(best) - tuning.SELECTION_MARGIN
+    def _or_classifier(
+        self, best: Surrogate, points: Array, g: Array, lost_with: float | None
+    ) -> tuple[Surrogate, float | None]:
+        """The classifier of the sides if it wins, and otherwise the log-loss that it last had."""
+        options, fails, loss = self._options, int((g >= 0).sum()), log_loss(best)
+        to_beat = CLASSIFIER_LOSS_SHARE * loss - tuning.SELECTION_MARGIN
         is_known = min(fails, len(g) - fails) >= FEWEST_CLASSIFIED
         if to_beat < 0 or not (is_known and options.has_safeguards and options.noise == "slight"):
-            return best
+            return best, lost_with
+        # Further runs add to a loss, so it has no chance until the other's has overtaken that one.
+        if lost_with is not None and lost_with > loss:
+            return best, lost_with
         classifier = classify_sides(self._coordinates, points, g, options.device)
-        return classifier if log_loss(classifier) < to_beat else best
+        own = log_loss(classifier)
+        return (classifier, None) if own < to_beat else (best, own)
 
 
 def log_loss(surrogate: Surrogate) -> float:

@@ -19,7 +19,7 @@ class Kernel(NamedTuple):
     """The correlation at a distance r is formula(u), where u = factor * r^2."""
 
     factor: float
-    formula: Callable[[Tensor], Tensor]  # may overwrite u
+    formula: Callable[[Tensor], Tensor]  # in place
     # (u, correlation) -> the derivative of the correlation by u
     slope: Callable[[Array, Array], Array]
 
@@ -56,7 +56,7 @@ def _matern32(u: Tensor) -> Tensor:
     """(1 + s) exp(-s)."""
     s = _root(u)
     decay = s.neg().exp_()
-    return decay.addcmul_(decay, s)
+    return s.add_(1).mul_(decay)
 
 
 def _matern32_slope(u: Array, correlations: Array) -> Array:
@@ -66,7 +66,8 @@ def _matern32_slope(u: Array, correlations: Array) -> Array:
 def _matern52(u: Tensor) -> Tensor:
     """(1 + s + s^2 / 3) exp(-s)."""
     s = _root(u)
-    return s.addcmul(s, s, value=1 / 3).add_(1).mul_(s.neg_().exp_())
+    decay = s.neg().exp_()
+    return s.addcmul_(s, s, value=1 / 3).add_(1).mul_(decay)
 
 
 def _matern52_slope(u: Array, correlations: Array) -> Array:

@@ -36,6 +36,7 @@ class Posterior:
     ends: tuple[int, ...]  # the number of data after each update
     added_noise: float = 0.0  # the largest variance that was added to make K + noise factorise
     device: str = "cpu"
+    precision: str = "float64"  # of predictions at many points
 
     @classmethod
     def empty(cls, prior: Prior, device: str = "cpu") -> "Posterior":
@@ -145,7 +146,8 @@ class Posterior:
 
     @cached_property
     def _predictor(self) -> Predictor:
-        return Predictor(self.prior, self.x, self.whitener, self.trend, self.residuals, self.device)
+        arrays = self.x, self.whitener, self.trend, self.residuals
+        return Predictor(self.prior, *arrays, device=self.device, precision=self.precision)
 
 
 def _inverse_factor(covariance: Array, noise: Array) -> tuple[Array, float]:

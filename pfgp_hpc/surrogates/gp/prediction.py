@@ -1,7 +1,6 @@
 """Means and variances at many points, tile by tile, on all cores or on another device."""
 
-from collections.abc import Callable, Iterable
-from functools import partial
+from collections.abc import Iterable
 from itertools import pairwise
 from types import ModuleType
 from typing import Any
@@ -30,16 +29,22 @@ class Predictor:
     """
 
     def __init__(
-        self, prior: Prior, x: Array, whitener: Array, trend: Array, residuals: Array, device: str
+        self,
+        prior: Prior,
+        x: Array,
+        whitener: Array,
+        trend: Array,
+        residuals: Array,
+        *,
+        device: str,
+        precision: str,
     ) -> None:
         self._prior, self._kernel = prior, KERNELS[prior.kernel]
         self._whitener, self._trend = whitener, trend
         # The same code runs on both. On some processors NumPy's BLAS is much the faster.
         self._is_on_cpu = device == "cpu"
         self._xp: ModuleType = np if self._is_on_cpu else torch
-        self._send: Callable[[Array], Any] = (
-            np.asarray if self._is_on_cpu else partial(torch.as_tensor, device=device)
-        )
+        self._device, self._precision = device, precision
         x, rest, _ = prior.split(x)
         self._rest = self._send(_padded(rest, TILE_DATA_MULTIPLE))
         scaled = x / np.array(prior.lengths)
@@ -56,7 +61,9 @@ class Predictor:
         the whitener from the first of `edges` to the last, band by band.
         """
         tile = TILE_POINTS if self._is_on_cpu else DEVICE_TILE_POINTS
-        tiles = tuning.TASK_ENTRIES // (TILE_POINTS * len(self._weights))
+        if self._precision == "float32":
+            tile *= 2
+        tiles = 2 * tuning.TASK_ENTRIES // (TILE_POINTS * len(self._weights))
         tiles = min(tiles, len(x) // (tile * TASKS_PER_THREAD * cores()))
         task = tile * max(tiles, 1)
         bands = [self._band(top, end) for top, end in pairwise(edges)]
@@ -68,6 +75,10 @@ class Predictor:
 
         parallel_map(work, range(0, len(x), task))
 
+    def _send(self, values: Array) -> Any:
+        converted = np.ascontiguousarray(values, dtype=self._precision)
+        return converted if self._is_on_cpu else torch.as_tensor(converted, device=self._device)
+
     def _band(self, top: int, end: int) -> Any:
         """(end - top, p + end): times the head of a tile, it gives those rows of W k(X, x)."""
         kernel_part = self._prior.variance * self._whitener[top:end, :end]
@@ -78,15 +89,17 @@ class Predictor:
         x, rest, _ = self._prior.split(x)
         scaled = x.T.copy() / np.array(self._prior.lengths)[:, None]
         columns = self._send(np.vstack([scaled, (scaled**2).sum(axis=0), np.ones(len(x))]))
-        found = self._send(np.array([np.full(len(x), self._prior.mean), earlier]))
-        tile = self._send(np.empty((len(self._weights), size)))
+        found = xp.asarray(
+            np.array([np.full(len(x), self._prior.mean), earlier]), device=self._device
+        )
+        tile = self._send(np.empty((len(self._weights), size), self._precision))
         head, body = tile[: len(features)], tile[len(features) :]
         correlations = torch.as_tensor(body)
         for offset in range(0, len(x), size):
             part = slice(offset, offset + size)
             head[:] = features[:, part]
             xp.matmul(self._rows, columns[:, part], out=body)
-            correlations.copy_(self._kernel.formula(correlations))
+            self._kernel.formula(correlations)
             if self._prior.rest:
                 products = self._rest @ self._send(rest[part]).T
                 body += self._prior.rest_covariance(products) / self._prior.variance

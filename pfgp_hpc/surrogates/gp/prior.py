@@ -86,9 +86,13 @@ class Prior:
 
     def diagonal(self, x: Array) -> Array:
         """(n,): the variance at coordinates (n, width)."""
-        active, rest, guide = map(_squares, self.split(x))
-        own = self.variance + self.trend(active / len(self.lengths))
-        return own + self.rest_covariance(rest, rest**2) + self.guide * guide
+        x, z, h = self.split(x)
+        variance = self.variance + self.trend(_squares(x) / len(self.lengths))
+        if self.rest:
+            variance += self.rest_covariance(_squares(z), _squares(z) ** 2)
+        if self.guides:
+            variance += self.guide * _squares(h)
+        return variance
 
     def features(self, x: Array) -> Array:
         """(n, p): scaled monomials whose inner products are the trend's, but for those in s."""

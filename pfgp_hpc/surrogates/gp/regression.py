@@ -9,7 +9,7 @@ from pfgp_hpc.core import Array
 from pfgp_hpc.numerics.coordinates import Coordinates
 from pfgp_hpc.surrogates.gp.hyperparameters import Hyperparameters
 from pfgp_hpc.surrogates.gp.posterior import Posterior
-from pfgp_hpc.surrogates.gp.sweep import Sweep
+from pfgp_hpc.surrogates.gp.sweep import Sweep, in_least_precision
 from pfgp_hpc.surrogates.protocol import LeaveOneOut, Surrogate
 
 
@@ -49,9 +49,11 @@ class GaussianProcess(Surrogate):
         return self.hyperparameters
 
     def sweep(self, nodes: Array, certain: float, cache: Sweep | None) -> tuple[Array, Sweep]:
-        if cache is None or not cache.can_continue(self.posterior):
-            cache = Sweep(self.posterior, self._locate(nodes), certain)
-        return cache.scores(self.posterior, self.inflation), cache
+        x = cache.x if cache else self._locate(nodes)
+        posterior = in_least_precision(self.posterior, x)
+        if cache is None or not cache.can_continue(posterior):
+            cache = Sweep(posterior, x, certain)
+        return cache.scores(posterior, self.inflation), cache
 
     def _locate(self, points: Array) -> Array:
         return self.coordinates(points, self.hyperparameters.blend)

@@ -1,5 +1,7 @@
 """Predict at many nodes, spending work only on those whose side of the threshold is in doubt."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from pfgp_hpc.core import Array, Rows
@@ -10,6 +12,25 @@ from pfgp_hpc.surrogates.gp.posterior import Posterior
 SWEEP_STAGES = 128, 512, 2048
 # A thread sweeps a stretch of its own if it has this many nodes, and so few half-empty tiles.
 NODES_SWEPT_AT_ONCE = 2**16
+
+# So many nodes are worth a trial of single precision, which is twice as fast, at the first few.
+SINGLE_FROM, TRIAL_NODES = 2**14, 768
+# It serves if, at the eighth of those that is nearest to the threshold, its root-mean-square error
+# is under this many standard deviations. Rounding then adds a quarter of a percent to a variance.
+SINGLE_ERROR = 0.05
+
+
+def in_least_precision(posterior: Posterior, x: Array) -> Posterior:
+    """The same posterior, for a sweep of the coordinates x (N, d)."""
+    if len(x) < SINGLE_FROM:
+        return posterior
+    single = replace(posterior, precision="float32")
+    with np.errstate(all="ignore"):
+        (mean, variance), rough = (each.predict(x[:TRIAL_NODES]) for each in (posterior, single))
+        std = np.sqrt(variance)
+        errors = np.hypot(rough[0] - mean, np.sqrt(rough[1]) - std) / std
+        near = np.argsort(np.abs(mean), kind="stable")[: TRIAL_NODES // 8]
+        return single if np.sqrt(np.mean(errors[near] ** 2)) < SINGLE_ERROR else posterior
 
 
 class Sweep:
@@ -26,7 +47,7 @@ class Sweep:
 
     def __init__(self, posterior: Posterior, x: Array, certain: float) -> None:
         """A node counts as settled `certain` standard deviations from the threshold: that is c."""
-        self._x, self._certain = x, certain
+        self.x, self._certain, self._precision = x, certain, posterior.precision
         self._moments = posterior.prior_moments(x)
         self._squared_scores = np.zeros(len(x))  # m^2 / s^2, once a node has had any data
         # How many data each node's mean has had, and how many its variance.
@@ -35,14 +56,15 @@ class Sweep:
 
     def can_continue(self, posterior: Posterior) -> bool:
         """Whether `posterior` is the one last swept, with nothing but more data."""
-        return np.array_equal(posterior.residuals[: len(self._residuals)], self._residuals)
+        earlier = posterior.residuals[: len(self._residuals)]
+        return posterior.precision == self._precision and np.array_equal(earlier, self._residuals)
 
     def scores(self, posterior: Posterior, inflation: float = 1.0) -> Array:
         """(N,): mean / (inflation * std), or +-infinity where the node is settled."""
         self._residuals = posterior.residuals
         remaining = np.append(np.cumsum(posterior.residuals[::-1] ** 2)[::-1], 0.0)
         bounds = (self._certain * inflation) ** 2 + remaining
-        scores = np.empty(len(self._x))
+        scores = np.empty(len(self.x))
         # With many nodes the bookkeeping is worth sharing out too, and not only the predictions.
         size = max(-(-len(scores) // cores()), NODES_SWEPT_AT_ONCE)
 
@@ -69,7 +91,7 @@ class Sweep:
 
     def _advance(self, posterior: Posterior, nodes: Rows, start: int, stop: int) -> None:
         moments = self._moments.take(nodes, axis=1)
-        posterior.refine(self._x.take(nodes, axis=0), moments, start, stop)
+        posterior.refine(self.x.take(nodes, axis=0), moments, start, stop)
         self._moments[0][nodes], self._moments[1][nodes] = mean, variance = moments
         self._squared_scores[nodes] = mean**2 / posterior.floored(variance)
         self._in_mean[nodes], self._in_variance[nodes] = len(posterior), stop

@@ -27,6 +27,8 @@ MODE_KERNEL = "matern52"
 # before the first, that is taken as this much a run.
 SETTLING_TURNS, HOPED_GAIN_PER_RUN = 4, 0.5
 
+# Across the threshold, in units of the spread. Runs on either side that are nearer show no jump.
+LEAST_JUMP = 0.05
 
 # Each run's mode (m,), and for each mode the one to start its fit from.
 Proposal = tuple[Rows, Sequence[Mode]]
@@ -135,7 +137,9 @@ class Search:
     def _by_side(self, trial: Trial) -> Iterator[Proposal]:
         """The failures apart from the safe runs, as where the output jumps across the threshold."""
         fails = self._g >= 0
-        if fails.any() and not fails.all():
+        if fails.all() or not fails.any():
+            return
+        if self._g[fails].min() - self._g[~fails].max() > LEAST_JUMP * self._spread:
             yield fails.astype(np.intp), [self._new(trial)] * 2
 
     def _planes(self, like: Mode, rows: Rows, most: int, sign: int = 1) -> Rows:

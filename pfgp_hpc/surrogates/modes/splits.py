@@ -8,7 +8,7 @@ from pfgp_hpc.surrogates.gp.posterior import Posterior
 
 # The fit of a maximum of planes. Its softness and step size fall from the first pair to the second.
 # Steps this long shake it out of local optima; halving or doubling the rest changes little.
-PLANE_STARTS, PLANE_STEPS, PLANE_PENALTY, PLANE_CURVATURE = 6, 1500, 1e-3, 0.2
+PLANE_STARTS, PLANE_STEPS, PLANE_PENALTY, PLANE_CURVATURE = 6, 750, 1e-3, 0.2
 PLANE_SCHEDULE = (0.4, 0.3), (0.01, 0.02)
 
 
