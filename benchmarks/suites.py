@@ -31,7 +31,9 @@ _SMOOTH = """
     multimodal four_branch ishigami hartmann four_branch_k6 oscillator rp53 truss_23bar gayton_hat
     rp28 four_branch_rare
 """
-_HARD = "hidden_mode_12 curved_modes snap_through pass_fail occasional_load overflow pole"
+_FEW_SMOOTH = "multimodal four_branch four_branch_k6 oscillator truss_23bar four_branch_rare"
+_FEW_HARD = "hidden_mode_12 snap_through pass_fail occasional_load overflow"
+_FEW_POCKETS = "lock_in stall_pocket both_braces three_barriers mesh_noise"
 _QUICK = """
     multimodal four_branch ishigami four-branch-system oscillator truss_23bar rp28 four_branch_rare
     second_mode_3 hidden_mode_12 rounded_factor occasional_load
@@ -139,9 +141,11 @@ SUITES: dict[str, Suite] = {
     "more-levels": _with_and_without_levels(FOLDER / "more-levels.json"),
     "gradients": _suite(_SLOPED.split())
     | {f"{name}_gradient": partial(_with_gradient, name) for name in _SLOPED.split()},
-    # The quicker and more telling of the known and the hard problems, for measuring safeguards.
     "some-smooth": _suite(_SMOOTH.split()),
-    "some-hard": _suite(_HARD.split(), **_SHORT),
+    # The quicker and more telling of each kind, for measuring what a mechanism buys.
+    "few-smooth": _suite(_FEW_SMOOTH.split()),
+    "few-hard": _suite([*HIDDEN, *_FEW_HARD.split()], **_SHORT),
+    "few-pockets": _suite(_FEW_POCKETS.split(), **_SHORT),
     "verdicts": _verdicts(_DEAR, None, 10, 0.1) | _verdicts(_CHEAP, 10, 0.1),
     "near-verdicts": _verdicts(f"{_CHEAP} {_ROUGH}", 1 / 0.8, 1 / 1.2),
     "curves": _curves(),

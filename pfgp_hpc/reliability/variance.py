@@ -50,21 +50,22 @@ class VariancePoints:
         """Draws of P minus the estimate, one from each joint posterior path."""
         if not len(self.points):
             return np.zeros(POSTERIOR_PATHS)
-        signs = [
-            _correlated_normals(surrogate.covariance(self.points), rng) >= -scores
-            for surrogate, scores in zip(self.event.surrogates, self.scores, strict=True)
-        ]
+        scores = self.scores[:, None].astype(np.float32)
+        covariances = (each.covariance(self.points) for each in self.event.surrogates)
+        normals = np.array([_correlated_normals(each, rng) for each in covariances])
         predicted = self.event.chance(self.scores >= 0)
-        return (self.event.chance(np.array(signs)) - predicted.astype(float)) @ self.weights
+        # Each path comes with its mirror image.
+        halves = [self.event.chance(signs) for signs in (normals >= -scores, normals <= scores)]
+        return (np.vstack(halves).astype(np.int8) - predicted) @ self.weights
 
 
 def _correlated_normals(covariance: Array, rng: np.random.Generator) -> Array:
-    """(paths, M) with unit variances and the correlations of `covariance` (M, M)."""
-    std = np.sqrt(covariance.diagonal())
-    correlation = np.clip(covariance / np.outer(std, std), -1, 1)
+    """(paths / 2, M) with unit variances and the correlations of `covariance` (M, M)."""
+    scales = covariance.diagonal() ** -0.5
+    correlation = (covariance * scales * scales[:, None]).astype(np.float32).clip(-1, 1)
     # Pivoting copes with a singular matrix, and a low rank makes the draws cheap.
-    factor, order, rank, _ = lapack.dpstrf(correlation, lower=True, tol=PATH_TOLERANCE)
-    factor = np.tril(factor[:, :rank])[np.argsort(order)]
-    factor /= np.maximum(np.linalg.norm(factor, axis=1, keepdims=True), 1e-300)
-    half = rng.standard_normal((POSTERIOR_PATHS // 2, rank)) @ factor.T
-    return np.vstack([half, -half])
+    factor, order, rank, _ = lapack.spstrf(correlation.T, lower=True, tol=PATH_TOLERANCE)
+    factor = np.tril(factor[:, :rank])
+    factor /= np.maximum(np.linalg.norm(factor, axis=1, keepdims=True), 1e-30)
+    normals = rng.standard_normal((POSTERIOR_PATHS // 2, rank), dtype=np.float32)
+    return normals @ factor[np.argsort(order)].T

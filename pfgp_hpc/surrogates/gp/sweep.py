@@ -14,7 +14,7 @@ SWEEP_STAGES = 128, 512, 2048
 NODES_SWEPT_AT_ONCE = 2**16
 
 # So many nodes are worth a trial of single precision, which is twice as fast, at the first few.
-SINGLE_FROM, TRIAL_NODES = 2**14, 768
+SINGLE_FROM, TRIAL_NODES = 2**13, 768
 # It serves if, at the eighth of those that is nearest to the threshold, its root-mean-square error
 # is under this many standard deviations. Rounding then adds a quarter of a percent to a variance.
 SINGLE_ERROR = 0.05

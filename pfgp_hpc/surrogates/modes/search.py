@@ -93,6 +93,9 @@ class Search:
                 best = max(best, trial, key=lambda each: each.score)
         return best
 
+    def has_outliers(self, trial: Trial) -> bool:
+        return any(self._peeled(trial))
+
     def _dissolved(self, trial: Trial) -> Iterator[Proposal]:
         """Without the mode that adds least."""
         if len(trial.modes) > 1:
@@ -118,7 +121,8 @@ class Search:
 
     def _by_planes(self, trial: Trial) -> Iterator[Proposal]:
         """Afresh."""
-        labels = self._planes(self._new(trial), np.arange(len(trial.labels)), tuning.MOST_MODES)
+        rows = np.arange(len(trial.labels))
+        labels = self._planes(trial, self._new(trial), rows, tuning.MOST_MODES)
         if 1 < labels.max() + 1 <= len(labels) / self._fewest:
             yield labels, [self._new(trial)] * (labels.max() + 1)
 
@@ -131,8 +135,9 @@ class Search:
         if len(rows) >= 2 * self._fewest and len(trial.modes) < tuning.MOST_MODES:
             # For a single mode, the greatest of planes has just been tried. So try the least.
             sign = 1 if len(trial.modes) > 1 else -1
-            labels[rows[self._planes(trial.modes[worst], rows, 2, sign) > 0]] = len(trial.modes)
-            yield labels, [*trial.modes, self._new(trial)]
+            if (is_cut := self._planes(trial, trial.modes[worst], rows, 2, sign) > 0).any():
+                labels[rows[is_cut]] = len(trial.modes)
+                yield labels, [*trial.modes, self._new(trial)]
 
     def _by_side(self, trial: Trial) -> Iterator[Proposal]:
         """The failures apart from the safe runs, as where the output jumps across the threshold."""
@@ -142,10 +147,17 @@ class Search:
         if self._g[fails].min() - self._g[~fails].max() > LEAST_JUMP * self._spread:
             yield fails.astype(np.intp), [self._new(trial)] * 2
 
-    def _planes(self, like: Mode, rows: Rows, most: int, sign: int = 1) -> Rows:
+    def _planes(self, trial: Trial, like: Mode, rows: Rows, most: int, sign: int = 1) -> Rows:
+        """(k,): the plane of each of the `rows`. They are all 0 if that is not worth a fit."""
         chosen = like.hyperparameters
         x, y = self._coordinates(self._points[rows], chosen.blend), chosen.transform(self._g[rows])
-        return splits.planes(x, sign * y, most, self._rng)
+        labels, error = splits.planes(x, sign * y, most, self._rng)
+        if len(trial.modes) == 1:
+            # Modes must cut a single process's errors by far. These do not even on their own runs.
+            left_out = self._posterior(trial.modes[0].hyperparameters, rows).leave_one_out()[0]
+            if error > np.abs(left_out - y).mean():
+                return np.zeros_like(labels)
+        return labels
 
     def _fit(self, labels: Rows, starts: Sequence[Mode]) -> Trial:
         kept, labels = np.unique(labels, return_inverse=True)

@@ -33,16 +33,17 @@ def outliers(posterior: Posterior) -> Mask:
     return ~kept
 
 
-def planes(x: Array, y: Array, count: int, rng: np.random.Generator) -> Rows:
+def planes(x: Array, y: Array, count: int, rng: np.random.Generator) -> tuple[Rows, float]:
     """(n,): which of up to `count` planes is highest at each point x (n, d), in a fit to y (n,).
 
-    The model is their soft maximum, plus a parabola in each input that they all share. From several
-    starts at once, Adam minimises Huber's loss while the maximum hardens. A penalty on the slopes
-    lets spare planes and idle inputs go.
+    Its mean error comes too. The model is their soft maximum, plus a parabola in each input that
+    they all share. From several starts at once, Adam minimises Huber's loss while the maximum
+    hardens. A penalty on the slopes lets spare planes and idle inputs go.
     """
     if count < 2 or not np.ptp(y):
-        return np.zeros(len(y), dtype=np.intp)
-    x, y = x / x.std(), ((y - y.mean()) / y.std()).astype(np.float32)
+        return np.zeros(len(y), dtype=np.intp), np.inf
+    unit = float(y.std())
+    x, y = x / x.std(), ((y - y.mean()) / unit).astype(np.float32)
     linear = np.column_stack([x, np.ones(len(x))]).astype(np.float32)
     squares = (linear**2 - (linear**2).mean(axis=0)) * PLANE_CURVATURE
     # For each start: the shared plane, the shared parabolas, and then the planes.
@@ -51,7 +52,8 @@ def planes(x: Array, y: Array, count: int, rng: np.random.Generator) -> Rows:
     slopes[:, :2] = 0
     penalty = np.float32(PLANE_PENALTY) * (np.arange(shape[2]) < x.shape[1])
     momentum, variance = np.zeros_like(slopes), np.zeros_like(slopes)
-    schedule = np.geomspace(*PLANE_SCHEDULE, PLANE_STEPS).tolist()
+    steps = PLANE_STEPS if count > 2 else PLANE_STEPS // 3
+    schedule = np.geomspace(*PLANE_SCHEDULE, steps).tolist()
     for step, (softness, rate) in enumerate(schedule, start=1):
         heights = slopes[:, 2:] @ linear.T
         top = heights.max(axis=1, keepdims=True)
@@ -66,4 +68,6 @@ def planes(x: Array, y: Array, count: int, rng: np.random.Generator) -> Rows:
         variance += 0.01 * (gradient**2 - variance)
         slopes -= rate * momentum / (np.sqrt(variance / (1 - 0.99**step)) + 1e-8)
     losses = np.abs(errors).mean(axis=(1, 2)) + (np.abs(slopes) @ penalty).sum(axis=1)
-    return np.unique(heights[losses.argmin()].argmax(axis=0), return_inverse=True)[1]
+    best = losses.argmin()
+    labels = np.unique(heights[best].argmax(axis=0), return_inverse=True)[1]
+    return labels, unit * float(np.abs(errors[best]).mean())

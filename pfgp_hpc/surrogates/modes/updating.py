@@ -16,6 +16,8 @@ from pfgp_hpc.surrogates.ties import Observations, observe
 
 # A search costs runs^3, and so ends at this many.
 MOST_SEARCHED_RUNS = 1500
+# A single mode with no outlier is fitted again once the runs have grown by this factor.
+IDLE_GROWTH = 2.0
 # A thorough search takes seconds, so it waits until the runs have grown by this factor.
 SEARCH_GROWTH = 1.25
 
@@ -103,9 +105,14 @@ class ModesTrainer(Trainer):
         else:
             trial, is_surprised = search.judge(np.zeros_like(known), [search.guess(None)]), True
         rule = tuning.HURRIED_REFIT if hurry else tuning.REFIT
-        if runs >= (rule.growth_if_surprised if is_surprised else rule.growth) * state.fitted:
-            least = least_search(self.coordinates.dimension)
-            least = max(math.ceil(SEARCH_GROWTH * state.searched), least)
+        least = least_search(self.coordinates.dimension)
+        least = max(math.ceil(SEARCH_GROWTH * state.searched), least)
+        growth = rule.growth_if_surprised if is_surprised else rule.growth
+        # A single mode is not the answer. It is kept only to show when a second one sets in.
+        is_idle = not (_is_needed(seen, state) or is_surprised or runs >= least)
+        if is_idle and not search.has_outliers(trial):
+            growth = IDLE_GROWTH
+        if runs >= growth * state.fitted:
             trial = search.settle(trial.labels, trial.modes)
             if runs <= MOST_SEARCHED_RUNS:
                 trial = search.improve(trial, thorough=runs >= least)
