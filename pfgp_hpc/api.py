@@ -23,6 +23,7 @@ from pfgp_hpc.campaign.session import Session, last_stop
 from pfgp_hpc.core import Array, Evidence, Json, Rows
 from pfgp_hpc.errors import InputError, PfgpError
 from pfgp_hpc.job import Job
+from pfgp_hpc.kernel_argument import without_kernel
 from pfgp_hpc.model_argument import ModelArgument, with_named_levels
 from pfgp_hpc.report.progress import Progress, Silence
 from pfgp_hpc.report.summary import Summary, is_only_a_bound, summarise
@@ -112,6 +113,7 @@ def estimate(
     interrupts = Interrupts()
     given = ModelArgument(model, gradient)
     settings, cheaper = with_named_levels(keywords.get("settings"), given.in_process)
+    settings, kernel = without_kernel(settings)
     job = _job(inputs, keywords | {"settings": settings}, given.table)
     given.check(job.model)
     if given.in_process is None:
@@ -123,6 +125,7 @@ def estimate(
         ready = stack.enter_context(pool)
         opened = Store.open(Path(path) if path else None, job, tentative=True, any_model=force)
         store = stack.enter_context(opened)
+        store.user_kernel = kernel
         watcher: Watcher = stack.enter_context(Progress()) if progress else Silence()
         stack.enter_context(interrupts.listening(signal.SIGINT))
         run_campaign(store, ready, interrupts, watcher, force=force)
@@ -148,6 +151,7 @@ class Campaign:
         self, inputs: Inputs, *, path: FilePath | None = None, **keywords: Unpack[Keywords]
     ) -> None:
         settings, _ = with_named_levels(keywords.get("settings"), None)
+        settings, self._kernel = without_kernel(settings)
         self._job = _job(inputs, keywords | {"settings": settings}, {})
         if self._job.model.gradient:
             raise InputError("ask and tell take no gradients. Leave model.gradient out.")
@@ -224,6 +228,7 @@ class Campaign:
         bookmark, self._bookmark = self._bookmark, None
         opened = Store.open(self._path, self._job, brief=True, bookmark=bookmark)
         with nullcontext(self._memory) if self._memory else opened as store:
+            store.user_kernel = self._kernel
             planner, started = Planner(store, workers=1, with_levels=with_levels), time.time()
             was = last_stop(store.record, "ask")
             yield store, planner

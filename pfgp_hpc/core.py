@@ -177,6 +177,7 @@ class Options:
     interval: Literal["chebyshev", "markov", "markov-mean"] = "chebyshev"
     nodes: int | None = None
     kernel: Literal["auto", "matern12", "matern32", "matern52", "squared-exponential"] = "auto"
+    user_kernel: Any = None  # a GPyTorch kernel, which takes the place of that one
     # Standard deviation of each limit state's noise, in its own units.
     noise: Literal["slight", "learn"] | tuple[float, ...] = "slight"
     refit: Literal["auto", "always", "never"] = "auto"
@@ -196,10 +197,19 @@ class Options:
         asked = {"target": self.target, "curve": self.curve and asdict(self.curve)}
         return json.loads(json.dumps({key: value for key, value in asked.items() if value}))
 
+    @property
+    def has_noise(self) -> bool:
+        """The event is then about the mean response, which no single run shows."""
+        return self.noise == "learn" or (self.noise != "slight" and any(self.noise))
+
+    def for_condition(self, index: int) -> "Options":
+        """A condition that is stated to have no noise is learnt as if none had any."""
+        is_quiet = not isinstance(self.noise, str) and not self.noise[index]
+        return replace(self, noise="slight") if is_quiet else self
+
     def is_repeatable(self, space: Space) -> bool:
         """Whether a point can come up twice, and would then give the same result."""
-        has_noise = self.noise == "learn" or (self.noise != "slight" and any(self.noise))
-        return len(space.with_atoms) == space.dimension and not has_noise
+        return len(space.with_atoms) == space.dimension and not self.has_noise
 
     def tolerance(self, estimate: float) -> float:
         """The largest distance from `estimate` to an end of the interval that is good enough."""

@@ -88,17 +88,20 @@ class Planner:
         job = self._record.job
         self._space, self._curve = job.joint_space(), job.curve
         self._workers, self._asked = workers, job.stop.max_evaluations or 0
-        self.options = job.options(workers)
+        self.options = replace(job.options(workers), user_kernel=store.user_kernel)
         self.options = self.options if with_levels else replace(self.options, levels=0)
         earlier = [s["batch"] for s in self._record.values.get("sessions", []) if "batch" in s]
         if job.sampling.batch is None and earlier and earlier[-1] >= workers:
             self.options = replace(self.options, batch=earlier[-1])
 
-        options = asdict(self.options)
+        options = vars(self.options)
         # Their digest is stored, so its spelling must stay as it was released.
         self._settings = {key: options[key] for key in _SETTINGS} | {"batch": None}
         if self.options.gradient:
             self._settings["gradient"] = True
+        if (kernel := store.user_kernel) is not None:
+            values = {name: each.tolist() for name, each in kernel.state_dict().items()}
+            self._settings["kernel"] = [repr(kernel), values]
         self._goal = {key: options[key] for key in _GOAL} | self.options.further_goals
         self._take_up_question()
         self._last_row_time = time.monotonic()

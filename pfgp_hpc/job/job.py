@@ -128,7 +128,7 @@ class Job:
             rule=self.sampling.rule,
             interval=self.interval.method,
             nodes=self.interval.nodes,
-            kernel=self.surrogate.kernel,
+            kernel="auto" if self.surrogate.kernel == "gpytorch" else self.surrogate.kernel,
             noise=self._noise,
             refit=self.surrogate.refit,
             device=self.surrogate.device,
@@ -275,6 +275,8 @@ def load_job(path: Path | str, overrides: Sequence[str] = ()) -> Job:
         job = Job.from_dict(settings, real.parent, text=text, file=real.name)
         if not job.model.has_server:
             raise InputError("the job needs a [model] table with a command, a url or an image.")
+        if job.surrogate.kernel == "gpytorch":
+            raise InputError("a GPyTorch kernel can be given only from Python. Name one of ours.")
     return job
 
 

@@ -330,10 +330,11 @@ class SamplingTable(Table):
 
 
 class SurrogateTable(Table):
-    kernel: Literal["auto", "matern12", "matern32", "matern52", "squared-exponential"] = (
-        Options.kernel
-    )
-    """The Gaussian process's kernel."""
+    kernel: Literal[
+        "auto", "matern12", "matern32", "matern52", "squared-exponential", "gpytorch"
+    ] = Options.kernel
+    """The Gaussian process's kernel. From Python it may be [a GPyTorch
+    kernel](python.md#a-kernel-of-your-own), for which a campaign file has `"gpytorch"`."""
     noise: Literal["learn"] | NonNegative | list[NonNegative] | None = None
     """The standard deviation of the noise in the scaled output: a number, a list with one for each
     condition, or `"learn"`. Default: slight solver noise."""

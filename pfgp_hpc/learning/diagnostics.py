@@ -45,7 +45,7 @@ def status_of(need: Need, integrator: Integrator) -> Status:
 def _conditions(need: Need, integrator: Integrator) -> Iterator[Interval]:
     """Each condition's own probability, if the job's own event has several."""
     whole, found = need.prediction, need.estimate
-    if whole.estimand.name or len(whole.posterior.conditions) == 1:
+    if whole.estimand.name:
         return
     most = crashes.span([each.interval for each in found.by_policy]).upper
     check = Check(is_rough=found.check.is_rough)

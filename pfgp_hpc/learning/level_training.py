@@ -11,13 +11,19 @@ from pfgp_hpc.core import MAX_SURROGATE_RUNS, Array, Elements, Evidence, Json, M
 from pfgp_hpc.learning.pairs import correlation, partners
 from pfgp_hpc.learning.posterior import Trained
 from pfgp_hpc.learning.state import Training
-from pfgp_hpc.numerics.coordinates import Coordinates, Guided
+from pfgp_hpc.numerics.coordinates import Coordinates
+from pfgp_hpc.reliability.system import system_limit_state
+from pfgp_hpc.surrogates import large_system
 from pfgp_hpc.surrogates.hierarchical import Guide, Hierarchical
+from pfgp_hpc.surrogates.protocol import Surrogate
 from pfgp_hpc.surrogates.reduction.reducer import Reducer
 from pfgp_hpc.surrogates.selection import Selection
 
 # With more inputs than this, gradients find a subspace. With no more, they are data themselves.
 FEW_SLOPES = 12
+# A condition's own surrogates take about a quarter of a second a step. Of more than so many, only
+# the leading ones have any.
+MOST_SEPARATE = 32
 # A guide is used if it cuts the leave-one-out errors to this share. Chance alone gives some cut.
 GUIDED_ERROR = 0.7
 # Below this correlation with the dearer level's runs, a level is not even tried as its guide.
@@ -32,7 +38,7 @@ class LevelTrainer:
         self._coordinates, self._options = coordinates, options
         self._plain: dict[int, Selection | Reducer] = {}  # by the condition
         few = FEW_SLOPES if options.gradient else tuning.FEW_INPUTS
-        self._is_reduced = coordinates.active > few
+        self._is_reduced = coordinates.active > few and options.user_kernel is None
 
     def train(
         self, evidence: Evidence, state: Own, cheaper: dict[int, Trained], hurry: bool
@@ -44,45 +50,64 @@ class LevelTrainer:
         fresh = fresh[: MAX_SURROGATE_RUNS - len(known)]
         # A result that comes late goes last, so the surrogates need only be extended.
         rows = np.concatenate([known, fresh])
-        points, conditions = evidence.points[rows], []
-        states, guided = list[Json](), dict[str, Json]()
-        for k, g in enumerate(evidence.limit_states[rows].T):
-            how: dict[str, Any] = {"fresh": len(fresh), "hurry": hurry}
-            if self._is_reduced:
-                how["is_test"] = np.isin(evidence.origins[rows], ["adaptive", "sample"])
-            vector = evidence.elements.get(k)
-            own: dict[str, Any] = {
-                "elements": vector and Elements(vector.values[rows], vector.lowest),
-                "gradients": evidence.gradients[k][rows] if k in evidence.gradients else None,
-            }
-            plain = self._plain[k] = self._plain.get(k) or self._selection(k)
-            stored = state.surrogates[k] if state.surrogates else {}
-            best, stored = plain.train(points, g, stored, **how, **own)
-            states.append(stored)
-            to_beat = GUIDED_ERROR * best.near_error(g) if cheaper else 0.0
-            for level, trained in cheaper.items():
-                guide = Guide.over(points, level, trained.conditions[k])
-                guided_points = guide.beside(points)
-                if not _follows(guided_points[:, -1], g):
-                    continue
-                key = " ".join(map(str, (k, *guide.levels)))
-                stored = state.guided.get(key, {})
-                how["fresh"] = len(fresh if stored else rows)
-                # Afresh, as the guide's values at the earlier runs change a little at each step.
-                inner, guided[key] = self._selection(k, len(guide.chain)).train(
-                    guided_points, g, stored, **how, elements=None, gradients=None
-                )
-                if (error := inner.near_error(g)) < to_beat:
-                    best, to_beat = Hierarchical(inner, guide), error
-            conditions.append(best)
-        return Trained(tuple(conditions), rows), replace(
+        points, g = evidence.points[rows], evidence.limit_states[rows]
+        count, how = g.shape[1], {"fresh": len(fresh), "hurry": hurry}
+        conditions, shared, own = dict[int, Surrogate](), None, list(range(count))
+        if count > MOST_SEPARATE and not self._is_reduced:
+            trainer = large_system.SharedTrainer(self._coordinates, self._options)
+            elements, shared = trainer.train(points, g, state.shared, fresh=len(fresh), hurry=hurry)
+            conditions, own = dict(enumerate(elements)), large_system.leading(g, self._fold)
+        states, guided = [Json() for _ in range(count)], dict[str, Json]()
+        for k in own:
+            conditions[k], states[k], guides = self._best(k, evidence, rows, state, cheaper, how)
+            guided |= guides
+        self._plain = {k: self._plain[k] for k in own}
+        return Trained(tuple(conditions.values()), rows), replace(
             state,
             rows=len(evidence.points),
             pending=tuple(np.flatnonzero(evidence.pending).tolist()),
             order=_ranges(rows),
             surrogates=tuple(states),
             guided=guided,
+            shared=shared,
         )
+
+    def _best(
+        self,
+        k: int,
+        evidence: Evidence,
+        rows: Rows,
+        state: Training,
+        cheaper: dict[int, Trained],
+        how: dict[str, Any],
+    ) -> tuple[Surrogate, Json, dict[str, Json]]:
+        """Of one condition: its surrogate, its own state, and the states of those with a guide."""
+        points, g, vector = evidence.points[rows], evidence.limit_states[rows, k], None
+        if k in evidence.elements:
+            vector = Elements(evidence.elements[k].values[rows], evidence.elements[k].lowest)
+        gradients = evidence.gradients[k][rows] if k in evidence.gradients else None
+        how = how | {"elements": vector, "gradients": gradients}
+        if self._is_reduced:
+            how["is_test"] = np.isin(evidence.origins[rows], ["adaptive", "sample"])
+        if k not in self._plain:
+            self._plain[k] = self._selection(k)
+        stored = state.surrogates[k] if state.surrogates else {}
+        best, stored = self._plain[k].train(points, g, stored, **how)
+        guided, to_beat = {}, GUIDED_ERROR * best.near_error(g) if cheaper else 0.0
+        for level, trained in cheaper.items():
+            guide = Guide.over(points, level, trained.conditions[k])
+            guided_points, key = guide.beside(points), " ".join(map(str, (k, *guide.levels)))
+            if _follows(guided_points[:, -1], g):
+                # Afresh, as the guide's values at the earlier runs change a little at each step.
+                inner, guided[key] = self._selection(k, guide).train(
+                    guided_points, g, state.guided.get(key, {}), **how
+                )
+                if (error := inner.near_error(g)) < to_beat:
+                    best, to_beat = Hierarchical(inner, guide), error
+        return best, stored, guided
+
+    def _fold(self, values: Array) -> Array:
+        return system_limit_state(self._options.join, values)
 
     def filled_in(
         self,
@@ -109,11 +134,12 @@ class LevelTrainer:
         frozen = LevelTrainer(self._coordinates, replace(self._options, refit="never"))
         return frozen.train(replace(own, limit_states=g, elements={}), state, cheaper, True)[0]
 
-    def _selection(self, condition: int, guides: int = 0) -> Selection | Reducer:
+    def _selection(self, condition: int, guide: Guide | None = None) -> Selection | Reducer:
+        options = self._options.for_condition(condition)
         if self._is_reduced:
-            return Reducer(self._coordinates, self._options, condition, guides)
-        coordinates = Guided(self._coordinates, guides) if guides else self._coordinates
-        return Selection(coordinates, self._options, condition)
+            return Reducer(self._coordinates, options, condition, guide)
+        coordinates = guide.coordinates(self._coordinates) if guide else self._coordinates
+        return Selection(coordinates, options, condition)
 
 
 def _follows(heights: Array, g: Array) -> bool:

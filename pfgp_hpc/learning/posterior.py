@@ -25,6 +25,8 @@ class Posterior(SystemPosterior):
     # A level's runs -> the surrogate of its crashes, if it has any.
     classify: Callable[[Evidence], Surrogate | None]
     state: ModelState  # with the runs, this rebuilds it
+    # If it takes a large system as one condition: the same, condition by condition.
+    unfolded: "Posterior | None" = None
 
     @property
     def levels(self) -> tuple[int, ...]:

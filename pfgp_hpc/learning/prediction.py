@@ -11,6 +11,7 @@ from pfgp_hpc.learning.goals.protocol import Estimand
 from pfgp_hpc.learning.posterior import Posterior
 from pfgp_hpc.learning.state import Memory
 from pfgp_hpc.numerics.coordinates import Coordinates
+from pfgp_hpc.numerics.sequences import generator
 from pfgp_hpc.reliability.importance_sampling import PLAIN, Density
 from pfgp_hpc.reliability.integration import Nodes
 from pfgp_hpc.reliability.intervals import Bounds, bound
@@ -82,15 +83,27 @@ class Integrator:
 
     def conditions(self, whole: Prediction) -> Iterator[Prediction]:
         """For each condition of a system: that it holds, and the model does not crash."""
-        system, runs, (nodes, _) = whole.posterior.events[0], whole.runs, self._of(whole.estimand)
-        for index, surrogate in enumerate(system.conditions):
+        posterior, (nodes, _) = (
+            whole.posterior.unfolded or whole.posterior,
+            self._of(whole.estimand),
+        )
+        system, runs, options = posterior.events[0], posterior.runs, whole.options
+        densities = [each.integral.density for each in whole.bounds]
+        if whole.posterior.unfolded:
+            # So many cannot have nodes or paths of their own. Markov's bound needs no paths.
+            options = replace(options, interval="markov")
+        estimand = replace(whole.estimand, criterion=Tolerance(options))
+        for index, surrogate in enumerate(system.conditions if len(system.conditions) > 1 else ()):
             event = Event(conditions=(surrogate,), classifier=system.classifier)
+            if whole.posterior.unfolded:
+                integral = nodes.integrate(event, densities[0], tuning.FEWEST_NODES)
+                bounds = Bounds.of(integral, options, generator(options.seed, "paths"))
+            else:
+                bounds = bound(event, nodes, options, runs.results)
+                nodes.keep_only(densities, system.conditions)
             alone = replace(runs, limit_states=runs.limit_states[:, [index]])
-            bounds = bound(event, nodes, whole.options, runs.results)
-            nodes.keep_only([each.integral.density for each in whole.bounds], system.conditions)
-            posterior = replace(whole.posterior, events=(event,), runs=alone)
-            own = replace(whole, posterior=posterior, bounds=[bounds], memory=Memory())
-            yield replace(own, estimand=replace(own.estimand, criterion=Tolerance(own.options)))
+            own = replace(posterior, events=(event,), runs=alone)
+            yield replace(whole, estimand=estimand, posterior=own, bounds=[bounds], memory=Memory())
 
     def keep_only(self, names: Collection[str]) -> None:
         self._held = {name: held for name, held in self._held.items() if name in names}

@@ -21,6 +21,7 @@ class Training:
     surrogates: tuple[Json, ...] = ()  # for each condition, the state of each kind of surrogate
     # Those with a guide, by the numbers of the condition and of the levels that it rests on.
     guided: dict[str, Json] = field(default_factory=dict)
+    shared: Any = None  # of the process that the conditions of a large system share
 
 
 @dataclass(frozen=True, kw_only=True)

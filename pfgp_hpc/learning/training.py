@@ -2,7 +2,10 @@
 
 from collections.abc import Callable, Collection
 from dataclasses import fields, replace
+from functools import partial
 from typing import TypeVar
+
+import numpy as np
 
 from pfgp_hpc import tuning
 from pfgp_hpc.core import Array, Evidence, Json, Options, Space
@@ -15,8 +18,9 @@ from pfgp_hpc.learning.slicing import Conditional
 from pfgp_hpc.learning.state import LevelState, ModelState, State
 from pfgp_hpc.numerics.sequences import generator
 from pfgp_hpc.reliability import crashes
-from pfgp_hpc.reliability.system import Event, SystemPosterior
+from pfgp_hpc.reliability.system import Event, SystemPosterior, system_limit_state
 from pfgp_hpc.surrogates.classifier import classify
+from pfgp_hpc.surrogates.large_system import Folded
 from pfgp_hpc.surrogates.placed import Placed
 from pfgp_hpc.surrogates.protocol import Surrogate
 from pfgp_hpc.surrogates.reduction.subspace import Reduced, Subspace
@@ -33,7 +37,7 @@ class Model:
         self._trainers = {0: LevelTrainer(self._coordinates, self._options)}
         # A cheaper level has no gradients, and the full model's noise says nothing of its own.
         options = self._options
-        options = options if options.noise == "slight" else replace(options, noise="learn")
+        options = replace(options, noise="learn" if options.has_noise else "slight")
         self._cheap_options = replace(options, gradient=False, is_guide=True)
         self._thresholds: dict[str, Model] = {}  # by the estimand's name
 
@@ -58,7 +62,7 @@ class Model:
         policies = crashes.policies(classifier is not None, self._options)
         for level, own in state.levels_in_use(runs).items():
             states[level] = self._judged(states[level], own, runs, level in system.levels)
-        return Posterior(
+        posterior = Posterior(
             events=tuple(replace(system, crash_fails=each) for each in policies),
             rows=full.rows,
             runs=runs,
@@ -66,17 +70,26 @@ class Model:
             classify=self.classify,
             state=replace(state, levels=states),
         )
+        return _folded(posterior) if state.shared else posterior
 
     def view(
         self, posterior: Posterior, estimand: Estimand, state: State, *, hurry: bool
     ) -> Posterior:
         """The `posterior` as one estimand sees it: at its threshold, and on its slice."""
-        if estimand.shift:
+        if shift := estimand.shift:
+            conditions = [each.shifted(shift) for each in posterior.conditions]
+            if all(conditions):
+                shared = tuple(filter(None, conditions))
+                events = tuple(replace(each, conditions=shared) for each in posterior.events)
+                return replace(posterior, events=events, runs=posterior.runs.shifted(shift))
             model = self._thresholds.setdefault(estimand.name, Model(self._design))
             own = state.thresholds.get(estimand.name, ModelState())
-            return model.fit(posterior.runs.shifted(estimand.shift), own, hurry=hurry)
+            return model.fit(
+                (posterior.unfolded or posterior).runs.shifted(shift), own, hurry=hurry
+            )
         if isinstance(estimand.space, Conditional):
-            return placed(posterior, estimand.space.hold)
+            hold, unfolded = estimand.space.hold, posterior.unfolded
+            return replace(placed(posterior, hold), unfolded=unfolded and placed(unfolded, hold))
         return posterior
 
     def keep_only(self, names: Collection[str]) -> None:
@@ -105,6 +118,19 @@ class Model:
         return replace(state, last_useful=since, given_up_at=answers)
 
 
+def _folded(posterior: Posterior) -> Posterior:
+    """With the conditions of a large system as one."""
+    fold, runs = partial(system_limit_state, posterior.events[0].join), posterior.runs
+    conditions = (Folded(posterior.conditions, fold),)
+    g = np.where(runs.answered, fold(runs.limit_states.T), np.nan)[:, None]
+    return replace(
+        posterior,
+        events=tuple(replace(each, conditions=conditions, join="any") for each in posterior.events),
+        runs=replace(runs, limit_states=g, elements={}, gradients={}),
+        unfolded=posterior,
+    )
+
+
 def restore(
     space: Space,
     options: Options,
@@ -124,6 +150,7 @@ def restore(
     }
     evidence = replace(as_of(evidence, state), cheaper=cheaper)
     posterior = Model(Design(space, options)).fit(evidence, state)
+    posterior = posterior.unfolded or posterior
     return placed(posterior, place) if place else posterior
 
 

@@ -1,6 +1,7 @@
 """The coordinates in which the surrogate measures distance."""
 
 import math
+from collections.abc import Callable
 from functools import partial
 
 import numpy as np
@@ -81,6 +82,11 @@ class Coordinates:
         slopes[:, list(self._space.discrete)] = 0
         return slopes
 
+    def steps(self, points: Array, blend: Blend) -> Array:
+        """(n, c, width): how all coordinates move at each point (n, d) with each continuous one."""
+        steps = np.eye(self.active + self.rest + self.guides)[self.continuous]
+        return np.tile(steps, (len(points), 1, 1))
+
     def _table(self, blend: Blend) -> Array:
         return self._base + blend[0] * self._skews[0] + blend[1] * self._skews[1]
 
@@ -111,9 +117,11 @@ class Coordinates:
 class Guided(Coordinates):
     """For points with further columns, the terms from cheaper levels, which are passed on."""
 
-    def __init__(self, inner: Coordinates, guides: int) -> None:
+    def __init__(self, inner: Coordinates, guides: int, beside: Callable[[Array], Array]) -> None:
+        """`beside` gives points (n, d) their terms, as (n, d + guides)."""
         self._inner, self.active, self.rest, self.guides = inner, inner.active, inner.rest, guides
-        self.dimension = inner.dimension + guides
+        self.dimension, self.continuous = inner.dimension + guides, inner.continuous
+        self._beside = beside
 
     @property
     def ends(self) -> tuple[Blend, ...]:
@@ -122,3 +130,18 @@ class Guided(Coordinates):
     def __call__(self, points: Array, blend: Blend = UNBLENDED) -> Array:
         own, terms = np.hsplit(points, [points.shape[1] - self.guides])
         return np.hstack([self._inner(own, blend), terms])
+
+    def slopes(self, points: Array, gradients: Array, blend: Blend) -> Array:
+        return self._inner.slopes(points[:, : -self.guides], gradients, blend)
+
+    def steps(self, points: Array, blend: Blend) -> Array:
+        space, own, step = self._inner._space, points[:, : -self.guides], 1e-3
+        scores, rises = space.correlate(own), np.zeros((self.guides, *own.shape))
+        for column in self.continuous:
+            move = step * np.eye(own.shape[1])[column]
+            above, below = (self._beside(space.decorrelate(scores + way * move)) for way in (1, -1))
+            rises[:, :, column] = (above - below)[:, -self.guides :].T / (2 * step)
+        steps = super().steps(points, blend)
+        for term, gradients in enumerate(rises, start=-self.guides):
+            steps[:, :, term] = self._inner.slopes(own, gradients, blend)[:, self.continuous]
+        return steps

@@ -16,6 +16,11 @@ def failures(g: Array, join: Join, crash_fails: bool) -> Mask:
     return np.where(np.isfinite(g).all(axis=1), _fold(join, g.T >= 0, _chance), crash_fails)
 
 
+def system_limit_state(join: Join, values: Array) -> Array:
+    """From each condition's (c, ...): >= 0 where the system fails. It is always one of them."""
+    return _fold(join, values, _kth_greatest)
+
+
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Event:
     """A system of conditions, under one crash policy.
@@ -51,7 +56,7 @@ class Event:
 
     def limit_state(self, values: Array) -> Array:
         """The system's, from each surrogate's (k, ...): >= 0 where the conditions give failure."""
-        return _fold(self.join, values[: len(self.conditions)], _kth_greatest)
+        return system_limit_state(self.join, values[: len(self.conditions)])
 
     def chance(self, chances: np.ndarray) -> np.ndarray:
         """The event's probability from each surrogate's (k, ...), or its truth from theirs.
@@ -105,7 +110,9 @@ def _fold(
 
 
 def _kth_greatest(k: int, values: Array) -> Array:
-    return values.max(axis=0) if k == 1 else np.sort(values, axis=0)[-k]
+    if k in (1, len(values)):
+        return values.max(axis=0) if k == 1 else values.min(axis=0)
+    return np.partition(values, -k, axis=0)[-k]
 
 
 def _sum_of_greatest(k: int, values: Array) -> Array:

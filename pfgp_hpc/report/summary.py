@@ -18,6 +18,7 @@ from pfgp_hpc.core import (
     IntervalKind,
     Verdict,
 )
+from pfgp_hpc.job import Job
 from pfgp_hpc.privacy import without_addresses
 from pfgp_hpc.reliability.system import failures
 from pfgp_hpc.report import answers
@@ -185,6 +186,7 @@ def summarise(record: Record) -> Summary:
             *answers.describe_curve(job, assessment),
             *_findings(interval, conditions, audit, is_bound=is_only_a_bound(record)),
             *_search(assessment),
+            *_kernel(job),
             *_simulations(record),
             *describe_levels(record, levels),
             ("Time", _time(seconds, busy_share)),
@@ -277,6 +279,15 @@ def _search(assessment: Assessment | None) -> Iterator[tuple[str, str]]:
             "A further failure region beyond a flat boundary would have been found, in 19 of 20 "
             f"directions, if its probability were {assessment.detectable:.2g} or more. That does "
             "not hold for a narrow band or a pocket.",
+        )
+
+
+def _kernel(job: Job) -> Iterator[tuple[str, str]]:
+    if job.surrogate.kernel == "gpytorch":
+        yield (
+            "Kernel",
+            "The answer is from a GPyTorch kernel, which the campaign does not store. A report's "
+            "figures, the sensitivities and an audit rest on our own, fitted to the same runs.",
         )
 
 

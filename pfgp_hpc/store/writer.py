@@ -40,6 +40,8 @@ _LEVEL = attrgetter("level")
 class Store:
     """The one writer of a record. Get it from `Store.open`."""
 
+    user_kernel: Any = None  # a GPyTorch kernel, which no file can hold
+
     def __init__(self, record: Record, file: CampaignFile | None, job: Job | None) -> None:
         self.record, self._file = record, file
         self._model = job and job.settings.get("model")

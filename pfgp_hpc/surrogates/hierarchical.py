@@ -12,6 +12,7 @@ import numpy as np
 
 from pfgp_hpc import tuning
 from pfgp_hpc.core import Array
+from pfgp_hpc.numerics.coordinates import Coordinates, Guided
 from pfgp_hpc.surrogates.protocol import Surrogate
 from pfgp_hpc.surrogates.wrapper import Wrapper
 
@@ -63,6 +64,10 @@ class Guide:
     def levels(self) -> tuple[int, ...]:
         return tuple(link.level for link in self.chain)
 
+    def coordinates(self, inner: Coordinates) -> Coordinates:
+        """For the points that `beside` gives."""
+        return Guided(inner, len(self.chain), self.beside)
+
     def beside(self, points: Array, known: list[Array] | None = None) -> Array:
         """The points for the level that it guides. The first limit states (n,) may be `known`."""
         return self.scale.beside(points, _heights(self.chain, points, known or []))
@@ -103,6 +108,9 @@ class Hierarchical(Wrapper):
             level: np.outer(effect / std, effect / std) * surrogate.covariance(own)
             for level, (surrogate, own, std, effect) in self._sources(points)[1].items()
         }
+
+    def element_probabilities(self, points: Array, weights: Array) -> Array | None:
+        return self.inner.element_probabilities(self.guide.beside(points), weights)
 
     @property
     def parts(self) -> int:

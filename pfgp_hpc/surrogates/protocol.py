@@ -84,6 +84,10 @@ class Surrogate(Protocol):
         """The parts (n, n) of `covariance` that are due to each of `levels`, and at 0 the rest."""
         return {0: self.covariance(points)}
 
+    def shifted(self, shift: float) -> "Surrogate | None":
+        """That of g - `shift`, unless what it has made of the runs depends on the threshold."""
+        return None
+
     def near_error(self, g: Array) -> float:
         """Its mean leave-one-out error on the runs (n,) in the half nearer to the threshold."""
         errors = np.abs(self.inverse_transform(self.leave_one_out().mean) - g)
@@ -133,6 +137,10 @@ class Trainer(ABC):
 
     def __init__(self, coordinates: Coordinates, options: Options, condition: int) -> None:
         self.coordinates, self.options, self.condition = coordinates, options, condition
+
+    @staticmethod
+    def applies(options: Options, coordinates: Coordinates) -> bool:
+        return True
 
     @abstractmethod
     def train(

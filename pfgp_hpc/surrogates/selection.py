@@ -14,6 +14,7 @@ from pfgp_hpc.surrogates.gp.trainer import GaussianProcessTrainer
 from pfgp_hpc.surrogates.modes.updating import ModesTrainer
 from pfgp_hpc.surrogates.protocol import Surrogate, Trainer
 from pfgp_hpc.surrogates.sides import classify_sides
+from pfgp_hpc.surrogates.user_kernel import UserKernelTrainer
 from pfgp_hpc.surrogates.vectors.choice import VectorTrainer
 from pfgp_hpc.surrogates.vectors.field import OfElements
 
@@ -31,6 +32,7 @@ FEWEST_CLASSIFIED = 4
 SURROGATES: dict[str, type[Trainer]] = {
     "modes": ModesTrainer,
     "gaussian-process": GaussianProcessTrainer,
+    "gpytorch": UserKernelTrainer,
 }
 
 
@@ -39,7 +41,9 @@ class Selection:
 
     def __init__(self, coordinates: Coordinates, options: Options, condition: int) -> None:
         self._trainers = {
-            name: kind(coordinates, options, condition) for name, kind in SURROGATES.items()
+            name: kind(coordinates, options, condition)
+            for name, kind in SURROGATES.items()
+            if kind.applies(options, coordinates)
         }
         self._coordinates, self._options = coordinates, options
 
@@ -66,6 +70,9 @@ class Selection:
         it predicts g more nearly than those that learn from g alone.
         """
         candidates, following = [], {}
+        # As for a report without the user's kernel, or a condition that has just come to matter.
+        if not states or (states.keys() & SURROGATES.keys()) - self._trainers.keys() - {"modes"}:
+            states, fresh = {}, len(g)
         kinds: list[tuple[str, Any, Any]] = [(*kind, g) for kind in self._trainers.items()]
         if elements:
             kinds.insert(0, ("vector", self._vectors, elements))
@@ -98,7 +105,7 @@ class Selection:
         options, fails, loss = self._options, int((g >= 0).sum()), log_loss(best)
         to_beat = CLASSIFIER_LOSS_SHARE * loss - tuning.SELECTION_MARGIN
         is_known = min(fails, len(g) - fails) >= FEWEST_CLASSIFIED
-        if to_beat < 0 or not (is_known and options.has_safeguards and options.noise == "slight"):
+        if to_beat < 0 or not (is_known and options.has_safeguards) or options.has_noise:
             return best, lost_with
         # Further runs add to a loss, so it has no chance until the other's has overtaken that one.
         if lost_with is not None and lost_with > loss:

@@ -34,6 +34,10 @@ class Observations:
     upper: Array
     rounding: Array  # the standard deviation of its error
 
+    @classmethod
+    def exact(cls, g: Array) -> "Observations":
+        return cls(values=g, lower=g, upper=g, rounding=np.zeros(len(g)))
+
     @property
     def floor(self) -> Mask:
         """The safe runs that have only an upper bound."""

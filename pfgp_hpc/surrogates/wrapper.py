@@ -1,8 +1,8 @@
 """The part that is common to surrogates which pass on another one's predictions."""
 
 import math
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, Self
 
 import numpy as np
 from scipy.special import ndtri_exp
@@ -44,6 +44,10 @@ class Wrapper(Surrogate):
 
     def inverse_transform(self, values: Array) -> Array:
         return self.inner.inverse_transform(values)
+
+    def shifted(self, shift: float) -> Self | None:
+        inner = self.inner.shifted(shift)
+        return replace(self, inner=inner) if inner else None
 
     @property
     def parts(self) -> int:

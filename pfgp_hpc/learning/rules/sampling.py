@@ -41,8 +41,7 @@ class ImportanceSampling(Rule):
 
     @staticmethod
     def applies(options: Options) -> bool:
-        # With noise the event is about the mean response, which no single run shows.
-        return options.has_safeguards and options.noise == "slight"
+        return options.has_safeguards and not options.has_noise
 
     def check(self, prediction: Prediction, state: Sampling | None) -> tuple[Check, Sampling]:
         # An estimate that the surrogate had ruled out while drawing means a region that those draws

@@ -44,8 +44,7 @@ class SequentialTest(Rule):
 
     @staticmethod
     def applies(options: Options) -> bool:
-        # With noise the event is about the mean response, which no single run shows.
-        is_possible = options.has_safeguards and options.noise == "slight"
+        is_possible = options.has_safeguards and not options.has_noise
         return is_possible and bool(options.target) and not options.curve
 
     def check(self, prediction: Prediction, state: Outcomes | None) -> tuple[Check, Outcomes]:

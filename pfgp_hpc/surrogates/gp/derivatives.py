@@ -6,6 +6,7 @@ ordinary posterior, on more points, and only its whitener knows better.
 
 import math
 from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 from scipy.linalg import LinAlgError, block_diag, cholesky, solve_triangular
@@ -29,6 +30,12 @@ class GradientEnhanced(GaussianProcess):
     def leave_one_out(self) -> LeaveOneOut:
         return self.left_out
 
+    def shifted(self, shift: float) -> Self:
+        (values, mean, std), drop = self.left_out, self.transform(np.array([shift]))
+        return replace(
+            super().shifted(shift), left_out=LeaveOneOut(values - drop, mean - drop, std)
+        )
+
     def sweep(self, nodes: Array, certain: float, cache: object) -> tuple[Array, None]:  # type: ignore[override]
         return super().sweep(nodes, certain, None)[0], None
 
@@ -50,13 +57,14 @@ def enhanced(
     if not (len(columns) and has_slopes.any()):
         return process
 
-    moves = np.vstack([np.zeros(plain.x.shape[1]), step * np.eye(plain.x.shape[1])[columns]])
-    differences = np.eye(len(moves)) / step
+    steps = step * process.coordinates.steps(points, chosen.blend)
+    moves = np.pad(steps, ((0, 0), (1, 0), (0, 0)))  # The first point of each run is its own.
+    differences = np.eye(len(columns) + 1) / step
     differences[:, 0] = np.append(1, np.full(len(columns), -1 / step))
-    sizes = np.where(has_slopes, len(moves), 1)
-    x = np.vstack([own + moves[:size] for own, size in zip(plain.x, sizes, strict=True)])
+    sizes = np.where(has_slopes, len(differences), 1)
+    x = np.vstack([own + move[:k] for own, move, k in zip(plain.x, moves, sizes, strict=True)])
     data = np.column_stack([plain.centred, slopes[:, columns]])[
-        np.arange(len(moves)) < sizes[:, None]
+        np.arange(len(differences)) < sizes[:, None]
     ]
     firsts, operator = np.cumsum(sizes) - sizes, block_diag(*(differences[:k, :k] for k in sizes))
 

@@ -1,6 +1,7 @@
 """A fitted Gaussian process, as a surrogate."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 
@@ -43,6 +44,17 @@ class GaussianProcess(Surrogate):
 
     def inverse_transform(self, values: Array) -> Array:
         return self.hyperparameters.transform.invert(values)
+
+    def shifted(self, shift: float) -> Self:
+        chosen, drop = self.hyperparameters, float(self.transform(np.array([shift]))[0])
+        prior = replace(self.posterior.prior, mean=self.posterior.prior.mean - drop)
+        old = chosen.transform
+        transform = replace(old, low=old.low - shift, high=old.high - shift)
+        return replace(
+            self,
+            hyperparameters=replace(chosen, prior=prior, transform=transform),
+            posterior=replace(self.posterior, prior=prior),
+        )
 
     @property
     def lineage(self) -> Hyperparameters:

@@ -4,7 +4,8 @@ from functools import cached_property
 
 import numpy as np
 
-from pfgp_hpc.core import Array
+from pfgp_hpc.core import Array, Options
+from pfgp_hpc.numerics.coordinates import Coordinates
 from pfgp_hpc.surrogates.gp.fitting import Fitter, GaussianProcessState, fit_warnings
 from pfgp_hpc.surrogates.gp.posterior import Posterior
 from pfgp_hpc.surrogates.gp.prior import Prior
@@ -15,6 +16,10 @@ from pfgp_hpc.surrogates.protocol import Trainer
 class GaussianProcessTrainer(Trainer):
     state_type = GaussianProcessState
     _held: Posterior | None = None
+
+    @staticmethod
+    def applies(options: Options, coordinates: Coordinates) -> bool:
+        return options.user_kernel is None or bool(coordinates.guides)
 
     def train(
         self,

@@ -1,6 +1,7 @@
 """The greatest of several modes, as one surrogate."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -39,6 +40,7 @@ class Maximum(Surrogate):
     values: Array  # (n,): of the runs, in the limit state's units
     scale: float  # their spread, which is the unit of the predictions
     limits: tuple[float, float]  # the plateaus, beyond which no output goes
+    noise: float = 0.0
     recent_errors: tuple[float, ...] = ()
     warnings: tuple[Caution, ...] = ()
     traits: tuple[str, ...] = ()
@@ -58,18 +60,9 @@ class Maximum(Surrogate):
         return self._deciding(means / stds)[1]
 
     def covariance(self, points: Array) -> Array:
-        """Modes tend to be alike, and so to err alike: their average errors are correlated."""
         _, std, deciding = self._combine(self._moments(points))
-        groups = [np.flatnonzero(deciding == index) for index in np.unique(deciding)]
-        blocks, loadings = [], np.zeros(len(points))
-        for rows in groups:
-            own = self.members[deciding[rows[0]]].process.covariance(points[rows])
-            blocks.append(own := own / np.sqrt(np.outer(own.diagonal(), own.diagonal())))
-            loadings[rows] = own.sum(axis=1) / np.sqrt(max(own.sum(), 1.0))
-        correlation = MODE_CORRELATION * np.outer(loadings, loadings)
-        for rows, own in zip(groups, blocks, strict=True):
-            correlation[np.ix_(rows, rows)] = own
-        return correlation * np.outer(std, std)
+        processes = [each.process for each in self.members]
+        return correlations(processes, deciding, points) * np.outer(std, std)
 
     def leave_one_out(self) -> LeaveOneOut:
         mean, std, _ = self._combine(np.stack([each.left_out for each in self.members], axis=1))
@@ -83,6 +76,19 @@ class Maximum(Surrogate):
 
     def inverse_transform(self, values: Array) -> Array:
         return np.clip(values * self.scale, *self.limits)
+
+    def shifted(self, shift: float) -> Surrogate | None:
+        has_gate = len({each.mode for each in self.members}) < len(self.members)
+        if has_gate or self.is_censored or not self.knows_values:
+            return None
+        members = []
+        for each in self.members:
+            if not (process := each.process.shifted(shift)):
+                return None
+            drop = each.process.transform(np.array([shift]))[0]
+            left_out = np.array([each.left_out[0] - drop, each.left_out[1]])
+            members.append(Member(mode=each.mode, process=process, left_out=left_out))
+        return replace(self, members=tuple(members), values=self.values - shift)
 
     @property
     def head_start(self) -> float:
@@ -116,6 +122,23 @@ class Maximum(Surrogate):
         least = np.array([rows[values[rows].argmin(axis=0)] for rows in groups])
         deciding = least[values[least, columns].argmax(axis=0), columns]
         return deciding, values[deciding, columns]
+
+
+def correlations(processes: Sequence[Surrogate], deciding: Rows, points: Array) -> Array:
+    """(n, n): at points (n, d), at each of which one of the `processes` is `deciding` (n,).
+
+    They tend to be alike, and so to err alike: their average errors are correlated.
+    """
+    groups = [np.flatnonzero(deciding == index) for index in np.unique(deciding)]
+    blocks, loadings = [], np.zeros(len(points))
+    for rows in groups:
+        own = processes[deciding[rows[0]]].covariance(points[rows])
+        blocks.append(own := own / np.sqrt(np.outer(own.diagonal(), own.diagonal())))
+        loadings[rows] = own.sum(axis=1) / np.sqrt(max(own.sum(), 1.0))
+    found = MODE_CORRELATION * np.outer(loadings, loadings)
+    for rows, own in zip(groups, blocks, strict=True):
+        found[np.ix_(rows, rows)] = own
+    return found
 
 
 def std_of(mean: Array, scores: Array) -> Array:

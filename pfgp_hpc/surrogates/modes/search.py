@@ -176,7 +176,8 @@ class Search:
             count = min(len(rows), tuning.most_fitted(self._coordinates.dimension, is_mode=True))
             rows = rows[np.linspace(0, len(rows) - 1, count).astype(np.intp)]
             data = TrainingSet.of(self._coordinates, self._points[rows], self._g[rows])
-            likelihood = Likelihood(replace(data, rounding=self._rounding[rows]))
+            data = replace(data, rounding=self._rounding[rows], learn_noise=self._options.has_noise)
+            likelihood = Likelihood(data)
             kernel = MODE_KERNEL if self._options.kernel == "auto" else self._options.kernel
             firsts = [start.fit.parameters if start.fit else likelihood.start()]
             # With few runs, a curved fit is a local optimum even for a plane.
@@ -196,7 +197,8 @@ class Search:
         chosen = like.hyperparameters if like else Hyperparameters(prior=plane, transform=straight)
         if own is not None:
             plane = plane.times(float(np.clip(chosen.transform(self._g[own]).std(), 1, 1e3)))
-        return Mode(replace(chosen, prior=plane, nugget=GUESSED_NUGGET), None)
+        nugget = max(GUESSED_NUGGET, chosen.nugget) if self._options.has_noise else GUESSED_NUGGET
+        return Mode(replace(chosen, prior=plane, nugget=nugget), None)
 
     def _posterior(self, chosen: Hyperparameters, rows: Rows) -> Posterior:
         x, y = self._coordinates(self._points[rows], chosen.blend), chosen.transform(self._g[rows])

@@ -6,7 +6,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pfgp_hpc import tuning
-from pfgp_hpc.core import Array
+from pfgp_hpc.core import Array, Options
+from pfgp_hpc.numerics.coordinates import Coordinates
 from pfgp_hpc.surrogates.modes.maximum import Maximum
 from pfgp_hpc.surrogates.modes.members import Builder
 from pfgp_hpc.surrogates.modes.partition import NO_MODE, Partition
@@ -41,17 +42,22 @@ class ModesTrainer(Trainer):
     state_type = ModesState
     _held: tuple[Partition, Maximum] | None = None
 
+    @staticmethod
+    def applies(options: Options, coordinates: Coordinates) -> bool:
+        return options.has_safeguards
+
     def train(
         self, points: Array, g: Array, state: ModesState | None, *, fresh: int, hurry: bool
     ) -> tuple[Maximum | None, ModesState | None]:
-        options = self.options
-        if not options.has_safeguards or options.noise != "slight":
-            return None, None
-        seen, state = observe(points, g), state or ModesState(partition=Partition())
+        seen, state = self._observe(points, g), state or ModesState(partition=Partition())
         if fresh and (_is_needed(seen, state) or self._may_find_modes(points, state)):
             errors = self._errors(points, g, seen, state)
             state = replace(self._update(points, seen, state, hurry), errors=errors)
         return self._surrogate(points, seen, state), state
+
+    def _observe(self, points: Array, g: Array) -> Observations:
+        """With noise, a run that ties is no bound on the mean response."""
+        return Observations.exact(g) if self.options.has_noise else observe(points, g)
 
     def _may_find_modes(self, points: Array, state: ModesState) -> bool:
         """Whether to look at an output that has shown only one so far. It costs runs^3."""
@@ -69,7 +75,13 @@ class ModesTrainer(Trainer):
         if not self._held or self._held[0] != partition:
             builder = Builder(self.coordinates, points, seen, self.options.device)
             self._held = partition, builder.build(partition)
-        return replace(self._held[1], recent_errors=state.errors)
+        surrogate, noise = self._held[1], 0.0
+        if self.options.has_noise:
+            chosen = partition.modes[np.bincount(partition.labels).argmax()].hyperparameters
+            noise = (
+                chosen.nugget / float(chosen.transform.slope(np.zeros(1))[0] * surrogate.scale) ** 2
+            )
+        return replace(surrogate, noise=noise, recent_errors=state.errors)
 
     def _errors(
         self, points: Array, g: Array, seen: Observations, state: ModesState
@@ -77,12 +89,13 @@ class ModesTrainer(Trainer):
         """The recent errors, with those that the surrogate of `state` makes on the later runs."""
         known = len(state.partition.labels)
         earlier = known and self._surrogate(
-            points[:known], observe(points[:known], g[:known]), state
+            points[:known], self._observe(points[:known], g[:known]), state
         )
         if not earlier:
             return ()
         mean, std = earlier.predict(points[known:])
         nearest = np.clip(mean * earlier.scale, seen.lower[known:], seen.upper[known:])
+        std = np.sqrt(std**2 + earlier.noise)
         errors = np.clip((earlier.transform(nearest) - mean) / std, -1e6, 1e6)
         return (*state.errors, *errors.tolist())[-tuning.REMEMBERED_ERRORS :]
 

@@ -6,8 +6,9 @@ import numpy as np
 
 from pfgp_hpc import tuning
 from pfgp_hpc.core import Array, Elements, Json, Mask, Options, parsed
-from pfgp_hpc.numerics.coordinates import Coordinates, Guided
+from pfgp_hpc.numerics.coordinates import Coordinates
 from pfgp_hpc.numerics.sequences import generator
+from pfgp_hpc.surrogates.hierarchical import Guide
 from pfgp_hpc.surrogates.protocol import Surrogate
 from pfgp_hpc.surrogates.reduction.remainder import WithRemainder
 from pfgp_hpc.surrogates.reduction.subspace import Reduced, Subspace
@@ -32,11 +33,11 @@ class Reducer:
     """In place of a `Selection`, where there are many inputs."""
 
     def __init__(
-        self, coordinates: Coordinates, options: Options, condition: int, guides: int = 0
+        self, coordinates: Coordinates, options: Options, condition: int, guide: Guide | None = None
     ) -> None:
-        """The last `guides` columns of the points are terms from cheaper levels."""
+        """With a `guide`, the last columns of the points are its terms."""
         self._whole, self._options, self._condition = coordinates, options, condition
-        self._guides = guides
+        self._guide, self._guides = guide, len(guide.chain) if guide else 0
         self._held: tuple[Subspace, Selection] | None = None
 
     def train(
@@ -74,8 +75,7 @@ class Reducer:
             points, g, state.surrogates, fresh=fresh, hurry=hurry, elements=elements
         )
         state = replace(state, tested=tested, surrogates=states)
-        has_noise = self._options.noise != "slight"
-        return WithRemainder.of(inner, tested, has_noise), asdict(state)
+        return WithRemainder.of(inner, tested, self._options.has_noise), asdict(state)
 
     def _find(self, points: Array, g: Array, gradients: Array | None) -> Subspace:
         whole, found = self._whole, []
@@ -96,6 +96,6 @@ class Reducer:
     def _selection(self, subspace: Subspace) -> Selection:
         if not self._held or self._held[0] != subspace:
             reduced = Reduced(self._whole, subspace)
-            coordinates = Guided(reduced, self._guides) if self._guides else reduced
+            coordinates = self._guide.coordinates(reduced) if self._guide else reduced
             self._held = subspace, Selection(coordinates, self._options, self._condition)
         return self._held[1]

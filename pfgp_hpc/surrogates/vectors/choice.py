@@ -52,7 +52,7 @@ class VectorTrainer:
     def __init__(self, coordinates: Coordinates, options: Options, train_one: TrainOne) -> None:
         self._train_one = train_one
         # A level of noise cannot be shared by elements of different spread, but a share can.
-        shared = options if options.noise == "slight" else replace(options, noise="learn")
+        shared = replace(options, noise="learn") if options.has_noise else options
         self._fitter = Fitter(coordinates, shared)
 
     def train(

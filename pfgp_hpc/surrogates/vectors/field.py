@@ -51,6 +51,9 @@ class OfElements(Surrogate):
             np.add.at(probabilities, self.margins.elements, own)
         return probabilities
 
+    def shifted(self, shift: float) -> None:
+        """Other elements may come near another threshold."""
+
     @property
     def head_start(self) -> float:
         """It competes only if it predicts the values best. Often all get every side right."""
@@ -164,6 +167,15 @@ class Field(OfElements):
         rows = runs[missed & (sizes > tuning.SURPRISE) & (values - mean > tuning.LEAST_OUTLIER)]
         ranked = worst[rows[np.argsort(-sizes[rows], kind="stable")]]
         return [*dict.fromkeys(ranked.tolist())][:MOST_SURPRISING_ELEMENTS]
+
+    def each_margin(self, points: Array) -> tuple[Array, Array]:
+        """The means (K, N) in their `units`, and the standard deviation (N,) that they share."""
+        means = np.hstack(parallel_map(lambda x: self._means(x).T, self._tiles(points)))
+        return means, self.inflation * np.sqrt(self.posterior.predict(self._locate(points))[1])
+
+    def shared_covariance(self, points: Array) -> Array:
+        """(N, N): of any one margin, in its `units`."""
+        return self.inflation**2 * self.posterior.covariance(self._locate(points))
 
     def failing_margins(self, points: Array) -> Mask:
         return self._means(self._locate(points)) >= 0
