@@ -38,10 +38,16 @@ def many(x: np.ndarray) -> float:
     return float(x[0] * (1 + 0.2 * x[1]) + np.abs(x[2]) + (x + 0.3 * np.sin(3 * x)).mean() * 30)
 
 
+def conditions(x: np.ndarray) -> np.ndarray:
+    """A thousand elements of the field, each of which is a condition of its own."""
+    return field(x)[5::10]
+
+
 # Each model, its inputs, its threshold, and the runs at which it starts and ends.
 CASES = {
     "modes": (modes, 24, 9.0, 480, 752),
     "field": (field, TERMS, 2.8, 496, 576),
+    "conditions": (conditions, TERMS, 2.8, 32, 192),
     "many": (many, 1000, 6.0, 2000, 2080),
 }
 
@@ -51,6 +57,9 @@ def measure(case: str) -> str:
     model, inputs, above, first, last = CASES[case]
     settings = {"sampling": {"batch": 16, "initial": 16}, "stop": {"max_evaluations": last + 16}}
     options = {"output": ":" if model is field else 0, "above": above, "rel_tol": 0.01}
+    if model is conditions:
+        settings["failure"] = {"any": [{"output": k, "above": above} for k in range(1000)]}
+        options = {"rel_tol": 0.01}
     campaign = pfgp_hpc.Campaign([norm()] * inputs, settings=settings, **options)
     points = campaign.ask()  # Loads the libraries.
     past = 2 * np.random.default_rng(0).standard_normal((first - len(points), inputs))

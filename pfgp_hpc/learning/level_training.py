@@ -96,7 +96,11 @@ class LevelTrainer:
         guided, to_beat = {}, GUIDED_ERROR * best.near_error(g) if cheaper else 0.0
         for level, trained in cheaper.items():
             guide = Guide.over(points, level, trained.conditions[k])
-            guided_points, key = guide.beside(points), " ".join(map(str, (k, *guide.levels)))
+            key = " ".join(map(str, (k, *guide.levels)))
+            if vector and not self._options.is_guide:
+                guide = guide.with_patterns(points)
+                key += f", {guide.terms} terms"
+            guided_points = guide.beside(points)
             if _follows(guided_points[:, -1], g):
                 # Afresh, as the guide's values at the earlier runs change a little at each step.
                 inner, guided[key] = self._selection(k, guide).train(

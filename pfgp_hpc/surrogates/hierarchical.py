@@ -3,9 +3,12 @@
 If that level has a guide in turn, the difference between the two is a term as well, since the next
 difference is often a multiple of it, as in Richardson's extrapolation. The factors on these terms
 are integrated out. The cheaper surrogates' own uncertainty is passed on to first order.
+
+For a vector, the leading patterns of how its elements differ from the worst one are terms too. So
+each element can follow its own counterpart.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -14,10 +17,13 @@ from pfgp_hpc import tuning
 from pfgp_hpc.core import Array
 from pfgp_hpc.numerics.coordinates import Coordinates, Guided
 from pfgp_hpc.surrogates.protocol import Surrogate
+from pfgp_hpc.surrogates.vectors.field import OfElements
 from pfgp_hpc.surrogates.wrapper import Wrapper
 
 # In its standard deviations over the runs. Further out, its square would swamp the covariance.
 FARTHEST_GUIDE = 1e3
+# A pattern needs this share of the guide's spread, and so many runs to tell its factor.
+LEAST_PATTERN, RUNS_PER_PATTERN, MOST_PATTERNS = 1e-3, 4, 16
 
 
 @dataclass(frozen=True)
@@ -43,12 +49,13 @@ class Link(NamedTuple):
     scale: Scale
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Guide:
     """A cheaper level's surrogate, as a chain from the cheapest level that it rests on."""
 
     chain: tuple[Link, ...]
     scale: Scale
+    patterns: Array | None = None  # (K, r), if the last link predicts K margins
 
     @classmethod
     def over(cls, points: Array, level: int, surrogate: Surrogate) -> "Guide":
@@ -60,17 +67,52 @@ class Guide:
         g = _heights(chain, points, [])[-1]
         return cls(chain, Scale(float(g.mean()), float(g.std()) or 1.0))
 
+    def with_patterns(self, points: Array) -> "Guide":
+        """For a level that has a vector too, and runs at `points` (n, d)."""
+        if not isinstance(self.chain[-1].surrogate, OfElements):
+            return self
+        differences = self._differences(points, _heights(self.chain, points, []))
+        _, sizes, patterns = np.linalg.svd(
+            differences - differences.mean(axis=0), full_matrices=False
+        )
+        count = int((sizes > LEAST_PATTERN * np.sqrt(len(points) * differences.shape[1])).sum())
+        count = min(count, len(points) // RUNS_PER_PATTERN, MOST_PATTERNS)
+        if not count:
+            return self
+        patterns = patterns[:count].T
+        # An element's factor on a term is then at most 1, as it is on the guide's own.
+        return replace(self, patterns=patterns * np.abs(patterns).max(axis=0))
+
     @property
     def levels(self) -> tuple[int, ...]:
         return tuple(link.level for link in self.chain)
 
+    @property
+    def terms(self) -> int:
+        return len(self.chain) + (0 if self.patterns is None else self.patterns.shape[1])
+
     def coordinates(self, inner: Coordinates) -> Coordinates:
         """For the points that `beside` gives."""
-        return Guided(inner, len(self.chain), self.beside)
+        return Guided(inner, self.terms, self.beside)
 
     def beside(self, points: Array, known: list[Array] | None = None) -> Array:
         """The points for the level that it guides. The first limit states (n,) may be `known`."""
-        return self.scale.beside(points, _heights(self.chain, points, known or []))
+        heights = _heights(self.chain, points, known or [])
+        if self.patterns is not None:
+            tiles = len(points) * len(self.patterns) // tuning.TASK_ENTRIES + 1
+            parts = (
+                self._differences(points[rows], [each[rows] for each in heights]) @ self.patterns
+                for rows in np.array_split(np.arange(len(points)), tiles)
+            )
+            points = np.hstack([points, np.vstack([*parts])])
+        return self.scale.beside(points, heights)
+
+    def _differences(self, points: Array, heights: list[Array]) -> Array:
+        """(n, K): each margin less the worst, in units of the guide's spread."""
+        _, surrogate, scale = self.chain[-1]
+        assert isinstance(surrogate, OfElements)
+        g = surrogate.limit_states(scale.beside(points, heights[:-1]))
+        return ((g - g.max(axis=1, keepdims=True)) / self.scale.spread).clip(-FARTHEST_GUIDE)
 
 
 class _Source(NamedTuple):

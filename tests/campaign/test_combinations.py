@@ -8,12 +8,16 @@ from itertools import combinations
 
 import numpy as np
 import pytest
-from scipy import optimize, stats
+from scipy import stats
 
 import pfgp_hpc
+from pfgp_hpc.report.findings import Findings
+from pfgp_hpc.store import read_record
+from pfgp_hpc.surrogates.gp.derivatives import GradientEnhanced
+from pfgp_hpc.surrogates.vectors.field import OfElements
 
 FEATURES = "levels", "vector", "gradient", "noise", "crashes", "discrete", "system"
-THRESHOLD, THRESHOLDS, CROSSED = 2.6, [1.8, 3.4], 0.004
+THRESHOLD = 2.6
 STEPS, CHANCES = [0.0, 0.5], [0.7, 0.3]
 CRASHES_BELOW = -1.3
 NORMAL = stats.norm()
@@ -23,10 +27,10 @@ def bend(x):
     return 0.5 * np.sin(x) + 0.3 * x
 
 
-def exact(features, threshold=THRESHOLD):
+def exact(features, threshold=THRESHOLD, step=0.0):
     """A vector's worst element adds |x1| / 4, and a system fails below the mirror image too."""
     x = np.linspace(CRASHES_BELOW if "crashes" in features else -9, 9, 20_001)
-    steps = zip(STEPS, CHANCES, strict=True) if "discrete" in features else [(0.0, 1.0)]
+    steps = zip(STEPS, CHANCES, strict=True) if "discrete" in features else [(step, 1.0)]
     reach, total = np.abs(x) / 4 if "vector" in features else 0, 0.0
     for step, chance in steps:
         fails = NORMAL.sf(threshold - bend(x) - reach - step)
@@ -36,7 +40,7 @@ def exact(features, threshold=THRESHOLD):
     return total
 
 
-def run(features, **tables):
+def run(features, path=None, **tables):
     rng = np.random.default_rng(0)
     tilts = np.array([-0.25, 0.0, 0.25] if "vector" in features else [0.0])
 
@@ -70,9 +74,8 @@ def run(features, **tables):
         settings["surrogate"] = {"noise": "learn"}
     for name, table in tables.items():
         settings[name] = settings.get(name, {}) | table
-    return pfgp_hpc.estimate(
-        fine, inputs, gradient=gradient if "gradient" in features else None, settings=settings
-    )
+    slopes = gradient if "gradient" in features else None
+    return pfgp_hpc.estimate(fine, inputs, path=path, gradient=slopes, settings=settings)
 
 
 def holds(found, truth):
@@ -80,7 +83,7 @@ def holds(found, truth):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("features", combinations(FEATURES, 2), ids="-".join)
+@pytest.mark.parametrize("features", [*combinations(FEATURES, 2)], ids="-".join)
 def test_two_features_meet_the_tolerance_together(features):
     result = run(features)
     assert result.stop_reason == "tolerance" and holds(result, exact(features))
@@ -99,24 +102,38 @@ def test_a_verdict_with_each_feature(feature, factor, verdict):
 @pytest.mark.slow
 @pytest.mark.parametrize("feature", FEATURES)
 def test_a_curve_and_its_crossing_with_each_feature(feature):
-    """A system has no one threshold, so its curve goes over the constant that shifts its load."""
-    if feature == "system":
-        values, over = [0.0, 1.0], "x2"
+    """A system has no one threshold, so its curve goes over the constant that adds to the load."""
+    over, values = ("x2", [0.0, 1.0]) if feature == "system" else ("threshold", [1.8, 3.4])
 
-        def probability(shift):
-            x = np.linspace(-9, 9, 20_001)
-            load = bend(x) + shift
-            fails = NORMAL.sf(THRESHOLD - load) + NORMAL.cdf(-THRESHOLD - 0.4 - load)
-            return np.trapezoid(fails * NORMAL.pdf(x), x)
+    def probability(value):
+        return exact([feature], step=value) if over == "x2" else exact([feature], value)
 
-        crossed = probability(0.6)
-    else:
-        values, over, crossed = THRESHOLDS, "threshold", CROSSED
-
-        def probability(threshold):
-            return exact([feature], threshold)
-
-    result = run([feature], curve={"over": over, "values": values, "probability": crossed})
+    crossing = np.quantile(values, 0.6)
+    curve = {"over": over, "values": values, "probability": probability(crossing)}
+    result = run([feature], curve=curve)
     assert result.stop_reason == "tolerance"
     assert all(holds(point, probability(point.value)) for point in result.curve)
-    assert holds(result.crossing, optimize.brentq(lambda v: probability(v) - crossed, *values))
+    assert holds(result.crossing, crossing)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("feature", ["vector", "gradient"])
+def test_a_cheaper_level_adds_to_what_a_vector_or_a_gradient_tells(feature, tmp_path):
+    """The surrogate that it guides is one of the elements, or of the slopes too."""
+    result = run(["levels", feature], path=tmp_path / "c.h5", stop={"rel_tol": 0.02})
+    (surrogate,) = Findings(read_record(tmp_path / "c.h5")).latest.posterior.conditions
+    assert isinstance(surrogate.inner, OfElements if feature == "vector" else GradientEnhanced)
+    assert holds(result, exact([feature]))
+
+
+@pytest.mark.slow
+def test_a_steep_second_mode_is_found_through_noise():
+    rng = np.random.default_rng(0)
+
+    def model(x):
+        return max(x[0] - 2.5, 8 * (x[1] - 2.5)) + rng.normal(0, 0.02)
+
+    settings = {"surrogate": {"noise": "learn"}, "sampling": {"batch": 8}}
+    result = pfgp_hpc.estimate(model, [NORMAL] * 3, above=0, settings=settings)
+    assert result.stop_reason == "tolerance" and holds(result, 1 - NORMAL.cdf(2.5) ** 2)
+    assert "2 modes" in str(result)

@@ -37,7 +37,7 @@ class Reducer:
     ) -> None:
         """With a `guide`, the last columns of the points are its terms."""
         self._whole, self._options, self._condition = coordinates, options, condition
-        self._guide, self._guides = guide, len(guide.chain) if guide else 0
+        self._guide, self._guides = guide, guide.terms if guide else 0
         self._held: tuple[Subspace, Selection] | None = None
 
     def train(

@@ -6,10 +6,10 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from pfgp_hpc import tuning
-from pfgp_hpc.core import Array, Elements, Json, Mask, Options
+from pfgp_hpc.core import Array, Elements, Json, Options
 from pfgp_hpc.numerics.coordinates import Coordinates
 from pfgp_hpc.surrogates.gp.fitting import Fitter, GaussianProcessState
-from pfgp_hpc.surrogates.modes.maximum import Maximum, Member
+from pfgp_hpc.surrogates.modes.maximum import Maximum, Member, on_side_of
 from pfgp_hpc.surrogates.protocol import Surrogate
 from pfgp_hpc.surrogates.vectors.field import Field, OfElements
 from pfgp_hpc.surrogates.vectors.screening import Margins, screen
@@ -34,14 +34,15 @@ class Separate(OfElements, Maximum):
 
     margins: Margins
 
-    def failing_margins(self, points: Array) -> Mask:
-        fails = np.zeros((len(points), len(self.margins.signs)), dtype=bool)
-        for member in self.members:
-            if isinstance(member.process, Field):
-                fails |= member.process.failing_margins(points)
+    def limit_states(self, points: Array) -> Array:
+        g = np.empty((len(points), len(self.margins.signs)))
+        for each in self.members:  # A field comes first.
+            if isinstance(each.process, Field):
+                g[:] = each.process.limit_states(points)
             else:
-                fails[:, member.mode] |= member.process.mean(points) >= 0
-        return fails
+                mean = each.process.mean(points)
+                g[:, each.mode] = on_side_of(each.process.inverse_transform(mean), mean)
+        return g
 
 
 class VectorTrainer:

@@ -13,7 +13,7 @@ import numpy as np
 
 from pfgp_hpc import tuning
 from pfgp_hpc.cautions import Caution
-from pfgp_hpc.core import Array, Mask
+from pfgp_hpc.core import Array
 from pfgp_hpc.numerics.coordinates import Coordinates
 from pfgp_hpc.numerics.parallel import parallel_map
 from pfgp_hpc.numerics.sequences import generator
@@ -40,14 +40,14 @@ class OfElements(Surrogate):
     margins: Margins
 
     @abstractmethod
-    def failing_margins(self, points: Array) -> Mask:
-        """(N, K): which are predicted to fail at points (N, d)."""
+    def limit_states(self, points: Array) -> Array:
+        """(N, K): each margin's, as predicted at points (N, d)."""
 
     def element_probabilities(self, points: Array, weights: Array) -> Array:
         probabilities = np.zeros(self.margins.size)
         count = len(points) * len(self.margins.signs) // tuning.TASK_ENTRIES + 1
         for rows in np.array_split(np.arange(len(points)), count):
-            own = weights[rows] @ self.failing_margins(points[rows])
+            own = weights[rows] @ (self.limit_states(points[rows]) >= 0)
             np.add.at(probabilities, self.margins.elements, own)
         return probabilities
 
@@ -177,8 +177,15 @@ class Field(OfElements):
         """(N, N): of any one margin, in its `units`."""
         return self.inflation**2 * self.posterior.covariance(self._locate(points))
 
-    def failing_margins(self, points: Array) -> Mask:
-        return self._means(self._locate(points)) >= 0
+    def limit_states(self, points: Array) -> Array:
+        transform, signs, ends = (
+            self.hyperparameters.transform,
+            self.margins.signs,
+            self.margins.ends,
+        )
+        means = self._means(self._locate(points))
+        values = transform.invert(transform(ends) + signs * means * self.units)
+        return on_side_of(values - ends, means)
 
     def transform(self, g: Array) -> Array:
         return g / self.margins.seen.spread
