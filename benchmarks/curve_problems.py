@@ -53,6 +53,11 @@ class Family:
             problem = replace(problem, inputs=inputs, truth=self.random[1])
         return problem.with_settings(curve={"over": over, "values": values, "probability": CROSSED})
 
+    def points(self, name: str) -> Problem:
+        """The curve, without its crossing."""
+        problem = self.curve(name).with_settings(curve={"probability": None})
+        return replace(problem, name=f"{name}, without its crossing", crossing=None)
+
 
 def _either(*chances: float) -> float:
     return -math.expm1(sum(math.log1p(-min(each, 1 - 1e-16)) for each in chances))

@@ -18,7 +18,7 @@ SAFEGUARDS = {
     "boundary-checks": ("tuning.BOUNDARY_CHECKS", 0),
     "outliers": ("learning.gaps.MOST_OUTLIERS", 0),
     "follow-up": ("learning.rules.follow_up.FollowUp.propose", lambda *_: None),
-    "guided-width": ("learning.rules.cheaper_levels.FEW_FULL_RUNS", 0),
+    "least-width": ("learning.rules.cheaper_levels.FEW_FULL_RUNS", 0),
     "one-sided-bound": ("learning.estimate.if_one_sided", lambda interval, *_: interval),
 }
 

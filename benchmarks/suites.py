@@ -119,10 +119,11 @@ def _verdicts(names: str, *factors: float | None) -> Suite:
 
 
 def _curves() -> Suite:
-    """Each with its points alone."""
+    """Each with its crossing, without it, and with each point alone."""
     found: Suite = {}
     for name, family in curve_problems.FAMILIES.items():
         found[name] = partial(family.curve, name)
+        found[f"{name}_points"] = partial(family.points, name)
         for each in curve_problems.PROBABILITIES:
             found[f"{name}_{each:g}"] = partial(family.point, name, each)
     return found

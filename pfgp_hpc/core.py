@@ -28,7 +28,7 @@ Json = dict[str, Any]
 # What a learner carries from step to step: a small frozen dataclass, made of JSON's types.
 State = TypeVar("State")
 # A "probe" is an exploration point, and a "sample" is a draw of importance sampling. A cheaper
-# level's run is "paired" if it is at the point of a dearer one's.
+# level's run is "paired" if it is at the point of a costlier one's.
 Purpose = Literal["initial", "adaptive", "probe", "sample", "paired"]
 # An interval is credible if it rests on the surrogate, and a confidence interval if on sampling.
 IntervalKind = Literal["credible", "confidence"]
@@ -184,7 +184,7 @@ class Options:
     device: str = "cpu"
     gradient: bool = False
     levels: int = 0  # how many cheaper ones there are
-    is_guide: bool = False  # whether the surrogates are of a cheaper level
+    is_low_fidelity: bool = False  # whether the surrogates are of a cheaper level
 
     @property
     def has_safeguards(self) -> bool:

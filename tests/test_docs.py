@@ -15,6 +15,7 @@ import tomllib
 from pathlib import Path
 from urllib.parse import unquote, urlsplit
 
+import numpy as np
 import pytest
 from campaign.harness import PATIENCE
 from pydantic import BaseModel
@@ -25,6 +26,7 @@ from docs import generate
 from pfgp_hpc.examples import write_example
 from pfgp_hpc.job import Job
 from pfgp_hpc.learning.acquisition import LEARNING_FUNCTIONS
+from pfgp_hpc.store import read_record
 from pfgp_hpc.tables import read_runs
 
 ROOT = Path(__file__).parents[1]
@@ -206,6 +208,22 @@ def follow_recipe(title, folder, then):
     assert stop_reason == "tolerance"
     assert float(lower) <= stats.norm.sf(2) <= float(upper)
     return extra
+
+
+@pytest.mark.slow
+def test_the_recipe_for_a_goal_works(tmp_path):
+    width = follow_recipe("Adding a goal", tmp_path, "result.upper / result.estimate - 1")
+    assert 0.01 < float(width) < 0.01 * stats.norm.pdf(2) / stats.norm.sf(2) * 1.02
+
+
+@pytest.mark.slow
+def test_the_recipe_for_a_rule_works_and_it_gets_its_result_back(tmp_path):
+    follow_recipe("Adding a rule", tmp_path, "0")
+    record = read_record(tmp_path / "trial.h5")
+    trial = record.history[-1].state["memories"][""]["rules"]["design-point"]
+    (row,) = np.flatnonzero(record.evaluations.id == trial["id"])
+    assert trial["failed"] == (record.evaluations.output[row, 0] > 4)
+    assert np.linalg.norm(record.evaluations.input[row]) < 2.3
 
 
 @pytest.mark.slow

@@ -15,7 +15,7 @@ from pfgp_hpc import tuning
 from pfgp_hpc.core import Array, Interval, Json, Mask, Options
 from pfgp_hpc.numerics.sequences import generator
 from pfgp_hpc.reliability import binomial, control_variate, crashes
-from pfgp_hpc.reliability.control_variate import Guide, Tally
+from pfgp_hpc.reliability.control_variate import Control, Tally
 from pfgp_hpc.reliability.importance_sampling import mixture_of
 from pfgp_hpc.reliability.integration import Nodes
 from pfgp_hpc.reliability.mixture import Mixture
@@ -44,7 +44,7 @@ class AuditPlan:
     inside: float  # Pr(C)
     inside_error: float  # its standard error, from the nodes
     width: float  # the scale of the wide part of the sampling density
-    doubtful_weight: float = 0.0  # see `Guide`
+    doubtful_weight: float = 0.0  # see `Control`
     heaviest_inside: float = math.inf  # in format 1, Pr(C) leaves out points of greater weight
 
     def to_json(self) -> Json:
@@ -101,7 +101,7 @@ class Auditor:
             )
             for size in sizes.tolist()
         ]
-        guides = [each.guides[0] for each in samples]
+        controls = [each.controls[0] for each in samples]
         predicted = np.concatenate([each.predicted[0] for each in samples])
         chances = np.concatenate([each.chances[0] for each in samples])
         return AuditPlan(
@@ -109,10 +109,10 @@ class Auditor:
             weights=np.concatenate([each.weights for each in samples]),
             chances=np.where(predicted, np.maximum(chances, 0.5), np.minimum(chances, 0.499)),
             heaviest=self._heaviest,
-            inside=float(sizes @ [each.region for each in guides]) / count,
-            inside_error=math.sqrt(sizes @ [each.region_variance for each in guides]) / count,
+            inside=float(sizes @ [each.region for each in controls]) / count,
+            inside_error=math.sqrt(sizes @ [each.region_variance for each in controls]) / count,
             width=self._width,
-            doubtful_weight=max(each.doubtful_weight for each in guides),
+            doubtful_weight=max(each.doubtful_weight for each in controls),
         )
 
 
@@ -169,11 +169,11 @@ def judge(plan: AuditPlan, g: Array, options: Options, campaign: Interval) -> Fi
 def _interval(plan: AuditPlan, failed: Mask, unseen: float, alpha: float) -> Interval:
     """The upper end also allows for a region of probability `unseen`, which no run has hit."""
     inside, count = (plan.chances >= 0.5) & (plan.weights <= plan.heaviest_inside), len(failed)
-    guide = Guide(
+    control = Control(
         region=plan.inside,
         region_variance=count * plan.inside_error**2,
         # An audit doubts all of C, and not only its edge.
         doubtful_weight=max(plan.doubtful_weight, plan.inside * count / max(inside.sum(), 1)),
     )
-    interval = Tally().add(guide, plan.weights, inside, failed).interval(alpha)
+    interval = Tally().add(control, plan.weights, inside, failed).interval(alpha)
     return Interval(interval.estimate, interval.lower, min(interval.upper + unseen, 1.0))

@@ -73,7 +73,7 @@ class Job:
             self.model.gradient and uses_surrogate and bool(self.failure.on_outputs)
         )
         # The numbers of the cheaper ones. Only a surrogate has a use for them.
-        self.levels = range(1, 1 + len(self.model.cheaper) * uses_surrogate)
+        self.levels = range(1, 1 + len(self.model.cheaper)) if uses_surrogate else range(0)
         if uses_surrogate:
             self._check_surrogate_limits()
 

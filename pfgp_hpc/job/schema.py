@@ -49,7 +49,7 @@ def _ordered(ends: tuple[float, float]) -> tuple[float, float]:
 
 def _probability(value: float) -> float:
     if not 1e-15 <= value < 1:
-        hint = f"; write {value:g}% as {value / 100:g}" * (1 <= value < 100)
+        hint = f"; write {value:g}% as {value / 100:g}" if 1 <= value < 100 else ""
         raise ValueError(f"must be a probability, from 1e-15 to below 1, not {value:g}{hint}")
     return value
 

@@ -23,8 +23,8 @@ def first_batch_stretch(dimension: int) -> float:
     return min(1.5, math.sqrt(1 + 8 / dimension))
 
 
-def least_guided_batch(dimension: int) -> int:
-    """The full model's first batch: enough for a plane and the guide's factor."""
+def least_high_fidelity_batch(dimension: int) -> int:
+    """The full model's first batch: enough for a plane and the low-fidelity term's factor."""
     return min(max(8, dimension + 2), 32)
 
 
@@ -36,8 +36,8 @@ class Design:
         # What a surrogate needs with no cheaper level, and that in whole batches.
         self.least = tuning.least_first_batch(1 if options.gradient else space.width)
         self.usual = self._whole_batches(self.least)
-        guided = min(self.least, least_guided_batch(space.width))
-        self.first = self._whole_batches(guided) if options.levels else self.usual
+        fewer = min(self.least, least_high_fidelity_batch(space.width))
+        self.first = self._whole_batches(fewer) if options.levels else self.usual
         stretch = first_batch_stretch(space.dimension) if options.has_safeguards else 1.0
         self._stretch = np.where(space.bounded, 1.0, stretch)
 

@@ -141,7 +141,9 @@ def estimate(prediction: Prediction, checks: Sequence[Check]) -> Estimate:
     intervals = [each.interval for each in by_policy]
     pairs = list(zip(by_policy, criterion.half_widths(intervals), strict=True))
     unmet = [(each, most) for each, most in pairs if each.interval.half_width > most] or pairs[:1]
-    stop = criterion.stop(intervals, _dead_end(*unmet[0], options), lower)
+    worst, tolerance = unmet[0]
+    dead_end = _dead_end(worst, tolerance, options, is_upper_end=worst is not by_policy[0])
+    stop = criterion.stop(intervals, dead_end, lower)
 
     # 5. It spans the crash policies.
     interval = crashes.span(intervals)
@@ -157,7 +159,7 @@ def estimate(prediction: Prediction, checks: Sequence[Check]) -> Estimate:
         stop=stop,
         by_policy=by_policy,
         unmet=[each for each, _ in unmet],
-        tolerance=unmet[0][1],
+        tolerance=tolerance,
         check=check,
     )
 
@@ -203,10 +205,11 @@ def _unexplored(interval: Interval, check: Check, criterion: Criterion, sought: 
     return binomial.upper_bound(0, sought, 1 - options.confidence)
 
 
-def _dead_end(part: PolicyEstimate, tolerance: float, options: Options) -> Stop | None:
+def _dead_end(
+    part: PolicyEstimate, tolerance: float, options: Options, *, is_upper_end: bool
+) -> Stop | None:
     """Why further runs would not bring `part` to its tolerance, if that is so."""
     bounds = part.bounds
-    is_upper_end = bounds.integral.event.crash_fails and options.on_error == "unknown"
     # Scattered crashes can only be counted, and that would take thousands of runs.
     if is_upper_end and convergence.has_stalled(part.history):
         return "failed_region"

@@ -1,4 +1,4 @@
-"""Train one level's surrogates: for each condition, the best of its own and those with a guide."""
+"""Train one level's surrogates: for each condition, its own or a multi-fidelity one."""
 
 from dataclasses import replace
 from typing import Any, TypeVar
@@ -14,7 +14,7 @@ from pfgp_hpc.learning.state import Training
 from pfgp_hpc.numerics.coordinates import Coordinates
 from pfgp_hpc.reliability.system import system_limit_state
 from pfgp_hpc.surrogates import large_system
-from pfgp_hpc.surrogates.hierarchical import Guide, Hierarchical
+from pfgp_hpc.surrogates.hierarchical import Hierarchical, LowFidelity
 from pfgp_hpc.surrogates.protocol import Surrogate
 from pfgp_hpc.surrogates.reduction.reducer import Reducer
 from pfgp_hpc.surrogates.selection import Selection
@@ -24,9 +24,9 @@ FEW_SLOPES = 12
 # A condition's own surrogates take about a quarter of a second a step. Of more than so many, only
 # the leading ones have any.
 MOST_SEPARATE = 32
-# A guide is used if it cuts the leave-one-out errors to this share. Chance alone gives some cut.
-GUIDED_ERROR = 0.7
-# Below this correlation with the dearer level's runs, a level is not even tried as its guide.
+# A level is used if it cuts the leave-one-out errors to this share. Chance alone gives some cut.
+MULTI_FIDELITY_ERROR = 0.7
+# Below this correlation with the high-fidelity runs, a level is not even tried.
 LEAST_CORRELATION = 0.5
 
 
@@ -43,7 +43,7 @@ class LevelTrainer:
     def train(
         self, evidence: Evidence, state: Own, cheaper: dict[int, Trained], hurry: bool
     ) -> tuple[Trained, Own]:
-        """Learn from the runs that have finished since `state`, with each of `cheaper` as guide."""
+        """Learn from the runs that have finished since `state`, alone and on each of `cheaper`."""
         known = _learnt(evidence, state)
         # A large audit can take a record past the limit.
         fresh = np.setdiff1d(np.flatnonzero(evidence.answered), known)
@@ -57,10 +57,10 @@ class LevelTrainer:
             trainer = large_system.SharedTrainer(self._coordinates, self._options)
             elements, shared = trainer.train(points, g, state.shared, fresh=len(fresh), hurry=hurry)
             conditions, own = dict(enumerate(elements)), large_system.leading(g, self._fold)
-        states, guided = [Json() for _ in range(count)], dict[str, Json]()
+        states, multi_fidelity = [Json() for _ in range(count)], dict[str, Json]()
         for k in own:
-            conditions[k], states[k], guides = self._best(k, evidence, rows, state, cheaper, how)
-            guided |= guides
+            conditions[k], states[k], others = self._best(k, evidence, rows, state, cheaper, how)
+            multi_fidelity |= others
         self._plain = {k: self._plain[k] for k in own}
         return Trained(tuple(conditions.values()), rows), replace(
             state,
@@ -68,7 +68,7 @@ class LevelTrainer:
             pending=tuple(np.flatnonzero(evidence.pending).tolist()),
             order=_ranges(rows),
             surrogates=tuple(states),
-            guided=guided,
+            multi_fidelity=multi_fidelity,
             shared=shared,
         )
 
@@ -81,7 +81,7 @@ class LevelTrainer:
         cheaper: dict[int, Trained],
         how: dict[str, Any],
     ) -> tuple[Surrogate, Json, dict[str, Json]]:
-        """Of one condition: its surrogate, its own state, and the states of those with a guide."""
+        """Of one condition: its surrogate, its own state, and the multi-fidelity ones' states."""
         points, g, vector = evidence.points[rows], evidence.limit_states[rows, k], None
         if k in evidence.elements:
             vector = Elements(evidence.elements[k].values[rows], evidence.elements[k].lowest)
@@ -93,22 +93,22 @@ class LevelTrainer:
             self._plain[k] = self._selection(k)
         stored = state.surrogates[k] if state.surrogates else {}
         best, stored = self._plain[k].train(points, g, stored, **how)
-        guided, to_beat = {}, GUIDED_ERROR * best.near_error(g) if cheaper else 0.0
+        multi_fidelity, to_beat = {}, MULTI_FIDELITY_ERROR * best.near_error(g) if cheaper else 0.0
         for level, trained in cheaper.items():
-            guide = Guide.over(points, level, trained.conditions[k])
-            key = " ".join(map(str, (k, *guide.levels)))
-            if vector and not self._options.is_guide:
-                guide = guide.with_patterns(points)
-                key += f", {guide.terms} terms"
-            guided_points = guide.beside(points)
-            if _follows(guided_points[:, -1], g):
-                # Afresh, as the guide's values at the earlier runs change a little at each step.
-                inner, guided[key] = self._selection(k, guide).train(
-                    guided_points, g, state.guided.get(key, {}), **how
+            low_fidelity = LowFidelity.over(points, level, trained.conditions[k])
+            key = " ".join(map(str, (k, *low_fidelity.levels)))
+            if vector and not self._options.is_low_fidelity:
+                low_fidelity = low_fidelity.with_patterns(points)
+                key += f", {low_fidelity.terms} terms"
+            with_terms = low_fidelity.beside(points)
+            if _follows(with_terms[:, -1], g):
+                # Afresh, as the low-fidelity terms of the earlier runs change at each step.
+                inner, multi_fidelity[key] = self._selection(k, low_fidelity).train(
+                    with_terms, g, state.multi_fidelity.get(key, {}), **how
                 )
                 if (error := inner.near_error(g)) < to_beat:
-                    best, to_beat = Hierarchical(inner, guide), error
-        return best, stored, guided
+                    best, to_beat = Hierarchical(inner, low_fidelity), error
+        return best, stored, multi_fidelity
 
     def _fold(self, values: Array) -> Array:
         return system_limit_state(self._options.join, values)
@@ -138,11 +138,15 @@ class LevelTrainer:
         frozen = LevelTrainer(self._coordinates, replace(self._options, refit="never"))
         return frozen.train(replace(own, limit_states=g, elements={}), state, cheaper, True)[0]
 
-    def _selection(self, condition: int, guide: Guide | None = None) -> Selection | Reducer:
+    def _selection(
+        self, condition: int, low_fidelity: LowFidelity | None = None
+    ) -> Selection | Reducer:
         options = self._options.for_condition(condition)
         if self._is_reduced:
-            return Reducer(self._coordinates, options, condition, guide)
-        coordinates = guide.coordinates(self._coordinates) if guide else self._coordinates
+            return Reducer(self._coordinates, options, condition, low_fidelity)
+        coordinates = (
+            low_fidelity.coordinates(self._coordinates) if low_fidelity else self._coordinates
+        )
         return Selection(coordinates, options, condition)
 
 

@@ -1,5 +1,7 @@
 """What it takes to go on with a campaign of format 1 or 2: its states, and a `qmc` sequence."""
 
+from typing import Any
+
 import numpy as np
 
 from pfgp_hpc.core import Array, Json
@@ -9,6 +11,7 @@ _PARAMETERS = (
     *("log_variance", "log_linear", "log_quadratic", "log_nugget"),
     *("bend", "unbounded_blend", "bounded_blend"),
 )
+_NEW_NAMES = {"guided": "multi_fidelity", "guides": "covariates", "guide": "covariate_variance"}
 
 
 class ScipyNet:
@@ -44,7 +47,13 @@ def _from_format_2(state: Json) -> Json:
 
 def _model(state: Json) -> Json:
     keys = "rows", "pending", "order", "surrogates", "guided", "levels"
-    return {key: state[key] for key in keys if key in state}
+    return _renamed({key: state[key] for key in keys if key in state})
+
+
+def _renamed(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {_NEW_NAMES.get(key, key): _renamed(each) for key, each in value.items()}
+    return [*map(_renamed, value)] if isinstance(value, list) else value
 
 
 def _memory(state: Json) -> Json:

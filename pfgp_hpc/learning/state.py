@@ -19,8 +19,8 @@ class Training:
     # Format 1 has none, which stands for all that had an answer, in the record's order.
     order: tuple[tuple[int, int], ...] | None = None
     surrogates: tuple[Json, ...] = ()  # for each condition, the state of each kind of surrogate
-    # Those with a guide, by the numbers of the condition and of the levels that it rests on.
-    guided: dict[str, Json] = field(default_factory=dict)
+    # By the numbers of the condition and of the cheaper levels that each rests on.
+    multi_fidelity: dict[str, Json] = field(default_factory=dict)
     shared: Any = None  # of the process that the conditions of a large system share
 
 

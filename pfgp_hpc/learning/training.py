@@ -25,8 +25,8 @@ from pfgp_hpc.surrogates.placed import Placed
 from pfgp_hpc.surrogates.protocol import Surrogate
 from pfgp_hpc.surrogates.reduction.subspace import Reduced, Subspace
 
-# With fewer answers than this, a level guides nothing.
-FEWEST_GUIDING_RUNS = 4
+# With fewer answers than this, a level is not used.
+FEWEST_LEVEL_RUNS = 4
 
 AnyPosterior = TypeVar("AnyPosterior", bound=SystemPosterior)
 
@@ -38,19 +38,19 @@ class Model:
         # A cheaper level has no gradients, and the full model's noise says nothing of its own.
         options = self._options
         options = replace(options, noise="learn" if options.has_noise else "slight")
-        self._cheap_options = replace(options, gradient=False, is_guide=True)
+        self._cheap_options = replace(options, gradient=False, is_low_fidelity=True)
         self._thresholds: dict[str, Model] = {}  # by the estimand's name
 
     def fit(self, runs: Evidence, state: ModelState, *, hurry: bool = False) -> Posterior:
         """Learn from the runs that have finished since `state`.
 
-        The levels go from the cheapest up, and each may guide those after it.
+        The levels go from the cheapest up, and each may rest on those before it.
         """
         state = ModelState(**{each.name: getattr(state, each.name) for each in fields(ModelState)})
         cheaper: dict[int, Trained] = {}
         states = {level: state.levels.get(level, LevelState()) for level in runs.cheaper}
         for level, own in sorted(state.levels_in_use(runs).items(), key=lambda item: item[1].cost):
-            if own.answered.sum() >= FEWEST_GUIDING_RUNS:
+            if own.answered.sum() >= FEWEST_LEVEL_RUNS:
                 if level not in self._trainers:
                     self._trainers[level] = LevelTrainer(self._coordinates, self._cheap_options)
                 trainer = self._trainers[level]

@@ -37,7 +37,7 @@ class Coordinates:
 
     active: int  # how many coordinates a kernel acts on
     rest = 0  # how many more follow them, which have only a trend
-    guides = 0  # how many terms from cheaper levels come last of all
+    covariates = 0  # how many terms from cheaper levels come last of all
     dimension: int  # how many of them all the output may depend on
 
     def __init__(self, space: Space) -> None:
@@ -84,7 +84,7 @@ class Coordinates:
 
     def steps(self, points: Array, blend: Blend) -> Array:
         """(n, c, width): how all coordinates move at each point (n, d) with each continuous one."""
-        steps = np.eye(self.active + self.rest + self.guides)[self.continuous]
+        steps = np.eye(self.active + self.rest + self.covariates)[self.continuous]
         return np.tile(steps, (len(points), 1, 1))
 
     def _table(self, blend: Blend) -> Array:
@@ -114,13 +114,20 @@ class Coordinates:
         return left + position * (entries[cell + kinds] - left)
 
 
-class Guided(Coordinates):
+class WithCovariates(Coordinates):
     """For points with further columns, the terms from cheaper levels, which are passed on."""
 
-    def __init__(self, inner: Coordinates, guides: int, beside: Callable[[Array], Array]) -> None:
-        """`beside` gives points (n, d) their terms, as (n, d + guides)."""
-        self._inner, self.active, self.rest, self.guides = inner, inner.active, inner.rest, guides
-        self.dimension, self.continuous = inner.dimension + guides, inner.continuous
+    def __init__(
+        self, inner: Coordinates, covariates: int, beside: Callable[[Array], Array]
+    ) -> None:
+        """`beside` gives points (n, d) their terms, as (n, d + covariates)."""
+        self._inner, self.active, self.rest, self.covariates = (
+            inner,
+            inner.active,
+            inner.rest,
+            covariates,
+        )
+        self.dimension, self.continuous = inner.dimension + covariates, inner.continuous
         self._beside = beside
 
     @property
@@ -128,20 +135,20 @@ class Guided(Coordinates):
         return self._inner.ends
 
     def __call__(self, points: Array, blend: Blend = UNBLENDED) -> Array:
-        own, terms = np.hsplit(points, [points.shape[1] - self.guides])
+        own, terms = np.hsplit(points, [points.shape[1] - self.covariates])
         return np.hstack([self._inner(own, blend), terms])
 
     def slopes(self, points: Array, gradients: Array, blend: Blend) -> Array:
-        return self._inner.slopes(points[:, : -self.guides], gradients, blend)
+        return self._inner.slopes(points[:, : -self.covariates], gradients, blend)
 
     def steps(self, points: Array, blend: Blend) -> Array:
-        space, own, step = self._inner._space, points[:, : -self.guides], 1e-3
-        scores, rises = space.correlate(own), np.zeros((self.guides, *own.shape))
+        space, own, step = self._inner._space, points[:, : -self.covariates], 1e-3
+        scores, rises = space.correlate(own), np.zeros((self.covariates, *own.shape))
         for column in self.continuous:
             move = step * np.eye(own.shape[1])[column]
             above, below = (self._beside(space.decorrelate(scores + way * move)) for way in (1, -1))
-            rises[:, :, column] = (above - below)[:, -self.guides :].T / (2 * step)
+            rises[:, :, column] = (above - below)[:, -self.covariates :].T / (2 * step)
         steps = super().steps(points, blend)
-        for term, gradients in enumerate(rises, start=-self.guides):
+        for term, gradients in enumerate(rises, start=-self.covariates):
             steps[:, :, term] = self._inner.slopes(own, gradients, blend)[:, self.continuous]
         return steps

@@ -28,7 +28,7 @@ SAMPLING_OVERHEAD = 8
 
 
 @dataclass(frozen=True, kw_only=True)
-class Guide:
+class Control:
     """What the surrogate said when a batch was drawn, under one crash policy."""
 
     region: float  # Pr(C)
@@ -49,15 +49,16 @@ class Tally:
     rise: float = 0.0
     fall: float = 0.0
 
-    def add(self, guide: Guide, weights: Array, predicted: Mask, failed: Mask) -> "Tally":
+    def add(self, control: Control, weights: Array, predicted: Mask, failed: Mask) -> "Tally":
         """With more runs of one batch: their w (k,), whether they are in C, and what happened."""
         terms, count = weights * (failed.astype(float) - predicted), len(weights)
-        share, least = guide.share, guide.doubtful_weight
+        share, least = control.share, control.doubtful_weight
         return Tally(
             runs=self.runs + count,
             shares=self.shares + share * count,
-            total=self.total + share * float(count * guide.region + terms.sum()),
-            squares=self.squares + share**2 * float(terms @ terms + count * guide.region_variance),
+            total=self.total + share * float(count * control.region + terms.sum()),
+            squares=self.squares
+            + share**2 * float(terms @ terms + count * control.region_variance),
             rise=max(self.rise, share * float(terms.max(initial=least))),
             fall=max(self.fall, share * float((-terms).max(initial=least))),
         )
@@ -84,7 +85,7 @@ class Sample:
     weights: Array  # (k,): w
     predicted: Mask  # (p, k): whether each is in C
     chances: Array  # (p, k): of failure
-    guides: tuple[Guide, ...]  # (p,)
+    controls: tuple[Control, ...]  # (p,)
 
 
 def draw(
@@ -108,7 +109,8 @@ def draw(
     heights = masses * _taper(margins)
     # With no doubt left, all the runs are defensive.
     doubt = float(heights.sum()) / (1 - defensive)
-    doubt *= doubt > tuning.RAREST_SOUGHT**2
+    if doubt <= tuning.RAREST_SOUGHT**2:
+        doubt = 0.0
     odds = defensive / nodes + heights / (doubt or np.inf)
     chances = _at_most_once(odds, count)
     # Systematic sampling along the margins gives each degree of doubt its due.
@@ -116,10 +118,10 @@ def draw(
     taken = rng.permutation(order[np.searchsorted(np.cumsum(chances[order])[:-1], marks)])
     weights = count * masses / chances
 
-    def guide(integral: Integral) -> Guide:
+    def control(integral: Integral) -> Control:
         variance = count * integral.standard_error**2
         expected = (masses * weights)[integral.doubtful] @ integral.error + variance
-        return Guide(
+        return Control(
             region=integral.estimate,
             region_variance=variance,
             doubtful_weight=doubt / float(_taper(np.array(DOUBTFUL_MARGIN))),
@@ -132,7 +134,7 @@ def draw(
         weights=weights[taken],
         predicted=np.array([each.predicted[taken] for each in integrals]),
         chances=np.array([each.event.chance(ndtr(each.scores[:, taken])) for each in integrals]),
-        guides=tuple(map(guide, integrals)),
+        controls=tuple(map(control, integrals)),
     )
 
 

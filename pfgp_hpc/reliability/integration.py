@@ -89,7 +89,7 @@ class _Block:
 
     points: Array  # (n, d)
     ratios: Array  # (n,): the inputs' density over the one that they were drawn from
-    caches: dict[Hashable, Any] = field(default_factory=dict)  # by the surrogate's lineage
+    caches: dict[Hashable, Any] = field(default_factory=dict)  # by the surrogate's cache_key
 
 
 class Nodes:
@@ -104,12 +104,12 @@ class Nodes:
         self._blocks: dict[tuple[Density, int, int], _Block] = {}
 
     def keep_only(self, densities: Sequence[Density], surrogates: Sequence[Surrogate]) -> None:
-        """Drop the nodes of other importance densities, and the sweeps of other lineages."""
-        lineages = {surrogate.lineage for surrogate in surrogates}
+        """Drop the nodes of other importance densities, and the sweeps of other cache_keys."""
+        cache_keys = {surrogate.cache_key for surrogate in surrogates}
         kept = {PLAIN, *densities}
         self._blocks = {key: block for key, block in self._blocks.items() if key[0] in kept}
         for block in self._blocks.values():
-            block.caches = {key: cache for key, cache in block.caches.items() if key in lineages}
+            block.caches = {key: cache for key, cache in block.caches.items() if key in cache_keys}
 
     def affordable(self, event: Event, runs: int, *, at_need: bool = False) -> int:
         """The most nodes that a sweep should take: a power of two."""
@@ -150,10 +150,10 @@ class Nodes:
         certain = CERTAIN_PLAIN if density == PLAIN else CERTAIN_WEIGHTED
         scores = np.empty((len(event.surrogates), len(points)))
         for row, surrogate in enumerate(event.surrogates):
-            cache = block.caches.pop(surrogate.lineage, None)
+            cache = block.caches.pop(surrogate.cache_key, None)
             scores[row], cache = surrogate.sweep(points, certain, cache)
             if len(event.surrogates) <= MOST_CACHED_SWEEPS:
-                block.caches[surrogate.lineage] = cache
+                block.caches[surrogate.cache_key] = cache
         if earlier:
             points = np.vstack([earlier.points, points])
             weights = np.concatenate([earlier.weights * (start / count), weights])

@@ -17,10 +17,10 @@ from pfgp_hpc.reliability.variance import VariancePoints
 
 # Nodes are added until they cause at most this share of the half-width, or until the half-width is
 # this share of the tolerance: a nearly exact surrogate would otherwise call for nodes without end.
-INTEGRATION_SHARE, AMPLE_PRECISION = 0.05, 1 / 3
+INTEGRATION_SHARE, AMPLE_PRECISION = 0.05, 0.5
 # A second density is fitted to nodes with at least this chance of failure. It takes the first
 # figure of them to be worth it, and more than the second would only cost time.
-GUIDE_CHANCE, GUIDE_COUNTS = 0.01, (32, 2**13)
+ELITE_CHANCE, ELITE_COUNTS = 0.01, (32, 2**13)
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -119,12 +119,12 @@ def bound(
     # No more nodes can be afforded, but they show where to look far better than the search for a
     # density did. That goes astray on a sharp surrogate, whose chance is least beside the boundary.
     chance = event.chance(ndtr(integral.scores))
-    fewest_guides, most_guides = GUIDE_COUNTS
-    guides = np.flatnonzero(chance > GUIDE_CHANCE)[:most_guides]
-    if density == PLAIN or len(guides) < fewest_guides:
+    fewest_elite, most_elite = ELITE_COUNTS
+    elite = np.flatnonzero(chance > ELITE_CHANCE)[:most_elite]
+    if density == PLAIN or len(elite) < fewest_elite:
         return bounds
-    weights, rng = (integral.weights * chance)[guides], generator(options.seed, "guides", runs)
-    fitted = fit_density(integral.points[guides], weights / weights.sum(), rng, basis_of(density))
+    weights, rng = (integral.weights * chance)[elite], generator(options.seed, "refit", runs)
+    fitted = fit_density(integral.points[elite], weights / weights.sum(), rng, basis_of(density))
     density = tuple(replace(each, sequence=1 - density[0].sequence) for each in fitted)
     return bounds_of(nodes.integrate(event, density, count))
 

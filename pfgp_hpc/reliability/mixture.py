@@ -20,7 +20,7 @@ def shaped_directions(dimension: int) -> int:
 def uniforms_needed(dimension: int) -> int:
     """For each draw."""
     shaped = shaped_directions(dimension)
-    return dimension + 1 + shaped * (shaped < dimension)
+    return dimension + 1 + shaped if shaped < dimension else dimension + 1
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,8 +38,10 @@ class Mixture:
         """Round Gaussians at the origin. The shares (K,) need not sum to 1."""
         shaped = shaped_directions(dimension)
         parts = np.zeros((len(scales), shaped)), scales[:, None, None] * np.eye(shaped)
+        if shaped == dimension:
+            return cls(*parts, shares / shares.sum())
         bases = np.tile(np.eye(shaped, dimension), (len(scales), 1, 1))
-        return cls(*parts, shares / shares.sum(), *(bases, scales) * (shaped < dimension))
+        return cls(*parts, shares / shares.sum(), bases, scales)
 
     @classmethod
     def standard(cls, dimension: int) -> "Mixture":

@@ -58,10 +58,10 @@ def describe_verdict(job: Job, assessment: Assessment | None) -> str:
             f"Undecided so far: the interval is {where} the {target(job)}, but the campaign gives "
             f"a verdict only once {wait}."
         )
-    advice = " A smaller stop.rel_tol or stop.abs_tol may settle it."
-    return f"Undecided: the interval includes the {target(job)}." + advice * (
-        assessment.stop == "tolerance"
-    )
+    undecided = f"Undecided: the interval includes the {target(job)}."
+    if assessment.stop == "tolerance":
+        return f"{undecided} A smaller stop.rel_tol or stop.abs_tol may settle it."
+    return undecided
 
 
 def describe_curve(job: Job, assessment: Assessment | None) -> Iterator[tuple[str, str]]:

@@ -166,7 +166,7 @@ def run_checksums(columns: Columns) -> NDArray[np.uint32]:
 def _checksum_of_the_rest(file: h5py.File) -> int:
     """Of all that `load` reads beside the runs. It holds however a tool has repacked the file."""
     value = zlib.crc32(file.attrs["model"].encode())
-    gradients = [f"gradients/{name}" for name in _GRADIENTS] * ("gradients" in file)
+    gradients = [f"gradients/{name}" for name in _GRADIENTS] if "gradients" in file else []
     beside = [_prefix(level) + name for level in _levels(file) for name in _BESIDE_RUNS]
     optional = [_prefix(level) + name for level in _levels(file) for name in _OPTIONAL]
     beside += [name for name in optional if name in file]
@@ -236,7 +236,7 @@ def load_runs(source: BinaryIO, record: Record) -> tuple[list[Entry], Remains]:
         entries = [{"start": start}, {"model": json.loads(file.attrs["model"])}]
         for level in _levels(file):
             columns = {}
-            for name in (*RUN_COLUMNS, "checksum")[: len(RUN_COLUMNS) + (record.version > 1)]:
+            for name in (*RUN_COLUMNS, "checksum") if record.version > 1 else RUN_COLUMNS:
                 data = _dataset(file, f"{_prefix(level)}evaluations/{name}")
                 left = max(size - (data.id.get_offset() or 0), 0)
                 is_cut = data.chunks is None and left < data.nbytes

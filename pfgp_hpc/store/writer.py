@@ -170,7 +170,7 @@ class Store:
         The `iteration` that proposes them goes into the history too: both or neither.
         """
         entry: Entry = {"iteration": json.loads(to_json(iteration))} if iteration else {}
-        number, rows = len(self.record.history) + bool(iteration), {}
+        number, rows = len(self.record.history) + (1 if iteration else 0), {}
         inputs = np.asarray(inputs, dtype=float).reshape(-1, len(self.record.names))
         origin, level_of = (np.broadcast_to(each, len(inputs)) for each in (origins, levels))
         for level in np.unique(level_of).tolist():

@@ -127,7 +127,7 @@ class Folded(Surrogate):
         is_shared = np.array([isinstance(each, Element) for each in conditions])
         self._groups = np.where(is_shared, is_shared.argmax(), np.arange(len(conditions)))
         self.warnings = tuple(warning for each in own for warning in each.warnings)
-        self.glimpses = tuple(rows for each in own for rows in each.glimpses)
+        self.little_known_modes = tuple(rows for each in own for rows in each.little_known_modes)
         self.levels = tuple(sorted({level for each in own for level in each.levels}))
         self.is_censored = any(each.is_censored for each in own)
 
@@ -139,7 +139,7 @@ class Folded(Surrogate):
         return correlations(self._conditions, self._groups[deciding], points) * np.outer(std, std)
 
     def covariances(self, points: Array) -> dict[int, Array]:
-        """The cheaper levels guide, but get no runs beyond those that they are paired with."""
+        """The cheaper levels are used, but get no runs beyond their paired ones."""
         covariance = self.covariance(points)
         return {level: np.zeros_like(covariance) for level in self.levels} | {0: covariance}
 

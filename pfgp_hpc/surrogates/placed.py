@@ -38,5 +38,5 @@ class Placed(Wrapper):
         return self.inner.element_probabilities(self.place(points), weights)
 
     @property
-    def lineage(self) -> Hashable:
-        return self.inner.lineage
+    def cache_key(self) -> Hashable:
+        return self.inner.cache_key

@@ -50,7 +50,7 @@ class Surrogate(Protocol):
     # What it has noticed of the output: words that can follow "The output".
     traits: tuple[str, ...] = ()
     # For each failure mode that it has seen too little of, the runs that have shown it.
-    glimpses: tuple[Rows, ...] = ()
+    little_known_modes: tuple[Rows, ...] = ()
 
     @abstractmethod
     def predict(self, points: Array) -> tuple[Array, Array]:
@@ -116,7 +116,7 @@ class Surrogate(Protocol):
         return 1
 
     @property
-    def lineage(self) -> Hashable:
+    def cache_key(self) -> Hashable:
         """Equal for surrogates that differ only in their runs, and so may share a sweep's cache."""
         return None
 
@@ -124,7 +124,7 @@ class Surrogate(Protocol):
         """`scores` at many nodes (N, d), and a cache for the next sweep of the same nodes.
 
         A score beyond +-`certain` may be given as infinite. The cache is None at first, and then
-        comes from the same `lineage`. It must change no digit, as a resumed campaign has none.
+        comes from one with the same `cache_key`. It must change no digit: a resume starts without.
         """
         return self.scores(nodes), None
 

@@ -20,7 +20,7 @@ from pfgp_hpc.surrogates.vectors.field import OfElements
 
 # Among so many cheap runs, a mode that few have shown is mostly a ripple of the coarse mesh. Its
 # doubt would be passed on to the full model, and no number of runs would remove it.
-SETTLED_GUIDE_RUNS = 256
+SETTLED_LEVEL_RUNS = 256
 # A classifier of the sides throws the values away, and is surer than it should be of a shape that
 # it cannot take. So it must have less than this share of that log-loss, less that margin.
 CLASSIFIER_LOSS_SHARE = 0.5
@@ -46,6 +46,7 @@ class Selection:
             if kind.applies(options, coordinates)
         }
         self._coordinates, self._options = coordinates, options
+        self._may_classify = options.has_safeguards and not options.has_noise
 
         def train_one(*data: Any, **how: Any) -> tuple[Surrogate, Json]:
             # Afresh, as the elements that are kept, and their values, can change between steps.
@@ -86,17 +87,21 @@ class Selection:
                 candidates += [candidate] if candidate else []
                 if candidate and candidate.is_final:
                     break
-        if len(candidates) > 1 and isinstance(candidates[0], OfElements):
-            errors = [each.near_error(g) for each in candidates]
-            candidates = candidates[errors[0] > min(errors) :]
-        if self._options.is_guide and len(g) >= SETTLED_GUIDE_RUNS:
-            candidates = [each for each in candidates if not each.glimpses] or candidates
-        best = min(candidates, key=lambda each: log_loss(each) - each.head_start)
+        best = self._best_of(candidates, g)
         if fresh or "sides" in states:
             best, following["sides"] = self._or_classifier(best, points, g, states.get("sides"))
         if gradients is not None and isinstance(best, GaussianProcess):
             best = enhanced(best, points, g, gradients)
         return best, following
+
+    def _best_of(self, candidates: list[Surrogate], g: Array) -> Surrogate:
+        if len(candidates) > 1 and isinstance(candidates[0], OfElements):
+            errors = [each.near_error(g) for each in candidates]
+            if errors[0] > min(errors):
+                candidates = candidates[1:]
+        if self._options.is_low_fidelity and len(g) >= SETTLED_LEVEL_RUNS:
+            candidates = [each for each in candidates if not each.little_known_modes] or candidates
+        return min(candidates, key=lambda each: log_loss(each) - each.head_start)
 
     def _or_classifier(
         self, best: Surrogate, points: Array, g: Array, lost_with: float | None
@@ -105,7 +110,7 @@ class Selection:
         options, fails, loss = self._options, int((g >= 0).sum()), log_loss(best)
         to_beat = CLASSIFIER_LOSS_SHARE * loss - tuning.SELECTION_MARGIN
         is_known = min(fails, len(g) - fails) >= FEWEST_CLASSIFIED
-        if to_beat < 0 or not (is_known and options.has_safeguards) or options.has_noise:
+        if to_beat < 0 or not (is_known and self._may_classify):
             return best, lost_with
         # Further runs add to a loss, so it has no chance until the other's has overtaken that one.
         if lost_with is not None and lost_with > loss:

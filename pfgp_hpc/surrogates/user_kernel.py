@@ -87,7 +87,7 @@ class UserKernelTrainer(Trainer):
 
     @staticmethod
     def applies(options: Options, coordinates: Coordinates) -> bool:
-        return options.user_kernel is not None and not coordinates.guides
+        return options.user_kernel is not None and not coordinates.covariates
 
     def train(
         self, points: Array, g: Array, state: UserKernelState | None, *, fresh: int, hurry: bool

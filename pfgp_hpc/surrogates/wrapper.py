@@ -13,7 +13,7 @@ from pfgp_hpc.surrogates.protocol import LeaveOneOut, Surrogate
 
 _PASSED_ON = (
     *("noise", "recent_errors", "warnings", "is_censored"),
-    *("knows_values", "glimpses", "traits"),
+    *("knows_values", "little_known_modes", "traits"),
 )
 
 

@@ -119,7 +119,7 @@ def test_a_curve_and_its_crossing_with_each_feature(feature):
 @pytest.mark.slow
 @pytest.mark.parametrize("feature", ["vector", "gradient"])
 def test_a_cheaper_level_adds_to_what_a_vector_or_a_gradient_tells(feature, tmp_path):
-    """The surrogate that it guides is one of the elements, or of the slopes too."""
+    """The surrogate that rests on it is one of the elements, or of the slopes too."""
     result = run(["levels", feature], path=tmp_path / "c.h5", stop={"rel_tol": 0.02})
     (surrogate,) = Findings(read_record(tmp_path / "c.h5")).latest.posterior.conditions
     assert isinstance(surrogate.inner, OfElements if feature == "vector" else GradientEnhanced)
@@ -131,9 +131,9 @@ def test_a_steep_second_mode_is_found_through_noise():
     rng = np.random.default_rng(0)
 
     def model(x):
-        return max(x[0] - 2.5, 8 * (x[1] - 2.5)) + rng.normal(0, 0.02)
+        return max(x[:4].sum() / 2 - 3, 8 * (x[4:].sum() / 2 - 3)) + rng.normal(0, 0.02)
 
     settings = {"surrogate": {"noise": "learn"}, "sampling": {"batch": 8}}
-    result = pfgp_hpc.estimate(model, [NORMAL] * 3, above=0, settings=settings)
-    assert result.stop_reason == "tolerance" and holds(result, 1 - NORMAL.cdf(2.5) ** 2)
+    result = pfgp_hpc.estimate(model, [NORMAL] * 8, above=0, settings=settings)
+    assert result.stop_reason == "tolerance" and holds(result, 1 - NORMAL.cdf(3) ** 2)
     assert "2 modes" in str(result)

@@ -66,7 +66,7 @@ def test_the_loss_is_the_density_of_the_data_and_its_gradient_is_right(kernel):
 
 @pytest.mark.parametrize(
     "extras",
-    [{"rest": 3, "guides": 1}, {"rounding": np.linspace(0, 0.3, 25)}, {"g": FRESH[:25] ** 3}],
+    [{"rest": 3, "covariates": 1}, {"rounding": np.linspace(0, 0.3, 25)}, {"g": FRESH[:25] ** 3}],
     ids=["many inputs and a cheaper level", "rounding", "a vector"],
 )
 def test_the_gradient_is_right_with_every_further_term(extras):

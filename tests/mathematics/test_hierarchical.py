@@ -4,20 +4,20 @@ import numpy as np
 import pytest
 from mathematics.driving import Normals
 
-from pfgp_hpc.numerics.coordinates import Coordinates, Guided
+from pfgp_hpc.numerics.coordinates import Coordinates, WithCovariates
 from pfgp_hpc.surrogates.gp.hyperparameters import Hyperparameters
 from pfgp_hpc.surrogates.gp.posterior import Posterior
 from pfgp_hpc.surrogates.gp.prior import Prior
 from pfgp_hpc.surrogates.gp.regression import GaussianProcess
 from pfgp_hpc.surrogates.gp.transform import OutputTransform
-from pfgp_hpc.surrogates.hierarchical import Guide, Hierarchical
+from pfgp_hpc.surrogates.hierarchical import Hierarchical, LowFidelity
 
 PLAIN = Coordinates(Normals(2))
 
 
-def process(points, g, guides=0, variance=1.0):
-    prior = Prior(kernel="matern52", lengths=(1.5, 1.5), guides=guides, variance=variance)
-    coordinates = Guided(PLAIN, guides) if guides else PLAIN
+def process(points, g, covariates=0, variance=1.0):
+    prior = Prior(kernel="matern52", lengths=(1.5, 1.5), covariates=covariates, variance=variance)
+    coordinates = WithCovariates(PLAIN, covariates, None) if covariates else PLAIN
     return GaussianProcess(
         coordinates=coordinates,
         hyperparameters=Hyperparameters(prior=prior, transform=OutputTransform(bend=1e-9)),
@@ -26,14 +26,16 @@ def process(points, g, guides=0, variance=1.0):
 
 
 def above(cheaper, level, points, g):
-    guide = Guide.over(points, level, cheaper)
-    return Hierarchical(process(guide.beside(points), g, len(guide.chain), 1e-6), guide)
+    low_fidelity = LowFidelity.over(points, level, cheaper)
+    return Hierarchical(
+        process(low_fidelity.beside(points), g, len(low_fidelity.chain), 1e-6), low_fidelity
+    )
 
 
-def test_the_guides_term_is_the_stated_covariance():
+def test_the_covariates_term_is_the_stated_covariance():
     rng = np.random.default_rng(0)
     x, y, new = rng.normal(size=(20, 4)), rng.normal(size=20), rng.normal(size=(5, 4))
-    prior = Prior(kernel="squared-exponential", lengths=(1.0, 1.0), guides=2)
+    prior = Prior(kernel="squared-exponential", lengths=(1.0, 1.0), covariates=2)
 
     def k(a, b):
         return np.exp(-((a[:2] - b[:2]) ** 2).sum() / 2) + 1 + a[2:] @ b[2:]
@@ -51,8 +53,8 @@ def test_each_levels_uncertainty_is_passed_on_times_its_factor():
     coarse = np.sin(2 * x).sum(axis=1)
     middle = 2 * coarse + np.cos(x[:, 0])
     cheapest = process(x, coarse)
-    guide = Guide.over(x[:20], 2, cheapest)
-    second = Hierarchical(process(guide.beside(x[:20]), middle[:20], 1), guide)
+    low_fidelity = LowFidelity.over(x[:20], 2, cheapest)
+    second = Hierarchical(process(low_fidelity.beside(x[:20]), middle[:20], 1), low_fidelity)
     # As in Richardson's extrapolation.
     full = above(second, 1, x[:10], 1.5 * middle[:10] - 0.5 * coarse[:10])
 
@@ -60,8 +62,8 @@ def test_each_levels_uncertainty_is_passed_on_times_its_factor():
     assert full.mean(new) == pytest.approx(
         1.5 * second.mean(new) - 0.5 * cheapest.mean(new), abs=1e-3
     )
-    step = np.array([0, 0, guide.scale.spread**-1])
-    factor = (second.inner.mean(guide.beside(new) + step) - second.mean(new))[0]
+    step = np.array([0, 0, low_fidelity.scale.spread**-1])
+    factor = (second.inner.mean(low_fidelity.beside(new) + step) - second.mean(new))[0]
     parts = full.covariances(new)
     assert parts[1] == pytest.approx(1.5**2 * second.covariances(new)[0], rel=5e-3)
     assert parts[2] == pytest.approx((1.5 * factor - 0.5) ** 2 * cheapest.covariance(new), rel=5e-3)

@@ -13,7 +13,7 @@ from pfgp_hpc.learning.estimate import FEWEST_SAMPLED, SAMPLING_ALPHA_SHARE
 from pfgp_hpc.learning.rules.sampling import Draw, Sampling, tallied
 from pfgp_hpc.learning.state import Memory, State
 from pfgp_hpc.reliability import control_variate
-from pfgp_hpc.reliability.control_variate import Guide, Tally
+from pfgp_hpc.reliability.control_variate import Control, Tally
 from pfgp_hpc.reliability.mixture import Mixture
 from pfgp_hpc.reliability.system import Event
 
@@ -36,14 +36,14 @@ def sample(std, count, rng):
 
 
 @pytest.mark.parametrize("std", [0.12, 0.3, 1.0])
-def test_stopping_at_the_first_narrow_interval_keeps_the_confidence_with_a_wrong_guide(std):
+def test_stopping_at_the_first_narrow_interval_keeps_the_confidence_with_a_wrong_control(std):
     rng, stops = np.random.default_rng(0), []
     for _ in range(60):
         drawn, tally = sample(std, 2048, rng), Tally()
         for part in np.split(np.arange(2048), 128):
             failed = drawn.points[part, 0] > 1.5
             tally = tally.add(
-                drawn.guides[0], drawn.weights[part], drawn.predicted[0, part], failed
+                drawn.controls[0], drawn.weights[part], drawn.predicted[0, part], failed
             )
             interval = tally.interval(SAMPLING_ALPHA_SHARE * 0.05)
             if tally.runs >= FEWEST_SAMPLED and interval.half_width < 0.15 * TRUTH:
@@ -61,14 +61,19 @@ def test_no_node_is_drawn_twice_however_few_are_in_doubt(std):
 
 
 def test_an_interval_has_a_width_before_any_run_is_misclassified():
-    guide, right = Guide(region=0.5, region_variance=0, doubtful_weight=1), np.zeros(100, bool)
-    interval = Tally().add(guide, np.ones(100), right, right).interval(0.05)
+    control, right = Control(region=0.5, region_variance=0, doubtful_weight=1), np.zeros(100, bool)
+    interval = Tally().add(control, np.ones(100), right, right).interval(0.05)
     assert interval.upper - 0.5 == pytest.approx(3 / 100, rel=0.02)  # the rule of three
 
 
 def test_results_are_counted_in_turn_and_under_both_crash_policies():
-    points, guide = np.zeros((4, 2)), Guide(region=0.0, region_variance=0.0, doubtful_weight=0.0)
-    draws = [Draw(id=each, weight=1, predicted=(False,), guides=(guide,)) for each in (7, 8, 9, 10)]
+    points, control = (
+        np.zeros((4, 2)),
+        Control(region=0.0, region_variance=0.0, doubtful_weight=0.0),
+    )
+    draws = [
+        Draw(id=each, weight=1, predicted=(False,), controls=(control,)) for each in (7, 8, 9, 10)
+    ]
     events = [Event(conditions=(), crash_fails=each) for each in (False, True)]
     evidence = evidence_of(points[:3], [np.nan, 1.0, -1.0], ["sample"] * 3, [7, 8, 9])
 

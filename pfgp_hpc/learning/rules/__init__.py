@@ -3,7 +3,7 @@
 from pfgp_hpc.learning.rules.boundary import Boundary
 from pfgp_hpc.learning.rules.boundary_checks import BoundaryChecks
 from pfgp_hpc.learning.rules.cheaper_levels import CheaperLevels
-from pfgp_hpc.learning.rules.exploration import Exploration, SpareRuns
+from pfgp_hpc.learning.rules.exploration import Exploration, SpareRuns, UnaidedSearch
 from pfgp_hpc.learning.rules.first_batch import RestOfFirstBatch
 from pfgp_hpc.learning.rules.follow_up import FollowUp
 from pfgp_hpc.learning.rules.pairing import Pairing
@@ -19,6 +19,7 @@ RULES: dict[str, type[Rule]] = {
     "sequential-test": SequentialTest,
     "boundary-checks": BoundaryChecks,
     "exploration": Exploration,
+    "unaided-search": UnaidedSearch,
     "follow-up": FollowUp,
     "sampling": ImportanceSampling,
     "boundary": Boundary,

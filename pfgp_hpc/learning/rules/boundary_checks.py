@@ -10,6 +10,7 @@ from scipy.spatial.distance import cdist
 from pfgp_hpc import tuning
 from pfgp_hpc.cautions import UncheckedLevel
 from pfgp_hpc.core import Array, Space
+from pfgp_hpc.learning.design import Design
 from pfgp_hpc.learning.estimate import Estimate
 from pfgp_hpc.learning.prediction import Prediction
 from pfgp_hpc.learning.rules.protocol import Need, Plan, Required, Rule
@@ -22,6 +23,10 @@ SHARED_AMONG = 3
 
 
 class BoundaryChecks(Rule):
+    def __init__(self, design: Design) -> None:
+        super().__init__(design)
+        self._needs_levels = not design.options.has_safeguards
+
     def require(
         self, prediction: Prediction, found: Estimate, state: None
     ) -> tuple[Required, None]:
@@ -29,9 +34,11 @@ class BoundaryChecks(Rule):
         has_boundary = found.worst.has_boundary(options)
         if has_levels:  # Made early, checks also show how much more a cheaper level is worth.
             wanted, is_due = tuning.BOUNDARY_CHECKS, bool(found.stop) or has_boundary
+        elif self._needs_levels:
+            return Required(), None
         else:
             wanted = -(-tuning.BOUNDARY_CHECKS // min(prediction.estimand.peers, SHARED_AMONG))
-            is_due = bool(found.stop) and has_boundary and options.has_safeguards
+            is_due = bool(found.stop) and has_boundary
         lacking, count = max(wanted - len(prediction.aimed), 0), 0
         if lacking and is_due:  # Discrete inputs can have fewer points on the boundary.
             integral, space = found.worst.bounds.integral, prediction.estimand.space

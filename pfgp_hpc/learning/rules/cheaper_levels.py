@@ -125,11 +125,13 @@ class _Choice:
         own, size = self.runs.of_level(level), len(best)
         trained = self.posterior.cheaper[level]
         points = own.points[trained.rows]
-        glimpses = [points[rows] for each in trained.conditions for rows in each.glimpses]
+        little_known_modes = [
+            points[rows] for each in trained.conditions for rows in each.little_known_modes
+        ]
         spread = self.design.points(own.points, size // tuning.RUNS_PER_EXPLORATION)
         aimed = best[: size - len(spread)]
-        if glimpses:
-            near = follow_up.around(glimpses, len(aimed) // 2, rng)
+        if little_known_modes:
+            near = follow_up.around(little_known_modes, len(aimed) // 2, rng)
             aimed = np.vstack([aimed[: len(aimed) - len(near)], near])
         batch = Batch.of(self._new(self.space.snap(aimed), own), "adaptive", level)
         return batch + Batch.of(self._new(spread, own), "initial", level) if batch else batch
@@ -149,7 +151,7 @@ class _Choice:
         return parts
 
     def _size(self, level: int) -> int:
-        """Of a level's next batch: as many for each worker, and no dearer than a full batch."""
+        """Of a level's next batch: as many for each worker, and no costlier than a full batch."""
         own, batch = self.runs.of_level(level), self.design.options.batch
         spent = sum(each.cost * len(each.points) for each in self.runs.cheaper.values())
         # A level that promises much and never delivers must not hold up the full model.

@@ -117,15 +117,24 @@ class Exploration(Rule):
 class SpareRuns(Rule):
     """Explore with the places that the learning function has left, as when nothing is in doubt."""
 
+    def propose(self, need: Need, plan: Plan, required: Required, state: None) -> None:
+        if need.is_learning:
+            plan.add(_explore(need, plan.runs, plan.free), "probe")
+
+
+class UnaidedSearch(Rule):
+    """The paper's intervals get no wide exploration. This tells how far their runs have looked."""
+
+    @staticmethod
+    def applies(options: Options) -> bool:
+        return not options.has_safeguards
+
     def check(self, prediction: Prediction, state: None) -> tuple[Check, None]:
-        if prediction.options.has_safeguards:
-            return Check(), None
         search = search_of(prediction)
         return Check(search=replace(search, points=search.points[:0])), None
 
     def propose(self, need: Need, plan: Plan, required: Required, state: None) -> None:
-        if need.is_learning:
-            plan.add(_explore(need, plan.runs, plan.free), "probe")
+        pass
 
 
 def search_of(prediction: Prediction) -> Search:

@@ -18,7 +18,9 @@ class FollowUp(Rule):
     def propose(self, need: Need, plan: Plan, required: Required, state: None) -> None:
         posterior, points = need.prediction.posterior, plan.runs.points
         modes = [
-            points[posterior.rows[rows]] for each in posterior.conditions for rows in each.glimpses
+            points[posterior.rows[rows]]
+            for each in posterior.conditions
+            for rows in each.little_known_modes
         ]
         if modes and not need.estimate.stop:
             rng = generator(self.design.options.seed, "follow", len(points), len(posterior.rows))

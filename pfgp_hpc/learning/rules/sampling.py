@@ -12,7 +12,7 @@ from pfgp_hpc.learning.prediction import Prediction
 from pfgp_hpc.learning.rules.protocol import Need, Plan, Required, Rule, Ticket, results_of
 from pfgp_hpc.numerics.sequences import generator
 from pfgp_hpc.reliability import control_variate
-from pfgp_hpc.reliability.control_variate import Guide, Tally
+from pfgp_hpc.reliability.control_variate import Control, Tally
 from pfgp_hpc.reliability.importance_sampling import mixture_of
 from pfgp_hpc.reliability.system import Event, failures
 
@@ -26,7 +26,7 @@ Value = TypeVar("Value")
 class Draw(Ticket):
     weight: float
     predicted: tuple[bool, ...]  # whether it fails, under each crash policy
-    guides: tuple[Guide, ...]  # likewise
+    controls: tuple[Control, ...]  # likewise
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -69,7 +69,7 @@ class ImportanceSampling(Rule):
         ids = plan.add(sample.points, "sample")
         columns = ids, sample.weights.tolist(), sample.predicted.T.tolist()
         draws = [
-            Draw(id=each, weight=weight, predicted=tuple(fails), guides=sample.guides)
+            Draw(id=each, weight=weight, predicted=tuple(fails), controls=sample.controls)
             for each, weight, fails in zip(*columns, strict=True)
         ]
         lowest = min(state.lowest_upper, need.estimate.by_policy[0].credible.interval.upper)
@@ -83,7 +83,7 @@ def tallied(sampling: Sampling, events: Sequence[Event], runs: Evidence) -> Samp
     for each, row in done:
         tallies = [
             tally.add(
-                _of_policy(each.guides, index),
+                _of_policy(each.controls, index),
                 np.array([each.weight]),
                 np.array([_of_policy(each.predicted, index)]),
                 failures(runs.limit_states[[row]], event.join, event.crash_fails),

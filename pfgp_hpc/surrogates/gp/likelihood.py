@@ -79,13 +79,15 @@ class TrainingSet:
     learn_noise: bool = False
     rounding: Array | None = None  # (n,): a standard deviation, small beside the transform's bend
     rest: int = 0  # how many of the coordinates, at the end, have only a trend
-    guides: int = 0  # how many terms from cheaper levels follow those
+    covariates: int = 0  # how many terms from cheaper levels follow those
 
     @classmethod
     def of(cls, coordinates: Coordinates, points: Array, g: Array, **noise: Any) -> "TrainingSet":
         x = coordinates(points)
         skews = np.array([coordinates(points, full) - x for full in ((1, 0), (0, 1))])
-        return cls(x=x, skews=skews, g=g, rest=coordinates.rest, guides=coordinates.guides, **noise)
+        return cls(
+            x=x, skews=skews, g=g, rest=coordinates.rest, covariates=coordinates.covariates, **noise
+        )
 
 
 class Likelihood:
@@ -96,9 +98,11 @@ class Likelihood:
         low, high = float(min(data.g.min(), 0.0)), float(max(data.g.max(), 0.0))
         self._transform = OutputTransform(low, high if high > low else 1.0, scale=1.0)
         width = self._transform.high - low
-        self._dimension = dimension = data.x.shape[1] - data.rest - data.guides
-        guides = data.x[:, dimension + data.rest :]
-        self._guide_covariance = Prior.guide * guides @ guides.T if data.guides else 0.0
+        self._dimension = dimension = data.x.shape[1] - data.rest - data.covariates
+        covariates = data.x[:, dimension + data.rest :]
+        self._of_covariates = (
+            Prior.covariate_variance * covariates @ covariates.T if data.covariates else 0.0
+        )
         self._x, self._skews = data.x[:, :dimension], data.skews[:, :, :dimension]
         # The rest are many, so their inner products are worked out once, for any blend.
         rests = np.array([data.x, *data.skews])[:, :, dimension : dimension + data.rest]
@@ -178,7 +182,9 @@ class Likelihood:
         transform = replace(self._transform, bend=parameters.bend)
         values = transform(self._data.g)
         scale = 1.0 if self._is_constant else float(values.std())
-        prior = replace(_prior(kernel, parameters), rest=self._data.rest, guides=self._data.guides)
+        prior = replace(
+            _prior(kernel, parameters), rest=self._data.rest, covariates=self._data.covariates
+        )
         return Hyperparameters(
             prior=replace(prior, mean=float(values.mean()) / scale),
             transform=replace(transform, scale=scale),
@@ -203,7 +209,7 @@ class Likelihood:
         x = self._x + first * self._skews[0] + second * self._skews[1]
         z, t = x / prior.lengths, x / dimension @ x.T
         correlations, slopes = KERNELS[kernel].with_slope(z)
-        covariance = prior.trend(t) + prior.variance * correlations + self._guide_covariance
+        covariance = prior.trend(t) + prior.variance * correlations + self._of_covariates
         if self._terms:
             factors = np.array([1.0, *blend])[self._terms]
             products = np.tensordot(np.outer(factors, factors), self._products)

@@ -21,7 +21,7 @@ class Prior:
     own, rest_linear * s + rest_quadratic * s^2 + radial * |z|^2 |z'|^2, where s = z . z'. The last
     term is for many small curvatures of one sign, which add up.
 
-    Last come `guides` terms h from cheaper levels, which add guide * h . h'.
+    Last come some `covariates` h from cheaper levels, which add covariate_variance * h . h'.
     """
 
     kernel: str
@@ -35,15 +35,15 @@ class Prior:
     rest_linear: float = 0.0
     rest_quadratic: float = 0.0
     radial: float = 0.0
-    guides: int = 0
-    guide: float = 1.0  # as h is standardised, and so are the values
+    covariates: int = 0
+    covariate_variance: float = 1.0  # as h is standardised, and so are the values
 
     @classmethod
     def of_shape(cls, shape: tuple[float, dict[str, Any]], coordinates: Coordinates) -> "Prior":
         """From a length scale, over the root of the dimension, and the terms that are not usual."""
         (length, terms), dimension = shape, coordinates.active
         lengths = (length * math.sqrt(dimension),) * dimension
-        prior = cls(kernel="matern52", lengths=lengths, guides=coordinates.guides, **terms)
+        prior = cls(kernel="matern52", lengths=lengths, covariates=coordinates.covariates, **terms)
         if not coordinates.rest:
             return prior
         rest: dict[str, Any] = {"rest_linear": prior.linear, "rest_quadratic": prior.quadratic}
@@ -52,14 +52,14 @@ class Prior:
     def times(self, factor: float) -> "Prior":
         """Of the function times `factor`."""
         names = ["variance", "constant", "linear", "quadratic"]
-        names += ["rest_linear", "rest_quadratic", "radial", "guide"]
+        names += ["rest_linear", "rest_quadratic", "radial", "covariate_variance"]
         variances: dict[str, Any] = {name: getattr(self, name) * factor**2 for name in names}
         return replace(self, mean=self.mean * factor, **variances)
 
     @property
     def width(self) -> int:
         """How many coordinates there are."""
-        return len(self.lengths) + self.rest + self.guides
+        return len(self.lengths) + self.rest + self.covariates
 
     def rest_covariance(self, products: Any, squares: Any = 0.0) -> Any:
         """From s and |z|^2 |z'|^2, as arrays or tensors."""
@@ -68,7 +68,7 @@ class Prior:
         )
 
     def split(self, x: Array) -> tuple[Array, Array, Array]:
-        """Coordinates (n, width) -> (n, d), (n, rest) and (n, guides)."""
+        """Coordinates (n, width) -> (n, d), (n, rest) and (n, covariates)."""
         active, last = len(self.lengths), len(self.lengths) + self.rest
         return x[:, :active], x[:, active:last], x[:, last:]
 
@@ -78,8 +78,8 @@ class Prior:
         lengths = np.array(self.lengths)
         covariance = self.variance * KERNELS[self.kernel](x / lengths, y / lengths)
         covariance += self.trend(x / len(lengths) @ y.T)
-        if self.guides:
-            covariance += self.guide * h @ other_h.T
+        if self.covariates:
+            covariance += self.covariate_variance * h @ other_h.T
         if self.rest:
             covariance += self.rest_covariance(z @ other.T, np.outer(_squares(z), _squares(other)))
         return covariance
@@ -90,8 +90,8 @@ class Prior:
         variance = self.variance + self.trend(_squares(x) / len(self.lengths))
         if self.rest:
             variance += self.rest_covariance(_squares(z), _squares(z) ** 2)
-        if self.guides:
-            variance += self.guide * _squares(h)
+        if self.covariates:
+            variance += self.covariate_variance * _squares(h)
         return variance
 
     def features(self, x: Array) -> Array:
@@ -99,8 +99,9 @@ class Prior:
         x, z, h = self.split(x)
         dimension, inputs = x.shape[1], x.T.copy()  # Long rows are quicker to work on.
         monomials = (dimension + 1) * (dimension + 2) // 2
-        features = np.empty((monomials + self.guides + bool(self.rest), len(x)))
-        features[monomials : monomials + self.guides] = math.sqrt(self.guide) * h.T
+        radial = 1 if self.rest else 0
+        features = np.empty((monomials + self.covariates + radial, len(x)))
+        features[monomials : monomials + self.covariates] = math.sqrt(self.covariate_variance) * h.T
         if self.rest:
             features[-1] = math.sqrt(self.radial) * _squares(z)
         features[0] = math.sqrt(self.constant)

@@ -57,7 +57,7 @@ class GaussianProcess(Surrogate):
         )
 
     @property
-    def lineage(self) -> Hyperparameters:
+    def cache_key(self) -> Hyperparameters:
         return self.hyperparameters
 
     def sweep(self, nodes: Array, certain: float, cache: Sweep | None) -> tuple[Array, Sweep]:

@@ -19,7 +19,7 @@ class GaussianProcessTrainer(Trainer):
 
     @staticmethod
     def applies(options: Options, coordinates: Coordinates) -> bool:
-        return options.user_kernel is None or bool(coordinates.guides)
+        return options.user_kernel is None or bool(coordinates.covariates)
 
     def train(
         self,

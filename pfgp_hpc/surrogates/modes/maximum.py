@@ -44,7 +44,7 @@ class Maximum(Surrogate):
     recent_errors: tuple[float, ...] = ()
     warnings: tuple[Caution, ...] = ()
     traits: tuple[str, ...] = ()
-    glimpses: tuple[Rows, ...] = ()
+    little_known_modes: tuple[Rows, ...] = ()
     is_censored: bool = False
     knows_values: bool = True
 

@@ -53,13 +53,14 @@ class Builder:
         if len(pairs) > 1 and _has_gate(modes) and all(mode.fit for mode, _ in pairs):
             least = [[self._least(mode.hyperparameters, own) for mode, own in pairs]]
             modes = max(modes, least, key=lambda each: sum(map(_log_evidence, each)))
-        glimpses = [
+        little_known_modes = [
             np.flatnonzero(own)
             for (mode, own), parts in zip(pairs, modes, strict=False)
             if len(modes) > 1 and self._is_few(own) and not _is_settled(mode, parts)
         ]
-        traits = [f"switches between {len(pairs)} modes"] * (len(pairs) > 1)
-        traits += ["jumps"] * (len(modes) == len(pairs) and _has_gate(modes))
+        traits = [f"switches between {len(pairs)} modes"] if len(pairs) > 1 else []
+        if len(modes) == len(pairs) and _has_gate(modes):
+            traits.append("jumps")
 
         nearest = seen.values[seen.measured].min(initial=np.inf)
         if modes and seen.floor.any() and nearest > EDGE_NEARNESS * seen.spread:
@@ -75,7 +76,7 @@ class Builder:
             scale=seen.spread,
             limits=seen.limits,
             traits=(*traits, *seen.traits),
-            glimpses=tuple(each for each in glimpses if len(each)),
+            little_known_modes=tuple(each for each in little_known_modes if len(each)),
             is_censored=seen.is_censored,
         )
 
@@ -95,7 +96,7 @@ class Builder:
             exceeds = ~own & (jump.mean > data.upper)
             if exceeds.any():
                 readings.append([(chosen, jump), self._gate(own, exceeds)])
-        # With few runs, fixed shapes can be a better guide than fitted hyperparameters.
+        # With few runs, fixed shapes can predict better than fitted hyperparameters.
         if self._is_few(own) or not readings:
             shapes = [prior.times(slope) for prior in self._priors for slope in MODE_SLOPES]
             readings.append(

@@ -8,7 +8,7 @@ from pfgp_hpc import tuning
 from pfgp_hpc.core import Array, Elements, Json, Mask, Options, parsed
 from pfgp_hpc.numerics.coordinates import Coordinates
 from pfgp_hpc.numerics.sequences import generator
-from pfgp_hpc.surrogates.hierarchical import Guide
+from pfgp_hpc.surrogates.hierarchical import LowFidelity
 from pfgp_hpc.surrogates.protocol import Surrogate
 from pfgp_hpc.surrogates.reduction.remainder import WithRemainder
 from pfgp_hpc.surrogates.reduction.subspace import Reduced, Subspace
@@ -33,11 +33,18 @@ class Reducer:
     """In place of a `Selection`, where there are many inputs."""
 
     def __init__(
-        self, coordinates: Coordinates, options: Options, condition: int, guide: Guide | None = None
+        self,
+        coordinates: Coordinates,
+        options: Options,
+        condition: int,
+        low_fidelity: LowFidelity | None = None,
     ) -> None:
-        """With a `guide`, the last columns of the points are its terms."""
+        """With a `low_fidelity`, the last columns of the points are its terms."""
         self._whole, self._options, self._condition = coordinates, options, condition
-        self._guide, self._guides = guide, guide.terms if guide else 0
+        self._low_fidelity, self._covariates = (
+            low_fidelity,
+            low_fidelity.terms if low_fidelity else 0,
+        )
         self._held: tuple[Subspace, Selection] | None = None
 
     def train(
@@ -79,8 +86,8 @@ class Reducer:
 
     def _find(self, points: Array, g: Array, gradients: Array | None) -> Subspace:
         whole, found = self._whole, []
-        if self._guides:  # The subspace is for what the cheaper levels leave to be explained.
-            points, terms = np.hsplit(points, [points.shape[1] - self._guides])
+        if self._covariates:  # The subspace is for what the cheaper levels leave to be explained.
+            points, terms = np.hsplit(points, [points.shape[1] - self._covariates])
             terms = np.column_stack([terms, np.ones(len(g))])
             g = g - terms @ np.linalg.lstsq(terms, g)[0]
         for blend in whole.ends if gradients is not None else ():
@@ -96,6 +103,6 @@ class Reducer:
     def _selection(self, subspace: Subspace) -> Selection:
         if not self._held or self._held[0] != subspace:
             reduced = Reduced(self._whole, subspace)
-            coordinates = self._guide.coordinates(reduced) if self._guide else reduced
+            coordinates = self._low_fidelity.coordinates(reduced) if self._low_fidelity else reduced
             self._held = subspace, Selection(coordinates, self._options, self._condition)
         return self._held[1]

@@ -37,7 +37,8 @@ class WithRemainder(Wrapper):
             return cls(inner, 0.0)
         g, predicted = np.array(tested).T
         errors = (inner.transform(g) - inner.transform(predicted)).clip(-1e6, 1e6)
-        return cls(inner, math.sqrt(max(np.mean(errors**2) - inner.noise * has_noise, 0)))
+        noise = inner.noise if has_noise else 0.0
+        return cls(inner, math.sqrt(max(np.mean(errors**2) - noise, 0)))
 
     def predict(self, points: Array) -> tuple[Array, Array]:
         mean, std = self.inner.predict(points)

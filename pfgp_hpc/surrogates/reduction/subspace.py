@@ -87,7 +87,7 @@ class Reduced(Coordinates):
         self._directions = np.reshape(subspace.directions, (-1, whole.active))
         self.active, self.rest = len(self._columns) + len(self._directions), whole.active
         is_idle = self._scales @ self._scales < IDLE_REST
-        self.dimension = self.active + self.rest * (not is_idle)
+        self.dimension = self.active if is_idle else self.active + self.rest
 
     def __call__(self, points: Array, blend: Blend = UNBLENDED) -> Array:
         x = super().__call__(points, blend)

@@ -48,7 +48,7 @@ class Margins:
     def traits(self) -> tuple[str, ...]:
         count = f"{len(np.unique(self.elements)):,} of {self.size:,}"
         own = f"is best learnt from its elements, of which {count} come near failing"
-        return (own,) * (self.size > 1) + self.seen.traits
+        return (own, *self.seen.traits) if self.size > 1 else self.seen.traits
 
 
 def screen(points: Array, elements: Elements) -> Margins | None:
@@ -75,7 +75,7 @@ def screen(points: Array, elements: Elements) -> Margins | None:
     if not seen.measured.all():
         return None
     # A rounded output changes sides half a step from the threshold.
-    edge = float(np.median(worst - seen.values)) * seen.is_censored
+    edge = float(np.median(worst - seen.values)) if seen.is_censored else 0.0
     return Margins(
         values=values - edge,
         elements=kept % size,
