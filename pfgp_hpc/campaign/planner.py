@@ -94,7 +94,7 @@ class Planner:
         if job.sampling.batch is None and earlier and earlier[-1] >= workers:
             self.options = replace(self.options, batch=earlier[-1])
 
-        options = vars(self.options)
+        options = asdict(replace(self.options, user_kernel=None))
         # Their digest is stored, so its spelling must stay as it was released.
         self._settings = {key: options[key] for key in _SETTINGS} | {"batch": None}
         if self.options.gradient:

@@ -21,12 +21,7 @@ def build_method(space: Space, options: Options) -> Learner[State]:
     from pfgp_hpc.learning.rules import RULES
     from pfgp_hpc.learning.step import ActiveLearner
     from pfgp_hpc.learning.training import Model
-    from pfgp_hpc.numerics.parallel import check_device
-    from pfgp_hpc.surrogates.user_kernel import check_kernel
 
-    check_device(options.device)
-    if options.user_kernel is not None:
-        check_kernel(options.user_kernel, space.width)
     design = Design(space, options, goal.slices)
     return ActiveLearner(
         design=design,

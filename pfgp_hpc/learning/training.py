@@ -16,6 +16,7 @@ from pfgp_hpc.learning.pairs import partners
 from pfgp_hpc.learning.posterior import Posterior, Trained
 from pfgp_hpc.learning.slicing import Conditional
 from pfgp_hpc.learning.state import LevelState, ModelState, State
+from pfgp_hpc.numerics.parallel import check_device
 from pfgp_hpc.numerics.sequences import generator
 from pfgp_hpc.reliability import crashes
 from pfgp_hpc.reliability.system import Event, SystemPosterior, system_limit_state
@@ -24,6 +25,7 @@ from pfgp_hpc.surrogates.large_system import Folded
 from pfgp_hpc.surrogates.placed import Placed
 from pfgp_hpc.surrogates.protocol import Surrogate
 from pfgp_hpc.surrogates.reduction.subspace import Reduced, Subspace
+from pfgp_hpc.surrogates.user_kernel import check_kernel
 
 # With fewer answers than this, a level is not used.
 FEWEST_LEVEL_RUNS = 4
@@ -34,6 +36,9 @@ AnyPosterior = TypeVar("AnyPosterior", bound=SystemPosterior)
 class Model:
     def __init__(self, design: Design) -> None:
         self._design, self._coordinates, self._options = design, design.coordinates, design.options
+        check_device(self._options.device)
+        if self._options.user_kernel is not None:
+            check_kernel(self._options.user_kernel, design.space.width)
         self._trainers = {0: LevelTrainer(self._coordinates, self._options)}
         # A cheaper level has no gradients, and the full model's noise says nothing of its own.
         options = self._options

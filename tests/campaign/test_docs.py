@@ -31,10 +31,14 @@ def test_the_python_examples_run_and_hold_the_exact_answer(tmp_path, monkeypatch
     assert len(names["system"].conditions) == 2
 
 
-def test_the_example_of_a_umbridge_model_holds_the_exact_answer(tmp_path):
+@pytest.mark.parametrize(
+    ("section", "index"), [("UM-Bridge models", 4 / 3**0.5), ("A kernel of your own", 3 / 2**0.5)]
+)
+def test_the_references_examples_hold_their_exact_answers(section, index, tmp_path):
     page = (DOCS / "reference/python.md").read_text(encoding="utf-8")
+    page = page.partition(f"## {section}")[2].partition("\n## ")[0]
     (tmp_path / "page.py").write_text(code(page, "python"))
-    result, truth = runpy.run_path(str(tmp_path / "page.py"))["result"], stats.norm.cdf(-4 / 3**0.5)
+    result, truth = runpy.run_path(str(tmp_path / "page.py"))["result"], stats.norm.sf(index)
     assert f"the exact answer is {truth:.5f}" in page
     assert result.lower <= truth <= result.upper
 

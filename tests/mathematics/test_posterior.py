@@ -1,4 +1,5 @@
 import os
+from dataclasses import replace
 
 import gpytorch
 import numpy as np
@@ -7,13 +8,18 @@ import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from linear_operator import to_linear_operator
+from mathematics.driving import Normals
 from numpy.testing import assert_allclose
+from scipy.special import ndtr
 
+from pfgp_hpc.core import Options
+from pfgp_hpc.numerics.coordinates import Coordinates
 from pfgp_hpc.numerics.parallel import serial_libraries
 from pfgp_hpc.surrogates.gp.kernels import KERNELS
 from pfgp_hpc.surrogates.gp.posterior import Posterior
 from pfgp_hpc.surrogates.gp.prior import Prior
-from pfgp_hpc.surrogates.gp.sweep import Sweep
+from pfgp_hpc.surrogates.gp.sweep import Sweep, in_least_precision
+from pfgp_hpc.surrogates.gp.trainer import GaussianProcessTrainer
 from pfgp_hpc.tuning import JITTER
 
 CERTAIN = 6.0
@@ -125,6 +131,34 @@ def test_a_sweep_begun_afresh_has_every_digit_of_one_that_was_updated(kernel, fi
             posterior = posterior.extend(x[new], y[new], noise[new])
         afresh = Posterior.empty(prior_with(kernel)).extend(x, y, noise, posterior.ends)
         assert np.array_equal(held.scores(posterior), Sweep(afresh, at, CERTAIN).scores(afresh))
+
+
+@pytest.mark.parametrize(
+    ("kernel", "noise", "precision"),
+    [("matern32", 1e-4, "float32"), ("squared-exponential", 1e-10, "float64")],
+)
+def test_single_precision_is_used_only_where_it_moves_no_probability(kernel, noise, precision):
+    x, nodes = data(200)[0], data(2**14, seed=1)[0]
+    prior = replace(prior_with(kernel), lengths=(3.0,) * x.shape[1])
+    posterior = Posterior.of(prior, x, np.sin(x[:, 0]) + x[:, 1] - 1, np.full(200, noise))
+    chosen = in_least_precision(posterior, nodes)
+    assert chosen.precision == precision
+    exact, used = (ndtr(Sweep(p, nodes, CERTAIN).scores(p)) for p in (posterior, chosen))
+    assert np.abs(used - exact).mean() <= 0.01 * np.minimum(exact, 1 - exact).mean()
+
+
+@pytest.mark.parametrize("shift", [-0.7, 50.0])
+def test_a_shifted_process_is_about_the_other_threshold(shift):
+    points = np.random.default_rng(0).standard_normal((30, 2))
+    g, fresh = np.exp(points.sum(axis=1)) - 2, 2 * points[::-1] + 0.1
+    trainer = GaussianProcessTrainer(Coordinates(Normals(2)), Options(), 0)
+    process = trainer.train(points, g, None, fresh=30, hurry=False)[0]
+    moved = process.shifted(shift)
+    (mean, std), (new_mean, new_std) = process.predict(fresh), moved.predict(fresh)
+    expected = process.inverse_transform(mean) - shift
+    assert_allclose(moved.inverse_transform(new_mean), expected, rtol=1e-6)
+    assert_allclose(new_std, std)
+    assert_allclose(moved.leave_one_out().values, moved.transform(g - shift), atol=1e-9)
 
 
 def test_leave_one_out_equals_leaving_one_out():

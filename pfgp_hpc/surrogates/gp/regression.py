@@ -61,9 +61,11 @@ class GaussianProcess(Surrogate):
         return self.hyperparameters
 
     def sweep(self, nodes: Array, certain: float, cache: Sweep | None) -> tuple[Array, Sweep]:
+        if cache and not cache.can_continue(self.posterior):
+            cache = None
         x = cache.x if cache else self._locate(nodes)
         posterior = in_least_precision(self.posterior, x)
-        if cache is None or not cache.can_continue(posterior):
+        if cache is None or cache.precision != posterior.precision:
             cache = Sweep(posterior, x, certain)
         return cache.scores(posterior, self.inflation), cache
 

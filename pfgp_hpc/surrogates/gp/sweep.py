@@ -47,7 +47,7 @@ class Sweep:
 
     def __init__(self, posterior: Posterior, x: Array, certain: float) -> None:
         """A node counts as settled `certain` standard deviations from the threshold: that is c."""
-        self.x, self._certain, self._precision = x, certain, posterior.precision
+        self.x, self._certain, self.precision = x, certain, posterior.precision
         self._moments = posterior.prior_moments(x)
         self._squared_scores = np.zeros(len(x))  # m^2 / s^2, once a node has had any data
         # How many data each node's mean has had, and how many its variance.
@@ -56,8 +56,7 @@ class Sweep:
 
     def can_continue(self, posterior: Posterior) -> bool:
         """Whether `posterior` is the one last swept, with nothing but more data."""
-        earlier = posterior.residuals[: len(self._residuals)]
-        return posterior.precision == self._precision and np.array_equal(earlier, self._residuals)
+        return np.array_equal(posterior.residuals[: len(self._residuals)], self._residuals)
 
     def scores(self, posterior: Posterior, inflation: float = 1.0) -> Array:
         """(N,): mean / (inflation * std), or +-infinity where the node is settled."""
