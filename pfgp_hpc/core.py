@@ -388,6 +388,10 @@ class Batch:
     def of(cls, points: Array, purpose: Purpose, level: int = 0) -> "Batch":
         return cls(points, (purpose,) * len(points), (level,) * len(points), (0,) * len(points))
 
+    @classmethod
+    def empty(cls, dimension: int) -> "Batch":
+        return cls(np.empty((0, dimension)), (), (), ())
+
     def __len__(self) -> int:
         return len(self.purposes)
 

@@ -30,7 +30,7 @@ _ROW_SECONDS, _ROW_GROWTH = 60.0, 0.02
 _ROUNDING = 1e-9  # of a sum of costs
 
 
-NOTHING = Batch(np.empty((0, 0)), (), (), ())
+NOTHING = Batch.empty(0)
 # By level, rows of the record that are to be run.
 Work = dict[int, Rows]
 
@@ -47,6 +47,17 @@ def without_twins(batch: Batch, level: int, points: Array, origins: NDArray[np.s
         if origin != "sample" and len(alike):
             kept[alike[np.linalg.norm(batch.points[alike] - point, axis=1).argmin()]] = False
     return batch[kept]
+
+
+def _facts_of(kernel: Any) -> list[Any]:
+    """What tells one GPyTorch kernel from another, in JSON's types."""
+    plain = [
+        {name: value for name, value in vars(part).items() if isinstance(value, int | float | str)}
+        | {"training": None}
+        for part in kernel.modules()
+    ]
+    values = {name: each.tolist() for name, each in kernel.state_dict().items()}
+    return [repr(kernel), plain, values, [each.requires_grad for each in kernel.parameters()]]
 
 
 @dataclass(frozen=True)
@@ -99,9 +110,8 @@ class Planner:
         self._settings = {key: options[key] for key in _SETTINGS} | {"batch": None}
         if self.options.gradient:
             self._settings["gradient"] = True
-        if (kernel := store.user_kernel) is not None:
-            values = {name: each.tolist() for name, each in kernel.state_dict().items()}
-            self._settings["kernel"] = [repr(kernel), values]
+        if store.user_kernel is not None:
+            self._settings["kernel"] = _facts_of(store.user_kernel)
         self._goal = {key: options[key] for key in _GOAL} | self.options.further_goals
         self._take_up_question()
         self._last_row_time = time.monotonic()

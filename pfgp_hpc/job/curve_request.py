@@ -23,6 +23,7 @@ _FOR_AN_OUTPUT = ' For a curve over the limit on an output, write "threshold".'
 _OUTERMOST_SCORE = 1.5
 # A random input cannot be held further out, as the surrogates' coordinates end there.
 _FARTHEST_SCORE = 8.0
+_FARTHEST_THRESHOLD = 1e9
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -75,7 +76,14 @@ class CurveRequest:
                     "it in above or below, and give that name here."
                 )
         item = Input(name=THRESHOLD, unit=first.unit, value=first.threshold)
-        return cls(curve=replace(_curve(table, item), sign=first.sign), space=space, item=item)
+        curve = replace(_curve(table, item), sign=first.sign)
+        # Outputs are measured from the job's own threshold, which must leave them their digits.
+        if 0 < _FARTHEST_THRESHOLD * max(map(abs, curve.values)) < abs(first.threshold):
+            raise InputError(
+                f"the job's own threshold, {first.threshold:g}, is over a billion times any of "
+                "these values. Give [failure] a threshold that is near them."
+            )
+        return cls(curve=curve, space=space, item=item)
 
     def place(self, own: InputSpace, points: Array) -> Array:
         """Points (n, d) of the job's `own` space, in this one."""

@@ -20,12 +20,12 @@ def build_method(space: Space, options: Options) -> Learner[State]:
     from pfgp_hpc.learning.prediction import Integrator
     from pfgp_hpc.learning.rules import RULES
     from pfgp_hpc.learning.step import ActiveLearner
-    from pfgp_hpc.learning.training import Model
+    from pfgp_hpc.learning.training import PosteriorTrainer
 
     design = Design(space, options, goal.slices)
     return ActiveLearner(
         design=design,
-        model=Model(design),
+        trainer=PosteriorTrainer(design),
         integrator=Integrator(design),
         goal=goal,
         rules={name: kind(design) for name, kind in RULES.items() if kind.applies(options)},

@@ -8,7 +8,7 @@ from scipy.spatial.distance import cdist
 
 from pfgp_hpc import cautions, tuning
 from pfgp_hpc.cautions import Caution
-from pfgp_hpc.core import AT_THRESHOLD, Assessment, Evidence, Interval, Space
+from pfgp_hpc.core import AT_THRESHOLD, Assessment, Evidence, Interval, Space, Stop
 from pfgp_hpc.learning.convergence import Checkpoint, History, has_stalled, runs_needed
 from pfgp_hpc.learning.estimate import Check, PolicyEstimate, estimate
 from pfgp_hpc.learning.goals.protocol import Status, no_failure_seen
@@ -24,16 +24,15 @@ FEWEST_TESTED_GRADIENTS, GRADIENT_MISMATCH = 24, 0.2
 MISPREDICTED_SHARE, MISPREDICTED_BY = 0.2, 3.0
 
 
-def status_of(need: Need, integrator: Integrator) -> Status:
+def status_of(need: Need, stop: Stop | None, integrator: Integrator) -> Status:
     prediction, found = need.prediction, need.estimate
     posterior, search = prediction.posterior, found.check.search
-    is_open = need.required_runs or prediction.runs.is_waiting
     assessment = Assessment(
         interval=found.interval,
         is_sampled=found.by_policy[0].is_sampled,
         detectable=search.detectable if search else None,
         traits=tuple(_traits(posterior.conditions)),
-        stop=None if is_open else found.stop,
+        stop=stop,
         conditions=tuple(_conditions(need, integrator)),
         figures=prediction.bounds[0].figures(),
         runs_needed=need.required_runs if found.stop else found.runs_needed,

@@ -41,7 +41,6 @@ def _from_format_2(state: Json) -> Json:
     return _model(state) | {
         "thresholds": {name: _model(each) for name, each in others.items() if each["surrogates"]},
         "memories": {name: _memory(each) for name, each in ({"": state} | others).items()},
-        "goal": {key: state[key] for key in ("aim", "bracket", "tried") if key in state},
     }
 
 

@@ -25,6 +25,7 @@ class Posterior(SystemPosterior):
     # A level's runs -> the surrogate of its crashes, if it has any.
     classify: Callable[[Evidence], Surrogate | None]
     state: ModelState  # with the runs, this rebuilds it
+    is_separate: bool = False  # whether it was fitted for one threshold of a curve alone
     # If it takes a large system as one condition: the same, condition by condition.
     unfolded: "Posterior | None" = None
 

@@ -65,7 +65,7 @@ class Integrator:
         self._design = design
         self._held: dict[str, tuple[Nodes, Coordinates]] = {}
 
-    def predict(self, posterior: Posterior, estimand: Estimand, memory: Memory) -> Prediction:
+    def integrate(self, posterior: Posterior, estimand: Estimand, memory: Memory) -> Prediction:
         nodes, coordinates = self._of(estimand)
         nodes.keep_only(memory.densities, posterior.conditions)
         options, runs = estimand.criterion.options, posterior.runs.results

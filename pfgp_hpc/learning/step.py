@@ -1,4 +1,8 @@
-"""One step of active learning: fit the posterior, answer the goal, and share out the next batch."""
+"""One step of active learning: fit the posterior, answer the goal, and share out the next batch.
+
+A goal asks for one or more *estimands*: probabilities, each with a criterion for when it is known
+well enough. Rules propose the runs, and their results can bear on an interval or hold up the stop.
+"""
 
 import itertools
 from collections.abc import Iterator
@@ -12,7 +16,7 @@ from pfgp_hpc.learning.goals.protocol import Estimand, Goal, Status
 from pfgp_hpc.learning.prediction import Integrator, Prediction
 from pfgp_hpc.learning.rules.protocol import Need, Plan, Rule
 from pfgp_hpc.learning.state import Memory, State
-from pfgp_hpc.learning.training import Model
+from pfgp_hpc.learning.training import PosteriorTrainer
 from pfgp_hpc.numerics.parallel import serial_libraries
 
 
@@ -20,8 +24,8 @@ from pfgp_hpc.numerics.parallel import serial_libraries
 class ActiveLearner:
     """The method, as build.py has put it together."""
 
-    design: Design
-    model: Model
+    design: Design  # of the first batch
+    trainer: PosteriorTrainer
     integrator: Integrator
     goal: Goal
     rules: dict[str, Rule]  # in the order in which they fill a batch
@@ -35,32 +39,44 @@ class ActiveLearner:
     def step(
         self, evidence: Evidence, state: State, count: int, *, hurry: bool = False
     ) -> Step[State]:
+        """Propose at most `count` full runs. With `hurry`, workers wait, so refits are put off."""
+        # Until there are enough results to learn from, the first batch goes on.
         if (batch := self.design.opening(evidence, count)) is not None:
-            for rule in self.rules.values() if count else ():
-                batch += rule.begin(evidence.expecting(batch), state)
+            if count:
+                for rule in self.rules.values():  # Cheaper levels have a first batch too.
+                    batch += rule.begin(evidence.expecting(batch), state)
             return Step(assessment=None, batch=batch, state=state)
 
         with serial_libraries():
-            posterior = self.model.fit(evidence, state, hurry=hurry)
-            needs: dict[str, Need] = {}
+            # 1. Learn from the runs.
+            posterior = self.trainer.fit(evidence, state, hurry=hurry)
+
+            # 2. Answer the goal. It may try more estimands than its answer comes to rest on.
+            tried: dict[str, Need] = {}
 
             def assess(estimand: Estimand) -> Status:
-                own = self.model.view(posterior, estimand, state, hurry=hurry)
-                prediction = self.integrator.predict(own, estimand, state.memory_of(estimand.name))
-                needs[estimand.name] = self._review(prediction)
-                return status_of(needs[estimand.name], self.integrator)
+                view = self.trainer.view(posterior, estimand, state, hurry=hurry)
+                memory = state.memory_of(estimand.name)
+                need = self._review(self.integrator.integrate(view, estimand, memory))
+                tried[estimand.name] = need
+                # A narrow interval ends the campaign only once it has survived the rules' tests.
+                is_open = need.required_runs or evidence.is_waiting
+                return status_of(need, None if is_open else need.estimate.stop, self.integrator)
 
             answer = self.goal.answer(assess, state.goal)
-            kept = [needs[each.name] for each in answer.estimands]
-            ids = itertools.count(max(state.last_id, evidence.last_id) + 1)
-            batch, memories = self._share_out(count, kept, ids)
+            needs = {each.name: tried[each.name] for each in answer.estimands}
 
-        views = {need.prediction.estimand.name: need.prediction.posterior for need in kept}
-        self.model.keep_only(views)
-        self.integrator.keep_only(views)
+            # 3. Propose runs, each with an id by which its rule will know it again.
+            ids = itertools.count(max(state.last_id, evidence.last_id) + 1)
+            batch, memories = self._share_out(count, [*needs.values()], ids)
+
+        # 4. Store what rebuilds all this from the runs, and free the caches of dropped estimands.
+        self.trainer.keep_only(needs)
+        self.integrator.keep_only(needs)
+        views = {name: need.prediction.posterior for name, need in needs.items()}
         following = State(
-            **vars(posterior.state),
-            thresholds={k: v.state for k, v in views.items() if v.state is not posterior.state},
+            **vars(posterior.state),  # the hyperparameters, and the order of the runs
+            thresholds={name: view.state for name, view in views.items() if view.is_separate},
             memories=memories,
             goal=answer.state,
             last_id=next(ids) - 1,
@@ -68,47 +84,47 @@ class ActiveLearner:
         return Step(assessment=answer.assessment, batch=batch, state=following)
 
     def _review(self, prediction: Prediction) -> Need:
-        """The rules read their results, which bear on the interval, and then say what it lacks."""
+        """From what the surrogates say of an estimand, to its interval and the runs it lacks."""
         checks, states, required = [], {}, {}
-        for name, rule in self.rules.items():
+        for name, rule in self.rules.items():  # Each reads its own results.
             state = parsed(rule.state_type, prediction.memory.rules.get(name))
             check, states[name] = rule.check(prediction, state)
             checks.append(check)
         found = estimate(prediction, checks)
-        for name, rule in self.rules.items():
+        for name, rule in self.rules.items():  # Each says how many runs it needs before a stop.
             required[name], states[name] = rule.require(prediction, found, states[name])
         return Need(prediction=prediction, estimate=found, required=required, states=states)
 
     def _share_out(
         self, count: int, needs: list[Need], ids: Iterator[int]
     ) -> tuple[Batch, dict[str, Memory]]:
-        """At most `count` full runs and any cheaper ones, and what each estimand must remember.
+        """At most `count` full runs and any cheaper ones, and what each estimand must remember."""
+        # Those whose intervals are narrow enough go first. The others take turns at going next.
+        narrow = [need for need in needs if need.estimate.stop]
+        narrow.sort(key=lambda need: -need.required_runs)
+        wide = [need for need in needs if not need.estimate.stop]
+        turn = len(needs[0].prediction.runs.points) % max(len(wide), 1)
+        order = [*narrow, *wide[turn:], *wide[:turn]]
 
-        Those that are narrow enough go first, and get what their rules require. The others share
-        the rest evenly, and take turns at an odd run.
-        """
-        runs = needs[0].prediction.runs.points
-        unmet = [need for need in needs if not need.estimate.stop]
-        met = [need for need in needs if need.estimate.stop]
-        met.sort(key=lambda need: -need.required_runs)
-        first = len(runs) % max(len(unmet), 1)
-        order = [*met, *unmet[first:], *unmet[:first]]
-        batch, memories = Batch.of(runs[:0], "probe"), {}
+        batch, memories = Batch.empty(self.design.space.dimension), {}
         for done, need in enumerate(order):
             prediction = need.prediction.expecting(batch)
             if batch and need.required_runs:  # The runs for the others may do for this one too.
                 need = self._review(prediction)
-            if not need.estimate.stop or len(order) == 1:
+            if len(order) == 1:
+                share = count
+            elif not need.estimate.stop:  # an even share of what is left, rounded up
                 share = -(-count // (len(order) - done))
-            elif unmet:  # Exploration serves them all, and so waits until all are ready for it.
+            elif wide:  # Its exploration will serve them all, and so waits for them.
                 share = min(need.required_runs - need.exploration, count)
             else:
                 share = min(need.required_runs, count)
-            plan = Plan(prediction.runs, prediction.estimand.space, share, ids)
-            states = {
-                name: rule.propose(need, plan, need.required[name], need.states[name])
-                for name, rule in self.rules.items()
-            }
-            memories[need.prediction.estimand.name] = need.memory_after(plan.batch, states)
-            batch, count = batch + plan.batch, count - share
+
+            # Each rule adds its runs to the plan, in the places that those before it have left.
+            plan, states = Plan(prediction.runs, prediction.estimand.space, share, ids), {}
+            for name, rule in self.rules.items():
+                states[name] = rule.propose(need, plan, need.required[name], need.states[name])
+            memories[prediction.estimand.name] = need.memory_after(plan.batch, states)
+            batch += plan.batch
+            count -= share  # A place with no full run may have gone to cheaper ones.
         return batch, memories

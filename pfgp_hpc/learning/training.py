@@ -33,7 +33,7 @@ FEWEST_LEVEL_RUNS = 4
 AnyPosterior = TypeVar("AnyPosterior", bound=SystemPosterior)
 
 
-class Model:
+class PosteriorTrainer:
     def __init__(self, design: Design) -> None:
         self._design, self._coordinates, self._options = design, design.coordinates, design.options
         check_device(self._options.device)
@@ -44,7 +44,7 @@ class Model:
         options = self._options
         options = replace(options, noise="learn" if options.has_noise else "slight")
         self._cheap_options = replace(options, gradient=False, is_low_fidelity=True)
-        self._thresholds: dict[str, Model] = {}  # by the estimand's name
+        self._thresholds: dict[str, PosteriorTrainer] = {}  # by the estimand's name
 
     def fit(self, runs: Evidence, state: ModelState, *, hurry: bool = False) -> Posterior:
         """Learn from the runs that have finished since `state`.
@@ -81,21 +81,25 @@ class Model:
         self, posterior: Posterior, estimand: Estimand, state: State, *, hurry: bool
     ) -> Posterior:
         """The `posterior` as one estimand sees it: at its threshold, and on its slice."""
-        if shift := estimand.shift:
-            conditions = [each.shifted(shift) for each in posterior.conditions]
-            if all(conditions):
-                shared = tuple(filter(None, conditions))
-                events = tuple(replace(each, conditions=shared) for each in posterior.events)
-                return replace(posterior, events=events, runs=posterior.runs.shifted(shift))
-            model = self._thresholds.setdefault(estimand.name, Model(self._design))
-            own = state.thresholds.get(estimand.name, ModelState())
-            return model.fit(
-                (posterior.unfolded or posterior).runs.shifted(shift), own, hurry=hurry
+        if estimand.shift:
+            return _shifted(posterior, estimand.shift) or self._own(
+                posterior, estimand, state, hurry
             )
         if isinstance(estimand.space, Conditional):
             hold, unfolded = estimand.space.hold, posterior.unfolded
             return replace(placed(posterior, hold), unfolded=unfolded and placed(unfolded, hold))
         return posterior
+
+    def _own(
+        self, posterior: Posterior, estimand: Estimand, state: State, hurry: bool
+    ) -> Posterior:
+        """Fitted anew, for a threshold that cannot share the job's surrogates."""
+        if estimand.name not in self._thresholds:
+            self._thresholds[estimand.name] = PosteriorTrainer(self._design)
+        runs = (posterior.unfolded or posterior).runs.shifted(estimand.shift)
+        earlier = state.thresholds.get(estimand.name, ModelState())
+        own = self._thresholds[estimand.name].fit(runs, earlier, hurry=hurry)
+        return replace(own, is_separate=True)
 
     def keep_only(self, names: Collection[str]) -> None:
         self._thresholds = {name: each for name, each in self._thresholds.items() if name in names}
@@ -121,6 +125,19 @@ class Model:
         is_over = pairs - since >= max(self._design.trial(own.cost), self._design.least)
         answers = int(own.answered.sum()) if is_over else None
         return replace(state, last_useful=since, given_up_at=answers)
+
+
+def _shifted(posterior: Posterior, shift: float) -> Posterior | None:
+    """The same surrogates at another threshold, if they will serve there."""
+    g = posterior.runs.limit_states[posterior.rows]
+    # The output transform reaches to the threshold. From far beyond the runs it cannot fit them.
+    if (np.abs(g).min(axis=0) > np.ptp(g, axis=0)).any():
+        return None
+    conditions = tuple(filter(None, (each.shifted(shift) for each in posterior.conditions)))
+    if len(conditions) < len(posterior.conditions):
+        return None
+    events = tuple(replace(each, conditions=conditions) for each in posterior.events)
+    return replace(posterior, events=events, runs=posterior.runs.shifted(shift))
 
 
 def _folded(posterior: Posterior) -> Posterior:
@@ -154,7 +171,7 @@ def restore(
         if level in evidence.cheaper
     }
     evidence = replace(as_of(evidence, state), cheaper=cheaper)
-    posterior = Model(Design(space, options)).fit(evidence, state)
+    posterior = PosteriorTrainer(Design(space, options)).fit(evidence, state)
     posterior = posterior.unfolded or posterior
     return placed(posterior, place) if place else posterior
 

@@ -34,6 +34,10 @@ WHY = {
     "waiting": "It is waiting for the next ask or tell.",
 }
 _CURVE_DONE = "It stopped because the curve is finished."
+_CURVE_AT_FLOOR = (
+    "It stopped because each probability meets the tolerance of {tolerance}, or is shown to be too "
+    "small to matter."
+)
 _NO_MEMORY = "That budget is all that the driver had memory for. To go on, give it more."
 _ON_ERROR = (
     ' What blocks the tolerance may be on_error = "unknown", which keeps the interval wide for the '
@@ -43,6 +47,8 @@ _ON_ERROR = (
 _CAUSES = {
     "budget": "a budget that is too small for this model. Raise stop.max_evaluations.",
     "crashes": "the runs that crashed. Mend the model, or set model.on_error.",
+    "kernel": "a kernel that does not suit this model, or leaves out an input. Try again without "
+    "surrogate.kernel, which keeps the runs.",
     "noise": "the output's noise, which only many runs average out. Raise stop.max_evaluations, or "
     "make the model less noisy.",
     "inputs": "the number of inputs: if many of them matter, each takes a few runs. Raise "
@@ -79,6 +85,10 @@ def why(record: Record, session: dict[str, Any], assessment: Assessment | None) 
     needed = assessment.runs_needed if assessment else None
     # With a curve, a verdict ends nothing early.
     reason = _CURVE_DONE if job.curve and stop == "target" else WHY[stop]
+    if assessment and assessment.curve and stop == "tolerance":
+        intervals = (assessment.interval, *map(answers.interval_of, assessment.curve))
+        if not all(_meets_tolerance(job, each) for each in intervals):
+            reason = _CURVE_AT_FLOOR
     budget = counted(session.get("budget") or job.stop.max_evaluations or 0, "simulation")
     if record.cheaper:
         budget += ", with the cheaper ones at their cost,"
@@ -104,7 +114,9 @@ def shortfall_warnings(record: Record, assessment: Assessment) -> list[str]:
         return []  # No tolerance was asked for.
     if job.model.on_error == "unknown" and runs.crashed.any():
         cause = "crashes"
-    elif options.noise != "slight":
+    elif job.surrogate.kernel == "gpytorch":
+        cause = "kernel"
+    elif options.has_noise:
         cause = "noise"
     elif tuning.FEW_INPUTS < job.space().width > runs.ok.sum() / _RUNS_PER_INPUT:
         cause = "budget" if job.uses_gradient else "inputs"

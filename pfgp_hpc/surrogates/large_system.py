@@ -129,6 +129,7 @@ class Folded(Surrogate):
         self.warnings = tuple(warning for each in own for warning in each.warnings)
         self.little_known_modes = tuple(rows for each in own for rows in each.little_known_modes)
         self.levels = tuple(sorted({level for each in own for level in each.levels}))
+        self.noise = min(each.noise for each in own)
         self.is_censored = any(each.is_censored for each in own)
 
     def predict(self, points: Array) -> tuple[Array, Array]:

@@ -3,24 +3,25 @@
 import copy
 import math
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import torch
-from scipy.linalg import cholesky, solve_triangular
 from scipy.optimize import minimize
 
 from pfgp_hpc import tuning
+from pfgp_hpc.cautions import NoiseAdded
 from pfgp_hpc.core import Array, Options
 from pfgp_hpc.errors import InputError
 from pfgp_hpc.numerics.coordinates import Coordinates
 from pfgp_hpc.surrogates.gp.fitting import Fitter
 from pfgp_hpc.surrogates.gp.likelihood import OPTIMISER_LIMITS
+from pfgp_hpc.surrogates.gp.posterior import inverse_factor
 from pfgp_hpc.surrogates.protocol import LeaveOneOut, Surrogate, Trainer
 
 # The noise variance of the standardised limit state: as with our kernels, and when it is learnt.
-SLIGHT_NOISE, ANY_NOISE = (1e-8, 1e-3), (1e-6, 1.0)
-ROWS_AT_ONCE = 4096
+SLIGHT_NOISE, ANY_NOISE = (1e-6, 1e-3), (1e-6, 1.0)
+ROWS_AT_ONCE, TRIAL_POINTS = 4096, 64
 
 
 @dataclass(frozen=True)
@@ -37,10 +38,9 @@ class UserProcess(Surrogate):
         self._x, self._scale = coordinates(points), _spread(g)
         self._y, self.noise = g / self._scale, model.likelihood.noise.item()
         covariance = self._prior(self._x, self._x)
-        covariance += np.diag(self.noise + tuning.JITTER * covariance.diagonal())
-        self._whitener = solve_triangular(
-            cholesky(covariance, lower=True), np.eye(len(g)), lower=True
-        )
+        noise = self.noise + tuning.JITTER * covariance.diagonal()
+        self._whitener, added = inverse_factor(covariance, noise)
+        self.warnings = (NoiseAdded(math.sqrt(added)),) if added else ()
         self.residuals = self._whitener @ (self._y - self._y.mean())
         self.inflation = 1.0
 
@@ -73,6 +73,11 @@ class UserProcess(Surrogate):
     def inverse_transform(self, values: Array) -> Array:
         return values * self._scale
 
+    def shifted(self, shift: float) -> Self:
+        moved = copy.copy(self)
+        moved._y = self._y - shift / self._scale
+        return moved
+
     def _prior(self, x: Array, y: Array, *, diag: bool = False) -> Array:
         if not len(x):
             return np.empty((0,) if diag else (0, len(y)))
@@ -96,6 +101,8 @@ class UserKernelTrainer(Trainer):
         y = (g[rows] - g.mean()) / _spread(g)
         model = _model(self.options.user_kernel, self.coordinates(points[rows]), y, self._noise(g))
         first, errors = _parameters(model), state.errors if state else ()
+        if state and len(state.parameters) != len(first):  # It is of another kernel.
+            state = None
         if state:
             _set_parameters(model, np.array(state.parameters))
         if state and fresh:
@@ -119,19 +126,32 @@ class UserKernelTrainer(Trainer):
 
 
 def check_kernel(kernel: Any, width: int) -> None:
-    """Try it on a few points, before any simulation is spent."""
-    x = torch.linspace(-1, 1, 3 * width, dtype=torch.float64).reshape(3, width)
+    """Try it on some points, before any simulation is spent."""
+    kernel = copy.deepcopy(kernel).cpu().double()
+    x = torch.tensor(np.random.default_rng(0).standard_normal((TRIAL_POINTS, width)))
     try:
-        shape = tuple(copy.deepcopy(kernel).cpu().double()(x, x).to_dense().shape)
+        covariance = kernel(x, x).to_dense().detach().numpy()
+        cause = "" if covariance.shape == (len(x), len(x)) else "it gives several matrices"
     except Exception as error:  # Each kernel raises its own kind.
-        shape, cause = (), str(error).splitlines()[0][:160]
-    else:
-        cause = f"it gives the shape {shape} for 3 points"
-    if shape != (3, 3):
+        cause = repr(error)[:160]
+    if cause:
         raise InputError(
             f"surrogate.kernel does not work on points of {width} coordinates ({cause}). Give it "
-            f"ard_num_dims={width} or none, active_dims below {width}, and no batch_shape."
+            f"ard_num_dims={width} or none, active_dims below {width}, and no batch_shape. Each "
+            "random input has a coordinate, and so has a constant that a curve varies."
         )
+    sizes = np.linalg.eigvalsh(covariance) if np.isfinite(covariance).all() else [-1.0]
+    if not sizes[0] >= -1e-6 * sizes[-1] < 0:
+        raise InputError(
+            f"surrogate.kernel is not positive definite on points of {width} coordinates, so it is "
+            "no covariance there. Choose another, or give it active_dims."
+        )
+    for name, module, prior, value, _ in kernel.named_priors():
+        if not prior.support.check(value(module)).all():
+            raise InputError(
+                f"surrogate.kernel starts at a value that its {name} rules out, so it cannot be "
+                "fitted. Set a first value within that, as in kernel.lengthscale = 2."
+            )
 
 
 def _model(kernel: Any, x: Array, y: Array, noise: tuple[float, float]) -> Any:

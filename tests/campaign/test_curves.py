@@ -250,3 +250,25 @@ def test_a_question_that_makes_no_sense_is_refused(tables, words):
     ]
     with pytest.raises(pfgp_hpc.InputError, match=words):
         Job.from_dict({"inputs": inputs, "failure": {"above": 1}} | tables)
+
+
+def hazard_beside(threshold):
+    settings = {"curve": {"over": "threshold", "values": [10, 50]}, "sampling": {"batch": 8}}
+    options = {"above": threshold, "max_evaluations": 48, "settings": settings}
+    return pfgp_hpc.estimate(lambda x: np.exp(x.sum()), [stats.norm()] * 2, **options)
+
+
+def test_an_own_threshold_far_beyond_the_runs_does_not_spoil_the_curve():
+    for point in hazard_beside(1e9).curve:
+        assert 0.9 * point.estimate < point.lower <= stats.norm.sf(np.log(point.value) / 2**0.5)
+        assert stats.norm.sf(np.log(point.value) / 2**0.5) <= point.upper
+    with pytest.raises(pfgp_hpc.InputError, match="a threshold that is near them"):
+        hazard_beside(1e15)
+
+
+def test_the_points_of_a_hazard_curve_share_one_posterior(tmp_path):
+    settings = {"curve": {"over": "threshold", "values": [1, 3]}}
+    options = {"above": 2, "max_evaluations": 24, "settings": settings}
+    for name, model, separate in (("smooth", sum, 0), ("rounded", lambda x: round(sum(x)), 2)):
+        pfgp_hpc.estimate(model, [stats.norm()] * 2, path=tmp_path / name, **options)
+        assert len(read_record(tmp_path / name).history[-1].state["thresholds"]) == separate

@@ -4,6 +4,7 @@ import gpytorch
 import numpy as np
 import pytest
 import torch
+from gpytorch.priors import UniformPrior
 from mathematics.driving import Normals
 from numpy.testing import assert_allclose
 from scipy import integrate, stats
@@ -54,6 +55,18 @@ def test_the_answer_holds_resumes_alike_and_is_reported_without_the_kernel(tmp_p
     assert np.array_equal(other.inputs[: whole.evaluations], whole.inputs)
 
 
+def test_any_change_of_the_kernel_is_noticed_and_an_unsuitable_one_is_blamed(tmp_path):
+    kernels = [
+        gpytorch.kernels.MaternKernel(nu=0.5).requires_grad_(False),
+        gpytorch.kernels.MaternKernel(nu=0.5),
+        gpytorch.kernels.MaternKernel(nu=2.5),
+        gpytorch.kernels.MaternKernel(nu=2.5, active_dims=[1]),
+    ]
+    results = [run(each, tmp_path / "c.h5", 16) for each in kernels]
+    assert len({each.upper for each in results}) == 4
+    assert "a kernel that does not suit" in results[-1].warnings[-1]
+
+
 def test_the_kernel_shapes_the_prediction():
     """Only a periodic kernel can carry a sine on beyond the runs."""
     kernel = gpytorch.kernels.PeriodicKernel().initialize(period_length=1.02)
@@ -79,6 +92,8 @@ def test_ask_and_tell_take_one_too():
     [
         (gpytorch.kernels.RBFKernel(ard_num_dims=3), "ard_num_dims=2"),
         (gpytorch.kernels.RBFKernel(batch_shape=torch.Size([2])), "no batch_shape"),
+        (gpytorch.kernels.CosineKernel(), "not positive definite"),
+        (gpytorch.kernels.RBFKernel(lengthscale_prior=UniformPrior(1, 5)), "rules out"),
         (gpytorch.kernels.RBFKernel, "an instance"),
         ("gpytorch", "an instance"),
     ],

@@ -44,7 +44,7 @@ class DirectLearner:
         narrow = {name for name, status in statuses.items() if status and status.is_narrow}
         # Those that differ only in their thresholds have the same points.
         unmet = {each.space: each for each in answer.estimands if each.name not in narrow}
-        batch = Batch.of(evidence.points[:0], "initial")
+        batch = Batch.empty(evidence.points.shape[1])
         for done, estimand in enumerate(unmet.values()):
             share = -((len(batch) - count) // (len(unmet) - done))
             runs = _runs_of(estimand, evidence.expecting(batch))

@@ -29,7 +29,7 @@ Points = Mapping[float, Interval]  # by the value
 
 @dataclass(frozen=True)
 class Bracketing:
-    aim: tuple[float | None, ...] = ()  # the curve that this is for
+    aim: tuple[float | None, ...] = ()  # the curve and the tolerance that this is for
     bracket: tuple[float, ...] = ()  # further values, near the crossing
     tried: int = 0  # how many of those there have been
 
@@ -49,7 +49,8 @@ class CrossingGoal(CurveGoal):
         return bool(options.curve and options.curve.probability)
 
     def answer(self, assess: Assess, state: Json) -> Answer:
-        aim = (self._curve.column, self._probability, *self._curve.values)
+        curve = self._curve
+        aim = (curve.column, self._probability, self._bracketing.abs_tol, *curve.values)
         earlier = parsed(Bracketing, state)
         earlier = earlier if earlier.aim == aim else Bracketing()
         estimands = self._listed | self._further(earlier.bracket)

@@ -86,7 +86,7 @@ class _Choice:
             level: size for level in bounds.integral.event.levels if (size := self._size(level))
         }
         sizes = {level: min(size, count) for level, size in sizes.items()} if is_filling else sizes
-        nothing = Batch.of(self.runs.points[:0], "adaptive")
+        nothing = Batch.empty(self.runs.points.shape[1])
         in_use = self.posterior.state.levels_in_use(self.runs)
         runs = [len(each.points) for each in (self.runs, *self.runs.cheaper.values())]
         rng = generator(self.design.options.seed, "levels", *runs)

@@ -32,7 +32,7 @@ class Pairing(Rule):
 
 def arrears(design: Design, runs: Evidence, state: ModelState) -> Batch:
     """What the levels lack: a run at each of the full model's points, and their first batch."""
-    batch = Batch.of(runs.points[:0], "paired")
+    batch = Batch.empty(runs.points.shape[1])
     for level, own in state.levels_in_use(runs).items():
         paired = new_points(design.coordinates, runs.points[~runs.crashed], own.points)
         batch += Batch.of(paired, "paired", level)

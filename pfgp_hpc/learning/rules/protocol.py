@@ -98,7 +98,7 @@ class Plan:
         self.runs = runs  # with all that has been proposed so far as pending
         self.size = size
         self._space, self._ids, self._free = space, ids, list(range(size))
-        self._batch, self._places = Batch.of(runs.points[:0], "probe"), list[int]()
+        self._batch, self._places = Batch.empty(runs.points.shape[1]), list[int]()
 
     @property
     def free(self) -> int:
@@ -152,7 +152,7 @@ class Rule(ABC):
 
     def begin(self, runs: Evidence, state: ModelState) -> Batch:
         """What goes with the first batch, before there is a posterior."""
-        return Batch.of(runs.points[:0], "initial")
+        return Batch.empty(runs.points.shape[1])
 
     def check(self, prediction: Prediction, state: Any) -> tuple[Check, Any]:
         """What its results say about the interval, and its next state. That is None at first."""

@@ -83,7 +83,7 @@ class Posterior:
             schur = prior.covariance(x[block], x[block])
             np.fill_diagonal(schur, prior.diagonal(x[block]))
             schur -= cross @ cross.T
-            corner, added = _inverse_factor(schur, noise[start - known : stop - known])
+            corner, added = inverse_factor(schur, noise[start - known : stop - known])
             added_noise = max(added_noise, added)
             whitener[block, block] = corner
             whitener[block, :start] = -(corner @ cross) @ earlier
@@ -150,7 +150,7 @@ class Posterior:
         return Predictor(self.prior, *arrays, device=self.device, precision=self.precision)
 
 
-def _inverse_factor(covariance: Array, noise: Array) -> tuple[Array, float]:
+def inverse_factor(covariance: Array, noise: Array) -> tuple[Array, float]:
     """inv(L) for L L' = covariance + diag(noise), and how much more noise rounding demanded."""
     for factor in 10.0 ** np.arange(12):
         try:
