@@ -10,6 +10,7 @@ from scipy import stats
 
 import pfgp_hpc
 from pfgp_hpc.job import Job
+from pfgp_hpc.store import read_record
 
 normal = stats.norm()
 INPUTS = {"x": normal, "y": normal}

@@ -21,6 +21,8 @@ from pfgp_hpc.numerics.sequences import generator
 
 # After so many runs the gaps are small, and exploration takes the square of its usual share.
 SLOWS_AFTER = 160
+# Below this tolerance, a way to fail shows in a narrower range of directions, and takes more runs.
+FAR_TAIL = 1e-5
 # With a target and no failure in sight, the search goes on for so many runs. Then the surrogate's
 # own upper bound is believed.
 RUNS_FOR_A_BOUND = 96
@@ -108,9 +110,8 @@ class Exploration(Rule):
         # With a cheaper level, the boundary checks add to them.
         usual = 4 if prediction.posterior.levels else max(8, self.design.options.batch // 2)
         intervals = [each.interval for each in found.by_policy]
-        if prediction.estimand.criterion.half_widths(intervals)[0] >= 1e-5:
+        if prediction.estimand.criterion.half_widths(intervals)[0] >= FAR_TAIL:
             return usual
-        # Far out in the tails, a way to fail shows in a narrower range of directions.
         return max(usual, min(8 * self.design.space.dimension, 40))
 
 
