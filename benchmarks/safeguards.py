@@ -18,7 +18,6 @@ SAFEGUARDS = {
     "boundary-checks": ("tuning.BOUNDARY_CHECKS", 0),
     "outliers": ("learning.gaps.MOST_OUTLIERS", 0),
     "follow-up": ("learning.rules.follow_up.FollowUp.propose", lambda *_: None),
-    "tail-exploration": ("learning.rules.exploration.FAR_TAIL", 0),
     "sides-as-modes": ("surrogates.modes.search.LEAST_JUMP", float("inf")),
     "error-floor": (
         "surrogates.reduction.reducer.WithRemainder.of",

@@ -21,8 +21,6 @@ from pfgp_hpc.numerics.sequences import generator
 
 # After so many runs the gaps are small, and exploration takes the square of its usual share.
 SLOWS_AFTER = 160
-# Below this tolerance, a way to fail shows in a narrower range of directions, and takes more runs.
-FAR_TAIL = 1e-5
 # With a target and no failure in sight, the search goes on for so many runs. Then the surrogate's
 # own upper bound is believed.
 RUNS_FOR_A_BOUND = 96
@@ -75,7 +73,7 @@ class Exploration(Rule):
         if is_proven or (is_first and prediction.posterior.levels):
             before = 0
         made = int(exploring.sum()) - before
-        counts = [0, self._final_size(prediction, found) - made]
+        counts = [0, self._final_size(prediction) - made]
         # A further way to fail could not change a verdict of "exceeds".
         if not (found.stop == "target" and interval.lower > (target or 1)):
             most = estimand.searchers * tuning.MOST_WIDE_RUNS
@@ -105,14 +103,10 @@ class Exploration(Rule):
         plan.add(points, "probe", among=places[is_taken].tolist())
         return state
 
-    def _final_size(self, prediction: Prediction, found: Estimate) -> int:
+    def _final_size(self, prediction: Prediction) -> int:
         """How many points an interval must survive. Wide exploration may ask for more."""
         # With a cheaper level, the boundary checks add to them.
-        usual = 4 if prediction.posterior.levels else max(8, self.design.options.batch // 2)
-        intervals = [each.interval for each in found.by_policy]
-        if prediction.estimand.criterion.half_widths(intervals)[0] >= FAR_TAIL:
-            return usual
-        return max(usual, min(8 * self.design.space.dimension, 40))
+        return 4 if prediction.posterior.levels else max(8, self.design.options.batch // 2)
 
 
 class SpareRuns(Rule):
