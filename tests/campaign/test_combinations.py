@@ -13,7 +13,6 @@ from scipy import stats
 import pfgp_hpc
 from pfgp_hpc.report.findings import Findings
 from pfgp_hpc.store import read_record
-from pfgp_hpc.surrogates.gp.derivatives import GradientEnhanced
 from pfgp_hpc.surrogates.vectors.field import OfElements
 
 FEATURES = "levels", "vector", "gradient", "noise", "crashes", "discrete", "system"
@@ -117,13 +116,10 @@ def test_a_curve_and_its_crossing_with_each_feature(feature):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("feature", ["vector", "gradient"])
-def test_a_cheaper_level_adds_to_what_a_vector_or_a_gradient_tells(feature, tmp_path):
-    """The surrogate that rests on it is one of the elements, or of the slopes too."""
-    result = run(["levels", feature], path=tmp_path / "c.h5", stop={"rel_tol": 0.02})
+def test_the_surrogate_that_rests_on_a_cheaper_level_is_one_of_the_elements(tmp_path):
+    result = run(["levels", "vector"], path=tmp_path / "c.h5", stop={"rel_tol": 0.02})
     (surrogate,) = Findings(read_record(tmp_path / "c.h5")).latest.posterior.conditions
-    assert isinstance(surrogate.inner, OfElements if feature == "vector" else GradientEnhanced)
-    assert holds(result, exact([feature]))
+    assert isinstance(surrogate.inner, OfElements) and holds(result, exact(["vector"]))
 
 
 @pytest.mark.slow

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from mathematics.driving import Normals
 
+from pfgp_hpc.core import Options
 from pfgp_hpc.numerics.coordinates import Coordinates, WithCovariates
 from pfgp_hpc.surrogates.gp.hyperparameters import Hyperparameters
 from pfgp_hpc.surrogates.gp.posterior import Posterior
@@ -11,6 +12,7 @@ from pfgp_hpc.surrogates.gp.prior import Prior
 from pfgp_hpc.surrogates.gp.regression import GaussianProcess
 from pfgp_hpc.surrogates.gp.transform import OutputTransform
 from pfgp_hpc.surrogates.hierarchical import Hierarchical, LowFidelity
+from pfgp_hpc.surrogates.selection import Selection
 
 PLAIN = Coordinates(Normals(2))
 
@@ -68,3 +70,23 @@ def test_each_levels_uncertainty_is_passed_on_times_its_factor():
     assert parts[1] == pytest.approx(1.5**2 * second.covariances(new)[0], rel=5e-3)
     assert parts[2] == pytest.approx((1.5 * factor - 0.5) ** 2 * cheapest.covariance(new), rel=5e-3)
     assert full.predict(new)[1] ** 2 == pytest.approx(full.covariance(new).diagonal(), rel=1e-4)
+
+
+def test_gradients_are_data_on_top_of_a_cheaper_level():
+    def cheap(x):
+        return np.sin(2 * x[:, 0]) + x[:, 1]
+
+    def full(x):
+        return 2 * cheap(x) + np.sin(x[:, 0] + x[:, 1])
+
+    many, few, new = np.split(np.random.default_rng(0).uniform(-2, 2, (416, 2)), [200, 216])
+    low_fidelity = LowFidelity.over(few, 1, process(many, cheap(many)))
+    selection = Selection(low_fidelity.coordinates(PLAIN), Options(), 0)
+    gradients = np.transpose([full(few + h) - full(few - h) for h in 1e-6 * np.eye(2)]) / 2e-6
+    errors = []
+    for given in (None, gradients):
+        data = low_fidelity.beside(few), full(few), {}
+        inner, _ = selection.train(*data, fresh=16, hurry=False, gradients=given)
+        predicted = inner.inverse_transform(Hierarchical(inner, low_fidelity).mean(new))
+        errors.append(np.abs(predicted - full(new)).mean())
+    assert errors[1] < errors[0] / 3
