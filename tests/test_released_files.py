@@ -22,11 +22,12 @@ from scipy.special import ndtr, ndtri
 import pfgp_hpc
 from pfgp_hpc.campaign.edits import EditCheck
 from pfgp_hpc.campaign.interrupts import Interrupts
+from pfgp_hpc.campaign.planner import Planner
 from pfgp_hpc.job import load_job
 from pfgp_hpc.learning.direct.monte_carlo import MonteCarlo
 from pfgp_hpc.learning.goals.precision import Tolerance
 from pfgp_hpc.report.findings import Findings
-from pfgp_hpc.store import read_record
+from pfgp_hpc.store import Store, read_record
 from pfgp_hpc.store.signature import is_own
 
 DATA = Path(__file__).with_name("data")
@@ -255,3 +256,19 @@ def test_an_old_file_whose_model_is_older_still_needs_no_repeats(sample):
     assert EditCheck(store, job, [0], pool, Interrupts(), print).changes
     record.starts[0]["time"] = time.time() + 1
     assert not EditCheck(store, job, [0], pool, Interrupts(), print).changes
+
+
+@pytest.mark.parametrize(
+    "name", ["format-2-levels-killed", "format-2-curve", "format-2-surrogate-killed"]
+)
+def test_what_the_learner_knew_in_format_2_is_kept(name, tmp_path):
+    path = Path(shutil.copy(DATA / f"{name}.h5", tmp_path))
+    record = read_record(path)
+    old = next(row.state for row in reversed(record.history) if not row.notes["closing"])
+    with Store.open(path, record.job) as store:
+        state = Planner(store, workers=1).question(0).state
+    assert state.order and len(state.memories[""].histories[0]) == len(old["histories"][0])
+    assert state.memories.keys() - {""} == old.get("events", {}).keys()
+    assert state.multi_fidelity.keys() == old.get("guided", {}).keys()
+    for each in state.multi_fidelity.values():
+        assert each["gaussian-process"]["hyperparameters"]["prior"]["covariates"]
