@@ -81,6 +81,8 @@ def their_sweep(runs: int) -> tuple[float, float]:
 def our_campaign(checkout: Path) -> tuple[float, float, float]:
     """Seconds in the driver, the estimate and the half-width, by the code in `checkout`."""
     sys.path.insert(0, str(checkout))
+    import qmcpy  # noqa: F401  (The first step would load it.)
+
     import pfgp_hpc
 
     assert Path(pfgp_hpc.__file__).is_relative_to(checkout)

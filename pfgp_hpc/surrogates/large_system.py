@@ -21,7 +21,8 @@ from pfgp_hpc.surrogates.ties import Observations
 from pfgp_hpc.surrogates.vectors.field import Field
 from pfgp_hpc.surrogates.vectors.screening import Margins
 
-MOST_LEADING = 8
+# Their own surrogates take a quarter of a step even so.
+MOST_LEADING = 4
 # In a condition's typical distances from its threshold. A sentinel would swamp the other values.
 FARTHEST = 100.0
 
