@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import ClassVar
 
-from pfgp_hpc.text import abridged, quote
+from pfgp_hpc.text import abridged, counted, quote
 
 _SECOND_OPINION = " `pfgp audit` gives a second opinion."
 
@@ -22,6 +22,10 @@ class Caution(ABC):
 
     def __str__(self) -> str:
         return self.text() + _SECOND_OPINION if self.calls_for_audit else self.text()
+
+
+class FailedCheck(Caution):
+    """The runs contradict the interval, so the campaign goes on. None stands beside a stop."""
 
 
 @dataclass(frozen=True)
@@ -126,7 +130,7 @@ class UncheckedLevel(Caution):
 
 
 @dataclass(frozen=True)
-class FitFailed(Caution):
+class FitFailed(FailedCheck):
     calls_for_audit = True
 
     def text(self) -> str:
@@ -183,7 +187,7 @@ class GradientMismatch(Caution):
 
 
 @dataclass(frozen=True, kw_only=True)
-class Contradiction(Caution):
+class Contradiction(FailedCheck):
     sampled: tuple[float, float]
     credible: tuple[float, float]
 
@@ -196,7 +200,7 @@ class Contradiction(Caution):
 
 
 @dataclass(frozen=True)
-class LeftEarlierInterval(Caution):
+class LeftEarlierInterval(FailedCheck):
     ends: tuple[float, float]
     runs: int
     calls_for_audit = True
@@ -204,7 +208,8 @@ class LeftEarlierInterval(Caution):
     def text(self) -> str:
         return (
             f"The estimate has left an earlier interval, {_ends(self.ends)} after {self.runs} "
-            "simulations: the surrogate was too sure of itself then, and may be again."
+            "simulations: the surrogate was too sure of itself then. The interval spans both, "
+            "until further runs bear the new one out."
         )
 
 
@@ -222,7 +227,7 @@ class Stalled(Caution):
 
 
 @dataclass(frozen=True, kw_only=True)
-class Mispredictions(Caution):
+class Mispredictions(FailedCheck):
     missed: int
     made: int
     deviations: float
@@ -232,7 +237,19 @@ class Mispredictions(Caution):
         return (
             f"The surrogate mispredicts its new points: {self.missed} of the last {self.made} were "
             f"off by more than {self.deviations:g} of its standard deviations. The model may have "
-            "kinks, jumps or noise, and the interval may be too narrow."
+            "kinks, jumps or noise. The campaign does not stop while that lasts."
+        )
+
+
+@dataclass(frozen=True)
+class OpenTrace(FailedCheck):
+    runs: int
+
+    def text(self) -> str:
+        return (
+            f"{counted(self.runs, 'simulation')} came out far from what the others foretell, as at "
+            "the edge of a resonance, a pocket or another failure mode. The upper end allows for "
+            "that, until further runs have mapped it."
         )
 
 

@@ -30,6 +30,7 @@ State = TypeVar("State")
 # A "probe" is an exploration point, and a "sample" is a draw of importance sampling. A cheaper
 # level's run is "paired" if it is at the point of a costlier one's.
 Purpose = Literal["initial", "adaptive", "probe", "sample", "paired"]
+IntervalMethod = Literal["calibrated", "chebyshev", "markov", "markov-mean"]
 # An interval is credible if it rests on the surrogate, and a confidence interval if on sampling.
 IntervalKind = Literal["credible", "confidence"]
 # Why no more runs are needed. After the last three the interval may be wider than the tolerance: it
@@ -174,7 +175,7 @@ class Options:
     initial: int | None = None
     batch: int = 8
     rule: str = "greedy"  # a key of LEARNING_FUNCTIONS
-    interval: Literal["chebyshev", "markov", "markov-mean"] = "chebyshev"
+    interval: IntervalMethod = "calibrated"
     nodes: int | None = None
     kernel: Literal["auto", "matern12", "matern32", "matern52", "squared-exponential"] = "auto"
     user_kernel: Any = None  # a GPyTorch kernel, which takes the place of that one
@@ -188,8 +189,8 @@ class Options:
 
     @property
     def has_safeguards(self) -> bool:
-        """They come with the narrow interval. The paper's intervals are left as it has them."""
-        return self.interval == "chebyshev"
+        """They come with the narrow intervals. The paper's are left as it has them."""
+        return self.interval in ("calibrated", "chebyshev")
 
     @property
     def further_goals(self) -> Json:
@@ -361,6 +362,7 @@ class Assessment:
     is_sampled: bool = False  # whether a campaign with a surrogate has this from sampling instead
     # A missed failure region beyond a flat boundary would have been hit, if this probable.
     detectable: float | None = None
+    detectable_anywhere: float | None = None  # likewise, one of any shape
     traits: tuple[str, ...] = ()  # sentences on what was noticed of the outputs
     stop: Stop | None = None  # only ever set when nothing is pending
     # Each condition's own probability; empty unless there are several.

@@ -137,7 +137,7 @@ LEAST_OUTLIER = 0.01
 
 
 # Thirty independent points would do. Where many of them fail, more may not help.
-MOST_WIDE_RUNS = 48
+MOST_WIDE_RUNS = 56
 
 
 # Sampling waits for so many runs, by which smooth problems are mostly done.

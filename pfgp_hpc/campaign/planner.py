@@ -108,6 +108,8 @@ class Planner:
         options = asdict(replace(self.options, user_kernel=None))
         # Their digest is stored, so its spelling must stay as it was released.
         self._settings = {key: options[key] for key in _SETTINGS} | {"batch": None}
+        if self.options.has_safeguards:  # Their intervals differ in width alone, so share a state.
+            self._settings["interval"] = "chebyshev"
         if self.options.gradient:
             self._settings["gradient"] = True
         if store.user_kernel is not None:

@@ -22,7 +22,7 @@ from pydantic import (
     model_validator,
 )
 
-from pfgp_hpc.core import Options
+from pfgp_hpc.core import IntervalMethod, Options
 from pfgp_hpc.learning.acquisition import LEARNING_FUNCTIONS
 from pfgp_hpc.workers.spec import ModelSpec
 
@@ -362,7 +362,7 @@ class SurrogateTable(Table):
 
 
 class IntervalTable(Table):
-    method: Literal["chebyshev", "markov", "markov-mean"] = Options.interval
+    method: IntervalMethod = Options.interval
     """Which credible interval is reported."""
     nodes: int | None = Field(default=None, ge=256, le=MAX_NODES)
     """The number of integration nodes, from 256 to 2^24. Default: chosen automatically."""

@@ -5,9 +5,12 @@ from scipy.special import ndtr
 
 from pfgp_hpc import tuning
 from pfgp_hpc.core import Array, Space
+from pfgp_hpc.learning.regions import Regions, axes
 
 # A rare class of a discrete input gets about so many runs of the first batch.
 RUNS_PER_CLASS = 4
+# One run tries up to so many pairs of rare classes, and with them all their other combinations.
+MOST_PAIRS_AT_ONCE = 4
 
 
 def evened(space: Space, points: Array, normals: Array, runs: int) -> Array:
@@ -54,3 +57,22 @@ def unseen(space: Space, visited: Array, index: float, rng: np.random.Generator)
     for column, own in wanted.items():
         scores[: len(own), column] = own
     return space.snap(space.decorrelate(scores))
+
+
+def combined(space: Space, pairs: Regions, points: Array, rng: np.random.Generator) -> Array:
+    """Candidates for exploration (n, d), each of which lies in a few of the `pairs` of classes.
+
+    They are made from `points` (n, d). The last ones have a single pair, and are otherwise usual.
+    """
+    listed = [column for column, each in space.discrete.items() if not each.is_ordered]
+    scores = space.correlate(points)
+    scores[:, listed] = [
+        space.discrete[k].scores[space.discrete[k].probabilities.argmax()] for k in listed
+    ]
+    columns = (pairs.normals @ axes(space).T).argmax(axis=2)
+    counts = rng.integers(1, MOST_PAIRS_AT_ONCE + 1, len(points))
+    for turn in range(MOST_PAIRS_AT_ONCE):
+        rows = np.flatnonzero(counts > turn)
+        chosen = rng.integers(len(pairs), size=len(rows))
+        scores[rows, columns[:, chosen]] = pairs.near[:, chosen]
+    return space.snap(np.vstack([space.decorrelate(scores), pairs.likeliest]))

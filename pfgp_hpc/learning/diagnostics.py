@@ -7,10 +7,10 @@ import numpy as np
 from scipy.spatial.distance import cdist
 
 from pfgp_hpc import cautions, tuning
-from pfgp_hpc.cautions import Caution
+from pfgp_hpc.cautions import Caution, FailedCheck
 from pfgp_hpc.core import AT_THRESHOLD, Assessment, Evidence, Interval, Space, Stop
 from pfgp_hpc.learning.convergence import Checkpoint, History, has_stalled, runs_needed
-from pfgp_hpc.learning.estimate import Check, PolicyEstimate, estimate
+from pfgp_hpc.learning.estimate import Check, estimate
 from pfgp_hpc.learning.goals.protocol import Status, no_failure_seen
 from pfgp_hpc.learning.prediction import Integrator
 from pfgp_hpc.learning.rules.protocol import Need
@@ -19,9 +19,6 @@ from pfgp_hpc.surrogates.protocol import Surrogate
 
 # From so many on, gradients that miss the rise between runs by this share get a warning.
 FEWEST_TESTED_GRADIENTS, GRADIENT_MISMATCH = 24, 0.2
-# A surrogate mispredicts if this share of its recent runs were off by so many standard deviations,
-# which chance alone all but never gives.
-MISPREDICTED_SHARE, MISPREDICTED_BY = 0.2, 3.0
 
 
 def status_of(need: Need, stop: Stop | None, integrator: Integrator) -> Status:
@@ -31,11 +28,12 @@ def status_of(need: Need, stop: Stop | None, integrator: Integrator) -> Status:
         interval=found.interval,
         is_sampled=found.by_policy[0].is_sampled,
         detectable=search.detectable if search else None,
+        detectable_anywhere=search.anywhere if search else None,
         traits=tuple(_traits(posterior.conditions)),
         stop=stop,
         conditions=tuple(_conditions(need, integrator)),
         figures=prediction.bounds[0].figures(),
-        runs_needed=need.required_runs if found.stop else found.runs_needed,
+        runs_needed=need.required_runs if found.stop else found.runs_needed or None,
         levels=posterior.levels,
     )
     return Status(assessment, bool(found.stop), tuple(_cautions(need)))
@@ -75,12 +73,10 @@ def _cautions(need: Need) -> Iterator[Caution]:
     failing = np.flatnonzero(integral.predicted)[: tuning.FEWEST_NODES]
     yield from space.tail_warnings(integral.points[failing], integral.weights[failing])
     for surrogate in posterior.conditions:
-        yield from surrogate.warnings
+        yield from (each for each in surrogate.warnings if not isinstance(each, FailedCheck))
     yield from ties(prediction.runs, posterior.conditions)
     yield from gradient_mismatch(prediction.runs, space)
-    yield from contradiction(worst)
-    yield from mispredictions(posterior.conditions)
-    yield from left_earlier_interval(worst.history, worst.credible)
+    yield from found.failed_checks
     # A stalled interval is worth a warning only if neither search nor sampling is under way.
     if posterior.has_failure and not (found.stop or worst.tally.runs):
         yield from stalled(worst.history, worst.credible, found.tolerance)
@@ -113,34 +109,6 @@ def gradient_mismatch(runs: Evidence, space: Space) -> Iterator[Caution]:
             return
 
 
-def contradiction(part: PolicyEstimate) -> Iterator[Caution]:
-    own, other = part.credible.interval, part.sampled
-    if other and part.is_contradicted:
-        yield cautions.Contradiction(sampled=_ends(other), credible=_ends(own))
-
-
-def left_earlier_interval(history: History, now: Checkpoint) -> Iterator[Caution]:
-    for earlier in reversed(history):
-        if not earlier.interval.lower <= now.interval.estimate <= earlier.interval.upper:
-            yield cautions.LeftEarlierInterval(_ends(earlier.interval), earlier.runs)
-            return
-
-
 def stalled(history: History, now: Checkpoint, tolerance: float) -> Iterator[Caution]:
     if (needed := runs_needed(history, now, tolerance)) and has_stalled(history):
         yield cautions.Stalled(since=history[0].runs, runs_needed=needed)
-
-
-def mispredictions(surrogates: tuple[Surrogate, ...]) -> Iterator[Caution]:
-    for surrogate in surrogates:
-        made = len(surrogate.recent_errors)
-        missed = sum(abs(error) > MISPREDICTED_BY for error in surrogate.recent_errors)
-        is_frequent = made >= tuning.FEWEST_PREDICTIONS and missed / made >= MISPREDICTED_SHARE
-        # A nearly exact one can be off by many of its tiny standard deviations, and no harm done.
-        if is_frequent and not surrogate.leave_one_out().is_nearly_exact:
-            yield cautions.Mispredictions(missed=missed, made=made, deviations=MISPREDICTED_BY)
-            return
-
-
-def _ends(interval: Interval) -> tuple[float, float]:
-    return interval.lower, interval.upper

@@ -4,12 +4,14 @@ from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
 
+from pfgp_hpc.cautions import Contradiction, FailedCheck, LeftEarlierInterval, OpenTrace
 from pfgp_hpc.core import Interval, Options, Stop
+from pfgp_hpc.learning import checks as checking
 from pfgp_hpc.learning import convergence
 from pfgp_hpc.learning.convergence import Checkpoint, History
 from pfgp_hpc.learning.goals.protocol import Criterion
-from pfgp_hpc.learning.half_spaces import Search
 from pfgp_hpc.learning.prediction import Prediction
+from pfgp_hpc.learning.wide_search import Search
 from pfgp_hpc.reliability import binomial, crashes
 from pfgp_hpc.reliability.control_variate import Tally
 from pfgp_hpc.reliability.intervals import Bounds, if_one_sided
@@ -35,6 +37,7 @@ class Check:
     lower: float | None = None  # a confidence bound that assumes nothing about the model
     search: Search | None = None  # how far exploration has looked
     is_rough: bool | None = None  # whether the surrogates' own errors are still poorly known
+    open_traces: int | None = None  # how many runs have shown a feature that is not yet mapped
 
     @classmethod
     def of_all(cls, checks: Sequence["Check"]) -> "Check":
@@ -94,11 +97,13 @@ class PolicyEstimate:
 class Estimate:
     interval: Interval  # the user's, over all crash policies
     stop: Stop | None  # it holds only once no rule requires a run, and none is pending
+    is_narrow: bool  # whether it would stop, if no check failed
     by_policy: list[PolicyEstimate]
     # Those to spend runs on: the ones that are short of their tolerance, or else the first.
     unmet: list[PolicyEstimate]
     tolerance: float  # of the first of those
     check: Check
+    failed_checks: tuple[FailedCheck, ...] = ()  # While there are any, there is no `stop`.
 
     @property
     def worst(self) -> PolicyEstimate:
@@ -107,7 +112,7 @@ class Estimate:
     @cached_property
     def runs_needed(self) -> int | None:
         """About how many more would make the interval narrow enough, if that can be told."""
-        return 0 if self.stop else self.worst.runs_needed(self.tolerance)
+        return 0 if self.is_narrow else self.worst.runs_needed(self.tolerance)
 
 
 def estimate(prediction: Prediction, checks: Sequence[Check]) -> Estimate:
@@ -148,20 +153,62 @@ def estimate(prediction: Prediction, checks: Sequence[Check]) -> Estimate:
     # 5. It spans the crash policies.
     interval = crashes.span(intervals)
     # 6. A rough one claims no more precision than was asked for.
-    if check.is_rough:
+    if check.is_rough or any(each.is_rough for each in prediction.posterior.conditions):
         interval, stop = _as_asked(interval, stop, criterion)
-    # 7. A verdict needs less exploration than the tolerance, and allows for what that may miss.
+    # 7. A failed check widens it and forbids the stop, unless a test has proved the verdict.
+    failed_checks = () if lower > (criterion.target or 1) else _failed(prediction, by_policy, check)
+    is_narrow = bool(stop)
+    if failed_checks:
+        interval = _allowing_for(failed_checks, interval, prediction)
+        is_narrow, stop = bool(stop and criterion.stop([interval])), None
+    # 8. A verdict needs less exploration than the tolerance, and allows for what that may miss.
     if stop == "target":
         missed = _unexplored(interval, check, criterion, runs.sought)
         interval = replace(interval, upper=min(interval.upper + missed, 1))
     return Estimate(
         interval=interval,
         stop=stop,
+        is_narrow=is_narrow,
         by_policy=by_policy,
         unmet=[each for each, _ in unmet],
         tolerance=tolerance,
         check=check,
+        failed_checks=failed_checks,
     )
+
+
+def _failed(
+    prediction: Prediction, by_policy: list[PolicyEstimate], check: Check
+) -> tuple[FailedCheck, ...]:
+    first, found = by_policy[0], list[FailedCheck]()
+    for part in by_policy:
+        if part.sampled and part.is_contradicted:
+            ends = checking.ends(part.sampled), checking.ends(part.credible.interval)
+            found.append(Contradiction(sampled=ends[0], credible=ends[1]))
+            break
+    # A further way to fail could not change a verdict of "exceeds".
+    if check.open_traces and first.interval.lower <= (prediction.estimand.criterion.target or 1):
+        found.append(OpenTrace(check.open_traces))
+    if not first.is_sampled:  # A confidence interval does not rest on the surrogates.
+        found += checking.of_surrogates(prediction.posterior.conditions)
+        earlier = next(iter(prediction.memory.histories), ())
+        earlier = tuple(each for each in earlier if each.runs < first.credible.runs)
+        found += checking.left_earlier_interval(earlier[-1] if earlier else None, first.interval)
+    return tuple(found)
+
+
+def _allowing_for(
+    failed: Sequence[FailedCheck], interval: Interval, prediction: Prediction
+) -> Interval:
+    """Mispredictions and a contradiction have been allowed for in steps 1 and 3."""
+    lower, upper = interval.lower, interval.upper
+    for each in failed:
+        if isinstance(each, LeftEarlierInterval):
+            lower, upper = min(lower, each.ends[0]), max(upper, each.ends[1])
+        if isinstance(each, OpenTrace):  # Nothing is known of its size, but that few runs hit it.
+            alpha = 1 - prediction.options.confidence
+            upper += binomial.upper_bound(0, prediction.runs.sought, alpha)
+    return Interval(interval.estimate, lower, min(upper, 1.0))
 
 
 def _with_sampling(part: PolicyEstimate) -> Interval:

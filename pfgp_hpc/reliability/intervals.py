@@ -1,15 +1,18 @@
 """Estimates and credible intervals for the probability of an event. The manual derives them."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
+from itertools import compress
 
 import numpy as np
 from scipy.special import expit, ndtr
 
 from pfgp_hpc import tuning
-from pfgp_hpc.core import Interval, Mask, Options
+from pfgp_hpc.core import Array, Interval, Mask, Options
 from pfgp_hpc.numerics.sequences import generator
-from pfgp_hpc.reliability import binomial
+from pfgp_hpc.reliability import binomial, calibration
 from pfgp_hpc.reliability.importance_sampling import PLAIN, Density, basis_of, fit_density
 from pfgp_hpc.reliability.integration import Integral, Nodes
 from pfgp_hpc.reliability.system import Event
@@ -31,6 +34,7 @@ class Bounds:
     variance_points: VariancePoints
     alpha: float
     by_method: dict[str, tuple[float, float]]
+    error_scale: float | None = None  # of the surrogates that are in doubt anywhere
 
     @classmethod
     def of(cls, integral: Integral, options: Options, rng: np.random.Generator) -> "Bounds":
@@ -46,22 +50,35 @@ class Bounds:
             "markov": (estimate, float(weights @ error) / alpha),
             "markov-mean": (mean, 2 * float(weights @ (error * (1 - error))) / alpha),
         }
-        if options.interval == "chebyshev":
+        in_doubt = (np.isfinite(each).any() for each in integral.scores)
+        scale = calibration.error_scale(compress(integral.event.surrogates, in_doubt))
+        if options.has_safeguards:
             errors, centre = points.errors(rng), estimate
             if integral.event.classifier:  # Crashes may be scattered, where no mean predicts them.
                 errors, centre = errors - errors.mean(), mean
             is_unsampled = error <= tuning.LEAST_SAMPLED_ERROR
             unsampled = float(weights @ (error * is_unsampled))
-            by_method["chebyshev"] = (
+            by_method[options.interval] = (
                 centre,
-                _two_part_bound(float(np.mean(errors**2)), unsampled, alpha),
+                _two_part_bound(
+                    partial(_multiple, options.interval, scale),
+                    math.sqrt(np.mean(errors**2)),
+                    unsampled,
+                    alpha,
+                ),
             )
-        return cls(integral=integral, variance_points=points, alpha=alpha, by_method=by_method)
+        return cls(
+            integral=integral,
+            variance_points=points,
+            alpha=alpha,
+            by_method=by_method,
+            error_scale=scale,
+        )
 
     def half_width(self, method: str) -> float:
         """With integration error. Its mean square adds to the surrogate's, being independent."""
         own, integration = self.by_method[method][1], self.integral.standard_error / self.alpha**0.5
-        return math.hypot(own, integration) if method == "chebyshev" else own + integration
+        return own + integration if method.startswith("markov") else math.hypot(own, integration)
 
     def interval(self, method: str) -> Interval:
         return Interval.around(self.by_method[method][0], self.half_width(method))
@@ -78,15 +95,27 @@ class Bounds:
         return figures
 
 
-def _two_part_bound(mean_square: float, mean_absolute: float, alpha: float) -> float:
+def _multiple(method: str, scale: float | None, alpha: Array) -> Array:
+    """How many root-mean-square errors are exceeded with a chance of `alpha`."""
+    if scale is None:
+        return calibration.chebyshev(alpha)
+    calibrated = calibration.student(alpha, scale)
+    if method == "calibrated":
+        return calibrated
+    return np.maximum(calibrated, calibration.chebyshev(alpha))
+
+
+def _two_part_bound(
+    multiple: Callable[[Array], Array], root_mean_square: float, mean_absolute: float, alpha: float
+) -> float:
     """What a sum of two errors exceeds with chance at most alpha, given a moment of each.
 
-    Chebyshev's inequality bounds the first and Markov's the second, and they share alpha.
+    The first is bounded by a `multiple` and the second by Markov's inequality. They share alpha.
     """
-    if not (mean_square and mean_absolute):
-        return math.sqrt(mean_square / alpha) + mean_absolute / alpha
+    if not (root_mean_square and mean_absolute):
+        return float(multiple(np.array(alpha))) * root_mean_square + mean_absolute / alpha
     shares = expit(np.linspace(-12, 12, 97))
-    widths = np.sqrt(mean_square / (shares * alpha)) + mean_absolute / ((1 - shares) * alpha)
+    widths = multiple(shares * alpha) * root_mean_square + mean_absolute / ((1 - shares) * alpha)
     return float(widths.min())
 
 

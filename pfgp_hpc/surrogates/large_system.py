@@ -128,7 +128,7 @@ class Folded(Surrogate):
         is_shared = np.array([isinstance(each, Element) for each in conditions])
         self._groups = np.where(is_shared, is_shared.argmax(), np.arange(len(conditions)))
         self.warnings = tuple(warning for each in own for warning in each.warnings)
-        self.little_known_modes = tuple(rows for each in own for rows in each.little_known_modes)
+        self.traces = tuple(trace for each in own for trace in each.traces)
         self.levels = tuple(sorted({level for each in own for level in each.levels}))
         self.noise = min(each.noise for each in own)
         self.is_censored = any(each.is_censored for each in own)

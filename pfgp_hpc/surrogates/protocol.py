@@ -26,6 +26,13 @@ class LeaveOneOut(NamedTuple):
         return bool((self.mean - self.values).std() < NEARLY_EXACT * self.values.std())
 
 
+class Trace(NamedTuple):
+    """A failure mode or a local feature that the surrogate has seen too little of."""
+
+    rows: Rows  # the runs that have shown it. Of a feature, those that show it best come first.
+    probable: Array = np.empty(0)  # of a feature, points (k, d) where it is most likely to be met
+
+
 class Surrogate(Protocol):
     """A Gaussian posterior for one limit-state function g, over standard normal points.
 
@@ -37,6 +44,8 @@ class Surrogate(Protocol):
     noise: float = 0.0
     # The latest errors of predictions that were made before their runs, in standard deviations.
     recent_errors: tuple[float, ...] = ()
+    # The factor by which it has widened its standard deviations, after those errors.
+    inflation: float = 1.0
     # What went wrong in making it.
     warnings: tuple[Caution, ...] = ()
     # Whether it has found runs that only bound the limit state, and takes them so.
@@ -45,12 +54,14 @@ class Surrogate(Protocol):
     knows_values: bool = True
     # Whether its errors have Laplace's tails, and not a Gaussian's.
     has_heavy_tails: bool = False
+    # Whether it knows its own errors too poorly to claim more precision than was asked for.
+    is_rough: bool = False
     # The cheaper levels that it rests on.
     levels: tuple[int, ...] = ()
     # What it has noticed of the output: words that can follow "The output".
     traits: tuple[str, ...] = ()
-    # For each failure mode that it has seen too little of, the runs that have shown it.
-    little_known_modes: tuple[Rows, ...] = ()
+    # What further runs should follow up.
+    traces: tuple[Trace, ...] = ()
 
     @abstractmethod
     def predict(self, points: Array) -> tuple[Array, Array]:

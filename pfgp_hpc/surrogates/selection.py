@@ -8,6 +8,7 @@ from scipy.special import log_ndtr
 from pfgp_hpc import tuning
 from pfgp_hpc.core import Array, Elements, Json, Options, parsed
 from pfgp_hpc.numerics.coordinates import Coordinates
+from pfgp_hpc.surrogates.features.trainer import FeaturesState, FeaturesTrainer
 from pfgp_hpc.surrogates.gp.derivatives import enhanced
 from pfgp_hpc.surrogates.gp.regression import GaussianProcess
 from pfgp_hpc.surrogates.gp.trainer import GaussianProcessTrainer
@@ -47,6 +48,9 @@ class Selection:
         }
         self._coordinates, self._options = coordinates, options
         self._may_classify = options.has_safeguards and not options.has_noise
+        self._features = None
+        if options.has_safeguards and options.refit != "never" and not coordinates.rest:
+            self._features = FeaturesTrainer(coordinates, options, condition)
 
         def train_one(*data: Any, **how: Any) -> tuple[Surrogate, Json]:
             # Afresh, as the elements that are kept, and their values, can change between steps.
@@ -88,6 +92,15 @@ class Selection:
                 if candidate and candidate.is_final:
                     break
         best = self._best_of(candidates, g)
+        if self._features and "gaussian-process" in following and (fresh or "features" in states):
+            plain, state = candidates[-1], parsed(FeaturesState, states.get("features"))
+            assert isinstance(plain, GaussianProcess)
+            like = following["gaussian-process"].fits[0]
+            local, following["features"] = self._features.train(
+                points, g, state, plain, like, fresh=fresh
+            )
+            if local and (best is plain or _log_errors(local, g) < _log_errors(best, g)):
+                best = local
         if fresh or "sides" in states:
             best, following["sides"] = self._or_classifier(best, points, g, states.get("sides"))
         if gradients is not None and isinstance(best, GaussianProcess):
@@ -100,7 +113,7 @@ class Selection:
             if errors[0] > min(errors):
                 candidates = candidates[1:]
         if self._options.is_low_fidelity and len(g) >= SETTLED_LEVEL_RUNS:
-            candidates = [each for each in candidates if not each.little_known_modes] or candidates
+            candidates = [each for each in candidates if not each.traces] or candidates
         return min(candidates, key=lambda each: log_loss(each) - each.head_start)
 
     def _or_classifier(
@@ -118,6 +131,12 @@ class Selection:
         classifier = classify_sides(self._coordinates, points, g, options.device)
         own = log_loss(classifier)
         return (classifier, None) if own < to_beat else (best, own)
+
+
+def _log_errors(surrogate: Surrogate, g: Array) -> float:
+    """The sum of the logarithms of its leave-one-out errors on the limit states (n,)."""
+    errors = np.abs(surrogate.inverse_transform(surrogate.leave_one_out().mean) - g)
+    return float(np.log(errors + tuning.CREASE_BLUR * np.median(np.abs(g))).sum())
 
 
 def log_loss(surrogate: Surrogate) -> float:

@@ -12,8 +12,8 @@ from pfgp_hpc.core import Array
 from pfgp_hpc.surrogates.protocol import LeaveOneOut, Surrogate
 
 _PASSED_ON = (
-    *("noise", "recent_errors", "warnings", "is_censored"),
-    *("knows_values", "little_known_modes", "traits"),
+    *("noise", "recent_errors", "inflation", "warnings", "is_censored"),
+    *("knows_values", "is_rough", "traces", "traits"),
 )
 
 

@@ -84,9 +84,11 @@ class CurveGoal(Goal):
         forecasts = [each.runs_needed for each in points if not each.stop]
         # Between the ends of a curve over an input, exploration is left to those.
         searched = [each.detectable for each in points if each.detectable is not None]
+        drawn = [each.detectable_anywhere for each in points if each.detectable_anywhere]
         assessment = replace(
             own.assessment,
             detectable=own.assessment.detectable or max(searched, default=None),
+            detectable_anywhere=own.assessment.detectable_anywhere or max(drawn, default=None),
             stop=stop,
             runs_needed=None if None in forecasts else sum(filter(None, forecasts)),
             curve=tuple(CurvePoint(v, **vars(known[v].assessment.interval)) for v in curve.values),

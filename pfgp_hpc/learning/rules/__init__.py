@@ -3,6 +3,7 @@
 from pfgp_hpc.learning.rules.boundary import Boundary
 from pfgp_hpc.learning.rules.boundary_checks import BoundaryChecks
 from pfgp_hpc.learning.rules.cheaper_levels import CheaperLevels
+from pfgp_hpc.learning.rules.close_pairs import ClosePairs
 from pfgp_hpc.learning.rules.exploration import Exploration, SpareRuns, UnaidedSearch
 from pfgp_hpc.learning.rules.first_batch import RestOfFirstBatch
 from pfgp_hpc.learning.rules.follow_up import FollowUp
@@ -18,6 +19,7 @@ RULES: dict[str, type[Rule]] = {
     "first-batch": RestOfFirstBatch,
     "sequential-test": SequentialTest,
     "boundary-checks": BoundaryChecks,
+    "close-pairs": ClosePairs,
     "exploration": Exploration,
     "unaided-search": UnaidedSearch,
     "follow-up": FollowUp,

@@ -121,17 +121,15 @@ class _Choice:
         return best
 
     def _mixed(self, level: int, best: Array, rng: np.random.Generator) -> Batch:
-        """As for the full model, some runs fill gaps, and some follow up little-known modes."""
+        """As for the full model, some runs fill gaps, and some follow up traces."""
         own, size = self.runs.of_level(level), len(best)
         trained = self.posterior.cheaper[level]
         points = own.points[trained.rows]
-        little_known_modes = [
-            points[rows] for each in trained.conditions for rows in each.little_known_modes
-        ]
+        traces = [trace for each in trained.conditions for trace in each.traces]
         spread = self.design.points(own.points, size // tuning.RUNS_PER_EXPLORATION)
         aimed = best[: size - len(spread)]
-        if little_known_modes:
-            near = follow_up.around(little_known_modes, len(aimed) // 2, rng)
+        if traces:
+            near = follow_up.around(traces, points, len(aimed) // 2, rng)
             aimed = np.vstack([aimed[: len(aimed) - len(near)], near])
         batch = Batch.of(self._new(self.space.snap(aimed), own), "adaptive", level)
         return batch + Batch.of(self._new(spread, own), "initial", level) if batch else batch

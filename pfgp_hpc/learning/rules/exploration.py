@@ -10,20 +10,25 @@ import numpy as np
 
 from pfgp_hpc import tuning
 from pfgp_hpc.core import Array, Evidence, Options, Stop
-from pfgp_hpc.learning import gaps, half_spaces
+from pfgp_hpc.learning import draws, gaps, wide_search
 from pfgp_hpc.learning.estimate import Check, Estimate
-from pfgp_hpc.learning.half_spaces import Search
 from pfgp_hpc.learning.pairs import unvisited
 from pfgp_hpc.learning.prediction import Prediction
 from pfgp_hpc.learning.rules.protocol import Need, Plan, Required, Rule
 from pfgp_hpc.learning.slicing import on_slice
+from pfgp_hpc.learning.wide_search import Search
 from pfgp_hpc.numerics.sequences import generator
+from pfgp_hpc.reliability import binomial
 
 # After so many runs the gaps are small, and exploration takes the square of its usual share.
 SLOWS_AFTER = 160
 # With a target and no failure in sight, the search goes on for so many runs. Then the surrogate's
 # own upper bound is believed.
 RUNS_FOR_A_BOUND = 96
+# Every interval must survive so many independent draws.
+FEWEST_DRAWS = 8
+# Predictions have been right, if their errors are at most so many times what was claimed.
+RIGHT_ERROR_SCALE = 1.5
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -46,7 +51,7 @@ class Exploration(Rule):
     def check(
         self, prediction: Prediction, state: Confirmation | None
     ) -> tuple[Check, Confirmation | None]:
-        search = search_of(prediction)
+        search = _with_draws(search_of(prediction), prediction)
         is_in_vain = not len(search.points) and _is_out_of_reach(prediction)
         return Check(search=replace(search, is_in_vain=is_in_vain)), state
 
@@ -73,7 +78,9 @@ class Exploration(Rule):
         if is_proven or (is_first and prediction.posterior.levels):
             before = 0
         made = int(exploring.sum()) - before
-        counts = [0, self._final_size(prediction) - made]
+        # Where predictions have been right, all exploration so far has been their test.
+        tests = int(exploring.sum()) if _has_been_right(prediction) else made
+        counts = [0, self._final_size(prediction) - tests]
         # A further way to fail could not change a verdict of "exceeds".
         if not (found.stop == "target" and interval.lower > (target or 1)):
             most = estimand.searchers * tuning.MOST_WIDE_RUNS
@@ -98,7 +105,8 @@ class Exploration(Rule):
         is_taken = places < required.count
         if not need.estimate.stop:
             numbers, every = len(plan.runs.points) + 1 + places, tuning.RUNS_PER_EXPLORATION
-            is_taken |= numbers % np.where(numbers > SLOWS_AFTER, every**2, every) == 0
+            is_done = _has_been_right(need.prediction) and not len(_wide_points(need.estimate))
+            is_taken |= numbers % np.where(is_done | (numbers > SLOWS_AFTER), every**2, every) == 0
         points = _explore(need, plan.runs, int(is_taken.sum()))
         plan.add(points, "probe", among=places[is_taken].tolist())
         return state
@@ -145,7 +153,7 @@ def search_of(prediction: Prediction) -> Search:
             estimate = max(estimate, bounds.by_method["markov-mean"][0])
         room = min(map(estimand.criterion.room, prediction.intervals))
         tolerance = max(options.tolerance(estimate), room)
-    return half_spaces.search(
+    return wide_search.search(
         bounds.integral.event,
         estimand.space,
         on_slice(estimand.space, prediction.runs),
@@ -153,6 +161,24 @@ def search_of(prediction: Prediction) -> Search:
         rarest=estimand.criterion.rarest,
         seed=options.seed,
     )
+
+
+def _with_draws(search: Search, prediction: Prediction) -> Search:
+    """Independent draws go first, as the wide points may never all be run."""
+    runs, searchers = prediction.runs, prediction.estimand.searchers
+    if not searchers:
+        return search
+    made, alpha = draws.made(prediction, runs), 1 - prediction.options.confidence
+    return replace(
+        search,
+        points=np.vstack([draws.lacking(prediction, runs, FEWEST_DRAWS), search.points]),
+        anywhere=binomial.upper_bound(0, made, alpha) if made else None,
+    )
+
+
+def _has_been_right(prediction: Prediction) -> bool:
+    scale = prediction.bounds[0].error_scale
+    return scale is not None and scale <= RIGHT_ERROR_SCALE
 
 
 def _is_out_of_reach(prediction: Prediction) -> bool:
@@ -174,6 +200,9 @@ def _explore(need: Need, runs: Evidence, count: int) -> Array:
     if not count:
         return runs.points[:0]
     wide = unvisited(space.snap(_wide_points(need.estimate)), runs.points)[:count]
+    # The rest take turns at a further draw and a gap.
+    drawn = (count - len(wide) + len(runs.points) // options.batch % 2) // 2
+    wide = np.vstack([wide, unvisited(draws.lacking(prediction, runs), wide)[:drawn]])
     if count == len(wide):
         return wide
     between = gaps.fill_gaps(

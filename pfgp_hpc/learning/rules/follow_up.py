@@ -1,36 +1,80 @@
-"""Look around the runs that have shown a little-known mode.
+"""Follow every trace: search around the runs that have shown a little-known mode or feature.
 
-A steep mode is the output only near its own failures. Runs where the surrogate is in doubt would
-mostly miss it, and tell no more than that it was lower.
+Runs where the surrogate is in doubt would mostly miss it. A steep mode is the output only near its
+own failures, and a resonance only within its band.
 """
 
 import numpy as np
+from scipy.spatial.distance import cdist
 
 from pfgp_hpc import tuning
 from pfgp_hpc.core import Array
+from pfgp_hpc.learning.estimate import Check
+from pfgp_hpc.learning.prediction import Prediction
+from pfgp_hpc.learning.rules.close_pairs import repeated_misfits
 from pfgp_hpc.learning.rules.protocol import Need, Plan, Required, Rule
 from pfgp_hpc.numerics.sequences import generator
+from pfgp_hpc.surrogates.protocol import Trace
+
+# The steps from a trace, in standard deviations of each input. The shortest show a band's slope.
+SHORTEST_STEP, LONGEST_STEP = 0.1, 1.0
+# A trace that so many times a mode's fewest runs have not mapped is left to the surrogate's errors.
+MOST_FOLLOWED = 6
 
 
 class FollowUp(Rule):
     """It takes half of the free places."""
 
+    def check(self, prediction: Prediction, state: None) -> tuple[Check, None]:
+        rows = [each.rows for each in _traces(prediction) if _is_open(each, prediction)]
+        return Check(open_traces=len(np.unique(np.concatenate(rows))) if rows else None), None
+
     def propose(self, need: Need, plan: Plan, required: Required, state: None) -> None:
-        posterior, points = need.prediction.posterior, plan.runs.points
-        modes = [
-            points[posterior.rows[rows]]
-            for each in posterior.conditions
-            for rows in each.little_known_modes
+        prediction, points = need.prediction, plan.runs.points
+        traces = [
+            each
+            for each in _traces(prediction)
+            if not len(each.probable) or _is_open(each, prediction)
         ]
-        if modes and not need.estimate.stop:
-            rng = generator(self.design.options.seed, "follow", len(points), len(posterior.rows))
-            plan.add(around(modes, (plan.free + len(points) % 2) // 2, rng), "adaptive")
+        if traces and not need.estimate.stop:
+            rows = prediction.posterior.rows
+            rng = generator(self.design.options.seed, "follow", len(points), len(rows))
+            count = (plan.free + len(points) % 2) // 2
+            plan.add(around(traces, points[rows], count, rng), "adaptive")
 
 
-def around(modes: list[Array], count: int, rng: np.random.Generator) -> Array:
-    """Points (count, d) around the runs (k, d) that have shown each mode."""
-    turns = rng.permutation(count) + rng.integers(len(modes))
-    centres = [rng.choice(modes[turn % len(modes)], 2).mean(axis=0) for turn in turns]
-    points = np.reshape(centres, (count, modes[0].shape[1]))
-    points = points + rng.standard_normal(points.shape)
-    return points.clip(-tuning.FARTHEST_SCORE, tuning.FARTHEST_SCORE)
+def around(traces: list[Trace], points: Array, count: int, rng: np.random.Generator) -> Array:
+    """Points (count, d) for the `traces` by turns, whose rows are those of `points` (n, d)."""
+    found = np.empty((count, points.shape[1]))
+    for place, turn in enumerate(rng.permutation(count) + rng.integers(len(traces))):
+        rows, probable = traces[turn % len(traces)]
+        step = SHORTEST_STEP * (LONGEST_STEP / SHORTEST_STEP) ** rng.random()
+        centre = points[rng.choice(rows, 2)].mean(axis=0)
+        if len(probable):
+            # Until a few runs have shown its slopes, an outline is a guess.
+            if place % 4 and len(rows) > points.shape[1]:
+                found[place] = probable[place % len(probable)]
+                continue
+            centre = points[rng.choice(rows[:2])]
+        found[place] = centre + step * rng.standard_normal(points.shape[1])
+    return found.clip(-tuning.FARTHEST_SCORE, tuning.FARTHEST_SCORE)
+
+
+def _traces(prediction: Prediction) -> list[Trace]:
+    traces = [trace for each in prediction.posterior.conditions for trace in each.traces]
+    misfits = [Trace(np.array([row])) for row in repeated_misfits(prediction)]
+    return traces + [each for each in misfits if _is_open(each, prediction)]
+
+
+def _is_open(trace: Trace, prediction: Prediction) -> bool:
+    """Whether it must be followed further, before the campaign may stop."""
+    points = prediction.runs.points[prediction.posterior.rows]
+    dimension = points.shape[1]
+    fewest = tuning.fewest_mode_runs(dimension)
+    distances = cdist(points, points[trace.rows]).min(axis=1) / np.sqrt(dimension)
+    near = int((distances < LONGEST_STEP / 2).sum())
+    if not len(trace.probable):
+        return near < fewest
+    # If the runs around it show nothing, it was a glitch of the solver.
+    is_isolated = len(trace.rows) <= 2 and near >= 2 * fewest
+    return not is_isolated and len(trace.rows) < MOST_FOLLOWED * fewest

@@ -63,7 +63,7 @@ class Need:
         found, worst, runs = self.estimate, self.estimate.worst, self.estimate.worst.credible.runs
         if found.check.tallies is None or found.stop or self.required_runs:
             return False
-        if not worst.has_failure or runs < tuning.SAMPLING_AFTER_RUNS:
+        if not worst.has_failure or found.check.open_traces or runs < tuning.SAMPLING_AFTER_RUNS:
             return False
         # Among many inputs all runs are far apart, and a drawn one teaches as much as a chosen one.
         if self.prediction.estimand.space.width > tuning.FEW_INPUTS:
@@ -115,16 +115,22 @@ class Plan:
         return sorted(self._places)
 
     def add(
-        self, points: Array, purpose: Purpose, among: Sequence[int] | None = None
+        self,
+        points: Array,
+        purpose: Purpose,
+        among: Sequence[int] | None = None,
+        space: Space | None = None,
     ) -> tuple[int, ...]:
         """Put full runs at points (k, d) in the first free places, or in those `among` them.
 
-        Returns their ids, which they keep when they come back.
+        They are moved into the estimand's space, unless another is given. Returns their ids, which
+        they keep when they come back.
         """
         ids = tuple(next(self._ids) for _ in points)
         places = [self._free[k] for k in (range(len(ids)) if among is None else among)]
         self._free = [place for place in self._free if place not in places]
-        self.insert(replace(Batch.of(self._space.snap(points), purpose), ids=ids), places)
+        points = (space or self._space).snap(points)
+        self.insert(replace(Batch.of(points, purpose), ids=ids), places)
         return ids
 
     def insert(self, batch: Batch, places: Sequence[int]) -> None:

@@ -44,6 +44,23 @@ class Fitter:
     options: Options
     known_noise: float = 0.0  # a variance, in the limit state's own units
 
+    @classmethod
+    def of(cls, coordinates: Coordinates, options: Options, condition: int) -> "Fitter":
+        noise = options.noise
+        return cls(coordinates, options, 0.0 if isinstance(noise, str) else noise[condition] ** 2)
+
+    def training_set(self, points: Array, g: Array) -> TrainingSet:
+        is_learnt = self.options.noise == "learn"
+        return TrainingSet.of(
+            self.coordinates, points, g, noise=self.known_noise, learn_noise=is_learnt
+        )
+
+    def noise(self, chosen: Hyperparameters) -> float:
+        """The variance of a run, after the transform."""
+        if not self.known_noise:
+            return chosen.nugget
+        return chosen.nugget + self.known_noise * float(chosen.transform.slope(np.zeros(1))[0]) ** 2
+
     def update(
         self,
         points: Array,
@@ -86,7 +103,7 @@ class Fitter:
         is_surprised = surprise > rule.surprise and growth > rule.growth_if_surprised
         return growth >= rule.growth or is_surprised
 
-    def _handicapped_loss(self, fit: Fit) -> float:
+    def handicapped_loss(self, fit: Fit) -> float:
         handicaps = KERNEL_HANDICAPS if self.options.has_safeguards else {}
         return fit.loss + handicaps.get(fit.kernel, 0.0)
 
@@ -99,20 +116,13 @@ class Fitter:
         if runs > most:
             rows = rng.choice(runs, most, replace=False)
             points, g = points[rows], g[rows]
-        data = TrainingSet.of(
-            self.coordinates,
-            points,
-            g,
-            noise=self.known_noise,
-            learn_noise=options.noise == "learn",
-        )
-        likelihood = Likelihood(data)
+        likelihood = Likelihood(self.training_set(points, g))
         kernels = tuple(KERNEL_HANDICAPS) if options.kernel == "auto" else (options.kernel,)
         if len(points) > tuning.MOST_FITTED_RUNS:
             kernels, earlier = kernels[:1], earlier[:1]
         starts = _starts(likelihood, kernels, earlier, runs, rng)
         fits = parallel_map(lambda start: likelihood.maximise(*start), starts)
-        fits = sorted((fit for fit in fits if math.isfinite(fit.loss)), key=self._handicapped_loss)
+        fits = sorted((fit for fit in fits if math.isfinite(fit.loss)), key=self.handicapped_loss)
         if not fits and state:
             return replace(state, fit_failed=True)
         fit_failed = not fits

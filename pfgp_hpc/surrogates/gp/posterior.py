@@ -9,7 +9,7 @@ import numpy as np
 from scipy.linalg import LinAlgError, cholesky, lapack
 
 from pfgp_hpc import tuning
-from pfgp_hpc.core import Array
+from pfgp_hpc.core import Array, Mask
 from pfgp_hpc.surrogates.gp.prediction import Predictor
 from pfgp_hpc.surrogates.gp.prior import Prior
 
@@ -130,6 +130,26 @@ class Posterior:
         precision = np.einsum("ij,ij->j", self.whitener, self.whitener)
         errors = self.residuals @ self.whitener / precision
         return self.prior.mean + self.centred - errors, 1 / precision
+
+    def outliers(self, least: float, *, only_above: bool = False) -> Mask:
+        """(n,): the data that lie far from what the others foretell, and by more than `least`.
+
+        One outlier hides another, so they are removed one at a time, each by a rank-one downdate.
+        """
+        precision, y = self.whitener.T @ self.whitener, self.centred
+        kept = np.ones(len(y), dtype=bool)
+        for _ in range(len(y) // 3):
+            rows = np.flatnonzero(kept)
+            weights, diagonal = (precision @ y)[rows], precision.diagonal()[rows].clip(1e-300)
+            sizes = np.abs(weights) / np.sqrt(diagonal)
+            spread = np.median(sizes) / 0.6745
+            sizes[(weights if only_above else np.abs(weights)) / diagonal <= least] = 0
+            if sizes.max() <= tuning.SURPRISE * spread:
+                break
+            worst = rows[sizes.argmax()]
+            kept[worst] = False
+            precision -= np.outer(precision[worst], precision[worst] / precision[worst, worst])
+        return ~kept
 
     def prior_moments(self, x: Array) -> Array:
         """(2, m): the mean and the variance at coordinates (m, d), before any data."""

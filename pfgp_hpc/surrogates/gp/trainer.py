@@ -38,15 +38,11 @@ class GaussianProcessTrainer(Trainer):
 
     @cached_property
     def _fitter(self) -> Fitter:
-        noise = self.options.noise
-        variance = 0.0 if isinstance(noise, str) else noise[self.condition] ** 2
-        return Fitter(self.coordinates, self.options, variance)
+        return Fitter.of(self.coordinates, self.options, self.condition)
 
     def _surrogate(self, points: Array, g: Array, state: GaussianProcessState) -> GaussianProcess:
         chosen = state.hyperparameters
-        noise = chosen.nugget
-        if known := self._fitter.known_noise:
-            noise += known * float(chosen.transform.slope(np.zeros(1))[0]) ** 2
+        noise = self._fitter.noise(chosen)
         x, y = self.coordinates(points, chosen.blend), chosen.transform(g)
         posterior = self._condition(chosen.prior, x, y, noise, state.ends)
         return GaussianProcess(

@@ -8,7 +8,7 @@ import numpy as np
 from pfgp_hpc import tuning
 from pfgp_hpc.cautions import Caution
 from pfgp_hpc.core import Array, Rows
-from pfgp_hpc.surrogates.protocol import LeaveOneOut, Surrogate
+from pfgp_hpc.surrogates.protocol import LeaveOneOut, Surrogate, Trace
 
 # Between the average errors of two modes. With none, the errors of ten like modes were taken to
 # cancel, and in fact added up.
@@ -44,7 +44,7 @@ class Maximum(Surrogate):
     recent_errors: tuple[float, ...] = ()
     warnings: tuple[Caution, ...] = ()
     traits: tuple[str, ...] = ()
-    little_known_modes: tuple[Rows, ...] = ()
+    traces: tuple[Trace, ...] = ()
     is_censored: bool = False
     knows_values: bool = True
 

@@ -20,6 +20,7 @@ from pfgp_hpc.surrogates.gp.regression import GaussianProcess
 from pfgp_hpc.surrogates.gp.transform import OutputTransform
 from pfgp_hpc.surrogates.modes.maximum import Maximum, Member
 from pfgp_hpc.surrogates.modes.partition import Mode, Partition
+from pfgp_hpc.surrogates.protocol import Trace
 from pfgp_hpc.surrogates.ties import Observations
 
 # An output leaves its plateau without a jump if a run is this near the threshold, or safe. In units
@@ -76,7 +77,7 @@ class Builder:
             scale=seen.spread,
             limits=seen.limits,
             traits=(*traits, *seen.traits),
-            little_known_modes=tuple(each for each in little_known_modes if len(each)),
+            traces=tuple(Trace(each) for each in little_known_modes if len(each)),
             is_censored=seen.is_censored,
         )
 

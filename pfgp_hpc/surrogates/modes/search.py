@@ -115,7 +115,8 @@ class Search:
         for index, mode in enumerate(trial.modes):
             if mode.fit:
                 rows = np.flatnonzero(trial.labels == index)
-                peeled[rows] = splits.outliers(self._posterior(mode.hyperparameters, rows))
+                posterior = self._posterior(mode.hyperparameters, rows)
+                peeled[rows] = posterior.outliers(tuning.LEAST_OUTLIER, only_above=True)
         if peeled.any() and len(trial.modes) < tuning.MOST_MODES:
             yield np.where(peeled, len(trial.modes), trial.labels), [*trial.modes, self._new(trial)]
 

@@ -1,36 +1,13 @@
-"""Two cheap guesses at which runs belong together. Cross-validation judges them afterwards."""
+"""A cheap guess at which runs belong together. Cross-validation judges it afterwards."""
 
 import numpy as np
 
-from pfgp_hpc import tuning
-from pfgp_hpc.core import Array, Mask, Rows
-from pfgp_hpc.surrogates.gp.posterior import Posterior
+from pfgp_hpc.core import Array, Rows
 
 # The fit of a maximum of planes. Its softness and step size fall from the first pair to the second.
 # Steps this long shake it out of local optima; halving or doubling the rest changes little.
 PLANE_STARTS, PLANE_STEPS, PLANE_PENALTY, PLANE_CURVATURE = 6, 750, 1e-3, 0.2
 PLANE_SCHEDULE = (0.4, 0.3), (0.01, 0.02)
-
-
-def outliers(posterior: Posterior) -> Mask:
-    """(n,): the data that lie far above what the others foretell.
-
-    One outlier hides another, so they are removed one at a time, each by a rank-one downdate.
-    """
-    precision, y = posterior.whitener.T @ posterior.whitener, posterior.centred
-    kept = np.ones(len(y), dtype=bool)
-    for _ in range(len(y) // 3):
-        rows = np.flatnonzero(kept)
-        weights, diagonal = (precision @ y)[rows], np.maximum(precision.diagonal()[rows], 1e-300)
-        errors = weights / np.sqrt(diagonal)
-        spread = np.median(np.abs(errors)) / 0.6745
-        errors *= weights / diagonal > tuning.LEAST_OUTLIER
-        if errors.max() <= tuning.SURPRISE * spread:
-            break
-        worst = rows[errors.argmax()]
-        kept[worst] = False
-        precision -= np.outer(precision[worst], precision[worst] / precision[worst, worst])
-    return ~kept
 
 
 def planes(x: Array, y: Array, count: int, rng: np.random.Generator) -> tuple[Rows, float]:

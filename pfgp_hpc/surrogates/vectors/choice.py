@@ -93,9 +93,7 @@ class VectorTrainer:
         if processes:
             apart = _separate(margins, processes if is_few else {-1: together} | processes)
             # The shared process would smooth away the first signs of a mode within an element.
-            is_smooth = (
-                is_few and not apart.little_known_modes and not together.surprising_margins()
-            )
+            is_smooth = is_few and not apart.traces and not together.surprising_margins()
             worst = margins.seen.values
             if not (is_smooth and together.near_error(worst) < apart.near_error(worst)):
                 best = apart
@@ -115,7 +113,7 @@ def _separate(margins: Margins, processes: Mapping[int, Surrogate]) -> Separate:
         limits=(-np.inf, np.inf),
         warnings=tuple(warning for each in parts for warning in each.warnings),
         traits=margins.traits,
-        little_known_modes=tuple(rows for each in parts for rows in each.little_known_modes),
+        traces=tuple(trace for each in parts for trace in each.traces),
         knows_values=all(each.knows_values for each in parts),
         is_censored=margins.seen.is_censored,
     )

@@ -1,6 +1,7 @@
-"""Wide exploration, which puts a safe run in nearly every half-space that could matter.
+"""Wide exploration, which puts a safe run in nearly every simple region that could matter.
 
-A failure mode that no run has shown is, to first order, a half-space u . v > index.
+A failure mode that no run has shown is, to first order, a half-space u . v > index. A resonance is
+a band, and a joint weakness is a corner, or a pair of classes.
 """
 
 from dataclasses import dataclass
@@ -10,21 +11,25 @@ from scipy.special import betaincinv, ndtr, ndtri
 
 from pfgp_hpc import tuning
 from pfgp_hpc.core import Array, Evidence, Mask, Space
-from pfgp_hpc.learning import classes
+from pfgp_hpc.learning import classes, regions
 from pfgp_hpc.learning.gaps import staggered
+from pfgp_hpc.learning.regions import Regions
 from pfgp_hpc.numerics.sequences import generator
 from pfgp_hpc.reliability.system import Event
 
 # Wide exploration takes the ends of many inputs in this many groups.
 GROUPS_OF_ENDS = 12
-# A campaign looks into all but this share of the half-spaces that matter.
-MISSED_DIRECTIONS = 0.05
+# A campaign looks into all but this share of the regions of each shape.
+MISSED_SHARE = 0.05
 # The directions that stand for them all, which tell that share to a tenth of itself. A plan aims
 # at the second figure times that share, so that it need not be made twice.
 DIRECTIONS, SEARCH_MARGIN = 2048, 0.8
-# Each wide point lies in this share of them. More would take it further from any physical input.
+# As many stand for the bands, the corners and the pairs of classes.
+EXAMPLES = 1024
+# Each wide point lies in this share of the half-spaces. More would take it further from any
+# physical input.
 HIT_CHANCE = 0.1
-# The points to choose from, and the share of the directions for which one is worth running.
+# The points to choose from, and the share of a shape's regions for which one is worth running.
 WIDE_CANDIDATES, LEAST_GAIN = 512, 0.005
 # A plan that has begun goes on down to this share of that. Otherwise each step's new candidates
 # would have one or two that are just worth running, and each would cost a batch.
@@ -38,6 +43,18 @@ class Search:
     detectable: float | None  # nearly every half-space that is this probable has had a safe run
     points: Array  # (k, d): what to run, for that to come down to the tolerance
     is_in_vain: bool = False  # whether it is over, and no failure that matters has been found
+    anywhere: float | None = None  # a region of any shape that is this probable has had a run
+
+
+@dataclass(eq=False)
+class _Shape:
+    """The regions of one shape that no run has reached."""
+
+    judged: Regions
+    # The choice is made on other examples than are judged, which it would otherwise flatter.
+    aims: Regions
+    worth: float  # of reaching one
+    allowed: float  # how many of the judged ones may be left
 
 
 def search(
@@ -51,37 +68,49 @@ def search(
     safe = np.vstack([safe, space.equivalents(evidence.points[is_safe])])
     tried = np.vstack([safe, evidence.points[~evidence.answered]])
     is_free = ~np.isin(np.arange(dimension), list(space.discrete))
-    judged = _directions(generator(seed, "directions"), DIRECTIONS, is_free)
+    directions = _directions(generator(seed, "directions"), DIRECTIONS, is_free)
     if tolerance:
         index = -ndtri(np.clip(tolerance, 1e-19, tuning.COMMONEST_NEGLIGIBLE))
     else:
-        index = max(_reach(_depths(judged, tried)) + SEARCH_STEP, FIRST_INDEX)
+        index = max(_reach(_depths(directions, tried)) + SEARCH_STEP, FIRST_INDEX)
         index = min(index, -ndtri(rarest))
 
-    def depths(directions: Array, *point_sets: Array) -> list[Array]:
+    def unreached(found: Regions) -> Regions:
         """Behind a point that is predicted to fail, there is little left to find."""
-        known = np.where(_is_excluded(event, index * directions), index, 0.0)
-        return [np.maximum(_depths(directions, points), known) for points in point_sets]
+        found = found.without(tried)
+        return found[~_is_excluded(event, found.likeliest)] if len(found) else found
 
-    rng = generator(seed, "classes", len(evidence.points))
+    def all_of(found: Regions) -> _Shape:
+        found = unreached(found)
+        return _Shape(found, found, LEAST_GAIN, 0)
+
+    def most_of(judged: Regions, aims: Regions) -> _Shape:
+        count = max(len(judged), 1)
+        return _Shape(unreached(judged), unreached(aims), 1 / count, MISSED_SHARE * count)
+
+    rng = generator(seed, "wide", len(evidence.points))
     unseen_classes = classes.unseen(space, evidence.points, index, rng)
-    if not is_free.any():
-        return Search(None, unseen_classes)
-    safe_depths, tried_depths = depths(judged, safe, tried)
-    detectable = float(ndtr(-_reach(safe_depths)))
-    ends = space.correlate(np.eye(dimension)).T[is_free]
-    ends = np.vstack([ends, -ends])
-    ends, unseen = ends[depths(ends, tried)[0] < index], judged[tried_depths < index]
-    if len(unseen) <= MISSED_DIRECTIONS * len(judged) and not len(ends):
+    pairs = all_of(regions.pairs_of_classes(space, index, EXAMPLES))
+    axes = regions.axes(space)[is_free]
+    ends = all_of(regions.beyond(np.vstack([axes, -axes]), index))
+    shapes, detectable = [pairs, ends], None
+    if is_free.any():
+        known = np.where(_is_excluded(event, index * directions), index, 0.0)
+        detectable = float(ndtr(-_reach(np.maximum(_depths(directions, safe), known))))
+        others, fixed = _directions(rng, DIRECTIONS, is_free), generator(seed, "regions")
+        shapes += [
+            most_of(regions.beyond(directions, index), regions.beyond(others, index)),
+            most_of(*(regions.bands(axes, index, EXAMPLES, each) for each in (fixed, rng))),
+            most_of(*(regions.corners(axes, index, EXAMPLES, each) for each in (fixed, rng))),
+        ]
+    if all(len(each.judged) <= each.allowed for each in shapes):
         return Search(detectable, unseen_classes)
 
-    # The choice is made on other directions than are judged, which it would otherwise flatter.
-    rng = generator(seed, "wide", len(evidence.points))
-    aims = _directions(rng, DIRECTIONS, is_free)
-    aims = aims[depths(aims, tried)[0] < index]
-    candidates = classes.redrawn(space, _candidates(ends, index, is_free, rng), rng)
-    candidates = candidates[~_is_excluded(event, candidates)]
-    wide = _cover(candidates / index, ends, aims, unseen) * index
+    candidates = _candidates(ends.judged.normals[0], index, is_free, rng)
+    candidates = classes.redrawn(space, candidates, rng)
+    if len(pairs.judged):
+        candidates = np.vstack([candidates, classes.combined(space, pairs.judged, candidates, rng)])
+    wide = _cover(candidates[~_is_excluded(event, candidates)], shapes)
     return Search(detectable, np.vstack([unseen_classes, wide]))
 
 
@@ -90,9 +119,14 @@ def _candidates(ends: Array, index: float, is_free: Mask, rng: np.random.Generat
 
     There is one for each end or, of many, for each of some random groups of them.
     """
-    wide = radius(index, int(is_free.sum())) * _directions(rng, WIDE_CANDIDATES, is_free)
+    directions = _directions(rng, WIDE_CANDIDATES, is_free)
+    # Along a diagonal all inputs are extreme at once. Inside the sphere lie the nearer bands.
+    some = WIDE_CANDIDATES // 4
+    directions[:some] = np.sign(directions[:some]) / np.sqrt(max(is_free.sum(), 1))
+    directions[-some:] *= rng.uniform(0.4, 1, (some, 1))
+    wide = radius(index, int(is_free.sum())) * rng.permutation(directions)
     members, groups = np.eye(len(ends)), GROUPS_OF_ENDS
-    if len(is_free) > tuning.MOST_WIDE_RUNS / 2 and len(ends) > groups:
+    if len(is_free) > 2 * groups and len(ends) > groups:
         # Each end is in several, as some groups will be predicted to fail.
         turns = [rng.permutation(len(ends)) % groups for _ in range(groups)]
         members = np.vstack([turn == np.arange(groups)[:, None] for turn in turns])
@@ -102,23 +136,23 @@ def _candidates(ends: Array, index: float, is_free: Mask, rng: np.random.Generat
     return points.clip(-tuning.FARTHEST_SCORE, tuning.FARTHEST_SCORE)
 
 
-def _cover(candidates: Array, ends: Array, aims: Array, unseen: Array) -> Array:
-    """Greedily, the candidates that go beyond 1 in the most directions among `ends` and `aims`.
-
-    That goes on until all the ends are reached, and few of the `unseen` directions are left.
-    """
-    hits = candidates @ np.vstack([ends, aims]).T >= 1
-    worth = np.repeat([LEAST_GAIN, 1 / DIRECTIONS], [len(ends), len(aims)])
-    allowed = SEARCH_MARGIN * MISSED_DIRECTIONS * DIRECTIONS
-    chosen: list[int] = []
-    while len(unseen) > allowed or worth[: len(ends)].any():
-        gains = hits @ worth
-        least = LEAST_GAIN * (FURTHER_GAIN_SHARE if chosen else 1)
-        if len(chosen) == tuning.MOST_WIDE_RUNS or gains.max(initial=0) < least:
+def _cover(candidates: Array, shapes: list[_Shape]) -> Array:
+    """Greedily, the candidates that reach the most regions, until few of each shape are left."""
+    hits = [each.aims.hold(candidates).astype(np.float32) for each in shapes]
+    worths = [np.full(len(each.aims), each.worth, dtype=np.float32) for each in shapes]
+    left, chosen = [each.judged for each in shapes], list[int]()
+    while len(chosen) < tuning.MOST_WIDE_RUNS:
+        unfinished = [
+            k for k, each in enumerate(shapes) if len(left[k]) > SEARCH_MARGIN * each.allowed
+        ]
+        gains = sum((hits[k] @ worths[k] for k in unfinished), np.zeros(len(candidates)))
+        least = LEAST_GAIN * (FURTHER_GAIN_SHARE if chosen else 1 - 1e-6)
+        if gains.max(initial=0) < least:
             break
-        chosen.append(int(gains.argmax()))
-        worth[hits[chosen[-1]]] = 0
-        unseen = unseen[unseen @ candidates[chosen[-1]] < 1]
+        chosen.append(best := int(gains.argmax()))
+        left = [each.without(candidates[[best]]) for each in left]
+        for hit, worth in zip(hits, worths, strict=True):
+            worth[hit[best] > 0] = 0
     return candidates[chosen]
 
 
@@ -151,4 +185,4 @@ def _depths(directions: Array, points: Array) -> Array:
 
 
 def _reach(depths: Array) -> float:
-    return float(np.quantile(depths, MISSED_DIRECTIONS, method="higher"))
+    return float(np.quantile(depths, MISSED_SHARE, method="higher"))

@@ -1,0 +1,1 @@
+"""Local features of an output that is smooth elsewhere: bands, such as resonances, and pockets."""
