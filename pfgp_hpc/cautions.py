@@ -248,7 +248,7 @@ class OpenTrace(FailedCheck):
     def text(self) -> str:
         return (
             f"{counted(self.runs, 'simulation')} came out far from what the others foretell, as at "
-            "the edge of a resonance, a pocket or another failure mode. The upper end allows for "
+            "the edge of a resonance, a pocket or another failure mode. The interval allows for "
             "that, until further runs have mapped it."
         )
 

@@ -120,6 +120,8 @@ VARIANCE_POINTS = 512
 LEAST_SAMPLED_ERROR = 1e-5
 
 
+# Every interval must survive so many independent draws from the inputs.
+FEWEST_DRAWS = 8
 # While the tolerance is not met, one run in this many explores.
 RUNS_PER_EXPLORATION = 4
 

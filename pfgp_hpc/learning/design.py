@@ -1,4 +1,4 @@
-"""The initial design: a low-discrepancy sequence, which can always be extended."""
+"""The initial design: a low-discrepancy sequence, which can always be extended, and a few draws."""
 
 import math
 from collections.abc import Sequence
@@ -26,6 +26,11 @@ def first_batch_stretch(dimension: int) -> float:
 def least_high_fidelity_batch(dimension: int) -> int:
     """The full model's first batch: enough for a plane and the low-fidelity term's factor."""
     return min(max(8, dimension + 2), 32)
+
+
+def independent_draws(space: Space, options: Options, count: int) -> Array:
+    """(count, d): the first of one endless sequence."""
+    return space.snap(generator(options.seed, "draws").standard_normal((count, space.dimension)))
 
 
 class Design:
@@ -69,6 +74,11 @@ class Design:
         size = (len(visited) + count + 1) * (64 if len(space.with_atoms) == space.dimension else 1)
         normals = ndtri(net.uniforms(0, size))
         points = classes.evened(space, normals * self._stretch, normals, self.usual)
+        if self.options.has_safeguards and not self._slices:
+            drawn = independent_draws(
+                space, self.options, min(tuning.FEWEST_DRAWS, self.first // 2)
+            )
+            points = np.insert(points, min(self.first - len(drawn), len(points)), drawn, axis=0)
         if self._slices:
             column = next(each.column for each in self._slices if isinstance(each, Conditional))
             places = (ndtr(normals[:, column]) * len(self._slices)).astype(int)

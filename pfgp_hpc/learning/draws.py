@@ -6,9 +6,9 @@ If n of them have missed a region, it is less probable than 1 - alpha^(1/n).
 import numpy as np
 
 from pfgp_hpc.core import Array, Evidence
+from pfgp_hpc.learning.design import independent_draws
 from pfgp_hpc.learning.pairs import partners, unvisited
 from pfgp_hpc.learning.prediction import Prediction
-from pfgp_hpc.numerics.sequences import generator
 
 # Discrete inputs give the same point again and again, and a repeat counts without being run.
 DRAWS_PER_DISCRETE_RUN = 8
@@ -32,4 +32,4 @@ def _sequence(prediction: Prediction, count: int) -> Array:
     space, options = prediction.estimand.space, prediction.options
     if options.is_repeatable(space):
         count *= DRAWS_PER_DISCRETE_RUN
-    return space.snap(generator(options.seed, "draws").standard_normal((count, space.dimension)))
+    return independent_draws(space, options, count)

@@ -186,8 +186,7 @@ def _failed(
             ends = checking.ends(part.sampled), checking.ends(part.credible.interval)
             found.append(Contradiction(sampled=ends[0], credible=ends[1]))
             break
-    # A further way to fail could not change a verdict of "exceeds".
-    if check.open_traces and first.interval.lower <= (prediction.estimand.criterion.target or 1):
+    if check.open_traces:
         found.append(OpenTrace(check.open_traces))
     if not first.is_sampled:  # A confidence interval does not rest on the surrogates.
         found += checking.of_surrogates(prediction.posterior.conditions)
@@ -207,8 +206,9 @@ def _allowing_for(
             lower, upper = min(lower, each.ends[0]), max(upper, each.ends[1])
         if isinstance(each, OpenTrace):  # Nothing is known of its size, but that few runs hit it.
             alpha = 1 - prediction.options.confidence
-            upper += binomial.upper_bound(0, prediction.runs.sought, alpha)
-    return Interval(interval.estimate, lower, min(upper, 1.0))
+            size = binomial.upper_bound(0, prediction.runs.sought, alpha)
+            lower, upper = lower - size, upper + size
+    return Interval(interval.estimate, max(lower, 0.0), min(upper, 1.0))
 
 
 def _with_sampling(part: PolicyEstimate) -> Interval:

@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 
 from pfgp_hpc import tuning
-from pfgp_hpc.core import Array, Space
+from pfgp_hpc.core import Array, Mask, Space
 from pfgp_hpc.numerics.parallel import parallel_map
 
 # Quantile functions are tabulated this finely, which keeps the error of interpolation near 1e-6.
@@ -71,6 +71,15 @@ class Coordinates:
         """Standard normal points (n, d) -> coordinates (n, active + rest)."""
         tiles = np.array_split(points, points.size // LOOKUP_TILE_ENTRIES + 1)
         return np.concatenate(parallel_map(partial(self._locate, self._table(blend)), tiles))
+
+    def outages(self, points: Array) -> Mask:
+        """(n, m): which points (n, d) have each class of a listed input but its likeliest."""
+        scores = self._space.correlate(self._space.snap(points))
+        marks = [
+            np.isclose(scores[:, [column]], np.delete(each.scores, each.probabilities.argmax()))
+            for column, each in self._listed.items()
+        ]
+        return np.hstack([np.empty((len(points), 0), dtype=bool), *marks])
 
     def slopes(self, points: Array, gradients: Array, blend: Blend) -> Array:
         """Gradients by each input's score (n, d) -> by the coordinates; 0 for a discrete input."""
@@ -137,6 +146,9 @@ class WithCovariates(Coordinates):
     def __call__(self, points: Array, blend: Blend = UNBLENDED) -> Array:
         own, terms = np.hsplit(points, [points.shape[1] - self.covariates])
         return np.hstack([self._inner(own, blend), terms])
+
+    def outages(self, points: Array) -> Mask:
+        return self._inner.outages(points[:, : -self.covariates])
 
     def slopes(self, points: Array, gradients: Array, blend: Blend) -> Array:
         return self._inner.slopes(points[:, : -self.covariates], gradients, blend)

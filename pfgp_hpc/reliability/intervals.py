@@ -7,7 +7,7 @@ from functools import partial
 from itertools import compress
 
 import numpy as np
-from scipy.special import expit, ndtr
+from scipy.special import expit, ndtr, ndtri
 
 from pfgp_hpc import tuning
 from pfgp_hpc.core import Array, Interval, Mask, Options
@@ -21,6 +21,8 @@ from pfgp_hpc.reliability.variance import VariancePoints
 # Nodes are added until they cause at most this share of the half-width, or until the half-width is
 # this share of the tolerance: a nearly exact surrogate would otherwise call for nodes without end.
 INTEGRATION_SHARE, AMPLE_PRECISION = 0.05, 0.5
+# A quantile of the paths needs so many beyond it.
+FEWEST_TAIL_PATHS = 16
 # A second density is fitted to nodes with at least this chance of failure. It takes the first
 # figure of them to be worth it, and more than the second would only cost time.
 ELITE_CHANCE, ELITE_COUNTS = 0.01, (32, 2**13)
@@ -62,7 +64,11 @@ class Bounds:
                 centre,
                 _two_part_bound(
                     partial(_multiple, options.interval, scale),
-                    math.sqrt(np.mean(errors**2)),
+                    _spread(
+                        errors,
+                        alpha,
+                        is_direct=scale is not None and options.interval == "calibrated",
+                    ),
                     unsampled,
                     alpha,
                 ),
@@ -93,6 +99,16 @@ class Bounds:
             interval, name = Interval.around(estimate, half_width), method.replace("-", "_")
             figures |= {f"{name}_{end}": value for end, value in vars(interval).items()}
         return figures
+
+
+def _spread(errors: Array, alpha: float, *, is_direct: bool) -> float:
+    """The root mean square of the paths' errors (k,), or that of a normal error with their tail.
+
+    The former follows a single path on which all likely inputs fail, however small its chance.
+    """
+    if is_direct and alpha / 2 * len(errors) >= FEWEST_TAIL_PATHS:
+        return float(np.quantile(np.abs(errors), 1 - alpha / 2) / -ndtri(alpha / 4))
+    return math.sqrt(np.mean(errors**2))
 
 
 def _multiple(method: str, scale: float | None, alpha: Array) -> Array:

@@ -1,5 +1,6 @@
 """The kinds of surrogate, and the choice between them by cross-validation."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -8,10 +9,12 @@ from scipy.special import log_ndtr
 from pfgp_hpc import tuning
 from pfgp_hpc.core import Array, Elements, Json, Options, parsed
 from pfgp_hpc.numerics.coordinates import Coordinates
+from pfgp_hpc.surrogates.features.process import WithFeatures
 from pfgp_hpc.surrogates.features.trainer import FeaturesState, FeaturesTrainer
 from pfgp_hpc.surrogates.gp.derivatives import enhanced
 from pfgp_hpc.surrogates.gp.regression import GaussianProcess
 from pfgp_hpc.surrogates.gp.trainer import GaussianProcessTrainer
+from pfgp_hpc.surrogates.modes.maximum import Maximum
 from pfgp_hpc.surrogates.modes.updating import ModesTrainer
 from pfgp_hpc.surrogates.protocol import Surrogate, Trainer
 from pfgp_hpc.surrogates.sides import classify_sides
@@ -99,8 +102,7 @@ class Selection:
             local, following["features"] = self._features.train(
                 points, g, state, plain, like, fresh=fresh
             )
-            if local and (best is plain or _log_errors(local, g) < _log_errors(best, g)):
-                best = local
+            best = _or_features(best, local, g) if local else best
         if fresh or "sides" in states:
             best, following["sides"] = self._or_classifier(best, points, g, states.get("sides"))
         if gradients is not None and isinstance(best, GaussianProcess):
@@ -131,6 +133,17 @@ class Selection:
         classifier = classify_sides(self._coordinates, points, g, options.device)
         own = log_loss(classifier)
         return (classifier, None) if own < to_beat else (best, own)
+
+
+def _or_features(best: Surrogate, local: WithFeatures, g: Array) -> Surrogate:
+    """A bump can stand in for a mode that few runs have shown, and so it must do clearly better."""
+    if not isinstance(best, GaussianProcess | Maximum):
+        return best
+    if not local.is_outlined:
+        return best if best.traces else replace(best, traces=local.traces)
+    if isinstance(best, GaussianProcess):
+        return local
+    return local if _log_errors(local, g) + local.handicap < _log_errors(best, g) else best
 
 
 def _log_errors(surrogate: Surrogate, g: Array) -> float:

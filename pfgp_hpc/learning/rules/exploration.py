@@ -25,8 +25,6 @@ SLOWS_AFTER = 160
 # With a target and no failure in sight, the search goes on for so many runs. Then the surrogate's
 # own upper bound is believed.
 RUNS_FOR_A_BOUND = 96
-# Every interval must survive so many independent draws.
-FEWEST_DRAWS = 8
 # Predictions have been right, if their errors are at most so many times what was claimed.
 RIGHT_ERROR_SCALE = 1.5
 
@@ -171,7 +169,7 @@ def _with_draws(search: Search, prediction: Prediction) -> Search:
     made, alpha = draws.made(prediction, runs), 1 - prediction.options.confidence
     return replace(
         search,
-        points=np.vstack([draws.lacking(prediction, runs, FEWEST_DRAWS), search.points]),
+        points=np.vstack([draws.lacking(prediction, runs, tuning.FEWEST_DRAWS), search.points]),
         anywhere=binomial.upper_bound(0, made, alpha) if made else None,
     )
 

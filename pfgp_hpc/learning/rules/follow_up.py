@@ -18,13 +18,13 @@ from pfgp_hpc.surrogates.protocol import Trace
 
 # The steps from a trace, in standard deviations of each input. The shortest show a band's slope.
 SHORTEST_STEP, LONGEST_STEP = 0.1, 1.0
+# The share of the free places that it takes while a trace forbids the stop. Otherwise it is half.
+OPEN_SHARE = 0.85
 # A trace that so many times a mode's fewest runs have not mapped is left to the surrogate's errors.
 MOST_FOLLOWED = 6
 
 
 class FollowUp(Rule):
-    """It takes half of the free places."""
-
     def check(self, prediction: Prediction, state: None) -> tuple[Check, None]:
         rows = [each.rows for each in _traces(prediction) if _is_open(each, prediction)]
         return Check(open_traces=len(np.unique(np.concatenate(rows))) if rows else None), None
@@ -39,7 +39,8 @@ class FollowUp(Rule):
         if traces and not need.estimate.stop:
             rows = prediction.posterior.rows
             rng = generator(self.design.options.seed, "follow", len(points), len(rows))
-            count = (plan.free + len(points) % 2) // 2
+            share = OPEN_SHARE if need.estimate.check.open_traces else 0.5
+            count = int(share * plan.free + rng.random())
             plan.add(around(traces, points[rows], count, rng), "adaptive")
 
 
@@ -48,14 +49,13 @@ def around(traces: list[Trace], points: Array, count: int, rng: np.random.Genera
     found = np.empty((count, points.shape[1]))
     for place, turn in enumerate(rng.permutation(count) + rng.integers(len(traces))):
         rows, probable = traces[turn % len(traces)]
-        step = SHORTEST_STEP * (LONGEST_STEP / SHORTEST_STEP) ** rng.random()
-        centre = points[rng.choice(rows, 2)].mean(axis=0)
-        if len(probable):
-            # Until a few runs have shown its slopes, an outline is a guess.
-            if place % 4 and len(rows) > points.shape[1]:
-                found[place] = probable[place % len(probable)]
-                continue
-            centre = points[rng.choice(rows[:2])]
+        has_slopes = len(rows) > points.shape[1]
+        if has_slopes and len(probable) and place % 4:
+            found[place] = probable[place % len(probable)]
+            continue
+        longest = LONGEST_STEP if has_slopes else LONGEST_STEP / 2
+        step = SHORTEST_STEP * (longest / SHORTEST_STEP) ** rng.random()
+        centre = points[rng.choice(rows[:2] if len(probable) else rows, 2)].mean(axis=0)
         found[place] = centre + step * rng.standard_normal(points.shape[1])
     return found.clip(-tuning.FARTHEST_SCORE, tuning.FARTHEST_SCORE)
 

@@ -18,6 +18,9 @@ from pfgp_hpc.learning.prediction import Prediction
 from pfgp_hpc.learning.state import Memory, ModelState
 from pfgp_hpc.reliability import control_variate
 
+# While sampling would take so many times the runs so far, chosen runs do more for it than draws.
+SAMPLING_REACH = 4
+
 
 @dataclass(frozen=True)
 class Required:
@@ -77,7 +80,8 @@ class Need:
             afresh = control_variate.runs_needed(worst.bounds.integral, tolerance, worst.alpha)
             draws = max(afresh, FEWEST_SAMPLED) - worst.tally.runs
         learning = convergence.runs_needed(worst.history, worst.credible, tolerance) or 0
-        return worst.is_contradicted or learning > min(draws, runs)
+        is_in_reach = draws < SAMPLING_REACH * runs
+        return worst.is_contradicted or (is_in_reach and learning > min(draws, runs))
 
     def memory_after(self, batch: Batch, states: dict[str, Any]) -> Memory:
         """For the next step, once `batch` has been proposed and the rules have these `states`."""

@@ -27,6 +27,10 @@ REACH = 1.5
 FAINTEST = 1e-4
 # The length scale over which its height changes, over the root of the dimension.
 HEIGHT_LENGTH = 3.0
+# A run is on a feature above this share of its height.
+ON_FEATURE = 0.003
+# In log-density: what each feature must gain, and what each of its variables gains by chance.
+FEATURE_HANDICAP, VARIABLE_HANDICAP = 10.0, 1.5
 # So many points are predicted at once.
 TILE_POINTS = 2048
 
@@ -171,6 +175,21 @@ class WithFeatures(Surrogate):
 
     def shifted(self, shift: float) -> Self:
         return replace(self, smooth=self.smooth.shifted(shift))
+
+    @property
+    def is_outlined(self) -> bool:
+        """Whether each bump rests on more runs than it has slopes. Any other is a guess."""
+        counts = ((own.profile > ON_FEATURE).sum() for own in self.sites)
+        return min(counts) > self.smooth.coordinates.active
+
+    @property
+    def handicap(self) -> float:
+        """What its leave-one-out log-density owes to chance, as each bump has seen all runs."""
+        variables = (
+            min(np.size(feature.bump.normals) + 4, int((own.profile > ON_FEATURE).sum()))
+            for feature, own in zip(self.features, self.sites, strict=True)
+        )
+        return sum(FEATURE_HANDICAP + VARIABLE_HANDICAP * each for each in variables)
 
     @property
     def parts(self) -> int:

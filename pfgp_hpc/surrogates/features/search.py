@@ -11,7 +11,7 @@ from pfgp_hpc import tuning
 from pfgp_hpc.core import Array, Mask
 from pfgp_hpc.numerics.parallel import parallel_map
 from pfgp_hpc.surrogates.features.outline import Residuals
-from pfgp_hpc.surrogates.features.process import Feature, WithFeatures
+from pfgp_hpc.surrogates.features.process import ON_FEATURE, Feature, WithFeatures
 from pfgp_hpc.surrogates.gp.fitting import Fitter
 from pfgp_hpc.surrogates.gp.hyperparameters import Fit, Hyperparameters
 from pfgp_hpc.surrogates.gp.likelihood import Likelihood, TrainingSet
@@ -20,14 +20,10 @@ from pfgp_hpc.surrogates.gp.posterior import Posterior
 # A trace misses its prediction from the ordinary runs by so many standard deviations, and by this
 # share of the spread.
 TRACE_ERROR, LEAST_TRACE = 5.0, 0.002
-# In log-density: what each feature must gain, and what each of its variables gains by chance.
-FEATURE_HANDICAP, VARIABLE_HANDICAP = 10.0, 1.5
 # Errors below this share of the spread earn a feature nothing.
 BLUR = 3e-4
 # So many of a new feature's outlines are fitted in earnest.
 FITTED_OUTLINES = 2
-# A run is on a feature above this share of its height.
-ON_FEATURE = 0.003
 # The values among which the likelihood chooses, one hyperparameter at a time.
 CHOICES = {
     "misfit": (0.01, 0.03, 0.1, 0.3),
@@ -65,10 +61,7 @@ class Search:
         std = np.hypot(std, BLUR)
         slopes = model.smooth.transform.slope(self.g)
         total = float(np.sum(np.log(slopes / std) - ((values - mean) / std) ** 2 / 2))
-        for feature, sites in zip(model.features, process.sites, strict=True):
-            variables = min(np.size(feature.bump.normals) + 4, (sites.profile > ON_FEATURE).sum())
-            total -= FEATURE_HANDICAP + VARIABLE_HANDICAP * variables
-        return total if math.isfinite(total) else -math.inf
+        return total - process.handicap if math.isfinite(total) else -math.inf
 
     def refitted(self, model: Model) -> Model:
         """The smooth part to the runs less the features, and then each feature to what is left."""

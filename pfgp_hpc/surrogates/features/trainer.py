@@ -9,8 +9,8 @@ from pfgp_hpc.core import Array, Mask, Options
 from pfgp_hpc.numerics.coordinates import Coordinates
 from pfgp_hpc.numerics.sequences import generator
 from pfgp_hpc.surrogates.features.bump import Bump
-from pfgp_hpc.surrogates.features.process import WithFeatures
-from pfgp_hpc.surrogates.features.search import LEAST_TRACE, ON_FEATURE, Model, Search
+from pfgp_hpc.surrogates.features.process import ON_FEATURE, WithFeatures
+from pfgp_hpc.surrogates.features.search import LEAST_TRACE, Model, Search
 from pfgp_hpc.surrogates.gp.fitting import Fitter
 from pfgp_hpc.surrogates.gp.hyperparameters import Fit
 from pfgp_hpc.surrogates.gp.regression import GaussianProcess

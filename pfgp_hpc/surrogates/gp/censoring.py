@@ -43,6 +43,11 @@ class Censored(NamedTuple):
     def take(self, rows: Rows) -> "Censored":
         return Censored(*(each[rows] for each in self))
 
+    def only(self, known: Mask) -> "Censored":
+        """With nothing known of the other values."""
+        lower, upper = np.where(known, self.lower, -np.inf), np.where(known, self.upper, np.inf)
+        return Censored(lower, upper, self.noise)
+
     def log_chance(self, mean: Array, variance: Array) -> Array:
         """(n,): that a normal value, with its noise, lies within the bounds."""
         std = np.sqrt(variance + self.noise)

@@ -11,7 +11,7 @@ from pfgp_hpc.numerics.coordinates import Coordinates
 from pfgp_hpc.surrogates.gp.hyperparameters import Hyperparameters
 from pfgp_hpc.surrogates.gp.posterior import Posterior
 from pfgp_hpc.surrogates.gp.sweep import Sweep, in_least_precision
-from pfgp_hpc.surrogates.protocol import LeaveOneOut, Surrogate
+from pfgp_hpc.surrogates.protocol import LeaveOneOut, Surrogate, Trace
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -23,6 +23,7 @@ class GaussianProcess(Surrogate):
     inflation: float = 1.0  # multiplies every standard deviation
     recent_errors: tuple[float, ...] = ()
     warnings: tuple[Caution, ...] = ()
+    traces: tuple[Trace, ...] = ()
 
     def predict(self, points: Array) -> tuple[Array, Array]:
         mean, variance = self.posterior.predict(self._locate(points))

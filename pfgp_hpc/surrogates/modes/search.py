@@ -26,6 +26,8 @@ MODE_KERNEL = "matern52"
 # A partition is refitted at most so often. It is given up if twice its last gain would not do;
 # before the first, that is taken as this much a run.
 SETTLING_TURNS, HOPED_GAIN_PER_RUN = 4, 0.5
+# Many planes would cut a few curved modes into pieces. So these numbers of them are tried too.
+FEW_PLANES = 2, 4
 
 # Across the threshold, in units of the spread. Runs on either side that are nearer show no jump.
 LEAST_JUMP = 0.05
@@ -123,9 +125,10 @@ class Search:
     def _by_planes(self, trial: Trial) -> Iterator[Proposal]:
         """Afresh."""
         rows = np.arange(len(trial.labels))
-        labels = self._planes(trial, self._new(trial), rows, tuning.MOST_MODES)
-        if 1 < labels.max() + 1 <= len(labels) / self._fewest:
-            yield labels, [self._new(trial)] * (labels.max() + 1)
+        for most in (tuning.MOST_MODES, *(FEW_PLANES if len(trial.modes) == 1 else ())):
+            labels = self._planes(trial, self._new(trial), rows, most)
+            if 1 < labels.max() + 1 <= len(labels) / self._fewest:
+                yield labels, [self._new(trial)] * (labels.max() + 1)
 
     def _worst_by_planes(self, trial: Trial) -> Iterator[Proposal]:
         """With the mode that predicts its runs worst cut in two."""
@@ -154,11 +157,21 @@ class Search:
         x, y = self._coordinates(self._points[rows], chosen.blend), chosen.transform(self._g[rows])
         labels, error = splits.planes(x, sign * y, most, self._rng)
         if len(trial.modes) == 1:
-            # Modes must cut a single process's errors by far. These do not even on their own runs.
-            left_out = self._posterior(trial.modes[0].hyperparameters, rows).leave_one_out()[0]
-            if error > np.abs(left_out - y).mean():
+            # Modes must cut a single process's errors by far. Neither the planes on their own runs,
+            # nor that process on each piece, cut them at all.
+            whole = self._error(trial.modes[0].hyperparameters, [rows])
+            parts = [rows[labels == each] for each in np.unique(labels)]
+            if min(error, self._error(trial.modes[0].hyperparameters, parts)) >= whole:
                 return np.zeros_like(labels)
         return labels
+
+    def _error(self, chosen: Hyperparameters, parts: list[Rows]) -> float:
+        """The mean leave-one-out error of a process for each of some `parts` of the runs."""
+        errors = [
+            self._posterior(chosen, rows).leave_one_out()[0] - chosen.transform(self._g[rows])
+            for rows in parts
+        ]
+        return float(np.abs(np.concatenate(errors)).mean())
 
     def _fit(self, labels: Rows, starts: Sequence[Mode]) -> Trial:
         kept, labels = np.unique(labels, return_inverse=True)
