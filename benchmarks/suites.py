@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks import curve_problems, unseen
+from benchmarks.narrow import narrow_problem
 from benchmarks.problem_files import (
     FOLDER,
     HARD,
@@ -134,7 +135,7 @@ SUITES: dict[str, Suite] = {
     "known": _suite(_KNOWN),
     "hard": _suite([*HARD, "damped_oscillator"], sampling={"batch": 16}),
     "hidden": _suite(HIDDEN),
-    "pockets": _suite(POCKETS, **_SHORT),
+    "pockets": _suite(POCKETS),
     "vectors": _suite(VECTORS),
     "inputs": _suite(INPUTS),
     "many": _suite(MANY),
@@ -155,6 +156,8 @@ SUITES: dict[str, Suite] = {
     "unseen-rare": {name: partial(unseen.rare_problem, name) for name in unseen.RARE},
     "random": {str(number): partial(unseen.random_problem, str(number)) for number in range(50)},
     "solver-like": {str(number): partial(solver_like_problem, str(number)) for number in range(40)},
+    "narrow": {str(number): partial(narrow_problem, 0, str(number)) for number in range(30)},
+    "unseen-narrow": {str(number): partial(narrow_problem, 1, str(number)) for number in range(60)},
     "papers-method": _suite(_KNOWN, **_PAPERS_METHOD, stop={"max_evaluations": 400}),
     "papers-budgets": {name: partial(_papers_budget, name) for name in _PAPERS_BUDGETS},
 }

@@ -8,6 +8,7 @@ from multiprocessing import get_context
 
 import pfgp_hpc
 from benchmarks.problem_files import Problem
+from pfgp_hpc.cautions import NO_STOP
 from pfgp_hpc.core import Interval
 
 
@@ -29,6 +30,8 @@ class Trial:
     points: int = 0  # of a curve
     points_held: int = 0
     crossing_held: bool | None = None
+    stopped_against: bool = False  # whether it met the tolerance or target while a check failed
+    beyond_promise: bool = False  # whether it missed by more than `detectable_anywhere`
 
 
 def run(problem: Problem, seed: int, workers: int = 1) -> Trial:
@@ -44,11 +47,13 @@ def run(problem: Problem, seed: int, workers: int = 1) -> Trial:
         is_right = (result.verdict == "meets") == (truth <= target)
         verdict = "undecided" if not result.verdict else "right" if is_right else "wrong"
     points = zip(result.curve, problem.curve, strict=True)
+    is_met = result.stop_reason in ("tolerance", "target")
+    failed_checks = [each for each in result.warnings if NO_STOP in each]
     return Trial(
         label=problem.name,
         simulations=result.evaluations,
         held=bool(result.lower <= truth <= result.upper),
-        met=result.stop_reason in ("tolerance", "target"),
+        met=is_met,
         warned=bool(result.warnings),
         sampled=result.interval_kind == "confidence",
         error=result.estimate / truth - 1,
@@ -57,6 +62,8 @@ def run(problem: Problem, seed: int, workers: int = 1) -> Trial:
         iterations_held=int(((history["lower"] <= truth) & (truth <= history["upper"])).sum()),
         driver_seconds=result.seconds.driver,
         cost=result.cost,
+        stopped_against=is_met and bool(failed_checks),
+        beyond_promise=truth - result.upper > (result.detectable_anywhere or 1),
         verdict=verdict,
         points=len(problem.curve),
         points_held=sum(bool(each.lower <= true <= each.upper) for each, true in points),
@@ -80,6 +87,8 @@ def columns(trials: list[Trial]) -> dict[str, str]:
         "Held the truth": f"{sum(t.held for t in trials)}/{len(trials)}",
         "Met the tolerance": f"{sum(t.met for t in trials)}/{len(trials)}",
         "Met it and missed": f"{sum(t.met and not t.held for t in trials)}",
+        "Met it against a check": f"{sum(t.stopped_against for t in trials)}",
+        "Missed beyond the promise": f"{sum(t.beyond_promise for t in trials)}",
         "Unmet, no warning": f"{sum(not (t.met or t.warned) for t in trials)}",
         "By sampling": f"{sum(t.sampled for t in trials)}",
         "Held on the way": f"{on_the_way:.1%}",

@@ -7,6 +7,7 @@ from typing import ClassVar
 from pfgp_hpc.text import abridged, counted, quote
 
 _SECOND_OPINION = " `pfgp audit` gives a second opinion."
+NO_STOP = " While that is so, the campaign does not take the answer as final."
 
 
 class Caution(ABC):
@@ -26,6 +27,12 @@ class Caution(ABC):
 
 class FailedCheck(Caution):
     """The runs contradict the interval, so the campaign goes on. None stands beside a stop."""
+
+    @abstractmethod
+    def finding(self) -> str: ...
+
+    def text(self) -> str:
+        return self.finding() + NO_STOP
 
 
 @dataclass(frozen=True)
@@ -133,7 +140,7 @@ class UncheckedLevel(Caution):
 class FitFailed(FailedCheck):
     calls_for_audit = True
 
-    def text(self) -> str:
+    def finding(self) -> str:
         return (
             "The surrogate's hyperparameters could not be fitted to the runs. It uses its last "
             "ones, or first guesses, so the interval may be too narrow. Look for extreme outputs, "
@@ -156,23 +163,26 @@ class NoiseAdded(Caution):
 
 @dataclass(frozen=True)
 class Ties(Caution):
+    """Which the surrogate takes as bounds."""
+
     count: int
-    are_censored: bool  # whether the surrogate takes them as bounds
 
     def text(self) -> str:
-        fact = (
-            f"{self.count} simulations gave an output exactly at the threshold, which counts as "
-            "safe."
-        )
-        if self.are_censored:
-            return (
-                f"{fact} None went beyond it. If the output stops there, and you mean that as "
-                "failure, move the threshold a little towards the safe side."
-            )
         return (
-            f"{fact} The surrogate cannot tell which side such a plateau or rounding step is "
-            "on, so the interval may be wrong. Have the model give more digits, or a margin "
-            "that goes through zero."
+            f"{_ties(self.count)} None went beyond it. If the output stops there, and you mean "
+            "that as failure, move the threshold a little towards the safe side."
+        )
+
+
+@dataclass(frozen=True)
+class TiesAsValues(FailedCheck):
+    count: int
+
+    def finding(self) -> str:
+        return (
+            f"{_ties(self.count)} The surrogate cannot tell which side such a plateau or rounding "
+            "step is on, and the interval allows for either. Have the model give more digits, or "
+            "a margin that goes through zero."
         )
 
 
@@ -191,7 +201,7 @@ class Contradiction(FailedCheck):
     sampled: tuple[float, float]
     credible: tuple[float, float]
 
-    def text(self) -> str:
+    def finding(self) -> str:
         return (
             f"Sampling contradicts the surrogate: it gives {_ends(self.sampled)}, and the "
             f"surrogate {_ends(self.credible)}. The interval spans both. The likely cause is a "
@@ -205,7 +215,7 @@ class LeftEarlierInterval(FailedCheck):
     runs: int
     calls_for_audit = True
 
-    def text(self) -> str:
+    def finding(self) -> str:
         return (
             f"The estimate has left an earlier interval, {_ends(self.ends)} after {self.runs} "
             "simulations: the surrogate was too sure of itself then. The interval spans both, "
@@ -233,11 +243,11 @@ class Mispredictions(FailedCheck):
     deviations: float
     calls_for_audit = True
 
-    def text(self) -> str:
+    def finding(self) -> str:
         return (
             f"The surrogate mispredicts its new points: {self.missed} of the last {self.made} were "
             f"off by more than {self.deviations:g} of its standard deviations. The model may have "
-            "kinks, jumps or noise. The campaign does not stop while that lasts."
+            "kinks, jumps or noise."
         )
 
 
@@ -245,7 +255,7 @@ class Mispredictions(FailedCheck):
 class OpenTrace(FailedCheck):
     runs: int
 
-    def text(self) -> str:
+    def finding(self) -> str:
         return (
             f"{counted(self.runs, 'simulation')} came out far from what the others foretell, as at "
             "the edge of a resonance, a pocket or another failure mode. The interval allows for "
@@ -255,3 +265,7 @@ class OpenTrace(FailedCheck):
 
 def _ends(ends: tuple[float, float]) -> str:
     return f"[{ends[0]:.3g}, {ends[1]:.3g}]"
+
+
+def _ties(count: int) -> str:
+    return f"{count} simulations gave an output exactly at the threshold, which counts as safe."

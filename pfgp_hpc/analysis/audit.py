@@ -63,7 +63,7 @@ class AuditPlan:
 @dataclass(frozen=True, kw_only=True)
 class Finding:
     interval: Interval
-    agrees: bool
+    agrees: bool | None  # None if it has found nothing wrong, but was too small to tell
     misclassified: int
     detectable: float  # a missed region this probable would have been hit, wherever it lay
     sentence: str
@@ -136,26 +136,35 @@ def judge(plan: AuditPlan, g: Array, options: Options, campaign: Interval) -> Fi
     unseen = detectable if is_caught else half_space
     interval = crashes.span([_interval(plan, each, unseen, alpha) for each in outcomes])
     overlap = interval.lower <= campaign.upper and campaign.lower <= interval.upper
-    agrees = bool(overlap and campaign.lower <= corrected <= campaign.upper)
+    # A design that meets its target must do so whatever the shape of a missed region.
+    target = options.target if campaign.lower <= (options.target or -1) else None
+    size = target or campaign.estimate or campaign.upper
 
-    if agrees and half_space > campaign.estimate:
-        finding = "The audit agrees with the campaign, but is too small to be much of a test"
-    elif agrees:
-        finding = "The audit agrees with the campaign"
-    elif overlap:
+    agrees: bool | None = False
+    advice = " Run the campaign again: it will learn from these simulations."
+    if not overlap:
+        finding = "DISAGREES with the campaign, as their intervals do not overlap"
+    elif not campaign.lower <= corrected <= campaign.upper:
         finding = (
-            f"The audit DISAGREES with the campaign, whose surrogate had ruled out what happened "
+            "DISAGREES with the campaign, whose surrogate had ruled out what happened "
             f"in {ruled_out.sum()} of its runs"
         )
     else:
-        finding = "The audit DISAGREES with the campaign, as their intervals do not overlap"
+        agrees, finding, advice = True, "agrees with the campaign", ""
+        if (detectable if target else half_space) > size:
+            agrees, finding = None, "is too small to confirm the campaign, and finds no fault in it"
+        if detectable > size > 0:
+            advice = (
+                f" To exclude one as probable as the {'target' if target else 'answer'}, of any "
+                f"shape, would take {_runs_to_exclude(size / plan.heaviest, alpha):,} simulations."
+            )
     sentence = (
-        f"{finding}. From {len(failed):,} fresh simulations, {wrong.sum():,} of them mispredicted, "
-        f"it gives {interval.estimate:.3g} ({100 * options.confidence:g}% confidence interval "
-        f"{interval.lower:.3g} to {interval.upper:.3g}). It could have detected a missed region "
-        f"of probability {detectable:.2g} anywhere"
+        f"The audit {finding}. From {len(failed):,} fresh simulations, {wrong.sum():,} of them "
+        f"mispredicted, it gives {interval.estimate:.3g} ({100 * options.confidence:g}% confidence "
+        f"interval {interval.lower:.3g} to {interval.upper:.3g}). It could have detected a missed "
+        f"region of probability {detectable:.2g} anywhere"
         + (f", or of {half_space:.2g} beyond a flat boundary." if half_space < detectable else ".")
-        + ("" if agrees else " Run the campaign again: it will learn from these simulations.")
+        + advice
     )
     return Finding(
         interval=interval,
@@ -164,6 +173,13 @@ def judge(plan: AuditPlan, g: Array, options: Options, campaign: Interval) -> Fi
         detectable=detectable,
         sentence=sentence,
     )
+
+
+def _runs_to_exclude(chance: float, alpha: float) -> int:
+    """A region that each hits with this chance is missed by them all with a chance of alpha."""
+    runs = math.log(alpha) / math.log1p(-chance)
+    step = 10 ** max(int(math.log10(runs)) - 1, 0)  # Up to two digits, as another plan may differ.
+    return step * math.ceil(runs / step)
 
 
 def _interval(plan: AuditPlan, failed: Mask, unseen: float, alpha: float) -> Interval:

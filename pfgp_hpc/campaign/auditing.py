@@ -129,7 +129,7 @@ def _judge(record: Record, audit: Audit, rows: np.ndarray) -> dict[str, Any]:
     g = record.job.failure.limit_states(runs.output[rows], runs.input[rows])
     verdict = judge(plan, g, options, Interval(**audit["campaign"]))
     return asdict(verdict.interval) | {
-        "agrees": bool(verdict.agrees),
+        "agrees": verdict.agrees,
         "misclassified": int(verdict.misclassified),
         "detectable": float(verdict.detectable),
         "sentence": verdict.sentence,

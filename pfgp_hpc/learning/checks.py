@@ -4,17 +4,21 @@ from collections.abc import Iterator
 
 from pfgp_hpc import cautions, tuning
 from pfgp_hpc.cautions import FailedCheck
-from pfgp_hpc.core import Interval
+from pfgp_hpc.core import AT_THRESHOLD, Evidence, Interval
 from pfgp_hpc.learning.convergence import Checkpoint
 from pfgp_hpc.surrogates.protocol import Surrogate
 
 # A surrogate mispredicts if this share of its recent runs were off by so many standard deviations,
 # which chance alone all but never gives.
 MISPREDICTED_SHARE, MISPREDICTED_BY = 0.2, 3.0
+# One run at the threshold may be imported, and aimed there.
+FEWEST_TIES = 2
 
 
-def of_surrogates(surrogates: tuple[Surrogate, ...]) -> Iterator[FailedCheck]:
-    for surrogate in surrogates:
+def of_surrogates(runs: Evidence, surrogates: tuple[Surrogate, ...]) -> Iterator[FailedCheck]:
+    for g, surrogate in zip(runs.limit_states[runs.answered].T, surrogates, strict=True):
+        if (count := int((g == AT_THRESHOLD).sum())) >= FEWEST_TIES and not surrogate.is_censored:
+            yield cautions.TiesAsValues(count)
         yield from (each for each in surrogate.warnings if isinstance(each, FailedCheck))
     yield from mispredictions(surrogates)
 

@@ -9,6 +9,7 @@ from scipy.spatial.distance import cdist
 from pfgp_hpc import cautions, tuning
 from pfgp_hpc.cautions import Caution, FailedCheck
 from pfgp_hpc.core import AT_THRESHOLD, Assessment, Evidence, Interval, Space, Stop
+from pfgp_hpc.learning.checks import FEWEST_TIES
 from pfgp_hpc.learning.convergence import Checkpoint, History, has_stalled, runs_needed
 from pfgp_hpc.learning.estimate import Check, estimate
 from pfgp_hpc.learning.goals.protocol import Status, no_failure_seen
@@ -45,8 +46,12 @@ def _conditions(need: Need, integrator: Integrator) -> Iterator[Interval]:
     if whole.estimand.name:
         return
     most = crashes.span([each.interval for each in found.by_policy]).upper
-    check = Check(is_rough=found.check.is_rough)
+    search = found.check.search
+    unseen = search.detectable if search and not len(search.points) else None
     for prediction in integrator.conditions(whole):
+        # A plateau says nothing of how near to failing it is.
+        is_flat = prediction.posterior.conditions[0].is_censored
+        check = Check(is_rough=found.check.is_rough, unseen=None if is_flat else unseen)
         own = estimate(prediction, [check]).interval
         if whole.options.join == "any":  # No part of a union is more probable than the whole.
             own = replace(own, upper=min(own.upper, max(most, own.estimate)))
@@ -85,9 +90,8 @@ def _cautions(need: Need) -> Iterator[Caution]:
 def ties(runs: Evidence, surrogates: tuple[Surrogate, ...]) -> Iterator[Caution]:
     for g, surrogate in zip(runs.limit_states[runs.answered].T, surrogates, strict=True):
         count = int((g == AT_THRESHOLD).sum())
-        # One may be imported, and aimed there. Censored ones do harm only if none went beyond.
-        if count >= 2 and not (surrogate.is_censored and (g >= 0).any()):
-            yield cautions.Ties(count, surrogate.is_censored)
+        if count >= FEWEST_TIES and surrogate.is_censored and not (g >= 0).any():
+            yield cautions.Ties(count)
 
 
 def gradient_mismatch(runs: Evidence, space: Space) -> Iterator[Caution]:

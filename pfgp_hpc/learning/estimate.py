@@ -4,7 +4,13 @@ from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
 
-from pfgp_hpc.cautions import Contradiction, FailedCheck, LeftEarlierInterval, OpenTrace
+from pfgp_hpc.cautions import (
+    Contradiction,
+    FailedCheck,
+    LeftEarlierInterval,
+    OpenTrace,
+    TiesAsValues,
+)
 from pfgp_hpc.core import Interval, Options, Stop
 from pfgp_hpc.learning import checks as checking
 from pfgp_hpc.learning import convergence
@@ -38,6 +44,7 @@ class Check:
     search: Search | None = None  # how far exploration has looked
     is_rough: bool | None = None  # whether the surrogates' own errors are still poorly known
     open_traces: int | None = None  # how many runs have shown a feature that is not yet mapped
+    unseen: float | None = None  # for a condition: what the whole system's search may have missed
 
     @classmethod
     def of_all(cls, checks: Sequence["Check"]) -> "Check":
@@ -129,9 +136,9 @@ def estimate(prediction: Prediction, checks: Sequence[Check]) -> Estimate:
         # 2. Runs that are all on one side show no boundary, unless it was sought in vain.
         credible = Checkpoint(finished, if_one_sided(own, failed, runs.sought, options))
         history = convergence.extended(next(histories, ()), credible)
-        if check.search and check.search.is_in_vain and credible.interval.lower == 0:
-            bound = Interval(own.estimate, 0.0, max(own.upper, criterion.rarest))
-            credible = Checkpoint(finished, bound)
+        unseen = criterion.rarest if check.search and check.search.is_in_vain else check.unseen
+        if unseen and credible.interval.lower == 0:
+            credible = Checkpoint(finished, Interval(own.estimate, 0.0, max(own.upper, unseen)))
         part = PolicyEstimate(
             bounds=bounds,
             credible=credible,
@@ -189,7 +196,7 @@ def _failed(
     if check.open_traces:
         found.append(OpenTrace(check.open_traces))
     if not first.is_sampled:  # A confidence interval does not rest on the surrogates.
-        found += checking.of_surrogates(prediction.posterior.conditions)
+        found += checking.of_surrogates(prediction.runs, prediction.posterior.conditions)
         earlier = next(iter(prediction.memory.histories), ())
         earlier = tuple(each for each in earlier if each.runs < first.credible.runs)
         found += checking.left_earlier_interval(earlier[-1] if earlier else None, first.interval)
@@ -200,13 +207,14 @@ def _allowing_for(
     failed: Sequence[FailedCheck], interval: Interval, prediction: Prediction
 ) -> Interval:
     """Mispredictions and a contradiction have been allowed for in steps 1 and 3."""
-    lower, upper = interval.lower, interval.upper
+    lower, upper, alpha = interval.lower, interval.upper, 1 - prediction.options.confidence
     for each in failed:
         if isinstance(each, LeftEarlierInterval):
             lower, upper = min(lower, each.ends[0]), max(upper, each.ends[1])
-        if isinstance(each, OpenTrace):  # Nothing is known of its size, but that few runs hit it.
-            alpha = 1 - prediction.options.confidence
-            size = binomial.upper_bound(0, prediction.runs.sought, alpha)
+        if isinstance(each, OpenTrace | TiesAsValues):
+            # Nothing is known of the size of either, but by how many of the runs have hit it.
+            hits = each.count if isinstance(each, TiesAsValues) else 0
+            size = binomial.upper_bound(hits, prediction.runs.sought, alpha)
             lower, upper = lower - size, upper + size
     return Interval(interval.estimate, max(lower, 0.0), min(upper, 1.0))
 

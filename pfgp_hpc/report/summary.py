@@ -43,6 +43,7 @@ _CRASH_POLICIES = {
     "abort": "they end the campaign",
 }
 _DISAGREEMENT = "The audit disagrees with the campaign, so do not rely on the campaign's interval."
+_OVERRULED = "Undecided: an audit has contradicted the campaign. Run the campaign again."
 _PAST_LIMIT = f"The surrogate learns from the first {MAX_SURROGATE_RUNS:,} answers and no more."
 _OUTDATED = (
     "This answer is from a release that took the inputs' data as exact, and may be far too low. "
@@ -91,6 +92,7 @@ class Summary:
     interval_kind: IntervalKind
     # A missed region beyond a flat boundary would have been found, if it were this probable.
     detectable: float | None
+    detectable_anywhere: float | None  # likewise, one of any shape
     reliability_index: float | None
     verdict: Verdict | None  # None without a target, and while it is undecided
     curve: list[CurvePoint]
@@ -154,8 +156,13 @@ def summarise(record: Record) -> Summary:
         warnings += shortfall_warnings(record, assessment)
     if history and history[-1].has_surrogate and runs.ok.sum() > MAX_SURROGATE_RUNS:
         warnings.append(_PAST_LIMIT)
+    verdict, judgement = (
+        answers.verdict_of(job, assessment),
+        answers.describe_verdict(job, assessment),
+    )
     if audit and audit.agrees is False and audit.campaign == interval:
         warnings.append(_DISAGREEMENT)
+        verdict, judgement = None, judgement and _OVERRULED
     return Summary(
         estimate=interval.estimate if interval else None,
         lower=interval.lower if interval else None,
@@ -163,8 +170,9 @@ def summarise(record: Record) -> Summary:
         confidence=confidence,
         interval_kind=kind,
         detectable=assessment.detectable if assessment else None,
+        detectable_anywhere=assessment.detectable_anywhere if assessment else None,
         reliability_index=reliability_index(interval.estimate) if interval else None,
-        verdict=answers.verdict_of(job, assessment),
+        verdict=verdict,
         curve=answers.curve_of(job, assessment),
         crossing=assessment.crossing if assessment else None,
         evaluations=int((~runs.pending).sum()),
@@ -180,7 +188,7 @@ def summarise(record: Record) -> Summary:
         conditions=conditions,
         audit=audit,
         headline=_headline(record, interval, f"{percent(confidence)} {kind}"),
-        judgement=answers.describe_verdict(job, assessment),
+        judgement=judgement,
         why=why(record, session, assessment),
         details=[
             *answers.describe_curve(job, assessment),
@@ -273,13 +281,24 @@ def _headline(record: Record, interval: Interval | None, level: str) -> str:
 def _search(assessment: Assessment | None) -> Iterator[tuple[str, str]]:
     for trait in assessment.traits if assessment else ():
         yield "Output", trait
-    if assessment and assessment.detectable is not None:
-        yield (
-            "Missed regions",
+    flat, anywhere = (
+        (assessment.detectable, assessment.detectable_anywhere) if assessment else (0, 0)
+    )
+    promises = []
+    if flat:
+        promises.append(
             "A further failure region beyond a flat boundary would have been found, in 19 of 20 "
-            f"directions, if its probability were {assessment.detectable:.2g} or more. That does "
-            "not hold for a narrow band or a pocket.",
+            f"directions, if its probability were {flat:.2g} or more."
         )
+    if anywhere:
+        promises.append(
+            "One of any shape, even a pocket that leaves no trace in the output around it, is "
+            f"less probable than {anywhere:.2g}. `pfgp audit` lowers that bound."
+        )
+    elif flat:
+        promises.append("That does not hold for a narrow band or a pocket.")
+    if promises:
+        yield "Missed regions", " ".join(promises)
 
 
 def _kernel(job: Job) -> Iterator[tuple[str, str]]:
