@@ -60,19 +60,8 @@ class Bounds:
                 errors, centre = errors - errors.mean(), mean
             is_unsampled = error <= tuning.LEAST_SAMPLED_ERROR
             unsampled = float(weights @ (error * is_unsampled))
-            by_method[options.interval] = (
-                centre,
-                _two_part_bound(
-                    partial(_multiple, options.interval, scale),
-                    _spread(
-                        errors,
-                        alpha,
-                        is_direct=scale is not None and options.interval == "calibrated",
-                    ),
-                    unsampled,
-                    alpha,
-                ),
-            )
+            width = _half_width(errors, unsampled, scale, options)
+            by_method[options.interval] = centre, width
         return cls(
             integral=integral,
             variance_points=points,
@@ -101,24 +90,17 @@ class Bounds:
         return figures
 
 
-def _spread(errors: Array, alpha: float, *, is_direct: bool) -> float:
-    """The root mean square of the paths' errors (k,), or that of a normal error with their tail.
-
-    The former follows a single path on which all likely inputs fail, however small its chance.
-    """
-    if is_direct and alpha / 2 * len(errors) >= FEWEST_TAIL_PATHS:
-        return float(np.quantile(np.abs(errors), 1 - alpha / 2) / -ndtri(alpha / 4))
-    return math.sqrt(np.mean(errors**2))
-
-
-def _multiple(method: str, scale: float | None, alpha: Array) -> Array:
-    """How many root-mean-square errors are exceeded with a chance of `alpha`."""
+def _half_width(errors: Array, unsampled: float, scale: float | None, options: Options) -> float:
+    """From the paths' errors (k,), and the mean error on the nodes that they leave out."""
+    alpha, spread = 1 - options.confidence, math.sqrt(np.mean(errors**2))
+    worst_case = _two_part_bound(calibration.chebyshev, spread, unsampled, alpha)
     if scale is None:
-        return calibration.chebyshev(alpha)
-    calibrated = calibration.student(alpha, scale)
-    if method == "calibrated":
-        return calibrated
-    return np.maximum(calibrated, calibration.chebyshev(alpha))
+        return worst_case
+    # A mean square follows one path on which all likely inputs fail, however small its chance.
+    if alpha / 2 * len(errors) >= FEWEST_TAIL_PATHS:
+        spread = float(np.quantile(np.abs(errors), 1 - alpha / 2) / -ndtri(alpha / 4))
+    width = _two_part_bound(partial(calibration.student, scale=scale), spread, unsampled, alpha)
+    return width if options.interval == "calibrated" else max(width, worst_case)
 
 
 def _two_part_bound(

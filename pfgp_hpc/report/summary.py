@@ -156,10 +156,8 @@ def summarise(record: Record) -> Summary:
         warnings += shortfall_warnings(record, assessment)
     if history and history[-1].has_surrogate and runs.ok.sum() > MAX_SURROGATE_RUNS:
         warnings.append(_PAST_LIMIT)
-    verdict, judgement = (
-        answers.verdict_of(job, assessment),
-        answers.describe_verdict(job, assessment),
-    )
+    verdict = answers.verdict_of(job, assessment)
+    judgement = answers.describe_verdict(job, assessment)
     if audit and audit.agrees is False and audit.campaign == interval:
         warnings.append(_DISAGREEMENT)
         verdict, judgement = None, judgement and _OVERRULED
@@ -279,12 +277,11 @@ def _headline(record: Record, interval: Interval | None, level: str) -> str:
 
 
 def _search(assessment: Assessment | None) -> Iterator[tuple[str, str]]:
-    for trait in assessment.traits if assessment else ():
+    if not assessment:
+        return
+    for trait in assessment.traits:
         yield "Output", trait
-    flat, anywhere = (
-        (assessment.detectable, assessment.detectable_anywhere) if assessment else (0, 0)
-    )
-    promises = []
+    flat, anywhere, promises = assessment.detectable, assessment.detectable_anywhere, []
     if flat:
         promises.append(
             "A further failure region beyond a flat boundary would have been found, in 19 of 20 "

@@ -93,9 +93,8 @@ class Exploration(Rule):
     def propose(
         self, need: Need, plan: Plan, required: Required, state: Confirmation | None
     ) -> Confirmation | None:
-        if (
-            need.is_sampling
-        ):  # Only wide points, as the sampling density should know what they find.
+        if need.is_sampling:
+            # Only wide points, as the sampling density should know what they find.
             spare = max(2 * tuning.MOST_WIDE_RUNS - _explored(plan.runs), 0)
             plan.add(_wide_points(need.estimate)[: min(plan.free, spare)], "probe")
             return state

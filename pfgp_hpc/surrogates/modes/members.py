@@ -179,9 +179,8 @@ class Builder:
             return self._fit(whole, best.chosen, labels)
         like_best = partial(likeliest, blends=(best.chosen.blend,))
         best, evidence = fewest_inputs(best, self.points, like_best)
-        evidence -= math.log(
-            len(tuning.MODE_SHAPES) * len(whole.ends)
-        )  # It is the best of so many.
+        # It is the best of so many.
+        evidence -= math.log(len(tuning.MODE_SHAPES) * len(whole.ends))
         steepness = GATE_STEEPNESS * self.seen.spread
         shaped = (kind.of(whole, self.points, inside, outside, steepness) for kind in SHAPES)
         if better := [each for each in shaped if each and each.log_evidence > evidence]:
