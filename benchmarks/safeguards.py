@@ -18,6 +18,10 @@ SAFEGUARDS = {
     "boundary-checks": ("tuning.BOUNDARY_CHECKS", 0),
     "outliers": ("learning.gaps.MOST_OUTLIERS", 0),
     "follow-up": ("learning.rules.follow_up.FollowUp.propose", lambda *_: None),
+    "features": ("surrogates.features.trainer.MOST_SEARCHED_RUNS", 0),
+    "close-pairs": ("learning.rules.close_pairs.ClosePairs.applies", lambda _: False),
+    "gate-shapes": ("surrogates.modes.members.SHAPES", ()),
+    "roughness": ("reliability.calibration.ROUGHEST", float("inf")),
     "sides-as-modes": ("surrogates.modes.search.LEAST_JUMP", float("inf")),
     "error-floor": (
         "surrogates.reduction.reducer.WithRemainder.of",

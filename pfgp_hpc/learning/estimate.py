@@ -28,6 +28,8 @@ FEWEST_SAMPLED = 32
 SAMPLING_ALPHA_SHARE = 0.5
 # A rough interval is no narrower than the tolerance, or than this share of the estimate.
 ROUGH_WIDTH = 0.1
+# From this roughness on, a change of kernel can shrink the interval several times in one step.
+LEAST_ROUGHNESS = 0.2
 # The boundary is roughly known once the half-width is this share of the estimate.
 KNOWN_BOUNDARY = 0.3
 # More runs are of no use once the surrogate causes under the first share of the half-width, if the
@@ -160,7 +162,7 @@ def estimate(prediction: Prediction, checks: Sequence[Check]) -> Estimate:
     # 5. It spans the crash policies.
     interval = crashes.span(intervals)
     # 6. A rough one claims no more precision than was asked for.
-    if check.is_rough or any(each.is_rough for each in prediction.posterior.conditions):
+    if check.is_rough or _is_rough(prediction):
         interval, stop = _as_asked(interval, stop, criterion)
     # 7. A failed check widens it and forbids the stop, unless a test has proved the verdict.
     failed_checks = () if lower > (criterion.target or 1) else _failed(prediction, by_policy, check)
@@ -232,6 +234,12 @@ def _at_least(interval: Interval, lower: float) -> Interval:
         return interval
     centre = max(interval.estimate, lower)
     return Interval(centre, lower, min(interval.upper + centre - interval.estimate, 1.0))
+
+
+def _is_rough(prediction: Prediction) -> bool:
+    if any(each.is_rough for each in prediction.posterior.conditions):
+        return True
+    return prediction.bounds[0].roughness >= LEAST_ROUGHNESS
 
 
 def _as_asked(

@@ -18,6 +18,9 @@ FREEDOM = 8
 # The scale is matched at this quantile of the errors' sizes. Their mean square would follow a
 # single outlier, and their median would overlook a crease.
 MATCHED_AT = 0.9
+# A process that leaves much of the output unexplained smooths its peaks away. Its errors then lie
+# on one side, and cancel less than it expects. From this share on, they are taken to be double.
+ROUGHEST = 0.5
 
 
 def error_scale(surrogates: Iterable[Surrogate]) -> float | None:
@@ -32,6 +35,17 @@ def error_scale(surrogates: Iterable[Surrogate]) -> float | None:
         size = np.quantile(np.abs(each.recent_errors), MATCHED_AT) / each.inflation
         scale = max(scale, float(size / stdtrit(FREEDOM, (1 + MATCHED_AT) / 2)))
     return scale
+
+
+def roughness(surrogates: Iterable[Surrogate]) -> float:
+    """From 0 to 1, by the share of an output's spread that leave-one-out predictions miss."""
+    shares = [0.0]
+    for each in surrogates:
+        if each.knows_values and not each.is_censored:
+            values, mean, _ = each.leave_one_out()
+            missed = max(np.var(mean - values) - each.noise, 0)
+            shares.append(float(np.sqrt(missed / (np.var(values) or 1))))
+    return min(max(shares) / ROUGHEST, 1)
 
 
 def student(alpha: Array, scale: float) -> Array:

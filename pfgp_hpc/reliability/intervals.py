@@ -36,7 +36,9 @@ class Bounds:
     variance_points: VariancePoints
     alpha: float
     by_method: dict[str, tuple[float, float]]
-    error_scale: float | None = None  # of the surrogates that are in doubt anywhere
+    # Of the surrogates that are in doubt anywhere.
+    error_scale: float | None = None
+    roughness: float = 0.0
 
     @classmethod
     def of(cls, integral: Integral, options: Options, rng: np.random.Generator) -> "Bounds":
@@ -52,15 +54,17 @@ class Bounds:
             "markov": (estimate, float(weights @ error) / alpha),
             "markov-mean": (mean, 2 * float(weights @ (error * (1 - error))) / alpha),
         }
-        in_doubt = (np.isfinite(each).any() for each in integral.scores)
-        scale = calibration.error_scale(compress(integral.event.surrogates, in_doubt))
+        is_in_doubt = [np.isfinite(each).any() for each in integral.scores]
+        scale = calibration.error_scale(compress(integral.event.surrogates, is_in_doubt))
+        roughness = 0.0
         if options.has_safeguards:
             errors, centre = points.errors(rng), estimate
             if integral.event.classifier:  # Crashes may be scattered, where no mean predicts them.
                 errors, centre = errors - errors.mean(), mean
             is_unsampled = error <= tuning.LEAST_SAMPLED_ERROR
             unsampled = float(weights @ (error * is_unsampled))
-            width = _half_width(errors, unsampled, scale, options)
+            roughness = calibration.roughness(compress(integral.event.conditions, is_in_doubt))
+            width = _half_width(errors, unsampled, scale and scale * (1 + roughness), options)
             by_method[options.interval] = centre, width
         return cls(
             integral=integral,
@@ -68,6 +72,7 @@ class Bounds:
             alpha=alpha,
             by_method=by_method,
             error_scale=scale,
+            roughness=roughness,
         )
 
     def half_width(self, method: str) -> float:

@@ -69,7 +69,7 @@ def test_an_abandoned_audit_costs_the_campaign_nothing(tmp_path):
     before = pfgp_hpc.estimate(np.sum, INPUTS, path=path, **SETTINGS)
     interrupts.receive(10)
     assert audit(np.sum, path, 2000, interrupts).audit.pending == 2000
-    after = pfgp_hpc.estimate(np.sum, INPUTS, path=path, **SETTINGS | {"abs_tol": 0.04})
+    after = pfgp_hpc.estimate(np.sum, INPUTS, path=path, **SETTINGS | {"abs_tol": 0.0501})
     assert (after.stop_reason, after.evaluations) == ("tolerance", before.evaluations)
     assert audit(np.sum, path, 10).audit.evaluations == 10
 

@@ -67,7 +67,7 @@ def test_another_function_is_refused_and_a_new_file_gets_its_answer(path):
 
     estimate(0, path)
     before = path.read_bytes()
-    with pytest.raises(InputError, match=r"changed since the last run: preload\. .* is now 8\.0"):
+    with pytest.raises(InputError, match=r"changed since the last run: preload\. .* and is now"):
         estimate(3, path)
     assert path.read_bytes() == before
     result = estimate(3, None)

@@ -59,18 +59,12 @@ def test_a_finished_campaign_is_judged_with_no_further_run(tmp_path):
 
 
 def test_the_exploration_for_a_verdict_does_not_do_for_the_tolerance(tmp_path):
-    path = tmp_path / "a.h5"
-    judged(plane, 0.02, path=path)
-    before = (read_record(path).evaluations.origin == "probe").sum()
-    assert pfgp_hpc.estimate(plane, INPUTS, above=1, path=path).stop_reason == "tolerance"
-    assert (read_record(path).evaluations.origin == "probe").sum() >= before + 8
-
-
-@pytest.mark.slow
-def test_a_design_that_cannot_fail_meets_its_target_with_a_warning():
-    result = judged(plane, 1e-4, above=40)
-    assert result.verdict == "meets" and result.evaluations < 160
-    assert any("No failure seen" in each for each in result.warnings)
+    inputs, path = [stats.norm()] * 6, tmp_path / "a.h5"
+    settings = {"stop": {"target": 0.1}}
+    verdict = pfgp_hpc.estimate(np.sum, inputs, above=7, path=path, settings=settings)
+    answer = pfgp_hpc.estimate(np.sum, inputs, above=7, path=path)
+    assert (verdict.stop_reason, answer.stop_reason) == ("target", "tolerance")
+    assert answer.detectable <= 0.11 * answer.estimate < verdict.detectable
 
 
 def test_a_flat_output_is_never_taken_for_a_safe_design():

@@ -1,4 +1,5 @@
 import json
+import re
 
 import numpy as np
 import pytest
@@ -43,7 +44,7 @@ def test_it_keeps_its_confidence_and_flags_a_denied_region(distance):
     assert share(good, lambda v: v.interval.lower <= truth <= v.interval.upper) >= 0.95
     assert share(good, lambda v: v.agrees) >= 0.95
     assert share(denied, lambda v: v.interval.lower <= 2 * truth <= v.interval.upper) >= 0.95
-    assert share(denied, lambda v: not v.agrees and "DISAGREES" in v.sentence) >= 0.9
+    assert share(denied, lambda v: v.agrees is False and "DISAGREES" in v.sentence) >= 0.9
     assert share(denied, lambda v: v.interval.estimate) == pytest.approx(2 * truth, rel=0.15)
     assert np.median([v.interval.upper for v in good]) < 1.3 * truth
     assert 3 / RUNS < good[0].detectable < 8 / RUNS
@@ -59,13 +60,22 @@ def test_crashes_are_counted_both_ways_and_a_plan_survives_json():
     assert 0.14 < interval.lower < ndtr(-1) < 2 * ndtr(-1) < interval.upper < 0.38
 
 
-def test_an_audit_that_could_not_have_seen_much_says_so():
+@pytest.mark.parametrize("target", [None, 0.03])
+def test_an_audit_that_could_not_have_seen_much_does_not_agree_and_says_what_would(target):
     course = drive(lambda z: z[:, 0] - 2, 2)
     posterior = restore(Normals(2), Options(), course.evidence, course.state)
-    for runs, is_too_small in ((20, True), (500, False)):
+
+    def audit(runs):
         plan = Auditor(posterior, 2, Options()).plan(runs, 0)
-        verdict = judge(plan, plan.points[:, :1] - 2, Options(), course.last.interval)
-        assert verdict.agrees and ("too small" in verdict.sentence) == is_too_small
+        return judge(plan, plan.points[:, :1] - 2, Options(target=target), course.last.interval)
+
+    small = audit(20)
+    assert small.agrees is None and "too small" in small.sentence and "agrees" not in small.sentence
+    runs = int(re.search(r"would take (\d+) simulations", small.sentence)[1])
+    enough = audit(runs)
+    assert enough.agrees is True and enough.detectable <= (target or course.last.interval.estimate)
+    # A target must hold whatever the shape of a missed region.
+    assert audit(runs // 2).agrees is (None if target else True)
 
 
 def test_a_plan_of_format_1_is_judged_without_its_heaviest_points():

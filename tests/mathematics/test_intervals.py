@@ -12,6 +12,7 @@ from pfgp_hpc.core import Options
 from pfgp_hpc.learning.acquisition import LEARNING_FUNCTIONS
 from pfgp_hpc.numerics.coordinates import Coordinates
 from pfgp_hpc.numerics.sequences import DigitalNet
+from pfgp_hpc.reliability.calibration import chebyshev
 from pfgp_hpc.reliability.importance_sampling import PLAIN, Component, cross_entropy, mixture_of
 from pfgp_hpc.reliability.integration import Nodes
 from pfgp_hpc.reliability.intervals import Bounds, _two_part_bound, bound
@@ -53,7 +54,7 @@ def test_the_papers_intervals_are_its_formulas():
     assert bounds.by_method["markov-mean"] == pytest.approx(markov_mean, abs=1e-6)
 
 
-def test_the_chebyshev_width_is_the_root_mean_square_error_over_root_alpha():
+def test_an_untested_surrogates_width_is_the_root_mean_square_error_over_root_alpha():
     event = event_given(VALUES)
     bounds = bounds_of(event, 8192)
     surrogate, points = event.conditions[0], bounds.integral.points[:512]
@@ -61,7 +62,7 @@ def test_the_chebyshev_width_is_the_root_mean_square_error_over_root_alpha():
         surrogate.predict(points)[0], surrogate.covariance(points), allow_singular=True
     )
     probabilities = (normal.rvs(4000, random_state=1) >= 0).mean(axis=1)
-    estimate, half_width = bounds.by_method["chebyshev"]
+    estimate, half_width = bounds.by_method["calibrated"]
     expected = np.sqrt(np.mean((probabilities - estimate) ** 2) / 0.1)
     assert half_width == pytest.approx(expected, rel=0.1)
 
@@ -73,7 +74,7 @@ def test_on_functions_drawn_from_the_prior_every_interval_keeps_its_promise(alph
     at = nodes.integrate(event_given(VALUES), standard, 256).points
     x = COORDINATES(np.vstack([design, at]))
     paths = rng.multivariate_normal(np.full(len(x), PRIOR.mean), PRIOR.covariance(x, x), 150)
-    held = {"markov": [], "markov-mean": [], "chebyshev": []}
+    held = {"markov": [], "markov-mean": [], "calibrated": []}
     widths = []
     for path in paths:
         bounds = Bounds.of(
@@ -96,7 +97,7 @@ def test_nodes_are_added_until_their_error_is_small_and_it_is_inside_the_interva
     for rel_tol in (0.5, 0.04):
         options = Options(rel_tol=rel_tol)
         bounds = bound(event, Nodes(4, options), options, 30)
-        interval = bounds.interval("chebyshev")
+        interval = bounds.interval("calibrated")
         assert interval.lower < ndtr(-3) < interval.upper
         assert 4 * bounds.integral.standard_error < interval.half_width < rel_tol * ndtr(-3)
         found[rel_tol] = len(bounds.integral.points)
@@ -121,7 +122,7 @@ def test_nodes_that_went_astray_are_drawn_again_around_the_failing_ones(rel_tol,
     astray = (Component(1.0, (-2.0,) * 4, tuple(np.eye(4)[np.tril_indices(4)])),)
     monkeypatch.setattr(Nodes, "density", lambda *_: astray)
     options = Options(nodes=2**15, rel_tol=rel_tol)
-    interval = bound(event, Nodes(4, options), options, 30).interval("chebyshev")
+    interval = bound(event, Nodes(4, options), options, 30).interval("calibrated")
     assert interval.lower < ndtr(-2.5) < interval.upper
     assert interval.half_width < 0.1 * ndtr(-2.5)
 
@@ -168,15 +169,15 @@ def test_nodes_too_sure_for_the_paths_still_count_by_their_weight():
     event, scores = event_given(VALUES), np.full((1, 4096), ndtri(1e-6))
     integral = replace(bounds_of(event, 4096).integral, scores=scores)
     bounds = Bounds.of(integral, Options(), np.random.default_rng(0))
-    assert bounds.by_method["chebyshev"] == pytest.approx((0, 1e-6 / 0.05))
+    assert bounds.by_method["calibrated"] == pytest.approx((0, 1e-6 / 0.05))
 
 
 @given(st.floats(1e-12, 1), st.floats(1e-12, 1), st.floats(0.001, 0.5))
 def test_two_errors_share_alpha_and_a_negligible_one_costs_nothing(mean_square, mean, alpha):
     alone = np.sqrt(mean_square / alpha)
-    both = _two_part_bound(mean_square, mean, alpha)
+    both = _two_part_bound(chebyshev, mean_square**0.5, mean, alpha)
     assert alone + mean / alpha <= both <= np.sqrt(2) * alone + 2 * mean / alpha + 1e-12
-    assert _two_part_bound(mean_square, 1e-9 * alone * alpha, alpha) < 1.001 * alone
+    assert _two_part_bound(chebyshev, mean_square**0.5, 1e-9 * alone * alpha, alpha) < 1.001 * alone
 
 
 def test_the_error_density_rule_draws_from_twice_the_error():

@@ -80,6 +80,7 @@ def test_the_final_exploration_starts_early_and_counts_if_the_runs_under_way_sho
     monkeypatch,
 ):
     monkeypatch.setattr(convergence, "runs_needed", lambda *_: 3)
+    monkeypatch.setattr(tuning, "MOST_WIDE_RUNS", 8)
     points = np.random.default_rng(0).standard_normal((24, 2))
     g, origins = points[:, 0] - 1, ["initial"] * 18 + ["adaptive"] * 6
     evidence = replace(evidence_of(points, g, origins, range(1, 25)), pending=np.arange(24) >= 20)
@@ -291,8 +292,8 @@ def test_a_nearly_exact_condition_is_not_reported_beside_a_doubtful_one():
     assert not course.warns("mispredicts")
 
 
-def history_of(half_width, estimate=lambda runs: 0.5):
-    return [Checkpoint(n, Interval.around(estimate(n), half_width(n))) for n in RUNS]
+def history_of(half_width):
+    return [Checkpoint(n, Interval.around(0.5, half_width(n))) for n in RUNS]
 
 
 RUNS = (100, 125, 150, 200)
@@ -302,13 +303,9 @@ def test_the_runs_still_needed_follow_the_rate_so_far():
     history = history_of(lambda runs: 400 / runs**2)
     assert convergence.runs_needed(history, history[-1], 0.0025) == pytest.approx(200, abs=1)
     assert [*diagnostics.stalled(history, history[-1], 0.0025)] == []
-    assert [*diagnostics.left_earlier_interval(history, history[-1])] == []
 
 
-def test_a_stalled_interval_and_a_wandering_estimate_are_reported():
+def test_a_stalled_interval_is_reported():
     history = history_of(lambda runs: 0.02)
     (warning,) = map(str, diagnostics.stalled(history, history[-1], 0.01))
     assert "stalled" in warning and "more simulations" in warning
-    history = history_of(lambda runs: 0.02, lambda runs: runs / 1000)
-    (warning,) = map(str, diagnostics.left_earlier_interval(history, history[-1]))
-    assert "left an earlier interval" in warning

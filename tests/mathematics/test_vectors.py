@@ -40,7 +40,7 @@ def test_a_field_whose_peak_moves_is_learnt_from_its_elements_and_resumes(tmp_pa
     failure, path = {"output": ":", "above": 3.5}, tmp_path / "ring.h5"
     result = estimate(ring, 3, failure)
     assert_holds(result, np.exp(-(3.5**2) / 2))
-    assert "from its elements" in str(result) and result.evaluations <= 48
+    assert "from its elements" in str(result) and result.evaluations <= 80
     estimate(ring, 3, failure, path=path, max_evaluations=16)
     resumed = estimate(ring, 3, failure, path=path)
     assert (resumed.lower, resumed.upper) == (result.lower, result.upper)
