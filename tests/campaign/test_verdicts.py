@@ -11,7 +11,6 @@ import pfgp_hpc
 from pfgp_hpc.core import Interval, Options
 from pfgp_hpc.learning.direct.monte_carlo import binomial_interval
 from pfgp_hpc.learning.goals import verdict
-from pfgp_hpc.store import read_record
 
 BATCH = {"sampling": {"batch": 8}}
 

@@ -74,9 +74,7 @@ class FeaturesTrainer:
             profile = process.sites[-1].profile
             rows = np.argsort(-profile, kind="stable")[: max((profile > ON_FEATURE).sum(), 1)]
             return replace(process, traces=(Trace(rows, self._probable(bump, points)),)), state
-        directions = {len(each.bump.offsets) for each in process.features}
-        shapes = sorted({"a band" if each == 1 else "a pocket" for each in directions})
-        return replace(process, traits=(f"has {' and '.join(shapes)}",)), state
+        return replace(process, traits=("has a narrow band or a pocket",)), state
 
     def _probable(self, bump: Bump, points: Array) -> Array:
         rng = generator(self._seed, "bump", len(points))
