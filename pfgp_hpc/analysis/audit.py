@@ -138,7 +138,7 @@ def judge(plan: AuditPlan, g: Array, options: Options, campaign: Interval) -> Fi
     overlap = interval.lower <= campaign.upper and campaign.lower <= interval.upper
     # A design that meets its target must do so whatever the shape of a missed region.
     target = options.target if campaign.lower <= (options.target or -1) else None
-    size = target or campaign.estimate or campaign.upper
+    size = target or campaign.estimate or campaign.upper or 1.0
 
     agrees: bool | None = False
     advice = " Run the campaign again: it will learn from these simulations."
@@ -152,11 +152,13 @@ def judge(plan: AuditPlan, g: Array, options: Options, campaign: Interval) -> Fi
     else:
         agrees, finding, advice = True, "agrees with the campaign", ""
         if (detectable if target else half_space) > size:
-            agrees, finding = None, "is too small to confirm the campaign, and finds no fault in it"
-        if detectable > size > 0:
+            agrees, finding = None, "finds no fault in the campaign, but is too small to confirm it"
+            chance = size / plan.heaviest
+            if not target:
+                chance = max(chance, AUDIT_WIDE_SHARE * float(ndtr(ndtri(size) / plan.width)))
             advice = (
-                f" To exclude one as probable as the {'target' if target else 'answer'}, of any "
-                f"shape, would take {_runs_to_exclude(size / plan.heaviest, alpha):,} simulations."
+                f" To exclude one as probable as the {'target' if target else 'answer'} would take "
+                f"a new audit of {_runs_to_exclude(chance, alpha):,} simulations."
             )
     sentence = (
         f"The audit {finding}. From {len(failed):,} fresh simulations, {wrong.sum():,} of them "

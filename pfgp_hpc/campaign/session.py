@@ -61,7 +61,10 @@ def start_model(
     if model.output_size:
         is_recorded = not names and store.record.evaluations.ok.any()
         store.record.job.check_outputs(model.output_size, None if is_recorded else names)
-    store.check_model(model.name, model.output_size, names, any_name=any_name)
+    # A server that stands in for the record's function, as in an audit, has a name of its own.
+    is_stand_in = job.model.has_server and not store.record.job.model.has_server
+    name = None if is_stand_in else model.name
+    store.check_model(name, model.output_size, names, any_name=any_name)
 
 
 def import_runs(store: Store, runs: Runs) -> str:

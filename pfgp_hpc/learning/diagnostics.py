@@ -49,9 +49,13 @@ def _conditions(need: Need, integrator: Integrator) -> Iterator[Interval]:
     search = found.check.search
     unseen = search.detectable if search and not len(search.points) else None
     for prediction in integrator.conditions(whole):
-        # A plateau says nothing of how near to failing it is.
-        is_flat = prediction.posterior.conditions[0].is_censored
-        check = Check(is_rough=found.check.is_rough, unseen=None if is_flat else unseen)
+        surrogate = prediction.posterior.conditions[0]
+        check = Check(
+            is_rough=found.check.is_rough,
+            open_traces=found.check.open_traces if surrogate.traces else None,
+            # A plateau says nothing of how near to failing it is.
+            unseen=None if surrogate.is_censored else unseen,
+        )
         own = estimate(prediction, [check]).interval
         if whole.options.join == "any":  # No part of a union is more probable than the whole.
             own = replace(own, upper=min(own.upper, max(most, own.estimate)))

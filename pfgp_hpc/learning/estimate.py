@@ -237,8 +237,8 @@ def _at_least(interval: Interval, lower: float) -> Interval:
 
 
 def _is_rough(prediction: Prediction) -> bool:
-    if any(each.is_rough for each in prediction.posterior.conditions):
-        return True
+    if any(each.has_features for each in prediction.posterior.conditions):
+        return True  # Few runs tell how far a feature differs from its outline.
     return prediction.bounds[0].roughness >= LEAST_ROUGHNESS
 
 

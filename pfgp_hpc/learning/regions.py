@@ -9,10 +9,7 @@ from scipy.special import ndtr, ndtri
 
 from pfgp_hpc.core import Array, Mask, Rows, Space
 
-# A band is sought by its shoulders, which show in the output far beyond the part that fails. They
-# are taken to be this share of the index wide.
-BAND_WIDTH = 0.25
-# From this share of the index on. Nearer to the median, the other runs lie thick enough.
+# Bands lie from this share of the index on. Nearer to the median, the other runs lie thick enough.
 NEAREST_BAND = 0.4
 # A pair of classes is sought down to this share of the tolerance, as several pairs may add up.
 LEAST_PAIR_SHARE = 0.1
@@ -68,15 +65,17 @@ def axes(space: Space) -> Array:
     return space.correlate(np.eye(space.dimension)).T
 
 
-def bands(free_axes: Array, index: float, count: int, rng: np.random.Generator) -> Regions:
+def bands(
+    free_axes: Array, index: float, width: float, count: int, rng: np.random.Generator
+) -> Regions:
     """Across one, two or three inputs, as a resonance is across a ratio of frequencies."""
     inputs = rng.integers(len(free_axes), size=(3, count))
     slopes = rng.standard_normal((3, count, 1))
     slopes[np.arange(3)[:, None] > rng.integers(3, size=count)] = 0
     normals = (slopes * free_axes[inputs]).sum(axis=0)
     normals /= np.linalg.norm(normals, axis=1, keepdims=True)
-    near = index * (rng.uniform(NEAREST_BAND, 1, (1, count)) - BAND_WIDTH / 2)
-    return Regions(normals[None], near, near + BAND_WIDTH * index)
+    near = index * rng.uniform(NEAREST_BAND, 1, (1, count)) - width / 2
+    return Regions(normals[None], near, near + width)
 
 
 def corners(free_axes: Array, index: float, most: int, rng: np.random.Generator) -> Regions:

@@ -24,7 +24,11 @@ MISSED_SHARE = 0.05
 # The directions that stand for them all, which tell that share to a tenth of itself. A plan aims
 # at the second figure times that share, so that it need not be made twice.
 DIRECTIONS, SEARCH_MARGIN = 2048, 0.8
-# As many stand for the bands, the corners and the pairs of classes.
+# A band is sought by its shoulders, which show in the output far beyond the part that fails. They
+# are taken to be this share of the index wide. A model that has one band is likely to have another,
+# and so the search then goes on to the second figure.
+BAND_WIDTH, FURTHER_BAND_WIDTH = 0.25, 0.14
+# So many examples stand for the bands, the corners and the pairs of classes.
 EXAMPLES = 1024
 # Each wide point lies in this share of the half-spaces. More would take it further from any
 # physical input.
@@ -98,9 +102,11 @@ def search(
         known = np.where(_is_excluded(event, index * directions), index, 0.0)
         detectable = float(ndtr(-_reach(np.maximum(_depths(directions, safe), known))))
         others, fixed = _directions(rng, DIRECTIONS, is_free), generator(seed, "regions")
+        has_features = any(each.has_features for each in event.conditions)
+        width = index * (FURTHER_BAND_WIDTH if has_features else BAND_WIDTH)
         shapes += [
             most_of(regions.beyond(directions, index), regions.beyond(others, index)),
-            most_of(*(regions.bands(axes, index, EXAMPLES, each) for each in (fixed, rng))),
+            most_of(*(regions.bands(axes, index, width, EXAMPLES, each) for each in (fixed, rng))),
             most_of(*(regions.corners(axes, index, EXAMPLES, each) for each in (fixed, rng))),
         ]
     if all(len(each.judged) <= each.allowed for each in shapes):

@@ -59,6 +59,8 @@ _CAUSES = {
 }
 # An interval that is less than this many times too wide needs only more of the same.
 _NEARLY_THERE = 1.5
+# Beyond this, the estimate that it is measured against means little.
+_FAR_OFF = 1000
 _RUNS_PER_INPUT = 3
 # A forecast of more than this many times the runs so far is not worth passing on.
 _FURTHEST_FORECAST = 100
@@ -125,7 +127,7 @@ def shortfall_warnings(record: Record, assessment: Assessment) -> list[str]:
     excess = interval.half_width / allowed if allowed else math.inf
     if cause == "roughness" and excess < _NEARLY_THERE:
         cause = "budget"
-    ratio = f", and is {float(f'{excess:.2g}'):,g} times too wide" if allowed else ""
+    ratio = f", and is {float(f'{excess:.2g}'):,g} times too wide" if excess < _FAR_OFF else ""
     which, advice = "The interval", ""
     if job.curve and interval != assessment.interval:
         place = [*map(answers.interval_of, assessment.curve)].index(interval)

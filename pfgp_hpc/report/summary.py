@@ -44,6 +44,8 @@ _CRASH_POLICIES = {
 }
 _DISAGREEMENT = "The audit disagrees with the campaign, so do not rely on the campaign's interval."
 _OVERRULED = "Undecided: an audit has contradicted the campaign. Run the campaign again."
+# An estimate under this share of its upper end is an extrapolation, and not worth showing.
+_FAR_BELOW = 0.001
 _PAST_LIMIT = f"The surrogate learns from the first {MAX_SURROGATE_RUNS:,} answers and no more."
 _OUTDATED = (
     "This answer is from a release that took the inputs' data as exact, and may be far too low. "
@@ -161,6 +163,9 @@ def summarise(record: Record) -> Summary:
     if audit and audit.agrees is False and audit.campaign == interval:
         warnings.append(_DISAGREEMENT)
         verdict, judgement = None, judgement and _OVERRULED
+    anywhere = assessment.detectable_anywhere if assessment else None
+    if audit and audit.detectable and audit.agrees is not False:
+        anywhere = min(anywhere or 1, audit.detectable)
     return Summary(
         estimate=interval.estimate if interval else None,
         lower=interval.lower if interval else None,
@@ -168,7 +173,7 @@ def summarise(record: Record) -> Summary:
         confidence=confidence,
         interval_kind=kind,
         detectable=assessment.detectable if assessment else None,
-        detectable_anywhere=assessment.detectable_anywhere if assessment else None,
+        detectable_anywhere=anywhere,
         reliability_index=reliability_index(interval.estimate) if interval else None,
         verdict=verdict,
         curve=answers.curve_of(job, assessment),
@@ -191,7 +196,9 @@ def summarise(record: Record) -> Summary:
         details=[
             *answers.describe_curve(job, assessment),
             *_findings(interval, conditions, audit, is_bound=is_only_a_bound(record)),
-            *_search(assessment),
+            *_search(
+                assessment, anywhere, job.options(workers=1).target if verdict == "meets" else None
+            ),
             *_kernel(job),
             *_simulations(record),
             *describe_levels(record, levels),
@@ -276,22 +283,27 @@ def _headline(record: Record, interval: Interval | None, level: str) -> str:
     )
 
 
-def _search(assessment: Assessment | None) -> Iterator[tuple[str, str]]:
+def _search(
+    assessment: Assessment | None, anywhere: float | None, met: float | None
+) -> Iterator[tuple[str, str]]:
+    """`met` is the target, if the design meets one."""
     if not assessment:
         return
     for trait in assessment.traits:
         yield "Output", trait
-    flat, anywhere, promises = assessment.detectable, assessment.detectable_anywhere, []
-    if flat:
+    promises = []
+    if flat := assessment.detectable:
         promises.append(
             "A further failure region beyond a flat boundary would have been found, in 19 of 20 "
             f"directions, if its probability were {flat:.2g} or more."
         )
     if anywhere:
         promises.append(
-            "One of any shape, even a pocket that leaves no trace in the output around it, is "
-            f"less probable than {anywhere:.2g}. `pfgp audit` lowers that bound."
+            "A missed region of any shape, even a pocket that leaves no trace in the output around "
+            f"it, is less probable than {anywhere:.2g}."
         )
+        if met and anywhere > met:
+            promises.append("The verdict takes it that there is none; `pfgp audit` can test that.")
     elif flat:
         promises.append("That does not hold for a narrow band or a pocket.")
     if promises:
@@ -330,10 +342,10 @@ def _findings(
     shown = sorted(conditions, key=lambda each: -each.estimate)[:_CONDITIONS_SHOWN]
     for condition in conditions if len(shown) == len(conditions) else shown:
         own = Interval(condition.estimate, condition.lower, condition.upper)
-        yield (
-            "Condition",
-            f"{condition.name}: {probability(own.estimate, own.half_width)} ({ends(own)})",
-        )
+        words = f"{probability(own.estimate, own.half_width)} ({ends(own)})"
+        if own.lower == 0 and own.estimate < _FAR_BELOW * own.upper:
+            words = f"at most {own.upper:.2g}, but for missed regions"
+        yield "Condition", f"{condition.name}: {words}"
     if rest := len(conditions) - len(shown):
         yield "Condition", f"{rest:,} more are less probable. --json gives them all."
     if audit:

@@ -54,8 +54,8 @@ class Surrogate(Protocol):
     knows_values: bool = True
     # Whether its errors have Laplace's tails, and not a Gaussian's.
     has_heavy_tails: bool = False
-    # Whether it knows its own errors too poorly to claim more precision than was asked for.
-    is_rough: bool = False
+    # Whether it has found a narrow band or a pocket.
+    has_features: bool = False
     # The cheaper levels that it rests on.
     levels: tuple[int, ...] = ()
     # What it has noticed of the output: words that can follow "The output".

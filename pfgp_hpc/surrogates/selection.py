@@ -143,7 +143,11 @@ def _or_features(best: Surrogate, local: WithFeatures, g: Array) -> Surrogate:
         return best if best.traces else replace(best, traces=local.traces)
     if isinstance(best, GaussianProcess):
         return local
-    return local if _log_errors(local, g) + local.handicap < _log_errors(best, g) else best
+    gain = _log_errors(best, g) - _log_errors(local, g)
+    # One that is mapped has foretold its runs, and owes nothing to chance.
+    if gain > (local.handicap if local.traces else 0):
+        return local
+    return replace(best, traces=(*best.traces, *local.traces)) if gain > 0 else best
 
 
 def _log_errors(surrogate: Surrogate, g: Array) -> float:

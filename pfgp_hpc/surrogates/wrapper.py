@@ -13,7 +13,7 @@ from pfgp_hpc.surrogates.protocol import LeaveOneOut, Surrogate
 
 _PASSED_ON = (
     *("noise", "recent_errors", "inflation", "warnings", "is_censored"),
-    *("knows_values", "is_rough", "traces", "traits"),
+    *("knows_values", "has_features", "traces", "traits"),
 )
 
 

@@ -96,3 +96,17 @@ def test_a_direct_methods_estimate_is_not_audited_after_a_change_of_method(tmp_p
     pfgp_hpc.Campaign(INPUTS, above=1, path=path)
     with pytest.raises(InputError, match="no estimate to audit"):
         audit(np.sum, path, 10)
+
+
+def test_a_campaign_from_python_is_audited_through_a_server_and_goes_on(site):
+    def total(point):
+        return point[0] + point[1]
+
+    (site.folder / "model.py").write_text("def total(x, y): return x + y")
+    site.job.write_text('[model]\ncommand = ["pfgp", "serve", "model.py:total"]\n')
+    before = pfgp_hpc.estimate(total, INPUTS, path=site.file, **SETTINGS)
+    done = site.pfgp("audit", site.file, "--job", site.job, "--evaluations", 100, "--json")
+    audited = json.loads(done.stdout)
+    assert audited["agrees"] is True
+    after = pfgp_hpc.estimate(total, INPUTS, path=site.file, **SETTINGS)
+    assert after.detectable_anywhere == audited["detectable"] < before.detectable_anywhere

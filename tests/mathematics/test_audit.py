@@ -71,11 +71,11 @@ def test_an_audit_that_could_not_have_seen_much_does_not_agree_and_says_what_wou
 
     small = audit(20)
     assert small.agrees is None and "too small" in small.sentence and "agrees" not in small.sentence
-    runs = int(re.search(r"would take (\d+) simulations", small.sentence)[1])
+    runs = int(re.search(r"a new audit of (\d+) simulations", small.sentence)[1])
     enough = audit(runs)
-    assert enough.agrees is True and enough.detectable <= (target or course.last.interval.estimate)
+    assert enough.agrees is True and audit(runs * 3 // 4).agrees is None
     # A target must hold whatever the shape of a missed region.
-    assert audit(runs // 2).agrees is (None if target else True)
+    assert enough.detectable <= (target or 1)
 
 
 def test_a_plan_of_format_1_is_judged_without_its_heaviest_points():

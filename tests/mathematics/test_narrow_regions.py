@@ -8,7 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from mathematics.driving import Normals, drive, evidence_of, first_step
 from scipy import integrate, stats
-from scipy.special import ndtr
+from scipy.special import ndtr, ndtri
 
 import pfgp_hpc
 from pfgp_hpc.core import Options
@@ -176,3 +176,24 @@ def test_the_pairs_of_outages_that_matter_are_found():
     result = pfgp_hpc.estimate(grid, inputs, above=2.6, settings={"sampling": {"batch": 16}})
     assert result.stop_reason == "tolerance" and result.evaluations <= 240
     assert result.lower <= 1 - (1 - 0.05**2) ** 3 * ndtr(2.6) <= result.upper
+
+
+@pytest.mark.slow
+def test_a_second_band_is_sought_once_a_first_is_found():
+    def bands(z):
+        return z[:, 0] - 2.8 + resonance(z[:, 1]) + resonance(-z[:, 1] - 0.6)
+
+    truth = over(stats.norm.pdf, lambda s: ndtr(resonance(s) + resonance(-s - 0.6) - 2.8), -4, 4)
+    course = drive(bands, 3, batch=16, budget=320)
+    assert course.last.stop == "tolerance" and course.holds(truth)
+
+
+@pytest.mark.slow
+def test_a_pocket_in_a_condition_that_seems_far_from_failing_is_mapped():
+    def deep(z):
+        return z[:, 1] - 10 + 14 * np.exp(-8 * ((z[:, 1] + 1) ** 2 + (z[:, 2] - 1.5) ** 2))
+
+    points = ndtri(stats.qmc.Sobol(3, rng=0).random(2**20))
+    course = drive(lambda z: np.column_stack([z[:, 0] - 2.6, deep(z)]), 3, batch=16, budget=320)
+    own = course.last.conditions[1]
+    assert course.last.stop == "tolerance" and own.lower < np.mean(deep(points) > 0) < own.upper

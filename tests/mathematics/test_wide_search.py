@@ -17,6 +17,7 @@ class Known:
     """A surrogate of the one failure region that the runs have shown."""
 
     index: float
+    has_features: bool = False
 
     def mean(self, points):
         return points[:, 0] - self.index

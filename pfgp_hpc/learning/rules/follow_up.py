@@ -22,6 +22,8 @@ SHORTEST_STEP, LONGEST_STEP = 0.1, 1.0
 OPEN_SHARE = 0.85
 # A trace that so many times a mode's fewest runs have not mapped is left to the surrogate's errors.
 MOST_FOLLOWED = 6
+# A mode that has given no failure is taken as harmless after so many times its fewest runs.
+HARMLESS_AFTER = 3
 
 
 class FollowUp(Rule):
@@ -74,7 +76,9 @@ def _is_open(trace: Trace, prediction: Prediction) -> bool:
     distances = cdist(points, points[trace.rows]).min(axis=1) / np.sqrt(dimension)
     near = int((distances < LONGEST_STEP / 2).sum())
     if not len(trace.probable):
-        return near < fewest
+        g = prediction.runs.limit_states[prediction.posterior.rows[trace.rows]]
+        # Once it has given a failure, the surrogate's doubt about it is in the interval.
+        return near < (1 if (g >= 0).any() else HARMLESS_AFTER) * fewest
     # If the runs around it show nothing, it was a glitch of the solver.
     is_isolated = len(trace.rows) <= 2 and near >= 2 * fewest
     return not is_isolated and len(trace.rows) < MOST_FOLLOWED * fewest

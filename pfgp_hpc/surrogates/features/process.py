@@ -57,6 +57,11 @@ class Feature:
     across: float = 1.0  # the length scale of that misfit, in widths
     along: float = 1.0  # and in the coordinates, over the root of the dimension
 
+    @property
+    def fewest_runs(self) -> int:
+        """That tell its shape: two for each variable of the bump."""
+        return 2 * (np.size(self.bump.normals) + 4)
+
     def sites(self, coordinates: Coordinates, points: Array) -> Sites:
         z = self.bump.locate(coordinates, points)
         s = self.bump.distances(z)
@@ -93,7 +98,7 @@ class WithFeatures(Surrogate):
     recent_errors: tuple[float, ...] = ()
     traits: tuple[str, ...] = ()
     traces: tuple[Trace, ...] = ()
-    is_rough = True  # Few runs tell how far a feature differs from its bump.
+    has_features = True
 
     @classmethod
     def of(

@@ -142,7 +142,7 @@ class Search:
         """With the likeliest hyperparameters of one feature, once it has the runs to tell them."""
         feature = model.features[index]
         count = (feature.bump.profile_at(self.fitter.coordinates, self.points) > ON_FEATURE).sum()
-        if count < 2 * (np.size(feature.bump.normals) + 4):
+        if count < feature.fewest_runs:
             return model
 
         def evidence(each: Model) -> float:

@@ -132,7 +132,7 @@ class FeaturesTrainer:
         if state.model:
             found.append(search.refitted(state.model))
         if is_due:
-            found += self._others(search, state, smooth, suspects[rows])
+            found += self._others(search, state.model, smooth, suspects[rows])
         best, searched = max(found, key=search.score), runs if is_due else state.searched
         if not best.features:
             return FeaturesState(searched=searched)
@@ -141,14 +141,16 @@ class FeaturesTrainer:
         return replace(state, model=best, fitted=runs, searched=searched)
 
     def _others(
-        self, search: Search, state: FeaturesState, smooth: Model, suspects: Mask
+        self, search: Search, model: Model | None, smooth: Model, suspects: Mask
     ) -> list[Model]:
-        """With the last feature outlined afresh, and with a further one if that is mapped."""
-        if not (model := state.model):
+        """With the last feature outlined afresh, and with a further one for other suspects."""
+        if not model:
             return search.with_another(smooth, suspects)
         *kept, last = model.features
-        is_on = last.bump.profile_at(self._coordinates, search.points) > ON_FEATURE
+        sites = search.process(model).sites
+        is_on = sites[-1].profile > ON_FEATURE
         found = search.with_another(model._replace(features=tuple(kept)), suspects | is_on)
-        if not state.unmapped and len(model.features) < MOST_FEATURES:
-            found += search.with_another(model, suspects)
+        others = suspects & np.all([each.profile <= ON_FEATURE for each in sites], axis=0)
+        if others.any() and is_on.sum() >= last.fewest_runs and len(sites) < MOST_FEATURES:
+            found += search.with_another(model, others)
         return found
