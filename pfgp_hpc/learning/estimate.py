@@ -39,7 +39,7 @@ NODE_LIMITED_SHARE, NODE_LIMITED_TOLERANCE = 1 / 3, 0.9
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Check:
-    """What a rule has found that bears on the interval. Each field is for one rule to set."""
+    """What a rule has found that bears on the interval. None is for nothing found."""
 
     tallies: tuple[Tally, ...] | None = None  # of importance sampling, under each crash policy
     lower: float | None = None  # a confidence bound that assumes nothing about the model

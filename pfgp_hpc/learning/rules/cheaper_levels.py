@@ -47,7 +47,7 @@ class CheaperLevels(Rule):
     def check(self, prediction: Prediction, state: None) -> tuple[Check, None]:
         runs = prediction.runs
         is_few = runs.answered.sum() < FEW_FULL_RUNS * self.design.least
-        return Check(is_rough=bool(runs.cheaper and is_few)), None
+        return Check(is_rough=bool(runs.cheaper and is_few) or None), None
 
     def propose(self, need: Need, plan: Plan, required: Required, state: None) -> None:
         if not plan.size:

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from pfgp_hpc.core import Array, Options, Rows
-from pfgp_hpc.learning.estimate import Estimate
+from pfgp_hpc.learning.estimate import Check, Estimate
 from pfgp_hpc.learning.prediction import Prediction
 from pfgp_hpc.learning.rules.protocol import Need, Plan, Required, Rule
 from pfgp_hpc.numerics.sequences import generator
@@ -25,6 +25,10 @@ class ClosePairs(Rule):
     @staticmethod
     def applies(options: Options) -> bool:
         return options.has_safeguards and not options.has_noise
+
+    def check(self, prediction: Prediction, state: None) -> tuple[Check, None]:
+        """The surrogate is of the mean response, and leaves out failures that are only noise."""
+        return Check(is_rough=bool(_noisy(prediction)) or None), None
 
     def require(
         self, prediction: Prediction, found: Estimate, state: None
