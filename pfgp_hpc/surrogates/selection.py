@@ -147,7 +147,9 @@ def _or_features(best: Surrogate, local: WithFeatures, g: Array) -> Surrogate:
     # One that is mapped has foretold its runs, and owes nothing to chance.
     if gain > (local.handicap if local.traces else 0):
         return local
-    return replace(best, traces=(*best.traces, *local.traces)) if gain > 0 else best
+    # A gate is slow to learn a smooth pocket, so the bump gets the runs that would prove it.
+    is_rival = gain > 0 and best.has_gate
+    return replace(best, traces=(*best.traces, *local.traces)) if is_rival else best
 
 
 def _log_errors(surrogate: Surrogate, g: Array) -> float:

@@ -103,6 +103,7 @@ class Exploration(Rule):
         if not need.estimate.stop:
             numbers, every = len(plan.runs.points) + 1 + places, tuning.RUNS_PER_EXPLORATION
             is_done = _has_been_right(need.prediction) and not len(_wide_points(need.estimate))
+            is_done &= _explored(plan.runs) >= self._final_size(need.prediction)
             is_taken |= numbers % np.where(is_done | (numbers > SLOWS_AFTER), every**2, every) == 0
         points = _explore(need, plan.runs, int(is_taken.sum()))
         plan.add(points, "probe", among=places[is_taken].tolist())

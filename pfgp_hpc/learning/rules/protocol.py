@@ -19,7 +19,7 @@ from pfgp_hpc.learning.state import Memory, ModelState
 from pfgp_hpc.reliability import control_variate
 
 # While sampling would take so many times the runs so far, chosen runs do more for it than draws,
-# unless the surrogate explains little of the output.
+# unless the surrogate still explains little of the output.
 SAMPLING_REACH = 4
 
 
@@ -81,7 +81,8 @@ class Need:
             afresh = control_variate.runs_needed(worst.bounds.integral, tolerance, worst.alpha)
             draws = max(afresh, FEWEST_SAMPLED) - worst.tally.runs
         learning = convergence.runs_needed(worst.history, worst.credible, tolerance) or 0
-        is_in_reach = draws < SAMPLING_REACH * runs or worst.bounds.roughness == 1
+        is_hopeless = worst.bounds.roughness == 1 and runs >= 2 * tuning.SAMPLING_AFTER_RUNS
+        is_in_reach = is_hopeless or draws < SAMPLING_REACH * runs
         return worst.is_contradicted or (is_in_reach and learning > min(draws, runs))
 
     def memory_after(self, batch: Batch, states: dict[str, Any]) -> Memory:

@@ -64,6 +64,11 @@ class Maximum(Surrogate):
         processes = [each.process for each in self.members]
         return correlations(processes, deciding, points) * np.outer(std, std)
 
+    @property
+    def has_gate(self) -> bool:
+        """Whether some mode has several members, as one that sets in with a jump has."""
+        return len({each.mode for each in self.members}) < len(self.members)
+
     def leave_one_out(self) -> LeaveOneOut:
         mean, std, _ = self._combine(np.stack([each.left_out for each in self.members], axis=1))
         # No output goes beyond a plateau. The chance of either side stays as it is.

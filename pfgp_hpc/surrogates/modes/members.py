@@ -11,6 +11,7 @@ from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
+from scipy.special import chdtrc
 
 from pfgp_hpc import tuning
 from pfgp_hpc.core import Array, Mask
@@ -41,6 +42,8 @@ MODE_SLOPES = (1.0, 5.0)
 UNLIKELY_BOUNDS = 10.0
 # Below this share of the spread, a difference between two modes shows no jump.
 LEAST_JUMP = 0.02
+# A run is far out, if this share of the inputs lie further from the origin.
+FAR_OUT = 1e-3
 # For the report's curves: a gate rises by so many spreads of the output over a standard deviation.
 GATE_STEEPNESS = 100.0
 
@@ -96,12 +99,15 @@ class Builder:
     def _are_clear(self, pairs: list[tuple[Mode, Mask]]) -> Mask:
         """(n,): the runs that no other mode foretells. Any other may be in the wrong one."""
         seen, is_clear = self.seen, np.ones(len(self.points), dtype=bool)
+        is_far = chdtrc(self.points.shape[1], (self.points**2).sum(axis=1)) < FAR_OUT
         for mode, own in pairs if len(pairs) > 1 else ():
             chosen = mode.hyperparameters
             measured = self._data(chosen, own).only(own)
             mean = self._fit(self.coordinates, chosen, measured, ()).conditioned.mean
             errors = np.abs(chosen.transform.invert(mean) - seen.values)
-            is_clear &= own | (errors > LEAST_JUMP * seen.spread)
+            # Far out, a mode may miss its own run's value, but seldom its side of the threshold.
+            is_alike = is_far & ((mean >= 0) == (seen.values >= 0)) & (errors < seen.spread)
+            is_clear &= own | ((errors > LEAST_JUMP * seen.spread) & ~is_alike)
         return is_clear
 
     def _parallel(
