@@ -77,7 +77,7 @@ class Selection:
         If g is the worst of several `elements`, a surrogate of those competes too, provided that
         it predicts g more nearly than those that learn from g alone.
         """
-        candidates, following = [], {}
+        candidates, following = dict[str, Surrogate](), {}
         # As for a report without the user's kernel, or a condition that has just come to matter.
         if not states or (states.keys() & SURROGATES.keys()) - self._trainers.keys() - {"modes"}:
             states, fresh = {}, len(g)
@@ -91,13 +91,13 @@ class Selection:
                 candidate, following[name] = trainer.train(
                     points, data, state, fresh=fresh, hurry=hurry
                 )
-                candidates += [candidate] if candidate else []
+                candidates |= {name: candidate} if candidate else {}
                 if candidate and candidate.is_final:
                     break
-        best = self._best_of(candidates, g)
-        if self._features and "gaussian-process" in following and (fresh or "features" in states):
-            plain, state = candidates[-1], parsed(FeaturesState, states.get("features"))
-            assert isinstance(plain, GaussianProcess)
+        best, plain = self._best_of([*candidates.values()], g), candidates.get("gaussian-process")
+        has_part = fresh or "features" in states
+        if self._features and isinstance(plain, GaussianProcess) and has_part:
+            state = parsed(FeaturesState, states.get("features"))
             like = following["gaussian-process"].fits[0]
             local, following["features"] = self._features.train(
                 points, g, state, plain, like, fresh=fresh

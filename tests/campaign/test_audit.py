@@ -2,7 +2,7 @@ import json
 
 import numpy as np
 import pytest
-from campaign.harness import INPUTS, TRUTH, wait_for
+from campaign.harness import INPUTS, TRUTH, wait_for, with_model
 
 import pfgp_hpc
 from benchmarks.kills import kill_all
@@ -103,7 +103,7 @@ def test_a_campaign_from_python_is_audited_through_a_server_and_goes_on(site):
         return point[0] + point[1]
 
     (site.folder / "model.py").write_text("def total(x, y): return x + y")
-    site.job.write_text('[model]\ncommand = ["pfgp", "serve", "model.py:total"]\n')
+    site.job.write_text(with_model('command = ["pfgp", "serve", "model.py:total"]\n'))
     before = pfgp_hpc.estimate(total, INPUTS, path=site.file, **SETTINGS)
     done = site.pfgp("audit", site.file, "--job", site.job, "--evaluations", 100, "--json")
     audited = json.loads(done.stdout)

@@ -85,14 +85,14 @@ def test_the_final_exploration_starts_early_and_counts_if_the_runs_under_way_sho
     g, origins = points[:, 0] - 1, ["initial"] * 18 + ["adaptive"] * 6
     evidence = replace(evidence_of(points, g, origins, range(1, 25)), pending=np.arange(24) >= 20)
     state = State(memories={"": Memory(aimed=tuple(range(19, 25)))})
-    early = build_method(Normals(2), Options(rel_tol=1e-9)).step(evidence, state, 8)
+    early = build_method(Normals(2), Options(rel_tol=1e-9, nodes=8192)).step(evidence, state, 8)
     assert early.batch.purposes == ("probe",) * 8
 
     points = np.vstack([points, early.batch.points])
     evidence = evidence_of(
         points, points[:, 0] - 1, [*origins, *early.batch.purposes], range(1, 33)
     )
-    last = build_method(Normals(2), Options()).step(evidence, early.state, 8)
+    last = build_method(Normals(2), Options(nodes=8192)).step(evidence, early.state, 8)
     assert (last.assessment.stop, last.batch.purposes) == ("tolerance", ())
 
 

@@ -15,7 +15,7 @@ from pfgp_hpc.reliability.system import Event
 from pfgp_hpc.surrogates.gp.derivatives import GradientEnhanced
 from pfgp_hpc.surrogates.gp.posterior import Posterior
 from pfgp_hpc.surrogates.gp.prior import Prior
-from pfgp_hpc.surrogates.protocol import Surrogate
+from pfgp_hpc.surrogates.protocol import LeaveOneOut, Surrogate
 from pfgp_hpc.surrogates.reduction.subspace import Subspace
 from pfgp_hpc.surrogates.selection import Selection
 
@@ -78,7 +78,7 @@ class Valley(Surrogate):
         return 1e-10 * np.eye(len(points))
 
     def leave_one_out(self):
-        raise NotImplementedError
+        return LeaveOneOut(np.zeros(1), np.zeros(1), np.ones(1))
 
 
 @pytest.mark.parametrize("dimension", [24, 100])

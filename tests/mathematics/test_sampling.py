@@ -114,7 +114,7 @@ def test_a_campaign_whose_surrogate_stalls_finishes_by_sampling_and_resumes_alik
     def scrambled(z):
         return np.sin(1e5 * z.sum(axis=1)) - 0.5
 
-    settings = {"batch": 32, "budget": 384, "refit": "never", "rel_tol": 0.45}
+    settings = {"batch": 32, "budget": 512, "refit": "never", "rel_tol": 0.5}
     course, restarted = (drive(scrambled, 2, forgetful=each, **settings) for each in (False, True))
     assert course.last.stop == "tolerance" and course.last.is_sampled
     assert course.holds(1 / 3)

@@ -69,12 +69,13 @@ class FeaturesTrainer:
             return None, state
         process = Search(self._fitter, points, g).process(state.model)
         inflation = self._fitter.inflation(state.errors)
-        process = replace(process, inflation=inflation, recent_errors=state.errors)
+        traits = ("has a narrow band or a pocket",)
+        process = replace(process, inflation=inflation, recent_errors=state.errors, traits=traits)
         if bump := state.unmapped:
             profile = process.sites[-1].profile
             rows = np.argsort(-profile, kind="stable")[: max((profile > ON_FEATURE).sum(), 1)]
             return replace(process, traces=(Trace(rows, self._probable(bump, points)),)), state
-        return replace(process, traits=("has a narrow band or a pocket",)), state
+        return process, state
 
     def _probable(self, bump: Bump, points: Array) -> Array:
         rng = generator(self._seed, "bump", len(points))
