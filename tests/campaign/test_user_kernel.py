@@ -62,8 +62,8 @@ def test_any_change_of_the_kernel_is_noticed_and_an_unsuitable_one_is_blamed(tmp
         gpytorch.kernels.MaternKernel(nu=2.5),
         gpytorch.kernels.MaternKernel(nu=2.5, active_dims=[1]),
     ]
-    results = [run(each, tmp_path / "c.h5", 16) for each in kernels]
-    assert len({each.history["markov_mean_estimate"][-1] for each in results}) == 4
+    results = [run(each, tmp_path / "c.h5", 24) for each in kernels]
+    assert len({each.upper for each in results}) == 4
     assert "a kernel that does not suit" in results[-1].warnings[-1]
 
 
