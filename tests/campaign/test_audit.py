@@ -110,3 +110,17 @@ def test_a_campaign_from_python_is_audited_through_a_server_and_goes_on(site):
     assert audited["agrees"] is True
     after = pfgp_hpc.estimate(total, INPUTS, path=site.file, **SETTINGS)
     assert after.detectable_anywhere == audited["detectable"] < before.detectable_anywhere
+
+
+def test_a_verdict_says_what_it_assumes_and_falls_with_an_audit_that_disagrees(tmp_path):
+    def model(point):
+        return point.sum() + 9 * (point[0] < -0.5 and point.tolist() not in seen)
+
+    path, settings = tmp_path / "c.h5", {"stop": {"target": 0.02}}
+    before = pfgp_hpc.estimate(np.sum, INPUTS, above=4, path=path, settings=settings)
+    assert before.verdict == "meets"
+    assert "The verdict takes it that there is none" in " ".join(str(before).split())
+    seen, model.__name__ = before.inputs.tolist(), "sum"
+    audited = audit(model, path, 40)
+    assert audited.verdict is None and "an audit has contradicted" in str(audited)
+    assert audited.detectable_anywhere == before.detectable_anywhere
