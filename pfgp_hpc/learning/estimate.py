@@ -237,8 +237,9 @@ def _at_least(interval: Interval, lower: float) -> Interval:
 
 
 def _is_rough(prediction: Prediction) -> bool:
-    if any(each.has_features for each in prediction.posterior.conditions):
-        return True  # Few runs tell how far a feature differs from its outline.
+    # Few runs tell how far a feature differs from its outline, and a bound tells of no error.
+    if any(each.has_features or each.is_censored for each in prediction.posterior.conditions):
+        return True
     return prediction.bounds[0].roughness >= LEAST_ROUGHNESS
 
 
