@@ -27,10 +27,12 @@ def _use(checkout: Path) -> None:
 
 
 def _run(suite_name: str, name: str, seed: int) -> tuple[float, int, bool]:
-    from benchmarks import suites, trials
+    from benchmarks.campaigns import campaign
+    from benchmarks.suites import suite
 
-    trial = trials.run(suites.suite(suite_name)[name](), seed)
-    return trial.driver_seconds, trial.simulations, trial.held
+    problem = suite(suite_name)[name]()
+    result = campaign(problem, seed)
+    return result.seconds.driver, result.evaluations, result.lower <= problem.truth <= result.upper
 
 
 def main() -> None:

@@ -6,7 +6,7 @@ from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass
 from multiprocessing import get_context
 
-import pfgp_hpc
+from benchmarks.campaigns import campaign
 from benchmarks.problem_files import Problem
 from pfgp_hpc.cautions import NO_STOP
 from pfgp_hpc.core import Interval
@@ -35,13 +35,7 @@ class Trial:
 
 
 def run(problem: Problem, seed: int, workers: int = 1) -> Trial:
-    if problem.cheaper:
-        levels = [{"function": model, "cost": cost} for model, cost in problem.cheaper]
-        problem = problem.with_settings(model={"cheaper": levels})
-    settings, truth = problem.with_settings(sampling={"seed": seed}).settings, problem.truth
-    result = pfgp_hpc.estimate(
-        problem.model, problem.inputs, workers=workers, gradient=problem.gradient, settings=settings
-    )
+    result, settings, truth = campaign(problem, seed, workers), problem.settings, problem.truth
     history, crossing, verdict = result.history, result.crossing, ""
     if target := settings.get("stop", {}).get("target"):
         is_right = (result.verdict == "meets") == (truth <= target)

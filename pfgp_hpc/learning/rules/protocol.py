@@ -18,8 +18,8 @@ from pfgp_hpc.learning.prediction import Prediction
 from pfgp_hpc.learning.state import Memory, ModelState
 from pfgp_hpc.reliability import control_variate
 
-# While sampling would take so many times the runs so far, chosen runs do more for it than draws,
-# unless the surrogate still explains little of the output.
+# While sampling would take so many times the runs so far, chosen runs do more for it than draws.
+# So it does not begin, unless the surrogate still explains little of the output.
 SAMPLING_REACH = 4
 
 
@@ -82,7 +82,7 @@ class Need:
             draws = max(afresh, FEWEST_SAMPLED) - worst.tally.runs
         learning = convergence.runs_needed(worst.history, worst.credible, tolerance) or 0
         is_hopeless = worst.bounds.roughness == 1 and runs >= 2 * tuning.SAMPLING_AFTER_RUNS
-        is_in_reach = is_hopeless or draws < SAMPLING_REACH * runs
+        is_in_reach = is_hopeless or bool(worst.sampled) or draws < SAMPLING_REACH * runs
         return worst.is_contradicted or (is_in_reach and learning > min(draws, runs))
 
     def memory_after(self, batch: Batch, states: dict[str, Any]) -> Memory:
