@@ -33,6 +33,10 @@ def serve(
         str | None,
         Option(metavar="FUNCTION", help="In the same file, the function that gives the gradient."),
     ] = None,
+    python: Annotated[
+        str | None,
+        Option(metavar="PATH", help="The interpreter that runs the function. [default: pfgp's]"),
+    ] = None,
     templates: Annotated[
         list[Path] | None,
         Option("--template", metavar="FILE", help="An input file with {{name}} fields to fill."),
@@ -79,6 +83,7 @@ def serve(
         inputs=inputs,
         outputs=outputs,
         gradient=gradient,
+        python=python,
         templates=templates,
         copies=copies,
         result=result,

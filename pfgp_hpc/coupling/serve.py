@@ -33,7 +33,7 @@ from pfgp_hpc.workers.client import (
     USER_AGENT,
 )
 from pfgp_hpc.workers.function import BoundFunction, as_jacobian, weighted_rows
-from pfgp_hpc.workers.outcome import Fault, RunCrashed, Values
+from pfgp_hpc.workers.outcome import Fault, RunCrashed, Values, Weights
 from pfgp_hpc.workers.spec import INPUTS_VARIABLE, OUTPUTS_VARIABLE, SPREADS_VARIABLE
 
 MODEL_NAME = "forward"
@@ -49,6 +49,7 @@ def serve(
     inputs: str | None = None,
     outputs: int | str | None = None,
     gradient: str | None = None,
+    python: str | None = None,
     host: str = "127.0.0.1",
     port: int = 4242,
     **wiring: Any,
@@ -68,11 +69,12 @@ def serve(
     if len(target) == 1 and (match := re.fullmatch(r"(.+\.py):(.*)", target[0])):
         if wiring:
             raise InputError("The options for files and results apply only to a program.")
-        model, jacobian = _functions(Path(match[1]), match[2], gradient, names, given or in_job)
-    elif gradient:
-        raise InputError("--gradient names a second function in the file of FILE.py:FUNCTION.")
+        file, known = Path(match[1]), given or in_job
+        model, jacobian = _functions(file, match[2], gradient, python, names, known)
     elif len(target) == 1 and target[0].endswith(".py") and "templates" not in wiring:
         raise InputError(f"Name the function too: {target[0]}:FUNCTION.")
+    elif gradient or python:
+        raise InputError("--gradient and --python apply only to a function, as FILE.py:FUNCTION.")
     elif names is None:
         raise InputError("Give the inputs' names with --inputs, such as --inputs load,width.")
     else:
@@ -92,15 +94,33 @@ def serve(
 
 
 def _functions(
-    file: Path, name: str, gradient: str | None, inputs: list[str] | None, outputs: OutputNames
+    file: Path,
+    name: str,
+    gradient: str | None,
+    python: str | None,
+    inputs: list[str] | None,
+    outputs: OutputNames,
 ) -> tuple[BoundFunction, BoundFunction | None]:
     """The model in a Python file, and its Jacobian if a `gradient` is named."""
-    function, *others = import_functions(file, [name, gradient] if gradient else [name])
+    try:
+        function, *others = import_functions(file, [name, gradient] if gradient else [name], python)
+    except InputError as error:
+        raise InputError(f"{error}{_hint_at_python(error.__cause__)}") from None
     model = BoundFunction(function, name, inputs, outputs)
     if not gradient:
         return model, None
     inputs = model.input_names
     return model, BoundFunction(as_jacobian(others[0], inputs), gradient, inputs)
+
+
+def _hint_at_python(error: BaseException | None) -> str:
+    """To follow the text of an error that the model's code raised in this interpreter."""
+    if not isinstance(error, ModuleNotFoundError):
+        return ""
+    return (
+        ". If that is installed in another environment, have its interpreter run the function: "
+        "add --python PATH to `pfgp serve`, as in --python ~/envs/solver/bin/python"
+    )
 
 
 def _outputs_read(program: Executable, labels: Sequence[str], stated: int | None) -> int | None:
@@ -184,7 +204,7 @@ class ModelServer(ThreadingTCPServer):
             case "/Evaluate":
                 return self._call(self._evaluate, request)
             case "/Gradient" if self._jacobian:
-                return self._call(partial(self._gradient, request), request)
+                return self._answer_gradient(request)
         offered = "Evaluate and Gradient" if self._jacobian else "Evaluate"
         return _error(400, "UnsupportedFeature", f"This model supports only {offered}.")
 
@@ -212,17 +232,20 @@ class ModelServer(ThreadingTCPServer):
             return _error(status, MODEL_CRASHED, str(crash))
         except (Exception, SystemExit) as error:
             _print_traceback(error)
-            return _error(500, MODEL_CRASHED, f"{type(error).__name__}: {error}")
+            hint = _hint_at_python(error) if isinstance(self._model, BoundFunction) else ""
+            return _error(500, MODEL_CRASHED, f"{type(error).__name__}: {error}{hint}")
 
-    def _gradient(
-        self, request: dict[str, Any], values: Values, config: dict[str, Any]
-    ) -> list[float]:
-        assert self._jacobian
+    def _answer_gradient(self, request: dict[str, Any]) -> tuple[int, dict[str, Any]]:
         sens = request.get("sens")
-        is_whole = isinstance(sens, list) and len(sens) == self._outputs
-        if not (sens and is_whole) or request.get("inWrt") or request.get("outWrt"):
-            raise RunCrashed(f"send inWrt = outWrt = 0, and {self._outputs} in sens", Fault.FINAL)
+        if not isinstance(sens, list) or len(sens) != self._outputs:
+            return _error(400, "InvalidInput", f"Send {self._outputs} numbers in sens.")
+        if request.get("inWrt") or request.get("outWrt"):
+            return _error(400, "InvalidInput", "Send inWrt = outWrt = 0.")
         weights = {row: weight for row, weight in enumerate(sens) if weight} or {0: 0.0}
+        return self._call(partial(self._gradient, weights), request)
+
+    def _gradient(self, weights: Weights, values: Values, config: dict[str, Any]) -> list[float]:
+        assert self._jacobian
         return weighted_rows(self._jacobian(values, config), weights, self._inputs)
 
     def _evaluate(self, values: Values, config: dict[str, Any]) -> list[list[float]]:
@@ -244,7 +267,7 @@ class _Handler(BaseHTTPRequestHandler):
     def do_POST(self) -> None:
         status, reply = self.server.answer(self.path, self._read_request())
         if self.headers.get("User-Agent") != USER_AGENT:  # Other clients may allow no further key.
-            reply.pop(SHAPES, None)
+            reply = {key: reply[key] for key in reply if key not in (SHAPES, OUTPUT_NAMES)}
         body = json.dumps(reply).encode()
         with suppress(ConnectionError):  # The client may have given up waiting.
             self.send_response(status)

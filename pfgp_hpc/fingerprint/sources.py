@@ -24,7 +24,7 @@ _MOST_TEXT_BYTES = 1_000_000
 _MOST_PLACES = 32
 
 _NO_PART_OF_MODEL = re.compile(r"python[0-9.]*|pfgp|.*\.log")
-_PASSED_OVER = re.compile(r"\..*|__pycache__|pfgp-runs")
+_PASSED_OVER = re.compile(r"\..*|__pycache__|pfgp-runs|pfgp-images")
 _FILE_NAME = re.compile(r"(?<![\w./+-])(?:[\w./+-]*\.[A-Za-z]\w*|\.{0,2}/[\w./+-]+)")
 _PATTERN = re.compile(r"[\w./+-]*\*[\w+-]*\.[A-Za-z]\w*")  # such as tables/*.csv
 _READER_FILE = re.compile(r"""\spython=(?:(["'])(.+?):\w+\1|(\S+):)""")
@@ -61,7 +61,7 @@ class Sources:
     def add_command(self, command: Sequence[str]) -> None:
         for previous, word in pairwise(["", *command]):
             flag, _, value = word.partition("=") if word.startswith("--") else (previous, "", word)
-            if not value or flag == "--result":
+            if not value or flag in ("--result", "--python"):
                 continue
             if flag == "--copy":
                 self.add_folder(self._folder / value)

@@ -112,11 +112,7 @@ class ServerProcess:
         return self.exit_code in (-signal.SIGTERM, 128 + signal.SIGTERM)
 
     def describe_exit(self) -> str:
-        if self.exit_code is None:
-            return "ended"
-        if self.exit_code >= 0:
-            return f"exited with code {self.exit_code}"
-        return f"was killed by signal {-self.exit_code} ({signal.strsignal(-self.exit_code)})"
+        return "ended" if self.exit_code is None else describe_exit(self.exit_code)
 
     def owns_port(self) -> bool:
         """Whether what listens on the port is this server, and not one that took it first."""
@@ -174,6 +170,12 @@ class ServerProcess:
             self.got_term = state["got_term"]
         self._ended |= not reports or self.exit_code is not None
         return bool(reports)
+
+
+def describe_exit(code: int) -> str:
+    if code >= 0:
+        return f"exited with code {code}"
+    return f"was killed by signal {-code} ({signal.strsignal(-code)})"
 
 
 def _listening_ports(process: psutil.Process) -> list[int]:

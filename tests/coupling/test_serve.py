@@ -103,6 +103,26 @@ def test_the_umbridge_client_understands_the_server(folder, monkeypatch):
             serve(["my model.py:in_order"], port=int(url.rpartition(":")[2]))
 
 
+def test_other_clients_get_no_key_that_the_protocol_lacks(folder):
+    request = {"name": "forward", "input": [[1]]}
+    keys = {"InputSizes": "inputSizes", "OutputSizes": "outputSizes", "Evaluate": "output"}
+    command = [PFGP, "serve", "--inputs", "a", "--outputs", "tip", "--", "echo", "{{a}}"]
+    with listening(command, folder) as (url, _):
+        for route, key in keys.items():
+            assert [*requests.post(f"{url}/{route}", json=request, timeout=PATIENCE).json()] == [
+                key
+            ]
+
+
+@pytest.mark.parametrize("wrong", [{"inWrt": 1}, {"outWrt": 1}, {"sens": [1, 1]}])
+def test_a_bad_request_for_a_gradient_is_invalid_input(wrong):
+    model = BoundFunction(lambda a: a, "f", ["a"])
+    request = {"name": "forward", "input": [[1]], "inWrt": 0, "outWrt": 0, "sens": [1]}
+    with ModelServer(("127.0.0.1", 0), model, 1, 1, model) as server:
+        status, reply = server.answer("/Gradient", request | wrong)
+    assert (status, reply["error"]["type"]) == (400, "InvalidInput")
+
+
 def test_a_functions_failure_reaches_the_record(folder):
     spec = ModelSpec(command=["pfgp", "serve", "my model.py:roots", "--outputs", "2"], retries=0)
     with local_pool() as pool:
