@@ -81,10 +81,13 @@ may_requeue() { # After so many requeues, is another worth it? Says what it deci
 # run_and_resubmit LAUNCHER...: for a scheduler that gives no warning. It calls the script's own
 # `resubmit` if the campaign stopped for the time limit, and so not if the job was cancelled.
 run_and_resubmit() {
-    local code requeues=${PFGP_REQUEUES:-0}
-    "$@" pfgp "${arguments[@]}"
+    local code cancelled= requeues=${PFGP_REQUEUES:-0}
+    trap 'cancelled=yes' INT TERM
+    # LSF sends USR2 to every process at the run limit. It would kill some launchers.
+    trap 'PFGP_STOP_AT=0' USR2
+    (trap '' USR2 && exec "$@" pfgp "${arguments[@]}")
     code=$?
-    if is_past_warning && was_warned "$code" && may_requeue "$requeues"; then
+    if [[ ! $cancelled ]] && is_past_warning && was_warned "$code" && may_requeue "$requeues"; then
         unset PFGP_STOP_AT
         PFGP_REQUEUES=$((requeues + 1)) resubmit
     fi

@@ -85,7 +85,7 @@ def main() -> None:
     finally:
         leave(code)
         # Slurm repeats its signals, and a late one must not change the exit code.
-        for number in (signal.SIGTERM, signal.SIGUSR1):
+        for number in (signal.SIGTERM, signal.SIGUSR1, signal.SIGUSR2):
             signal.signal(number, signal.SIG_IGN)
         signal.signal(signal.SIGINT, signal.SIG_DFL)
         gc.freeze()  # Collecting torch's objects on the way out would take a second.

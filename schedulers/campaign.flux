@@ -9,6 +9,7 @@
 #flux: --job-name=pfgp
 #flux: --nslots=5
 #flux: --cores-per-slot=1
+#flux: # --gpus-per-slot=1
 #flux: --time-limit=4h
 
 # ---- Site lines: the bank and the queue first, then whatever puts pfgp on PATH. ----
@@ -31,5 +32,12 @@ resubmit() { flux --parent batch "$self" "${arguments[@]:1}"; }
 
 left=$(flux job timeleft)
 stop_before "${left:+$((left + SECONDS))}" "$warning"
-tasks=$(($(flux resource list --states=all --no-header --format='{ncores}') / cores))
-run_and_resubmit flux run --ntasks="$tasks" --cores-per-task="$cores" -o exit-on-error
+count() { flux resource list --states=all --no-header --format="{$1}"; }
+tasks=$(($(count ncores) / cores)) gpus=$(count ngpus) options=(-o exit-on-error)
+# Flux hides all GPUs from tasks that ask for none, and cannot give fewer than one to each.
+if ((gpus >= tasks)); then
+    options+=(--gpus-per-task=$((gpus / tasks)))
+elif ((gpus > 0)); then
+    options+=(-o gpu-affinity=off)
+fi
+run_and_resubmit flux run --ntasks="$tasks" --cores-per-task="$cores" "${options[@]}"

@@ -45,7 +45,7 @@ MAY_IMPORT = {
         "user_data",
     },
     "tables": {"text", "outputs", "core", "problem", "spreadsheets", "job", "store", "user_data"},
-    "fingerprint": {"workers.launch", "workers.spec"},
+    "fingerprint": {"workers.images", "workers.spec"},
     "campaign": {
         "text",
         "core",

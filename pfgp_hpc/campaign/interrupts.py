@@ -21,6 +21,9 @@ class Interrupts:
         # From a batch script, in place of the warning signal that its scheduler does not have.
         stop_at = os.environ.get("PFGP_STOP_AT", "")
         self._stop_at = int(stop_at) if stop_at.isdecimal() else math.inf
+        # LSF ends a job with an INT to each process, and mpiexec passes its own on as well.
+        is_lsf = "LSB_JOBID" in os.environ and os.environ.get("LSB_INTERACTIVE") != "Y"
+        self._ctrl_c = None if is_lsf else signal.SIGINT
         self._signals: set[int] = set()
         self.on_signal: Callable[[], None] = lambda: None
 
@@ -32,7 +35,7 @@ class Interrupts:
 
     @property
     def heard_ctrl_c(self) -> bool:
-        return signal.SIGINT in self._signals
+        return self._ctrl_c in self._signals
 
     def limit(self, seconds: float | None) -> None:
         self._deadline = self._origin + (seconds or math.inf)
@@ -51,7 +54,7 @@ class Interrupts:
 
     def receive(self, number: int, frame: FrameType | None = None) -> None:
         """A signal handler. Only Ctrl-C counts twice, as Slurm repeats its TERM unasked."""
-        if number == signal.SIGINT and self.heard_ctrl_c:
+        if number == self._ctrl_c and self.heard_ctrl_c:
             raise KeyboardInterrupt
         self._signals.add(number)
         self.on_signal()

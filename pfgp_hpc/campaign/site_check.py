@@ -13,7 +13,7 @@ from pathlib import Path
 from pfgp_hpc.errors import InputError
 from pfgp_hpc.job import Job
 from pfgp_hpc.store.memory import Demand, room_for_runs
-from pfgp_hpc.workers.pool import Pool, WorkerReport, describe_launcher, software
+from pfgp_hpc.workers.pool import Pool, WorkerReport, describe_launcher, hides_gpus, software
 
 
 @dataclass(kw_only=True)
@@ -36,6 +36,7 @@ class Site:
     folder: Folder
     workers: list[WorkerReport]
     mismatch: str  # between the job and the model's outputs
+    hides_gpus: bool  # whether the model is in a container that gets none
     capacity: int | None  # the runs of the budget that fit in memory, if the model started
 
 
@@ -60,6 +61,7 @@ def check_site(job: Job, pool: Pool, output: Path) -> Site:
         folder=folder,
         workers=workers,
         mismatch=mismatch,
+        hides_gpus=hides_gpus(job.model),
         capacity=capacity,
     )
 

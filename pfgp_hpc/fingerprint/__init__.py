@@ -7,7 +7,7 @@ from typing import Any
 from pfgp_hpc.fingerprint.digests import Fingerprint, Stored
 from pfgp_hpc.fingerprint.objects import Objects
 from pfgp_hpc.fingerprint.sources import Sources
-from pfgp_hpc.workers.launch import image_id
+from pfgp_hpc.workers.images import image_id
 from pfgp_hpc.workers.spec import ModelSpec
 
 __all__ = ["Fingerprint", "Stored", "fingerprint_of"]

@@ -85,6 +85,11 @@ def _doubts(site: Site) -> Iterator[str]:
     batch = job.options(count).batch
     if batch < count and (job.sampling.mode, job.sampling.method) == ("batch", "surrogate"):
         yield f"Only {batch} of the {count} workers would have work. Raise sampling.batch."
+    if any(each.share.gpus for each in site.workers) and site.hides_gpus:
+        yield (
+            "The workers have GPUs, but their containers get none. If the model needs one, add "
+            '"--gpus=all" (Docker) or "--device=nvidia.com/gpu=all" (podman) to model.runtime_args.'
+        )
     for doubt in (_clock, *([] if job.model.url else [_crowding, _scratch])):
         yield from _by_workers(map(doubt, site.workers))
 
@@ -96,7 +101,7 @@ def _clock(report: WorkerReport) -> str:
 
 
 def _crowding(report: WorkerReport) -> str:
-    if report.share.cpus or not report.share.neighbours:
+    if not (report.share.is_crowded and report.share.neighbours):
         return ""
     return "Its server would share cores with others. Ask for more CPUs, or use fewer workers."
 

@@ -93,6 +93,7 @@ class Dispatcher:
     def start(self, spec: ModelSpec, folder: Path, input_names: Sequence[str]) -> ModelInfo:
         for level in range(1 + len(spec.cheaper)):
             check_sharing(spec.at_level(level), self.size)
+        self._pull(spec, folder)
         urls, assignments = spec.url or [], self._plan(spec, folder, input_names)[1]
         # Only one worker checks each url: a check may cost a simulation, or a job in a queue.
         checkers = min(len(urls) or self.size, self.size)
@@ -111,8 +112,9 @@ class Dispatcher:
                     f"The servers offer different models: {_describe(found[0].model)} to worker 0, "
                     f"but {_describe(ready.model)} to worker {worker}."
                 )
-            if spec.known and ready.known_output:
-                self._stale.screen(spec.known.input, ready.known_output)
+        if spec.known:  # Each only once, as a reply that comes twice is taken to be sound.
+            for output in {tuple(each.known_output) for each in found if each.known_output}:
+                self._stale.screen(spec.known.input, list(output))
         self._spec = spec
         self._slots = [
             Slot(each.worker, each.urls[0] if urls else each.worker) for each in assignments
@@ -132,7 +134,11 @@ class Dispatcher:
         nodes: list[Node] = self._gather(
             [self._crew.call(each.worker, "inspect", folder, locked) for each in assignments]
         )
-        ended = time.time()
+        ended, trouble = time.time(), ""
+        try:
+            self._pull(spec, folder)
+        except InputError as error:
+            trouble = str(error)
         # As in a campaign, only one worker on each host checks a url.
         places = [
             (seat.host, each.urls[0]) if each.urls else each.worker
@@ -141,7 +147,7 @@ class Dispatcher:
         starts = {
             place: self._crew.call(each.worker, "start", each, None)
             for place, each in zip(places, assignments, strict=True)
-            if places.index(place) == each.worker
+            if places.index(place) == each.worker and not trouble
         }
         self._await(list(starts.values()), ALL_COMPLETED)
         return [
@@ -151,9 +157,9 @@ class Dispatcher:
                 node=node,
                 clock_error=node.clock - min(max(node.clock, began), ended),
                 model=None
-                if (error := starts[place].exception())
+                if (fault := trouble or starts[place].exception())
                 else starts[place].result().model,
-                error=str(error or ""),
+                error=str(fault or ""),
             )
             for seat, each, node, place in zip(seats, assignments, nodes, places, strict=True)
         ]
@@ -182,6 +188,11 @@ class Dispatcher:
             self.drain()
             self._assign()
         self._crew.close()
+
+    def _pull(self, spec: ModelSpec, folder: Path) -> None:
+        for level in range(1 + len(spec.cheaper)):
+            if (own := spec.at_level(level)).image:
+                self._gather([self._crew.call(0, "pull", own, folder)])
 
     def _plan(
         self, spec: ModelSpec, folder: Path, input_names: Sequence[str]

@@ -39,14 +39,21 @@ class FunctionWorker(Worker):
         self._functions, self._gradient = functions, gradient
 
     def start(self, assignment: Assignment, shared: Ready | None) -> Ready:
-        self._spec = spec = assignment.spec
+        spec = assignment.spec
         if spec.timeout or any(each.timeout for each in spec.cheaper):
+            serving = "`pfgp serve`"
             if is_umbridge(self._functions[0]):
-                raise InputError(
-                    "A model in this process cannot be timed out; serve it with "
-                    "`umbridge.serve_models`, and give its URL."
-                )
-            raise InputError("A Python function cannot be timed out; serve it with `pfgp serve`.")
+                serving = "`umbridge.serve_models`"
+            raise InputError(
+                f"A model in this process cannot be timed out; serve it with {serving} and give "
+                "its URL, or give an executor, such as a ProcessPoolExecutor."
+            )
+        model = self.bind(assignment)
+        return Ready(model, known_output=replies.try_known_run(spec, self._levels[0]))
+
+    def bind(self, assignment: Assignment) -> ModelInfo:
+        """Work out how each function is called, and run none."""
+        self._spec = spec = assignment.spec
         names = list(assignment.input_names)
         self._levels = [self._level(0, names)]
         full = self._levels[0]
@@ -57,8 +64,7 @@ class FunctionWorker(Worker):
                     replies.check_level(full.signature, own.signature)
         self._slopes = self._gradient_of(full, names)
         size = sum(full.signature.output_sizes) if isinstance(full, UmbridgeModel) else None
-        known = replies.try_known_run(spec, full)
-        return Ready(ModelInfo(spec.name or name_of(self._functions[0]), size), known_output=known)
+        return ModelInfo(spec.name or name_of(self._functions[0]), size)
 
     def _level(self, level: int, names: list[str]) -> Callable[[Values], list[float]]:
         function, own = self._functions[level], self._spec.at_level(level)

@@ -6,7 +6,6 @@ import re
 import secrets
 import shutil
 import socket
-import subprocess
 import sys
 import tempfile
 from collections.abc import Mapping, Sequence
@@ -15,15 +14,13 @@ from dataclasses import dataclass, field, replace
 from itertools import chain
 from pathlib import Path
 
+from pfgp_hpc.workers import gpus, images
 from pfgp_hpc.workers.mpi_launcher import without_launcher
 from pfgp_hpc.workers.outcome import ServerUnavailable
 from pfgp_hpc.workers.shares import Share
 from pfgp_hpc.workers.spec import HOST_VARIABLE, INPUTS_VARIABLE, OUTPUTS_VARIABLE, ModelSpec
 
-THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
-RUNTIMES = ("podman", "docker", "apptainer")
-# Where UM-Bridge's own models, and most of its benchmarks, listen whatever $PORT says.
-USUAL_PORTS = (4242, 4243)
+BLAS_THREADS = ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
 # Below the ports that the kernel gives to outgoing connections.
 PORTS = range(16384, 32768)
 ONE_PORT = (
@@ -36,8 +33,9 @@ _UNBOUND = {
     "OMPI_MCA_hwloc_base_binding_policy": "none",
     "PRTE_MCA_hwloc_default_binding_policy": "none",
 }
+# With which Apptainer brings in the devices and their libraries, by the variable that lists them.
+_GPU_OPTIONS = {gpus.NVIDIA: ["--nv"], gpus.ROCR: ["--rocm"], gpus.HIP: ["--rocm"]}
 _PLACEHOLDER = re.compile(r"(?<!\{)\{(python|port|worker|threads|gpus|scratch)\}")
-_ASK_SECONDS = 60.0
 # Set for podman or Docker itself, these would send it to other programs, folders or daemons.
 _READ_BY_RUNTIME = re.compile(
     r"PATH|HOME|USER|TMPDIR|PYTHON(PATH|HOME)|(LD|XDG|DBUS|DOCKER|CONTAINERS?|PODMAN)_\w+"
@@ -114,16 +112,16 @@ def plan_launch(
         scratch=str(Path(tempfile.gettempdir(), name)),
         cpus=assignment.share.cpus,
     )
-    runtime = spec.image and (spec.runtime or _find_runtime(spec.image))
+    runtime = images.runtime_of(spec)
     on_host = re.search(r"--net(work)?[= ]host\b", " ".join(spec.runtime_args)) is not None
     if spec.image and runtime in ("podman", "docker") and not on_host:
-        launch = replace(launch, published=fixed_port or _exposed_port(runtime, spec.image))
+        launch = replace(launch, published=fixed_port or images.exposed_port(runtime, spec.image))
     elif fixed_port:
         if assignment.share.neighbours:
             raise ServerUnavailable(f"The model listens only on port {fixed_port}. {ONE_PORT}")
         launch = replace(launch, port=fixed_port)
-    if spec.image and runtime == "apptainer":
-        return _in_apptainer(launch, assignment, spec.image, overlay)
+    if spec.image and runtime in images.SIF_RUNTIMES:
+        return _in_apptainer(launch, assignment, spec.image, runtime, overlay)
     if spec.image and runtime:
         return _in_container(launch, assignment, spec.image, runtime, name)
     return replace(
@@ -170,6 +168,9 @@ def _in_container(
         command += ["--publish", f"127.0.0.1:{launch.port}:{launch.published}"]
     # Anyone can read a command line, so private values go by name, in the runtime's environment.
     settings = _settings(assignment, launch, "/tmp")
+    # A container that is given only its own GPUs numbers them from 0, and needs none hidden.
+    if not any("{gpus}" in word for word in assignment.spec.runtime_args):
+        settings = _gpu_settings(assignment.share) | settings
     private = {
         variable: settings[variable]
         for variable in assignment.spec.env
@@ -192,60 +193,35 @@ def _in_container(
     )
 
 
-def image_id(spec: ModelSpec) -> bytes:
-    """The digest of the image that podman or Docker has by that name; empty if neither has one."""
-    with suppress(ServerUnavailable):
-        if spec.image and (runtime := spec.runtime or _find_runtime(spec.image)) != "apptainer":
-            return _inspect_image(runtime, spec.image, "{{.Id}}").strip().removeprefix(b"sha256:")
-    return b""
-
-
-def _inspect_image(runtime: str, image: str, template: str) -> bytes:
-    command = [runtime, "image", "inspect", "--format", template, image]
-    with suppress(OSError, subprocess.SubprocessError):
-        return subprocess.run(command, capture_output=True, timeout=_ASK_SECONDS, check=True).stdout
-    return b""
-
-
-def _exposed_port(runtime: str, image: str) -> int:
-    """The port that an image declares, if it has been pulled and declares one; or else 4242."""
-    printed = _inspect_image(runtime, image, "{{json .Config.ExposedPorts}}")
-    ports = [int(port) for port in re.findall(rb'"(\d{1,5})/tcp"', printed)]
-    usual = [port for port in USUAL_PORTS if port in ports]
-    if usual:
-        return usual[0]
-    return ports[0] if len(ports) == 1 else USUAL_PORTS[0]
-
-
-def _in_apptainer(launch: Launch, assignment: Assignment, image: str, overlay: bool) -> Launch:
+def _in_apptainer(
+    launch: Launch, assignment: Assignment, image: str, runtime: str, overlay: bool
+) -> Launch:
     """Apptainer shares the host's network, and its files and variables unless told not to."""
     extra = _fill(assignment.spec.runtime_args, assignment, launch.port, launch.scratch)
-    if "://" not in image and not image.endswith(".sif") and not (launch.folder / image).exists():
-        image = f"docker://{image}"
-    isolation = ["--cleanenv", "--no-eval", "--contain", "--workdir", f"{launch.scratch}/work"]
+    options = ["--cleanenv", "--no-eval", "--contain", "--workdir", f"{launch.scratch}/work"]
     # What the server writes into the image. In memory that may take only 64 MB, but a folder
     # needs a user namespace, which --userns asks for where Apptainer is setuid.
     if not re.search(r"--(writable|overlay|compat)|(^| )-[wo]\b", " ".join(extra)):
         in_scratch = ["--userns", "--overlay", f"{launch.scratch}/overlay"]
-        isolation += in_scratch if overlay else ["--writable-tmpfs"]
-    settings = assignment.share.variables | _settings(assignment, launch, "/tmp")
+        options += in_scratch if overlay else ["--writable-tmpfs"]
+    share = assignment.share
+    if share.gpus and not re.search(r"--(no-)?(nv|rocm)", " ".join(extra)):
+        options += _GPU_OPTIONS.get(next(iter(share.variables)), [])
+    settings = _gpu_settings(share) | _settings(assignment, launch, "/tmp")
     settings |= {variable: os.environ[variable] for variable in assignment.spec.secrets}
     return replace(
         launch,
-        command=["apptainer", "run", *isolation, *extra, image],
+        command=[runtime, "run", *options, *extra, images.sif_of(image, launch.folder)],
         folders=["work", "overlay"],
         environment=launch.environment
-        | {f"APPTAINERENV_{variable}": value for variable, value in settings.items()},
+        | {f"{runtime.upper()}ENV_{variable}": value for variable, value in settings.items()},
     )
 
 
-def _find_runtime(image: str) -> str:
-    if image.endswith(".sif"):
-        return "apptainer"
-    for runtime in RUNTIMES:
-        if shutil.which(runtime):
-            return runtime
-    raise ServerUnavailable(f"model.image needs one of {', '.join(RUNTIMES)}; none is on PATH.")
+def _gpu_settings(share: Share) -> dict[str, str]:
+    """For a container, which inherits no variable."""
+    order = os.environ.get("CUDA_DEVICE_ORDER")
+    return share.variables | ({"CUDA_DEVICE_ORDER": order} if order else {})
 
 
 def _settings(assignment: Assignment, launch: Launch, scratch: str) -> dict[str, str]:
@@ -258,7 +234,8 @@ def _settings(assignment: Assignment, launch: Launch, scratch: str) -> dict[str,
         "PYTHONUNBUFFERED": "1",  # or the log of a crash would be lost with the buffer
         INPUTS_VARIABLE: json.dumps(list(assignment.input_names)),
         OUTPUTS_VARIABLE: json.dumps(assignment.spec.outputs),
-        **{name: os.environ.get(name, threads) for name in THREAD_VARIABLES},
+        "OMP_NUM_THREADS": threads,
+        **{name: os.environ.get(name, threads) for name in BLAS_THREADS},
         **{name: launch.environment.get(name, value) for name, value in _UNBOUND.items()},
         **dict(zip(own, _fill(list(own.values()), assignment, port, scratch), strict=True)),
     }

@@ -13,7 +13,8 @@ import psutil
 from pfgp_hpc.errors import InputError
 from pfgp_hpc.workers.client import readable
 
-STOP_SIGNALS = (signal.SIGUSR1, signal.SIGTERM, signal.SIGINT)
+# Slurm warns of the time limit with USR1, and LSF with USR2.
+STOP_SIGNALS = (signal.SIGUSR1, signal.SIGUSR2, signal.SIGTERM, signal.SIGINT)
 # After so long in MPI_Init a rank says what may be wrong, and after so long it gives up.
 REMARK_SECONDS, GIVE_UP_SECONDS = 20.0, 600.0
 

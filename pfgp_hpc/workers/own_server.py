@@ -7,9 +7,9 @@ from contextlib import suppress
 
 from pfgp_hpc.errors import InputError
 from pfgp_hpc.workers.client import Client, ConnectionLost, TimedOut, Unreachable
+from pfgp_hpc.workers.images import USUAL_PORTS, hint_at_registry
 from pfgp_hpc.workers.launch import (
     ONE_PORT,
-    USUAL_PORTS,
     Assignment,
     hint_at_dot_slash,
     plan_launch,
@@ -73,6 +73,7 @@ class OwnServer(Server):
                     ending = f"Its last output:\n{log}" if log else "It printed nothing."
                     is_shared = is_taken and self.assignment.share.neighbours
                     advice = f" {ONE_PORT}" if is_shared and ONE_PORT not in str(error) else ""
+                    advice += hint_at_registry(self.spec, log)
                     raise ServerUnavailable(f"{error}{advice} {ending}") from None
                 # Not every node allows Apptainer an overlay, and only trying tells.
                 self._overlay &= has_worked or not _NO_OVERLAY.search(log)

@@ -1,21 +1,24 @@
 """Pools of workers: what the campaign loop sees of this package."""
 
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import Future
+from concurrent.futures import Executor, Future
 from contextlib import closing, contextmanager
+from functools import partial
 from pathlib import Path
 from typing import Any, Protocol
 
 from pfgp_hpc.errors import InputError
 from pfgp_hpc.workers import mpi_launcher
 from pfgp_hpc.workers.dispatch import Dispatcher
+from pfgp_hpc.workers.executor import ExecutorWorker, size_of
 from pfgp_hpc.workers.function import FunctionWorker
+from pfgp_hpc.workers.images import hides_gpus
 from pfgp_hpc.workers.mpi_launcher import describe as describe_launcher
 from pfgp_hpc.workers.node import WorkerReport, software
 from pfgp_hpc.workers.outcome import Interrupted, ModelInfo, Outcome, Values, Weights
 from pfgp_hpc.workers.spec import ModelSpec
 from pfgp_hpc.workers.threads import ThreadCrew
-from pfgp_hpc.workers.worker import ServerWorker
+from pfgp_hpc.workers.worker import ServerWorker, Worker
 
 __all__ = [
     "Interrupted",
@@ -27,6 +30,7 @@ __all__ = [
     "WorkerReport",
     "describe_launcher",
     "function_pool",
+    "hides_gpus",
     "local_pool",
     "open_pool",
     "software",
@@ -118,13 +122,19 @@ def function_pool(
     workers: int | None = None,
     gradient: Callable[..., Any] | None = None,
     cheaper: Sequence[Callable[..., Any]] = (),
+    executor: Executor | None = None,
 ) -> Iterator[Pool]:
     """Threads that call `function` on a point, for a number or an array of them.
 
-    `cheaper` has the function of each cheaper level, which may be the same one.
+    `cheaper` has the function of each cheaper level, which may be the same one. With an
+    `executor`, the threads have that make the calls.
     """
+    kind: Callable[..., Worker] = FunctionWorker
+    if executor is not None:
+        kind = partial(ExecutorWorker, executor)
+        workers = min(size_of(executor), MAX_LOCAL_WORKERS) if workers is None else workers
     functions, count = [function, *cheaper], _checked_count(workers)
-    crew = ThreadCrew([FunctionWorker(functions, gradient) for _ in range(count)])
+    crew = ThreadCrew([kind(functions, gradient) for _ in range(count)])
     by_level = [[function, gradient] if gradient else [function], *([each] for each in cheaper)]
     with closing(Dispatcher(crew, by_level)) as pool:
         yield pool

@@ -11,6 +11,8 @@ from pfgp_hpc.workers.client import Signature
 from pfgp_hpc.workers.outcome import Fault, RunCrashed, ServerUnavailable, Values
 from pfgp_hpc.workers.spec import ModelSpec
 
+Request = tuple[int, Values]  # a level, and the inputs
+
 
 def check_sizes(spec: ModelSpec, inputs: int, outputs: int) -> None:
     """Refuse guards that were written for a model of other sizes."""
@@ -99,14 +101,37 @@ class StaleCheck:
     """
 
     def __init__(self) -> None:
-        self._inputs: dict[bytes, tuple[int, Values]] = {}  # with the level, by the outputs' digest
+        self._wholes: dict[bytes, Request] = {}  # the first to get each, by the outputs' digest
+        self._halves: tuple[dict[bytes, Request], ...] = ({}, {})
+        self._constant: set[bytes] = set()
 
     def screen(self, values: Values, output: list[float], level: int = 0) -> str:
-        """Why the reply is stale. Empty if it is not, and then it is remembered."""
+        """Why the reply is stale, or nothing if it is not. It is remembered either way."""
         if not any(output):
             return "stale reply: every output is zero"
-        first = self._inputs.setdefault(sha256(array("d", output)).digest(), (level, values))
-        if first != (level, values):
+        request, digest = (level, values), _digest(output)
+        is_repeat = digest in self._wholes
+        if (first := self._wholes.setdefault(digest, request)) != request:
             other = "input" if first[1] != values else "level"
             return f"stale reply: it repeats the outputs of another {other}"
+        if self._has_stale_half(request, output, is_repeat):
+            return "stale reply: half of it is zeros, or repeats the outputs of another input"
         return ""
+
+    def _has_stale_half(self, request: Request, output: list[float], is_repeat: bool) -> bool:
+        """As after a solve that died midway. One value alone may well repeat by chance."""
+        size, found = len(output) // 2, False
+        if size < 2:
+            return False
+        for seen, half in zip(self._halves, (output[:size], output[-size:]), strict=True):
+            digest = _digest(half)
+            is_copy = seen.setdefault(digest, request) != request or not any(half)
+            # Outputs that have never varied, and came again on a second try, are constants.
+            if is_repeat:
+                self._constant.add(digest)
+            found |= is_copy and not (len(seen) == 1 and digest in self._constant)
+        return found
+
+
+def _digest(output: list[float]) -> bytes:
+    return sha256(array("d", output)).digest()

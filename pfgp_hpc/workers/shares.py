@@ -9,13 +9,13 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Self, TypeVar
 
+from pfgp_hpc.workers.allocation import Allocation
+from pfgp_hpc.workers.gpus import Gpus
+
 Item = TypeVar("Item")
 # The numbers of a core's hardware threads.
 Core = tuple[int, ...]
 
-# Each lists the devices that a process may use. AMD's second selects among those of its first.
-_GPU_VARIABLES = ("ROCR_VISIBLE_DEVICES", "HIP_VISIBLE_DEVICES", "ZE_AFFINITY_MASK")
-_NVIDIA_VARIABLE = "CUDA_VISIBLE_DEVICES"
 _CPUS = Path("/sys/devices/system/cpu")
 
 
@@ -26,15 +26,13 @@ class Seat:
     host: str
     process: int
     cores: tuple[Core, ...]
-    gpus: tuple[str, ...] = ()
-    gpu_variable: str = _NVIDIA_VARIABLE
+    gpus: Gpus = field(default_factory=Gpus)
 
     @classmethod
     def here(cls) -> Self:
         bound = hasattr(os, "sched_getaffinity")
         cpus = os.sched_getaffinity(0) if bound else set(range(os.cpu_count() or 1))
-        variable = next((name for name in _GPU_VARIABLES if os.environ.get(name)), _NVIDIA_VARIABLE)
-        return cls(socket.gethostname(), os.getpid(), cores_of(cpus), _gpus(variable), variable)
+        return cls(socket.gethostname(), os.getpid(), cores_of(cpus), Gpus.here())
 
 
 @dataclass(frozen=True)
@@ -46,6 +44,7 @@ class Share:
     gpus: tuple[str, ...] = ()
     variables: dict[str, str] = field(default_factory=dict)  # that hide the other GPUs
     neighbours: int = 0  # other workers on its node
+    is_crowded: bool = False  # whether they have too few cores to go round
 
 
 def divide(seats: Sequence[Seat]) -> list[Share]:
@@ -54,33 +53,33 @@ def divide(seats: Sequence[Seat]) -> list[Share]:
     # With --gpus-per-task, Slurm shows each task only its own GPUs, and numbers them all from 0.
     by_task = bool(os.environ.get("SLURM_GPUS_PER_TASK"))
     owners = [f"{seat.host} {seat.process}" if by_task else seat.host for seat in seats]
-    gpus = _parts(owners, [seat.gpus for seat in seats])
+    gpus = _parts(owners, [seat.gpus.ids for seat in seats])
     on_host = Counter(seat.host for seat in seats)
     on_cores = Counter((seat.host, seat.cores) for seat in seats)
-    shares = []
+    allocation, shares = Allocation.of_this_job(), []
     for seat, own_cores, own_gpus in zip(seats, cores, gpus, strict=True):
-        sharers = on_cores[seat.host, seat.cores]
-        threads = _threads(seat, len(seat.cores) // sharers, seats.count(seat))
+        even = len(seat.cores) // on_cores[seat.host, seat.cores]
+        if granted := allocation.cores_on(seat.host):
+            even = min(even, granted // on_host[seat.host])
+        threads = allocation.threads or _threads(seat, even, seats.count(seat))
         # With too few cores to go round, the kernel shares them better than binding would.
-        is_bound = sharers <= len(seat.cores) and threads <= len(own_cores)
-        variables = {seat.gpu_variable: ",".join(own_gpus)}
-        if seat.gpu_variable.startswith("ROCR") and _NVIDIA_VARIABLE in os.environ:
-            variables[_NVIDIA_VARIABLE] = ",".join(map(str, range(len(own_gpus))))  # HIP obeys both
+        is_crowded = not even or threads > len(own_cores)
+        # So it does where some are another job's, and nothing says which.
+        is_bound = not is_crowded and not (granted and granted < len(seat.cores))
         share = Share(
             threads=threads,
             cpus=tuple(sorted(cpu for core in own_cores for cpu in core)) if is_bound else (),
             gpus=own_gpus,
-            variables=variables if own_gpus != seat.gpus else {},
+            variables=seat.gpus.showing(own_gpus),
             neighbours=on_host[seat.host] - 1,
+            is_crowded=is_crowded,
         )
         shares.append(share)
     return shares
 
 
 def _threads(seat: Seat, cores: int, in_task: int) -> int:
-    """In whole cores, which is what an mpiexec counts, unless the user has chosen."""
-    if (chosen := os.environ.get("OMP_NUM_THREADS", "")).isdecimal():
-        return max(1, int(chosen))
+    """In whole cores, which is what an mpiexec counts."""
     # Where Slurm does not bind tasks, they see cores that are not theirs.
     granted = os.environ.get("SLURM_CPUS_PER_TASK", "")
     if granted.isdecimal() and int(granted) < sum(map(len, seat.cores)):
@@ -111,15 +110,3 @@ def cores_of(cpus: set[int], root: Path = _CPUS) -> tuple[Core, ...]:
             place = package, (topology / "thread_siblings_list").read_text()
         cores[place].append(cpu)
     return tuple(tuple(cores[place]) for place in sorted(cores, key=lambda p: (p[0], cores[p])))
-
-
-def _gpus(variable: str) -> tuple[str, ...]:
-    if variable in os.environ:
-        return tuple(filter(None, os.environ[variable].split(",")))
-    # A control group may deny some of the devices, and CUDA numbers those that are left.
-    count = 0
-    for device in Path("/dev").glob("nvidia[0-9]*"):
-        with suppress(OSError):
-            os.close(os.open(device, os.O_RDONLY))
-            count += 1
-    return tuple(map(str, range(count)))

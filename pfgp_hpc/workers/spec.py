@@ -140,8 +140,8 @@ class ModelSpec(Source):
     cheaper: Annotated[list[LevelSpec], Field(max_length=MAX_LEVELS)] = []
     """One table for each cheaper level of the same model."""
 
-    runtime: Literal["podman", "docker", "apptainer"] | None = None
-    """What runs the image. Default: the first on `PATH`, or Apptainer for a `.sif` file."""
+    runtime: Literal["podman", "docker", "apptainer", "singularity"] | None = None
+    """What runs the image. Default: the first on `PATH` that can."""
     runtime_args: list[Argument] = []
     """Options for the runtime's `run`, such as mounts."""
     port: int | None = Field(default=None, ge=1, le=65535)
@@ -170,8 +170,8 @@ class ModelSpec(Source):
     known: KnownRun | None = None
     """An input and its output, tried on each new server at the cost of one simulation."""
     reject_stale: bool = False
-    """Whether to refuse a reply that is all zeros, or equals an earlier reply to another input. It
-    is not for models that truly give equal outputs."""
+    """Whether to refuse a reply that is all zeros, or that [repeats](servers.md#guards) all or half
+    of an earlier reply to another input. It is not for models that truly give equal outputs."""
 
     @property
     def is_pfgp_serve(self) -> bool:

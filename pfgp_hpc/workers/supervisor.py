@@ -40,11 +40,13 @@ class Supervisor:
         signal.set_wakeup_fd(wakeup_writer)
         for number in (signal.SIGTERM, signal.SIGINT, signal.SIGHUP, signal.SIGCHLD):
             signal.signal(number, self.note_signal)
-        # Slurm's early warning may reach every process of the job. The server inherits this.
-        signal.signal(signal.SIGUSR1, signal.SIG_IGN)
+        # A scheduler's warning may reach every process of the job. The server inherits this.
+        for number in (signal.SIGUSR1, signal.SIGUSR2):
+            signal.signal(number, signal.SIG_IGN)
 
     def note_signal(self, number: int, frame: object) -> None:
-        self.got_term |= number == signal.SIGTERM
+        # No Ctrl-C reaches this session, so an INT is LSF's, which ends a job with that first.
+        self.got_term |= number in (signal.SIGTERM, signal.SIGINT)
 
     def launch(self, command: list[str], cpus: list[int]) -> None:
         if cpus and sys.platform == "linux":

@@ -9,7 +9,7 @@ from typing import Protocol
 from pfgp_hpc.errors import InputError, PfgpError
 from pfgp_hpc.privacy import Secrets
 from pfgp_hpc.text import located
-from pfgp_hpc.workers import replies
+from pfgp_hpc.workers import images, replies
 from pfgp_hpc.workers.client import Signature, Unreachable
 from pfgp_hpc.workers.launch import Assignment
 from pfgp_hpc.workers.node import Node, inspect_node
@@ -27,6 +27,7 @@ from pfgp_hpc.workers.outcome import (
 from pfgp_hpc.workers.own_server import OwnServer
 from pfgp_hpc.workers.servers import RemoteServer, Server
 from pfgp_hpc.workers.shares import Seat
+from pfgp_hpc.workers.spec import ModelSpec
 
 DELIVERY_TRIES = 10
 
@@ -82,6 +83,13 @@ class ServerWorker(Worker):
         self._stopping = threading.Event()
         self._secrets = Secrets({})
         self._draining = False
+
+    def pull(self, spec: ModelSpec, folder: Path) -> None:
+        """One worker does this for all, before any starts."""
+        try:
+            images.pull(spec, folder, self._stopping)
+        except ServerUnavailable as error:
+            raise ServerUnavailable(spec.concealer().conceal(str(error))) from None
 
     def start(self, assignment: Assignment, shared: Ready | None) -> Ready:
         if not assignment.spec.has_server:

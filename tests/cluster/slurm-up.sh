@@ -47,12 +47,16 @@ SchedulerParameters=batch_sched_delay=0,sched_interval=1
 MpiDefault=none
 MailProg=/bin/true
 ReturnToService=2
+GresTypes=gpu
 KillWait=${KILL_WAIT:-15}
 EOF
     for i in $(seq "$nodes"); do
         echo "NodeName=n$i NodeHostname=$(hostname -s) NodeAddr=127.0.0.1" \
-            "Port=$((port + i)) CPUs=$cpus RealMemory=8000"
+            "Port=$((port + i)) CPUs=$cpus RealMemory=8000 Gres=gpu:4"
     done >>"$SLURM_CONF"
+    # Empty files stand for GPUs, which is enough for Slurm to set its variables.
+    touch "$dir"/run/gpu{0..3}
+    echo "Name=gpu File=$dir/run/gpu[0-3]" >"$dir/gres.conf"
     echo "PartitionName=main Nodes=ALL Default=YES MaxTime=INFINITE State=UP" >>"$SLURM_CONF"
 fi
 cat >"$dir/env.sh" <<EOF

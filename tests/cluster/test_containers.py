@@ -181,3 +181,18 @@ def test_a_server_on_a_containers_loopback_is_named_and_a_secret_reaches_it(
         started(spec, tmp_path),
     ):
         pass
+
+
+def test_a_name_that_podman_refuses_comes_with_its_fix(podman, tmp_path, monkeypatch):
+    (tmp_path / "registries.conf").touch()  # as on Debian, with no registry to search
+    monkeypatch.setenv("CONTAINERS_REGISTRIES_CONF", str(tmp_path / "registries.conf"))
+    fix = 'write image = "docker.io/group/model"'
+    with pytest.raises(InputError, match=fix), started(ModelSpec(image="group/model"), tmp_path):
+        pass
+
+
+def test_the_site_check_says_if_a_container_gets_no_gpu(tsunami_image, tmp_path, monkeypatch):
+    monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "0,1")
+    job = write_job(tmp_path, "tsunami", image=tsunami_image)
+    shown = " ".join(sh(PFGP, "site", job, "--workers", "2").split())
+    assert "The workers have GPUs, but their containers get none" in shown

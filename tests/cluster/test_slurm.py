@@ -130,3 +130,12 @@ def test_one_short_submission_tests_the_site(slurm, tmp_path):
     assert slurm.wait_until_it_stops() == "COMPLETED"
     assert "3 ranks of MPICH" in slurm.log() and slurm.log().count("started forward") == 2
     assert not (tmp_path / "job.h5").exists()
+
+
+def test_each_worker_gets_a_gpu_of_its_own(slurm, tmp_path):
+    options = ["--nodes=1", "--ntasks=5", "--gres=gpu:4"]
+    slurm.submit("--site", faulty_job(tmp_path, "none"), options=options)
+    assert slurm.wait_until_it_stops() == "COMPLETED"
+    given = [each["environment"] for each in read_journal(tmp_path, "start")]
+    for variable in ("CUDA_VISIBLE_DEVICES", "ROCR_VISIBLE_DEVICES"):
+        assert sorted(each[variable] for each in given) == [*"0123"]

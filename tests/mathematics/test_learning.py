@@ -1,11 +1,15 @@
 import json
+import re
 from dataclasses import asdict, replace
 
 import numpy as np
 import pytest
+import torch
 from mathematics.driving import Normals, Uniforms, drive, evidence_of, first_step
+from scipy import stats
 from scipy.special import ndtr
 
+import pfgp_hpc
 from pfgp_hpc import tuning
 from pfgp_hpc.core import AT_THRESHOLD, Interval, Options
 from pfgp_hpc.errors import InputError
@@ -309,3 +313,15 @@ def test_a_stalled_interval_is_reported():
     history = history_of(lambda runs: 0.02)
     (warning,) = map(str, diagnostics.stalled(history, history[-1], 0.01))
     assert "stalled" in warning and "more simulations" in warning
+
+
+def test_nothing_is_factorised_on_the_device(monkeypatch):
+    """CUDA's factorisations load on first use, which fails in two threads (pytorch issue 90613)."""
+    for name in dir(torch.linalg):
+        if re.match("cholesky|inv|solve|lu|ldl|qr|svd|eig|lstsq|pinv|s?logdet|det", name):
+            monkeypatch.setattr(torch.linalg, name, None)
+    for name in ("cholesky", "cholesky_solve", "cholesky_inverse", "inverse", "triangular_solve"):
+        monkeypatch.setattr(torch, name, None)
+    inputs, settings = [stats.norm()] * 2, {"surrogate": {"device": "cpu:0"}}
+    result = pfgp_hpc.estimate(lambda z: curved(z[None]), inputs, above=0, settings=settings)
+    assert result.lower <= ndtr(-2) <= result.upper

@@ -82,3 +82,8 @@ def test_the_exahype_job_takes_its_cheaper_level(tmp_path):
     (tmp_path / "job.toml").write_text(text.replace("# [[", "[[").replace("# config", "config"))
     level = load_job(tmp_path / "job.toml").model.at_level(1)
     assert (level.config, level.known, level.reject_stale) == ({"level": 0}, None, True)
+
+
+def test_the_exahype_job_names_its_registry_and_runs_the_model_as_its_authors_do():
+    model = load_job(ROOT / "jobs/tsunami-exahype.toml").model
+    assert model.image.startswith("docker.io/") and model.env["RANKS"] == "1"

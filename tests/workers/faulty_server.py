@@ -31,6 +31,7 @@ NOTED = (
     "MODEL_",
     "MPIR_",
     "CUDA_",
+    "ROCR_",
 )
 FAULTS = (
     *("none", "nan", "inf", "null", "text", "html", "short", "raise"),

@@ -10,6 +10,7 @@ from workers.support import PATIENCE, alive, eventually, leftovers, own_server, 
 
 from pfgp_hpc.errors import PfgpError
 from pfgp_hpc.workers.pool import Interrupted
+from pfgp_hpc.workers.replies import StaleCheck
 
 
 @pytest.fixture(scope="module")
@@ -175,3 +176,24 @@ def test_leaving_the_pool_abandons_its_work_and_leaves_nothing(tmp_path):
         assert alive(read_journal(tmp_path, "start")[0]["helper"])
     assert leftovers(tmp_path) == []
     assert all(isinstance(future.exception(0), Interrupted) for future in futures)
+
+
+def reasons(*replies):
+    """For a pair of an input and its outputs each."""
+    check = StaleCheck()
+    return ["half" in check.screen([x], output) for x, output in replies]
+
+
+def test_a_solve_that_died_between_the_two_buoys_is_stale():
+    first = (0, [1710.69, 6.9e-4, 5075.04, 1.8e-4])
+    assert reasons(first, (1, [1650.2, 9e-4, 5075.04, 1.8e-4])) == [False, True]
+    assert reasons((1, [1650.2, 9e-4, 0, 0])) == [True]
+    # It dies there every time, and a new server has only ever solved the known input.
+    sound, dying = (1, [1600.0, 8e-4, 5000.0, 2e-4]), (2, [1650.2, 9e-4, 5075.04, 1.8e-4])
+    assert reasons(first, sound, dying, dying, dying) == [False, False, True, True, True]
+
+
+def test_a_time_step_in_common_is_not_stale_and_constant_outputs_cost_one_more_try():
+    assert reasons((0, [10, 1.5, 20, 2.5]), (1, [10, 1.6, 20, 2.6])) == [False, False]
+    replies = [(x, [x + 1, x + 2, 7, 7]) for x in (0, 1, 1, 2, 3)]
+    assert reasons(*replies) == [False, True, False, False, False]
