@@ -6,6 +6,7 @@ import os
 import signal
 import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from concurrent.futures import Executor
 from contextlib import ExitStack, contextmanager, nullcontext
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -93,7 +94,8 @@ def estimate(
     model: Callable[..., Any] | str | Sequence[str],
     inputs: Inputs,
     *,
-    workers: int = 1,
+    workers: int | None = None,
+    executor: Executor | None = None,
     path: FilePath | None = None,
     progress: bool = False,
     gradient: Callable[..., Any] | None = None,
@@ -107,11 +109,14 @@ def estimate(
     URLs. With `path`, the campaign is kept in that file, and the same call resumes it. Ctrl-C
     returns what has been found so far.
 
+    An `executor`, such as a process pool or Dask's, makes the calls in place of the threads, with
+    `workers` of them under way at once.
+
     `gradient` is called as the function is, and returns its slopes (D,) or (m, D). With `force`,
     the file's runs are used even if the model no longer gives their answers.
     """
     interrupts = Interrupts()
-    given = ModelArgument(model, gradient)
+    given = ModelArgument(model, gradient, executor)
     settings, cheaper = with_named_levels(keywords.get("settings"), given.in_process)
     settings, kernel = without_kernel(settings)
     job = _job(inputs, keywords | {"settings": settings}, given.table)
@@ -119,7 +124,7 @@ def estimate(
     if given.in_process is None:
         pool = local_pool(workers)
     else:
-        pool = function_pool(given.in_process, workers, gradient, cheaper)
+        pool = function_pool(given.in_process, workers, gradient, cheaper, executor)
 
     with ExitStack() as stack:
         ready = stack.enter_context(pool)

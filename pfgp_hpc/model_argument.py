@@ -1,6 +1,7 @@
 """The kinds of model that `estimate` takes, and what each means for the job's [model] table."""
 
 from collections.abc import Callable, Mapping
+from concurrent.futures import Executor
 from typing import Any
 
 from pfgp_hpc.errors import InputError
@@ -12,7 +13,9 @@ from pfgp_hpc.workers.umbridge_model import is_remote, is_umbridge, is_umbridge_
 class ModelArgument:
     """A function, a `umbridge.Model`, a `umbridge.HTTPModel`, or one or more URLs."""
 
-    def __init__(self, model: Any, gradient: Callable[..., Any] | None) -> None:
+    def __init__(
+        self, model: Any, gradient: Callable[..., Any] | None, executor: Executor | None
+    ) -> None:
         if is_umbridge_class(model):
             name = model.__name__
             raise InputError(f"{name} is a class. Give an instance of it, as {name}(...).")
@@ -36,6 +39,13 @@ class ModelArgument:
             raise InputError(
                 f"The model must be a function or a URL, or a umbridge.Model, not {quote(model)}."
             )
+        if executor is not None and not isinstance(executor, Executor):
+            raise InputError(
+                "executor must be a concurrent.futures.Executor, such as ProcessPoolExecutor(4). "
+                "For Dask, give client.get_executor()."
+            )
+        if executor is not None and self.in_process is None:
+            raise InputError("A server needs no executor: `workers` requests are made at once.")
 
     def check(self, spec: ModelSpec) -> None:
         """Refuse settings that do not go with this kind of model."""
