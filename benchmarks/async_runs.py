@@ -1,9 +1,10 @@
-"""Simulations and coverage in async mode, beside batch mode at the same width.
+"""Simulations and coverage in the default mode, beside batch mode on as many workers.
 
-python -m benchmarks.async_runs [--only NAME ...] [--seeds 10] [--median 2] [--processes 6]
+python -m benchmarks.async_runs [--only NAME ...] [--seeds 10] [--workers 32] [--median 3]
+                                [--slow-failures 10] [--processes 4]
 
-Eight workers run a model that sleeps a lognormal time (sigma 0.7), and in the last case ten times
-as long where it fails. Batch mode does not depend on the timing, so there it does not sleep.
+The model sleeps a lognormal time (sigma 0.7), so the campaign turns async. Batch mode does not
+depend on the timing, so there it does not sleep.
 """
 
 import argparse
@@ -11,59 +12,57 @@ import random
 import statistics
 import time
 from dataclasses import replace
-from itertools import islice
+from itertools import islice, product
 
 import numpy as np
 
-from benchmarks.problem_files import KNOWN
+from benchmarks.problem_files import HARD, KNOWN, POCKETS
 from benchmarks.trials import Trial, processes, run
 
-WORKERS = 8
-# The mode, and how many times the median a safe run and a failing run take.
-CASES = {
-    "batch": ("batch", 0, 0),
-    "async": ("async", 1, 1),
-    "async, slow failures": ("async", 1, 10),
-}
+PROBLEMS = KNOWN | HARD | POCKETS
+CHOSEN = ["multimodal", "four_branch", "four_branch_rare", "oscillator", "truss_23bar", "lock_in"]
 
 
-def trial(name: str, case: str, seed: int, median: float) -> Trial:
-    problem, (mode, safe, failing) = KNOWN[name], CASES[case]
+def trial(name: str, mode: str, seed: int, given: argparse.Namespace) -> Trial:
+    problem = PROBLEMS[name]
     failure = problem.settings["failure"]
 
     def model(point: np.ndarray) -> float:
         output = problem.model(point)
         fails = failure.get("above", -np.inf) < output < failure.get("below", np.inf)
-        duration = median * random.Random(point.tobytes()).lognormvariate(0, 0.7)
-        time.sleep((failing if fails else safe) * duration)
+        duration = given.median * random.Random(point.tobytes()).lognormvariate(0, 0.7)
+        time.sleep(duration * (given.slow_failures if fails else 1))
         return output
 
-    return run(replace(problem, model=model).with_settings(sampling={"mode": mode}), seed, WORKERS)
+    settings = problem.settings | {"sampling": {"mode": mode}}
+    timed = replace(problem, model=model if mode == "auto" else problem.model, settings=settings)
+    return run(timed, seed, given.workers)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    names = ["multimodal", "four_branch", "four_branch_k6"]
-    parser.add_argument("--only", nargs="+", metavar="NAME", default=names)
+    parser.add_argument("--only", nargs="+", metavar="NAME", default=CHOSEN)
     parser.add_argument("--seeds", type=int, default=10)
-    parser.add_argument("--median", type=float, default=2.0, help="of a safe run, in seconds")
-    parser.add_argument("--processes", type=int, default=6, help="they mostly sleep")
+    parser.add_argument("--first-seed", type=int, default=0)
+    parser.add_argument("--workers", type=int, default=32)
+    parser.add_argument("--median", type=float, default=3.0, help="of a run, in seconds")
+    parser.add_argument("--slow-failures", type=float, default=1.0, help="times as long")
+    parser.add_argument("--processes", type=int, default=4, help="they partly sleep")
     given = parser.parse_args()
-    rows = [(name, case) for name in given.only for case in CASES]
-    tasks = [(*row, seed, given.median) for row in rows for seed in range(given.seeds)]
-    with processes(given.processes) as pool:
-        results, medians = iter(list(pool.map(trial, *zip(*tasks, strict=True)))), {}
+    seeds = range(given.first_seed, given.first_seed + given.seeds)
+    tasks = [(*each, given) for each in product(given.only, ("batch", "auto"), seeds)]
 
-    print("| Problem | Mode | Median simulations | Against batch | Held the truth |")
-    print("| --- " * 5 + "|")
-    for name, case in rows:
-        trials = list(islice(results, given.seeds))
-        medians[case] = statistics.median(each.simulations for each in trials)
-        print(
-            f"| {name} | {case} | {medians[case]:g} | {medians[case] / medians['batch'] - 1:+.0%} "
-            f"| {sum(each.held for each in trials)}/{given.seeds} |",
-            flush=True,
-        )
+    print("| Problem | Batches: held | mean runs | Default: held | mean runs | Ratio |")
+    print("| --- " * 6 + "|")
+    with processes(given.processes) as pool:
+        results = pool.map(trial, *zip(*tasks, strict=True))
+        for name in given.only:
+            cells, means = [name], []
+            for _ in ("batch", "auto"):
+                trials = list(islice(results, given.seeds))
+                means.append(statistics.mean(each.simulations for each in trials))
+                cells += [f"{sum(each.held for each in trials)}/{given.seeds}", f"{means[-1]:.0f}"]
+            print(f"| {' | '.join(cells)} | {means[1] / means[0]:.2f} |", flush=True)
 
 
 if __name__ == "__main__":

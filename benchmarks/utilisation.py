@@ -1,6 +1,7 @@
-"""How busy the workers are, by the servers' own clocks, in async and in batch mode.
+"""How busy the workers are, by the servers' own clocks, by default and in batch mode.
 
 python -m benchmarks.utilisation [--workers 32] [--median 3] [--sigma 0.7] [--evaluations 512]
+                                 [--modes auto batch] [--local]
 """
 
 import argparse
@@ -26,26 +27,28 @@ def main() -> None:
     parser.add_argument("--median", type=float, default=3.0, help="of the model's sleep, seconds")
     parser.add_argument("--sigma", type=float, default=0.7, help="of its logarithm")
     parser.add_argument("--evaluations", type=int, default=512)
-    parser.add_argument("--modes", nargs="+", default=["async", "batch"])
+    parser.add_argument("--modes", nargs="+", default=["auto", "batch"])
+    parser.add_argument("--local", action="store_true", help="--workers in place of MPI ranks")
     given = parser.parse_args()
 
-    print(f"{given.workers} worker ranks, median {given.median:g} s, sigma {given.sigma:g}\n")
-    print("| Mode | Simulations | Workers busy | First to last run (s) | Driver (s) | Half-width |")
-    print("| --- | --- | --- | --- | --- | --- |")
+    print(f"{given.workers} workers, median {given.median:g} s, sigma {given.sigma:g}\n")
+    print("| Mode | Used | Simulations | Busy | First to last run (s) | Driver (s) | Half-width |")
+    print("| --- " * 7 + "|")
     for mode in given.modes:
         with tempfile.TemporaryDirectory() as name:
             folder = Path(name)
             job = write_job(
                 folder, budget=given.evaluations, median=given.median, sigma=given.sigma
             )
-            command = pfgp_run(job, given.workers, mpi=True, settings=(f"sampling.mode={mode}",))
+            settings = () if mode == "auto" else (f"sampling.mode={mode}",)
+            command = pfgp_run(job, given.workers, mpi=not given.local, settings=settings)
             result = json.loads(subprocess.check_output(command))
             runs = read_runs(folder)
         span = max(run.finished for run in runs) - runs[0].started
         print(
-            f"| {mode} | {result['evaluations']} | {busy_share(runs, given.workers):.1%} "
-            f"| {span:.0f} | {result['seconds']['driver']:.1f} "
-            f"| {(result['upper'] - result['lower']) / 2:.2g} |",
+            f"| {mode} | {result['mode']} | {result['evaluations']} "
+            f"| {busy_share(runs, given.workers):.1%} | {span:.0f} "
+            f"| {result['seconds']['driver']:.1f} | {(result['upper'] - result['lower']) / 2:.2g} |",
             flush=True,
         )
 

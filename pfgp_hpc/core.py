@@ -411,6 +411,7 @@ class Batch:
 class Step(Generic[State]):
     """One turn of a learner."""
 
+    is_narrow: bool = False  # whether the answer is good enough, if it survives its last tests
     assessment: Assessment | None  # None until enough runs have finished
     batch: Batch  # an empty one means wait for the pending runs
     state: State  # give it back at the next step

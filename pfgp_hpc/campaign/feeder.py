@@ -35,6 +35,7 @@ class Feeder:
     def __init__(self, store: Store, pool: Pool, *, abort: bool) -> None:
         self.workers = pool.size
         self.running = 0
+        self.full_runs = 0  # that have been sent
         self.results = 0
         self.error: Exception | None = None
         self._store, self._pool = store, pool
@@ -101,6 +102,8 @@ class Feeder:
         while self._queue and self.running < self.workers:
             level, row, values = self._queue.popleft()
             self._pool.submit(row, values, level=level).add_done_callback(self._arrivals.put)
+            if not level:
+                self.full_runs += 1
             # An imported run is here because it gave no output, and may well crash again.
             if not level and self._store.record.evaluations.origin[row] != "import":
                 self._health.sent(row)

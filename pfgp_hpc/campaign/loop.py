@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing, contextmanager, suppress
+from functools import partial
 from typing import Protocol
 
 import numpy as np
@@ -95,7 +96,7 @@ def run_campaign(
         if stop := planner.stop_reason():
             session.end(stop, **planner.shortage)
             return
-        halt = _simulate(record, planner, feeder, retried, interrupts, watcher)
+        halt = _simulate(record, session, planner, feeder, retried, interrupts, watcher)
         if not halt and not feeder.error:
             with suppress(Interrupted):  # The next start will see the edit.
                 check.verify_again()
@@ -103,6 +104,7 @@ def run_campaign(
         spent = not planner.room() and not planner.unfinished()
         stop = planner.stop_reason() or ("budget" if spent else halt or "exhausted")
         session.end(stop, feeder.error, warnings=pool.warnings, **planner.shortage)
+        session.note(enough_workers=planner.enough_workers())
 
 
 def _end_finished(store: Store, planner: Planner, watcher: Watcher, stop: str, facts: Json) -> None:
@@ -131,6 +133,7 @@ def _import(store: Store, tables: list[Runs], check: EditCheck, watcher: Watcher
 
 def _simulate(
     record: Record,
+    session: Session,
     planner: Planner,
     feeder: Feeder,
     retried: Rows,
@@ -146,8 +149,10 @@ def _simulate(
     feeder.ask_for_gradients()
     work = planner.unfinished()
     feeder.enqueue({**work, 0: sorted(work.get(0, ()), key=last.__contains__)})
-    asynchronous = record.job.sampling.mode == "async"
-    with closing(Proposer(planner, feeder, asynchronous=asynchronous)) as proposer:
+    mode = record.job.sampling.mode
+    session.note(mode="async" if mode == "async" else "batch")
+    on_async = partial(session.note, mode="async")
+    with closing(Proposer(planner, feeder, mode, on_async)) as proposer:
         return drive(record, feeder, proposer, interrupts, watcher)
 
 

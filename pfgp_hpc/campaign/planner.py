@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from pfgp_hpc.campaign.enough_workers import enough_workers
 from pfgp_hpc.core import Array, Batch, Evidence, Learner, Rows, Step
 from pfgp_hpc.learning.build import build_method
 from pfgp_hpc.learning.direct.monte_carlo import MonteCarlo
@@ -118,6 +119,8 @@ class Planner:
         self._take_up_question()
         self._last_row_time = time.monotonic()
         self.unrecorded_seconds = 0.0
+        self._is_first = not self._record.evaluations.attempts.any()  # to run anything
+        self._narrow_from: Evidence | None = None  # the runs since which the interval has been so
 
     def _take_up_question(self) -> None:
         """With the latest state that is about the record's present question, if there is one."""
@@ -233,6 +236,7 @@ class Planner:
         began = time.perf_counter()
         step, evidence = answer.step, answer.question.evidence
         self.unrecorded_seconds += answer.seconds
+        self._narrow_from = (self._narrow_from or evidence) if step.is_narrow else None
         finished = bool(step.assessment and step.assessment.stop)
         proposals = NOTHING if finished else step.batch
         for level, seen in ({0: evidence} | evidence.cheaper).items() if hold else ():
@@ -279,6 +283,13 @@ class Planner:
         rows = self._propose(proposals)
         self.unrecorded_seconds += time.perf_counter() - began
         return rows
+
+    def enough_workers(self) -> int:
+        """How many would have made the interval narrow about as soon; all, if that is not known."""
+        is_known = self._is_first and self.options.method == "surrogate" and self.stop_reason()
+        if not (is_known and self._narrow_from):
+            return self._workers
+        return enough_workers(self._space, self.options, self._narrow_from, self._workers)
 
     def catch_up(self) -> None:
         """Bring the history up to date with every finished run, and propose nothing."""

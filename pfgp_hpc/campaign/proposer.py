@@ -3,15 +3,19 @@
 import math
 import time
 from collections import deque
+from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
 
 from pfgp_hpc.campaign.feeder import Feeder
+from pfgp_hpc.campaign.idling import Idling
 from pfgp_hpc.campaign.planner import NOTHING, Answer, Planner, Question
 
 # A model counts as cheap when a run takes less than this share of a step.
 _CHEAP = 0.25
 # What a step is taken to cost until one has been timed.
 _FIRST_STEP_SECONDS = 1.0
+# Once no more runs seem needed, the next step waits until only this share of the workers is busy.
+_STRAGGLERS = 1 / 8
 
 
 class Proposer:
@@ -19,12 +23,18 @@ class Proposer:
 
     In async mode it steps whenever there is a new result. Its proposals wait unrecorded in a
     reserve, from which each free worker is served at once, until the next step replaces them.
+
+    Auto mode begins in batches. Once they idle the workers it turns async, and calls `on_async`.
     """
 
-    def __init__(self, planner: Planner, feeder: Feeder, *, asynchronous: bool) -> None:
-        self._planner, self._feeder = planner, feeder
+    def __init__(
+        self, planner: Planner, feeder: Feeder, mode: str, on_async: Callable[[], None]
+    ) -> None:
+        self._planner, self._feeder, self._on_async = planner, feeder, on_async
         self._thread = ThreadPoolExecutor(max_workers=1, thread_name_prefix="pfgp-learner")
-        self._asynchronous = asynchronous
+        self._asynchronous = mode == "async"
+        self._idling = Idling() if mode == "auto" else None
+        self._unfilled = 0  # places of the batch for which the learner had no use
         self._reserve = NOTHING
         self._thinking: Future[Answer] | None = None
         self._step_seconds: deque[float] = deque(maxlen=8)
@@ -33,6 +43,7 @@ class Proposer:
         self._had_more = True
         self._was_quiet = False
         self._is_done = False
+        self._is_ending = False  # whether all that seemed needed has been sent
 
     @property
     def is_thinking(self) -> bool:
@@ -47,6 +58,8 @@ class Proposer:
             sent, self._reserve = self._reserve[:free], self._reserve[free:]
             feeder.enqueue(self._planner.release(sent))
         feeder.feed()
+        if self._idling:
+            self._watch(self._idling)
         if not self._thinking and not self._is_done and (question := self._next_question()):
             self._results_seen = feeder.results
             self._was_quiet = not feeder.outstanding
@@ -63,6 +76,14 @@ class Proposer:
     def close(self) -> None:
         self._thread.shutdown(wait=False)
 
+    def _watch(self, idling: Idling) -> None:
+        feeder = self._feeder
+        waiting = min(feeder.workers - feeder.running - self._unfilled, self._planner.room())
+        idling.note(feeder.running, max(waiting, 0))
+        if waiting > 0 and not self._is_done and idling.is_noticeable(feeder.full_runs):
+            self._asynchronous, self._idling = True, None
+            self._on_async()
+
     def _take_answer(self, thinking: Future[Answer]) -> None:
         self._thinking = None
         answer = thinking.result()
@@ -71,11 +92,15 @@ class Proposer:
             return
         rows, self._reserve = self._planner.accept(answer, hold=self._asynchronous)
         self._feeder.enqueue(rows)
+        self._unfilled = self._feeder.workers - self._feeder.outstanding
+        if len(answer.step.batch) >= answer.question.count:
+            self._unfilled = 0
         if answer.step.assessment:  # a design costs nothing, and says nothing of the fits to come
             self._step_seconds.append(answer.seconds)
         self._last_step_end = time.monotonic()
         self._had_more = bool(rows or self._reserve)
         self._is_done = self._was_quiet and not self._had_more
+        self._is_ending = answer.step.is_narrow and not self._had_more
 
     def _count_storing(self) -> None:
         self._planner.unrecorded_seconds += self._feeder.storing_seconds
@@ -87,6 +112,9 @@ class Proposer:
             busy = feeder.outstanding
             return None if busy else planner.question(planner.batch_size(planner.options.batch))
 
+        # An interval near its tolerance wavers, and each time would refill every free worker.
+        if self._is_ending and feeder.outstanding > _STRAGGLERS * feeder.workers:
+            return None
         free = feeder.workers - feeder.outstanding
         step = max(self._step_seconds, default=_FIRST_STEP_SECONDS)
         run = feeder.model_seconds or math.inf

@@ -26,7 +26,7 @@ class Session:
             # All the asking and telling in a row is one session.
             facts["started"], self._earlier = self._earlier[-1]["started"], self._earlier[:-1]
         self._facts: dict[str, Any] = {"command": command, "abort": aborts(store.record)}
-        self._note(**facts)
+        self.note(**facts)
 
     def __enter__(self) -> Self:
         return self
@@ -36,7 +36,7 @@ class Session:
             is_signal = isinstance(error, KeyboardInterrupt)
             facts = {"stop": "signal"} if is_signal else {"stop": "error", "error": str(error)}
             with suppress(PfgpError):  # the disk may be the trouble
-                self._note(ended=time.time(), **facts)
+                self.note(ended=time.time(), **facts)
 
     def end(self, stop: str, error: Exception | None = None, /, **facts: Any) -> None:
         """Note why the session ended. An error is raised unless it is an ordinary way to end."""
@@ -44,9 +44,9 @@ class Session:
             stop, facts["error"] = "model_error", str(error)
         elif error is not None and not isinstance(error, Interrupted):
             raise error
-        self._note(ended=time.time(), stop=stop, **facts)
+        self.note(ended=time.time(), stop=stop, **facts)
 
-    def _note(self, **facts: Any) -> None:
+    def note(self, **facts: Any) -> None:
         self._facts |= facts
         self._store.set("sessions", [*self._earlier, self._facts])
 

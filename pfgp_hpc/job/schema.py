@@ -325,8 +325,16 @@ class SamplingTable(Table):
     workers. Default: the number of workers, kept between 4 and 256."""
     rule: Literal[*LEARNING_FUNCTIONS] = Options.rule  # type: ignore[valid-type]
     """The learning function, which chooses the next points."""
-    mode: Literal["batch", "async"] = "batch"
-    """Whether a free worker waits for the rest of its batch."""
+    mode: Literal["auto", "batch", "async"] = "auto"
+    """Whether a free worker waits for the rest of its batch. `"auto"` has it wait, until that
+    [idles the workers](launchers.md#batches-or-async). If `batch` is set, the default is
+    `"batch"`."""
+
+    @model_validator(mode="after")
+    def _keep_to_a_stated_batch(self) -> Self:
+        if self.batch and "mode" not in self.model_fields_set:
+            return self.model_copy(update={"mode": "batch"})
+        return self
 
 
 class SurrogateTable(Table):

@@ -44,7 +44,8 @@ class Prediction:
     @property
     def aimed(self) -> tuple[int, ...]:
         """The ids of the first few runs that were aimed at its boundary, and have been sent."""
-        return tuple(each for each in self.memory.aimed if self.runs.row_of(each) is not None)
+        sent = [each for each in self.memory.aimed if self.runs.row_of(each) is not None]
+        return tuple(sent[: tuning.BOUNDARY_CHECKS])
 
     @property
     def densities(self) -> tuple[Density, ...]:

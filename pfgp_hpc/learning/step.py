@@ -81,7 +81,9 @@ class ActiveLearner:
             goal=answer.state,
             last_id=next(ids) - 1,
         )
-        return Step(assessment=answer.assessment, batch=batch, state=following)
+        return Step(
+            assessment=answer.assessment, is_narrow=answer.is_narrow, batch=batch, state=following
+        )
 
     def _review(self, prediction: Prediction) -> Need:
         """From what the surrogates say of an estimand, to its interval and the runs it lacks."""

@@ -32,6 +32,7 @@ from pfgp_hpc.report.cheaper import (
 from pfgp_hpc.report.stop_reason import shortfall_warnings, why
 from pfgp_hpc.report.timing import Seconds, time_spent, worker_warnings
 from pfgp_hpc.report.wording import duration, ends, percent, printable, probability
+from pfgp_hpc.report.worker_use import Mode, WorkerUse
 from pfgp_hpc.store import Record, driver_alive
 from pfgp_hpc.store.record import MODEL_CHANGES
 from pfgp_hpc.text import abridged, counted
@@ -109,6 +110,8 @@ class Summary:
     warnings: list[str]
     seconds: Seconds
     busy_share: float | None
+    mode: Mode | None  # that was used; None if no worker has run anything
+    enough_workers: int | None  # if that is half of them or fewer
     conditions: list[ConditionSummary]
     audit: AuditSummary | None
     headline: str = field(repr=False)
@@ -137,7 +140,7 @@ def summarise(record: Record) -> Summary:
     kind: IntervalKind = "confidence" if is_sampled else "credible"
     session = last_session(record, audit=False)
     seconds, busy_share = time_spent(record)
-    audit, levels = _audit(record), summarise_levels(record)
+    audit, levels, use = _audit(record), summarise_levels(record), WorkerUse.of(record)
     conditions = [
         ConditionSummary(condition.describe(), **asdict(own))
         for condition, own in zip(
@@ -188,6 +191,8 @@ def summarise(record: Record) -> Summary:
         warnings=warnings,
         seconds=seconds,
         busy_share=busy_share,
+        mode=use.mode if use else None,
+        enough_workers=use.enough if use else None,
         conditions=conditions,
         audit=audit,
         headline=_headline(record, interval, f"{percent(confidence)} {kind}"),
@@ -202,6 +207,7 @@ def summarise(record: Record) -> Summary:
             *_kernel(job),
             *_simulations(record),
             *describe_levels(record, levels),
+            *([("Workers", str(use))] if use else []),
             ("Time", _time(seconds, busy_share)),
         ],
     )

@@ -38,7 +38,7 @@ def time_spent(record: Record, *, audit: bool = False) -> tuple[Seconds, float |
     runs = all_runs(record)[0]
     wall = model = available = 0.0
     driver = 0.0 if audit else sum(row.seconds for row in record.history)
-    for session, rows in _sessions(record, runs):
+    for session, rows in sessions_with_runs(record, runs):
         if (session["command"] == "audit") != audit:
             continue
         driver += session.get("driver", 0.0)
@@ -55,7 +55,9 @@ def time_spent(record: Record, *, audit: bool = False) -> tuple[Seconds, float |
 def worker_warnings(record: Record) -> list[str]:
     """About the last session that ran anything."""
     worked = [
-        (session, rows) for session, rows in _sessions(record, record.evaluations) if rows.any()
+        (session, rows)
+        for session, rows in sessions_with_runs(record, record.evaluations)
+        if rows.any()
     ]
     if not worked:
         return []
@@ -65,7 +67,7 @@ def worker_warnings(record: Record) -> list[str]:
     if workers > batch and (job.sampling.mode, job.sampling.method) == ("batch", "surrogate"):
         warnings.append(
             f"There are {workers} workers but only {batch} points in a batch, so {workers - batch} "
-            'of them had nothing to do. Raise sampling.batch, or set sampling.mode = "async".'
+            'of them had nothing to do. Raise sampling.batch, or set sampling.mode = "auto".'
         )
     urls = job.model.url or []
     for number in range(len(urls) if workers > len(urls) else 0):
@@ -103,7 +105,7 @@ def is_serial(started: Array, finished: Array) -> bool:
     return bool(alone > _SHORTEST_TELLING_RUN and in_order and waited and gap > 0.7 * alone)
 
 
-def _sessions(record: Record, runs: Evaluations) -> list[tuple[dict[str, Any], Mask]]:
+def sessions_with_runs(record: Record, runs: Evaluations) -> list[tuple[dict[str, Any], Mask]]:
     """Each session, with the runs that it finished."""
     sessions, finished = record.values.get("sessions", []), runs.finished
     # The first session takes in any run that a worker's slow clock puts before it.

@@ -2,6 +2,8 @@ import os
 import signal
 import threading
 import time
+from dataclasses import replace
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -12,7 +14,9 @@ import pfgp_hpc
 from pfgp_hpc.campaign import planner, proposer
 from pfgp_hpc.campaign.proposer import reserve_size
 from pfgp_hpc.core import Assessment, Batch, Interval, Step
-from pfgp_hpc.learning.state import State
+from pfgp_hpc.learning.prediction import Prediction
+from pfgp_hpc.learning.rules.protocol import Need
+from pfgp_hpc.learning.state import Memory, State
 from pfgp_hpc.learning.step import ActiveLearner
 from pfgp_hpc.store import read_record
 
@@ -184,3 +188,35 @@ def test_the_reserve_is_one_point_for_a_slow_model_and_covers_a_busy_step():
     assert reserve_size(0.0) == reserve_size(0.01) == 1
     arrivals = np.random.default_rng(0).poisson(9, 10_000)
     assert (1 + arrivals <= reserve_size(9)).mean() > 0.97
+
+
+def test_once_all_that_seems_needed_is_sent_no_step_is_taken_until_nearly_all_is_in(monkeypatch):
+    pending = []
+
+    class Narrow(Scripted):
+        def step(self, evidence, state, count, *, hurry=False):
+            pending.append(evidence.pending.sum())
+            found = super().step(evidence, state, count)
+            return replace(found, is_narrow=not found.batch)
+
+    monkeypatch.setattr(
+        planner, "build_method", lambda *_: Narrow(lambda runs: 16 - len(runs.points))
+    )
+    run(Model(lambda _, number: time.sleep(0.03 * number)), workers=16)
+    assert max(pending[2:], default=0) <= 2
+
+
+def test_boundary_checks_count_though_they_are_sent_during_the_next_step():
+    def aimed_after(need, ids):
+        batch = replace(Batch.of(np.zeros((len(ids), 2)), "adaptive"), ids=tuple(ids))
+        return Need.memory_after(need, batch, {}).aimed
+
+    def need(aimed, sent):
+        runs = SimpleNamespace(row_of=lambda each: 0 if each in sent else None)
+        prediction = SimpleNamespace(memory=Memory(aimed=aimed), runs=runs, densities=())
+        prediction.aimed = Prediction.aimed.fget(prediction)
+        return SimpleNamespace(prediction=prediction, estimate=SimpleNamespace(by_policy=[]))
+
+    first = aimed_after(need((), sent=()), range(1, 7))
+    second = aimed_after(need(first, sent=()), range(7, 13))
+    assert need(second, sent={1, 2, 7}).prediction.aimed == (1, 2, 7)

@@ -75,6 +75,10 @@ class Answer:
     state: Json = field(default_factory=dict)  # for the goal's next answer
 
     @property
+    def is_narrow(self) -> bool:
+        return self.status is not None and self.status.is_narrow
+
+    @property
     def assessment(self) -> Assessment | None:
         """With each warning in words."""
         if self.status is None:

@@ -88,11 +88,15 @@ class Need:
     def memory_after(self, batch: Batch, states: dict[str, Any]) -> Memory:
         """For the next step, once `batch` has been proposed and the rules have these `states`."""
         is_aimed = np.isin(batch.purposes, ["adaptive", "sample"]) & np.equal(batch.levels, 0)
-        aimed = (*self.prediction.aimed, *batch[is_aimed].ids)
+        aimed, most = self.prediction.aimed, tuning.BOUNDARY_CHECKS
+        if len(aimed) < most:
+            # In async mode, the last step's proposals may be sent while this one runs.
+            unsent = [each for each in self.prediction.memory.aimed if each not in aimed]
+            aimed = (*aimed, *unsent[-most:], *batch[is_aimed].ids[:most])
         return Memory(
             histories=tuple(each.history for each in self.estimate.by_policy),
             densities=self.prediction.densities,
-            aimed=aimed[: tuning.BOUNDARY_CHECKS],
+            aimed=aimed,
             rules={name: state for name, state in states.items() if state is not None},
         )
 
