@@ -48,7 +48,8 @@ def main() -> None:
         print(
             f"| {mode} | {result['mode']} | {result['evaluations']} "
             f"| {busy_share(runs, given.workers):.1%} | {span:.0f} "
-            f"| {result['seconds']['driver']:.1f} | {(result['upper'] - result['lower']) / 2:.2g} |",
+            f"| {result['seconds']['driver']:.1f} "
+            f"| {(result['upper'] - result['lower']) / 2:.2g} |",
             flush=True,
         )
 

@@ -23,6 +23,7 @@ from pfgp_hpc.campaign.planner import Planner, Work
 from pfgp_hpc.campaign.session import Session, last_stop
 from pfgp_hpc.core import Array, Evidence, Json, Rows
 from pfgp_hpc.errors import InputError, PfgpError
+from pfgp_hpc.fingerprint.copies import Original
 from pfgp_hpc.job import Job
 from pfgp_hpc.kernel_argument import without_kernel
 from pfgp_hpc.model_argument import ModelArgument, with_named_levels
@@ -124,14 +125,18 @@ def estimate(
     if given.in_process is None:
         pool = local_pool(workers)
     else:
-        pool = function_pool(given.in_process, workers, gradient, cheaper, executor)
+        compare = None
+        if executor is not None and not force:
+            compare = Original([given.in_process, *cheaper, gradient]).differences
+        pool = function_pool(given.in_process, workers, gradient, cheaper, executor, compare)
 
     with ExitStack() as stack:
         ready = stack.enter_context(pool)
         opened = Store.open(Path(path) if path else None, job, tentative=True, any_model=force)
         store = stack.enter_context(opened)
         store.user_kernel = kernel
-        watcher: Watcher = stack.enter_context(Progress()) if progress else Silence()
+        silence = Silence(until=lambda: interrupts.heard_ctrl_c)
+        watcher: Watcher = stack.enter_context(Progress()) if progress else silence
         stack.enter_context(interrupts.listening(signal.SIGINT))
         run_campaign(store, ready, interrupts, watcher, force=force)
     result = _result(store.record)

@@ -151,7 +151,7 @@ def _simulate(
     feeder.enqueue({**work, 0: sorted(work.get(0, ()), key=last.__contains__)})
     mode = record.job.sampling.mode
     session.note(mode="async" if mode == "async" else "batch")
-    on_async = partial(session.note, mode="async")
+    on_async = partial(session.note, mode="async", was_idling=True)
     with closing(Proposer(planner, feeder, mode, on_async)) as proposer:
         return drive(record, feeder, proposer, interrupts, watcher)
 

@@ -88,8 +88,17 @@ def _find(python: str) -> str:
     """Links are not followed, as a virtual environment is known by where its link lies."""
     given = os.path.expanduser(python)  # noqa: PTH111, as a Path would drop the ./ of ./python
     if found := shutil.which(given) or shutil.which(Path(given, "bin/python")):
-        return str(Path(found).absolute())
+        return _checked(str(Path(found).absolute()))
     raise InputError(
         f"--python {python} is no interpreter (looked from {Path.cwd()}). Give the path of one, "
         "such as ~/envs/solver/bin/python, or the folder of its environment."
     )
+
+
+def _checked(python: str) -> str:
+    asked = [python, "-c", "import sys; print(sys.version_info >= (3, 7))"]
+    with suppress(OSError):
+        answer = subprocess.run(asked, stdin=subprocess.DEVNULL, capture_output=True).stdout
+        if answer.split()[-1:] == [b"True"]:
+            return python
+    raise InputError(f"--python needs a working Python 3.7 or later, which {python} is not.")

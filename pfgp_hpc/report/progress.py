@@ -1,7 +1,9 @@
 """Progress on standard error: one live line on a terminal, and plain lines in a log."""
 
+import logging
 import sys
 import time
+from collections.abc import Callable
 from contextlib import suppress
 from types import TracebackType
 from typing import Self
@@ -25,11 +27,17 @@ _EARLY_ITERATIONS = 3
 
 
 class Silence:
+    """Shows no progress, and says nothing `until` the user must be told what is waited for."""
+
+    def __init__(self, until: Callable[[], bool] = lambda: False) -> None:
+        self._is_broken = until
+
     def update(self, record: Record) -> None:
         """Show nothing."""
 
     def say(self, text: str) -> None:
-        """Show nothing."""
+        if self._is_broken():
+            logging.getLogger(__name__).warning(text)
 
 
 class Progress:

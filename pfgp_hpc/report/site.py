@@ -61,7 +61,7 @@ def _fault_of(report: WorkerReport, site: Site) -> str:
     if not report.node.sees_folder:
         return f"The job's folder, {site.job.folder}, is not there. Put it on a shared file system."
     if report.node.software != site.software:
-        return f"It has {report.node.software}. Use one environment, on a shared file system."
+        return f"The node has {report.node.software}. Use one environment, on a shared file system."
     return report.error
 
 
@@ -97,19 +97,19 @@ def _doubts(site: Site) -> Iterator[str]:
 def _clock(report: WorkerReport) -> str:
     if abs(report.clock_error) <= _CLOCK_SECONDS:
         return ""
-    return "Its clock is wrong, and so a report's times would be. Ask the site to set it."
+    return "The clock is wrong, and so a report's times would be. Ask the site to set it."
 
 
 def _crowding(report: WorkerReport) -> str:
     if not (report.share.is_crowded and report.share.neighbours):
         return ""
-    return "Its server would share cores with others. Ask for more CPUs, or use fewer workers."
+    return "The servers would share cores. Ask for more CPUs, or use fewer workers."
 
 
 def _scratch(report: WorkerReport) -> str:
     if report.node.scratch_bytes >= _LEAST_FREE_BYTES:
         return ""
-    return f"Its scratch folder, {report.node.scratch}, has under 1 GB free. Set TMPDIR to another."
+    return f"The scratch folder, {report.node.scratch}, has under 1 GB free. Set TMPDIR to another."
 
 
 def _by_workers(sentences: Iterable[str]) -> Iterator[str]:

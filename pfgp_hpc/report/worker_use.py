@@ -15,11 +15,13 @@ Mode = Literal["batch", "async"]
 _NEGLIGIBLE_DELAY = 0.1
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class WorkerUse:
-    workers: int  # in the last session that ran anything
     mode: Mode  # async if any session was, as the points then depend on the timing
-    is_chosen: bool  # whether the job left the mode to us
+    # The rest is of the last session that ran anything.
+    workers: int
+    last_mode: Mode
+    was_idling: bool  # whether that is why it turned async
     enough: int | None  # if that is half of the workers, or fewer
 
     @classmethod
@@ -34,19 +36,27 @@ class WorkerUse:
         if not worked:
             return None
         # The sessions of a released file do not say, and had no mode but the job's.
-        is_async = any(session.get("mode", stated) == "async" for session, _ in worked)
+        unstated = "async" if stated == "async" else "batch"
+        modes: list[Mode] = [session.get("mode", unstated) for session, _ in worked]
         session, rows = worked[-1]
         enough = workers = session["workers"]
         if "ended" in session:
             delay = _NEGLIGIBLE_DELAY * (session["ended"] - session["started"])
             kept_busy = least_workers(runs.started[rows], runs.finished[rows], delay)
             enough = min(kept_busy, session.get("enough_workers", workers))
-        mode: Mode = "async" if is_async else "batch"
-        return cls(workers, mode, stated == "auto", enough if 2 * enough <= workers else None)
+        return cls(
+            mode="async" if "async" in modes else "batch",
+            workers=workers,
+            last_mode=modes[-1],
+            was_idling=session.get("was_idling", False),
+            enough=enough if 2 * enough <= workers else None,
+        )
 
     def __str__(self) -> str:
-        text = f"{self.workers:,}, in {self.mode} mode."
-        if self.mode == "async" and self.is_chosen:
+        text = f"{self.workers:,}, in {self.last_mode} mode."
+        if self.mode != self.last_mode:
+            text += " An earlier part of the campaign was async."
+        if self.was_idling:
             text += (
                 " Waiting for whole batches idled them. For the same points on every run, set "
                 'sampling.mode = "batch".'

@@ -302,7 +302,9 @@ class Dispatcher:
         if attempt.reason.startswith(SERVER_LOST) and task.level not in self._lost_levels:
             self._lost_levels.add(task.level)
             self.warnings.append(f"Cheaper level {task.level}: {attempt.reason.splitlines()[0]}")
-        if attempt.fault in (Fault.RETRY, Fault.CUT_OFF):
+        # Ctrl-C also reaches a program that a function has started, which may then give a NaN.
+        is_doubtful = attempt.fault and self._draining and self.functions
+        if attempt.fault in (Fault.RETRY, Fault.CUT_OFF) or is_doubtful:
             slot.faults_in_a_row += 1
             excused = attempt.fault is Fault.CUT_OFF and not task.was_cut_off
             task.was_cut_off |= excused

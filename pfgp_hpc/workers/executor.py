@@ -1,17 +1,17 @@
 """Workers that hand each run of a function to a `concurrent.futures.Executor`."""
 
-import ctypes
-import threading
+import importlib
+import sys
 import time
 import uuid
-from collections.abc import Callable, Sequence
-from concurrent.futures import Executor, Future
-from dataclasses import dataclass
+from collections.abc import Callable
+from concurrent.futures import BrokenExecutor, Executor, Future
 from functools import partial
 from typing import Any
 
 from pfgp_hpc.errors import InputError, PfgpError
 from pfgp_hpc.workers import replies
+from pfgp_hpc.workers.executor_task import Comparison, Functions, SentModel, perform
 from pfgp_hpc.workers.function import FunctionWorker
 from pfgp_hpc.workers.launch import Assignment
 from pfgp_hpc.workers.outcome import Attempt, Fault, Interrupted, RunCrashed, Values, Weights
@@ -24,23 +24,38 @@ class ExecutorWorker(Worker):
     def __init__(
         self,
         executor: Executor,
-        functions: Sequence[Callable[..., Any]],
+        compare: Comparison | None,
+        functions: Functions,
         gradient: Callable[..., Any] | None,
     ) -> None:
-        self._executor, self._functions, self._gradient = executor, functions, gradient
+        self._executor, self._compare = executor, compare
+        self._functions, self._gradient = functions, gradient
         self._future: Future[Any] | None = None
         self._is_stopping = False
 
     def start(self, assignment: Assignment, shared: Ready | None) -> Ready:
-        self._model = _Model(self._functions, self._gradient, assignment)
+        self._model = SentModel(self._functions, self._gradient, assignment, self._compare)
         found = FunctionWorker(self._functions, self._gradient).bind(assignment)
+        try:
+            # Apart, as a Dask worker that cannot load a task never answers.
+            self._call(partial(_load, _module_of(self._functions[0])))
+        except ImportError as error:
+            raise InputError(
+                f"The executor's workers cannot import the model: {_describe(error)}. Put its "
+                "folder on their PYTHONPATH, or install it there."
+            ) from error
+        except Exception as error:
+            raise InputError(
+                f"The executor takes no work: {_describe(error)}. Call estimate while it is open, "
+                'and in a script do so under `if __name__ == "__main__":`.'
+            ) from error
         try:
             self._call(self._model.arrive)
         except Exception as error:
             raise InputError(
-                f"The executor cannot run the model: {_describe(error)}. It must be able to pickle "
-                "it, as a function at the top of a module, and its workers must have that module "
-                'and pfgp_hpc. In a script, call estimate under `if __name__ == "__main__":`.'
+                f"The executor cannot send the model to its workers: {_describe(error)}. Define "
+                "it with `def` at the top of a file, outside any function or "
+                '`if __name__ == "__main__":`.'
             ) from error
         return Ready(found, known_output=replies.try_known_run(assignment.spec, self._output))
 
@@ -50,8 +65,9 @@ class ExecutorWorker(Worker):
         started = time.time()
         try:
             attempt: Attempt = self._call(partial(self._model.run, values, weights, level))
+        except InputError:
+            raise
         except BaseException as error:  # The model's own are in its attempt.
-            # Ctrl-C reaches the processes of a pool too.
             if self._is_stopping or isinstance(error, KeyboardInterrupt):
                 raise Interrupted("The campaign is stopping.") from None
             self._require_working(error)
@@ -71,8 +87,7 @@ class ExecutorWorker(Worker):
         """The executor is the caller's to shut down."""
 
     def _call(self, task: Callable[[], Any]) -> Any:
-        # Dask would answer a retry with the result of the first try, if they looked the same.
-        self._future = self._executor.submit(_perform, task, uuid.uuid4().hex)
+        self._future = self._executor.submit(perform, task, uuid.uuid4().hex)
         return self._future.result()
 
     def _output(self, values: Values) -> list[float]:
@@ -85,11 +100,16 @@ class ExecutorWorker(Worker):
         try:
             self._call(self._model.arrive)
         except Exception:
+            advice = ""
+            if isinstance(cause, BrokenExecutor):
+                advice = (
+                    " If the model itself kills its process on some inputs, serve it with "
+                    "`pfgp serve`, which records those as crashed runs."
+                )
             raise PfgpError(
-                f"The executor has stopped working: {_describe(cause)}. With `path`, every "
-                "finished simulation is stored, and the same call with a new executor goes on. If "
-                "the model itself kills its process on some inputs, serve it with `pfgp serve`, "
-                "which records those as crashed runs."
+                f"The executor has stopped working, or was shut down: {_describe(cause)}. With "
+                "`path`, every finished simulation is stored, and the same call with a new "
+                f"executor goes on.{advice}"
             ) from cause
 
 
@@ -104,42 +124,17 @@ def size_of(executor: Executor) -> int:
     return size
 
 
-@dataclass(frozen=True)
-class _Model:
-    """All that is sent with each task. Its methods run in the executor."""
-
-    functions: Sequence[Callable[..., Any]]
-    gradient: Callable[..., Any] | None
-    assignment: Assignment
-
-    def arrive(self) -> None:
-        """To be called at all, it has had to be sent and loaded."""
-
-    def run(self, values: Values, weights: Weights | None, level: int) -> Attempt:
-        worker = FunctionWorker(self.functions, self.gradient)
-        worker.bind(self.assignment)
-        run = partial(worker.evaluate, values, False, weights, level)
-        timeout = self.assignment.spec.at_level(level).timeout
-        return _within(timeout, run) if timeout else run()
+def _module_of(function: Callable[..., Any]) -> str:
+    """The one that a worker must import to find the function; ours, if it is sent whole."""
+    name = getattr(function.func if isinstance(function, partial) else function, "__module__", "")
+    cloudpickle = sys.modules.get("cloudpickle")
+    whole = cloudpickle.list_registry_pickle_by_value() if cloudpickle else set()
+    is_whole = name not in sys.modules or {name, name.partition(".")[0]} & whole
+    return __name__ if is_whole else name
 
 
-def _perform(task: Callable[[], Any], token: str) -> Any:
-    return task()
-
-
-def _within(seconds: float, run: Callable[[], Attempt]) -> Attempt:
-    """Timed where it runs, so that no wait in a queue counts, and its place comes free again."""
-    started, attempts = time.time(), list[Attempt]()
-    thread = threading.Thread(target=lambda: attempts.append(run()), daemon=True)
-    thread.start()
-    thread.join(seconds)
-    if not thread.is_alive() and attempts:
-        return attempts[0]
-    # An endless loop in Python would otherwise slow the later runs, until they timed out too.
-    ident, stop = ctypes.c_ulong(thread.ident or 0), ctypes.py_object(SystemExit)
-    ctypes.pythonapi.PyThreadState_SetAsyncExc(ident, stop)
-    reason = f"no result within the timeout of {seconds:g} s"
-    return Attempt(started, time.time(), None, Fault.RETRY, reason)
+def _load(module: str) -> None:
+    importlib.import_module(module)
 
 
 def _describe(error: BaseException) -> str:

@@ -11,6 +11,7 @@ from pfgp_hpc.errors import InputError
 from pfgp_hpc.workers import mpi_launcher
 from pfgp_hpc.workers.dispatch import Dispatcher
 from pfgp_hpc.workers.executor import ExecutorWorker, size_of
+from pfgp_hpc.workers.executor_task import Comparison
 from pfgp_hpc.workers.function import FunctionWorker
 from pfgp_hpc.workers.images import hides_gpus
 from pfgp_hpc.workers.mpi_launcher import describe as describe_launcher
@@ -123,15 +124,16 @@ def function_pool(
     gradient: Callable[..., Any] | None = None,
     cheaper: Sequence[Callable[..., Any]] = (),
     executor: Executor | None = None,
+    compare: Comparison | None = None,
 ) -> Iterator[Pool]:
     """Threads that call `function` on a point, for a number or an array of them.
 
     `cheaper` has the function of each cheaper level, which may be the same one. With an
-    `executor`, the threads have that make the calls.
+    `executor`, the threads have that make the calls, and `compare` its copies with the functions.
     """
     kind: Callable[..., Worker] = FunctionWorker
     if executor is not None:
-        kind = partial(ExecutorWorker, executor)
+        kind = partial(ExecutorWorker, executor, compare)
         workers = min(size_of(executor), MAX_LOCAL_WORKERS) if workers is None else workers
     functions, count = [function, *cheaper], _checked_count(workers)
     crew = ThreadCrew([kind(functions, gradient) for _ in range(count)])

@@ -31,6 +31,23 @@ def calls(folder):
     return (folder / "calls.log").read_text().splitlines()
 
 
+SHIFT, CALLS, CACHE = 0, 0, {}
+
+
+def shifted(x):
+    global CALLS
+    CALLS += 1
+    CACHE.setdefault("table", [1.0, 2.0])
+    return x[0] + SHIFT
+
+
+def interrupted(x):
+    """Ctrl-C reaches this process, as it does every one of a terminal's."""
+    os.kill(os.getpid(), signal.SIGINT)
+    time.sleep(0.01)
+    return x[0]
+
+
 def troubled(x):
     if x[0] == 1:
         raise ValueError("no mesh")

@@ -17,9 +17,9 @@ from pfgp_hpc.report.worker_use import least_workers
 from pfgp_hpc.store import read_record
 
 
-def run(model, workers=4, path=None, **sampling):
+def run(model, workers=4, path=None, budget=32, **sampling):
     settings = {"sampling": sampling, "interval": {"nodes": 4096}}
-    limits = {"abs_tol": 0, "max_evaluations": 32, "workers": workers, "path": path}
+    limits = {"abs_tol": 0, "max_evaluations": budget, "workers": workers, "path": path}
     return pfgp_hpc.estimate(model, INPUTS, output=0, above=1, settings=settings, **limits)
 
 
@@ -45,6 +45,8 @@ def test_a_slow_run_that_idles_the_others_turns_it_async(every_run_is_slow, tmp_
     result = run(Model(before), path=tmp_path / "c.h5", **stated)
     assert "async mode. Waiting for whole batches idled them" in words(result)
     assert pfgp_hpc.load(tmp_path / "c.h5").to_dict()["mode"] == "async"
+    later = run(Model(), workers=2, path=tmp_path / "c.h5", budget=36, mode="batch")
+    assert "2, in batch mode. An earlier part of the campaign was async." in words(later)
     assert (result.evaluations, result.failed) == (32, 0)
 
 

@@ -1,5 +1,6 @@
 """`estimate(executor=)`, on real pools of processes, MPI ranks and Dask workers."""
 
+import importlib
 import subprocess
 import sys
 import threading
@@ -8,7 +9,7 @@ from multiprocessing import get_context
 
 import pytest
 from campaign import executor_models
-from campaign.executor_models import calls, campaign, troubled
+from campaign.executor_models import calls, campaign, shifted, troubled
 from campaign.harness import INPUTS, PATIENCE
 from scipy import stats
 
@@ -32,8 +33,8 @@ def dask():
         yield client
 
 
-def outcomes(executor, points, workers=1, **settings):
-    with function_pool(troubled, workers, executor=executor) as pool:
+def outcomes(executor, points, workers=1, model=troubled, **settings):
+    with function_pool(model, workers, executor=executor) as pool:
         pool.start(ModelSpec(**settings), None, ["a", "b"])
         futures = [pool.submit(index, point) for index, point in enumerate(points)]
         return [future.result(PATIENCE) for future in futures]
@@ -108,6 +109,36 @@ def test_a_timeout_abandons_the_run_and_counts_no_wait_in_the_queue():
     assert sound.output == [5]
 
 
+def test_a_pools_process_outlives_the_first_ctrl_c():
+    with processes(1) as pool:
+        assert outcomes(pool, [[5, 0]], model=executor_models.interrupted)[0].output == [5]
+
+
+def test_workers_that_have_an_older_model_are_refused_but_not_for_its_own_state(
+    monkeypatch, tmp_path
+):
+    def run(**keywords):
+        limits = {"above": 1, "max_evaluations": 8, "settings": {"sampling": {"method": "qmc"}}}
+        return pfgp_hpc.estimate(shifted, INPUTS, executor=pool, **limits, **keywords)
+
+    shifted([0, 0])  # which counts and caches here, as it will in the workers
+    with processes() as pool:
+        assert run().evaluations == run().evaluations == 8
+        monkeypatch.setattr(executor_models, "SHIFT", 1)
+        with pytest.raises(pfgp_hpc.InputError, match="workers have another SHIFT than this"):
+            run(path=tmp_path / "c.h5")
+        assert pfgp_hpc.load(tmp_path / "c.h5").evaluations == 0
+        assert run(force=True).evaluations == 8
+
+
+@pytest.mark.slow
+def test_a_model_that_dasks_workers_cannot_import_is_refused(dask, tmp_path, monkeypatch):
+    (tmp_path / "only_here.py").write_text("def model(x): return 0")
+    monkeypatch.syspath_prepend(tmp_path)
+    with pytest.raises(pfgp_hpc.InputError, match="No module named 'only_here'"):
+        outcomes(dask.get_executor(), [], model=importlib.import_module("only_here").model)
+
+
 def test_levels_gradients_and_the_known_run_are_made_in_the_executor():
     threads = set()
 
@@ -130,7 +161,7 @@ def test_what_an_executor_cannot_do_is_refused_at_the_start():
             pfgp_hpc.estimate(model, INPUTS, above=1, executor=executor)
 
     with processes(1) as pool:
-        refused("must be able to pickle it", lambda x: 0, pool)
+        refused("Define it with `def`", lambda x: 0, pool)
         refused("needs no executor", "http://127.0.0.1:1", pool)
-    refused("after shutdown", troubled, pool)
+    refused("after shutdown. Call estimate while it is open", troubled, pool)
     refused(r"client.get_executor\(\)", troubled, object())

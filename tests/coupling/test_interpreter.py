@@ -87,7 +87,7 @@ def test_arrays_and_other_numbers_pass_as_they_do_in_this_process():
     ("target", "python", "message"),
     [
         ("model.py:flow", "nowhere/python", "is no interpreter"),
-        ("model.py:flow", "/bin/false", "exited with code 1"),
+        ("model.py:flow", "/bin/sh", "needs a working Python 3.7 or later"),
         ("model.py:flo", "grid env", "Did you mean 'flow'"),
         ("kinds.py:array", "grid env", "grid env/bin/python: Importing kinds.py, line 2 raised"),
         ("kinds.py:largest", sys.executable, "does not say what its parameters are"),

@@ -6,10 +6,8 @@ import numpy as np
 import pytest
 import torch
 from mathematics.driving import Normals, Uniforms, drive, evidence_of, first_step
-from scipy import stats
 from scipy.special import ndtr
 
-import pfgp_hpc
 from pfgp_hpc import tuning
 from pfgp_hpc.core import AT_THRESHOLD, Interval, Options
 from pfgp_hpc.errors import InputError
@@ -322,6 +320,4 @@ def test_nothing_is_factorised_on_the_device(monkeypatch):
             monkeypatch.setattr(torch.linalg, name, None)
     for name in ("cholesky", "cholesky_solve", "cholesky_inverse", "inverse", "triangular_solve"):
         monkeypatch.setattr(torch, name, None)
-    inputs, settings = [stats.norm()] * 2, {"surrogate": {"device": "cpu:0"}}
-    result = pfgp_hpc.estimate(lambda z: curved(z[None]), inputs, above=0, settings=settings)
-    assert result.lower <= ndtr(-2) <= result.upper
+    assert drive(curved, 2, device="cpu:0").holds(ndtr(-2))

@@ -6,7 +6,7 @@ import pytest
 from workers.support import PATIENCE
 
 from pfgp_hpc.errors import InputError
-from pfgp_hpc.workers.pool import ModelInfo, function_pool
+from pfgp_hpc.workers.pool import Interrupted, ModelInfo, function_pool
 from pfgp_hpc.workers.spec import ModelSpec
 
 
@@ -83,3 +83,10 @@ def test_what_cannot_be_done_is_refused():
         outcomes(np.sum, [], timeout=1)
     with pytest.raises(InputError, match="workers must be from 1"):
         outcomes(np.sum, [], workers=0)
+
+
+def test_a_nan_while_stopping_may_be_the_signals_doing_and_stays_pending():
+    with function_pool(lambda x: pool.drain()) as pool:
+        pool.start(ModelSpec(), None, ["a"])
+        with pytest.raises(Interrupted):
+            pool.submit(0, [0]).result(PATIENCE)
