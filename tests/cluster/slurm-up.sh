@@ -54,8 +54,9 @@ EOF
         echo "NodeName=n$i NodeHostname=$(hostname -s) NodeAddr=127.0.0.1" \
             "Port=$((port + i)) CPUs=$cpus RealMemory=8000 Gres=gpu:4"
     done >>"$SLURM_CONF"
-    # Empty files stand for GPUs, which is enough for Slurm to set its variables.
-    touch "$dir"/run/gpu{0..3}
+    # Any device will do for a GPU, for Slurm to set its variables.
+    devices=(null zero full urandom)
+    for i in 0 1 2 3; do ln -sf "/dev/${devices[i]}" "$dir/run/gpu$i"; done
     echo "Name=gpu File=$dir/run/gpu[0-3]" >"$dir/gres.conf"
     echo "PartitionName=main Nodes=ALL Default=YES MaxTime=INFINITE State=UP" >>"$SLURM_CONF"
 fi
