@@ -78,9 +78,11 @@ class Proposer:
 
     def _watch(self, idling: Idling) -> None:
         feeder = self._feeder
-        waiting = min(feeder.workers - feeder.running - self._unfilled, self._planner.room())
-        idling.note(feeder.running, max(waiting, 0))
-        if waiting > 0 and not self._is_done and idling.is_noticeable(feeder.full_runs):
+        waiting = max(feeder.workers - feeder.running - self._unfilled, 0)
+        if waiting:
+            waiting = min(waiting, self._planner.room())
+        idling.note(feeder.running, waiting)
+        if waiting and not self._is_done and idling.is_noticeable(feeder.full_runs):
             self._asynchronous, self._idling = True, None
             self._on_async()
 
@@ -92,9 +94,8 @@ class Proposer:
             return
         rows, self._reserve = self._planner.accept(answer, hold=self._asynchronous)
         self._feeder.enqueue(rows)
-        self._unfilled = self._feeder.workers - self._feeder.outstanding
-        if len(answer.step.batch) >= answer.question.count:
-            self._unfilled = 0
+        is_short = len(answer.step.batch) < answer.question.count
+        self._unfilled = max(self._feeder.workers - self._feeder.outstanding, 0) if is_short else 0
         if answer.step.assessment:  # a design costs nothing, and says nothing of the fits to come
             self._step_seconds.append(answer.seconds)
         self._last_step_end = time.monotonic()

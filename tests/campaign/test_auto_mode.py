@@ -56,6 +56,13 @@ def test_a_job_that_states_a_batch_or_mode_keeps_to_it(every_run_is_slow, stated
     assert result.mode == "batch" and "Workers 4, in batch mode." in words(result)
 
 
+def test_a_worker_with_a_queue_before_it_is_not_idle(every_run_is_slow, monkeypatch):
+    noted, note = [], Idling.note
+    monkeypatch.setattr(Idling, "note", lambda *given: noted.append(given[1:]) or note(*given))
+    run(Model(), workers=1, budget=400, method="monte-carlo")
+    assert (1, 0) in noted and max(map(sum, noted)) == 1
+
+
 def test_a_quick_model_keeps_its_batches_and_so_its_points():
     uneven = run(Model(lambda _, number: time.sleep(0.3 * (number == 1))))
     assert uneven.mode == "batch"

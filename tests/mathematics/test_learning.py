@@ -314,7 +314,7 @@ def test_a_stalled_interval_is_reported():
 
 
 def test_nothing_is_factorised_on_the_device(monkeypatch):
-    """CUDA's factorisations load on first use, which fails in two threads (pytorch issue 90613)."""
+    """CUDA's factorisations load on first use, which fails in two threads at once."""
     for name in dir(torch.linalg):
         if re.match("cholesky|inv|solve|lu|ldl|qr|svd|eig|lstsq|pinv|s?logdet|det", name):
             monkeypatch.setattr(torch.linalg, name, None)
