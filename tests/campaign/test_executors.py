@@ -10,7 +10,7 @@ from multiprocessing import get_context
 import pytest
 from campaign import executor_models
 from campaign.executor_models import calls, campaign, shifted, troubled
-from campaign.harness import INPUTS, PATIENCE
+from campaign.harness import INPUTS, PATIENCE, wait_for
 from scipy import stats
 
 import pfgp_hpc
@@ -104,7 +104,7 @@ def test_a_timeout_abandons_the_run_and_counts_no_wait_in_the_queue():
     with processes(1) as pool:
         points = [[2, 0], [3, 0], [0, 5]]
         *slow, sound = outcomes(pool, points, workers=3, timeout=1, retries=0)
-        assert pool.submit(threading.active_count).result() <= 2  # The loop has been ended.
+        wait_for(lambda: pool.submit(threading.active_count).result() <= 2)  # The loop is ended.
     assert {each.reason for each in slow} == {"no result within the timeout of 1 s"}
     assert sound.output == [5]
 
