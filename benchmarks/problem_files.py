@@ -1,7 +1,7 @@
 """Problems with a known answer, and their JSON files. docs/benchmarks.md has the keys."""
 
 import json
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
@@ -27,6 +27,9 @@ class Problem:
     # The truth at each value of the curve in `settings`, and its true crossing.
     curve: tuple[float, ...] = ()
     crossing: float | None = None
+    # For each period of the life in `settings`: the instant, annual and cumulative truths.
+    life: Sequence[Sequence[float]] = ()
+    checks: tuple[float, ...] = ()  # the truth of each
     statement: str = ""  # its entry in a file, if it is from one
 
     def with_settings(self, **tables: dict[str, Any]) -> "Problem":
@@ -49,6 +52,7 @@ def read(path: Path) -> dict[str, Problem]:
             name, model_of(formula), inputs, truth, settings, formula, gradient, cheaper
         )
         answers = {"curve": tuple(entry.get("curve", ())), "crossing": entry.get("crossing")}
+        answers["life"] = entry.get("life", ())
         problem = replace(problem, statement=json.dumps(entry), **answers)
         problems[name] = problem.with_settings(**entry.get("settings", {}))
     return problems

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks import curve_problems, unseen
+from benchmarks import curve_problems, life_problems, unseen
 from benchmarks.narrow import narrow_problem
 from benchmarks.problem_files import (
     FOLDER,
@@ -130,6 +130,13 @@ def _curves() -> Suite:
     return found
 
 
+def _with_histories(lives: Suite) -> Suite:
+    def history(name: str) -> Problem:
+        return life_problems.as_a_history(lives[name]())
+
+    return lives | {f"{name}_history": partial(history, name) for name in lives}
+
+
 SUITES: dict[str, Suite] = {
     "quick": _suite(_QUICK.split(), **_SHORT),
     "known": _suite(_KNOWN),
@@ -151,6 +158,14 @@ SUITES: dict[str, Suite] = {
     "verdicts": _verdicts(_DEAR, None, 10, 0.1) | _verdicts(_CHEAP, 10, 0.1),
     "near-verdicts": _verdicts(f"{_CHEAP} {_ROUGH}", 1 / 0.8, 1 / 1.2),
     "curves": _curves(),
+    "lives": _with_histories(_unchanged(FOLDER / "life.json")),
+    "more-lives": _with_histories(
+        {name: partial(each.problem, name) for name, each in life_problems.AGEING.items()}
+    ),
+    "checks": {
+        "_".join(names): partial(life_problems.girder_checks, *names)
+        for names in (["bending"], ["shear"], ["bending", "shear"])
+    },
     "unseen-many": _unchanged(FOLDER / "unseen-many.json"),
     "unseen-levels": _with_and_without_levels(FOLDER / "unseen-levels.json"),
     "unseen-rare": {name: partial(unseen.rare_problem, name) for name in unseen.RARE},

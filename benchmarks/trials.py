@@ -5,11 +5,13 @@ import statistics
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass
 from multiprocessing import get_context
+from typing import Any
 
 from benchmarks.campaigns import campaign
 from benchmarks.problem_files import Problem
+from pfgp_hpc import Result
+from pfgp_hpc.assessment import Interval
 from pfgp_hpc.cautions import NO_STOP
-from pfgp_hpc.core import Interval
 
 
 @dataclass(frozen=True)
@@ -27,20 +29,21 @@ class Trial:
     driver_seconds: float
     cost: float  # in full runs
     verdict: str = ""  # "right", "wrong" or "undecided", if there is a target
-    points: int = 0  # of a curve
+    points: int = 0  # of a curve, or the intervals of a life
     points_held: int = 0
+    widest: float = 0.0  # of a life's half-widths, relative to a truth that is not negligible
     crossing_held: bool | None = None
     stopped_against: bool = False  # whether it met the tolerance or target while a check failed
     beyond_promise: bool = False  # whether it missed by more than `detectable_anywhere`
 
 
 def run(problem: Problem, seed: int, workers: int = 1) -> Trial:
-    result, settings, truth = campaign(problem, seed, workers), problem.settings, problem.truth
-    history, crossing, verdict = result.history, result.crossing, ""
-    if target := settings.get("stop", {}).get("target"):
-        is_right = (result.verdict == "meets") == (truth <= target)
-        verdict = "undecided" if not result.verdict else "right" if is_right else "wrong"
-    points = zip(result.curve, problem.curve, strict=True)
+    result, truth = campaign(problem, seed, workers), problem.truth
+    history, crossing = result.history, result.crossing
+    points: list[tuple[Any, float]] = [*zip(result.curve, problem.curve, strict=True)]
+    for period, truths in zip(result.life if problem.life else (), problem.life, strict=True):
+        points += zip((period.instant, period.annual, period.cumulative), truths, strict=True)
+    widths = [each.half_width / true for each, true in points if problem.life and true > 1e-5]
     is_met = result.stop_reason in ("tolerance", "target")
     failed_checks = [each for each in result.warnings if NO_STOP in each]
     return Trial(
@@ -58,13 +61,31 @@ def run(problem: Problem, seed: int, workers: int = 1) -> Trial:
         cost=result.cost,
         stopped_against=is_met and bool(failed_checks),
         beyond_promise=truth - result.upper > (result.detectable_anywhere or 1),
-        verdict=verdict,
-        points=len(problem.curve),
+        verdict=_verdict(problem, result),
+        points=len(points),
+        widest=max(widths, default=0.0),
         points_held=sum(bool(each.lower <= true <= each.upper) for each, true in points),
         crossing_held=None
         if problem.crossing is None
         else bool(crossing and crossing.lower <= problem.crossing <= crossing.upper),
     )
+
+
+def _verdict(problem: Problem, result: Result) -> str:
+    found = [(result.verdict, problem.truth, problem.settings.get("stop", {}).get("target"))]
+    if problem.checks:
+        pairs = zip(result.checks, problem.checks, strict=True)
+        found = [(each.verdict, truth, each.target) for each, truth in pairs]
+    words = {
+        "undecided"
+        if not verdict
+        else "right"
+        if (verdict == "meets") == (truth <= target)
+        else "wrong"
+        for verdict, truth, target in found
+        if target
+    }
+    return next((word for word in ("wrong", "undecided", "right") if word in words), "")
 
 
 def processes(count: int | None) -> ProcessPoolExecutor:
@@ -105,6 +126,8 @@ def _answers(trials: list[Trial]) -> dict[str, str]:
         }
     if points := sum(t.points for t in trials):
         found["Points held"] = f"{sum(t.points_held for t in trials)}/{points}"
+    if widest := max(t.widest for t in trials):
+        found["Widest"] = f"{widest:.1%}"
     if crossings := [t.crossing_held for t in trials if t.crossing_held is not None]:
         found["Crossing held"] = f"{sum(crossings)}/{len(crossings)}"
     return found

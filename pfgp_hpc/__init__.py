@@ -5,7 +5,8 @@ from typing import TYPE_CHECKING, Any
 from pfgp_hpc.errors import InputError, PfgpError
 
 if TYPE_CHECKING:
-    from pfgp_hpc.api import Campaign, Result, estimate, load
+    from pfgp_hpc.api import Campaign, estimate, load
+    from pfgp_hpc.result import Result
 
 __all__ = ["Campaign", "InputError", "PfgpError", "Result", "estimate", "load"]
 

@@ -8,31 +8,27 @@ import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import Executor
 from contextlib import ExitStack, contextmanager, nullcontext
-from dataclasses import dataclass, field
-from functools import cached_property
 from pathlib import Path
 from typing import Any, Literal, TypedDict, Unpack, overload
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
 from pfgp_hpc.campaign import repeats
 from pfgp_hpc.campaign.interrupts import Interrupts
 from pfgp_hpc.campaign.loop import Watcher, run_campaign
 from pfgp_hpc.campaign.planner import Planner, Work
 from pfgp_hpc.campaign.session import Session, last_stop
-from pfgp_hpc.core import Array, Evidence, Json, Rows
+from pfgp_hpc.core import Array, Rows
 from pfgp_hpc.errors import InputError, PfgpError
-from pfgp_hpc.fingerprint.copies import Original
 from pfgp_hpc.job import Job
 from pfgp_hpc.kernel_argument import without_kernel
 from pfgp_hpc.model_argument import ModelArgument, with_named_levels
 from pfgp_hpc.report.progress import Progress, Silence
-from pfgp_hpc.report.summary import Summary, is_only_a_bound, summarise
-from pfgp_hpc.report.what_to_change import Sensitivity, of_state
+from pfgp_hpc.result import Result
+from pfgp_hpc.result_audit import Source
 from pfgp_hpc.store import Record, Runs, Store, read_record
 from pfgp_hpc.text import counted, suggest
-from pfgp_hpc.workers.pool import function_pool, local_pool
 
 # Each is a frozen SciPy distribution, a constant, or a job file's table for an input.
 Inputs = Sequence[Any] | Mapping[str, Any]
@@ -52,7 +48,6 @@ _NONE_ASKED = (
     "Nothing that was told is for the %s that the campaign waits for. If it was meant to be, give "
     "the inputs with more digits."
 )
-_HISTORY = [("evaluations", "i8"), ("estimate", "f8"), ("lower", "f8"), ("upper", "f8")]
 
 
 class Keywords(TypedDict, total=False):
@@ -67,28 +62,6 @@ class Keywords(TypedDict, total=False):
     max_evaluations: int
     seed: int
     settings: Mapping[str, Any]
-
-
-@dataclass(frozen=True, kw_only=True, eq=False)
-class Result(Summary):
-    """The figures of `pfgp status --json`, and the simulations. Print it for the words."""
-
-    names: list[str] = field(repr=False)  # (D,) of the inputs
-    inputs: Array = field(repr=False)  # (n, D), the finished runs in physical units
-    outputs: Array = field(repr=False)  # (n, m), NaN where the model crashed
-    # By each output's name, if they have any: its columns of `outputs`, (n,) or (n, size).
-    named_outputs: dict[str, Array] = field(default_factory=dict, repr=False)
-    # By the number of each cheaper level, its `inputs` and `outputs`.
-    cheaper_runs: dict[int, tuple[Array, Array]] = field(default_factory=dict, repr=False)
-    # A row an iteration, with the fields evaluations, estimate, lower and upper.
-    history: NDArray[np.void] = field(repr=False)
-    # What rebuilds the latest surrogate, if there is one that has seen a failure.
-    _fitted: tuple[Job, Evidence, Json] | None = field(default=None, repr=False)
-
-    @cached_property
-    def sensitivities(self) -> dict[str, Sensitivity]:
-        """By each random input's name. They take some seconds to work out, and no simulation."""
-        return of_state(*self._fitted) if self._fitted else {}
 
 
 def estimate(
@@ -122,16 +95,8 @@ def estimate(
     settings, kernel = without_kernel(settings)
     job = _job(inputs, keywords | {"settings": settings}, given.table)
     given.check(job.model)
-    if given.in_process is None:
-        pool = local_pool(workers)
-    else:
-        compare = None
-        if executor is not None and not force:
-            compare = Original([given.in_process, *cheaper, gradient]).differences
-        pool = function_pool(given.in_process, workers, gradient, cheaper, executor, compare)
-
     with ExitStack() as stack:
-        ready = stack.enter_context(pool)
+        ready = stack.enter_context(given.pool(workers, cheaper, force=force))
         opened = Store.open(Path(path) if path else None, job, tentative=True, any_model=force)
         store = stack.enter_context(opened)
         store.user_kernel = kernel
@@ -139,7 +104,8 @@ def estimate(
         watcher: Watcher = stack.enter_context(Progress()) if progress else silence
         stack.enter_context(interrupts.listening(signal.SIGINT))
         run_campaign(store, ready, interrupts, watcher, force=force)
-    result = _result(store.record)
+    source = Source(store, model, workers=None if executor else workers)
+    result = Result.of(store.record, source)
     if result.stop_reason == "model_error":
         raise PfgpError(store.record.values["sessions"][-1]["error"])
     return result
@@ -147,7 +113,7 @@ def estimate(
 
 def load(path: FilePath) -> Result:
     """Read a campaign file, also while it is being written."""
-    return _result(read_record(Path(path)))
+    return Result.of(read_record(Path(path)), Source())
 
 
 class Campaign:
@@ -230,7 +196,7 @@ class Campaign:
         """The answer from all that has been told."""
         with self._turn() as (store, planner):
             planner.catch_up()
-        return _result(store.record)
+        return Result.of(store.record.copy(), Source(store))
 
     @contextmanager
     def _turn(self, *, with_levels: bool = True) -> Iterator[tuple[Store, Planner]]:
@@ -290,7 +256,7 @@ def _job(inputs: Inputs, keywords: Keywords, model: dict[str, Any]) -> Job:
             tables.setdefault(_TABLE_OF[key], {})[key] = value
     for name, table in settings.items():
         tables[name] = {**tables.get(name, {}), **table} if isinstance(table, Mapping) else table
-    if "failure" not in tables:
+    if not tables.keys() & {"failure", "checks"}:
         raise InputError("Say what failure is, with above=THRESHOLD or below=THRESHOLD.")
     return Job.from_dict(tables)
 
@@ -343,32 +309,8 @@ def _runs(job: Job, points: ArrayLike, outputs: ArrayLike) -> Runs:
     reason = np.where(crashed, "the output that was told is not finite", "").astype(object)
     return Runs(
         source="tell",
-        input=job.space().exact(inputs),
+        input=job.joint_space().exact(inputs),
         output=values,
         crashed=crashed,
         reason=reason,
-    )
-
-
-def _result(record: Record) -> Result:
-    runs = record.evaluations
-    intervals = [(row.evaluations, row.assessment.interval) for row in record.current_history]
-    outputs, names = runs.output[~runs.pending], record.job.output_names
-    is_fitted = intervals and record.history[-1].has_surrogate and not is_only_a_bound(record)
-    return Result(
-        _fitted=(record.job, record.evidence(), record.history[-1].state) if is_fitted else None,
-        **vars(summarise(record)),
-        names=list(record.names),
-        inputs=record.job.space().with_text(runs.input[~runs.pending]),
-        outputs=outputs,
-        named_outputs={
-            name: outputs[:, slice(columns.start, columns.stop) if size else columns.start]
-            for (name, size), columns in zip(names, names.columns.values(), strict=True)
-            if columns.stop <= outputs.shape[1]
-        },
-        cheaper_runs={
-            level: (record.job.space().with_text(own.input[~own.pending]), own.output[~own.pending])
-            for level, own in record.cheaper.items()
-        },
-        history=np.array([(n, i.estimate, i.lower, i.upper) for n, i in intervals], _HISTORY),
     )

@@ -17,7 +17,7 @@ class Caution(ABC):
     def text(self) -> str:
         """The fact, what follows from it, and what to do."""
 
-    def text_on_a_curve(self) -> str:
+    def text_of_a_part(self) -> str:
         """An audit is of the job's own event alone, so this never suggests one."""
         return self.text()
 
@@ -36,16 +36,17 @@ class FailedCheck(Caution):
 
 
 @dataclass(frozen=True)
-class OnTheCurve(Caution):
-    """Another caution, at the first of these values. The others have one of the same kind."""
+class Within(Caution):
+    """Another caution, at the first of these places. The others have one of the same kind."""
 
+    where: str  # such as "In period"
     caution: Caution
     labels: tuple[str, ...]
 
     def text(self) -> str:
         first, *others = self.labels
         likewise = f" (and likewise at {', '.join(others)})" if others else ""
-        return f"On the curve, at {first}{likewise}: {self.caution.text_on_a_curve()}"
+        return f"{self.where} {first}{likewise}: {self.caution.text_of_a_part()}"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -58,7 +59,7 @@ class NoFailureSeen(Caution):
     def text(self) -> str:
         return self._text(audit=" `pfgp audit` gives one.")
 
-    def text_on_a_curve(self) -> str:
+    def text_of_a_part(self) -> str:
         return self._text(audit="")
 
     def _text(self, audit: str) -> str:

@@ -29,6 +29,10 @@ if TYPE_CHECKING:
 RESUMABLE = 75
 _EXIT_CODES = {"signal": RESUMABLE, "time": RESUMABLE, "killed": RESUMABLE, "model_error": 1}
 _AUDIT_SIZE = "N runs can exclude a missed region of probability about 8/N, wherever it lies."
+_NO_SAMPLE = (
+    "They were placed to learn from, and are no sample of the inputs: their mean, or their share\n"
+    "of failures, means nothing. For a weighted sample, use pfgp_hpc.load(FILE).sample(n)."
+)
 
 app = typer.Typer(
     add_completion=False,
@@ -66,6 +70,9 @@ Overwrite = Annotated[
 class FigureFormat(StrEnum):
     PNG = "png"
     PDF = "pdf"
+    SVG = "svg"
+    CSV = "csv"
+    JSON = "json"
 
 
 def main() -> None:
@@ -266,6 +273,8 @@ def export(
         _print(f"Warning: {sentence}", err=True)
     count = export_runs(record, table, with_levels=levels, force=force)
     _print(f"Wrote {counted(count, 'simulation')} to {table}")
+    if record.starts[-1]["settings"].get("sampling", {}).get("method", "surrogate") == "surrogate":
+        _print(_NO_SAMPLE)
     if record.cheaper and not levels:
         _print("Those are the full model's. --levels writes the cheaper levels' too.")
 
@@ -279,12 +288,14 @@ def _export_curve(file: Path, table: Path, levels: bool, force: bool) -> None:
     record = _read(file)
     if not (asked := record.job.curve):
         raise InputError(
-            f"{file} has no curve. Add a [curve] table to its job, and run that again."
+            f"{file} has no curve. Add a [curve] table to its job, and run that again. For the "
+            "tables of a life or of checks, use `pfgp report` with --figures DIR --format csv."
         )
     summary = summarise(record)
     if not summary.curve:
         raise InputError(f"{file} has no estimate of its curve yet. Go on with `pfgp run`.")
-    export_curve(asked.item.name, summary.curve, table, force=force)
+    points = [(each.value, each.estimate, each.lower, each.upper) for each in summary.curve]
+    export_curve(asked.item.name, points, table, force=force)
     _print(f"Wrote the curve to {table}")
     if summary.stop_reason not in ("tolerance", "target"):
         _print(f"Warning: {summary.why}", err=True)
@@ -300,21 +311,30 @@ def report(
         ),
     ] = None,
     figures: Annotated[
-        Path | None, Option(metavar="DIR", help="Also save each figure in this folder.")
+        Path | None, Option(metavar="DIR", help="Also save each figure or table in this folder.")
     ] = None,
-    figure_format: Annotated[FigureFormat, Option("--format", help="Of those figures.")] = (
-        FigureFormat.PNG
-    ),
+    formats: Annotated[
+        list[FigureFormat] | None,
+        Option("--format", help="Of those. CSV and JSON have the tables too. [default: png]"),
+    ] = None,
     force: Overwrite = False,
 ) -> None:
     """Write one self-contained HTML page about a campaign, also while it runs."""
     record = _read(file)
-    from pfgp_hpc.report.page import write_report
+    from pfgp_hpc.report.progress import Progress
 
-    output = output or file.with_suffix(".html")
-    page = write_report(
-        record, output, figures=figures, figure_format=figure_format.value, force=force
-    )
+    with Progress() as progress:
+        progress.show("Loading the libraries")
+        from pfgp_hpc.report.page import write_report
+
+        page = write_report(
+            record,
+            output or file.with_suffix(".html"),
+            figures=figures,
+            formats=formats or ["png"],
+            force=force,
+            show=progress.show,
+        )
     _print(f"Wrote the report to {page.absolute()}")
 
 

@@ -10,7 +10,7 @@ Level 0 is the full model, which every answer is about. Its cheaper levels are n
 """
 
 import json
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, field, replace
 from functools import cache, cached_property
 from typing import Any, Generic, Literal, NamedTuple, Protocol, TypeVar
@@ -19,6 +19,7 @@ import numpy as np
 from numpy.typing import NDArray
 from pydantic import TypeAdapter
 
+from pfgp_hpc.assessment import Assessment, Interval
 from pfgp_hpc.cautions import Caution
 
 Array = NDArray[np.float64]
@@ -31,14 +32,6 @@ State = TypeVar("State")
 # level's run is "paired" if it is at the point of a costlier one's.
 Purpose = Literal["initial", "adaptive", "probe", "sample", "paired"]
 IntervalMethod = Literal["calibrated", "chebyshev", "markov", "markov-mean"]
-# An interval is credible if it rests on the surrogate, and a confidence interval if on sampling.
-IntervalKind = Literal["credible", "confidence"]
-# Why no more runs are needed. After the last three the interval may be wider than the tolerance: it
-# is on one side of the target, it spans a region in which the model crashes, or integration error
-# is all that is left of it.
-Stop = Literal["tolerance", "target", "failed_region", "nodes"]
-# Whether the probability is at most the target.
-Verdict = Literal["meets", "exceeds"]
 
 MAX_INPUTS = 1000
 MAX_SURROGATE_RUNS = 6000
@@ -135,6 +128,10 @@ class System:
             return join
         return cls(1 if join == "any" else conditions, tuple(range(conditions)))
 
+    @property
+    def conditions(self) -> set[int]:
+        return set().union(*({p} if isinstance(p, int) else p.conditions for p in self.parts))
+
 
 # The words mean a series and a parallel system of all the conditions.
 Join = Literal["any", "all"] | System
@@ -145,6 +142,12 @@ class Elements(NamedTuple):
 
     values: Array  # (n, m)
     lowest: float = -np.inf
+
+    @property
+    def limit_states(self) -> Array:
+        """(n, m): each element's own."""
+        g = np.maximum(self.values, self.lowest - self.values)
+        return np.where(g == 0, AT_THRESHOLD, g)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -160,6 +163,39 @@ class Curve:
 
 
 @dataclass(frozen=True, kw_only=True)
+class Verification:
+    """One of a job's checks: a system of some of its conditions, with a target of its own."""
+
+    name: str
+    conditions: tuple[int, ...]  # their numbers among the job's
+    join: Join  # of those, numbered from 0 in that order
+    target: float | None = None
+
+    @property
+    def system(self) -> System:
+        """The same join, with the job's numbers."""
+
+        def renumbered(system: System) -> System:
+            parts = (
+                self.conditions[part] if isinstance(part, int) else renumbered(part)
+                for part in system.parts
+            )
+            return System(system.at_least, tuple(parts))
+
+        return renumbered(System.of(self.join, len(self.conditions)))
+
+
+@dataclass(frozen=True, kw_only=True)
+class Life:
+    """A service life. The inputs are given by their places among the d."""
+
+    periods: int
+    time: int | None  # None if each condition is a vector, with an element for each period
+    renewed: tuple[int, ...] = ()  # the inputs that are drawn afresh in each period
+    judge: Literal["annual", "cumulative"] = "cumulative"  # what a target applies to
+
+
+@dataclass(frozen=True, kw_only=True)
 class Options:
     """The settings that the mathematics depends on."""
 
@@ -171,6 +207,8 @@ class Options:
     rel_tol: float | None = 0.1
     target: float | None = None
     curve: Curve | None = None
+    checks: tuple[Verification, ...] = ()  # With these, `join` is that any of them fails.
+    life: Life | None = None
     seed: int = 0
     initial: int | None = None
     batch: int = 8
@@ -194,14 +232,23 @@ class Options:
 
     @property
     def further_goals(self) -> Json:
-        """Any target and curve, as JSON has them."""
-        asked = {"target": self.target, "curve": self.curve and asdict(self.curve)}
+        """Any target, curve, checks and life, as JSON has them."""
+        asked = {
+            "target": self.target,
+            "curve": self.curve and asdict(self.curve),
+            "targets": [each.target for each in self.checks],
+            "judge": self.life and self.life.judge,
+        }
         return json.loads(json.dumps({key: value for key, value in asked.items() if value}))
 
     @property
     def has_noise(self) -> bool:
         """The event is then about the mean response, which no single run shows."""
         return self.noise == "learn" or (self.noise != "slight" and any(self.noise))
+
+    def for_check(self, check: Verification) -> "Options":
+        """As if its conditions were all that there are."""
+        return replace(self, checks=(), join=check.join, target=check.target)
 
     def for_condition(self, index: int) -> "Options":
         """A condition that is stated to have no noise is learnt as if none had any."""
@@ -216,7 +263,7 @@ class Options:
         """The largest distance from `estimate` to an end of the interval that is good enough."""
         return max(self.abs_tol or 0.0, (self.rel_tol or 0.0) * estimate)
 
-    def tolerance_of(self, interval: "Interval") -> float:
+    def tolerance_of(self, interval: Interval) -> float:
         """A lower end of zero means that no failure is established: nothing is relative to that."""
         return self.tolerance(interval.estimate if interval.lower > 0 else 0.0)
 
@@ -286,9 +333,24 @@ class Evidence:
         return self.cheaper[level] if level else self
 
     def take(self, rows: Mask) -> "Evidence":
-        """Some of the full model's runs, with no more of each than its limit states."""
+        """Some of the full model's runs, without their gradients."""
         names = "points", "limit_states", "pending", "origins", "ids"
-        return Evidence(**{name: getattr(self, name)[rows] for name in names})
+        elements = {
+            k: Elements(values[rows[: len(values)]], lowest)  # Expected runs have none.
+            for k, (values, lowest) in self.elements.items()
+        }
+        return Evidence(**{name: getattr(self, name)[rows] for name in names}, elements=elements)
+
+    def of_conditions(self, numbers: Sequence[int]) -> "Evidence":
+        """As if these were all that there are, in this order."""
+        places = {number: place for place, number in enumerate(numbers)}
+        return replace(
+            self,
+            limit_states=self.limit_states[:, numbers],
+            elements={places[k]: each for k, each in self.elements.items() if k in places},
+            gradients={places[k]: each for k, each in self.gradients.items() if k in places},
+            cheaper={k: each.of_conditions(numbers) for k, each in self.cheaper.items()},
+        )
 
     def expecting(self, batch: "Batch", level: int = 0) -> "Evidence":
         """With the runs of `batch` as pending ones. They have no elements or gradients."""
@@ -315,66 +377,6 @@ class Evidence:
             elements={k: Elements(each.values - shift) for k, each in self.elements.items()},
             cheaper={k: each.shifted(shift) for k, each in self.cheaper.items()},
         )
-
-
-@dataclass(frozen=True)
-class Interval:
-    estimate: float
-    lower: float
-    upper: float
-
-    @classmethod
-    def around(cls, estimate: float, half_width: float) -> "Interval":
-        """Cut off at 0 and 1."""
-        estimate = min(max(estimate, 0.0), 1.0)
-        return cls(estimate, max(estimate - half_width, 0.0), min(estimate + half_width, 1.0))
-
-    @property
-    def half_width(self) -> float:
-        """The larger distance from the estimate to an end."""
-        return max(self.estimate - self.lower, self.upper - self.estimate)
-
-
-@dataclass(frozen=True)
-class CurvePoint:
-    """The probability at one value. To users, that of an input with text values is its text."""
-
-    value: float | str
-    estimate: float
-    lower: float
-    upper: float
-
-
-@dataclass(frozen=True)
-class Crossing:
-    """The value at which a curve has the probability that was asked for, and its interval."""
-
-    value: float
-    lower: float
-    upper: float
-
-
-@dataclass(frozen=True, kw_only=True)
-class Assessment:
-    """What the finished runs say about the probability of failure."""
-
-    interval: Interval
-    is_sampled: bool = False  # whether a campaign with a surrogate has this from sampling instead
-    # A missed failure region beyond a flat boundary would have been hit, if this probable.
-    detectable: float | None = None
-    detectable_anywhere: float | None = None  # likewise, one of any shape
-    traits: tuple[str, ...] = ()  # sentences on what was noticed of the outputs
-    stop: Stop | None = None  # only ever set when nothing is pending
-    # Each condition's own probability; empty unless there are several.
-    conditions: tuple[Interval, ...] = ()
-    # Further figures for the history, by column name. The names may differ between steps.
-    figures: dict[str, float] = field(default_factory=dict)
-    # About how many more runs the tolerance needs, when that can be told.
-    runs_needed: int | None = None
-    levels: tuple[int, ...] = ()  # the cheaper ones that the surrogates rest on
-    curve: tuple[CurvePoint, ...] = ()
-    crossing: Crossing | None = None
-    warnings: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)

@@ -1,11 +1,14 @@
 """The kinds of model that `estimate` takes, and what each means for the job's [model] table."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Executor
+from contextlib import AbstractContextManager
 from typing import Any
 
 from pfgp_hpc.errors import InputError
+from pfgp_hpc.fingerprint.copies import Original
 from pfgp_hpc.text import quote
+from pfgp_hpc.workers.pool import Pool, function_pool, local_pool
 from pfgp_hpc.workers.spec import ModelSpec
 from pfgp_hpc.workers.umbridge_model import is_remote, is_umbridge, is_umbridge_class, name_of
 
@@ -25,7 +28,7 @@ class ModelArgument:
                 "gradient must be a function, beside a model that is one. For that of a server or "
                 'a umbridge.Model, give settings={"model": {"gradient": True}}.'
             )
-        self._model = model
+        self._model, self._gradient, self._executor = model, gradient, executor
         self.in_process: Callable[..., Any] | None = None
         self.table: dict[str, Any]
         if is_remote(model):
@@ -46,6 +49,19 @@ class ModelArgument:
             )
         if executor is not None and self.in_process is None:
             raise InputError("A server needs no executor: `workers` requests are made at once.")
+
+    def pool(
+        self, workers: int | None, cheaper: Sequence[Any] = (), *, force: bool = False
+    ) -> AbstractContextManager[Pool]:
+        """With `force`, an executor's copy of the function need not be the same."""
+        if self.in_process is None:
+            return local_pool(workers)
+        compare = None
+        if self._executor is not None and not force:
+            compare = Original([self.in_process, *cheaper, self._gradient]).differences
+        return function_pool(
+            self.in_process, workers, self._gradient, cheaper, self._executor, compare
+        )
 
     def check(self, spec: ModelSpec) -> None:
         """Refuse settings that do not go with this kind of model."""

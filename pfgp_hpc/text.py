@@ -131,3 +131,13 @@ def number_ranges(numbers: Iterable[int]) -> str:
 def counted(count: int, noun: str) -> str:
     """For instance "1 run" or "2,000 runs"."""
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def as_text(cell: str) -> str:
+    """Put an apostrophe wherever a spreadsheet, splitting at , or ; would start a formula."""
+    return re.sub(r"""(^|;)(?=[\s"]*[-=+@'])""", r"\1'", cell)
+
+
+def from_text(cell: str) -> str:
+    """Undo `as_text`."""
+    return re.sub(r"(^|;)'", r"\1", cell)

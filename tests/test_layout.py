@@ -13,7 +13,7 @@ from pfgp_hpc import tuning
 
 ROOT = Path(__file__).parents[1]
 PACKAGE = ROOT / "pfgp_hpc"
-# The parts of the package that a folder may import, beside `errors`, `cautions` and `privacy`.
+# The parts of the package that a folder may import, beside four modules that all may.
 MAY_IMPORT = {
     "numerics": {"core", "tuning"},
     "surrogates": {"core", "tuning", "numerics"},
@@ -119,7 +119,7 @@ def test_every_folder_has_its_rule_here_and_in_the_manual():
 def test_a_folder_imports_only_what_it_may(folder):
     allowed = tuple(
         f"pfgp_hpc.{part}."
-        for part in (folder, "errors", "cautions", "privacy", *MAY_IMPORT[folder])
+        for part in (folder, "errors", "assessment", "cautions", "privacy", *MAY_IMPORT[folder])
     )
     own = [pair for pair in imports(PACKAGE / folder) if pair[1].startswith("pfgp_hpc.")]
     assert [(file, name) for file, name in own if not f"{name}.".startswith(allowed)] == []

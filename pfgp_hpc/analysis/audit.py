@@ -5,6 +5,7 @@ expects nothing to happen.
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,10 +13,11 @@ import numpy as np
 from scipy.special import ndtr, ndtri
 
 from pfgp_hpc import tuning
-from pfgp_hpc.core import Array, Interval, Json, Mask, Options
+from pfgp_hpc.assessment import Interval
+from pfgp_hpc.core import Array, Join, Json, Mask, Options
 from pfgp_hpc.numerics.sequences import generator
 from pfgp_hpc.reliability import binomial, control_variate, crashes
-from pfgp_hpc.reliability.control_variate import Control, Tally
+from pfgp_hpc.reliability.control_variate import Control, Sample, Tally
 from pfgp_hpc.reliability.importance_sampling import mixture_of
 from pfgp_hpc.reliability.integration import Nodes
 from pfgp_hpc.reliability.mixture import Mixture
@@ -72,12 +74,23 @@ class Finding:
 class Auditor:
     """Freezes the surrogates, and draws audits of them."""
 
-    def __init__(self, posterior: SystemPosterior, dimension: int, options: Options) -> None:
-        self._event, runs = posterior.events[0], len(posterior.rows)
-        nodes = Nodes(dimension, options)
-        aimed = nodes.density(self._event, runs)
-        self._nodes = min(AUDIT_NODES, nodes.affordable(self._event, runs))
-        estimate = nodes.integrate(self._event, aimed, tuning.FEWEST_NODES).estimate
+    def __init__(
+        self,
+        posterior: SystemPosterior,
+        dimension: int,
+        options: Options,
+        joins: Sequence[Join] = (),
+    ) -> None:
+        """The same runs audit each of the `joins`, which is by default the posterior's own."""
+        self._events = [posterior.joined(each).events[0] for each in joins] or [posterior.events[0]]
+        nodes, runs = Nodes(dimension, options), len(posterior.rows)
+        densities = [nodes.density(event, runs) for event in self._events]
+        aimed = tuple(component for each in densities for component in each)
+        self._nodes = min(AUDIT_NODES, nodes.affordable(self._events[0], runs))
+        estimate = min(
+            nodes.integrate(event, density, tuning.FEWEST_NODES).estimate
+            for event, density in zip(self._events, densities, strict=True)
+        )
         # Wide enough to reach, often, a half-space that is as probable as the tolerance.
         negligible = np.clip(options.tolerance(estimate), 1e-12, tuning.COMMONEST_NEGLIGIBLE)
         self._width = math.sqrt(1 + ndtri(negligible) ** 2 / dimension)
@@ -87,12 +100,13 @@ class Auditor:
         self._mixture = mixture_of(aimed, dimension).blend(defensive, share)
         self._heaviest = float(1 / (own + wide / self._width**dimension))
 
-    def plan(self, count: int, seed: int) -> AuditPlan:
+    def plans(self, count: int, seed: int) -> list[AuditPlan]:
+        """One for each event, with the same points."""
         rng, most = generator(seed, "audit"), AUDIT_RUNS_AT_ONCE
         sizes = np.diff([*range(0, count, most), count])
         samples = [
             control_variate.draw(
-                [self._event],
+                self._events,
                 self._mixture,
                 count=size,
                 nodes=self._nodes,
@@ -101,9 +115,12 @@ class Auditor:
             )
             for size in sizes.tolist()
         ]
-        controls = [each.controls[0] for each in samples]
-        predicted = np.concatenate([each.predicted[0] for each in samples])
-        chances = np.concatenate([each.chances[0] for each in samples])
+        return [self._plan(samples, sizes, row) for row in range(len(self._events))]
+
+    def _plan(self, samples: list[Sample], sizes: Array, row: int) -> AuditPlan:
+        count, controls = int(sizes.sum()), [each.controls[row] for each in samples]
+        predicted = np.concatenate([each.predicted[row] for each in samples])
+        chances = np.concatenate([each.chances[row] for each in samples])
         return AuditPlan(
             points=np.vstack([each.points for each in samples]),
             weights=np.concatenate([each.weights for each in samples]),

@@ -12,16 +12,15 @@ import numpy as np
 from scipy.special import ndtr, ndtri
 
 from pfgp_hpc import tuning
-from pfgp_hpc.analysis.design_points import DesignPoint
 from pfgp_hpc.analysis.sample import SurrogateSample
-from pfgp_hpc.analysis.sensitivity import decorrelation
 from pfgp_hpc.core import Array, Mask, Space
+from pfgp_hpc.reliability.redrawing import decorrelation
 
 # For the index's derivatives, the end of a stretch of failure is sought at these distances, and
 # then by so many bisections. Far out the steps grow, as what lies there has little probability.
 LINE_STEPS, LINE_BISECTIONS = (0.5, 1, 1.5, 2, 2.5, 3, 4, 5, 6, 8, 12, 18), 9
-# A bound on lines * runs * inputs, which is a few seconds' work, and the fewest lines of an input.
-MOST_LINE_WORK, FEWEST_LINES = 2**27, 512
+# A bound on lines * runs * inputs, which is a second's work, and the fewest and most lines.
+MOST_LINE_WORK, LINES = 2**26, (512, 4096)
 
 
 # One input's normal scores (n,) -> how far they move (k, n) for a unit change in k parameters.
@@ -36,7 +35,7 @@ def index_slopes(
     rows, is_failing = cases.rarer, cases.probability <= 0.5
     weights = cases.weights[rows]
     work = len(rates) * len(sample.posterior.rows) * sum(each.parts for each in event.surrogates)
-    count = max(MOST_LINE_WORK // max(work * space.dimension, 1), FEWEST_LINES)
+    count = int(np.clip(MOST_LINE_WORK // max(work * space.dimension, 1), *LINES))
     if count < len(rows):  # Those near the boundary count most, so each depth gets its due.
         order = np.argsort(event.limit_state(event.means(cases.points[rows])), kind="stable")
         mass = np.cumsum(weights[order])
@@ -61,19 +60,6 @@ def index_slopes(
         growth = (flows[0] - flows[1]) / chances @ weights
         slopes[column] = (-growth if is_failing else growth) / height + 0.0
     return slopes
-
-
-def influence_factors(found: list[DesignPoint], space: Space) -> Array | None:
-    """(d,): FORM's alpha, which is positive for a resistance and negative for a load (EN 1990).
-
-    Over several regions it is the root mean square by their shares, with the sign of the mean.
-    There is none if the medians fail.
-    """
-    if not found or not found[0].point.any():
-        return None
-    points, shares = np.array([each.point for each in found]), np.array([e.share for e in found])
-    alphas = -space.correlate(points) / np.linalg.norm(points, axis=1, keepdims=True)
-    return np.copysign(np.sqrt(shares @ alphas**2), shares @ alphas) + 0.0
 
 
 def _reach(is_inside: Callable[[Array], Mask], points: Array, unit: Array) -> Array:

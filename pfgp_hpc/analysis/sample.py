@@ -2,6 +2,8 @@
 
 from functools import cached_property
 
+import numpy as np
+
 from pfgp_hpc.analysis.sensitivity import Cases
 from pfgp_hpc.core import Array, Mask, Options
 from pfgp_hpc.reliability.integration import Nodes
@@ -33,7 +35,12 @@ class SurrogateSample:
 
     def fails(self, points: Array) -> Mask:
         """(n,): whether the surrogates' means put each of the points (n, d) in the event."""
-        return self.event.chance(self.event.means(points) >= 0)
+        used = self.event.used
+        sides = [
+            each.mean(points) >= 0 if row in used else np.zeros(len(points), dtype=bool)
+            for row, each in enumerate(self.event.surrogates)
+        ]
+        return self.event.chance(np.array(sides))
 
     def limit_state(self, condition: int) -> Array:
         """(N,): one condition's prediction at `cases.points`, in its own units."""

@@ -14,6 +14,7 @@ from scipy.special import ndtr, ndtri
 
 from pfgp_hpc.core import Array, DiscreteInput, Mask, Rows, Space
 from pfgp_hpc.numerics.sequences import generator
+from pfgp_hpc.reliability.redrawing import decorrelation
 
 # With fewer failing cases than this, or fewer safe ones, a ranking would be noise.
 FEWEST_RANKED_CASES = 20
@@ -107,8 +108,3 @@ def total_effects(
         redrawn = points + np.outer(fresh - points @ unit, unit)
         changed[column] = np.mean(fails(redrawn) != cases.failing[rows])
     return np.clip(changed / cases.commoner_probability, 0, 1)
-
-
-def decorrelation(space: Space) -> Array:
-    """(d, d): the inputs' normal scores, times this, are independent normals."""
-    return np.linalg.inv(space.correlate(np.eye(space.dimension))).astype(float)

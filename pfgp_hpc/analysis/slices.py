@@ -6,8 +6,8 @@ import numpy as np
 from scipy.special import ndtr
 
 from pfgp_hpc.analysis.bands import Band
-from pfgp_hpc.analysis.sensitivity import decorrelation
 from pfgp_hpc.core import Array, Space
+from pfgp_hpc.reliability.redrawing import decorrelation
 from pfgp_hpc.reliability.system import Event, SystemPosterior
 
 

@@ -6,7 +6,8 @@ from dataclasses import replace
 import numpy as np
 
 from pfgp_hpc.analysis.sample import SurrogateSample
-from pfgp_hpc.core import Array, Evidence, Interval, Options
+from pfgp_hpc.assessment import Interval
+from pfgp_hpc.core import Array, Evidence, Options
 from pfgp_hpc.numerics.parallel import parallel_map
 from pfgp_hpc.numerics.sequences import generator
 from pfgp_hpc.reliability import crashes

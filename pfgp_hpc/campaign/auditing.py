@@ -11,7 +11,7 @@ from pfgp_hpc.campaign.edits import EditCheck
 from pfgp_hpc.campaign.interrupts import Interrupts
 from pfgp_hpc.campaign.loop import Watcher, drive, prepare
 from pfgp_hpc.campaign.session import Session, crashes_to_retry, last_stop
-from pfgp_hpc.core import Interval
+from pfgp_hpc.core import Verification
 from pfgp_hpc.errors import InputError
 from pfgp_hpc.job import Job
 from pfgp_hpc.learning.direct.enumeration import can_enumerate
@@ -104,33 +104,50 @@ def _begin(store: Store, count: int) -> tuple[Audit, float]:
     with serial_libraries():
         evidence, place = record.evidence(), job.into_joint_space
         posterior = restore(job.joint_space(), options, evidence, last.state, place)
-        plan = Auditor(posterior, job.space().dimension, options).plan(count, seed)
+        joins = [each.system for each in job.checks]
+        plans = Auditor(posterior, job.space().dimension, options, joins).plans(count, seed)
     audit = {
         "first": first,
         "asked": count,
-        "count": len(plan.points),
+        "count": len(plans[0].points),
         "question": record.question,
         "iterations": len(record.history),
         "confidence": options.confidence,
-        "campaign": asdict(last.assessment.interval),
+        "campaign": asdict(last.assessment.of_a_run),
         "verdict": None,
     }
     # The entry comes last, so an audit that is listed has both its plan and its rows.
-    store.set(f"audit_plan_{first}", plan.to_json())
-    store.propose(job.space().to_physical(plan.points), "audit")
+    for number, plan in enumerate(plans):
+        store.set(_plan_key(first, number), plan.to_json())
+    store.propose(job.space().to_physical(plans[0].points), "audit")
     store.set("audits", [*record.values.get("audits", []), audit])
     return audit, time.perf_counter() - began
 
 
+def _plan_key(first: int, check: int) -> str:
+    return f"audit_plan_{first}_{check}" if check else f"audit_plan_{first}"
+
+
 def _judge(record: Record, audit: Audit, rows: np.ndarray) -> dict[str, Any]:
-    plan = AuditPlan.from_json(record.values[f"audit_plan_{audit['first']}"])
-    options = replace(record.job.options(workers=1), confidence=audit["confidence"])
-    runs = record.evaluations
-    g = record.job.failure.limit_states(runs.output[rows], runs.input[rows])
-    verdict = judge(plan, g, options, Interval(**audit["campaign"]))
+    """The figures are of the worst check. It agrees only if it does so with each."""
+    job, runs, findings = record.job, record.evaluations, []
+    options = replace(job.options(workers=1), confidence=audit["confidence"])
+    audited = record.history[audit["iterations"] - 1].assessment
+    g = job.failure.limit_states(runs.output[rows], runs.input[rows])
+    checks: list[Verification | None] = [*job.checks] or [None]
+    for number, check in enumerate(checks):
+        plan = AuditPlan.from_json(record.values[_plan_key(audit["first"], number)])
+        own = replace(options, join=check.system, target=check.target) if check else options
+        # A life's target is not about one run.
+        own = replace(own, target=None) if job.life else own
+        found = judge(plan, g, own, (audited.checks[number] if check else audited).of_a_run)
+        findings.append(
+            replace(found, sentence=f"{check.name}: {found.sentence}") if check else found
+        )
+    verdict, agreements = findings[audited.governing], {each.agrees for each in findings}
     return asdict(verdict.interval) | {
-        "agrees": verdict.agrees,
+        "agrees": next(each for each in (False, None, True) if each in agreements),
         "misclassified": int(verdict.misclassified),
         "detectable": float(verdict.detectable),
-        "sentence": verdict.sentence,
+        "sentence": " ".join(each.sentence for each in findings),
     }

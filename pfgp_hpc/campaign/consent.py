@@ -8,6 +8,7 @@ from collections.abc import Iterator
 from contextlib import suppress
 from itertools import islice
 from pathlib import Path
+from typing import Any
 
 from pfgp_hpc.errors import InputError
 from pfgp_hpc.job import Job, read_model
@@ -23,12 +24,17 @@ _UNUSED = ("gradient", "cheaper")
 _FILES_TRIED = 200
 
 
+def job_with_model(record: Record, table: dict[str, Any]) -> Job:
+    """The record's job, with what an audit needs of this [model] table."""
+    return record.job.with_server({key: x for key, x in table.items() if key not in _UNUSED})
+
+
 def job_with_given_model(record: Record, job_file: Path) -> Job:
     """The record's job, with the model of a job file."""
     given = read_model(job_file)
     if not given.keys() & {"command", "url", "image"}:
         raise InputError(f"{job_file} needs a [model] table with a command, a url or an image.")
-    job = record.job.with_server({key: x for key, x in given.items() if key not in _UNUSED})
+    job = job_with_model(record, given)
     job.folder, job.file = job_file.resolve().parent, job_file.resolve().name
     return job
 

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -19,9 +20,10 @@ from pfgp_hpc.problem.discrete import Discrete
 from pfgp_hpc.problem.few_data import DataRange
 from pfgp_hpc.problem.marginal import Marginal
 from pfgp_hpc.problem.space import Input, InputSpace
-from pfgp_hpc.text import located, quote, suggest
+from pfgp_hpc.text import abridged, located, quote, suggest
 
 _ROUNDING = 1e-3
+_OPTIONS_SHOWN = 8
 
 
 def build_space(tables: Sequence[InputTable], correlation: CorrelationTable | None) -> InputSpace:
@@ -33,8 +35,10 @@ def build_space(tables: Sequence[InputTable], correlation: CorrelationTable | No
         with located(f"input {quote(table.name)}" if table.name else f"inputs[{position}]"):
             item = _input(table)
         own = _names(table, len(inputs))
-        inputs += [replace(item, name=name) for name in own]
-        distributed += own if table.value is None else []
+        notes: dict[str, Any] = {"characteristic": table.characteristic, "source": table.source}
+        notes["group"] = (table.name or f"{own[0]} to {own[-1]}") if table.count else ""
+        inputs += [replace(item, name=name, **notes) for name in own]
+        distributed += own if table.value is table.options is None else []
     _check_names([item.name for item in inputs])
     space = InputSpace(inputs)
     if not space.random:
@@ -51,6 +55,13 @@ def build_space(tables: Sequence[InputTable], correlation: CorrelationTable | No
 
 def _input(table: InputTable) -> Input:
     found = marginal_of(table)
+    is_text = isinstance(found, Discrete) and found.texts
+    if table.characteristic and (is_text or table.value is not None):
+        raise InputError("characteristic is a fractile, which only a random number has.")
+    if table.options and isinstance(found, Discrete):
+        first = 0.0 if found.texts else float(table.options[0])
+        words = f"options: {abridged([*map(str, table.options)], _OPTIONS_SHOWN)}"
+        return Input(name="", unit=table.unit, distribution=words, value=first, options=found)
     if not isinstance(found, Marginal | Discrete):
         return Input(name="", unit=table.unit, value=found)
     data = table.data if isinstance(table.data, list) else None

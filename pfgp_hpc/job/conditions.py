@@ -1,12 +1,12 @@
-"""From the job's [failure] tables to the event that they state, and its checks against a model."""
+"""From the job's [failure] or [[checks]] to the events that they state, for a given model."""
 
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
-from pfgp_hpc.core import Join, System
+from pfgp_hpc.core import Join, System, Verification
 from pfgp_hpc.errors import InputError
-from pfgp_hpc.job.schema import MAX_CONDITIONS, FailureTable
+from pfgp_hpc.job.question_schema import MAX_CONDITIONS, FailureTable
 from pfgp_hpc.outputs import OutputNames
 from pfgp_hpc.problem.limit_state import Condition, Failure, Quantity
 from pfgp_hpc.text import counted, quote, suggest
@@ -19,30 +19,39 @@ _PART = re.compile(r"(.+?) *\[(.*)\]")
 
 @dataclass(frozen=True)
 class Reading:
-    """The [failure] tables, read with the names that are known of the inputs and the outputs."""
+    """The conditions' tables, read with the names that are known of the inputs and the outputs."""
 
-    table: FailureTable
+    tables: Mapping[str, FailureTable]  # by their places in the job: "failure", or each check's
     inputs: Mapping[str, range]
     outputs: OutputNames
 
     def failure(self) -> Failure:
-        leaves = list(_leaves(self.table, "failure"))
-        if len(leaves) > MAX_CONDITIONS:
+        """Of several checks, that any of them fails."""
+        if (count := len(self._leaves())) > MAX_CONDITIONS:
             raise InputError(
-                f"there are {len(leaves):,} conditions, and the limit is {MAX_CONDITIONS}. One "
+                f"there are {count:,} conditions, and the limit is {MAX_CONDITIONS}. One "
                 'condition can cover a whole vector of outputs, as in output = "0:5000".'
             )
-        join: Join = "all" if self.table.all else "any"
-        if self.table.at_least or any(part.parts for part in self.table.parts):
-            # A condition that stands in several branches has one surrogate, and so one error.
-            places = dict(leaves)
-            join = _system(self.table, {table: number for number, table in enumerate(places)})
-            leaves = list(places.items())
+        if "failure" in self.tables:
+            leaves, join = _joined(self.tables["failure"], "failure")
+        else:
+            leaves = list(dict(self._leaves()).items())
+            join = System(1, tuple(each.system for each in self.checks([None] * len(self.tables))))
         return Failure(tuple(self._condition(table, place) for table, place in leaves), join)
+
+    def checks(self, targets: Sequence[float | None]) -> tuple[Verification, ...]:
+        """With a target for each. A condition that several have in common has one number."""
+        numbers = {table: number for number, table in enumerate(dict(self._leaves()))}
+        checks = []
+        for (place, table), target in zip(self.tables.items(), targets, strict=True):
+            leaves, join = _joined(table, place)
+            own = tuple(numbers[leaf] for leaf, _ in leaves)
+            checks.append(Verification(name=table.name, conditions=own, join=join, target=target))
+        return tuple(checks)
 
     def check(self, size: int | None, *, has_all_names: bool) -> None:
         """Refuse a condition that a model with `size` outputs, if that is known, cannot answer."""
-        for table, place in _leaves(self.table, "failure"):
+        for table, place in self._leaves():
             condition = self._condition(table, place)
             sides = [condition.quantity, *filter(None, [condition.against])]
             for side in sides:
@@ -59,7 +68,7 @@ class Reading:
 
     def require_output_keys(self, size: int) -> None:
         """Refuse a condition that picks none of several outputs which have no names."""
-        for table, place in _leaves(self.table, "failure"):
+        for table, place in self._leaves():
             if table.output is None and size > 1 and not self.outputs:
                 raise InputError(
                     f"The model has {size:,} outputs, and {place} does not say which it is about. "
@@ -70,7 +79,7 @@ class Reading:
         """Warnings of conditions whose names hide that they read the first of several outputs."""
         names = dict.fromkeys(
             table.name
-            for table, _ in _leaves(self.table, "failure")
+            for table, _ in self._leaves()
             if table.name and table.output is None and not self._namesake(table)
         )
         if len(self.outputs.parts) < 2:
@@ -80,6 +89,9 @@ class Reading:
             f"outputs, {quote(self.outputs.parts[0].name)}. Give it the output that you mean."
             for name in names
         ]
+
+    def _leaves(self) -> list[tuple[FailureTable, str]]:
+        return [leaf for place, table in self.tables.items() for leaf in _leaves(table, place)]
 
     def _output(self, table: FailureTable, place: str) -> Quantity:
         if table.output is not None:
@@ -198,6 +210,16 @@ def _leaves(table: FailureTable, place: str) -> Iterator[tuple[FailureTable, str
         yield table, place
     for index, part in enumerate(table.parts):
         yield from _leaves(part, f"{place}.{'all' if table.all else 'any'}[{index}]")
+
+
+def _joined(table: FailureTable, place: str) -> tuple[list[tuple[FailureTable, str]], Join]:
+    """A system's conditions, with their places, and how they are joined."""
+    leaves = list(_leaves(table, place))
+    if not (table.at_least or any(part.parts for part in table.parts)):
+        return leaves, "all" if table.all else "any"
+    # A condition that stands in several branches has one surrogate, and so one error.
+    places = dict(leaves)
+    return list(places.items()), _system(table, {leaf: k for k, leaf in enumerate(places)})
 
 
 def _system(table: FailureTable, numbers: Mapping[FailureTable, int]) -> System:

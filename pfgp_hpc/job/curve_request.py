@@ -8,8 +8,7 @@ import numpy as np
 
 from pfgp_hpc.core import Array, Curve
 from pfgp_hpc.errors import InputError
-from pfgp_hpc.job.schema import CurveTable
-from pfgp_hpc.problem.copula import Copula
+from pfgp_hpc.job.question_schema import CurveTable
 from pfgp_hpc.problem.discrete import Discrete
 from pfgp_hpc.problem.families import Law
 from pfgp_hpc.problem.limit_state import Failure
@@ -60,9 +59,10 @@ class CurveRequest:
         ends = min(item.value, *curve.values), max(item.value, *curve.values)
         if ends[0] == ends[1]:
             raise InputError(f"values has only the one that {quote(item.name)} has anyway.")
-        joint = _with_random(space, place, _spanning(*ends))
+        joint = space.with_random(place, item.options or _spanning(*ends))
         curve = replace(curve, column=joint.random.index(place))
-        return cls(curve=curve, space=joint, item=item, change=(place, *ends))
+        change = item.options.values.tolist() if item.options else ends
+        return cls(curve=curve, space=joint, item=item, change=(place, *change))
 
     @classmethod
     def _over_thresholds(cls, table: CurveTable, space: InputSpace, failure: Failure) -> Self:
@@ -85,13 +85,6 @@ class CurveRequest:
             )
         return cls(curve=curve, space=space, item=item)
 
-    def place(self, own: InputSpace, points: Array) -> Array:
-        """Points (n, d) of the job's `own` space, in this one."""
-        column, nominal = self.curve.column, self.curve.nominal
-        if column is None or nominal is None:
-            return self.space.decorrelate(own.correlate(points))
-        return np.insert(points, column, self.space.score_of(column, nominal), axis=1)
-
     def exact(self, inputs: Array) -> Array:
         """Proposed runs (n, D), with the curve's values as they were typed, and not as rounded."""
         curve = self.curve
@@ -107,11 +100,13 @@ class CurveRequest:
 
 
 def _curve(table: CurveTable, item: Input) -> Curve:
+    if table.values is None:
+        raise InputError("it needs values, such as values = [8, 10, 12], or an input with options.")
     values = [_number(value, item) for value in table.values]
     for place, value in enumerate(values):
         if value in values[:place]:
             raise InputError(f"values has {quote(table.values[place])} twice. List it once.")
-    if table.probability and isinstance(item.marginal, Discrete):
+    if table.probability and item.classes:
         raise InputError(
             f"{quote(item.name)} is discrete, so the curve crosses nowhere between its values. "
             "Leave probability out."
@@ -135,12 +130,13 @@ def _number(value: Any, item: Input) -> float:
         number = math.nan
     if isinstance(value, bool) or not abs(number) < 1e100:
         raise InputError(f"values must be finite numbers, and {quote(value)} is none.")
-    if item.marginal and item.marginal.excludes(np.array([number]))[0]:
+    if (possible := item.marginal or item.options) and possible.excludes(np.array([number]))[0]:
+        verb = "is" if item.marginal else "has"
         raise InputError(
-            f"{quote(item.name)} cannot be {quote(value)}, as it is {item.distribution}."
+            f"{quote(item.name)} cannot be {quote(value)}, as it {verb} {item.distribution}."
         )
-    if isinstance(item.marginal, Discrete):
-        return float(item.marginal.values[item.marginal.places(np.array([number]))][0])
+    if item.classes:
+        return float(item.classes.values[item.classes.places(np.array([number]))][0])
     return number
 
 
@@ -168,16 +164,3 @@ def _spanning(low: float, high: float) -> Marginal:
         return Marginal(Law("lognorm", {"s": spread, "loc": 0.0, "scale": median}))
     spread = (high - low) / 2 / _OUTERMOST_SCORE
     return Marginal(Law("norm", {"loc": (low + high) / 2, "scale": spread}))
-
-
-def _with_random(space: InputSpace, place: int, marginal: Marginal) -> InputSpace:
-    inputs = list(space.inputs)
-    inputs[place] = replace(inputs[place], marginal=marginal)
-    joint = InputSpace(inputs)
-    if (copula := space.copula) is None:
-        return joint
-    others = np.delete(np.arange(joint.dimension), joint.random.index(place))
-    stated = np.eye(joint.dimension)
-    stated[np.ix_(others, others)] = copula.stated
-    names = [joint.names[k] for k in joint.random]
-    return InputSpace(inputs, Copula(copula.kind, stated, names, joint.marginals))

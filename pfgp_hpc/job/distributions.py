@@ -28,13 +28,15 @@ _KEYS = {
     "measured": ("data", "column", "missing", "truncate"),
     "tabulated": ("values", "scores", "truncate"),
 }
-_ANY_INPUT = {"name", "unit", "count", "distribution"}
+_ANY_INPUT = {"name", "unit", "count", "distribution", "source", "characteristic"}
 _VALUES_SHOWN = 5
 _FEWEST_MEASUREMENTS = 5
 
 
 def marginal_of(table: InputTable) -> Marginal | Discrete | float:
     """A number for a constant, and for a distribution that has no spread."""
+    if table.options:
+        return _equally_likely(table)
     kind, parameters = _checked_kind(table), table.model_extra or {}
     truncate = table.truncate or (-math.inf, math.inf)
     if table.value is not None:
@@ -56,6 +58,14 @@ def marginal_of(table: InputTable) -> Marginal | Discrete | float:
     if law.is_discrete:
         return discrete.counts(law.name, law.parameters, truncate)
     return Marginal(law, truncate)
+
+
+def _equally_likely(table: InputTable) -> Discrete:
+    """A constant's options, as a curve over them has them."""
+    for key in sorted(table.model_fields_set - {"name", "unit", "source", "options"}):
+        raise InputError(f"with options it is a constant, and takes no {quote(key)}.")
+    with located("options"):
+        return discrete.listed(table.options or [], None)
 
 
 # A campaign builds its job several times, and this can take a second.

@@ -3,8 +3,8 @@
 import copy
 import datetime
 import json
-import math
 import os
+from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
@@ -19,6 +19,9 @@ from pfgp_hpc.job.building import build_space, input_columns
 from pfgp_hpc.job.conditions import Reading, check_names
 from pfgp_hpc.job.curve_request import CurveRequest
 from pfgp_hpc.job.distributions import keys_of, with_data
+from pfgp_hpc.job.life_request import LifeRequest, at_the_end, check_beside_life, with_time
+from pfgp_hpc.job.question_schema import CurveTable, FailureTable
+from pfgp_hpc.job.schema import JobFile
 from pfgp_hpc.job.toml import apply_override, parse_toml
 from pfgp_hpc.job.validation import validate
 from pfgp_hpc.outputs import OutputNames
@@ -46,14 +49,17 @@ class Job:
         self.title, self.model = tables.title, tables.model
         self.sampling, self.surrogate = tables.sampling, tables.surrogate
         self.interval = tables.interval
+        self.report = tables.report
         self._space = build_space(tables.inputs, tables.correlation)
+        with located("life"):
+            self._space = at_the_end(tables.life, self._space)
         self.inputs = self._space.inputs
 
         self.output_names = self.model.output_names
         self.output_size = self.output_names.size or None
         self._has_all_names = not self.model.awaits_names
         self.needs_output_key = True  # where there are several outputs, and they have no names
-        self._reading = Reading(tables.failure, input_columns(tables.inputs), self.output_names)
+        self._reading = Reading(_failures(tables), input_columns(tables.inputs), self.output_names)
         self.failure = self._reading.failure()
         check_names(self.output_names, self._reading.inputs)
         self._reading.check(self.output_size, has_all_names=self._has_all_names)
@@ -64,10 +70,7 @@ class Job:
         budget = stop.max_evaluations or (_SURROGATE_BUDGET if uses_surrogate else _DIRECT_BUDGET)
         rel_tol = Options.rel_tol if stop.abs_tol is stop.rel_tol is None else stop.rel_tol
         self.stop = stop.model_copy(update={"max_evaluations": budget, "rel_tol": rel_tol})
-        index = stop.target_index
-        self.target = stop.target if index is None else math.erfc(index / math.sqrt(2)) / 2
-        with located("curve"):
-            self.curve = tables.curve and CurveRequest.of(tables.curve, self._space, self.failure)
+        self._read_question(tables)
         self._noise = self._noise_levels()
         self.uses_gradient = (
             self.model.gradient and uses_surrogate and bool(self.failure.on_outputs)
@@ -76,6 +79,31 @@ class Job:
         self.levels = range(1, 1 + len(self.model.cheaper)) if uses_surrogate else range(0)
         if uses_surrogate:
             self._check_surrogate_limits()
+
+    def _read_question(self, tables: JobFile) -> None:
+        # Each check's table of its target, which may be the job's.
+        self.targets = [
+            each if each.target_probability else tables.stop for each in tables.checks or ()
+        ]
+        targets = [each.target_probability for each in self.targets]
+        self.checks = self._reading.checks(targets) if targets else ()
+        self.target = None if self.checks else tables.stop.target_probability
+        with located("life"):
+            check_beside_life(tables, has_target=any([self.target, *targets]))
+        self._joint = with_time(tables.life, self._space)
+        self.curve: CurveRequest | None = None
+        self.life: LifeRequest | None = None
+        if tables.curve:
+            with located("curve"):
+                table = _with_values(tables.curve, tables)
+                self.curve = CurveRequest.of(table, self._joint, self.failure)
+            self._joint = self.curve.space
+        if tables.life:
+            with located("life"):
+                self.life = LifeRequest.of(
+                    tables.life, self._joint, self._reading.inputs, self.curve
+                )
+                self._check_periods(self.output_size)
 
     @classmethod
     def from_dict(
@@ -100,15 +128,13 @@ class Job:
         return self._space
 
     def joint_space(self) -> InputSpace:
-        """Where a learner's points lie. A constant that a curve varies has a column there."""
-        return self.curve.space if self.curve else self._space
+        """Where a learner's points lie. A constant that a curve or a life varies is random."""
+        return self._joint
 
     @property
     def into_joint_space(self) -> Callable[[Array], Array] | None:
         """The map of points (n, d) from `space` into that, if the two differ."""
-        if not (self.curve and self.curve.change):
-            return None
-        return partial(self.curve.place, self._space)
+        return None if self._joint is self._space else partial(self._space.points_in, self._joint)
 
     def options(self, workers: int) -> Options:
         """The settings of the mathematics, for a campaign on this many workers."""
@@ -122,6 +148,8 @@ class Job:
             rel_tol=self.stop.rel_tol,
             target=self.target,
             curve=self.curve.curve if self.curve else None,
+            checks=self.checks,
+            life=self.life.life if self.life else None,
             seed=self.sampling.seed,
             initial=self.sampling.initial,
             batch=self.sampling.batch or min(max(workers, _SMALLEST_BATCH), _LARGEST_BATCH),
@@ -178,6 +206,8 @@ class Job:
         job._reading.check(size, has_all_names=job._has_all_names)
         if job._has_all_names and job.needs_output_key:
             job._reading.require_output_keys(size)
+        with located("life"):
+            job._check_periods(size)
 
     def without_invalid_infinities(self, outputs: Array) -> Array:
         """Outputs (n, m), with NaN for each infinite one that `valid_range` does not admit."""
@@ -219,6 +249,10 @@ class Job:
                 f"simulations. {_BEYOND_LIMITS}"
             )
 
+    def _check_periods(self, size: int | None) -> None:
+        if self.life and size and self._has_all_names:
+            self.life.check_conditions(self.failure, size)
+
     def _check_text_inputs(self) -> None:
         for condition in self.failure.conditions:
             for side in (condition.quantity, condition.against):
@@ -249,6 +283,30 @@ class Job:
         self.check_run_count("stop.max_evaluations", self.stop.max_evaluations)
         self.check_run_count("sampling.initial", self.sampling.initial)
         self.check_run_count("sampling.batch", self.sampling.batch)
+
+
+def _failures(tables: JobFile) -> dict[str, FailureTable]:
+    """By their places in the job."""
+    if tables.failure and tables.checks:
+        raise InputError(
+            "give either [failure] or [[checks]], not both. Make the failure one more check."
+        )
+    if tables.failure:
+        return {"failure": tables.failure}
+    if not tables.checks:
+        raise InputError(
+            "the job has no [failure] table. Add one that says above = X or below = X."
+        )
+    for name, count in Counter(each.name for each in tables.checks).most_common(1):
+        if count > 1:
+            raise InputError(f"two checks are called {quote(name)}. Each needs its own name.")
+    return {f"checks[{place}]": each.failure for place, each in enumerate(tables.checks)}
+
+
+def _with_values(curve: CurveTable, tables: JobFile) -> CurveTable:
+    """A curve that lists none goes over all of an input's options, in their order."""
+    options = next((each.options for each in tables.inputs if each.name == curve.over), None)
+    return curve.model_copy(update={"values": curve.values or options})
 
 
 def _as_given(item: Input, value: float | str) -> float | str:

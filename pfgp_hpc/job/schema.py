@@ -7,63 +7,33 @@ read these docstrings, as that would slow every start.
 
 import math
 import re
-import unicodedata
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import (
-    AfterValidator,
-    BaseModel,
     ConfigDict,
     Field,
-    TypeAdapter,
-    ValidationInfo,
-    ValidatorFunctionWrapHandler,
     field_validator,
     model_validator,
 )
 
 from pfgp_hpc.core import IntervalMethod, Options
+from pfgp_hpc.job.fields import Label, NonNegative, Number, Positive, Table, Text, one_line, ordered
+from pfgp_hpc.job.question_schema import (
+    MAX_CHECKS,
+    MAX_CURVE_POINTS,
+    CheckTable,
+    CurveTable,
+    FailureTable,
+    LifeTable,
+    TargetKeys,
+)
 from pfgp_hpc.learning.acquisition import LEARNING_FUNCTIONS
 from pfgp_hpc.workers.spec import ModelSpec
 
 MAX_MODEL_INPUTS = 1000
-MAX_CONDITIONS = 1000
 MAX_DIRECT_RUNS = 10_000_000
 MAX_MEASUREMENTS = 100_000
 MAX_NODES = 2**24
-MAX_CURVE_POINTS = 20
-
-
-def _one_line(text: str) -> str:
-    text = unicodedata.normalize("NFC", " ".join(text.split()))
-    if not re.sub("[\u200c\u200d]", "", text).isprintable():  # some scripts need these joiners
-        raise ValueError("must not hold control characters")
-    return text
-
-
-def _ordered(ends: tuple[float, float]) -> tuple[float, float]:
-    if not ends[0] < ends[1]:
-        raise ValueError(f"{ends[0]:g} is not below {ends[1]:g}. Are they swapped?")
-    return ends
-
-
-def _probability(value: float) -> float:
-    if not 1e-15 <= value < 1:
-        hint = f"; write {value:g}% as {value / 100:g}" if 1 <= value < 100 else ""
-        raise ValueError(f"must be a probability, from 1e-15 to below 1, not {value:g}{hint}")
-    return value
-
-
-Label = Annotated[str, Field(max_length=200), AfterValidator(_one_line)]
-Number = Annotated[float, Field(allow_inf_nan=False)]
-Positive = Annotated[Number, Field(gt=0)]
-NonNegative = Annotated[Number, Field(ge=0)]
-Probability = Annotated[Number, AfterValidator(_probability)]
-_NUMBER, _INDEX = TypeAdapter[float](Number), TypeAdapter[int](Annotated[int, Field(ge=0)])
-
-
-class Table(BaseModel):
-    model_config = ConfigDict(extra="forbid", frozen=True, coerce_numbers_to_str=True)
 
 
 class InputTable(Table):
@@ -80,6 +50,9 @@ class InputTable(Table):
     """The distribution's name. Its parameters are further keys."""
     value: Number | None = None
     """In place of a distribution, a constant that is passed to the model."""
+    options: Annotated[list[Any], Field(min_length=2, max_length=MAX_CURVE_POINTS)] | None = None
+    """In place of `value`, the alternatives for a constant, as text or numbers. It is the first,
+    unless a curve goes over it."""
     truncate: tuple[float, float] | None = None
     """`[lower, upper]` cuts the distribution off and renormalises it. Use `-inf` or `inf` for an
     open end. The parameters are those before the cut."""
@@ -99,19 +72,33 @@ class InputTable(Table):
     missing: list[Number] | None = None
     """Values that mark a gap in the data, such as `[99]`. `[]` says that there are none, however
     much a value looks like one. Default: such a value is refused."""
+    characteristic: Number | None = None
+    """The fractile that is its characteristic value, such as 0.05 for a strength or 0.98 for an
+    annual load. It then gets a partial factor at each design point."""
+    source: Text = ""
+    """Where its distribution or value comes from, for the report."""
+
+    @field_validator("characteristic")
+    @classmethod
+    def _is_fractile(cls, value: float) -> float:
+        if not 1e-9 <= value <= 1 - 1e-9:
+            raise ValueError(
+                f"must be a fractile between 0 and 1, not {value:g}. Write the 5% fractile as 0.05"
+            )
+        return value
 
     @field_validator("missing", mode="before")
     @classmethod
     def _list_one(cls, codes: object) -> object:
         return codes if isinstance(codes, list) else [codes]
 
-    @field_validator("values")
+    @field_validator("values", "options")
     @classmethod
     def _are_numbers_or_text(cls, values: list[Any]) -> list[float | str]:
         """Text stays as it was typed, and whole numbers stay whole."""
         for value in values:
             if isinstance(value, str):
-                if not _one_line(value) or value != value.strip() or len(value) > 200:
+                if not one_line(value) or value != value.strip() or len(value) > 200:
                     raise ValueError("must be text of 1 to 200 letters, with no space at its ends")
                 if re.search(r"[^\S ]", value):
                     raise ValueError("must not hold tabs, line ends or special spaces")
@@ -129,7 +116,7 @@ class InputTable(Table):
     @field_validator("truncate")
     @classmethod
     def _is_ordered(cls, ends: tuple[float, float]) -> tuple[float, float]:
-        return _ordered(ends)
+        return ordered(ends)
 
 
 class CorrelationTable(Table):
@@ -157,88 +144,7 @@ class CorrelationTable(Table):
         return self
 
 
-class FailureTable(Table):
-    """One condition, or a system whose parts are such tables."""
-
-    name: Label = ""
-    """A label for the scaled output."""
-    unit: Label = ""
-    """The scaled output's unit, as a label."""
-    output: Annotated[int, Field(ge=0)] | Label | None = None
-    """A name, such as `"stress"`, `"stress[3]"` or `"stress[10:20]"`, which may be an input's. Or a
-    position from 0, through all the model's vectors; a slice such as `"2:42"`, which ends before
-    42; or `":"` for all. Default: the output called `name`, or else the whole of the first named
-    one. Several outputs with no names need this key."""
-    scale: Number = 1.0
-    """A factor on the output, and not on the threshold."""
-    above: Number | Label | None = None
-    """A run fails above this threshold: a number, or the name of an output or an input."""
-    below: Number | Label | None = None
-    """In place of `above`, a run fails below this one."""
-    outside: tuple[Number, Number] | None = None
-    """In place of `above`, the band `[lowest, highest]` in which a run is safe."""
-    any: Annotated[list["FailureTable"], Field(min_length=1)] | None = None
-    """In place of a condition, tables of which one suffices for failure (a series system)."""
-    all: Annotated[list["FailureTable"], Field(min_length=1)] | None = None
-    """In place of a condition, tables that must all fail (a parallel system)."""
-    at_least: int | None = Field(default=None, ge=1)
-    """Beside `any`, how many of its tables must fail (a k-out-of-n system). Default: 1."""
-
-    @property
-    def parts(self) -> list["FailureTable"]:
-        return self.any or self.all or []
-
-    @field_validator("output", "above", "below", mode="wrap")
-    @classmethod
-    def _is_number_or_name(
-        cls, value: object, parse: ValidatorFunctionWrapHandler, info: ValidationInfo
-    ) -> object:
-        """A number stays one, in quotes too. Pydantic would make a name of any that it refused."""
-        if isinstance(text := value, str):
-            try:
-                value = float(text)
-            except ValueError:
-                if not text.strip():
-                    raise ValueError("must not be empty") from None
-                return parse(value)
-        return (_INDEX if info.field_name == "output" else _NUMBER).validate_python(value)
-
-    @field_validator("outside", mode="before")
-    @classmethod
-    def _is_pair(cls, ends: object) -> object:
-        if not isinstance(ends, list) or len(ends) != 2 or str in map(type, ends):
-            raise ValueError(
-                "must be two numbers, [lowest, highest]. For an end that is an input or an "
-                "output, write two [[failure.any]] tables, with above and below"
-            )
-        return ends
-
-    @field_validator("outside")
-    @classmethod
-    def _is_ordered(cls, ends: tuple[float, float]) -> tuple[float, float]:
-        return _ordered(ends)
-
-    @model_validator(mode="after")
-    def _is_one_thing(self) -> Self:
-        if self.any and self.all:
-            raise ValueError(
-                "give either any or all tables, not both. To combine them, nest one in the "
-                "other, as [[failure.any.all]]"
-            )
-        beside = sorted(self.model_fields_set - {"any", "all", "at_least"})
-        if beside and self.parts:
-            raise ValueError(f"in a system, {beside[0]} belongs in each condition's own table")
-        if self.at_least and not self.any:
-            raise ValueError(
-                "at_least belongs beside a list called any, above its tables. It counts "
-                "conditions, so for elements of a vector, write one for each"
-            )
-        if self.at_least and self.at_least > len(self.parts):
-            raise ValueError(f"at_least is {self.at_least}, but any has only {len(self.parts)}")
-        return self
-
-
-class StopTable(Table):
+class StopTable(TargetKeys):
     confidence: Number = Options.confidence
     """The interval's level, from 0.5 to below 1."""
     abs_tol: NonNegative | None = None
@@ -251,42 +157,6 @@ class StopTable(Table):
     too, and a cheaper level's at their cost. Default: 1000, or 1,000,000 without a surrogate."""
     max_time: Positive | None = None
     """Seconds after which this run stops. The same command resumes it. Default: no limit."""
-    target: Probability | None = None
-    """The highest probability of failure that is acceptable, up to 0.9. Stop with a verdict as
-    soon as the interval is on one side of it, or else undecided at the tolerance."""
-    target_index: Number | None = Field(default=None, le=7.9)
-    """In place of `target`, a reliability index from 0.5 to 7.9: 3.8 stands for 7.2e-5."""
-
-    @field_validator("target", mode="before")
-    @classmethod
-    def _is_no_index(cls, value: object) -> object:
-        if isinstance(value, int | float) and 1 <= value < 8:
-            raise ValueError(
-                f"must be a probability, not {value:g}. Write {value:g}% as {value / 100:g}, and a "
-                f"reliability index as target_index = {value:g}"
-            )
-        if isinstance(value, float) and 0.9 < value < 1:
-            raise ValueError(
-                f"is the probability of failure, and not of safety. For a reliability of "
-                f"{value:.12g}, write {1 - value:.3g}"
-            )
-        return value
-
-    @field_validator("target_index")
-    @classmethod
-    def _is_no_probability(cls, value: float) -> float:
-        if value < 0.5:
-            raise ValueError(
-                f"must be a reliability index of at least 0.5, such as 3.8, not {value:g}. Give a "
-                "probability as target"
-            )
-        return value
-
-    @model_validator(mode="after")
-    def _has_one_target(self) -> Self:
-        if self.target is not None and self.target_index is not None:
-            raise ValueError("give either target or target_index, not both")
-        return self
 
     @field_validator("confidence")
     @classmethod
@@ -301,16 +171,6 @@ class StopTable(Table):
         if value > 1:
             raise ValueError(f"must be at most 1; write {value:g}% as {value / 100:g}")
         return value
-
-
-class CurveTable(Table):
-    over: Label = "threshold"
-    """What changes along the curve: `"threshold"`, or the name of an input. That is a constant to
-    vary, or a random input to condition on."""
-    values: list[Any] = Field(min_length=1, max_length=MAX_CURVE_POINTS)
-    """From 1 to 20 thresholds or values of that input. Each is one point of the curve."""
-    probability: Probability | None = None
-    """Also find the value at which the curve crosses this probability."""
 
 
 class SamplingTable(Table):
@@ -376,6 +236,24 @@ class IntervalTable(Table):
     """The number of integration nodes, from 256 to 2^24. Default: chosen automatically."""
 
 
+class ReportTable(Table):
+    project: Label = ""
+    """The name or number of the project."""
+    author: Label = ""
+    """Who made the assessment."""
+    checker: Label = ""
+    """Who checks it."""
+    revision: Label = ""
+    """Such as `"B"`."""
+    assumptions: list[Text] = Field(default=[], max_length=100)
+    """What the assessment takes for granted: a text, or a list of them."""
+
+    @field_validator("assumptions", mode="before")
+    @classmethod
+    def _list_paragraphs(cls, given: object) -> object:
+        return re.split(r"\n\s*\n|\n\s*[-*] ", given) if isinstance(given, str) else given
+
+
 class JobFile(Table):
     title: Label = ""
     """The heading of the progress and of the report."""
@@ -385,8 +263,12 @@ class JobFile(Table):
     """One table for each input, in the model's order."""
     correlation: CorrelationTable | None = None
     """How the inputs depend on each other. Default: they are independent."""
-    failure: FailureTable
-    """What counts as failure."""
+    failure: FailureTable | None = None
+    """What counts as failure. Default: required, unless there are `checks`."""
+    checks: Annotated[list[CheckTable], Field(min_length=1, max_length=MAX_CHECKS)] | None = None
+    """In place of `failure`, up to 20 ways to fail, each with its own target and verdict."""
+    life: LifeTable | None = None
+    """The probability of failure in each period of a service life."""
     stop: StopTable = StopTable()
     """How good the answer must be, and what it may cost."""
     curve: CurveTable | None = None
@@ -397,3 +279,5 @@ class JobFile(Table):
     """How the Gaussian process is fitted."""
     interval: IntervalTable = IntervalTable()
     """How the interval is worked out."""
+    report: ReportTable = ReportTable()
+    """What the report says of the project. It changes no result."""

@@ -37,7 +37,12 @@ _ENDLESS_KEY = re.compile(
     r"""(?:\.[ \t]*+(?:[\w-]++|"[^"\n]{0,99}+"|'[^'\n]{0,99}+')[ \t]*+){50}"""
 )
 # Setting one of these on the command line drops the others.
-_ALTERNATIVES = ({"command", "url", "image"}, {"above", "below", "outside"}, {"pairs", "matrix"})
+_ALTERNATIVES = (
+    {"command", "url", "image"},
+    {"above", "below", "outside"},
+    {"pairs", "matrix"},
+    {"target", "target_index"},
+)
 
 
 def parse_toml(text: str) -> dict[str, Any]:
@@ -183,7 +188,7 @@ def _holds_text(path: list[str]) -> bool:
     keys = [fold_key(part) for part in path]
     if keys[0] == "model" and len(keys) > 2:
         return keys[1] in ("env", "command", "runtime_args")
-    return keys[-1] in ("title", "name", "unit")
+    return keys[0] == "report" or keys[-1] in ("title", "name", "unit", "source")
 
 
 def _drop_alternatives(table: dict[str, Any], key: str) -> None:

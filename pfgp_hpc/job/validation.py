@@ -26,7 +26,6 @@ _EXPECTED = {
 }
 _MISSING = {
     ("inputs",): "the job has no inputs. Add an [[inputs]] table for each input of the model.",
-    ("failure",): "the job has no [failure] table. Add one that says above = X or below = X.",
     ("correlation", "kind"): (
         'correlation.kind must say which correlation is meant: "pearson" (of the values), '
         '"spearman" (of their ranks) or "normal" (of their normal scores).'

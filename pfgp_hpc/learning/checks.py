@@ -3,8 +3,9 @@
 from collections.abc import Iterator
 
 from pfgp_hpc import cautions, tuning
+from pfgp_hpc.assessment import Interval
 from pfgp_hpc.cautions import FailedCheck
-from pfgp_hpc.core import AT_THRESHOLD, Evidence, Interval
+from pfgp_hpc.core import AT_THRESHOLD, Evidence
 from pfgp_hpc.learning.convergence import Checkpoint
 from pfgp_hpc.surrogates.protocol import Surrogate
 

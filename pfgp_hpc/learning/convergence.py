@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pfgp_hpc.core import Interval
+from pfgp_hpc.assessment import Interval
 
 # The history keeps an interval for each 4% of growth, so that the state stays small.
 HISTORY_SPACING = 1.04

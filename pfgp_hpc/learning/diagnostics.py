@@ -7,13 +7,14 @@ import numpy as np
 from scipy.spatial.distance import cdist
 
 from pfgp_hpc import cautions, tuning
+from pfgp_hpc.assessment import Assessment, Interval, Stop
 from pfgp_hpc.cautions import Caution, FailedCheck
-from pfgp_hpc.core import AT_THRESHOLD, Assessment, Evidence, Interval, Space, Stop
+from pfgp_hpc.core import AT_THRESHOLD, Evidence, Space
 from pfgp_hpc.learning.checks import FEWEST_TIES
 from pfgp_hpc.learning.convergence import Checkpoint, History, has_stalled, runs_needed
 from pfgp_hpc.learning.estimate import Check, estimate
 from pfgp_hpc.learning.goals.protocol import Status, no_failure_seen
-from pfgp_hpc.learning.prediction import Integrator
+from pfgp_hpc.learning.prediction import Integrator, Prediction
 from pfgp_hpc.learning.rules.protocol import Need
 from pfgp_hpc.reliability import crashes
 from pfgp_hpc.surrogates.protocol import Surrogate
@@ -22,7 +23,7 @@ from pfgp_hpc.surrogates.protocol import Surrogate
 FEWEST_TESTED_GRADIENTS, GRADIENT_MISMATCH = 24, 0.2
 
 
-def status_of(need: Need, stop: Stop | None, integrator: Integrator) -> Status:
+def status_of(need: Need, stop: Stop | None) -> Status:
     prediction, found = need.prediction, need.estimate
     posterior, search = prediction.posterior, found.check.search
     assessment = Assessment(
@@ -32,7 +33,6 @@ def status_of(need: Need, stop: Stop | None, integrator: Integrator) -> Status:
         detectable_anywhere=search.anywhere if search else None,
         traits=tuple(_traits(posterior.conditions)),
         stop=stop,
-        conditions=tuple(_conditions(need, integrator)),
         figures=prediction.bounds[0].figures(),
         runs_needed=need.required_runs if found.stop else found.runs_needed or None,
         levels=posterior.levels,
@@ -40,11 +40,9 @@ def status_of(need: Need, stop: Stop | None, integrator: Integrator) -> Status:
     return Status(assessment, bool(found.stop), tuple(_cautions(need)))
 
 
-def _conditions(need: Need, integrator: Integrator) -> Iterator[Interval]:
-    """Each condition's own probability, if the job's own event has several."""
+def conditions_of(need: Need, integrator: Integrator) -> Iterator[tuple[Prediction, Interval]]:
+    """Each condition's own probability, if there are several."""
     whole, found = need.prediction, need.estimate
-    if whole.estimand.name:
-        return
     most = crashes.span([each.interval for each in found.by_policy]).upper
     search = found.check.search
     unseen = search.detectable if search and not len(search.points) else None
@@ -59,7 +57,7 @@ def _conditions(need: Need, integrator: Integrator) -> Iterator[Interval]:
         own = estimate(prediction, [check]).interval
         if whole.options.join == "any":  # No part of a union is more probable than the whole.
             own = replace(own, upper=min(own.upper, max(most, own.estimate)))
-        yield own
+        yield prediction, own
 
 
 def _traits(surrogates: tuple[Surrogate, ...]) -> Iterator[str]:

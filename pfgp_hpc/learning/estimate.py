@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
 
+from pfgp_hpc.assessment import Interval, Stop
 from pfgp_hpc.cautions import (
     Contradiction,
     FailedCheck,
@@ -11,7 +12,7 @@ from pfgp_hpc.cautions import (
     OpenTrace,
     TiesAsValues,
 )
-from pfgp_hpc.core import Interval, Options, Stop
+from pfgp_hpc.core import Options
 from pfgp_hpc.learning import checks as checking
 from pfgp_hpc.learning import convergence
 from pfgp_hpc.learning.convergence import Checkpoint, History
@@ -113,6 +114,8 @@ class Estimate:
     tolerance: float  # of the first of those
     check: Check
     failed_checks: tuple[FailedCheck, ...] = ()  # While there are any, there is no `stop`.
+    allowance: float = 0.0  # by how much those have moved an end of the interval
+    is_rough: bool = False
 
     @property
     def worst(self) -> PolicyEstimate:
@@ -162,13 +165,14 @@ def estimate(prediction: Prediction, checks: Sequence[Check]) -> Estimate:
     # 5. It spans the crash policies.
     interval = crashes.span(intervals)
     # 6. A rough one claims no more precision than was asked for.
-    if check.is_rough or _is_rough(prediction):
+    if is_rough := check.is_rough or _is_rough(prediction):
         interval, stop = _as_asked(interval, stop, criterion)
     # 7. A failed check widens it and forbids the stop, unless a test has proved the verdict.
     failed_checks = () if lower > (criterion.target or 1) else _failed(prediction, by_policy, check)
-    is_narrow = bool(stop)
+    is_narrow, allowance = bool(stop), 0.0
     if failed_checks:
-        interval = _allowing_for(failed_checks, interval, prediction)
+        before, interval = interval, _allowing_for(failed_checks, interval, prediction)
+        allowance = max(before.lower - interval.lower, interval.upper - before.upper)
         is_narrow, stop = bool(stop and criterion.stop([interval])), None
     # 8. A verdict needs less exploration than the tolerance, and allows for what that may miss.
     if stop == "target":
@@ -183,7 +187,31 @@ def estimate(prediction: Prediction, checks: Sequence[Check]) -> Estimate:
         tolerance=tolerance,
         check=check,
         failed_checks=failed_checks,
+        allowance=allowance,
+        is_rough=is_rough,
     )
+
+
+def of_a_life(
+    credible: Interval, watched: Sequence[Estimate], options: Options, *, floor: float, periods: int
+) -> Interval:
+    """A probability over so many `periods` of a life, as the `watched` ones' checks leave it.
+
+    Neither the nodes nor exploration were meant for a probability below the `floor` of each period.
+    """
+    centre, lower, upper = credible.estimate, credible.lower, credible.upper
+    # 2. With no failure in the runs or on the nodes, it claims no more than the watched periods do.
+    if not (centre and any(each.by_policy[0].has_failure for each in watched)):
+        is_sought = all(each.stop for each in watched)
+        unseen = floor if is_sought else max(each.interval.upper for each in watched)
+        lower, upper = 0.0, max(upper, periods * unseen)
+    if upper < periods * floor and credible.half_width > options.tolerance(centre):
+        lower, upper = 0.0, periods * floor
+    # 6. and 7., as for any other.
+    least = _rough_width(centre, options) if any(each.is_rough for each in watched) else 0.0
+    allowance = periods * max(each.allowance for each in watched)
+    lower, upper = min(lower, centre - least) - allowance, max(upper, centre + least) + allowance
+    return Interval(centre, max(lower, 0.0), min(upper, 1.0))
 
 
 def _failed(
@@ -243,12 +271,16 @@ def _is_rough(prediction: Prediction) -> bool:
     return prediction.bounds[0].roughness >= LEAST_ROUGHNESS
 
 
+def _rough_width(centre: float, options: Options) -> float:
+    least = min(options.tolerance(centre), ROUGH_WIDTH * min(centre, 1 - centre))
+    return least * (1 - 1e-9)  # It must still meet the tolerance, after rounding.
+
+
 def _as_asked(
     interval: Interval, stop: Stop | None, criterion: Criterion
 ) -> tuple[Interval, Stop | None]:
     centre, tolerance = interval.estimate, criterion.options.tolerance(interval.estimate)
-    least = min(tolerance, ROUGH_WIDTH * min(centre, 1 - centre))
-    least *= 1 - 1e-9  # It must still meet the tolerance, after rounding.
+    least = _rough_width(centre, criterion.options)
     wider = Interval(
         centre, min(interval.lower, centre - least), max(interval.upper, centre + least)
     )

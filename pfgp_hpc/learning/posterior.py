@@ -1,7 +1,7 @@
 """All that is known of the model from the runs."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import NamedTuple
 
@@ -25,9 +25,12 @@ class Posterior(SystemPosterior):
     # A level's runs -> the surrogate of its crashes, if it has any.
     classify: Callable[[Evidence], Surrogate | None]
     state: ModelState  # with the runs, this rebuilds it
-    is_separate: bool = False  # whether it was fitted for one threshold of a curve alone
     # If it takes a large system as one condition: the same, condition by condition.
     unfolded: "Posterior | None" = None
+    # If each condition is a history over a life: for each period, the surrogates of its elements.
+    periods: tuple[tuple[Surrogate, ...], ...] = ()
+    # By the point of a curve, those that have been fitted for other thresholds.
+    separate: dict[str, "Posterior"] = field(default_factory=dict)
 
     @property
     def levels(self) -> tuple[int, ...]:

@@ -4,7 +4,8 @@ from collections.abc import Collection, Iterator
 from dataclasses import dataclass, replace
 
 from pfgp_hpc import tuning
-from pfgp_hpc.core import Batch, Evidence, Interval, Options
+from pfgp_hpc.assessment import Interval
+from pfgp_hpc.core import Batch, Evidence, Options
 from pfgp_hpc.learning.design import Design
 from pfgp_hpc.learning.goals.precision import Tolerance
 from pfgp_hpc.learning.goals.protocol import Estimand

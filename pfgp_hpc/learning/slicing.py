@@ -28,22 +28,26 @@ class Conditional:
 
     def __init__(self, space: Space, column: int, value: float) -> None:
         self._space, self.column = space, column
-        self._score = space.score_of(column, value)
+        score = space.score_of(column, value)
+        # By column. The `space` may be a slice itself.
+        earlier = space._held if isinstance(space, Conditional) else {}
+        self._held: dict[int, float] = earlier | {column: score}
         self.dimension, self.width, self.kinds = space.dimension, space.width, space.kinds
         self.bounded, self.is_independent = space.bounded, space.is_independent
         self.with_atoms = sorted({*space.with_atoms, column})
-        discrete = {**space.discrete, column: _OneValue(value, self._score)}
+        discrete = {**space.discrete, column: _OneValue(value, score)}
         self.discrete: dict[int, DiscreteInput] = dict(sorted(discrete.items()))
 
     def hold(self, points: Array) -> Array:
         """Points (n, d), moved onto the slice."""
         points = points.copy()
-        points[:, self.column] = self._score
+        points[:, [*self._held]] = [*self._held.values()]
         return points
 
     def holds(self, points: Array) -> Mask:
         """(n,): which of the points (n, d) are on the slice."""
-        return np.abs(points[:, self.column] - self._score) < tuning.SAME_POINT
+        misses = np.abs(points[:, [*self._held]] - [*self._held.values()])
+        return np.asarray(misses.max(axis=1) < tuning.SAME_POINT)
 
     def snap(self, points: Array) -> Array:
         return self._space.snap(self.hold(points))

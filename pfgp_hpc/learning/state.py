@@ -35,6 +35,8 @@ class ModelState(Training):
     """Of the full model's surrogates, and of its cheaper levels'."""
 
     levels: dict[int, LevelState] = field(default_factory=dict)
+    # For each condition that is a history over a life, of the process that its elements share.
+    periods: tuple[Any, ...] = ()
 
     def levels_in_use(self, runs: Evidence) -> dict[int, Evidence]:
         """The runs of each cheaper level that has not been given up."""
@@ -57,7 +59,7 @@ class Memory:
 
 @dataclass(frozen=True, kw_only=True)
 class State(ModelState):
-    # By the estimand's name. Only a threshold that cannot share the job's surrogates has its own.
+    # By the estimand's point. Only a threshold that cannot share the job's surrogates has its own.
     thresholds: dict[str, ModelState] = field(default_factory=dict)
     memories: dict[str, Memory] = field(default_factory=dict)
     goal: Json = field(default_factory=dict)

@@ -10,10 +10,10 @@ from dataclasses import dataclass
 
 from pfgp_hpc.core import Batch, Evidence, Json, Step, parsed
 from pfgp_hpc.learning.design import Design
-from pfgp_hpc.learning.diagnostics import status_of
 from pfgp_hpc.learning.estimate import estimate
-from pfgp_hpc.learning.goals.protocol import Estimand, Goal, Status
+from pfgp_hpc.learning.goals.protocol import Answer, Estimand, Goal, Status
 from pfgp_hpc.learning.prediction import Integrator, Prediction
+from pfgp_hpc.learning.review import Assessor, Review
 from pfgp_hpc.learning.rules.protocol import Need, Plan, Rule
 from pfgp_hpc.learning.state import Memory, State
 from pfgp_hpc.learning.training import PosteriorTrainer
@@ -28,6 +28,7 @@ class ActiveLearner:
     trainer: PosteriorTrainer
     integrator: Integrator
     goal: Goal
+    assess: Assessor  # of one estimand
     rules: dict[str, Rule]  # in the order in which they fill a batch
 
     def first_batch(self) -> int:
@@ -52,31 +53,27 @@ class ActiveLearner:
             posterior = self.trainer.fit(evidence, state, hurry=hurry)
 
             # 2. Answer the goal. It may try more estimands than its answer comes to rest on.
-            tried: dict[str, Need] = {}
-
-            def assess(estimand: Estimand) -> Status:
+            def need_of(estimand: Estimand) -> Need:
                 view = self.trainer.view(posterior, estimand, state, hurry=hurry)
                 memory = state.memory_of(estimand.name)
-                need = self._review(self.integrator.integrate(view, estimand, memory))
-                tried[estimand.name] = need
-                # A narrow interval ends the campaign only once it has survived the rules' tests.
-                is_open = need.required_runs or evidence.is_waiting
-                return status_of(need, None if is_open else need.estimate.stop, self.integrator)
+                return self._review(self.integrator.integrate(view, estimand, memory))
 
-            answer = self.goal.answer(assess, state.goal)
-            needs = {each.name: tried[each.name] for each in answer.estimands}
+            review = Review(need_of, self.integrator, is_last=not count)
+            answer, needs = self._answer(review, state)
+            while answer.status and answer.status.assessment.stop and review.deepen():
+                answer, needs = self._answer(review, state)
 
             # 3. Propose runs, each with an id by which its rule will know it again.
             ids = itertools.count(max(state.last_id, evidence.last_id) + 1)
-            batch, memories = self._share_out(count, [*needs.values()], ids)
+            batch, memories = self._share_out(count, needs, ids)
 
         # 4. Store what rebuilds all this from the runs, and free the caches of dropped estimands.
-        self.trainer.keep_only(needs)
-        self.integrator.keep_only(needs)
-        views = {name: need.prediction.posterior for name, need in needs.items()}
+        points = {need.prediction.estimand.point for need in needs}
+        self.trainer.keep_only(points)
+        self.integrator.keep_only(memories)
         following = State(
             **vars(posterior.state),  # the hyperparameters, and the order of the runs
-            thresholds={name: view.state for name, view in views.items() if view.is_separate},
+            thresholds={k: each.state for k, each in posterior.separate.items() if k in points},
             memories=memories,
             goal=answer.state,
             last_id=next(ids) - 1,
@@ -84,6 +81,17 @@ class ActiveLearner:
         return Step(
             assessment=answer.assessment, is_narrow=answer.is_narrow, batch=batch, state=following
         )
+
+    def _answer(self, review: Review, state: State) -> tuple[Answer, list[Need]]:
+        """With what it rests on."""
+        needs: dict[str, list[Need]] = {}
+
+        def assess(estimand: Estimand) -> Status:
+            status, needs[estimand.name] = self.assess(estimand, review)
+            return status
+
+        answer = self.goal.answer(assess, state.goal)
+        return answer, [need for each in answer.estimands for need in needs[each.name]]
 
     def _review(self, prediction: Prediction) -> Need:
         """From what the surrogates say of an estimand, to its interval and the runs it lacks."""

@@ -1,17 +1,18 @@
 """Fit the posterior: the surrogates of each level, and one for crashes."""
 
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import fields, replace
 from functools import partial
+from itertools import zip_longest
 from typing import TypeVar
 
 import numpy as np
 
 from pfgp_hpc import tuning
-from pfgp_hpc.core import Array, Evidence, Json, Options, Space
+from pfgp_hpc.core import Array, Elements, Evidence, Json, Options, Rows, Space, Verification
 from pfgp_hpc.learning.design import Design
 from pfgp_hpc.learning.goals.protocol import Estimand
-from pfgp_hpc.learning.level_training import LevelTrainer, as_of
+from pfgp_hpc.learning.level_training import MOST_SEPARATE, LevelTrainer, as_of
 from pfgp_hpc.learning.pairs import partners
 from pfgp_hpc.learning.posterior import Posterior, Trained
 from pfgp_hpc.learning.slicing import Conditional
@@ -21,7 +22,7 @@ from pfgp_hpc.numerics.sequences import generator
 from pfgp_hpc.reliability import crashes
 from pfgp_hpc.reliability.system import Event, SystemPosterior, system_limit_state
 from pfgp_hpc.surrogates.classifier import classify
-from pfgp_hpc.surrogates.large_system import Folded
+from pfgp_hpc.surrogates.large_system import Folded, SharedTrainer
 from pfgp_hpc.surrogates.placed import Placed
 from pfgp_hpc.surrogates.protocol import Surrogate
 from pfgp_hpc.surrogates.reduction.subspace import Reduced, Subspace
@@ -44,7 +45,7 @@ class PosteriorTrainer:
         options = self._options
         options = replace(options, noise="learn" if options.has_noise else "slight")
         self._cheap_options = replace(options, gradient=False, is_low_fidelity=True)
-        self._thresholds: dict[str, PosteriorTrainer] = {}  # by the estimand's name
+        self._thresholds: dict[str, PosteriorTrainer] = {}  # by the estimand's point
 
     def fit(self, runs: Evidence, state: ModelState, *, hurry: bool = False) -> Posterior:
         """Learn from the runs that have finished since `state`.
@@ -53,6 +54,7 @@ class PosteriorTrainer:
         """
         state = ModelState(**{each.name: getattr(state, each.name) for each in fields(ModelState)})
         cheaper: dict[int, Trained] = {}
+        known = sum(stop - start for start, stop in state.order or ())
         states = {level: state.levels.get(level, LevelState()) for level in runs.cheaper}
         for level, own in sorted(state.levels_in_use(runs).items(), key=lambda item: item[1].cost):
             if own.answered.sum() >= FEWEST_LEVEL_RUNS:
@@ -62,6 +64,7 @@ class PosteriorTrainer:
                 trained, states[level] = trainer.train(own, states[level], cheaper, hurry)
                 cheaper[level] = trainer.filled_in(trained, own, runs, states[level], cheaper)
         full, state = self._trainers[0].train(runs, state, cheaper, hurry)
+        periods, state = self._train_periods(runs, full.rows, state, len(full.rows) - known, hurry)
         classifier = self.classify(runs)
         system = Event(conditions=full.conditions, join=self._options.join, classifier=classifier)
         policies = crashes.policies(classifier is not None, self._options)
@@ -74,17 +77,36 @@ class PosteriorTrainer:
             cheaper=cheaper,
             classify=self.classify,
             state=replace(state, levels=states),
+            periods=periods,
         )
         return _folded(posterior) if state.shared else posterior
+
+    def _train_periods(
+        self, runs: Evidence, rows: Rows, state: ModelState, fresh: int, hurry: bool
+    ) -> tuple[tuple[tuple[Surrogate, ...], ...], ModelState]:
+        """Of a life whose periods are the elements of vectors. Every element counts there."""
+        if not self._options.life or self._options.life.time is not None:
+            return (), state
+        trainer, points = SharedTrainer(self._coordinates, self._options), runs.points[rows]
+        trained = [
+            trainer.train(points, each.limit_states[rows], stored, fresh=fresh, hurry=hurry)
+            for each, stored in zip_longest(runs.elements.values(), state.periods)
+        ]
+        histories, states = zip(*trained, strict=True)
+        return tuple(zip(*histories, strict=True)), replace(state, periods=states)
 
     def view(
         self, posterior: Posterior, estimand: Estimand, state: State, *, hurry: bool
     ) -> Posterior:
-        """The `posterior` as one estimand sees it: at its threshold, and on its slice."""
+        """The `posterior` as one estimand sees it: its threshold, conditions, period and slice."""
         if estimand.shift:
-            return _shifted(posterior, estimand.shift) or self._own(
+            posterior = _shifted(posterior, estimand.shift) or self._own(
                 posterior, estimand, state, hurry
             )
+        if estimand.check:
+            posterior = _of_check(posterior.unfolded or posterior, estimand.check)
+        if estimand.period and posterior.periods:
+            posterior = _of_period(posterior.unfolded or posterior, estimand.period)
         if isinstance(estimand.space, Conditional):
             hold, unfolded = estimand.space.hold, posterior.unfolded
             return replace(placed(posterior, hold), unfolded=unfolded and placed(unfolded, hold))
@@ -94,12 +116,13 @@ class PosteriorTrainer:
         self, posterior: Posterior, estimand: Estimand, state: State, hurry: bool
     ) -> Posterior:
         """Fitted anew, for a threshold that cannot share the job's surrogates."""
-        if estimand.name not in self._thresholds:
-            self._thresholds[estimand.name] = PosteriorTrainer(self._design)
-        runs = (posterior.unfolded or posterior).runs.shifted(estimand.shift)
-        earlier = state.thresholds.get(estimand.name, ModelState())
-        own = self._thresholds[estimand.name].fit(runs, earlier, hurry=hurry)
-        return replace(own, is_separate=True)
+        if (point := estimand.point) not in self._thresholds:
+            self._thresholds[point] = PosteriorTrainer(self._design)
+        if point not in posterior.separate:
+            runs = (posterior.unfolded or posterior).runs.shifted(estimand.shift)
+            earlier = state.thresholds.get(point, ModelState())
+            posterior.separate[point] = self._thresholds[point].fit(runs, earlier, hurry=hurry)
+        return posterior.separate[point]
 
     def keep_only(self, names: Collection[str]) -> None:
         self._thresholds = {name: each for name, each in self._thresholds.items() if name in names}
@@ -131,13 +154,39 @@ def _shifted(posterior: Posterior, shift: float) -> Posterior | None:
     """The same surrogates at another threshold, if they will serve there."""
     g = posterior.runs.limit_states[posterior.rows]
     # The output transform reaches to the threshold. From far beyond the runs it cannot fit them.
-    if (np.abs(g).min(axis=0) > np.ptp(g, axis=0)).any():
+    if posterior.periods or (np.abs(g).min(axis=0) > np.ptp(g, axis=0)).any():
         return None
     conditions = tuple(filter(None, (each.shifted(shift) for each in posterior.conditions)))
     if len(conditions) < len(posterior.conditions):
         return None
     events = tuple(replace(each, conditions=conditions) for each in posterior.events)
     return replace(posterior, events=events, runs=posterior.runs.shifted(shift))
+
+
+def _of_check(posterior: Posterior, check: Verification) -> Posterior:
+    def chosen(conditions: Sequence[Surrogate]) -> tuple[Surrogate, ...]:
+        return tuple(conditions[k] for k in check.conditions)
+
+    conditions = chosen(posterior.conditions)
+    own = replace(
+        posterior,
+        events=tuple(replace(e, conditions=conditions, join=check.join) for e in posterior.events),
+        runs=posterior.runs.of_conditions(check.conditions),
+        periods=tuple(map(chosen, posterior.periods)),
+    )
+    return _folded(own) if len(conditions) > MOST_SEPARATE else own
+
+
+def _of_period(posterior: Posterior, period: int) -> Posterior:
+    """With one element of each history in its place."""
+    runs, conditions = posterior.runs, posterior.periods[period - 1]
+    elements = (runs.elements[k] for k in range(len(conditions)))
+    g = [Elements(values[:, [period - 1]], lowest).limit_states for values, lowest in elements]
+    return replace(
+        posterior,
+        events=tuple(replace(each, conditions=conditions) for each in posterior.events),
+        runs=replace(runs, limit_states=np.hstack(g), elements={}, gradients={}),
+    )
 
 
 def _folded(posterior: Posterior) -> Posterior:

@@ -127,6 +127,13 @@ def listed(values: Sequence[float | str], probabilities: Sequence[float] | None)
     return _possible(numbers, chances, is_ordered=False, is_whole=is_whole, texts=texts)
 
 
+def periods(count: int) -> Discrete:
+    """The whole numbers from 1, equally likely."""
+    times = Discrete(np.arange(1.0, count + 1), np.ones(count), is_ordered=True, is_whole=True)
+    times.bounded = True  # The surrogates then take time as it is, and not by its normal score.
+    return times
+
+
 def counts(name: str, parameters: Mapping[str, float], truncate: tuple[float, float]) -> Discrete:
     """A discrete distribution of `scipy.stats`, cut off outside `truncate`."""
     shapes = dict(parameters)

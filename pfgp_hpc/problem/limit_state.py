@@ -1,11 +1,12 @@
 """The limit-state functions: the conditions on a model's outputs that make a run a failure."""
 
+from collections import Counter
 from dataclasses import dataclass, field
 from typing import Literal
 
 import numpy as np
 
-from pfgp_hpc.core import AT_THRESHOLD, Array, Elements, Join, System
+from pfgp_hpc.core import AT_THRESHOLD, Array, Elements, Join, System, Verification
 
 _LARGEST = float(np.finfo(float).max)
 _CONDITIONS_SPELT_OUT = 16
@@ -172,6 +173,17 @@ class Failure:
     @property
     def has_unknown_name(self) -> bool:
         return any(s and s.unknown for c in self.conditions for s in (c.quantity, c.against))
+
+    @property
+    def names(self) -> list[str]:
+        """Of each condition. Those with the same subject have their limits, or else numbers."""
+        subjects = Counter(each.subject for each in self.conditions)
+        names = [c.subject if subjects[c.subject] == 1 else c.describe() for c in self.conditions]
+        counts = Counter(names)
+        return [name if counts[name] == 1 else f"{name} ({k})" for k, name in enumerate(names, 1)]
+
+    def part(self, check: Verification) -> "Failure":
+        return Failure(tuple(self.conditions[k] for k in check.conditions), check.join)
 
     def limit_states(self, outputs: Array, inputs: Array | None = None) -> Array:
         """Outputs (n, m) and inputs (n, D) -> each condition's limit state (n, c).

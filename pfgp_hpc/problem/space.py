@@ -33,16 +33,31 @@ class Input:
     distribution: str = "constant"  # as the job states it, for people
     marginal: Marginal | Discrete | None = None
     value: float = 0.0
+    options: Discrete | None = None  # the other values that a constant may be given
     data: DataRange | None = None
+    group: str = ""  # the name that it shares with others alike
+    characteristic: float | None = None  # a fractile
+    source: str = ""
+
+    @property
+    def classes(self) -> Discrete | None:
+        """Its values, if they can be counted."""
+        return self.marginal if isinstance(self.marginal, Discrete) else self.options
 
     @property
     def texts(self) -> tuple[str, ...]:
         """Its values, if they are text. Arrays then hold a value's place among them, from 0."""
-        return self.marginal.texts if isinstance(self.marginal, Discrete) else ()
+        return self.classes.texts if self.classes else ()
+
+    @property
+    def characteristic_value(self) -> float | None:
+        if not (self.marginal and self.characteristic):
+            return None
+        return float(self.marginal.quantiles([self.characteristic])[0])
 
     def given(self, value: float) -> float | str:
         """As the model gets it: text, a whole number or a float."""
-        return self.marginal.given(value) if isinstance(self.marginal, Discrete) else value
+        return self.classes.given(value) if self.classes else value
 
     def shown(self, value: float, digits: int = 6) -> str:
         given = self.given(value)
@@ -50,8 +65,8 @@ class Input:
 
     def number_of(self, given: Any) -> float:
         """The inverse of `given`. Raises ValueError or TypeError."""
-        if isinstance(self.marginal, Discrete) and self.texts:
-            return self.marginal.number_of(str(given))
+        if self.classes and self.texts:
+            return self.classes.number_of(str(given))
         return float(given)
 
 
@@ -192,23 +207,51 @@ class InputSpace:
         scores = self.correlate(failing)
         return [*few_data.warnings(items, scores, weights, self.decorrelate)]
 
-    def impossible(self, inputs: Array) -> Mask:
-        """(n, D): the values that their input cannot take, allowing for rounding."""
-        return np.column_stack(
-            [
-                item.marginal.excludes(values)
-                if item.marginal
-                else ~np.isclose(values, item.value, rtol=_SAME_CONSTANT, atol=0)
-                for item, values in zip(self.inputs, inputs.T, strict=True)
-            ]
-        )
+    def impossible(self, inputs: Array, which: Sequence[int] | None = None) -> Mask:
+        """(n, D): the values that their input cannot take, but for rounding; of all, or of some."""
+        found = np.zeros(inputs.shape, dtype=bool)
+        for place in range(len(self.inputs)) if which is None else which:
+            item, values = self.inputs[place], inputs[:, place]
+            if item.marginal:
+                found[:, place] = item.marginal.excludes(values)
+            else:
+                found[:, place] = ~np.isclose(values, item.value, rtol=_SAME_CONSTANT, atol=0)
+        return found
 
     def has_constants(self, inputs: Array) -> Mask:
         """(n,): whether each of the runs (n, D) has every constant at its value."""
         fixed = [k for k, item in enumerate(self.inputs) if not item.marginal]
-        values = [self.inputs[k].value for k in fixed]
-        are_same = np.isclose(inputs[:, fixed], values, rtol=_SAME_CONSTANT, atol=0)
-        return np.asarray(are_same.all(axis=1))
+        return np.asarray(~self.impossible(inputs, fixed).any(axis=1))
+
+    def with_random(self, place: int, marginal: Marginal | Discrete) -> "InputSpace":
+        """With a distribution for one of the constants, which is independent of all others."""
+        inputs = list(self.inputs)
+        inputs[place] = replace(inputs[place], marginal=marginal)
+        joint = InputSpace(inputs)
+        if (copula := self.copula) is None:
+            return joint
+        others = np.delete(np.arange(joint.dimension), joint.random.index(place))
+        stated = np.eye(joint.dimension)
+        stated[np.ix_(others, others)] = copula.stated
+        names = [joint.names[k] for k in joint.random]
+        return InputSpace(inputs, Copula(copula.kind, stated, names, joint.marginals))
+
+    def points_in(self, joint: "InputSpace", points: Array) -> Array:
+        """Points (n, d) of this space, in one where some of its constants may be random."""
+        scores = np.empty((len(points), joint.dimension))
+        is_own = np.isin(joint.random, self.random)
+        scores[:, is_own] = self.correlate(points)
+        for column in np.flatnonzero(~is_own).tolist():
+            scores[:, column] = joint.score_of(column, self.inputs[joint.random[column]].value)
+        return joint.decorrelate(scores)
+
+    @property
+    def groups(self) -> dict[str, list[int]]:
+        """By its name, the columns of each group of two or more random inputs."""
+        found: dict[str, list[int]] = {}
+        for column, index in enumerate(self.random):
+            found.setdefault(self.inputs[index].group, []).append(column)
+        return {name: columns for name, columns in found.items() if name and len(columns) > 1}
 
     def describe(self) -> list[InputSummary]:
         """Each input's moments and quantiles, after any truncation."""

@@ -13,7 +13,8 @@ import numpy as np
 from scipy.special import ndtr, ndtri
 
 from pfgp_hpc import tuning
-from pfgp_hpc.core import Array, Interval, Mask
+from pfgp_hpc.assessment import Interval
+from pfgp_hpc.core import Array, Mask
 from pfgp_hpc.reliability.integration import Integral, integrate_afresh
 from pfgp_hpc.reliability.mixture import Mixture
 from pfgp_hpc.reliability.system import Event
@@ -79,7 +80,7 @@ class Tally:
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Sample:
-    """k points, in a random order. The rows of (p, k) arrays are for the crash policies."""
+    """k points, in a random order. The rows of (p, k) arrays are for the events."""
 
     points: Array  # (k, d)
     weights: Array  # (k,): w

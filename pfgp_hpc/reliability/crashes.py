@@ -2,8 +2,9 @@
 
 from collections.abc import Sequence
 
+from pfgp_hpc.assessment import Interval
 from pfgp_hpc.cautions import Caution, Crashes
-from pfgp_hpc.core import Interval, Options
+from pfgp_hpc.core import Options
 
 
 def policies(any_crashed: bool, options: Options) -> tuple[bool, ...]:

@@ -109,7 +109,7 @@ def cross_entropy(
         mixture = replace(_defensive(len(basis), shares), bases=bases, scales=np.ones(len(shares)))
     for round_ in range(CROSS_ENTROPY_ROUNDS):
         points, log_terms = draw(mixture)
-        weights, power = _temper(log_terms)
+        weights, power = temper(log_terms)
         density = fit_density(points, weights, rng, basis)
         mixture = mixture_of(density, dimension)
         if round_ and power > FINAL_POWER:
@@ -155,7 +155,7 @@ def _defensive(dimension: int, shares: Array) -> Mixture:
     return Mixture.centred(dimension, scales, shares)
 
 
-def _temper(log_weights: Array) -> tuple[Array, float]:
+def temper(log_weights: Array) -> tuple[Array, float]:
     """Weights that sum to 1, raised to a power below 1 if too few would count; and that power."""
     power, shifted = 1.0, log_weights - log_weights.max()
     while True:

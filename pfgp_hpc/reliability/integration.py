@@ -170,7 +170,7 @@ class Nodes:
         size //= 1 if self._dimension <= tuning.FEW_INPUTS else 8
 
         def draw(first: int) -> tuple[Array, Array]:
-            return _mapped(mixture, self._nets[sequence].uniforms(first, min(first + size, stop)))
+            return mapped(mixture, self._nets[sequence].uniforms(first, min(first + size, stop)))
 
         points, ratios = zip(*parallel_map(draw, range(start, stop, size)), strict=True)
         return _Block(np.concatenate(points), np.concatenate(ratios))
@@ -181,7 +181,7 @@ def integrate_afresh(
 ) -> list[Integral]:
     """Events that have the same surrogates, on `count` nodes that are independent of all others."""
     net = DigitalNet(uniforms_needed(mixture.dimension), rng, replicates=tuning.NODE_REPLICATES)
-    points, ratios = _mapped(mixture, net.uniforms(0, count))
+    points, ratios = mapped(mixture, net.uniforms(0, count))
     sweeps = (each.sweep(points, CERTAIN_WEIGHTED, None) for each in events[0].surrogates)
     scores = np.array([scores for scores, _ in sweeps])
     return [
@@ -190,7 +190,7 @@ def integrate_afresh(
     ]
 
 
-def _mapped(mixture: Mixture, uniforms: Array) -> tuple[Array, Array]:
+def mapped(mixture: Mixture, uniforms: Array) -> tuple[Array, Array]:
     """Points (n, d) of the mixture, and the inputs' density over its own (n,)."""
     points, log_ratios = mixture.draw(uniforms)
     return points.clip(-tuning.FARTHEST_SCORE, tuning.FARTHEST_SCORE), np.exp(log_ratios)

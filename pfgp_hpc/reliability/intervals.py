@@ -10,7 +10,8 @@ import numpy as np
 from scipy.special import expit, ndtr, ndtri
 
 from pfgp_hpc import tuning
-from pfgp_hpc.core import Array, Interval, Mask, Options
+from pfgp_hpc.assessment import Interval
+from pfgp_hpc.core import Array, Mask, Options
 from pfgp_hpc.numerics.sequences import generator
 from pfgp_hpc.reliability import binomial, calibration
 from pfgp_hpc.reliability.importance_sampling import PLAIN, Density, basis_of, fit_density
@@ -64,7 +65,9 @@ class Bounds:
             is_unsampled = error <= tuning.LEAST_SAMPLED_ERROR
             unsampled = float(weights @ (error * is_unsampled))
             roughness = calibration.roughness(compress(integral.event.conditions, is_in_doubt))
-            width = _half_width(errors, unsampled, scale and scale * (1 + roughness), options)
+            width = half_width_of_paths(
+                errors, unsampled, scale and scale * (1 + roughness), options
+            )
             by_method[options.interval] = centre, width
         return cls(
             integral=integral,
@@ -95,7 +98,9 @@ class Bounds:
         return figures
 
 
-def _half_width(errors: Array, unsampled: float, scale: float | None, options: Options) -> float:
+def half_width_of_paths(
+    errors: Array, unsampled: float, scale: float | None, options: Options
+) -> float:
     """From the paths' errors (k,), and the mean error on the nodes that they leave out."""
     alpha, spread = 1 - options.confidence, math.sqrt(np.mean(errors**2))
     worst_case = _two_part_bound(calibration.chebyshev, spread, unsampled, alpha)

@@ -1,7 +1,7 @@
 """The failure event of a system of conditions, in the runs and as the surrogates see it."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import reduce
 
 import numpy as np
@@ -36,6 +36,12 @@ class Event:
     @property
     def surrogates(self) -> tuple[Surrogate, ...]:
         return self.conditions + ((self.classifier,) if self.classifier else ())
+
+    @property
+    def used(self) -> set[int]:
+        """The rows of the surrogates that have a part in it, which a check's may not all have."""
+        count = len(self.conditions)
+        return System.of(self.join, count).conditions | set(range(count, len(self.surrogates)))
 
     @property
     def levels(self) -> tuple[int, ...]:
@@ -97,6 +103,17 @@ class SystemPosterior:
     @property
     def conditions(self) -> tuple[Surrogate, ...]:
         return self.events[0].conditions
+
+    def thinned(self, points: Array) -> "SystemPosterior":
+        """A quicker one for show, about these points (n, d)."""
+        conditions = tuple(each.thinned(points) for each in self.conditions)
+        return SystemPosterior(
+            tuple(replace(e, conditions=conditions) for e in self.events), self.rows
+        )
+
+    def joined(self, join: Join) -> "SystemPosterior":
+        """Another system of the same conditions."""
+        return SystemPosterior(tuple(replace(each, join=join) for each in self.events), self.rows)
 
 
 def _fold(

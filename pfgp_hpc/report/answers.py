@@ -1,92 +1,206 @@
-"""The verdict, the curve and its crossing, in figures and in words."""
+"""The answers in words: verdicts, checks, a life, a curve and its crossing."""
 
 from collections.abc import Iterator
-from dataclasses import replace
 
-from pfgp_hpc.core import Assessment, Crossing, CurvePoint, Interval, Options, Verdict
+import numpy as np
+
+from pfgp_hpc.assessment import Assessment, Crossing, Interval, Verdict
+from pfgp_hpc.core import Options
 from pfgp_hpc.job import Job
+from pfgp_hpc.job.question_schema import TargetKeys
 from pfgp_hpc.learning.goals import crossing, curve, verdict
-from pfgp_hpc.report.wording import ends, percent, probability
-from pfgp_hpc.store import Record
+from pfgp_hpc.report import results
+from pfgp_hpc.report.results import Answer, interval_of, reliability_index
+from pfgp_hpc.report.wording import ends, is_bound, percent, probability
+from pfgp_hpc.text import abridged, quote
+
+_CONDITIONS_SHOWN, _PERIODS_SHOWN, _PERIODS_OF_A_CHECK = 16, 6, 3
+_NO_TARGET = "no target"
+
+Note = tuple[str, str]  # a label, and its sentences
 
 
-def latest(record: Record) -> Assessment | None:
-    """The last assessment, without the answers to what the job no longer asks."""
-    if not (history := record.current_history):
-        return None
-    job, assessment, goal = record.job, history[-1].assessment, history[-1].notes.get("goal", {})
-    wanted = job.options(workers=1).further_goals
-    if goal.get("curve") != wanted.get("curve"):
-        assessment = replace(assessment, curve=(), crossing=None)
-    if goal.get("target") != job.target and assessment.stop == "target":
-        assessment = replace(assessment, stop=None)
-    return assessment
+def target(stated: TargetKeys) -> str:
+    if stated.target_index is None:
+        return f"target of {stated.target:.6g}"
+    value = probability(stated.target_probability or 0.0)
+    return f"target of {value} (a reliability index of {stated.target_index:g})"
 
 
-def verdict_of(job: Job, assessment: Assessment | None) -> Verdict | None:
-    if job.target and assessment and assessment.stop == "target":
-        return verdict.side(assessment.interval, job.target)
-    return None
+def measure(job: Job) -> str:
+    """What a target applies to."""
+    if not job.life:
+        return "probability of failure"
+    if job.life.life.judge == "annual":
+        return "greatest annual probability of failure"
+    return "probability of failure over the life"
 
 
-def curve_of(job: Job, assessment: Assessment | None) -> list[CurvePoint]:
-    """With the text of an input that has such values."""
-    if not (job.curve and assessment):
-        return []
-    item = job.curve.item
-    return [replace(each, value=item.given(float(each.value))) for each in assessment.curve]
+def standing(answer: Answer) -> str:
+    """One word or two."""
+    return answer.verdict or ("undecided" if answer.target else _NO_TARGET)
 
 
-def target(job: Job) -> str:
-    index = job.stop.target_index
-    if index is None:
-        return f"target of {job.target:.6g}"
-    return f"target of {probability(job.target or 0.0)} (a reliability index of {index:g})"
-
-
-def describe_verdict(job: Job, assessment: Assessment | None) -> str:
-    if not (job.target and assessment):
+def describe_verdict(answers: list[Answer]) -> str:
+    if not any(each.target for each in answers):
         return ""
-    if found := verdict_of(job, assessment):
+    if answers[0].job.checks:
+        return _describe_verdicts(answers)
+    (answer,), job = answers, answers[0].job
+    aim = target(answer.stated)
+    if found := answer.verdict:
         relation = "at most" if found == "meets" else "greater than"
         fact = "meets its target" if found == "meets" else "does NOT meet its target"
-        return f"The design {fact}: the probability of failure is {relation} the {target(job)}."
-    if verdict.side(assessment.interval, job.target):
-        where = "below" if assessment.interval.upper <= job.target else "above"
-        wait = "the curve is finished" if job.curve else "it has explored for missed regions"
-        return (
-            f"Undecided so far: the interval is {where} the {target(job)}, but the campaign gives "
-            f"a verdict only once {wait}."
+        return f"The design {fact}: the {measure(job)} is {relation} the {aim}."
+    if side := verdict.side(answer.judged, answer.target or 0.0):
+        wait = (
+            "the curve is finished"
+            if job.curve or job.life
+            else "it has explored for missed regions"
         )
-    undecided = f"Undecided: the interval includes the {target(job)}."
-    if assessment.stop == "tolerance":
+        return (
+            f"Undecided so far: the interval is {'below' if side == 'meets' else 'above'} the "
+            f"{aim}, but the campaign gives a verdict only once {wait}."
+        )
+    undecided = f"Undecided: the interval includes the {aim}."
+    if answer.assessment.stop == "tolerance":
         return f"{undecided} A smaller stop.rel_tol or stop.abs_tol may settle it."
     return undecided
 
 
-def describe_curve(job: Job, assessment: Assessment | None) -> Iterator[tuple[str, str]]:
-    """Labelled lines for a summary."""
-    if not (job.curve and assessment and assessment.curve):
+def _describe_verdicts(answers: list[Answer]) -> str:
+    def those(word: str) -> str:
+        return abridged([quote(each.name) for each in answers if standing(each) == word], 6)
+
+    found: Verdict | None = results.verdict_of(answers)
+    if found == "meets":
+        return f"The design meets every check: {those('meets')}."
+    opening = "The design does NOT meet every check." if found else "Undecided."
+    labels = {"exceeds": "Exceeded", "undecided": "Not decided", "meets": "Met"}
+    labels[_NO_TARGET] = "With no target"
+    return " ".join([opening, *(f"{labels[k]}: {those(k)}." for k in labels if those(k))])
+
+
+def describe(answers: list[Answer]) -> Iterator[Note]:
+    """What a summary says of them, beyond its headline."""
+    for answer in answers if answers and answers[0].job.checks else ():
+        yield "Check", _describe_check(answer)
+    for answer in answers:
+        yield from _of(answer, _describe_life(answer, len(answers)))
+    for answer in answers:
+        yield from _of(answer, _describe_curve(answer))
+    for answer in answers:
+        if words := describe_crossing(answer):
+            yield from _of(answer, iter([("Crossing", words)]))
+
+
+def describe_conditions(answers: list[Answer]) -> Iterator[Note]:
+    for answer in answers:
+        yield from _of(answer, _describe_conditions(answer))
+        yield from _of(answer, (("Output", trait) for trait in answer.assessment.traits))
+
+
+def _of(answer: Answer, notes: Iterator[Note]) -> Iterator[Note]:
+    """With the name of any check."""
+    return ((label, f"{answer.name}: {text}" if answer.name else text) for label, text in notes)
+
+
+def _describe_check(answer: Answer) -> str:
+    figures = f"the {measure(answer.job)} is {_with_index(answer.judged)}"
+    if not answer.target:
+        return f"{answer.name}: {figures}."
+    words = {"meets": "It meets", "exceeds": "It EXCEEDS", None: "It is undecided against"}
+    return f"{answer.name}: {figures}. {words[answer.verdict]} its {target(answer.stated)}."
+
+
+def _describe_conditions(answer: Answer) -> Iterator[Note]:
+    life, every = answer.job.life, answer.conditions
+    when = f", in {life.name} {life.life.periods}" if life and life.time else ""
+    shown = sorted(every, key=lambda each: -each.estimate)[:_CONDITIONS_SHOWN]
+    for condition in every if len(shown) == len(every) else shown:
+        own = interval_of(condition)
+        words = f"{probability(own.estimate, own.half_width)} ({ends(own)})"
+        if is_bound(own):
+            words = f"at most {own.upper:.2g}, but for missed regions"
+        yield "Condition", f"{condition.name}{when}: {words}"
+    if rest := len(every) - len(shown):
+        yield "Condition", f"{rest:,} more are less probable. --json gives them all."
+    pairs = zip(answer.failure.conditions, answer.assessment.excesses, strict=False)
+    for each, found in [pair for pair in pairs if pair[1]][:_CONDITIONS_SHOWN]:
+        assert found
+        size = f"{found.estimate:.3g} {each.unit}".rstrip()
+        spread = f"({found.lower:.3g} to {found.upper:.3g})"
+        yield (
+            "Mean excess",
+            f"When {each.describe()}{when}, it is so by {size} on average {spread}.",
+        )
+
+
+def _describe_life(answer: Answer, among: int) -> Iterator[Note]:
+    if not (answer.job.life and (periods := answer.life)):
         return
-    item, lines = job.curve.item, [curve_caption(job)]
-    for label, point in zip(job.curve.curve.labels, assessment.curve, strict=True):
-        lines.append(f"{item.name} = {label} {item.unit}".rstrip() + f": {in_words(point)}")
+    lines = ["Failure in a period, that given survival, and failure by then."]
+    for time in round_times(len(periods), _PERIODS_SHOWN if among == 1 else _PERIODS_OF_A_CHECK):
+        own = vars(periods[time - 1])
+        figures = (f"{key} {_briefly(own[key])}" for key in ("instant", "annual", "cumulative"))
+        lines.append(f"{answer.job.life.name} {time}: {', '.join(figures)}")
+    yield "Life", "\n".join(lines)
+
+
+def round_times(periods: int, most: int) -> list[int]:
+    """About so many of a life's, with its first and its last."""
+    step = next(
+        k for k in (1, 2, 5, 10, 20, 25, 50, 100, 200, 250, 500) if k * (most - 1) >= periods
+    )
+    return sorted({1, *range(step, periods, step), periods})
+
+
+def _briefly(interval: Interval) -> str:
+    if not interval.lower:
+        return f"at most {interval.upper:.2g}"
+    share = np.ceil(100 * interval.half_width / interval.estimate)
+    return f"{probability(interval.estimate)} +-{share:.0f}%"
+
+
+def _describe_curve(answer: Answer) -> Iterator[Note]:
+    job, points = answer.job, answer.curve
+    if not (job.curve and points):
+        return
+    subject = "probability of failure over the life" if job.life else "probability of failure"
+    item, lines = job.curve.item, [curve_caption(job, subject)]
+    for label, point in zip(job.curve.curve.labels, points, strict=True):
+        words = [_with_index(interval_of(point))]
+        if point.ratio and point.ratio.lower and point is not points[0]:
+            words.append(f"{_ratio(point.ratio)} times the first")
+        if point.verdict:
+            since = (
+                f" from {job.life.name} {point.crossing.value:.1f}"
+                if job.life and point.crossing
+                else ""
+            )
+            words.append(point.verdict + since)
+        lines.append(f"{item.name} = {label} {item.unit}".rstrip() + f": {'; '.join(words)}")
     yield "Curve", "\n".join(lines)
-    if words := describe_crossing(job, assessment):
-        yield "Crossing", words
 
 
-def curve_caption(job: Job) -> str:
+def _ratio(ratio: Interval) -> str:
+    return f"{ratio.estimate:.3g} ({ratio.lower:.3g} to {ratio.upper:.3g})"
+
+
+def curve_caption(job: Job, subject: str) -> str:
     assert job.curve
     given = "given" if job.curve.item.marginal else "for"
     return (
-        f"The probability of failure {given} each value. Each interval holds at "
+        f"The {subject} {given} each value. Each interval holds at "
         f"{percent(job.stop.confidence)} by itself; that all hold together is less sure."
     )
 
 
-def interval_of(point: CurvePoint) -> Interval:
-    return Interval(point.estimate, point.lower, point.upper)
+def intervals_of(assessment: Assessment) -> list[Interval]:
+    """Those that a campaign goes on for: its own or its checks', and those of any curves."""
+    own = assessment.checks or (assessment,)
+    open_ = [each for each in own if each.curve or each.stop != "target"] or own
+    return [i.interval for each in open_ for i in (each, *(p.assessment for p in each.curve))]
 
 
 def excess(interval: Interval, options: Options) -> float:
@@ -96,11 +210,12 @@ def excess(interval: Interval, options: Options) -> float:
     return interval.half_width / (options.tolerance(interval.estimate) or 1e-300)
 
 
-def in_words(point: CurvePoint) -> str:
-    interval = interval_of(point)
-    if not interval.estimate:
+def _with_index(interval: Interval) -> str:
+    if is_bound(interval):
         return f"at most {probability(interval.upper)}"
-    return f"{probability(interval.estimate, interval.half_width)} ({ends(interval)})"
+    index = reliability_index(interval.estimate)
+    words = f"{probability(interval.estimate, interval.half_width)} ({ends(interval)})"
+    return words if index is None else f"{words}, index {index:z.2f}"
 
 
 def crossing_in_words(found: Crossing) -> tuple[str, str]:
@@ -112,11 +227,32 @@ def crossing_in_words(found: Crossing) -> tuple[str, str]:
     return value, f"{lower} to {upper}"
 
 
-def describe_crossing(job: Job, assessment: Assessment) -> str:
+def describe_crossing(answer: Answer) -> str:
+    return _crossing_in_time(answer) if answer.job.life else _crossing_of_a_curve(answer)
+
+
+def _crossing_in_time(answer: Answer) -> str:
+    asked, periods = answer.job.life, answer.assessment.life
+    if not (asked and periods and answer.target):
+        return ""
+    subject, name = f"The {asked.life.judge} probability", asked.name
+    if (found := answer.crossing) and found.upper == 1:
+        return f"{subject} is above the target from {name} 1."
+    if found:
+        spread = f"({found.lower:.1f} to {found.upper:.1f})"
+        return f"{subject} reaches the target at {name} {found.value:.1f} {spread}."
+    uppers = [getattr(each, asked.life.judge).upper for each in periods]
+    if earliest := crossing.time_above(uppers, answer.target):
+        return f"{subject} may reach the target from {name} {earliest:.1f} on, or not at all."
+    return f"{subject} stays below the target up to {name} {len(periods)}."
+
+
+def _crossing_of_a_curve(answer: Answer) -> str:
+    job, assessment = answer.job, answer.assessment
     if not (job.curve and assessment.curve and (aim := job.curve.curve.probability)):
         return ""
     item = job.curve.item
-    points = {float(each.value): interval_of(each) for each in assessment.curve}
+    points = {each.value: each.assessment.interval for each in assessment.curve}
     if assessment.crossing:
         value, interval = crossing_in_words(assessment.crossing)
         place = f"{item.name} = {value} {item.unit}".rstrip()

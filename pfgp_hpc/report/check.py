@@ -33,13 +33,16 @@ _MEDIANS_FAIL = (
 def describe_job(job: Job) -> str:
     space, stop = job.space(), job.stop
     limits = [f"at a tolerance of {tolerance(job)} with {percent(stop.confidence)} confidence"]
-    if job.target and not job.curve:
-        limits.append(f"once it is on one side of the {answers.target(job)}")
+    is_early = not (job.curve or job.life)
+    if job.target and is_early:
+        limits.append(f"once it is on one side of the {answers.target(stop)}")
+    elif is_early and any(each.target for each in job.checks):
+        limits.append("once each check has its verdict")
     limits.append(f"after {counted(stop.max_evaluations or 0, 'simulation')}")
     limits += [f"after {duration(stop.max_time)}"] if stop.max_time else []
     notes = [("Correlation", line) for line in space.describe_correlation(_PAIRS_SHOWN)]
     notes += [
-        ("Failure", f"when {job.failure.describe()}"),
+        *describe_failure(job),
         ("Method", f"{job.sampling.method}, in {job.sampling.mode} mode, seed {job.sampling.seed}"),
         ("Stops", ", or ".join(limits)),
     ]
@@ -48,9 +51,33 @@ def describe_job(job: Job) -> str:
         words = f"over {named(item.name, item.unit)} = {', '.join(asked.labels)}"
         crossing = f", and where it crosses {asked.probability:g}" if asked.probability else ""
         notes.append(("Curve", words + crossing))
-        if job.target:
-            notes.append(("Verdict", f"on the {answers.target(job)}, once the curve is done"))
+    if job.target and not is_early:
+        notes.append(("Verdict", f"on the {answers.target(stop)}, once the curve is done"))
     return "\n".join([*([job.title, ""] if job.title else []), _inputs(job), *labelled(notes), ""])
+
+
+def describe_failure(job: Job) -> Iterator[tuple[str, str]]:
+    """What counts as one, and over what life."""
+    if not job.checks:
+        yield "Failure", f"when {job.failure.describe()}"
+    for check, stated in zip(job.checks, job.targets, strict=True):
+        aim = f"the {answers.target(stated)}" if check.target else "no target"
+        yield (
+            "Check",
+            f"{check.name} fails when {job.failure.part(check).describe()}, and has {aim}",
+        )
+    if asked := job.life:
+        periods = asked.life.periods
+        time = (
+            f"{asked.name} from 1 to {periods}"
+            if asked.time
+            else f"{periods} periods, one for each element"
+        )
+        renewed = abridged([*asked.renewed], _OUTPUTS_SHOWN) or "no input"
+        words = f"{time}, with {renewed} drawn afresh in each period"
+        if job.target or any(each.target for each in job.checks):
+            words += f". A target applies to the {answers.measure(job)}."
+        yield "Life", words
 
 
 def describe_job_check(job_check: JobCheck) -> str:
@@ -144,7 +171,7 @@ def _inputs(job: Job) -> str:
     rows = [["Input", "Distribution", "mean", "std", *map(percent, LEVELS)]]
     for own, item in job.space().describe_groups():
         figures = [f"{value:.5g}" for value in (item.mean, item.std, *item.quantiles)]
-        figures = [""] * len(figures) if own.texts else figures
+        figures = [""] * len(figures) if own.texts or own.options else figures
         rows.append([named(item.name, item.unit), item.distribution, *figures])
     return aligned(rows, words=2)
 

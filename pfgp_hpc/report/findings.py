@@ -1,5 +1,6 @@
 """What the page shows of a record, worked out once and in the user's units."""
 
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -10,14 +11,18 @@ from pfgp_hpc.analysis.design_points import DesignPoint, design_points
 from pfgp_hpc.analysis.sample import SurrogateSample
 from pfgp_hpc.analysis.sensitivity import Cases, separations, total_effects
 from pfgp_hpc.analysis.thresholds import threshold_curve
-from pfgp_hpc.core import Array, Interval, Mask
+from pfgp_hpc.assessment import Interval
+from pfgp_hpc.core import Array, Join, Mask
 from pfgp_hpc.learning.direct.monte_carlo import MonteCarlo, binomial_interval
 from pfgp_hpc.learning.goals.curve import space_at
 from pfgp_hpc.learning.goals.precision import Tolerance
+from pfgp_hpc.numerics.parallel import serial_libraries
 from pfgp_hpc.numerics.sequences import generator
 from pfgp_hpc.reliability import crashes
-from pfgp_hpc.reliability.system import SystemPosterior, failures
-from pfgp_hpc.report.summary import is_only_a_bound, summarise
+from pfgp_hpc.reliability.system import Event, SystemPosterior, failures
+from pfgp_hpc.report.design_values import DesignValues
+from pfgp_hpc.report.results import Answer, governing_join
+from pfgp_hpc.report.summary import current_answers, is_only_a_bound, summarise
 from pfgp_hpc.report.what_to_change import Sensitivity, sensitivities
 from pfgp_hpc.store import Record
 
@@ -26,6 +31,8 @@ TOTAL_EFFECT_REDRAWS = 2048
 
 
 _STAGES = 4
+# A vector's surrogate keeps the elements that decide at so many points, this far around the runs.
+_THINNING_POINTS, _THINNING_SPREAD = 2**12, 0.5
 _CONDITIONS_SHOWN = 6
 _THRESHOLDS, _FEWEST_THRESHOLDS = 32, 8
 # The curve of probability against threshold runs on to about this part of the estimate.
@@ -62,11 +69,15 @@ class Findings:
         self.space, self.conditions = self.job.space(), self.job.failure.conditions
         self.inputs = [self.space.inputs[index] for index in self.space.random]
         self.history = record.current_history
-        self.interval = self.history[-1].assessment.interval if self.history else None
+        self.answers = current_answers(record)
+        # Of one run's failing: the event that all but the answers is about.
+        self.interval = self.history[-1].assessment.of_a_run if self.history else None
         self.has_surrogate = bool(self.history) and self.history[-1].has_surrogate
+        self._of_the_job = replace(self.job.options(workers=1), device="cpu")
         self.options = replace(
-            self.job.options(workers=1), device="cpu", confidence=self.summary.confidence
+            self._of_the_job, confidence=self.summary.confidence, join=governing_join(record)
         )
+        self._samples: dict[Join, SurrogateSample] = {}
         self.evidence = self._joint_evidence = record.evidence()
         # The record's row of each row of the evidence, and its random inputs (n, d).
         self.rows = record.evidence_rows()
@@ -78,6 +89,10 @@ class Findings:
             self.evidence = replace(self.evidence, points=self.space.to_normal(inputs))
         self.failing = failures(self.evidence.limit_states, self.options.join, False)
 
+    def threads(self) -> AbstractContextManager[None]:
+        """To work in. The surrogate spreads its work over the cores, and libraries then slow it."""
+        return serial_libraries() if self.has_surrogate else nullcontext()  # The first loads torch.
+
     def outputs(self, condition: int, g: Array) -> Array:
         """Limit states -> the scaled output that the condition is about."""
         return self.conditions[condition].threshold + self.conditions[condition].sign * g
@@ -85,18 +100,65 @@ class Findings:
     @cached_property
     def shown_conditions(self) -> list[int]:
         """All conditions or, of many, those that most often decide."""
-        own = np.array([each.estimate for each in self.summary.conditions])
-        if len(own) <= _CONDITIONS_SHOWN:
-            return list(range(min(len(self.conditions), _CONDITIONS_SHOWN)))
+        if len(self.conditions) <= _CONDITIONS_SHOWN:
+            return list(range(len(self.conditions)))
+        own = self.probabilities
         order = np.argsort(own if self.options.join == "all" else -own, kind="stable")
         return sorted(order[:_CONDITIONS_SHOWN].tolist())
 
     @cached_property
+    def probabilities(self) -> Array:
+        """(c,): each condition's own, or 0 while there is none."""
+        found = np.zeros(len(self.conditions))
+        for answer in self.answers:
+            own = answer.assessment.conditions or [answer.assessment.of_a_run]
+            found[[*answer.numbers][: len(own)]] = [each.estimate for each in own]
+        return found
+
+    @property
+    def governing(self) -> Answer | None:
+        """The one that the headline is about."""
+        return self.answers[self.history[-1].assessment.governing] if self.answers else None
+
+    @property
+    def governing_conditions(self) -> list[int]:
+        """Those of the shown ones that it has."""
+        own = self.governing
+        return [each for each in self.shown_conditions if not own or each in own.numbers]
+
+    @property
     def sample(self) -> SurrogateSample | None:
         """Of the latest surrogate, if there is one."""
-        if not self.has_surrogate:
-            return None
-        return SurrogateSample(self.latest.posterior, self.space.dimension, self.options)
+        return self.sample_of(self.options.join) if self.has_surrogate else None
+
+    def sample_of(self, join: Join) -> SurrogateSample:
+        """For another system of the same conditions."""
+        if join not in self._samples:
+            posterior = self.latest.posterior.joined(join)
+            self._samples[join] = SurrogateSample(posterior, self.space.dimension, self.options)
+        return self._samples[join]
+
+    def design_values(self, condition: int) -> list[DesignValues]:
+        """Of one condition alone. Their shares are of the first check that it is in."""
+        if not (self.sample and self.probabilities[condition]) or is_only_a_bound(self.record):
+            return []
+        answer = next(each for each in self.answers if condition in each.numbers)
+        posterior, found, share = self.sample.posterior, self.design_points, 1.0
+        if len(self.conditions) > 1 or self.sample.event.classifier:
+            alone = SystemPosterior(
+                (Event(conditions=(posterior.conditions[condition],)),), posterior.rows
+            )
+            sample = SurrogateSample(alone, self.space.dimension, self.options)
+            found = design_points(sample, self.space)
+            if len(answer.numbers) > 1 and (whole := answer.assessment.of_a_run.estimate):
+                cases, event = sample.cases, posterior.joined(answer.join).events[0]
+                both = event.chance(event.means(cases.points[cases.failing]) >= 0)
+                share = min(float(cases.weights[cases.failing] @ both) / whole, 1.0)
+        return [
+            DesignValues.of(replace(each, share=share * each.share), self.space)
+            for each in found
+            if each.point.any()
+        ]
 
     @cached_property
     def stages(self) -> list[Stage]:
@@ -117,7 +179,7 @@ class Findings:
         """A fair sample of the inputs, with the outcomes as they are predicted or were found."""
         if self.sample:
             return self.sample.cases
-        if not len(rows := self._counted):
+        if not len(rows := self.counted):
             return None
         g, options = self.evidence.limit_states[rows], self.options
         failing = failures(g, options.join, options.on_error == "failure")
@@ -163,11 +225,11 @@ class Findings:
             if not self.sample.posterior.conditions[condition].knows_values:
                 return None
             g = self.sample.limit_state(condition)
-            work = len(self.shown_conditions) * len(self.sample.posterior.events)
+            work = len(self.governing_conditions) * len(self.sample.posterior.events)
             wanted = self.sample.affordable(_THRESHOLDS * 2**10, 1) // 2**10
             count = max(min(wanted, 2 * _THRESHOLDS // work), _FEWEST_THRESHOLDS)
         else:
-            g, count = self.evidence.limit_states[self._counted, condition], 4 * _THRESHOLDS
+            g, count = self.evidence.limit_states[self.counted, condition], 4 * _THRESHOLDS
         known = np.isfinite(g)
         if not known.any():
             return None
@@ -192,7 +254,7 @@ class Findings:
         return shifts, [self._counted_interval(condition, shift) for shift in shifts]
 
     @cached_property
-    def _counted(self) -> np.ndarray:
+    def counted(self) -> np.ndarray:
         """The finished runs of a direct method's own, up to the first that is pending."""
         if self.options.method == "surrogate" or not self.history:
             return self.rows[:0]
@@ -202,7 +264,7 @@ class Findings:
         return rows[np.cumsum(self.evidence.pending[rows]) == 0]
 
     def _counted_interval(self, condition: int, shift: float) -> Interval:
-        options, g = self.options, self.evidence.limit_states[self._counted]
+        options, g = self.options, self.evidence.limit_states[self.counted]
         g[:, condition] -= shift
         policies = crashes.policies(bool(self.evidence.crashed.any()), options)
         outcomes = (failures(g, options.join, crash_fails) for crash_fails in policies)
@@ -213,8 +275,11 @@ class Findings:
 
         job, state = self.job, self.history[index].state
         posterior = restore(
-            job.joint_space(), self.options, self._joint_evidence, state, job.into_joint_space
-        )
+            job.joint_space(), self._of_the_job, self._joint_evidence, state, job.into_joint_space
+        ).joined(self.options.join)
+        rng = generator(self.options.seed, "thinning")
+        around = self.evidence.points[rng.choice(posterior.rows, _THINNING_POINTS)]
+        posterior = posterior.thinned(around + _THINNING_SPREAD * rng.standard_normal(around.shape))
         # A run's iteration counts the history's rows at its proposal, under any question.
         number = len(self.record.history) - len(self.history) + index + 1
         iterations = self.record.evaluations.iteration[self.rows]

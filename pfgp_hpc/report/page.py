@@ -1,9 +1,10 @@
 """One self-contained HTML page about a campaign, from its record alone."""
 
+import hashlib
 import re
 import time
-from collections.abc import Iterator
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, suppress
 from itertools import chain
 from pathlib import Path
 from typing import Any
@@ -13,19 +14,25 @@ from markupsafe import Markup, escape
 
 import pfgp_hpc
 from pfgp_hpc.errors import InputError
-from pfgp_hpc.numerics.parallel import serial_libraries
-from pfgp_hpc.report import sheets, wording
-from pfgp_hpc.report.figures import agreement, asked, course, drivers, input_space, vectors
+from pfgp_hpc.report import job_text, wording
+from pfgp_hpc.report.check import describe_failure
+from pfgp_hpc.report.figures import agreement, asked, course, drivers, input_space, life, vectors
 from pfgp_hpc.report.figures.canvas import Chart, styled
+from pfgp_hpc.report.figures.data import sheet_of
 from pfgp_hpc.report.findings import Findings
+from pfgp_hpc.report.sheets import asked as answer_sheets
+from pfgp_hpc.report.sheets import basis, runs
+from pfgp_hpc.report.sheets import drivers as driver_sheets
+from pfgp_hpc.report.sheets.sheet import Sheet
 from pfgp_hpc.report.stop_reason import tolerance
 from pfgp_hpc.report.summary import is_only_a_bound
-from pfgp_hpc.store import Record, is_hdf5
+from pfgp_hpc.store import Record, is_hdf5, read_record
 from pfgp_hpc.user_data import check_replaceable, note_written
 
-_FORMATS = ("png", "pdf")
-# The template's name for each group of figures, and what draws it.
-_GROUPS = {
+DRAWN_FORMATS, DATA_FORMATS = ("png", "pdf", "svg"), ("csv", "json")
+# The template's name for each group of figures and of tables, and what makes it.
+_CHARTS = {
+    "life": life.life,
     "curve": asked.curve,
     "convergence": course.convergence,
     "views": input_space.views,
@@ -38,6 +45,19 @@ _GROUPS = {
     "audit": course.audit,
     "timeline": course.timeline,
 }
+_SHEETS = {
+    "checks": answer_sheets.checks,
+    "life": answer_sheets.life,
+    "lives_of_the_curve": answer_sheets.lives_of_the_curve,
+    "curve": answer_sheets.curve,
+    "inputs": basis.inputs,
+    "design_points": driver_sheets.design_points,
+    "changes": driver_sheets.what_to_change,
+    "likeliest": driver_sheets.likeliest_failures,
+    "levels": runs.levels,
+    "crashed": runs.crashed_runs,
+    "sessions": runs.sessions,
+}
 
 
 def write_report(
@@ -45,29 +65,49 @@ def write_report(
     output: Path,
     *,
     figures: Path | None = None,
-    figure_format: str = "png",
+    formats: Sequence[str] = ("png",),
     force: bool = False,
+    show: Callable[[str], None] = lambda _: None,
 ) -> Path:
-    """Write the page to `output`, and each figure into the folder `figures` if one is given."""
-    _check_figures(figures, figure_format)
+    """Write the page to `output` and, into any folder `figures`, its parts in these `formats`.
+
+    `show` is told what is being made.
+    """
+    _check_figures(figures, formats)
     _check_target(output, force)
+    show("Rebuilding the surrogate, and drawing the figures (1 of 3)")
     findings = Findings(record)
-    with styled(), _one_thread_each(findings):
-        charts = {group: list(draw(findings)) for group, draw in _GROUPS.items()}
+    with styled(), findings.threads():
+        charts = {group: list(draw(findings)) for group, draw in _CHARTS.items()}
+        show("Working out the design points and the tables (2 of 3)")
+        sheets = {group: list(make(findings)) for group, make in _SHEETS.items()}
         files = {}
         if figures:
-            files = {figures / f"{c.name}.{figure_format}": c for c in chain(*charts.values())}
+            files = dict(
+                _files(figures, formats, [*chain(*charts.values())], [*chain(*sheets.values())])
+            )
         for path in files:
             _check_target(path, force)
-        _write(output, _render(findings, charts).encode())
-        for path, chart in files.items():
-            _write(path, chart.file(figure_format))
+        show("Writing the page (3 of 3)")
+        _write(output, _render(findings, charts, sheets).encode())
+        for path, part in files.items():
+            _write(path, part.file(path.suffix[1:]))
     return output
 
 
-def _check_figures(figures: Path | None, figure_format: str) -> None:
-    if figure_format not in _FORMATS:
-        raise InputError(f"Figures can be {' or '.join(_FORMATS)}, not {figure_format!r}.")
+def _files(
+    folder: Path, formats: Sequence[str], charts: list[Chart], sheets: list[Sheet]
+) -> Iterator[tuple[Path, Chart | Sheet]]:
+    for each in formats:
+        parts = charts if each in DRAWN_FORMATS else [*sheets, *map(sheet_of, charts)]
+        yield from ((folder / f"{part.name}.{each}", part) for part in parts)
+
+
+def _check_figures(figures: Path | None, formats: Sequence[str]) -> None:
+    for each in set(formats) - {*DRAWN_FORMATS, *DATA_FORMATS}:
+        raise InputError(
+            f"A format is one of {', '.join(DRAWN_FORMATS + DATA_FORMATS)}, not {each!r}."
+        )
     if figures:
         with _writing(figures):
             if figures.exists() and not figures.is_dir():
@@ -84,14 +124,9 @@ def _check_target(path: Path, force: bool) -> None:
             check_replaceable(path)
 
 
-def _one_thread_each(findings: Findings) -> AbstractContextManager[None]:
-    """The surrogate spreads its own work over the cores, and libraries that do too slow it."""
-    if not findings.has_surrogate:
-        return nullcontext()
-    return serial_libraries()  # loads torch
-
-
-def _render(findings: Findings, charts: dict[str, list[Chart]]) -> str:
+def _render(
+    findings: Findings, charts: dict[str, list[Chart]], sheets: dict[str, list[Sheet]]
+) -> str:
     environment = Environment(
         loader=PackageLoader("pfgp_hpc.report"),
         autoescape=True,
@@ -110,11 +145,29 @@ def _render(findings: Findings, charts: dict[str, list[Chart]]) -> str:
         charts=charts,
         sheets=sheets,
         wording=wording,
+        job_text=job_text,
+        reasons=runs.reasons(record),
+        failure=list(describe_failure(findings.job)),
+        digest=_digest(record),
         tolerance=tolerance(findings.job),
         is_bound=is_only_a_bound(findings.record),
-        written=sheets.moment(time.time()),
+        written=wording.moment(time.time()),
         version=pfgp_hpc.__version__,
     )
+
+
+def _digest(record: Record) -> str:
+    """The SHA-256 of the campaign file, unless that has changed since `record` was read."""
+
+    def facts(own: Record) -> tuple[Any, ...]:
+        return own.starts, own.values, len(own.history), own.evaluations.status.tolist()
+
+    if record.path:
+        with suppress(OSError, InputError), record.path.open("rb") as file:
+            digest = hashlib.file_digest(file, "sha256").hexdigest()
+            if facts(read_record(record.path)) == facts(record):
+                return digest
+    return ""
 
 
 def _printable(value: Any) -> Any:

@@ -12,7 +12,8 @@ from rich.console import Console
 from rich.status import Status
 from rich.text import Text
 
-from pfgp_hpc.report.answers import excess, interval_of
+from pfgp_hpc.assessment import Assessment
+from pfgp_hpc.report.answers import excess
 from pfgp_hpc.report.summary import is_only_a_bound
 from pfgp_hpc.report.timing import worker_warnings
 from pfgp_hpc.report.wording import duration, ends, printable, probability
@@ -71,6 +72,13 @@ class Progress:
             else:
                 print(printable(text), file=sys.stderr, flush=True)
 
+    def show(self, text: str) -> None:
+        """What is being done now."""
+        if self._live:
+            self._live.update(Text(text))
+        else:
+            self.say(f"[{duration(time.monotonic() - self._origin):>8}] {text}")
+
     def update(self, record: Record) -> None:
         now, iterations = time.monotonic(), len(record.history)
         is_new = self._shown is None or iterations != self._shown[0]
@@ -104,18 +112,8 @@ class Progress:
             left = int(runs.pending[audit["first"] : audit["first"] + audit["count"]].sum())
             parts = [f"{audit['count'] - left:,} of {counted(audit['count'], 'simulation')}"]
         elif history:
-            assessment, interval = history[-1].assessment, history[-1].assessment.interval
-            parts.append(
-                f"P is at most {probability(interval.upper)}"
-                if is_only_a_bound(record)
-                else f"P = {probability(interval.estimate, interval.half_width)} ({ends(interval)})"
-            )
-            if curve := [*map(interval_of, assessment.curve)]:
-                options = record.job.options(workers=1)
-                met = sum(excess(each, options) <= 1 for each in curve)
-                parts.append(f"{met} of the curve's {counted(len(curve), 'point')} narrow enough")
-                if met == len(curve) and not assessment.stop:
-                    parts.append("making the last checks")
+            assessment = history[-1].assessment
+            parts += _standing(record, assessment)
             if assessment.runs_needed and not history[-1].notes.get("closing"):
                 total = history[-1].evaluations + assessment.runs_needed
                 left = min(total, record.job.stop.max_evaluations or total) - finished
@@ -124,3 +122,22 @@ class Progress:
         if left and left > 0 and seconds_each:
             parts.append(f"about {duration(left * seconds_each)} left")
         return ", ".join(parts)
+
+
+def _standing(record: Record, assessment: Assessment) -> list[str]:
+    interval = assessment.interval
+    parts = [
+        f"P is at most {probability(interval.upper)}"
+        if is_only_a_bound(record)
+        else f"P = {probability(interval.estimate, interval.half_width)} ({ends(interval)})"
+    ]
+    if checks := assessment.checks:
+        done = sum(bool(each.stop) for each in checks)
+        parts.append(f"{done} of {counted(len(checks), 'check')} settled")
+    if curve := [each.assessment.interval for each in assessment.curve]:
+        options = record.job.options(workers=1)
+        met = sum(excess(each, options) <= 1 for each in curve)
+        parts.append(f"{met} of the curve's {counted(len(curve), 'point')} narrow enough")
+        if met == len(curve) and not assessment.stop:
+            parts.append("making the last checks")
+    return parts

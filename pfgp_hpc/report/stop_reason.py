@@ -4,7 +4,8 @@ import math
 from typing import Any
 
 from pfgp_hpc import tuning
-from pfgp_hpc.core import MAX_SURROGATE_RUNS, Assessment, Interval
+from pfgp_hpc.assessment import Assessment, Interval
+from pfgp_hpc.core import MAX_SURROGATE_RUNS
 from pfgp_hpc.job import Job
 from pfgp_hpc.report import answers
 from pfgp_hpc.report.cheaper import total_cost
@@ -34,7 +35,10 @@ WHY = {
     "waiting": "It is waiting for the next ask or tell.",
 }
 _CURVE_DONE = "It stopped because the curve is finished."
-_CURVE_AT_FLOOR = (
+_CHECKS_DONE = (
+    "It stopped because each check has its verdict, or meets the tolerance of {tolerance}."
+)
+_AT_FLOOR = (
     "It stopped because each probability meets the tolerance of {tolerance}, or is shown to be too "
     "small to matter."
 )
@@ -82,15 +86,14 @@ def why(record: Record, session: dict[str, Any], assessment: Assessment | None) 
         )
     else:
         standing = f"The tolerance of {tolerance(job)} is not {'confirmed' if is_met else 'met'}."
-    if assessment and assessment.curve and not is_met:
+    if job.life or (job.curve and assessment and not is_met):
         standing = f"The tolerance of {tolerance(job)} is not met at every point."
+    elif job.checks:
+        standing = "Not every check is settled."
     needed = assessment.runs_needed if assessment else None
-    # With a curve, a verdict ends nothing early.
-    reason = _CURVE_DONE if job.curve and stop == "target" else WHY[stop]
-    if assessment and assessment.curve and stop == "tolerance":
-        intervals = (assessment.interval, *map(answers.interval_of, assessment.curve))
-        if not all(_meets_tolerance(job, each) for each in intervals):
-            reason = _CURVE_AT_FLOOR
+    reason = WHY[stop]
+    if stop in ("target", "tolerance") and assessment:
+        reason = _finished(job, assessment) or reason
     budget = counted(session.get("budget") or job.stop.max_evaluations or 0, "simulation")
     if record.cheaper:
         budget += ", with the cheaper ones at their cost,"
@@ -106,45 +109,59 @@ def why(record: Record, session: dict[str, Any], assessment: Assessment | None) 
     return words + _ON_ERROR if is_unread and is_short else words
 
 
+def _finished(job: Job, assessment: Assessment) -> str:
+    """Where there is more to say than of one interval."""
+    if job.life:
+        return _AT_FLOOR
+    if job.curve and assessment.stop == "target":  # With a curve, a verdict ends nothing early.
+        return _CURVE_DONE
+    if job.curve and not all(_meets_tolerance(job, i) for i in answers.intervals_of(assessment)):
+        return _AT_FLOOR
+    return _CHECKS_DONE if job.checks and not job.curve else ""
+
+
 def shortfall_warnings(record: Record, assessment: Assessment) -> list[str]:
     """For a campaign whose budget is spent: what probably kept its surrogate from the tolerance."""
-    job, runs, interval = record.job, record.evaluations, _widest(record.job, assessment)
+    job, interval = record.job, _widest(record.job, assessment)
     if job.sampling.method != "surrogate" or _meets_tolerance(job, interval):
         return []
     options = job.options(workers=1)
     if not (allowed := options.tolerance(interval.estimate)) and not options.rel_tol:
         return []  # No tolerance was asked for.
-    if job.model.on_error == "unknown" and runs.crashed.any():
-        cause = "crashes"
-    elif job.surrogate.kernel == "gpytorch":
-        cause = "kernel"
-    elif options.has_noise:
-        cause = "noise"
-    elif tuning.FEW_INPUTS < job.space().width > runs.ok.sum() / _RUNS_PER_INPUT:
-        cause = "budget" if job.uses_gradient else "inputs"
-    else:
-        cause = "roughness" if runs.ok.sum() >= tuning.SAMPLING_AFTER_RUNS else "budget"
+    cause = _likely_cause(record)
     excess = interval.half_width / allowed if allowed else math.inf
     if cause == "roughness" and excess < _NEARLY_THERE:
         cause = "budget"
     ratio = f", and is {float(f'{excess:.2g}'):,g} times too wide" if excess < _FAR_OFF else ""
     which, advice = "The interval", ""
-    if job.curve and interval != assessment.interval:
-        place = [*map(answers.interval_of, assessment.curve)].index(interval)
-        which = f"On the curve, the interval at {job.curve.curve.labels[place]}"
+    points = [each.assessment.interval for each in assessment.headline.curve]
+    if job.curve and interval != assessment.interval and interval in points:
+        which = f"On the curve, the interval at {job.curve.curve.labels[points.index(interval)]}"
         if interval.estimate < assessment.interval.estimate:
             advice = " If so small a probability is of no interest, set stop.abs_tol."
+    elif interval != assessment.interval:
+        which = "The interval of another check"
     likely = f"The likely cause is {_CAUSES[cause]}"
     return [f"{which} does not meet the tolerance{ratio}. {likely}{advice}"]
 
 
+def _likely_cause(record: Record) -> str:
+    job, runs = record.job, record.evaluations
+    if job.model.on_error == "unknown" and runs.crashed.any():
+        return "crashes"
+    if job.surrogate.kernel == "gpytorch":
+        return "kernel"
+    if job.options(workers=1).has_noise:
+        return "noise"
+    if tuning.FEW_INPUTS < job.space().width > runs.ok.sum() / _RUNS_PER_INPUT:
+        return "budget" if job.uses_gradient else "inputs"
+    return "roughness" if runs.ok.sum() >= tuning.SAMPLING_AFTER_RUNS else "budget"
+
+
 def _widest(job: Job, assessment: Assessment) -> Interval:
-    """Of its interval and those of its curve, the one that is furthest from the tolerance."""
+    """The interval that is furthest from the tolerance."""
     options = job.options(workers=1)
-    return max(
-        (assessment.interval, *map(answers.interval_of, assessment.curve)),
-        key=lambda each: answers.excess(each, options),
-    )
+    return max(answers.intervals_of(assessment), key=lambda each: answers.excess(each, options))
 
 
 def _meets_tolerance(job: Job, interval: Interval) -> bool:

@@ -4,24 +4,17 @@ import textwrap
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import asdict, dataclass, field
-from statistics import NormalDist
 from typing import Any
 
 import numpy as np
 
-from pfgp_hpc.core import (
-    MAX_SURROGATE_RUNS,
-    Assessment,
-    Crossing,
-    CurvePoint,
-    Interval,
-    IntervalKind,
-    Verdict,
-)
+from pfgp_hpc.assessment import Assessment, Crossing, Interval, IntervalKind, Verdict
+from pfgp_hpc.core import MAX_SURROGATE_RUNS
 from pfgp_hpc.job import Job
 from pfgp_hpc.privacy import without_addresses
 from pfgp_hpc.reliability.system import failures
-from pfgp_hpc.report import answers
+from pfgp_hpc.report import answers, results
+from pfgp_hpc.report.audits import AuditSummary, audit_of
 from pfgp_hpc.report.cheaper import (
     LevelSummary,
     describe_levels,
@@ -29,13 +22,21 @@ from pfgp_hpc.report.cheaper import (
     summarise_levels,
     total_cost,
 )
+from pfgp_hpc.report.results import (
+    Answer,
+    CheckSummary,
+    ConditionSummary,
+    CurvePoint,
+    LifePeriod,
+    reliability_index,
+)
 from pfgp_hpc.report.stop_reason import shortfall_warnings, why
 from pfgp_hpc.report.timing import Seconds, time_spent, worker_warnings
 from pfgp_hpc.report.wording import duration, ends, percent, printable, probability
 from pfgp_hpc.report.worker_use import Mode, WorkerUse
 from pfgp_hpc.store import Record, driver_alive
 from pfgp_hpc.store.record import MODEL_CHANGES
-from pfgp_hpc.text import abridged, counted
+from pfgp_hpc.text import abridged, counted, quote
 
 _CRASH_POLICIES = {
     "unknown": "the interval allows for their being either safe or failures",
@@ -45,43 +46,14 @@ _CRASH_POLICIES = {
 }
 _DISAGREEMENT = "The audit disagrees with the campaign, so do not rely on the campaign's interval."
 _OVERRULED = "Undecided: an audit has contradicted the campaign. Run the campaign again."
-# An estimate under this share of its upper end is an extrapolation, and not worth showing.
-_FAR_BELOW = 0.001
+_EARLIER = "Made before the latest estimate. "
 _PAST_LIMIT = f"The surrogate learns from the first {MAX_SURROGATE_RUNS:,} answers and no more."
 _OUTDATED = (
     "This answer is from a release that took the inputs' data as exact, and may be far too low. "
     "Run the job again, which reuses the simulations."
 )
 _WORDS = ("headline", "judgement", "why", "details")
-_WIDTH, _CONDITIONS_SHOWN = 100, 16
-
-
-@dataclass(frozen=True)
-class ConditionSummary:
-    """One condition of a system, with its own probability."""
-
-    name: str
-    estimate: float
-    lower: float
-    upper: float
-
-
-@dataclass(frozen=True, kw_only=True)
-class AuditSummary:
-    """The latest audit. The verdict's fields are None until it is finished."""
-
-    estimate: float | None = None
-    lower: float | None = None
-    upper: float | None = None
-    confidence: float
-    agrees: bool | None = None
-    misclassified: int | None = None
-    detectable: float | None = None  # the probability of the smallest missed region it would see
-    evaluations: int
-    failed: int  # crashed runs, in the released spelling
-    pending: int
-    campaign: Interval  # the answer that was audited
-    sentence: str
+_WIDTH = 100
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -98,6 +70,8 @@ class Summary:
     detectable_anywhere: float | None  # likewise, one of any shape
     reliability_index: float | None
     verdict: Verdict | None  # None without a target, and while it is undecided
+    checks: list[CheckSummary]
+    life: list[LifePeriod]
     curve: list[CurvePoint]
     crossing: Crossing | None
     evaluations: int
@@ -113,6 +87,7 @@ class Summary:
     mode: Mode | None  # that was used; None if no worker has run anything
     enough_workers: int | None  # if that is half of them or fewer
     conditions: list[ConditionSummary]
+    mean_excess: Interval | None
     audit: AuditSummary | None
     headline: str = field(repr=False)
     judgement: str = field(repr=False)  # the verdict in words, if there is a target
@@ -132,7 +107,9 @@ class Summary:
 
 def summarise(record: Record) -> Summary:
     job, runs, history = record.job, record.evaluations, record.current_history
-    assessment = answers.latest(record)
+    assessment = results.latest(record)
+    found = current_answers(record)
+    head = found[assessment.governing] if assessment else None
     goal = history[-1].notes.get("goal", {}) if history else {}
     confidence = goal.get("confidence", job.stop.confidence)
     interval = assessment.interval if assessment else None
@@ -140,32 +117,13 @@ def summarise(record: Record) -> Summary:
     kind: IntervalKind = "confidence" if is_sampled else "credible"
     session = last_session(record, audit=False)
     seconds, busy_share = time_spent(record)
-    audit, levels, use = _audit(record), summarise_levels(record), WorkerUse.of(record)
-    conditions = [
-        ConditionSummary(condition.describe(), **asdict(own))
-        for condition, own in zip(
-            job.failure.conditions, assessment.conditions if assessment else (), strict=False
-        )
-    ]
-    warnings = [*(assessment.warnings if assessment else ()), *session.get("warnings", [])]
-    warnings += [*job.output_warnings(), *worker_warnings(record), *_edit_warnings(record)]
-    warnings += level_warnings(record)
-    if record.is_outdated:
-        warnings.append(_OUTDATED)
-    if reasons := [each.reason for each in record.gradients.values() if each.reason]:
-        lacking = counted(len(reasons), "run")
-        warnings.append(f"The model gave no gradient for {lacking}. The first reason: {reasons[0]}")
-    if session["stop"] != "running":  # or the driver may be in the middle of writing
-        warnings += record.damage
-    if assessment and session["stop"] == "budget" and _has_failure(record):
-        warnings += shortfall_warnings(record, assessment)
-    if history and history[-1].has_surrogate and runs.ok.sum() > MAX_SURROGATE_RUNS:
-        warnings.append(_PAST_LIMIT)
-    verdict = answers.verdict_of(job, assessment)
-    judgement = answers.describe_verdict(job, assessment)
-    if audit and audit.agrees is False and audit.campaign == interval:
+    audit, levels, use = audit_of(record), summarise_levels(record), WorkerUse.of(record)
+    warnings = _warnings(record, session, assessment)
+    is_audited, judgement = _is_of(audit, assessment), answers.describe_verdict(found)
+    if audit and audit.agrees is False and is_audited:
         warnings.append(_DISAGREEMENT)
-        verdict, judgement = None, judgement and _OVERRULED
+        judgement = judgement and _OVERRULED
+    met = [each.target for each in found if each.verdict == "meets" and each.target]
     anywhere = assessment.detectable_anywhere if assessment else None
     if audit and audit.detectable and audit.agrees is not False:
         anywhere = min(anywhere or 1, audit.detectable)
@@ -178,9 +136,11 @@ def summarise(record: Record) -> Summary:
         detectable=assessment.detectable if assessment else None,
         detectable_anywhere=anywhere,
         reliability_index=reliability_index(interval.estimate) if interval else None,
-        verdict=verdict,
-        curve=answers.curve_of(job, assessment),
-        crossing=assessment.crossing if assessment else None,
+        verdict=results.verdict_of(found),
+        checks=[each.summary for each in found if job.checks],
+        life=head.life if head else [],
+        curve=results.curve_of(found),
+        crossing=results.crossing_of(found),
         evaluations=int((~runs.pending).sum()),
         failed=int(runs.crashed.sum()),
         pending=int((runs.pending & runs.in_campaign).sum()),
@@ -193,17 +153,18 @@ def summarise(record: Record) -> Summary:
         busy_share=busy_share,
         mode=use.mode if use else None,
         enough_workers=use.enough if use else None,
-        conditions=conditions,
+        conditions=head.conditions if head else [],
+        mean_excess=head.mean_excess if head else None,
         audit=audit,
-        headline=_headline(record, interval, f"{percent(confidence)} {kind}"),
+        headline=_headline(record, head, f"{percent(confidence)} {kind}"),
         judgement=judgement,
         why=why(record, session, assessment),
         details=[
-            *answers.describe_curve(job, assessment),
-            *_findings(interval, conditions, audit, is_bound=is_only_a_bound(record)),
-            *_search(
-                assessment, anywhere, job.options(workers=1).target if verdict == "meets" else None
-            ),
+            *answers.describe(found),
+            *_index(interval, is_bound=is_only_a_bound(record)),
+            *answers.describe_conditions(found),
+            *([("Audit", ("" if is_audited else _EARLIER) + audit.sentence)] if audit else []),
+            *_search(job, assessment, anywhere, min(met, default=None)),
             *_kernel(job),
             *_simulations(record),
             *describe_levels(record, levels),
@@ -213,9 +174,41 @@ def summarise(record: Record) -> Summary:
     )
 
 
+def current_answers(record: Record) -> list[Answer]:
+    """They have no verdicts while an audit contradicts them."""
+    audit, assessment = audit_of(record), results.latest(record)
+    found = results.answers_of(record.job, assessment)
+    if audit and audit.agrees is False and _is_of(audit, assessment):
+        return [each.overruled() for each in found]
+    return found
+
+
+def _is_of(audit: AuditSummary | None, assessment: Assessment | None) -> bool:
+    return bool(audit and assessment and audit.campaign == assessment.of_a_run)
+
+
+def _warnings(record: Record, session: dict[str, Any], assessment: Assessment | None) -> list[str]:
+    history = record.current_history
+    warnings = [*(assessment.warnings if assessment else ()), *session.get("warnings", [])]
+    warnings += [*record.job.output_warnings(), *worker_warnings(record), *_edit_warnings(record)]
+    warnings += level_warnings(record)
+    if record.is_outdated:
+        warnings.append(_OUTDATED)
+    if reasons := [each.reason for each in record.gradients.values() if each.reason]:
+        lacking = counted(len(reasons), "run")
+        warnings.append(f"The model gave no gradient for {lacking}. The first reason: {reasons[0]}")
+    if session["stop"] != "running":  # or the driver may be in the middle of writing
+        warnings += record.damage
+    if assessment and session["stop"] == "budget" and _has_failure(record):
+        warnings += shortfall_warnings(record, assessment)
+    if history and history[-1].has_surrogate and record.evaluations.ok.sum() > MAX_SURROGATE_RUNS:
+        warnings.append(_PAST_LIMIT)
+    return warnings
+
+
 def summarise_audit(record: Record) -> tuple[str, dict[str, Any]]:
     """The latest audit in words, and in figures that are named as a campaign's are."""
-    audit, session = _audit(record), last_session(record, audit=True)
+    audit, session = audit_of(record), last_session(record, audit=True)
     seconds, busy_share = time_spent(record, audit=True)
     figures = asdict(audit) if audit else {}
     words = [_wrap(figures.pop("sentence", "The audit has not begun."))]
@@ -230,11 +223,6 @@ def summarise_audit(record: Record) -> tuple[str, dict[str, Any]]:
     return "\n".join([*words, "", *labelled(notes)]), figures
 
 
-def reliability_index(failure_probability: float) -> float | None:
-    """The generalised index, -Phi^-1(P). It is infinite, and so None, at 0 and 1."""
-    return 0.0 - NormalDist().inv_cdf(failure_probability) if 0 < failure_probability < 1 else None
-
-
 def is_only_a_bound(record: Record) -> bool:
     """Whether no failure has been seen, so that an estimate would be mere extrapolation."""
     if not (history := record.current_history):
@@ -246,7 +234,7 @@ def is_only_a_bound(record: Record) -> bool:
 def _has_failure(record: Record) -> bool:
     job, runs = record.job, record.evaluations
     g = job.failure.limit_states(runs.output, runs.input)[~runs.pending]
-    return bool(failures(g, job.failure.join, job.model.on_error == "failure").any())
+    return bool(failures(g, results.governing_join(record), job.model.on_error == "failure").any())
 
 
 def last_session(record: Record, *, audit: bool) -> dict[str, Any]:
@@ -277,26 +265,29 @@ def _wrap(text: str, lead: str = "") -> str:
     return lead + f"\n{indent}".join(lines)
 
 
-def _headline(record: Record, interval: Interval | None, level: str) -> str:
-    event = f"probability that {record.job.failure.describe()}"
-    if interval is None:
+def _headline(record: Record, answer: Answer | None, level: str) -> str:
+    job = record.job
+    event = f"probability that {(answer or job).failure.describe()}"
+    if job.life:
+        event += f" at any time up to {job.life.name} {job.life.life.periods}"
+    if answer is None:
         return f"There is no estimate yet of the {event}."
+    interval = answer.assessment.interval
+    opening = f"The worst check is {quote(answer.name)}: the" if answer.name else "The"
     if is_only_a_bound(record):
-        return f"The {event} is at most {probability(interval.upper)} ({level} bound)."
+        return f"{opening} {event} is at most {probability(interval.upper)} ({level} bound)."
     return (
-        f"The {event} is {probability(interval.estimate, interval.half_width)} "
+        f"{opening} {event} is {probability(interval.estimate, interval.half_width)} "
         f"({level} interval {ends(interval)})."
     )
 
 
 def _search(
-    assessment: Assessment | None, anywhere: float | None, met: float | None
+    job: Job, assessment: Assessment | None, anywhere: float | None, met: float | None
 ) -> Iterator[tuple[str, str]]:
     """`met` is the target, if the design meets one."""
     if not assessment:
         return
-    for trait in assessment.traits:
-        yield "Output", trait
     promises = []
     if flat := assessment.detectable:
         promises.append(
@@ -313,7 +304,8 @@ def _search(
     elif flat:
         promises.append("That does not hold for a narrow band or a pocket.")
     if promises:
-        yield "Missed regions", " ".join(promises)
+        scope = ["These figures are for the first period, or the last."] if job.life else []
+        yield "Missed regions", " ".join(promises + scope)
 
 
 def _kernel(job: Job) -> Iterator[tuple[str, str]]:
@@ -325,38 +317,19 @@ def _kernel(job: Job) -> Iterator[tuple[str, str]]:
         )
 
 
-def _findings(
-    interval: Interval | None,
-    conditions: list[ConditionSummary],
-    audit: AuditSummary | None,
-    *,
-    is_bound: bool,
-) -> Iterator[tuple[str, str]]:
-    if interval:
-        index, least, most = map(
-            reliability_index, (interval.estimate, interval.upper, interval.lower)
-        )
-        if is_bound:
-            index = None
-        if index is not None and least is not None and most is not None:
-            yield "Reliability index", f"{index:z.2f} ({least:z.2f} to {most:z.2f})"
-        elif least is not None:
-            about = "" if index is None else f"{index:z.2f}, and "
-            yield "Reliability index", f"{about}at least {least:z.2f}"
-        elif index is not None:
-            yield "Reliability index", f"{index:z.2f}"
-    shown = sorted(conditions, key=lambda each: -each.estimate)[:_CONDITIONS_SHOWN]
-    for condition in conditions if len(shown) == len(conditions) else shown:
-        own = Interval(condition.estimate, condition.lower, condition.upper)
-        words = f"{probability(own.estimate, own.half_width)} ({ends(own)})"
-        if own.lower == 0 and own.estimate < _FAR_BELOW * own.upper:
-            words = f"at most {own.upper:.2g}, but for missed regions"
-        yield "Condition", f"{condition.name}: {words}"
-    if rest := len(conditions) - len(shown):
-        yield "Condition", f"{rest:,} more are less probable. --json gives them all."
-    if audit:
-        earlier = "" if audit.campaign == interval else "Made before the latest estimate. "
-        yield "Audit", earlier + audit.sentence
+def _index(interval: Interval | None, *, is_bound: bool) -> Iterator[tuple[str, str]]:
+    if not interval:
+        return
+    index, least, most = map(reliability_index, (interval.estimate, interval.upper, interval.lower))
+    if is_bound:
+        index = None
+    if index is not None and least is not None and most is not None:
+        yield "Reliability index", f"{index:z.2f} ({least:z.2f} to {most:z.2f})"
+    elif least is not None:
+        about = "" if index is None else f"{index:z.2f}, and "
+        yield "Reliability index", f"{about}at least {least:z.2f}"
+    elif index is not None:
+        yield "Reliability index", f"{index:z.2f}"
 
 
 def _simulations(record: Record) -> Iterator[tuple[str, str]]:
@@ -405,26 +378,3 @@ def _time(seconds: Seconds, busy_share: float | None) -> str:
     if busy_share is None:
         return text
     return f"{text} and {duration(seconds.model)} in the model; workers {busy_share:.0%} busy"
-
-
-def _audit(record: Record) -> AuditSummary | None:
-    audit = record.values.get("audits", [None])[-1]
-    if audit is None or audit["question"] != record.question:
-        return None
-    rows = slice(audit["first"], audit["first"] + audit["count"])
-    pending = int(record.evaluations.pending[rows].sum())
-    finished = audit["count"] - pending
-    unfinished = (
-        f"The audit is unfinished, at {finished:,} of {counted(audit['count'], 'simulation')}. "
-        f"`pfgp audit` with --evaluations {audit['asked']} goes on with it."
-    )
-    verdict = audit["verdict"] or {"sentence": unfinished}
-    scope = " It is of the job as it stands, and not of the curve." if record.job.curve else ""
-    return AuditSummary(
-        confidence=audit["confidence"],
-        evaluations=finished,
-        failed=int(record.evaluations.crashed[rows].sum()),
-        pending=pending,
-        campaign=Interval(**audit["campaign"]),
-        **verdict | {"sentence": verdict["sentence"] + scope},
-    )

@@ -1,22 +1,21 @@
 """The sensitivities of the reliability index, from a record's latest surrogate."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
 
 from pfgp_hpc import tuning
-from pfgp_hpc.analysis.design_points import DesignPoint, design_points
-from pfgp_hpc.analysis.index_slopes import Rates, index_slopes, influence_factors
+from pfgp_hpc.analysis.design_points import DesignPoint
+from pfgp_hpc.analysis.index_slopes import Rates, index_slopes
 from pfgp_hpc.analysis.sample import SurrogateSample
-from pfgp_hpc.analysis.sensitivity import decorrelation, separations
-from pfgp_hpc.core import Evidence, Json
-from pfgp_hpc.job import Job
-from pfgp_hpc.numerics.parallel import serial_libraries
+from pfgp_hpc.analysis.sensitivity import separations
 from pfgp_hpc.problem.marginal import Marginal
 from pfgp_hpc.problem.moving import score_rates, stated_moments
 from pfgp_hpc.problem.space import InputSpace
+from pfgp_hpc.reliability.redrawing import decorrelation
+from pfgp_hpc.report.design_values import of_a_group
 
 # The standard deviation of an input's score, given all others. With less it cannot move alone.
 _LEAST_FREEDOM = 0.03
@@ -24,12 +23,12 @@ _LEAST_FREEDOM = 0.03
 
 @dataclass(frozen=True)
 class Sensitivity:
-    """Of one random input.
+    """Of one random input, or of a group.
 
     The derivatives are None for one that has atoms or no variance, or is fixed by the others.
     """
 
-    influence: float | None  # FORM's alpha; None if the medians fail
+    influence: float | None  # FORM's alpha in the most probable region; None if the medians fail
     by_mean: float | None  # the derivative of the reliability index, per unit of the input
     by_std: float | None
 
@@ -40,7 +39,8 @@ def sensitivities(
     """By name, for the random inputs or, of many, for those that matter most."""
     if not sample.cases.can_rank:
         return {}
-    columns, alphas = list(range(space.dimension)), influence_factors(found, space)
+    columns = list(range(space.dimension))
+    alphas = found[0].alpha(space) if found and found[0].point.any() else None
     if len(columns) > tuning.FEW_INPUTS:
         leading = np.argsort(-separations(space, sample.cases), kind="stable")
         columns = sorted(leading[: tuning.FEW_INPUTS].tolist())
@@ -54,21 +54,23 @@ def sensitivities(
         and freedom[k] > _LEAST_FREEDOM
     }
     slopes = index_slopes(sample, space, rates)
-    return {
-        space.names[space.random[k]]: Sensitivity(
+    each_input = {
+        k: Sensitivity(
             None if alphas is None else float(alphas[k]),
             *(slopes[k].tolist() if k in slopes else (None, None)),
         )
         for k in columns
     }
-
-
-def of_state(job: Job, evidence: Evidence, state: Json) -> dict[str, Sensitivity]:
-    """From the surrogates of the step that left `state`."""
-    from pfgp_hpc.learning.training import restore  # loads torch
-
-    options, space = replace(job.options(workers=1), device="cpu"), job.space()
-    with serial_libraries():
-        posterior = restore(job.joint_space(), options, evidence, state, job.into_joint_space)
-        sample = SurrogateSample(posterior, space.dimension, options)
-        return sensitivities(sample, space, design_points(sample, space))
+    # A group's mean or deviation moves that of each member.
+    groups = {
+        name: Sensitivity(
+            None if alphas is None else of_a_group(alphas[own].tolist()),
+            *(
+                np.sum([slopes[k] for k in own], axis=0).tolist()
+                if slopes.keys() >= {*own}
+                else (None, None)
+            ),
+        )
+        for name, own in space.groups.items()
+    }
+    return {space.names[space.random[k]]: own for k, own in each_input.items()} | groups

@@ -1,12 +1,15 @@
 """Numbers and durations as people write them."""
 
 import math
+from datetime import UTC, datetime
 from typing import TYPE_CHECKING
 
 from pfgp_hpc.privacy import without_passwords
 
 if TYPE_CHECKING:
-    from pfgp_hpc.core import Interval
+    from pfgp_hpc.assessment import Interval
+
+_FAR_BELOW = 0.001
 
 
 def probability(value: float, half_width: float | None = None) -> str:
@@ -27,6 +30,11 @@ def ends(interval: "Interval") -> str:
     )
 
 
+def is_bound(interval: "Interval") -> bool:
+    """Whether its estimate is so far below its upper end as to be a mere extrapolation."""
+    return not interval.lower and interval.estimate <= _FAR_BELOW * interval.upper
+
+
 def percent(share: float) -> str:
     return f"{100 * share:.10g}%"
 
@@ -38,6 +46,10 @@ def duration(seconds: float) -> str:
         if seconds < size * limit:
             return f"{seconds / size:.1f} {name}"
     return f"{seconds / 86400:.1f} days"
+
+
+def moment(seconds: float) -> str:
+    return f"{datetime.fromtimestamp(seconds, UTC):%Y-%m-%d %H:%M} UTC"
 
 
 def named(name: str, unit: str) -> str:

@@ -78,7 +78,10 @@ def same_question(old: Job, new: Job) -> bool:
     """Whether both ask for the probability of the same event, in the same space."""
 
     def event(job: Job) -> tuple[Any, ...]:
-        return job.failure, job.options(workers=1).on_error, job.curve and job.curve.change
+        options = job.options(workers=1)
+        life = options.life and (options.life.periods, options.life.time, options.life.renewed)
+        change = job.curve and job.curve.change
+        return job.failure, options.on_error, change, life, len(job.checks)
 
     return event(old) == event(new)
 
@@ -160,7 +163,7 @@ def _marginal_differences(old: Job, new: Job) -> Iterator[str]:
     for position, (before, after) in enumerate(zip(old.inputs, new.inputs, strict=True)):
         if before.name != after.name:
             yield _was(f"the name of inputs[{position}]", before.name, after.name)
-        elif not _same_distribution(before, after):
+        elif not (_same_distribution(before, after) or _is_time(before, after, old, new)):
             yield f"input {quote(after.name)} was {_stated(before)} and is now {_stated(after)}"
 
 
@@ -174,12 +177,20 @@ def _correlation_differences(old: Job, new: Job) -> Iterator[str]:
 
 
 def _stated(item: Input) -> str:
-    return item.distribution if item.marginal else f"the constant {item.value!r}"
+    return item.distribution if item.marginal or item.options else f"the constant {item.value!r}"
+
+
+def _is_time(before: Input, after: Input, *jobs: Job) -> bool:
+    """A life may be added, dropped or made longer. Runs at times that it lacks are passed over."""
+    times = [job.life.time.name for job in jobs if job.life and job.life.time]
+    return after.name in times and not (before.marginal or after.marginal or after.texts)
 
 
 def _same_distribution(before: Input, after: Input) -> bool:
     if before.marginal is None or after.marginal is None:
-        return before.marginal is after.marginal and before.value == after.value
+        # Text is stored as its place in the list, so options can only be added at its end.
+        is_kept = after.texts[: len(before.texts) or None] == before.texts
+        return before.marginal is after.marginal and before.value == after.value and is_kept
     (was, old), (now, new) = before.marginal.identity, after.marginal.identity
     return was == now and _close(old, new)
 

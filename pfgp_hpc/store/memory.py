@@ -32,6 +32,7 @@ _PER_RUN = 700
 _PER_NODE, _PER_NODE_INPUT, _PER_NODE_CONDITION = 60, 30, 100  # where interval.nodes is given
 # What each further point of a curve keeps: its nodes, and its surrogate's factor.
 _NODES_OF_A_POINT, _PER_PAIR_OF_A_POINT, _NEAR_A_CROSSING = 2**15, 16, 2
+_WATCHED = 6  # the periods of a life that have nodes of their own at once
 # For each number of a run: the record with its room to grow, a snapshot, and a learner's copies.
 _PER_OUTPUT, _PER_ELEMENT, _PER_INPUT, _PER_CONDITION = 32, 96, 80, 32
 _PER_OUTPUT_IN_FLIGHT = 150  # as JSON, as Python's floats, and as a line of the journal
@@ -59,6 +60,7 @@ class Demand:
             self._each_pair = _PER_PAIR_OF_RUNS
             node = _PER_NODE_INPUT * job.space().dimension + _PER_NODE_CONDITION * len(conditions)
             others = len(job.curve.curve.values) + _NEAR_A_CROSSING if job.curve else 0
+            others = (1 + others) * max(len(job.checks), 1) * (_WATCHED if job.life else 1) - 1
             count = (job.interval.nodes or 0) * (1 + others) or _NODES_OF_A_POINT * others
             self._nodes = count * (_PER_NODE + node)
             if job.curve and job.curve.curve.column is None:  # Each has its own surrogates.

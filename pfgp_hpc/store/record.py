@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
+import copy
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from pfgp_hpc.core import Array, Assessment, Crossing, CurvePoint, Evidence, Interval, Json, Rows
+from pfgp_hpc.assessment import Assessment
+from pfgp_hpc.core import Array, Evidence, Json, Rows, parsed
 from pfgp_hpc.outputs import OutputNames
 from pfgp_hpc.store.costs import planning_costs
 from pfgp_hpc.store.table import Columns, Entry, Evaluations, RunTable, parts_of
@@ -53,16 +55,12 @@ class Iteration:
     @classmethod
     def from_json(cls, row: dict[str, Any]) -> Iteration:
         given = row["assessment"]
-        rebuilt = {
-            "interval": Interval(**given["interval"]),
-            "conditions": tuple(Interval(**each) for each in given["conditions"]),
-            "traits": tuple(given.get("traits", ())),
-            "levels": tuple(given.get("levels", ())),
-            "curve": tuple(CurvePoint(**each) for each in given.get("curve", ())),
-            "crossing": given.get("crossing") and Crossing(**given["crossing"]),
-            "warnings": tuple(given["warnings"]),
-        }
-        return replace(cls(**row), assessment=Assessment(**given | rebuilt))
+        # In format 2 a point of a curve had an interval and no more.
+        curve = [
+            {"value": each["value"], "assessment": each.get("assessment", {"interval": each})}
+            for each in given.get("curve", ())
+        ]
+        return replace(cls(**row), assessment=parsed(Assessment, given | {"curve": curve}))
 
 
 def gradient_columns(gradients: dict[int, Gradient]) -> Columns:
@@ -104,6 +102,15 @@ class Record:
     def has_answers(self) -> bool:
         """Of any level."""
         return any(self.runs(level).ok.any() for level in self.tables)
+
+    def copy(self) -> Record:
+        """One that later changes to this one leave as it is."""
+        other = copy.copy(self)
+        for name, value in vars(self).items():
+            if isinstance(value, list | dict):
+                setattr(other, name, value.copy())
+        other.tables = {level: table.copy() for level, table in self.tables.items()}
+        return other
 
     def runs(self, level: int) -> Evaluations:
         return self._table(level).evaluations
@@ -192,14 +199,15 @@ class Record:
         }
 
     def evidence_rows(self, level: int = 0) -> Rows:
-        """The `campaign_rows`, but for those that only an earlier curve or distribution had."""
+        """The `campaign_rows`, but for those that only an earlier question had."""
         runs, space = self.runs(level), self.job.joint_space()
         rows = runs.campaign_rows
         if any(start.get(TAKES_DATA_AS_EXACT) for start in self.starts) and not self.is_outdated:
             return rows[~space.impossible(runs.input[rows]).any(axis=1)]
-        if not any("curve" in start["settings"] for start in self.starts):
+        if not any(start["settings"].keys() & {"curve", "life"} for start in self.starts):
             return rows
-        return rows[space.has_constants(runs.input)[rows]]
+        varied = [k for k, item in enumerate(space.inputs) if item.options or not item.marginal]
+        return rows[~space.impossible(runs.input[rows], varied).any(axis=1)]
 
     def evidence(self) -> Evidence:
         """The `evidence_rows`, as a learner sees them, with those of the levels that it may use."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -102,6 +103,12 @@ class RunTable:
     def evaluations(self) -> Evaluations:
         size = self._size
         return Evaluations(**{name: column[:size] for name, column in self._columns.items()})
+
+    def copy(self) -> RunTable:
+        other = copy.copy(self)
+        other.asked = self.asked.copy()
+        other._columns = {name: each[: self._size].copy() for name, each in self._columns.items()}
+        return other
 
     def points(self, space: InputSpace) -> Array:
         """(n, d), in standard normal space. A learner knows its own only as they were proposed."""

@@ -254,7 +254,7 @@ class Store:
     def _unknown(self, runs: Runs, level: int) -> tuple[Entry, int]:
         """The change that stores those of one level's `runs` that are new, and their number."""
         known = self.record.runs(level)
-        rows = match(runs, known, self.record.job.space())
+        rows = match(runs, known, self.record.job.joint_space())
         new, awaited = rows < 0, np.isin(rows, np.flatnonzero(known.pending))
         results = {
             "input": runs.input,

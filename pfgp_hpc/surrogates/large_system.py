@@ -68,7 +68,10 @@ class SharedTrainer:
             points, margins.leaders, earlier, lambda s: build(s).residuals, fresh=fresh, hurry=hurry
         )
         shared = _Shared(build(state))
-        return [Element(shared, k, scale) for k, scale in enumerate(scales.tolist())], state
+        errors = state.errors, shared.field.inflation
+        return [
+            Element(shared, k, scale, *errors) for k, scale in enumerate(scales.tolist())
+        ], state
 
 
 class _Shared:
@@ -93,6 +96,8 @@ class Element(Surrogate):
     shared: _Shared
     index: int
     scale: float
+    recent_errors: tuple[float, ...] = ()
+    inflation: float = 1.0
 
     def predict(self, points: Array) -> tuple[Array, Array]:
         means, std = self.shared.predict(points)
@@ -130,7 +135,7 @@ class Folded(Surrogate):
         self.warnings = tuple(warning for each in own for warning in each.warnings)
         self.traces = tuple(trace for each in own for trace in each.traces)
         self.levels = tuple(sorted({level for each in own for level in each.levels}))
-        self.noise = min(each.noise for each in own)
+        self.noise = min((each.noise for each in own), default=0.0)
         self.is_censored = any(each.is_censored for each in own)
 
     def predict(self, points: Array) -> tuple[Array, Array]:

@@ -37,6 +37,9 @@ class Placed(Wrapper):
     def element_probabilities(self, points: Array, weights: Array) -> Array | None:
         return self.inner.element_probabilities(self.place(points), weights)
 
+    def thinned(self, points: Array) -> "Placed":
+        return Placed(self.inner.thinned(self.place(points)), self.place)
+
     @property
     def cache_key(self) -> Hashable:
         return self.inner.cache_key

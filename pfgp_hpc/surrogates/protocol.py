@@ -111,6 +111,10 @@ class Surrogate(Protocol):
         """
         return None
 
+    def thinned(self, points: Array) -> "Surrogate":
+        """A quicker one for show, which predicts all but the same about the points (n, d)."""
+        return self
+
     @property
     def is_final(self) -> bool:
         """Whether the kinds after it need no trial. They would take bounds for measurements."""

@@ -2,7 +2,6 @@
 
 import csv
 import math
-import re
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
@@ -10,10 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from pfgp_hpc.core import CurvePoint
 from pfgp_hpc.errors import InputError
 from pfgp_hpc.privacy import without_passwords
 from pfgp_hpc.store import Record, is_hdf5
+from pfgp_hpc.text import as_text
 from pfgp_hpc.user_data import check_replaceable, note_written
 
 DETAILS = ("status", "origin", "iteration", "worker", "started", "finished", "attempts", "reason")
@@ -21,16 +20,6 @@ DETAILS = ("status", "origin", "iteration", "worker", "started", "finished", "at
 LEVEL = "cheaper_level"
 
 _WORKBOOKS = (".xlsx", ".xls", ".xlsm", ".xlsb", ".ods")
-
-
-def as_text(cell: str) -> str:
-    """Put an apostrophe wherever a spreadsheet, splitting at , or ; would start a formula."""
-    return re.sub(r"""(^|;)(?=[\s"]*[-=+@'])""", r"\1'", cell)
-
-
-def from_text(cell: str) -> str:
-    """Undo `as_text`."""
-    return re.sub(r"(^|;)'", r"\1", cell)
 
 
 def export_runs(
@@ -50,7 +39,9 @@ def export_runs(
         header.append(name)
     reasons = [reason for runs in levels.values() for reason in runs.reason[runs.crashed]]
     # The job is slow to load, and so is not asked unless it lists values.
-    is_listed = any("values" in each for each in record.starts[-1]["settings"]["inputs"])
+    is_listed = any(
+        each.keys() & {"values", "options"} for each in record.starts[-1]["settings"]["inputs"]
+    )
     texts = [text for item in record.job.inputs for text in item.texts] if is_listed else []
     with _table(path, header, (*texts, *reasons), force) as writer:
         for level, runs in levels.items():
@@ -68,12 +59,12 @@ def export_runs(
 
 
 def export_curve(
-    name: str, points: Sequence[CurvePoint], path: Path, *, force: bool = False
+    name: str, points: Sequence[Sequence[float | str]], path: Path, *, force: bool = False
 ) -> None:
-    """A row for each point, under the `name` of what the values are of."""
+    """Each point's value, estimate and ends, under the `name` of what the values are of."""
     columns = ["estimate", "lower", "upper"]
     header = [as_text(f"{name}_value" if name.casefold() in columns else name), *columns]
-    rows = [[_cell(each.value), each.estimate, each.lower, each.upper] for each in points]
+    rows = [[*map(_cell, each)] for each in points]
     with _table(path, header, [str(row[0]) for row in rows], force) as writer:
         writer.writerows(rows)
 

@@ -20,12 +20,12 @@ from pfgp_hpc.store import Record, Runs, is_hdf5, read_intact_runs
 from pfgp_hpc.store.changes import changed_keys, is_same_level, model_differences
 from pfgp_hpc.store.opening import as_stored
 from pfgp_hpc.store.record import FINGERPRINTS, MODEL_CHANGES
-from pfgp_hpc.tables.export import DETAILS, from_text
+from pfgp_hpc.tables.export import DETAILS
 from pfgp_hpc.tables.level_column import is_level, read_levels
 from pfgp_hpc.tables.sentinels import find_codes
 from pfgp_hpc.tables.status import read_status, status_columns, vouched_for
 from pfgp_hpc.tables.titles import Titles, parse_renames
-from pfgp_hpc.text import abridged, counted, located, number_ranges, quote
+from pfgp_hpc.text import abridged, counted, from_text, located, number_ranges, quote
 
 if TYPE_CHECKING:
     from pfgp_hpc.job import Job
@@ -254,7 +254,7 @@ def _usable(source: str, job: Job, found: _Found, kind_of_place: str, remarks: l
         value = "of another class" if item.texts else f"= {inputs[row, position]:.10g}"
         example = (
             f"{kind_of_place} {places[row]} has {item.name} {value}, but the job has "
-            f"{item.distribution if item.marginal else format(item.value, '.10g')}"
+            f"{item.distribution if item.marginal or item.options else format(item.value, '.10g')}"
         )
         if not kept.any():
             raise InputError(f"none of its runs lies in the job's range of inputs: {example}.")
@@ -267,7 +267,7 @@ def _usable(source: str, job: Job, found: _Found, kind_of_place: str, remarks: l
     told = np.array([reason or _NO_OUTPUT for reason in reasons], dtype=object)[kept]
     return Runs(
         source=source,
-        input=job.space().exact(inputs[kept]),
+        input=job.joint_space().exact(inputs[kept]),
         output=outputs,
         crashed=crashed,
         reason=np.where(crashed, told, ""),

@@ -12,9 +12,9 @@ from pfgp_hpc.errors import InputError
 from pfgp_hpc.outputs import MAX_OUTPUTS
 from pfgp_hpc.spreadsheets.header import LINES_SEARCHED, Columns, Header, Meaning, Wanted
 from pfgp_hpc.spreadsheets.units import is_same_unit, title_and_unit, wrong_unit
-from pfgp_hpc.tables.export import LEVEL, as_text, from_text
+from pfgp_hpc.tables.export import LEVEL
 from pfgp_hpc.tables.status import status_columns
-from pfgp_hpc.text import abridged, encoding_hint, fold, quote, suggest
+from pfgp_hpc.text import abridged, as_text, encoding_hint, fold, from_text, quote, suggest
 
 if TYPE_CHECKING:
     from pfgp_hpc.job import Job

@@ -11,9 +11,10 @@ from campaign.harness import INPUTS, PATIENCE, TRUTH, Model, wait_for
 from scipy.spatial.distance import pdist
 
 import pfgp_hpc
+from pfgp_hpc.assessment import Assessment, Interval
 from pfgp_hpc.campaign import planner, proposer
 from pfgp_hpc.campaign.proposer import reserve_size
-from pfgp_hpc.core import Assessment, Batch, Interval, Step
+from pfgp_hpc.core import Batch, Step
 from pfgp_hpc.learning.prediction import Prediction
 from pfgp_hpc.learning.rules.protocol import Need
 from pfgp_hpc.learning.state import Memory, State

@@ -8,9 +8,9 @@ from campaign.harness import INPUTS, Model
 from files.samples import add_results, plain_job
 
 import pfgp_hpc
+from pfgp_hpc.assessment import Assessment, Interval
 from pfgp_hpc.campaign.job_check import JobCheck
 from pfgp_hpc.campaign.session import Session
-from pfgp_hpc.core import Assessment, Interval
 from pfgp_hpc.job import Job
 from pfgp_hpc.report.check import describe_job_check
 from pfgp_hpc.report.summary import summarise

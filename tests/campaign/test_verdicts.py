@@ -8,7 +8,8 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import pfgp_hpc
-from pfgp_hpc.core import Interval, Options
+from pfgp_hpc.assessment import Interval
+from pfgp_hpc.core import Options
 from pfgp_hpc.learning.direct.monte_carlo import binomial_interval
 from pfgp_hpc.learning.goals import verdict
 

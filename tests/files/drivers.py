@@ -11,7 +11,7 @@ from pathlib import Path
 
 from files.samples import add_results, outcome, plain_job
 
-from pfgp_hpc.core import Assessment, Interval
+from pfgp_hpc.assessment import Assessment, Interval
 from pfgp_hpc.errors import PfgpError
 from pfgp_hpc.store import Iteration, Store, file, lock
 

@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 from files.samples import outcome, plain_job
 
-from pfgp_hpc.core import Assessment, Interval
+from pfgp_hpc.assessment import Assessment, Interval
 from pfgp_hpc.errors import InputError
 from pfgp_hpc.store import Iteration, Store, file, read_intact_runs, read_record, snapshot
 from pfgp_hpc.tables import export_runs, read_runs

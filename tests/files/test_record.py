@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 from files.samples import JOB, add_results, job_with, outcome
 
-from pfgp_hpc.core import Assessment, Interval
+from pfgp_hpc.assessment import Assessment, Interval
 from pfgp_hpc.errors import InputError
 from pfgp_hpc.store import Iteration, Store, file, read_record
 from pfgp_hpc.store.changes import differences

@@ -7,7 +7,8 @@ from mathematics.driving import Normals, drive
 from scipy.special import ndtr
 
 from pfgp_hpc.analysis.audit import Auditor, AuditPlan, judge
-from pfgp_hpc.core import Interval, Options
+from pfgp_hpc.assessment import Interval
+from pfgp_hpc.core import Options
 from pfgp_hpc.learning.training import restore
 
 REPEATS, RUNS = 100, 500

@@ -12,8 +12,9 @@ from scipy import stats
 from scipy.spatial.distance import cdist
 from scipy.special import ndtr
 
+from pfgp_hpc.assessment import Interval
 from pfgp_hpc.cautions import NO_STOP
-from pfgp_hpc.core import Interval, Options
+from pfgp_hpc.core import Options
 from pfgp_hpc.learning import training
 from pfgp_hpc.learning.build import build_method
 from pfgp_hpc.learning.convergence import Checkpoint

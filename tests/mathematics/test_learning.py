@@ -9,7 +9,8 @@ from mathematics.driving import Normals, Uniforms, drive, evidence_of, first_ste
 from scipy.special import ndtr
 
 from pfgp_hpc import tuning
-from pfgp_hpc.core import AT_THRESHOLD, Interval, Options
+from pfgp_hpc.assessment import Interval
+from pfgp_hpc.core import AT_THRESHOLD, Options
 from pfgp_hpc.errors import InputError
 from pfgp_hpc.learning import convergence, diagnostics
 from pfgp_hpc.learning.acquisition import LEARNING_FUNCTIONS

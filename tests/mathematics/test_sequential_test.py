@@ -6,7 +6,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.special import ndtr
 
-from pfgp_hpc.core import Interval, Options
+from pfgp_hpc.assessment import Interval
+from pfgp_hpc.core import Options
 from pfgp_hpc.learning.goals import crossing
 from pfgp_hpc.learning.rules.sequential_test import lower_bound
 

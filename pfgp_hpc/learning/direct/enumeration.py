@@ -6,9 +6,10 @@ import math
 import numpy as np
 from scipy.spatial import KDTree
 
-from pfgp_hpc.core import Array, Assessment, Evidence, Interval, Mask, Options, Space
+from pfgp_hpc.assessment import Assessment, Interval
+from pfgp_hpc.core import Array, Evidence, Mask, Options, Space
 from pfgp_hpc.learning.goals.protocol import Criterion, Status
-from pfgp_hpc.reliability import crashes
+from pfgp_hpc.reliability import crashes, excess
 from pfgp_hpc.reliability.system import failures
 
 # With so few combinations of discrete inputs, a surrogate would save little over running them.
@@ -20,6 +21,7 @@ def can_enumerate(space: Space, options: Options) -> bool:
         len(space.discrete) == space.dimension
         and options.is_repeatable(space)
         and space.is_independent
+        and not options.life
         and math.prod(len(each.values) for each in space.discrete.values()) <= MOST_ENUMERATED
     )
 
@@ -60,6 +62,7 @@ class Enumeration:
             interval=crashes.span(intervals),
             stop=None if evidence.pending.any() else stop,
             conditions=tuple(_bounds(chances, each >= 0, unknown) for each in conditions),
+            excesses=() if unknown else tuple(excess.exact(each, chances) for each in g.T),
             traits=(
                 f"It is known at {len(known)} of the {len(self._points)} combinations of the "
                 "inputs, and the interval allows for any outcome at the others.",

@@ -42,7 +42,7 @@ class DirectLearner:
 
         answer = self._goal.answer(assess, state.goal)
         narrow = {name for name, status in statuses.items() if status and status.is_narrow}
-        # Those that differ only in their thresholds have the same points.
+        # Those that differ only in their conditions have the same points.
         unmet = {each.space: each for each in answer.estimands if each.name not in narrow}
         batch = Batch.empty(evidence.points.shape[1])
         for done, estimand in enumerate(unmet.values()):
@@ -58,6 +58,8 @@ class DirectLearner:
 
 
 def _runs_of(estimand: Estimand, evidence: Evidence) -> Evidence:
-    return (
-        evidence.shifted(estimand.shift) if estimand.shift else on_slice(estimand.space, evidence)
-    )
+    if estimand.check:
+        evidence = evidence.of_conditions(estimand.check.conditions)
+    if estimand.shift:
+        return evidence.shifted(estimand.shift)
+    return on_slice(estimand.space, evidence)

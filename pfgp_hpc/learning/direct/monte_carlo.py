@@ -7,20 +7,12 @@ from scipy.spatial import KDTree
 from scipy.special import ndtri, stdtrit
 
 from pfgp_hpc import tuning
-from pfgp_hpc.core import (
-    Array,
-    Assessment,
-    Evidence,
-    Interval,
-    Mask,
-    Options,
-    Rows,
-    Space,
-)
+from pfgp_hpc.assessment import Assessment, Interval
+from pfgp_hpc.core import Array, Evidence, Mask, Options, Rows, Space
 from pfgp_hpc.learning.goals.protocol import Criterion, Status, no_failure_seen
 from pfgp_hpc.learning.migration import ScipyNet
 from pfgp_hpc.numerics.sequences import DigitalNet, generator
-from pfgp_hpc.reliability import binomial, crashes
+from pfgp_hpc.reliability import binomial, crashes, excess
 from pfgp_hpc.reliability.system import failures
 
 # Enough scramblings that Student's quantile is within a tenth of the normal one.
@@ -173,6 +165,7 @@ class MonteCarlo:
             interval=interval,
             stop=None if evidence.pending.any() else stop,
             conditions=tuple(self._interval(each >= 0) for each in conditions),
+            excesses=tuple(excess.of_draws(each, options) for each in g.T),
             runs_needed=math.ceil(len(rows) * shortfall) if shortfall > 0 else None,
         )
         return Status(assessment, stop is not None, tuple(cautions))

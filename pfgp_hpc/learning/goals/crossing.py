@@ -12,7 +12,8 @@ from itertools import pairwise
 import numpy as np
 from scipy.special import ndtri
 
-from pfgp_hpc.core import Crossing, Interval, Json, Options, Space, parsed
+from pfgp_hpc.assessment import Crossing, Interval, Period
+from pfgp_hpc.core import Json, Life, Options, Space, parsed
 from pfgp_hpc.learning.goals import verdict
 from pfgp_hpc.learning.goals.curve import CurveGoal, Statuses, Value
 from pfgp_hpc.learning.goals.protocol import Answer, Assess, Estimand
@@ -113,6 +114,30 @@ def find(points: Points, probability: float) -> Crossing | None:
         if len({points[value].estimate > probability for value in pair}) == 2
     )
     return Crossing(_on_the_line(points, straddling, probability), low, high)
+
+
+def in_time(lives: Sequence[tuple[Sequence[Period], float | None]], life: Life) -> Crossing | None:
+    """When the first of these, each with its target, exceeds that; if one surely does."""
+
+    def earliest(end: str) -> float | None:
+        times = (
+            time_above([getattr(getattr(each, life.judge), end) for each in periods], target)
+            for periods, target in lives
+            if target
+        )
+        return min(filter(None, times), default=None)
+
+    value, lower, upper = map(earliest, ("estimate", "upper", "lower"))
+    return Crossing(value, lower, upper) if value and lower and upper else None
+
+
+def time_above(probabilities: Sequence[float], target: float) -> float | None:
+    """The first, from 1. Between two periods, the logarithm of the probability is interpolated."""
+    place = next((k for k, each in enumerate(probabilities) if each > target), None)
+    if not place:
+        return None if place is None else 1.0
+    before, after = np.log(np.clip(probabilities[place - 1 : place + 1], 1e-300, 1))
+    return place + float((np.log(target) - before) / (after - before))
 
 
 def tolerance(probability: float, options: Options) -> float:

@@ -4,10 +4,11 @@ from collections.abc import Mapping
 from dataclasses import replace
 
 from pfgp_hpc import tuning
-from pfgp_hpc.cautions import Caution, OnTheCurve
-from pfgp_hpc.core import Curve, CurvePoint, Json, Options, Space, Stop
-from pfgp_hpc.learning.goals.protocol import Answer, Assess, Estimand, Goal, Status
-from pfgp_hpc.learning.goals.verdict import Floor, side
+from pfgp_hpc.assessment import Point
+from pfgp_hpc.cautions import Caution, Within
+from pfgp_hpc.core import Curve, Json, Options, Space
+from pfgp_hpc.learning.goals.protocol import Answer, Assess, Estimand, Goal, Status, combined
+from pfgp_hpc.learning.goals.verdict import Floor, concluded
 from pfgp_hpc.learning.slicing import Conditional
 
 # Of the threshold or the input. None is for the job's own event, where that input is random.
@@ -49,7 +50,7 @@ class CurveGoal(Goal):
         if curve.column is None and value is not None and curve.nominal is not None:
             shift = curve.sign * (value - curve.nominal)
         return Estimand(
-            name="" if value == curve.nominal else f"{curve.column} {value!r}",
+            point="" if value == curve.nominal else f"{curve.column} {value!r}",
             criterion=Floor(options, floor(self._options)),
             space=space_at(self._space, curve, value),
             shift=shift,
@@ -75,24 +76,19 @@ class CurveGoal(Goal):
         curve, known = self._curve, {value: each for value, each in statuses.items() if each}
         if not known.keys() >= set(self._values):
             return None
-        own, points = known[curve.nominal], [each.assessment for each in known.values()]
-        stops = {each and each.assessment.stop for each in statuses.values()}
-        reasons: tuple[Stop | None, ...] = (None, "failed_region", "nodes")
-        stop: Stop | None = next((each for each in reasons if each in stops), "tolerance")
-        if stop and self._options.target and side(own.assessment.interval, self._options.target):
-            stop = "target"
-        forecasts = [each.runs_needed for each in points if not each.stop]
-        # Between the ends of a curve over an input, exploration is left to those.
-        searched = [each.detectable for each in points if each.detectable is not None]
-        drawn = [each.detectable_anywhere for each in points if each.detectable_anywhere]
+        own = known[curve.nominal]
+        whole = combined(own.assessment, [each.assessment for each in known.values()])
+        # A point has a verdict only once all have explored, as some leave that to the others.
+        points = (known[value].assessment for value in curve.values)
+        points = (concluded(replace(p, stop=whole.stop and p.stop), self._options) for p in points)
         assessment = replace(
-            own.assessment,
-            detectable=own.assessment.detectable or max(searched, default=None),
-            detectable_anywhere=own.assessment.detectable_anywhere or max(drawn, default=None),
-            stop=stop,
-            runs_needed=None if None in forecasts else sum(filter(None, forecasts)),
-            curve=tuple(CurvePoint(v, **vars(known[v].assessment.interval)) for v in curve.values),
+            whole,
+            detectable=own.assessment.detectable or whole.detectable,
+            detectable_anywhere=own.assessment.detectable_anywhere or whole.detectable_anywhere,
+            stop=whole.stop if len(known) == len(statuses) else None,
+            curve=tuple(map(Point, curve.values, points)),
         )
+        assessment = concluded(assessment, self._options)
         is_narrow = all(each and each.is_narrow for each in statuses.values())
         return Status(assessment, is_narrow, own.cautions + self._cautions(known))
 
@@ -104,4 +100,7 @@ class CurveGoal(Goal):
                 found.setdefault(type(caution), {}).setdefault(label, caution)
         for caution in known[curve.nominal].cautions:
             found.pop(type(caution), None)
-        return tuple(OnTheCurve(next(iter(each.values())), tuple(each)) for each in found.values())
+        return tuple(
+            Within("On the curve, at", next(iter(each.values())), tuple(each))
+            for each in found.values()
+        )

@@ -4,7 +4,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from pfgp_hpc import tuning
-from pfgp_hpc.core import Interval, Options, Space, Stop, Verdict
+from pfgp_hpc.assessment import Interval, Stop, Verdict
+from pfgp_hpc.core import Options, Space
 from pfgp_hpc.learning.goals.protocol import Estimand, Goal
 from pfgp_hpc.reliability import crashes
 

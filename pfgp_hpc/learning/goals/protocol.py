@@ -1,12 +1,12 @@
 """What a goal asks for, and what it is told."""
 
-from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Protocol
 
+from pfgp_hpc.assessment import Assessment, Interval, Stop, Verdict
 from pfgp_hpc.cautions import Caution, NoFailureSeen
-from pfgp_hpc.core import Assessment, Interval, Json, Options, Space, Stop, Verdict
+from pfgp_hpc.core import Json, Options, Space, Verification
 
 
 class Criterion(Protocol):
@@ -45,7 +45,9 @@ class Criterion(Protocol):
 class Estimand:
     """One probability: that of a failure condition, under one distribution of the inputs."""
 
-    name: str = ""  # under which it is remembered. The job's own has none.
+    point: str = ""  # which of a curve's it is. The job's own has no name.
+    check: Verification | None = None  # whose conditions it is about, if not all
+    period: int | None = None  # of a life, from 1
     criterion: Criterion
     space: Space
     shift: float = 0.0  # the limit state beyond which it fails
@@ -53,6 +55,14 @@ class Estimand:
     # How many of those explore widely; 0 if this one leaves that to the others.
     searchers: int = 1
     is_between: bool = False  # whether it lies between others, whose exploration counts for it
+    is_aim: bool = False  # whether it only serves to place runs, and is in no answer
+
+    @property
+    def name(self) -> str:
+        """Under which it is remembered."""
+        check = f", check {self.check.name}" if self.check else ""
+        period = f", {'aim' if self.is_aim else 'period'} {self.period}" if self.period else ""
+        return self.point + check + period
 
 
 @dataclass(frozen=True)
@@ -87,17 +97,18 @@ class Answer:
         return replace(self.status.assessment, warnings=warnings)
 
 
-class Goal(ABC):
+class Goal:
     own: Estimand  # the job's own probability
     # The parts of the input space that the first batch is dealt out to, if not the whole.
     slices: Sequence[Space] = ()
 
-    @abstractmethod
-    def __init__(self, space: Space, options: Options) -> None: ...
+    def __init__(self, space: Space, options: Options) -> None:
+        raise NotImplementedError
 
     @staticmethod
-    @abstractmethod
-    def is_asked(options: Options) -> bool: ...
+    def is_asked(options: Options) -> bool:
+        """Of a kind that stands in the table of goals."""
+        raise NotImplementedError
 
     def answer(self, assess: Assess, state: Json) -> Answer:
         """The `state` may be empty, or another goal's."""
@@ -110,4 +121,25 @@ def no_failure_seen(interval: Interval, criterion: Criterion, *, is_counted: boo
         is_counted=is_counted,
         has_target=bool(criterion.low_enough),
         has_absolute_tolerance=bool(criterion.options.abs_tol),
+    )
+
+
+def _stop_of_all(assessments: Iterable[Assessment]) -> Stop | None:
+    """There is none until each has one. It is "target" only if each has stopped for that."""
+    stops = {each.stop for each in assessments}
+    reasons: tuple[Stop | None, ...] = (None, "failed_region", "nodes", "tolerance")
+    return next((each for each in reasons if each in stops), "target")
+
+
+def combined(own: Assessment, parts: Sequence[Assessment]) -> Assessment:
+    """`own`, with the stop, the forecast and the promises that hold for all the `parts`."""
+    forecasts = [each.runs_needed for each in parts if not each.stop]
+    searched = [each.detectable for each in parts if each.detectable is not None]
+    drawn = [each.detectable_anywhere for each in parts if each.detectable_anywhere]
+    return replace(
+        own,
+        stop=_stop_of_all(parts),
+        runs_needed=None if None in forecasts else sum(filter(None, forecasts)),
+        detectable=max(searched, default=None),
+        detectable_anywhere=max(drawn, default=None),
     )

@@ -1,9 +1,10 @@
 """The verdict: on which side of a target the probability lies."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import astuple, dataclass, replace
 
-from pfgp_hpc.core import Interval, Options, Space, Stop, Verdict
+from pfgp_hpc.assessment import Assessment, Interval, Stop, Verdict
+from pfgp_hpc.core import Life, Options, Space
 from pfgp_hpc.learning.goals.precision import Tolerance
 from pfgp_hpc.learning.goals.protocol import Estimand, Goal
 
@@ -20,6 +21,22 @@ def side(interval: Interval, target: float, stretch: float = 1.0) -> Verdict | N
     if interval.upper + more * (interval.upper - estimate) <= target:
         return "meets"
     return "exceeds" if interval.lower - more * (estimate - interval.lower) > target else None
+
+
+def judged(assessment: Assessment, life: Life | None) -> Interval:
+    """What a target applies to. Of the annual probabilities, that is the greatest."""
+    if not (life and life.judge == "annual" and assessment.life):
+        return assessment.interval
+    ends = zip(*(astuple(each.annual) for each in assessment.life), strict=True)
+    return Interval(*map(max, ends))
+
+
+def concluded(assessment: Assessment, options: Options) -> Assessment:
+    """For one that has gone on to its tolerance: with "target" as its stop, if it has a verdict."""
+    target, stop = options.target, assessment.stop
+    if stop and target and side(judged(assessment, options.life), target):
+        return replace(assessment, stop="target")
+    return replace(assessment, stop="tolerance") if stop == "target" else assessment
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pfgp_hpc import tuning
-from pfgp_hpc.core import Array, Evidence, Options, Stop
+from pfgp_hpc.assessment import Stop
+from pfgp_hpc.core import Array, Evidence, Options
 from pfgp_hpc.learning import draws, gaps, wide_search
 from pfgp_hpc.learning.estimate import Check, Estimate
 from pfgp_hpc.learning.pairs import unvisited

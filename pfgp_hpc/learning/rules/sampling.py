@@ -41,7 +41,8 @@ class ImportanceSampling(Rule):
 
     @staticmethod
     def applies(options: Options) -> bool:
-        return options.has_safeguards and not options.has_noise
+        """Draws tell of one probability, and not of each period of a life."""
+        return options.has_safeguards and not (options.has_noise or options.life)
 
     def check(self, prediction: Prediction, state: Sampling | None) -> tuple[Check, Sampling]:
         # An estimate that the surrogate had ruled out while drawing means a region that those draws

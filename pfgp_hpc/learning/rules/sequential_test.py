@@ -45,7 +45,8 @@ class SequentialTest(Rule):
     @staticmethod
     def applies(options: Options) -> bool:
         is_possible = options.has_safeguards and not options.has_noise
-        return is_possible and bool(options.target) and not options.curve
+        has_target = any([options.target, *(each.target for each in options.checks)])
+        return is_possible and has_target and not (options.curve or options.life)
 
     def check(self, prediction: Prediction, state: Outcomes | None) -> tuple[Check, Outcomes]:
         state, event, runs = state or Outcomes(), prediction.posterior.events[0], prediction.runs
@@ -57,7 +58,7 @@ class SequentialTest(Rule):
         return check, Outcomes(outcomes=outcomes, draws=waiting)
 
     def propose(self, need: Need, plan: Plan, required: Required, state: Outcomes) -> Outcomes:
-        options, integral = self.design.options, need.prediction.bounds[0].integral
+        options, integral = need.prediction.options, need.prediction.bounds[0].integral
         runs = len(plan.runs.points)
         count = (plan.free + runs % 2) // 2
         is_promising = integral.estimate >= TESTED_FROM * (options.target or math.inf)

@@ -23,6 +23,7 @@ from pfgp_hpc.report.wording import printable
 INK, MUTED, RULE = "#1d2733", "#5d6b7a", "#d9dee4"
 BLUE, RED, AMBER, GREEN, VIOLET = "#23649b", "#c43d26", "#d9920f", "#2e8560", "#7a5aa6"
 BAND = "#c5d9ea"
+SERIES = BLUE, GREEN, VIOLET, AMBER, MUTED, INK  # Red is for failure and for targets.
 
 _WIDTH_INCHES = 9.0
 _STYLE = {

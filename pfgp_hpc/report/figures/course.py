@@ -8,7 +8,8 @@ from matplotlib.axes import Axes
 from matplotlib.collections import PolyCollection
 from matplotlib.ticker import MaxNLocator
 
-from pfgp_hpc.core import Array, Interval, Mask
+from pfgp_hpc.assessment import Interval
+from pfgp_hpc.core import Array, Mask
 from pfgp_hpc.report.figures import canvas
 from pfgp_hpc.report.figures.canvas import AMBER, BAND, BLUE, GREEN, INK, RED, VIOLET, Chart
 from pfgp_hpc.report.findings import Findings
@@ -39,7 +40,7 @@ def convergence(findings: Findings) -> Iterator[Chart]:
     draw_intervals(left, runs, intervals, f"{confidence} interval", **dots)
     if len(runs) == 1:
         left.vlines(runs, intervals[0].lower, intervals[0].upper, BAND, linewidth=10, zorder=1)
-    last = findings.interval
+    last = intervals[-1]
     # An early interval can be a million times as wide as a rare estimate.
     top = max(2.5 * last.estimate, 1.2 * last.upper)
     if is_cut_off := any(each.upper > 1.5 * top for each in intervals):
@@ -64,6 +65,10 @@ def convergence(findings: Findings) -> Iterator[Chart]:
         f"The estimate and its {confidence} interval after each iteration (left), and the "
         "interval's half-width against the tolerance (right)."
     )
+    if findings.job.checks:
+        caption += " At each, it is that of the check which was then the worst."
+    if findings.job.life:
+        caption += " It is over the whole life, and is integrated only roughly before the last."
     if is_cut_off:
         caption += " Wide intervals are cut off at the top."
     yield Chart("convergence", figure, caption)

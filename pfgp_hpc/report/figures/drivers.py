@@ -85,7 +85,7 @@ def failing_inputs(findings: Findings) -> Iterator[Chart]:
 
 
 def thresholds(findings: Findings) -> Iterator[Chart]:
-    curves = {i: curve for i in findings.shown_conditions if (curve := findings.curve(i))}
+    curves = {i: curve for i in findings.governing_conditions if (curve := findings.curve(i))}
     if not curves or (answer := findings.interval) is None:
         return
     confidence = percent(findings.options.confidence)

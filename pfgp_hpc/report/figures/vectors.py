@@ -42,7 +42,8 @@ def _chances(findings: Findings, index: int, fails: Mask) -> tuple[Array, str, s
     """(m,): how often each element fails; the name of that measure; and a sentence on it."""
     if (sample := findings.sample) and fails.any():
         surrogate, cases = sample.posterior.conditions[index], sample.cases
-        found = surrogate.element_probabilities(cases.points, cases.weights)
+        rows = surrogate.mean(cases.points) >= 0
+        found = surrogate.element_probabilities(cases.points[rows], cases.weights[rows])
         if found is not None:
             words = "The lower panel has each element's own probability, from the surrogate. "
             return found, "Probability", words + "Elements fail together, so they do not add up."

@@ -6,12 +6,12 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from pfgp_hpc import tuning
-from pfgp_hpc.core import Array, Elements, Json, Options
+from pfgp_hpc.core import Array, Elements, Json, Mask, Options
 from pfgp_hpc.numerics.coordinates import Coordinates
 from pfgp_hpc.surrogates.gp.fitting import Fitter, GaussianProcessState
 from pfgp_hpc.surrogates.modes.maximum import Maximum, Member, on_side_of
 from pfgp_hpc.surrogates.protocol import Surrogate
-from pfgp_hpc.surrogates.vectors.field import Field, OfElements
+from pfgp_hpc.surrogates.vectors.field import Field, OfElements, Thinned
 from pfgp_hpc.surrogates.vectors.screening import Margins, screen
 
 # `Selection.train`, for one element alone.
@@ -43,6 +43,24 @@ class Separate(OfElements, Maximum):
                 mean = each.process.mean(points)
                 g[:, each.mode] = on_side_of(each.process.inverse_transform(mean), mean)
         return g
+
+    def failing(self, points: Array) -> Mask:
+        fails = np.empty((len(points), len(self.margins.signs)), dtype=bool)
+        for each in self.members:  # A field comes first.
+            if isinstance(each.process, Field):
+                fails[:] = each.process.failing(points)
+            else:
+                fails[:, each.mode] = each.process.mean(points) >= 0
+        return fails
+
+    def thinned(self, points: Array) -> Surrogate:
+        first, *others = self.members
+        if not isinstance(first.process, Field):
+            return self
+        few = replace(
+            self, members=(replace(first, process=first.process.thinned(points)), *others)
+        )
+        return Thinned(self, few)
 
 
 class VectorTrainer:

@@ -13,7 +13,7 @@ import numpy as np
 
 from pfgp_hpc import tuning
 from pfgp_hpc.cautions import Caution
-from pfgp_hpc.core import Array
+from pfgp_hpc.core import Array, Mask
 from pfgp_hpc.numerics.coordinates import Coordinates
 from pfgp_hpc.numerics.parallel import parallel_map
 from pfgp_hpc.numerics.sequences import generator
@@ -23,6 +23,7 @@ from pfgp_hpc.surrogates.gp.posterior import Posterior
 from pfgp_hpc.surrogates.modes.maximum import on_side_of, std_of
 from pfgp_hpc.surrogates.protocol import LeaveOneOut, Surrogate
 from pfgp_hpc.surrogates.vectors.screening import Margins
+from pfgp_hpc.surrogates.wrapper import Wrapper
 
 # Of many elements, so many at most get a surrogate of their own for having failed by surprise.
 MOST_SURPRISING_ELEMENTS = 4
@@ -32,6 +33,10 @@ MOST_BASIS_VECTORS, BASIS_TOLERANCE = 96, 1e-5
 BASIS_ENTRIES_PER_PROCESS = 2**13
 # In units of its spread, times the shared standard deviation. An exact fit must not divide by 0.
 LEAST_ELEMENT_STD = 1e-3
+# A report predicts from the margins that decide at so many points, or more, until the greatest of
+# them is seldom below the greatest of all by this share of its spread.
+FEWEST_THINNED, THINNING_LOSS = 128, 0.005
+_BY_MARGIN = "units", "offsets", "basis", "left_out", "errors"
 
 
 class OfElements(Surrogate):
@@ -43,11 +48,15 @@ class OfElements(Surrogate):
     def limit_states(self, points: Array) -> Array:
         """(N, K): each margin's, as predicted at points (N, d)."""
 
+    @abstractmethod
+    def failing(self, points: Array) -> Mask:
+        """(N, K): whether those are at or above 0, which is far quicker to tell."""
+
     def element_probabilities(self, points: Array, weights: Array) -> Array:
         probabilities = np.zeros(self.margins.size)
         count = len(points) * len(self.margins.signs) // tuning.TASK_ENTRIES + 1
         for rows in np.array_split(np.arange(len(points)), count):
-            own = weights[rows] @ (self.limit_states(points[rows]) >= 0)
+            own = weights[rows] @ self.failing(points[rows])
             np.add.at(probabilities, self.margins.elements, own)
         return probabilities
 
@@ -187,6 +196,29 @@ class Field(OfElements):
         values = transform.invert(transform(ends) + signs * means * self.units)
         return on_side_of(values - ends, means)
 
+    def failing(self, points: Array) -> Mask:
+        return self._means(self._locate(points)) >= 0
+
+    def thinned(self, points: Array) -> Surrogate:
+        if len(self.units) <= 2 * FEWEST_THINNED:
+            return self
+        tiles = self._tiles(points)
+        deciding = np.concatenate(
+            parallel_map(lambda x: (self._means(x) * self.units).argmax(1), tiles)
+        )
+        exact = self.mean(points)
+        count = FEWEST_THINNED
+        while count < len(points):
+            kept = np.unique(deciding[:count])
+            margins = replace(self.margins, signs=self.margins.signs[kept])
+            each = {name: getattr(self, name)[..., kept] for name in _BY_MARGIN}
+            few = replace(self, margins=margins, **each)
+            loss = (exact - few.mean(points))[count:]
+            if np.quantile(loss, 0.95) < THINNING_LOSS * exact.std():
+                return Thinned(self, few)
+            count *= 2
+        return self
+
     def transform(self, g: Array) -> Array:
         return g / self.margins.seen.spread
 
@@ -223,6 +255,29 @@ class Field(OfElements):
 
     def _locate(self, points: Array) -> Array:
         return self.coordinates(points, self.hyperparameters.blend)
+
+
+@dataclass(eq=False)
+class Thinned(Wrapper):
+    """It predicts from a few margins, and knows the runs and the elements as the whole does."""
+
+    few: Surrogate
+
+    def predict(self, points: Array) -> tuple[Array, Array]:
+        return self.few.predict(points)
+
+    def mean(self, points: Array) -> Array:
+        return self.few.mean(points)
+
+    def covariance(self, points: Array) -> Array:
+        return self.few.covariance(points)
+
+    def element_probabilities(self, points: Array, weights: Array) -> Array | None:
+        return self.inner.element_probabilities(points, weights)
+
+    @property
+    def parts(self) -> int:
+        return self.few.parts
 
 
 def _reduced(matrix: Array, rng: np.random.Generator) -> tuple[Array, Array]:

@@ -1,0 +1,1 @@
+"""The tables of the report. Each module has functions that yield those of one part."""

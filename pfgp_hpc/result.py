@@ -1,0 +1,130 @@
+"""What Python gets of a campaign."""
+
+import html
+import operator
+import os
+from collections.abc import Sequence
+from contextlib import nullcontext
+from dataclasses import dataclass, field
+from functools import cached_property
+from pathlib import Path
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pfgp_hpc.core import Array
+from pfgp_hpc.report.design_values import DesignValues
+from pfgp_hpc.report.findings import Findings
+from pfgp_hpc.report.predicted import Sample, sample_of
+from pfgp_hpc.report.progress import Progress
+from pfgp_hpc.report.summary import Summary, summarise
+from pfgp_hpc.report.what_to_change import Sensitivity
+from pfgp_hpc.result_audit import Audit, Source
+from pfgp_hpc.store import Record
+
+_HISTORY = [("evaluations", "i8"), ("estimate", "f8"), ("lower", "f8"), ("upper", "f8")]
+# Of more conditions, only the most probable have design points.
+_MOST_CONDITIONS = 32
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Result(Summary):
+    """The figures of `pfgp status --json`, and the simulations. Print it for the words."""
+
+    audit: Audit  # type: ignore[assignment]
+    names: list[str] = field(repr=False)  # (D,) of the inputs
+    inputs: Array = field(repr=False)  # (n, D), the finished runs in physical units
+    outputs: Array = field(repr=False)  # (n, m), NaN where the model crashed
+    # By each output's name, if they have any: its columns of `outputs`, (n,) or (n, size).
+    named_outputs: dict[str, Array] = field(repr=False)
+    # By the number of each cheaper level, its `inputs` and `outputs`.
+    cheaper_runs: dict[int, tuple[Array, Array]] = field(repr=False)
+    # A row an iteration, with the fields evaluations, estimate, lower and upper.
+    history: NDArray[np.void] = field(repr=False)
+    _record: Record = field(repr=False)
+    _summary: Summary = field(repr=False)
+
+    @classmethod
+    def of(cls, record: Record, source: Source) -> Self:
+        runs, space, summary = record.evaluations, record.job.space(), summarise(record)
+        intervals = [(row.evaluations, row.assessment.interval) for row in record.current_history]
+        outputs, names = runs.output[~runs.pending], record.job.output_names
+        figures: dict[str, Any] = vars(summary) | {"audit": Audit(summary.audit, record, source)}
+        result = cls(
+            **figures,
+            names=list(record.names),
+            inputs=space.with_text(runs.input[~runs.pending]),
+            outputs=outputs,
+            named_outputs={
+                name: outputs[:, slice(columns.start, columns.stop) if size else columns.start]
+                for (name, size), columns in zip(names, names.columns.values(), strict=True)
+                if columns.stop <= outputs.shape[1]
+            },
+            cheaper_runs={
+                level: (space.with_text(own.input[~own.pending]), own.output[~own.pending])
+                for level, own in record.cheaper.items()
+            },
+            history=np.array([(n, i.estimate, i.lower, i.upper) for n, i in intervals], _HISTORY),
+            _record=record,
+            _summary=summary,
+        )
+        result.audit.on_finish = result._take_up
+        return result
+
+    def to_dict(self) -> dict[str, Any]:
+        return self._summary.to_dict()
+
+    @cached_property
+    def sensitivities(self) -> dict[str, Sensitivity]:
+        """By each random input's name. They take some seconds to work out, and no simulation."""
+        with (findings := Findings(self._record)).threads():
+            return findings.sensitivities
+
+    @cached_property
+    def design_points(self) -> dict[str, list[DesignValues]]:
+        """By each condition's name, the most probable region first. They take some seconds too."""
+        with (findings := Findings(self._record)).threads():
+            names = findings.job.failure.names
+            leading = np.argsort(-findings.probabilities, kind="stable")[:_MOST_CONDITIONS]
+            return {names[k]: findings.design_values(k) for k in sorted(leading.tolist())}
+
+    def sample(self, n: int = 10_000) -> Sample:
+        """Weighted inputs with predicted outputs, for means of your own, such as a loss."""
+        with (findings := Findings(self._record)).threads():
+            return sample_of(findings, operator.index(n))
+
+    def report(
+        self,
+        path: str | os.PathLike[str] | None = None,
+        *,
+        figures: str | os.PathLike[str] | None = None,
+        format: str | Sequence[str] = "png",
+        force: bool = False,
+        progress: bool = False,
+    ) -> Path:
+        """Write the page, as `pfgp report` does: by default beside the campaign file, or here."""
+        from pfgp_hpc.report.page import write_report  # loads matplotlib
+
+        with Progress() if progress else nullcontext() as shown:
+            return write_report(
+                self._record,
+                Path(path) if path else (self._record.path or Path("report")).with_suffix(".html"),
+                figures=Path(figures) if figures else None,
+                formats=[format] if isinstance(format, str) else format,
+                force=force,
+                show=shown.show if shown else lambda _: None,
+            )
+
+    def _repr_html_(self) -> str:
+        """For a notebook."""
+        return f"<pre>{html.escape(str(self))}</pre>"
+
+    def _repr_pretty_(self, printer: Any, cycle: bool) -> None:
+        """For IPython."""
+        printer.text(str(self))
+
+    def _take_up(self, record: Record, source: Source) -> None:
+        """An audit adds runs, and may take the verdict away."""
+        vars(self).update(vars(self.of(record, source)))
+        self.audit.on_finish = self._take_up
