@@ -41,7 +41,7 @@ def job_tables() -> dict[str, type[BaseModel]]:
         for each in (*table.__bases__, *chain.from_iterable(map(members, annotations))):
             if BaseModel in getattr(each, "__mro__", ())[1:] and each not in found:
                 found.append(each)
-    return {table.__name__: table for table in found if table.model_fields}
+    return {table.__name__: table for table in found if descriptions(table) and table.model_fields}
 
 
 def descriptions(table: type[BaseModel]) -> dict[str, str]:

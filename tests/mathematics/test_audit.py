@@ -24,7 +24,7 @@ def audits(seen, real):
     course = drive(seen, 2)
     posterior = restore(Normals(2), Options(), course.evidence, course.state)
     auditor = Auditor(posterior, 2, Options())
-    plans = (auditor.plan(RUNS, seed) for seed in range(REPEATS))
+    plans = (auditor.plans(RUNS, seed)[0] for seed in range(REPEATS))
     return [judge(p, real(p.points)[:, None], Options(), course.last.interval) for p in plans]
 
 
@@ -54,7 +54,7 @@ def test_it_keeps_its_confidence_and_flags_a_denied_region(distance):
 def test_crashes_are_counted_both_ways_and_a_plan_survives_json():
     course = drive(lambda z: z[:, 0] - 1, 2)
     posterior = restore(Normals(2), Options(), course.evidence, course.state)
-    plan = Auditor(posterior, 2, Options()).plan(2000, 0)
+    plan = Auditor(posterior, 2, Options()).plans(2000, 0)[0]
     g = np.where(plan.points[:, :1] < -1, np.nan, plan.points[:, :1] - 1)
     plan = AuditPlan.from_json(json.loads(json.dumps(plan.to_json())))
     interval = judge(plan, g, Options(), course.last.interval).interval
@@ -67,7 +67,7 @@ def test_an_audit_that_could_not_have_seen_much_does_not_agree_and_says_what_wou
     posterior = restore(Normals(2), Options(), course.evidence, course.state)
 
     def audit(runs):
-        plan = Auditor(posterior, 2, Options()).plan(runs, 0)
+        plan = Auditor(posterior, 2, Options()).plans(runs, 0)[0]
         return judge(plan, plan.points[:, :1] - 2, Options(target=target), course.last.interval)
 
     small = audit(20)

@@ -6,10 +6,10 @@ from scipy import stats
 
 import pfgp_hpc
 from pfgp_hpc.analysis.bands import Band
-from pfgp_hpc.analysis.sensitivity import decorrelation
 from pfgp_hpc.analysis.slices import Slice
 from pfgp_hpc.analysis.thresholds import threshold_curve
 from pfgp_hpc.numerics.parallel import serial_libraries
+from pfgp_hpc.reliability.redrawing import decorrelation
 from pfgp_hpc.report.findings import Findings
 from pfgp_hpc.store import read_record
 from pfgp_hpc.surrogates.gp.posterior import Posterior

@@ -127,7 +127,7 @@ def test_users_text_stays_text_in_two_inputs_with_a_constant_and_crashed_runs(sh
         model, inputs, above=10, path=path, max_evaluations=20, settings=settings
     )
     with matplotlib.rc_context({"text.usetex": True}):  # as a user's matplotlibrc may say
-        file = report(path, figures=tmp_path / "figures", figure_format="pdf")
+        file = report(path, figures=tmp_path / "figures", formats=["pdf"])
     names = [*DRIVERS, "iterations", "predictions", "timeline"]
     page = show(file, names)
 
@@ -136,7 +136,7 @@ def test_users_text_stays_text_in_two_inputs_with_a_constant_and_crashed_runs(sh
     assert {f"{first} ($/$)", second, "crashed"} <= set(drawn_text(page, "iterations"))
     assert f"Threshold on {output}" in drawn_text(page, "threshold")
     assert "gravity" not in drawn_text(page, "sensitivity")
-    assert "gravity" in page.inner_text("#job")
+    assert "gravity" in page.inner_text("#basis")
     assert "<img src=x> diverged" in page.inner_text("#crashed-runs")
     assert page.inner_text("#crashed-runs strong").startswith(str(result.failed))
     assert page.locator("header .warning").count() == len(result.warnings) > 0
@@ -240,7 +240,7 @@ def test_a_page_that_cannot_be_written_is_refused_and_harms_nothing(path, tmp_pa
         (tmp_path / ("long" * 99), {}, "name too long"),
         (page, {"figures": tmp_path / ("long" * 99)}, "name too long"),
         (page, {"figures": path}, "Name a folder"),
-        (page, {"figure_format": "gif"}, "png or pdf"),
+        (page, {"formats": ["gif"]}, "one of png, pdf"),
     ):
         with pytest.raises(InputError, match=words):
             write_report(record, output, **options)
@@ -282,14 +282,18 @@ def test_the_tsunami_hazard_curve_stands_at_the_top_and_holds_direct_runs(show, 
     assert "does NOT meet its target" in page.inner_text("header #verdict")
     assert "The probability is 0.1 at threshold = " in page.inner_text("header #crossing")
     assert found.crossing.lower < 5.097 < found.crossing.upper
-    assert page.locator("main h2").all_inner_texts()[:2] == ["Hazard curve", "What to change"]
+    assert page.locator("main h2").all_inner_texts()[:3] == [
+        "Basis",
+        "Hazard curve",
+        "Design points",
+    ]
     assert {"crossing", "target"} <= set(drawn_text(page, "curve"))
     assert "by itself" in page.inner_text("#figure-curve figcaption")
     # From `python -m benchmarks.tsunami_reference`.
     direct = {"2": 0.4315, "3": 0.2980, "4": 0.1877, "5": 0.1062, "6": 0.0533}
     rows = table_of(page, "curve")[1:]
     assert [row[0] for row in rows] == list(direct)
-    for value, _, interval, _ in rows:
+    for value, _, _, interval, *_ in rows:
         lower, upper = map(float, interval.split(" to "))
         assert lower <= direct[value] <= upper
 
@@ -304,7 +308,7 @@ def test_a_curve_over_a_constant_leaves_the_rest_of_the_page_about_its_own_value
 
     assert page.inner_text("#verdict").startswith("The design meets its target")
     assert f"{name} (mm)" in drawn_text(page, "curve") and page.locator("i").count() == 0
-    assert "at the job's own value" in page.inner_text("#curve")
+    assert "at the job's own value" in page.inner_text("#scope")
     changes = {row[0]: [*map(float, row[1:4])] for row in table_of(page, "change")[1:]}
     assert changes == {
         "y": pytest.approx([2 / 5**0.5, 5**-0.5, -4 / 5**1.5], rel=0.05),
