@@ -279,3 +279,19 @@ def test_the_further_questions_hold_their_exact_answers(tmp_path):
     assert result.verdict == "meets"
     assert all(p.lower <= stats.norm.sf(index(p.value)) <= p.upper for p in result.curve)
     assert result.sensitivities["load"].by_mean == pytest.approx(-1 / math.hypot(15, 16), rel=0.05)
+
+
+@pytest.mark.slow
+def test_the_assessment_from_python_holds_its_exact_answer(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "page.py").write_text("".join(blocks("docs/assessment.md", "python")))
+    found = runpy.run_path("page.py")
+    spread = math.log(1.01) ** 0.5
+    strength = stats.lognorm(spread, scale=30 * math.exp(-(spread**2) / 2))
+
+    def failure(r):
+        return -np.expm1(stats.gumbel_r(12, 1).logcdf(r * (1 - 0.005 * np.arange(1, 51))).sum())
+
+    result, truth = found["result"], strength.expect(failure, lb=10, ub=70)
+    assert result.lower <= truth <= result.upper and result.audit.agrees
+    assert found["sample"].weights @ found["loss"] > 0 and (tmp_path / "yield.html").exists()
