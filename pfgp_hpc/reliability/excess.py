@@ -13,6 +13,8 @@ from pfgp_hpc.reliability.intervals import Bounds
 
 # Enough nodes for about 2%.
 EXCESS_NODES = 2**14
+# Beyond the worst run the output is extrapolated, and its rise may be off by this factor.
+EXTRAPOLATION_FACTOR = 2.0
 # Excesses are skewed, so Student's interval needs so many, and has only this share of alpha.
 FEWEST_EXCESSES, EXCESS_ALPHA_SHARE = 30, 0.25
 
@@ -38,6 +40,8 @@ def of_surrogate(bounds: Bounds, probability: Interval) -> Interval | None:
     mean, std = surrogate.predict(integral.points[rows])
     with np.errstate(all="ignore"):
         g = np.array([surrogate.inverse_transform(mean + k * multiple * std) for k in (0, -1, 1)])
+        beyond = (g - surrogate.inverse_transform(surrogate.leave_one_out().values).max()).clip(0)
+        g += beyond * (EXTRAPOLATION_FACTOR ** np.array([[0], [-1], [1]]) - 1)
         terms, replicates = weights * g.clip(0), tuning.NODE_REPLICATES
         error = np.bincount(rows % replicates, terms[0], replicates).std(ddof=1) * replicates**0.5
         sums = terms.sum(axis=1) + np.array([0, -1, 1]) * error / math.sqrt(alpha)

@@ -42,7 +42,7 @@ def test_each_check_has_its_own_verdict_and_the_worst_is_the_headline(method):
     assert [each.target for each in result.checks] == pytest.approx([3e-3, normal.sf(2)])
     assert all(holds(each, TRUTHS[each.name]) for each in result.checks)
     assert (result.verdict, result.estimate) == ("exceeds", result.checks[1].estimate)
-    assert 'Exceeded: "common". Met: "rare".' in " ".join(str(result).split())
+    assert "Exceeded: 'common'. Met: 'rare'." in " ".join(str(result).split())
 
 
 def test_the_worst_check_is_not_the_most_probable_and_new_targets_reuse_the_runs(tmp_path):

@@ -1,5 +1,6 @@
 """What a result gives beyond its probability."""
 
+import html
 import pickle
 
 import numpy as np
@@ -27,8 +28,17 @@ def result():
 
 def test_the_mean_excess_holds_its_closed_form(result):
     found = result.mean_excess
-    assert 0.7 * EXCESS < found.lower < EXCESS < found.upper < 1.3 * EXCESS
+    assert 0.35 * EXCESS < found.lower < EXCESS < found.upper < 2.5 * EXCESS
     assert "Mean excess" in str(result)
+
+
+def test_an_audits_runs_tell_how_far_it_fails(tmp_path):
+    pfgp_hpc.estimate(growth, INPUTS, above=LIMIT, path=tmp_path / "growth.h5").audit(100)
+    result = pfgp_hpc.estimate(growth, INPUTS, above=LIMIT, path=tmp_path / "growth.h5")
+    found, sample = result.mean_excess, result.sample()
+    assert 0.8 * EXCESS < found.lower < EXCESS < found.upper < 1.2 * EXCESS
+    loss = sample.weights @ (sample.outputs[:, 0] - LIMIT).clip(0)
+    assert loss == pytest.approx(TRUTH * EXCESS, rel=0.05)
 
 
 def test_monte_carlo_has_a_mean_excess_and_its_runs_are_its_sample():
@@ -46,7 +56,6 @@ def test_a_sample_gives_true_means_where_the_runs_do_not(result):
     assert sample.weights @ outputs == pytest.approx(mean, rel=0.02)
     assert sample.weights @ sample.inputs**2 == pytest.approx([1, 1], rel=0.03)
     assert sample.weights @ sample.fails == pytest.approx(TRUTH, rel=0.05)
-    assert sample.weights @ (outputs - LIMIT).clip(0) == pytest.approx(TRUTH * EXCESS, rel=0.05)
     assert result.outputs.mean() > 1.25 * mean
     for size in (0, 10**9):
         with pytest.raises(InputError, match="size must be"):
@@ -54,14 +63,14 @@ def test_a_sample_gives_true_means_where_the_runs_do_not(result):
 
 
 def test_a_result_with_no_file_is_audited_and_reported(tmp_path):
-    result = pfgp_hpc.estimate(growth, INPUTS, above=LIMIT, settings={"title": "<b>"})
+    result = pfgp_hpc.estimate(growth, INPUTS, above=LIMIT, settings={"failure": {"name": "<b>"}})
     before = result.evaluations
     assert not result.audit and result.to_dict()["audit"] is None
     assert result.audit(100).agrees and result.audit.agrees and result.to_dict()["audit"]["agrees"]
     assert result.evaluations == len(result.inputs) == before + 100
     page = result.report(tmp_path / "page.html").read_text()
     assert 'id="figure-audit"' in page and "SHA-256" not in page
-    assert f"{result.evaluations} simulations" in result._repr_html_()
+    assert html.escape(str(result)) in result._repr_html_() and "Audit" in str(result)
 
 
 def test_a_result_from_elsewhere_is_audited_once_it_is_given_its_model(tmp_path):

@@ -32,11 +32,12 @@ def form(margin, laws):
     def constraint(u):
         return margin(*(law.isf(normal.sf(each)) for law, each in zip(laws, u, strict=True)))
 
-    start = np.zeros(len(laws))
-    scaled = {"type": "eq", "fun": lambda u: constraint(u) / constraint(start)}
-    found = optimize.minimize(lambda u: u @ u, start, constraints=scaled, method="SLSQP")
-    assert found.success
-    return found.x
+    u = np.zeros(len(laws))
+    for _ in range(50):  # Hasofer, Lind, Rackwitz and Fiessler's iteration
+        slope = optimize.approx_fprime(u, constraint, 1e-6)
+        u = slope * (slope @ u - constraint(u)) / (slope @ slope)
+    assert constraint(u) == pytest.approx(0, abs=1e-6)
+    return u
 
 
 def test_the_girders_design_points_are_those_of_an_independent_form():

@@ -14,6 +14,8 @@ from pfgp_hpc.core import Array
 from pfgp_hpc.report.figures.canvas import Chart
 from pfgp_hpc.report.sheets.sheet import Cell, Number, Sheet
 
+# A label that begins so names its rows here, and stays out of the legend.
+UNLISTED = "_unlisted "
 _HEADER = ["panel", "title", "x axis", "y axis", "series", "name", "kind", "x", "y", "value"]
 
 
@@ -35,8 +37,8 @@ def sheet_of(chart: Chart) -> Sheet:
 def _drawn(ax: Axes) -> Iterator[tuple[str, str, Array]]:
     owners = {part: each for each in ax.containers for part in each.get_children()}
     for artist in (*ax.lines, *ax.collections, *ax.patches, *ax.images):
-        name = str(owners.get(artist, artist).get_label() or "")
-        name = artist.get_gid() or ("" if name.startswith("_") else name)
+        name = str(owners.get(artist, artist).get_label() or "").removeprefix(UNLISTED)
+        name = "" if name.startswith("_") else name
         yield from ((name, kind, points) for kind, points in _shapes(artist, ax))
 
 

@@ -11,6 +11,7 @@ from scipy.special import ndtr, ndtri
 from pfgp_hpc.assessment import Interval
 from pfgp_hpc.report.figures import canvas
 from pfgp_hpc.report.figures.canvas import AMBER, BLUE, GREEN, INK, RED, SERIES, Chart, label
+from pfgp_hpc.report.figures.data import UNLISTED
 from pfgp_hpc.report.findings import Findings
 from pfgp_hpc.report.results import Answer
 from pfgp_hpc.report.wording import percent
@@ -56,7 +57,9 @@ def _draw(ax: Axes, curve: Sequence[Interval], name: str, colour: str, style: st
     estimate, lower, upper = np.array([[i.estimate, i.lower, i.upper] for i in curve]).T
     times = np.arange(1, len(curve) + 1)
     ax.plot(times, np.where(lower > 0, estimate, np.nan), style, color=colour, label=name)
-    ax.fill_between(times, lower, upper, color=colour, alpha=0.2, linewidth=0).set_gid(name)
+    ax.fill_between(
+        times, lower, upper, color=colour, alpha=0.2, linewidth=0, label=UNLISTED + name
+    )
 
 
 def _dress(
