@@ -294,8 +294,13 @@ def _export_curve(file: Path, table: Path, levels: bool, force: bool) -> None:
     summary = summarise(record)
     if not summary.curve:
         raise InputError(f"{file} has no estimate of its curve yet. Go on with `pfgp run`.")
-    points = [(each.value, each.estimate, each.lower, each.upper) for each in summary.curve]
-    export_curve(asked.item.name, points, table, force=force)
+    columns = ["estimate", "lower", "upper", *(["check", "verdict"] if summary.checks else [])]
+    points = [
+        [point.value, *(getattr(point, name) for name in columns)]
+        for curve in [each.curve for each in summary.checks] or [summary.curve]
+        for point in curve
+    ]
+    export_curve(asked.item.name, columns, points, table, force=force)
     _print(f"Wrote the curve to {table}")
     if summary.stop_reason not in ("tolerance", "target"):
         _print(f"Warning: {summary.why}", err=True)
@@ -320,6 +325,8 @@ def report(
     force: Overwrite = False,
 ) -> None:
     """Write one self-contained HTML page about a campaign, also while it runs."""
+    if formats and not figures:
+        raise InputError("--format is for the figures and tables. Add --figures DIR.")
     record = _read(file)
     from pfgp_hpc.report.progress import Progress
 

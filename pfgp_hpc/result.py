@@ -1,7 +1,6 @@
 """What Python gets of a campaign."""
 
 import html
-import operator
 import os
 from collections.abc import Sequence
 from contextlib import nullcontext
@@ -92,7 +91,7 @@ class Result(Summary):
     def sample(self, n: int = 10_000) -> Sample:
         """Weighted inputs with predicted outputs, for means of your own, such as a loss."""
         with (findings := Findings(self._record)).threads():
-            return sample_of(findings, operator.index(n))
+            return sample_of(findings, int(n))
 
     def report(
         self,

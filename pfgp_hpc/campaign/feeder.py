@@ -184,6 +184,8 @@ class Feeder:
             self._durations.append(max(outcome.finished - outcome.started, 1e-6))
             if complaint := self._health.complaint(outcome):
                 self.fail(ModelError(complaint + self._explain(self._health.culprit)))
+            elif outcome.output is None and (complaint := self._broken_option(outcome.index)):
+                self.fail(ModelError(complaint + self._explain(outcome)))
         self._has_size |= is_first
         try:
             if is_first and size:
@@ -192,6 +194,21 @@ class Feeder:
             self._check_level_sizes()
         except PfgpError as error:
             self.fail(error)
+
+    def _broken_option(self, row: int) -> str | None:
+        """An option that the model does not know would crash to the end of the budget."""
+        job, runs = self._store.record.job, self._store.record.evaluations
+        if not (job.curve and job.curve.item.options and job.model.on_error == "unknown"):
+            return None
+        item = job.curve.item
+        values = runs.input[:, self._store.record.names.index(item.name)]
+        alike = values == values[row]
+        if runs.ok[alike].any() or not runs.ok.any() or runs.crashed[alike].sum() < _HOPELESS_START:
+            return None
+        return (
+            f"Every simulation with {item.name} = {item.shown(values[row])} crashed. Mend the "
+            "model; or mend the option, and --import this campaign file into a new one."
+        )
 
     def _check_level_sizes(self) -> None:
         record = self._store.record

@@ -62,6 +62,11 @@ class Reading:
                         f"The job's failure condition uses output = {columns[-1]}, but the model "
                         f"has {counted(size, 'output')}. Outputs are numbered from 0."
                     )
+            if place.startswith("checks") and self._reads_first(table):
+                raise InputError(
+                    f"{place} does not say which output it is about. Name it after one, or give "
+                    f"it an output key. The outputs are {self.outputs}."
+                )
             if size and not any(side.unknown for side in sides):
                 self._check_sides(sides, size, place)
                 self._check_name(table, condition.quantity, size, place)
@@ -78,17 +83,17 @@ class Reading:
     def doubts(self) -> list[str]:
         """Warnings of conditions whose names hide that they read the first of several outputs."""
         names = dict.fromkeys(
-            table.name
-            for table, _ in self._leaves()
-            if table.name and table.output is None and not self._namesake(table)
+            table.name for table, _ in self._leaves() if table.name and self._reads_first(table)
         )
-        if len(self.outputs.parts) < 2:
-            return []
         return [
             f"The condition {quote(name)} has no output key, so it reads the first of the model's "
             f"outputs, {quote(self.outputs.parts[0].name)}. Give it the output that you mean."
             for name in names
         ]
+
+    def _reads_first(self, table: FailureTable) -> bool:
+        """Whether it takes the first of several named outputs, for want of a word."""
+        return len(self.outputs.parts) > 1 and table.output is None and not self._namesake(table)
 
     def _leaves(self) -> list[tuple[FailureTable, str]]:
         return [leaf for place, table in self.tables.items() for leaf in _leaves(table, place)]

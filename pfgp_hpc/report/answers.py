@@ -85,6 +85,9 @@ def describe(answers: list[Answer]) -> Iterator[Note]:
     """What a summary says of them, beyond its headline."""
     for answer in answers if answers and answers[0].job.checks else ():
         yield "Check", _describe_check(answer)
+    if answers and (life := answers[0].job.life):
+        afresh = f"Only {abridged([*map(quote, life.renewed)], 6)}" if life.renewed else "No input"
+        yield "Renewed", f"{afresh} is drawn afresh in each period. The others last for life."
     for answer in answers:
         yield from _of(answer, _describe_life(answer, len(answers)))
     for answer in answers:
@@ -145,6 +148,14 @@ def _describe_life(answer: Answer, among: int) -> Iterator[Note]:
         figures = (f"{key} {_briefly(own[key])}" for key in ("instant", "annual", "cumulative"))
         lines.append(f"{answer.job.life.name} {time}: {', '.join(figures)}")
     yield "Life", "\n".join(lines)
+    worst, life = max(periods, key=lambda each: each.instant.lower), answer.job.life
+    if life.time and worst.instant.lower > periods[-1].instant.upper:
+        yield (
+            "Worst period",
+            f"Failure is likeliest in {life.name} {worst.time}, but design points, the mean excess "
+            f"and an audit are of the last. For those of the worst, leave [life] out, and give "
+            f"{life.name} the value {worst.time}.",
+        )
 
 
 def round_times(periods: int, most: int) -> list[int]:
@@ -168,10 +179,12 @@ def _describe_curve(answer: Answer) -> Iterator[Note]:
         return
     subject = "probability of failure over the life" if job.life else "probability of failure"
     item, lines = job.curve.item, [curve_caption(job, subject)]
-    for label, point in zip(job.curve.curve.labels, points, strict=True):
+    for label, point, own in zip(job.curve.curve.labels, points, answer.points, strict=True):
         words = [_with_index(interval_of(point))]
         if point.ratio and point.ratio.lower and point is not points[0]:
             words.append(f"{_ratio(point.ratio)} times the first")
+        if job.life and job.life.life.judge == "annual":
+            words.append(f"greatest annual {_briefly(own.judged)}")
         if point.verdict:
             since = (
                 f" from {job.life.name} {point.crossing.value:.1f}"

@@ -7,9 +7,6 @@ import numpy as np
 from pfgp_hpc.analysis.design_points import DesignPoint
 from pfgp_hpc.problem.space import Input, InputSpace
 
-# With a smaller influence factor, only its fractile tells a resistance from a load.
-_LEAST_INFLUENCE = 0.02
-
 
 @dataclass(frozen=True, kw_only=True)
 class DesignValues:
@@ -41,9 +38,12 @@ def of_a_group(alphas: list[float]) -> float:
 
 
 def _partial_factor(item: Input, design: float, alpha: float) -> float | None:
-    """The characteristic over the design value for a resistance, and its inverse for a load."""
+    """It is above 1 if the design value lies beyond the characteristic one, on its harmful side.
+
+    The fractile tells that side. The sign of alpha would not, for an input that is correlated.
+    """
     value = item.characteristic_value
     if not (value and item.characteristic) or value * design <= 0:
         return None
-    resists = alpha > 0 if abs(alpha) > _LEAST_INFLUENCE else item.characteristic < 0.5
-    return float(value / design if resists else design / value)
+    harms_when_low = alpha > 0 if item.characteristic == 0.5 else item.characteristic < 0.5
+    return float(value / design if harms_when_low == (value > 0) else design / value)

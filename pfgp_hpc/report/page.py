@@ -75,6 +75,8 @@ def write_report(
     """
     _check_figures(figures, formats)
     _check_target(output, force)
+    if output.suffix.lower() == ".pdf":
+        raise InputError(f"The report is a web page. Name it {output.stem}.html, and print that.")
     show("Rebuilding the surrogate, and drawing the figures (1 of 3)")
     findings = Findings(record)
     with styled(), findings.threads():

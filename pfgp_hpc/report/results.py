@@ -10,7 +10,6 @@ from pfgp_hpc.core import Join, Verification
 from pfgp_hpc.job import Job
 from pfgp_hpc.job.question_schema import TargetKeys
 from pfgp_hpc.learning.goals import verdict
-from pfgp_hpc.learning.goals.checks import worst
 from pfgp_hpc.learning.goals.crossing import in_time
 from pfgp_hpc.problem.limit_state import Failure
 from pfgp_hpc.store import Record
@@ -244,18 +243,12 @@ def crossing_of(answers: list[Answer]) -> Crossing | None:
     return in_time([(each.assessment.life, each.target) for each in answers], life.life)
 
 
-def curve_of(answers: list[Answer]) -> list[CurvePoint]:
-    """Each point is of the check that is worst there, and has the verdict of them all."""
-    curves, points = [each.curve for each in answers], []
-    for place, checks in enumerate(zip(*(each.points for each in answers), strict=True)):
-        life = checks[0].job.options(workers=1).life
-        own = worst([each.assessment for each in checks], [each.target for each in checks], life)
-        point = replace(curves[own][place], verdict=verdict_of([*checks]))
-        points.append(replace(point, crossing=crossing_of([*checks])))
-    intervals = [*map(interval_of, points)]
+def curve_of(answers: list[Answer], head: Answer) -> list[CurvePoint]:
+    """That of the `head`, with the verdicts and the crossings of them all."""
+    points = zip(head.curve, *(each.points for each in answers), strict=True)
     return [
-        replace(p, ratio=_ratio(own, intervals[0]))
-        for p, own in zip(points, intervals, strict=True)
+        replace(own, verdict=verdict_of(checks), crossing=crossing_of(checks))
+        for own, *checks in points
     ]
 
 

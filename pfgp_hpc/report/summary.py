@@ -125,7 +125,7 @@ def summarise(record: Record) -> Summary:
         judgement = judgement and _OVERRULED
     met = [each.target for each in found if each.verdict == "meets" and each.target]
     anywhere = assessment.detectable_anywhere if assessment else None
-    if audit and audit.detectable and audit.agrees is not False:
+    if audit and audit.detectable and audit.agrees is not False and not job.life:
         anywhere = min(anywhere or 1, audit.detectable)
     return Summary(
         estimate=interval.estimate if interval else None,
@@ -139,7 +139,7 @@ def summarise(record: Record) -> Summary:
         verdict=results.verdict_of(found),
         checks=[each.summary for each in found if job.checks],
         life=head.life if head else [],
-        curve=results.curve_of(found),
+        curve=results.curve_of(found, head) if head else [],
         crossing=results.crossing_of(found),
         evaluations=int((~runs.pending).sum()),
         failed=int(runs.crashed.sum()),
@@ -161,7 +161,10 @@ def summarise(record: Record) -> Summary:
         why=why(record, session, assessment),
         details=[
             *answers.describe(found),
-            *_index(interval, is_bound=is_only_a_bound(record)),
+            *(
+                ("Reliability index", words + (", over the whole life" if job.life else ""))
+                for words in _index(interval, is_bound=is_only_a_bound(record))
+            ),
             *answers.describe_conditions(found),
             *([("Audit", ("" if is_audited else _EARLIER) + audit.sentence)] if audit else []),
             *_search(job, assessment, anywhere, min(met, default=None)),
@@ -317,19 +320,19 @@ def _kernel(job: Job) -> Iterator[tuple[str, str]]:
         )
 
 
-def _index(interval: Interval | None, *, is_bound: bool) -> Iterator[tuple[str, str]]:
+def _index(interval: Interval | None, *, is_bound: bool) -> Iterator[str]:
     if not interval:
         return
     index, least, most = map(reliability_index, (interval.estimate, interval.upper, interval.lower))
     if is_bound:
         index = None
     if index is not None and least is not None and most is not None:
-        yield "Reliability index", f"{index:z.2f} ({least:z.2f} to {most:z.2f})"
+        yield f"{index:z.2f} ({least:z.2f} to {most:z.2f})"
     elif least is not None:
         about = "" if index is None else f"{index:z.2f}, and "
-        yield "Reliability index", f"{about}at least {least:z.2f}"
+        yield f"{about}at least {least:z.2f}"
     elif index is not None:
-        yield "Reliability index", f"{index:z.2f}"
+        yield f"{index:z.2f}"
 
 
 def _simulations(record: Record) -> Iterator[tuple[str, str]]:

@@ -59,13 +59,17 @@ def export_runs(
 
 
 def export_curve(
-    name: str, points: Sequence[Sequence[float | str]], path: Path, *, force: bool = False
+    name: str,
+    columns: list[str],
+    points: Sequence[Sequence[float | str | None]],
+    path: Path,
+    *,
+    force: bool = False,
 ) -> None:
-    """Each point's value, estimate and ends, under the `name` of what the values are of."""
-    columns = ["estimate", "lower", "upper"]
+    """Each point's value, under the `name` of what that is of, and then its other `columns`."""
     header = [as_text(f"{name}_value" if name.casefold() in columns else name), *columns]
     rows = [[*map(_cell, each)] for each in points]
-    with _table(path, header, [str(row[0]) for row in rows], force) as writer:
+    with _table(path, header, [*map(str, rows)], force) as writer:
         writer.writerows(rows)
 
 
@@ -106,7 +110,7 @@ def _output_titles(record: Record, width: int) -> list[str]:
     return [f"output_{index}" for index in range(width)] if width > 1 else ["output"]
 
 
-def _cell(value: float | str) -> float | str:
+def _cell(value: float | str | None) -> float | str:
     if isinstance(value, str):
         return value and as_text(" ".join(without_passwords(value).replace("\0", " ").split()))
-    return "" if math.isnan(value) else value
+    return "" if value is None or math.isnan(value) else value

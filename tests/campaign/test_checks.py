@@ -9,7 +9,7 @@ from typer.testing import CliRunner
 
 import pfgp_hpc
 from pfgp_hpc.cli import app
-from pfgp_hpc.errors import InputError
+from pfgp_hpc.errors import InputError, PfgpError
 
 normal = stats.norm()
 INPUTS = {"x": normal, "y": normal}
@@ -89,6 +89,7 @@ def test_checks_on_few_discrete_cases_are_summed_exactly():
     ("checks", "tables", "words"),
     [
         ([RARE, RARE], {}, "rare"),
+        ([RARE, COMMON | {"name": "sag"}], {}, r"checks\[1\] does not say which output"),
         ([{"above": 1}], {}, "each check needs a name"),
         ([RARE | {"target_index": 3}], {}, "not both"),
         ([RARE], {"failure": {"above": 1}}, "checks"),
@@ -131,3 +132,27 @@ def test_options_are_compared_and_the_headline_is_the_first_ones(tmp_path):
         assert [row["repair"] for row in csv.DictReader(file)] == list(result.inputs[:, 2])
     with pytest.raises(InputError, match="repair"):
         compared(["plate", "none", "recoat"], curve, path=path)
+
+
+def test_an_option_that_always_crashes_ends_the_campaign_and_is_named(tmp_path):
+    path, curve = tmp_path / "options.h5", {"curve": {"over": "repair"}}
+    with pytest.raises(PfgpError, match=r"Every simulation with repair = .?Plate.? crashed"):
+        compared(["none", "Plate"], curve, path=path)
+    assert pfgp_hpc.load(path).failed <= 12
+
+
+def test_a_curve_never_mixes_checks(tmp_path):
+    def model(x, y, shift):
+        return {"rare": x + shift, "common": y - shift}
+
+    checks = ({"name": name, "above": 2, "target": 0.05} for name in TRUTHS)
+    path, table = tmp_path / "curve.h5", tmp_path / "curve.csv"
+    tables, inputs = {"curve": {"over": "shift"}}, INPUTS | {"shift": {"options": [1, -1]}}
+    result = checked(*checks, model=model, inputs=inputs, tables=tables, path=path)
+    assert [(each.check, each.verdict) for each in result.curve] == [("rare", "exceeds")] * 2
+    assert holds(result.curve[1].ratio, normal.sf(3) / normal.sf(1))
+    assert CliRunner().invoke(app, ["export", str(path), str(table), "--curve"]).exit_code == 0
+    rows = [(r["check"], r["verdict"]) for r in csv.DictReader(table.read_text().splitlines())]
+    assert rows == list(
+        zip(["rare"] * 2 + ["common"] * 2, ["exceeds", "meets", "meets", "exceeds"], strict=True)
+    )

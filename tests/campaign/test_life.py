@@ -84,6 +84,12 @@ def test_a_renewed_load_keeps_its_correlation_with_what_lasts():
 def test_with_nothing_renewed_failure_by_then_is_failure_in_that_period():
     result = life_of(life={"time": "year", "periods": 4})
     assert_holds(result.life, exact(periods=4, renewed=False))
+    assert "No input is drawn afresh" in str(result) and "Worst period" not in str(result)
+
+
+def test_the_summary_says_if_the_last_period_is_not_the_worst():
+    result = life_of(lambda flaw, load, year: flaw + load - 0.2 * year, life=LIFE | {"periods": 3})
+    assert "Failure is likeliest in year 1, but design points" in " ".join(str(result).split())
 
 
 def test_a_life_can_be_added_and_lengthened_and_no_run_is_lost(tmp_path):

@@ -72,3 +72,19 @@ def test_a_group_has_a_row_as_a_whole(tmp_path):
     whole = result.sensitivities["load"]
     assert whole.influence == pytest.approx(-2 / 5**0.5, abs=0.02)
     assert whole.by_mean == pytest.approx(-4 / 5**0.5, rel=0.05)
+
+
+@pytest.mark.parametrize(("sign", "rho"), [(-1, 0), (1, 0.6)])
+def test_a_load_that_is_negative_or_correlated_has_its_design_over_its_characteristic_value(
+    sign, rho
+):
+    load = {"distribution": stats.norm(20 * sign, 1), "characteristic": 0.5 + 0.45 * sign}
+    result = pfgp_hpc.estimate(
+        lambda strength, load: strength - sign * load,
+        {"strength": stats.norm(30, 3), "load": load},
+        below=0,
+        settings={"correlation": {"kind": "normal", "pairs": [["strength", "load", rho]]}},
+    )
+    ((point,),) = result.design_points.values()
+    design = 20 + 10 * (1 - 3 * rho) / (10 - 6 * rho)
+    assert point.partial_factors["load"] == pytest.approx(design / 21.645, rel=0.005)

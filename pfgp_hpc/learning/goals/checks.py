@@ -34,7 +34,7 @@ class ChecksGoal(Goal):
 
     def _combined(self, statuses: Mapping[Verification, Status]) -> Status:
         parts = [each.assessment for each in statuses.values()]
-        governing = worst(parts, [check.target for check in statuses], self._life)
+        governing = _worst(parts, [check.target for check in statuses], self._life)
         own = Assessment(
             interval=parts[governing].interval,
             is_sampled=parts[governing].is_sampled,
@@ -52,7 +52,7 @@ class ChecksGoal(Goal):
         return Status(combined(own, parts), is_narrow, cautions)
 
 
-def worst(checks: list[Assessment], targets: list[float | None], life: Life | None) -> int:
+def _worst(checks: list[Assessment], targets: list[float | None], life: Life | None) -> int:
     """The one that is worst against its target or, if none has one, the most probable."""
     ranks = [
         (judged(each, life).estimate / target if target else -1, each.interval.estimate)

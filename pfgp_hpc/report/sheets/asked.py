@@ -20,7 +20,9 @@ def checks(findings: Findings) -> Iterator[Sheet]:
     for each in findings.answers:
         words = [each.name or "Failure", each.failure.describe(), answers.standing(each)]
         rows.append([*words, *with_index(each.judged), *_target(each), *_crossing(each)])
-    header = ["Check", "Fails when", "Verdict", "Probability", _interval(findings), "Index"]
+    is_annual = job.life and job.life.life.judge == "annual"
+    header = ["Check", "Fails when", "Verdict", "Greatest annual" if is_annual else "Probability"]
+    header += [_interval(findings), "Index"]
     header += ["Target", "Its index", *_crossing_titles(findings)]
     caption = f"Each row has the {answers.measure(job)} and its reliability index."
     if len(rows) > 1:
@@ -29,7 +31,7 @@ def checks(findings: Findings) -> Iterator[Sheet]:
         item = job.curve.item
         caption += f" They are for {item.name} = {item.shown(item.value, 12)}."
     if rows:
-        yield Sheet("checks", header, rows, 3, caption)
+        yield Sheet("checks", header, rows, 3, caption).without_blank_columns()
 
 
 def life(findings: Findings) -> Iterator[Sheet]:
@@ -99,7 +101,7 @@ def curve(findings: Findings) -> Iterator[Sheet]:
         caption += (
             f" The probability is over the life, and the verdict on the {answers.measure(job)}."
         )
-    yield Sheet("curve", header, rows, len(first) + 1, caption)
+    yield Sheet("curve", header, rows, len(first) + 1, caption).without_blank_columns()
     if parts:
         when = f", in {job.life.name} {job.life.life.periods}" if job.life and job.life.time else ""
         caption = f"Each condition's own probability{when}."

@@ -29,13 +29,11 @@ def inputs(findings: Findings) -> Iterator[Sheet]:
     header = ["Input", "Distribution", "Source", "Mean", "Std", "CoV", *map(percent, _FRACTILES)]
     header += ["Characteristic", "Its fractile"]
     rows = [[*row, *[""] * (len(header) - len(row))] for row in rows]
-    kept = [k for k in range(len(header)) if any(row[k] for row in rows)]
     caption = (
         "Std is the standard deviation, and CoV that over the mean. The percentages are fractiles. "
         "All are after any truncation."
     )
-    header, rows = [header[k] for k in kept], [[row[k] for k in kept] for row in rows]
-    yield Sheet("inputs", header, rows, 3 if "Source" in header else 2, caption)
+    yield Sheet("inputs", header, rows, 3, caption).without_blank_columns()
 
 
 def value_of(value: float | None, item: Input) -> Cell:

@@ -5,7 +5,7 @@ import io
 import json
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from pfgp_hpc.assessment import Interval
@@ -52,6 +52,15 @@ class Sheet:
     def page_rows(self) -> list[list[str]]:
         places = range(len(self.rows)) if self.shown is None else self.shown
         return [[*map(str, self.rows[place])] for place in places]
+
+    def without_blank_columns(self) -> "Sheet":
+        kept = [k for k in range(len(self.header)) if any(row[k] for row in self.rows)]
+        return replace(
+            self,
+            header=[self.header[k] for k in kept],
+            rows=[[row[k] for k in kept] for row in self.rows],
+            words=sum(k < self.words for k in kept),
+        )
 
     def file(self, file_format: str) -> bytes:
         """CSV or JSON, with all the rows, and all the digits of each number."""
