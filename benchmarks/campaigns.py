@@ -1,5 +1,9 @@
 """One campaign on a problem. It uses only released names, so that any release can run it."""
 
+from typing import Any
+
+import numpy as np
+
 import pfgp_hpc
 from benchmarks.problem_files import Problem
 
@@ -9,6 +13,12 @@ def campaign(problem: Problem, seed: int, workers: int = 1) -> pfgp_hpc.Result:
         levels = [{"function": model, "cost": cost} for model, cost in problem.cheaper]
         problem = problem.with_settings(model={"cheaper": levels})
     settings = problem.with_settings(sampling={"seed": seed}).settings
+    rng = np.random.default_rng(seed)
+
+    def with_noise(x: np.ndarray) -> Any:
+        return problem.model(np.append(x, [law.ppf(rng.random()) for law in problem.noise]))
+
+    model = with_noise if problem.noise else problem.model
     return pfgp_hpc.estimate(
-        problem.model, problem.inputs, workers=workers, gradient=problem.gradient, settings=settings
+        model, problem.inputs, workers=workers, gradient=problem.gradient, settings=settings
     )

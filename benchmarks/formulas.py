@@ -33,12 +33,17 @@ _OPERATORS: dict[type, Callable[..., Any]] = {
 }
 
 
-def model_of(formula: str) -> Callable[[np.ndarray], Any]:
-    """A function of the inputs x, (d,) or (d, n), whose rows are also called x1 to xd."""
+def model_of(formula: str, noises: int = 0) -> Callable[[np.ndarray], Any]:
+    """A function of the inputs x, (d,) or (d, n), whose rows are also called x1 to xd.
+
+    So many `noises` come last, and are called z1, z2, ...
+    """
     tree = ast.parse(formula, mode="eval").body
 
     def model(x: np.ndarray) -> Any:
-        return _value(tree, _NAMES | {"x": x} | {f"x{n}": row for n, row in enumerate(x, start=1)})
+        rows = {f"x{n}": row for n, row in enumerate(x, start=1)}
+        rows |= {f"z{n}": row for n, row in enumerate(x[len(x) - noises :], start=1)}
+        return _value(tree, _NAMES | {"x": x} | rows)
 
     return model
 

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from scipy import stats
 
 from benchmarks.formulas import model_of
 
@@ -30,6 +31,8 @@ class Problem:
     # For each period of the life in `settings`: the instant, annual and cumulative truths.
     life: Sequence[Sequence[float]] = ()
     checks: tuple[float, ...] = ()  # the truth of each
+    # The distributions of what a stochastic `model` takes after its inputs, afresh in each run.
+    noise: tuple[Any, ...] = ()
     statement: str = ""  # its entry in a file, if it is from one
 
     def with_settings(self, **tables: dict[str, Any]) -> "Problem":
@@ -53,9 +56,19 @@ def read(path: Path) -> dict[str, Problem]:
         )
         answers = {"curve": tuple(entry.get("curve", ())), "crossing": entry.get("crossing")}
         answers["life"] = entry.get("life", ())
+        if noise := entry.get("noise"):
+            model = model_of(formula, noises=len(noise))
+            problem = replace(problem, model=model, noise=tuple(map(_law_of, noise)))
         problem = replace(problem, statement=json.dumps(entry), **answers)
         problems[name] = problem.with_settings(**entry.get("settings", {}))
     return problems
+
+
+def _law_of(table: dict[str, Any]) -> Any:
+    if table["distribution"] == "normal":
+        return stats.norm(table["mean"], table["std"])
+    variance = np.log1p((table["std"] / table["mean"]) ** 2)
+    return stats.lognorm(variance**0.5, scale=table["mean"] * np.exp(-variance / 2))
 
 
 KNOWN, HIDDEN, HARD, POCKETS, VECTORS, INPUTS, MANY = (

@@ -43,7 +43,7 @@ def code_digest() -> str:
     files.append(package / "store/costs.py")
     files += sorted(file for folder in folders for file in (package / folder).rglob("*.py"))
     own = "safeguards", "trials", "unseen", "solver_like", "solvers", "formulas", "curve_problems"
-    own += "narrow", "campaigns", "life_problems"
+    own += "narrow", "campaigns", "life_problems", "stochastic_problems"
     files += [HERE / f"{name}.py" for name in own]
     trees = (ast.dump(ast.parse(file.read_bytes())) for file in files)
     return hashlib.sha256("".join(trees).encode()).hexdigest()

@@ -22,11 +22,14 @@ from benchmarks.problem_files import (
     read,
 )
 from benchmarks.solver_like import solver_like_problem
+from benchmarks.stochastic_problems import stochastic_problem
 
 # By name, what makes each problem. Some take seconds to make.
 Suite = dict[str, Callable[[], Problem]]
 
-_ALL = KNOWN | HIDDEN | HARD | POCKETS | VECTORS | INPUTS | MANY
+_STOCHASTIC = read(FOLDER / "stochastic.json")
+_NOISY = "noisy_r_minus_s noisy_beam noisy_corner quake_collapse"
+_ALL = _STOCHASTIC | KNOWN | HIDDEN | HARD | POCKETS | VECTORS | INPUTS | MANY
 _KNOWN = [name for name in KNOWN if name != "tsunami-either-buoy"]
 _SMOOTH = """
     multimodal four_branch ishigami hartmann four_branch_k6 oscillator rp53 truss_23bar gayton_hat
@@ -166,6 +169,11 @@ SUITES: dict[str, Suite] = {
         "_".join(names): partial(life_problems.girder_checks, *names)
         for names in (["bending"], ["shear"], ["bending", "shear"])
     },
+    "stochastic": _suite(_NOISY.split()),
+    "stochastic-verdicts": _verdicts(_NOISY, 5, 0.2),
+    "stochastic-curve": _suite(["quake_fragility"]),
+    "noisy": {str(k): partial(stochastic_problem, str(k)) for k in range(30)},
+    "unseen-noisy": {str(k): partial(stochastic_problem, str(k)) for k in range(30, 90)},
     "unseen-many": _unchanged(FOLDER / "unseen-many.json"),
     "unseen-levels": _with_and_without_levels(FOLDER / "unseen-levels.json"),
     "unseen-rare": {name: partial(unseen.rare_problem, name) for name in unseen.RARE},

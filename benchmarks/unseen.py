@@ -23,7 +23,7 @@ def in_physical_units(response: Function, laws: list[Any]) -> Function:
     return model
 
 
-def _region(dimension: int, rng: np.random.Generator) -> Function:
+def random_region(dimension: int, rng: np.random.Generator) -> Function:
     """A function of normal scores (n, d) that is positive in a cap, a pocket or a wedge."""
     first, second = np.linalg.qr(rng.standard_normal((dimension, 2)))[0].T
     distance, steepness, bend = rng.uniform(1.6, 2.4), 2 ** rng.uniform(-1, 1), rng.uniform(0, 0.3)
@@ -42,7 +42,7 @@ def random_problem(name: str) -> Problem:
     rng = np.random.default_rng([2, int(name)])
     dimension, count = int(rng.integers(2, 9)), int(rng.integers(1, 5))
     laws = [LAWS[index] for index in rng.integers(len(LAWS), size=dimension)]
-    regions = [_region(dimension, rng) for _ in range(count)]
+    regions = [random_region(dimension, rng) for _ in range(count)]
     kinks, noisy, skewed = rng.random(3) < [0.5, 0.25, 0.3]
 
     def response(z: np.ndarray) -> np.ndarray:

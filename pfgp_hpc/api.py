@@ -28,6 +28,7 @@ from pfgp_hpc.report.progress import Progress, Silence
 from pfgp_hpc.result import Result
 from pfgp_hpc.result_audit import Source
 from pfgp_hpc.store import Record, Runs, Store, read_record
+from pfgp_hpc.store.runs import TOLD
 from pfgp_hpc.text import counted, suggest
 
 # Each is a frozen SciPy distribution, a constant, or a job file's table for an input.
@@ -131,6 +132,8 @@ class Campaign:
         self._job = _job(inputs, keywords | {"settings": settings}, {})
         if self._job.model.gradient:
             raise InputError("ask and tell take no gradients. Leave model.gradient out.")
+        if self._job.model.seed:
+            raise InputError("with ask and tell you seed each run. Give model.stochastic instead.")
         if not all(level.cost for level in self._job.model.cheaper):
             raise InputError("ask and tell cannot time runs, so give each cheaper level its cost.")
         self._path = Path(path).absolute() if path else None
@@ -308,7 +311,7 @@ def _runs(job: Job, points: ArrayLike, outputs: ArrayLike) -> Runs:
     values[crashed] = np.nan
     reason = np.where(crashed, "the output that was told is not finite", "").astype(object)
     return Runs(
-        source="tell",
+        source=TOLD,
         input=job.joint_space().exact(inputs),
         output=values,
         crashed=crashed,

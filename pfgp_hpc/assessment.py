@@ -63,6 +63,9 @@ class Assessment:
 
     interval: Interval
     is_sampled: bool = False  # whether a campaign with a surrogate has this from sampling instead
+    is_stochastic: bool = False  # whether the model's own randomness is in the probability
+    # Of such a model, the probability if each run gave its median output, over the true one.
+    at_median: float | None = None
     # A missed failure region beyond a flat boundary would have been hit, if this probable.
     detectable: float | None = None
     detectable_anywhere: float | None = None  # likewise, one of any shape

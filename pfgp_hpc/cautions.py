@@ -8,6 +8,10 @@ from pfgp_hpc.text import abridged, counted, quote
 
 _SECOND_OPINION = " `pfgp audit` gives a second opinion."
 NO_STOP = " While that is so, the campaign does not take the answer as final."
+NO_STOCHASTIC_LIFE = (
+    "The model is stochastic, and a life cannot tell which of its randomness lasts and which is "
+    "renewed. Make that randomness an input, or ask for a [curve] over the time in place of [life]."
+)
 
 
 class Caution(ABC):

@@ -29,12 +29,13 @@ Json = dict[str, Any]
 # What a learner carries from step to step: a small frozen dataclass, made of JSON's types.
 State = TypeVar("State")
 # A "probe" is an exploration point, and a "sample" is a draw of importance sampling. A cheaper
-# level's run is "paired" if it is at the point of a costlier one's.
-Purpose = Literal["initial", "adaptive", "probe", "sample", "paired"]
+# level's run is "paired" if it is at the point of a costlier one's. A "repeat" is at an earlier
+# run's point, to see whether the model is stochastic.
+Purpose = Literal["initial", "adaptive", "probe", "sample", "paired", "repeat"]
 IntervalMethod = Literal["calibrated", "chebyshev", "markov", "markov-mean"]
 
 MAX_INPUTS = 1000
-MAX_SURROGATE_RUNS = 6000
+MAX_SURROGATE_RUNS, MAX_STOCHASTIC_RUNS = 6000, 50_000
 # The limit state of an output that equals the threshold, and so is not beyond it.
 AT_THRESHOLD = -float(np.finfo(float).tiny)
 
@@ -219,6 +220,7 @@ class Options:
     user_kernel: Any = None  # a GPyTorch kernel, which takes the place of that one
     # Standard deviation of each limit state's noise, in its own units.
     noise: Literal["slight", "learn"] | tuple[float, ...] = "slight"
+    stochastic: bool | None = False  # whether the model is; None if the runs must show it
     refit: Literal["auto", "always", "never"] = "auto"
     device: str = "cpu"
     gradient: bool = False
@@ -257,7 +259,7 @@ class Options:
 
     def is_repeatable(self, space: Space) -> bool:
         """Whether a point can come up twice, and would then give the same result."""
-        return len(space.with_atoms) == space.dimension and not self.has_noise
+        return len(space.with_atoms) == space.dimension and not (self.has_noise or self.stochastic)
 
     def tolerance(self, estimate: float) -> float:
         """The largest distance from `estimate` to an end of the interval that is good enough."""

@@ -6,12 +6,13 @@ from typing import Any
 
 import numpy as np
 
+from pfgp_hpc.analysis import stochastic_audit
 from pfgp_hpc.analysis.audit import Auditor, AuditPlan, judge
 from pfgp_hpc.campaign.edits import EditCheck
 from pfgp_hpc.campaign.interrupts import Interrupts
 from pfgp_hpc.campaign.loop import Watcher, drive, prepare
 from pfgp_hpc.campaign.session import Session, crashes_to_retry, last_stop
-from pfgp_hpc.core import Verification
+from pfgp_hpc.core import Array, Verification
 from pfgp_hpc.errors import InputError
 from pfgp_hpc.job import Job
 from pfgp_hpc.learning.direct.enumeration import can_enumerate
@@ -76,12 +77,18 @@ def check_audit(record: Record, count: int) -> None:
             f'{record.path} was run with sampling.method = "{job.sampling.method}". Its interval '
             "rests on no surrogate, so there is nothing to audit."
         )
+    if job.options(workers=1).has_noise:
+        raise InputError(
+            "The answer is the probability without surrogate.noise, and each of an audit's runs "
+            "would have that noise. So it could only check another probability."
+        )
     if can_enumerate(job.space(), job.options(workers=1)):
         raise InputError(
             f"{record.path} runs the combinations of its inputs one by one. Its interval is "
             "certain, so there is nothing to audit."
         )
-    if not record.current_history or not record.history[-1].has_surrogate:
+    last = record.current_history[-1] if record.current_history else None
+    if not (last and (last.has_surrogate or last.assessment.is_stochastic)):
         raise InputError(f"{record.path} has no estimate to audit yet. Go on with `pfgp run`.")
 
 
@@ -95,17 +102,13 @@ def _same_audit(record: Record, count: int) -> Audit | None:
 
 def _begin(store: Store, count: int) -> tuple[Audit, float]:
     """Plan a new audit and record it. Also returns the seconds that this took."""
-    from pfgp_hpc.learning.training import restore  # loads torch
-
     record, job, began = store.record, store.record.job, time.perf_counter()
     options, last, first = job.options(workers=1), record.history[-1], len(record.evaluations)
     # Every audit of a record gets points of its own.
     seed = int(np.random.SeedSequence([options.seed, first]).generate_state(1)[0])
     with serial_libraries():
-        evidence, place = record.evidence(), job.into_joint_space
-        posterior = restore(job.joint_space(), options, evidence, last.state, place)
-        joins = [each.system for each in job.checks]
-        plans = Auditor(posterior, job.space().dimension, options, joins).plans(count, seed)
+        plan = _plan_stochastic if last.assessment.is_stochastic else _plan
+        plans, inputs = plan(record, count, seed)
     audit = {
         "first": first,
         "asked": count,
@@ -119,9 +122,30 @@ def _begin(store: Store, count: int) -> tuple[Audit, float]:
     # The entry comes last, so an audit that is listed has both its plan and its rows.
     for number, plan in enumerate(plans):
         store.set(_plan_key(first, number), plan.to_json())
-    store.propose(job.space().to_physical(plans[0].points), "audit")
+    store.propose(inputs, "audit")
     store.set("audits", [*record.values.get("audits", []), audit])
     return audit, time.perf_counter() - began
+
+
+def _plan(record: Record, count: int, seed: int) -> tuple[list[AuditPlan], Array]:
+    """One for each check, and the inputs (count, D) that they share."""
+    from pfgp_hpc.learning.training import restore  # loads torch
+
+    job, state = record.job, record.history[-1].state
+    options, joins = job.options(workers=1), [each.system for each in job.checks]
+    posterior = restore(job.joint_space(), options, record.evidence(), state, job.into_joint_space)
+    plans = Auditor(posterior, job.space().dimension, options, joins).plans(count, seed)
+    return plans, job.space().to_physical(plans[0].points)
+
+
+def _plan_stochastic(record: Record, count: int, seed: int) -> tuple[list[AuditPlan], Array]:
+    from pfgp_hpc.learning.stochastic.learner import restore  # loads torch
+
+    job, state = record.job, record.history[-1].state
+    forecasts = restore(job.joint_space(), job.options(workers=1), record.evidence(), state)
+    plans = stochastic_audit.plans(forecasts, count, seed)
+    inputs = job.joint_space().to_physical(plans[0].points)
+    return plans, job.curve.exact(inputs) if job.curve else inputs
 
 
 def _plan_key(first: int, check: int) -> str:
@@ -134,13 +158,14 @@ def _judge(record: Record, audit: Audit, rows: np.ndarray) -> dict[str, Any]:
     options = replace(job.options(workers=1), confidence=audit["confidence"])
     audited = record.history[audit["iterations"] - 1].assessment
     g = job.failure.limit_states(runs.output[rows], runs.input[rows])
+    compare = stochastic_audit.judge if audited.is_stochastic else judge
     checks: list[Verification | None] = [*job.checks] or [None]
     for number, check in enumerate(checks):
         plan = AuditPlan.from_json(record.values[_plan_key(audit["first"], number)])
         own = replace(options, join=check.system, target=check.target) if check else options
         # A life's target is not about one run.
         own = replace(own, target=None) if job.life else own
-        found = judge(plan, g, own, (audited.checks[number] if check else audited).of_a_run)
+        found = compare(plan, g, own, (audited.checks[number] if check else audited).of_a_run)
         findings.append(
             replace(found, sentence=f"{check.name}: {found.sentence}") if check else found
         )

@@ -223,7 +223,7 @@ class EditCheck:
     def _reproduction(self, level: int) -> Reproduction:
         self._has_repeated = True
         noise = self._record.values.get(_NOISE, {}).get(str(level), ())
-        return Reproduction(self._record.job, level, self._pool, self._interrupts, noise)
+        return Reproduction(self._record, level, self._pool, self._interrupts, noise)
 
     def _repeat_stored(
         self, level: int, count: int, edited: Sequence[str] = ()
@@ -236,7 +236,7 @@ class EditCheck:
         simulated = runs.ok & (runs.worker >= 0)
         rows = simulated if simulated.sum() >= count else runs.ok
         rows = rows & earlier if (rows & earlier).any() else rows
-        difference = trial.difference(runs.input[rows], runs.output[rows], count)
+        difference = trial.difference(runs.input[rows], runs.output[rows], count, runs.seed[rows])
         if not difference and not level and count > 1 and self._job.model.gradient:
             difference = trial.gradient_difference(self._record)
         if trial.noise:

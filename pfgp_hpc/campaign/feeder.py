@@ -13,6 +13,7 @@ from pfgp_hpc.campaign import gradients, repeats
 from pfgp_hpc.campaign.reproduction import describe_point
 from pfgp_hpc.campaign.short_runs import ShortRuns
 from pfgp_hpc.errors import InputError, PfgpError
+from pfgp_hpc.numerics.sequences import seed_of_run
 from pfgp_hpc.store import Store
 from pfgp_hpc.store.costs import cost_of, is_hopeless
 from pfgp_hpc.text import counted
@@ -101,7 +102,10 @@ class Feeder:
             self.running += 1
         while self._queue and self.running < self.workers:
             level, row, values = self._queue.popleft()
-            self._pool.submit(row, values, level=level).add_done_callback(self._arrivals.put)
+            job = self._store.record.job
+            seed = seed_of_run(job.sampling.seed, f"level {level}", row) if job.model.seed else 0
+            future = self._pool.submit(row, values, level=level, seed=seed)
+            future.add_done_callback(self._arrivals.put)
             if not level:
                 self.full_runs += 1
             # An imported run is here because it gave no output, and may well crash again.

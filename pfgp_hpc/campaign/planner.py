@@ -99,7 +99,7 @@ class Planner:
         self._store, self._record = store, store.record
         job = self._record.job
         self._space, self._curve = job.joint_space(), job.curve
-        self._workers, self._asked = workers, job.stop.max_evaluations or 0
+        self._workers = workers
         self.options = replace(job.options(workers), user_kernel=store.user_kernel)
         self.options = self.options if with_levels else replace(self.options, levels=0)
         earlier = [s["batch"] for s in self._record.values.get("sessions", []) if "batch" in s]
@@ -113,6 +113,8 @@ class Planner:
             self._settings["interval"] = "chebyshev"
         if self.options.gradient:
             self._settings["gradient"] = True
+        if job.stochastic or job.model.stochastic is False:
+            self._settings["stochastic"] = job.stochastic
         if store.user_kernel is not None:
             self._settings["kernel"] = _facts_of(store.user_kernel)
         self._goal = {key: options[key] for key in _GOAL} | self.options.further_goals
@@ -138,18 +140,18 @@ class Planner:
     @property
     def budget(self) -> int:
         """`max_evaluations`, as far as there is memory for it."""
-        return min(self._asked, self._store.capacity(self._workers))
+        return min(self._record.budget, self._store.capacity(self._workers))
 
     def require_room(self) -> None:
         """Refuse to begin if even the first batch would not fit in memory."""
         if self.shortage and not self._record.history:
-            first = min(self.learner.first_batch(), self._asked)
+            first = min(self.learner.first_batch(), self._record.budget)
             self._store.require_room(first, "The first batch", workers=self._workers)
 
     @property
     def shortage(self) -> dict[str, int]:
         """For the session to note: the budget, if memory has lowered it."""
-        return {"budget": self.budget} if self.budget < self._asked else {}
+        return {"budget": self.budget} if self.budget < self._record.budget else {}
 
     def room(self) -> int:
         """How many more full runs the budget allows."""
@@ -166,7 +168,7 @@ class Planner:
 
     def _full_budget(self) -> int:
         """What the cheaper levels' runs leave of the budget, and of the memory."""
-        left = self._asked - cheaper_cost(self._record, with_pending=True)
+        left = self._record.budget - cheaper_cost(self._record, with_pending=True)
         rows = sum(map(len, self._record.cheaper.values()))
         return min(int(left + _ROUNDING), self._store.capacity(self._workers) - rows)
 
@@ -175,7 +177,7 @@ class Planner:
             return batch[: self.room()]
         record, full = self._record, int(self._record.evaluations.in_campaign.sum())
         costs = {level: cost_of(record, level) or 0.0 for level in set(batch.levels)}
-        left = self._asked - full - cheaper_cost(record, with_pending=True) + _ROUNDING
+        left = self._record.budget - full - cheaper_cost(record, with_pending=True) + _ROUNDING
         rows = self._store.capacity(self._workers) - full - sum(map(len, record.cheaper.values()))
         return batch[np.cumsum([costs[level] for level in batch.levels]) <= left][: max(rows, 0)]
 
@@ -287,7 +289,7 @@ class Planner:
     def enough_workers(self) -> int:
         """How many would have made the interval narrow about as soon; all, if that is not known."""
         is_known = self._is_first and self.options.method == "surrogate" and self.stop_reason()
-        if not (is_known and self._narrow_from):
+        if self._record.is_stochastic or not (is_known and self._narrow_from):
             return self._workers
         return enough_workers(self._space, self.options, self._narrow_from, self._workers)
 

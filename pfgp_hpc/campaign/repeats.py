@@ -1,4 +1,4 @@
-"""A model without noise is never run twice at one point. Only inputs with atoms can call for that.
+"""A model without noise is not run twice at one point, as inputs with atoms would have it be.
 
 Sampling must count each of its draws, so a repeat has a row too, with a copy of the result.
 """
@@ -12,12 +12,12 @@ from pfgp_hpc.workers.pool import Outcome
 
 def to_run(record: Record, rows: Rows) -> Rows:
     """Those of the pending `rows` whose results cannot be copied, now or later."""
-    return rows[_originals(record)[rows] == rows] if _applies(record) else rows
+    return rows[_originals(record)[rows] == rows] if record.is_repeatable else rows
 
 
 def copy_results(store: Store) -> int:
     """Finish each pending row whose point has a result, and return how many there were."""
-    if not _applies(store.record):
+    if not store.record.is_repeatable:
         return 0
     runs, originals = store.record.evaluations, _originals(store.record)
     rows = np.flatnonzero(runs.pending & ~runs.pending[originals])
@@ -37,14 +37,11 @@ def copy_results(store: Store) -> int:
     return len(rows)
 
 
-def _applies(record: Record) -> bool:
-    return record.job.options(workers=1).is_repeatable(record.job.space())
-
-
 def _originals(record: Record) -> Rows:
     """(n,): for each row, the one whose result serves for all at its point."""
     runs = record.evaluations
     # An answer is better than a crash, and an unfinished audit may never be taken up again.
     order = np.lexsort([~runs.in_campaign, runs.pending, ~runs.ok])
     _, first, points = np.unique(runs.input[order], axis=0, return_index=True, return_inverse=True)
-    return order[first][points.ravel()][np.argsort(order)]
+    originals = order[first][points.ravel()][np.argsort(order)]
+    return np.where(runs.origin == "repeat", np.arange(len(runs)), originals)

@@ -5,12 +5,13 @@ from concurrent.futures import Future, wait
 from itertools import cycle, islice
 
 import numpy as np
-from scipy import special
+from scipy import special, stats
 
 from pfgp_hpc.campaign import gradients
 from pfgp_hpc.campaign.interrupts import Interrupts
 from pfgp_hpc.core import Array, Mask, Rows
 from pfgp_hpc.job import Job
+from pfgp_hpc.numerics.sequences import seed_of_run
 from pfgp_hpc.store import Record
 from pfgp_hpc.text import abridged
 from pfgp_hpc.workers.pool import Interrupted, Outcome, Pool
@@ -20,6 +21,8 @@ from pfgp_hpc.workers.pool import Interrupted, Outcome, Pool
 _NEGLIGIBLE, _ROUNDING = 0.002, 1e-12
 # Noise is measured on so many points, each run twice. An unchanged model is refused this seldom.
 _NOISY_POINTS, _FALSE_ALARMS = 8, 1e-3
+# A stochastic model with no seeds repeats so many: for a mere look, and after an edit.
+_SCATTERED_POINTS = {False: 12, True: 32}
 # In standard deviations of a known noise. A run that is further off has the noise measured anew.
 _USUAL = 4.0
 _GRADIENT_TOLERANCE = 0.05
@@ -50,35 +53,53 @@ class Reproduction:
     """Repeats runs of one level. None of them is stored."""
 
     def __init__(
-        self, job: Job, level: int, pool: Pool, interrupts: Interrupts, noise: Sequence[float] = ()
+        self,
+        record: Record,
+        level: int,
+        pool: Pool,
+        interrupts: Interrupts,
+        noise: Sequence[float] = (),
     ) -> None:
         """`noise` has each output's standard deviation, if that has been measured before."""
-        self._job, self._level, self._pool, self._interrupts = job, level, pool, interrupts
+        self._job, self._level, self._pool, self._interrupts = record.job, level, pool, interrupts
+        self._is_stochastic = record.is_stochastic
         self.noise = list(noise)
         self.count = 0  # of the runs so far
         self._reason = ""  # of the latest crash
 
-    def difference(self, inputs: Array, outputs: Array, count: int) -> str | None:
+    def difference(
+        self, inputs: Array, outputs: Array, count: int, seeds: Rows | None = None
+    ) -> str | None:
         """Repeat `count` of the runs (n, D) and (n, m), and more if there is noise. Words on the
-        greatest difference, if any is more than noise."""
+        greatest difference, if any is more than noise. Their `seeds` (n,) are 0 if unknown."""
+        if self._job.model.seed and seeds is not None and seeds.any():
+            inputs, outputs, seeds = inputs[seeds > 0], outputs[seeds > 0], seeds[seeds > 0]
+        elif self._is_stochastic:
+            return self._shift(inputs, outputs, _SCATTERED_POINTS[count > 1])
+        else:
+            seeds = np.zeros(len(inputs), dtype=np.intp)
+        every = inputs, outputs
         rows = telling_rows(self._job, inputs, outputs, max(count, _NOISY_POINTS))
         compared = outputs[:: 1 + len(outputs) // _MOST_COMPARED]
         allowed = np.array([_negligible(outputs[row], compared) for row in rows])
-        inputs, old = inputs[rows], outputs[rows]
+        inputs, old, seeds = inputs[rows], outputs[rows], seeds[rows]
 
-        new = self._run(inputs[:count], old.shape[1])
+        new = self._run(inputs[:count], seeds[:count], old.shape[1])
         noise = self._known_noise(old.shape[1])
         excess = _excess(old[:count], new, allowed[:count], np.sqrt(2) * noise, _USUAL)
         if excess.max() <= 1:
             return None
         row, column = np.unravel_index(excess.argmax(), excess.shape)
         if self._job.options(workers=1).noise == "slight" and not noise[column]:
-            again = self._run(inputs[[row]], old.shape[1])[0, column]
+            again = self._run(inputs[[row]], seeds[[row]], old.shape[1])[0, column]
             scatter = _FALSE_ALARMS / 10 * np.nan_to_num(abs(again - old[row, column]), posinf=0)
             if np.isclose(again, new[row, column], 0, scatter, equal_nan=True):  # so it is no noise
                 return self._describe(inputs[row], int(column), old[row, column], again)
 
-        first, second = np.split(self._run(np.vstack([inputs, inputs]), old.shape[1]), 2)
+        if self._is_stochastic:  # Its seed does not fix all of its randomness.
+            return self._shift(*every, _SCATTERED_POINTS[True])
+        twice = self._run(np.vstack([inputs, inputs]), np.tile(seeds, 2), old.shape[1])
+        first, second = np.split(twice, 2)
         with np.errstate(invalid="ignore"):
             changes = np.where(first == second, 0, first - second)
         are_paired = ~np.isnan(changes).all(axis=1)
@@ -112,6 +133,31 @@ class Reproduction:
         found = f"it gives no gradient: {new.reason}" if new.reason else "its gradient is another"
         return f"At {describe_point(self._job, point)}, {found}."
 
+    def _shift(self, inputs: Array, outputs: Array, count: int) -> str | None:
+        """By Wilcoxon's signed-rank test, which holds whatever the scatter's shape and size.
+
+        Runs that were picked for their outputs would not come out so again, and so none is.
+        """
+        rows = np.unique(np.linspace(0, len(inputs) - 1, count).astype(int))
+        inputs, old, failure = inputs[rows], outputs[rows], self._job.failure
+        seeds = [seed_of_run(self._job.sampling.seed, "edit", each) for each in rows.tolist()]
+        new = self._run(inputs, np.array(seeds), old.shape[1])
+        if np.isnan(new).all():
+            return self._describe(inputs[0], 0, old[0, 0], np.nan)
+        changes = failure.limit_states(new, inputs) / 2 - failure.limit_states(old, inputs) / 2
+        for condition, own in zip(failure.conditions, changes.T, strict=True):
+            own = own[np.abs(own) > 0]
+            if len(own) and stats.wilcoxon(own).pvalue < _FALSE_ALARMS / changes.shape[1]:
+                nearer = int((own > 0).sum())
+                way, most = (
+                    ("towards", nearer) if 2 * nearer > len(own) else ("from", len(own) - nearer)
+                )
+                return (
+                    f"In {most} of {len(rows)} repeated runs, {condition.subject} has moved {way} "
+                    "failure, which its scatter does not explain."
+                )
+        return None
+
     def _known_noise(self, size: int) -> Array:
         if len(self.noise) >= size:
             return np.array(self.noise[:size])
@@ -121,10 +167,12 @@ class Reproduction:
                 noise[list(condition.quantity.columns(size))] = level / abs(condition.scale)
         return noise
 
-    def _run(self, inputs: Array, size: int) -> Array:
+    def _run(self, inputs: Array, seeds: Rows, size: int) -> Array:
         """The first `size` outputs (k, size) at `inputs` (k, D), with NaN for a crash."""
-        given = map(self._job.space().given, inputs)
-        outcomes = self._wait([self._pool.submit(0, each, level=self._level) for each in given])
+        given = zip(map(self._job.space().given, inputs), seeds.tolist(), strict=True)
+        outcomes = self._wait(
+            [self._pool.submit(0, each, level=self._level, seed=seed) for each, seed in given]
+        )
         self.count += len(outcomes)
         outputs = np.full((len(outcomes), size), np.nan)
         for row, outcome in zip(outputs, outcomes, strict=True):

@@ -52,7 +52,7 @@ def check_site(job: Job, pool: Pool, output: Path) -> Site:
         except InputError as error:
             mismatch = str(error)
         demand = Demand(job.with_model(size, model.output_names), size, pool.size)
-        capacity = min(demand.capacity(room_for_runs(job)), job.stop.max_evaluations or 0)
+        capacity = min(demand.capacity(room_for_runs(job)), job.budget())
     return Site(
         job=job,
         launcher=describe_launcher(),

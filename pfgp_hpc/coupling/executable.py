@@ -71,6 +71,10 @@ class Executable:
         self.shapes: dict[str, dict[str, Any]] = {}  # of the latest run, by output
         self._stdin, self._keep, self._home = stdin, keep, Path.cwd()
         check_fields([*self._templates.values(), *command], input_names, spreads or {})
+        self._texts = [*self._templates.values(), *command]
+
+    def require_field(self, name: str) -> None:
+        check_fields(self._texts, [name], {})
 
     def __call__(self, values: Values, config: dict[str, Any]) -> list[float]:
         self.shapes = {}

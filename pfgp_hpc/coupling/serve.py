@@ -32,9 +32,9 @@ from pfgp_hpc.workers.client import (
     SHAPES,
     USER_AGENT,
 )
-from pfgp_hpc.workers.function import BoundFunction, as_jacobian, weighted_rows
+from pfgp_hpc.workers.function import BoundFunction, as_jacobian, weighted_rows, with_config
 from pfgp_hpc.workers.outcome import Fault, RunCrashed, Values, Weights
-from pfgp_hpc.workers.spec import INPUTS_VARIABLE, OUTPUTS_VARIABLE, SPREADS_VARIABLE
+from pfgp_hpc.workers.spec import INPUTS_VARIABLE, OUTPUTS_VARIABLE, SEED_VARIABLE, SPREADS_VARIABLE
 
 MODEL_NAME = "forward"
 MAX_INPUTS = 10_000
@@ -80,6 +80,8 @@ def serve(
     else:
         spreads = zip(names, _told(SPREADS_VARIABLE) or (), strict=False)
         model = Executable(target, names, spreads={k: v for k, v in spreads if v[1]}, **wiring)
+        if seed := _told(SEED_VARIABLE):
+            model.require_field(seed)
         count = _outputs_read(model, wiring.get("labels", ()), count)
         model.output_names = given or model.output_names
     size = count or in_job.size or 1
@@ -106,6 +108,8 @@ def _functions(
         function, *others = import_functions(file, [name, gradient] if gradient else [name], python)
     except InputError as error:
         raise InputError(f"{error}{_hint_at_python(error.__cause__)}") from None
+    if seed := _told(SEED_VARIABLE):
+        function = with_config(function, name, {seed: 1})
     model = BoundFunction(function, name, inputs, outputs)
     if not gradient:
         return model, None

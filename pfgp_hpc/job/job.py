@@ -13,7 +13,7 @@ from typing import Any, Literal, Self
 
 import numpy as np
 
-from pfgp_hpc.core import MAX_INPUTS, MAX_SURROGATE_RUNS, Array, Options
+from pfgp_hpc.core import MAX_INPUTS, MAX_STOCHASTIC_RUNS, MAX_SURROGATE_RUNS, Array, Options
 from pfgp_hpc.errors import InputError
 from pfgp_hpc.job.building import build_space, input_columns
 from pfgp_hpc.job.conditions import Reading, check_names
@@ -27,11 +27,11 @@ from pfgp_hpc.job.validation import validate
 from pfgp_hpc.outputs import OutputNames
 from pfgp_hpc.problem.space import Input, InputSpace
 from pfgp_hpc.text import counted, located, quote, read_text
-from pfgp_hpc.workers.spec import SPREADS_VARIABLE, ModelSpec
+from pfgp_hpc.workers.spec import SEED_VARIABLE, SPREADS_VARIABLE, ModelSpec
 
 MAX_JOB_BYTES = 1_000_000
 _MAX_DEPTH = 30
-_SURROGATE_BUDGET, _DIRECT_BUDGET = 1000, 1_000_000
+_SURROGATE_BUDGET, _STOCHASTIC_BUDGET, _DIRECT_BUDGET = 1000, 5000, 1_000_000
 _SMALLEST_BATCH, _LARGEST_BATCH = 4, 256
 _BEYOND_LIMITS = 'Beyond that, use sampling.method = "monte-carlo" or "qmc".'
 
@@ -64,19 +64,19 @@ class Job:
         check_names(self.output_names, self._reading.inputs)
         self._reading.check(self.output_size, has_all_names=self._has_all_names)
         self._check_text_inputs()
+        if self.model.seed in self._space.names:
+            raise InputError(f"model.seed is {quote(self.model.seed)}, as is an input. Rename one.")
 
-        stop = tables.stop
+        self.stochastic, stop = tables.is_stochastic, tables.stop
         uses_surrogate = self.sampling.method == "surrogate"
-        budget = stop.max_evaluations or (_SURROGATE_BUDGET if uses_surrogate else _DIRECT_BUDGET)
         rel_tol = Options.rel_tol if stop.abs_tol is stop.rel_tol is None else stop.rel_tol
-        self.stop = stop.model_copy(update={"max_evaluations": budget, "rel_tol": rel_tol})
+        self.stop = stop.model_copy(update={"rel_tol": rel_tol})
         self._read_question(tables)
         self._noise = self._noise_levels()
-        self.uses_gradient = (
-            self.model.gradient and uses_surrogate and bool(self.failure.on_outputs)
-        )
-        # The numbers of the cheaper ones. Only a surrogate has a use for them.
-        self.levels = range(1, 1 + len(self.model.cheaper)) if uses_surrogate else range(0)
+        # Only a deterministic model's surrogate has a use for gradients and cheaper levels.
+        is_helped = uses_surrogate and not self.stochastic
+        self.uses_gradient = self.model.gradient and is_helped and bool(self.failure.on_outputs)
+        self.levels = range(1, 1 + len(self.model.cheaper)) if is_helped else range(0)
         if uses_surrogate:
             self._check_surrogate_limits()
 
@@ -158,11 +158,21 @@ class Job:
             nodes=self.interval.nodes,
             kernel="auto" if self.surrogate.kernel == "gpytorch" else self.surrogate.kernel,
             noise=self._noise,
+            stochastic=self.stochastic,
             refit=self.surrogate.refit,
             device=self.surrogate.device,
             gradient=self.uses_gradient,
             levels=len(self.levels),
         )
+
+    def budget(self, *, is_stochastic: bool = False) -> int:
+        """In simulations. A model may be known to be stochastic without the job's saying so."""
+        asked = self.stop.max_evaluations
+        if self.sampling.method != "surrogate":
+            return asked or _DIRECT_BUDGET
+        if self.stochastic or is_stochastic:
+            return asked or _STOCHASTIC_BUDGET
+        return min(asked or _SURROGATE_BUDGET, MAX_SURROGATE_RUNS)
 
     def at_level(self, level: int) -> Self:
         """With a cheaper level for its model."""
@@ -225,6 +235,8 @@ class Job:
         model, space = self.model, self.joint_space()
         if not (with_levels and self.levels):
             model = model.model_copy(update={"cheaper": []})
+        if model.seed:  # for a run that is given none of its own
+            model = model.model_copy(update={"config": model.config | {model.seed: 1}})
         if model.known and len(model.known.input) == len(self.inputs):
             pairs = zip(self.inputs, model.known.input, strict=True)
             known = model.known.model_copy(update={"input": [_as_given(*each) for each in pairs]})
@@ -239,14 +251,20 @@ class Job:
             gap = 0 if each.is_whole or each.texts else np.diff(np.sort(each.values)).min()
             low[space.random[place]], high[space.random[place]] = 0, 2 * gap
         spreads = json.dumps(np.column_stack([median, (high - low) / 2]).tolist())
-        return model.model_copy(update={"env": {SPREADS_VARIABLE: spreads} | model.env})
+        told = {SPREADS_VARIABLE: spreads}
+        told |= {SEED_VARIABLE: json.dumps(model.seed)} if model.seed else {}
+        return model.model_copy(update={"env": told | model.env})
 
     def check_run_count(self, what: str, runs: int | None) -> None:
         """Refuse more simulations than the surrogate, if there is one, can learn from."""
-        if self.sampling.method == "surrogate" and runs and runs > MAX_SURROGATE_RUNS:
+        limit = MAX_STOCHASTIC_RUNS if self.stochastic else MAX_SURROGATE_RUNS
+        self._check_limit(what, runs, limit)
+
+    def _check_limit(self, what: str, runs: int | None, limit: int) -> None:
+        if self.sampling.method == "surrogate" and runs and runs > limit:
             raise InputError(
-                f"{what} is {runs}, and the surrogate's limit is {MAX_SURROGATE_RUNS} "
-                f"simulations. {_BEYOND_LIMITS}"
+                f"{what} is {runs}, and the surrogate's limit is {MAX_SURROGATE_RUNS} simulations, "
+                f"or {MAX_STOCHASTIC_RUNS} of a stochastic model. {_BEYOND_LIMITS}"
             )
 
     def _check_periods(self, size: int | None) -> None:
@@ -280,7 +298,7 @@ class Job:
                 f"with each listed class counted, there are {width} random inputs, and "
                 f"the surrogate's limit is {MAX_INPUTS}. {_BEYOND_LIMITS}"
             )
-        self.check_run_count("stop.max_evaluations", self.stop.max_evaluations)
+        self._check_limit("stop.max_evaluations", self.stop.max_evaluations, MAX_STOCHASTIC_RUNS)
         self.check_run_count("sampling.initial", self.sampling.initial)
         self.check_run_count("sampling.batch", self.sampling.batch)
 

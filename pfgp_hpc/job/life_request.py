@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Self
 
+from pfgp_hpc.cautions import NO_STOCHASTIC_LIFE
 from pfgp_hpc.core import Life
 from pfgp_hpc.errors import InputError
 from pfgp_hpc.job.curve_request import CurveRequest
@@ -107,6 +108,8 @@ def check_beside_life(tables: JobFile, *, has_target: bool) -> None:
             'say what the target applies to: judge = "annual" for the probability in each period, '
             'or "cumulative" for that over the whole life. Codes use both.'
         )
+    if tables.is_stochastic:
+        raise InputError(NO_STOCHASTIC_LIFE)
     if tables.sampling.method != "surrogate":
         raise InputError("it is composed from a surrogate. Leave sampling.method out.")
     if tables.curve and life.time and tables.curve.over == life.time:

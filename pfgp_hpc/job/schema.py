@@ -154,7 +154,8 @@ class StopTable(TargetKeys):
     given."""
     max_evaluations: int | None = Field(default=None, ge=1, le=MAX_DIRECT_RUNS)
     """The budget. It counts every finished simulation in the file: crashed, imported and audit runs
-    too, and a cheaper level's at their cost. Default: 1000, or 1,000,000 without a surrogate."""
+    too, and a cheaper level's at their cost. Default: 1000; 5000 once a model is known to be
+    stochastic; 1,000,000 without a surrogate."""
     max_time: Positive | None = None
     """Seconds after which this run stops. The same command resumes it. Default: no limit."""
 
@@ -281,3 +282,19 @@ class JobFile(Table):
     """How the interval is worked out."""
     report: ReportTable = ReportTable()
     """What the report says of the project. It changes no result."""
+
+    @property
+    def is_stochastic(self) -> bool | None:
+        """None if the runs must show it."""
+        if self.model.stochastic is not None or self.surrogate.noise:
+            return bool(self.model.stochastic)
+        return True if self.model.seed else None
+
+    @model_validator(mode="after")
+    def _asks_one_question(self) -> Self:
+        if self.model.stochastic and self.surrogate.noise:
+            raise ValueError(
+                "give model.stochastic or surrogate.noise, not both. The first asks how likely a "
+                "run is to fail, and the second how likely that would be without the noise"
+            )
+        return self

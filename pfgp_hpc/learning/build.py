@@ -1,5 +1,7 @@
 """Put the method together from the job's options. Nothing after this asks which features are on."""
 
+from functools import partial
+
 from pfgp_hpc.core import Learner, Options, Space
 from pfgp_hpc.learning.direct.enumeration import Enumeration, can_enumerate
 from pfgp_hpc.learning.direct.learner import DirectLearner
@@ -22,10 +24,14 @@ def build_method(space: Space, options: Options) -> Learner[State]:
     from pfgp_hpc.learning.review import assess_event
     from pfgp_hpc.learning.rules import RULES
     from pfgp_hpc.learning.step import ActiveLearner
+    from pfgp_hpc.learning.stochastic.detection import Detecting
+    from pfgp_hpc.learning.stochastic.learner import StochasticLearner
     from pfgp_hpc.learning.training import PosteriorTrainer
 
     design = Design(space, options, goal.slices)
-    return ActiveLearner(
+    if options.stochastic:
+        return StochasticLearner(design, goal)
+    active = ActiveLearner(
         design=design,
         trainer=PosteriorTrainer(design),
         integrator=Integrator(design),
@@ -33,3 +39,6 @@ def build_method(space: Space, options: Options) -> Learner[State]:
         assess=assess_life if options.life else assess_event,
         rules={name: kind(design) for name, kind in RULES.items() if kind.applies(options)},
     )
+    if options.stochastic is None:
+        return Detecting(active, partial(StochasticLearner, design, goal))
+    return active

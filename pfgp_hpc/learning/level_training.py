@@ -45,9 +45,10 @@ class LevelTrainer:
     ) -> tuple[Trained, Own]:
         """Learn from the runs that have finished since `state`, alone and on each of `cheaper`."""
         known = _learnt(evidence, state)
-        # A large audit can take a record past the limit.
-        fresh = np.setdiff1d(np.flatnonzero(evidence.answered), known)
-        fresh = fresh[: MAX_SURROGATE_RUNS - len(known)]
+        # A repeat would foretell its twin, and so hide that one's misfit.
+        is_new = evidence.answered & (evidence.origins != "repeat")
+        fresh = np.setdiff1d(np.flatnonzero(is_new), known)
+        fresh = fresh[: MAX_SURROGATE_RUNS - len(known)]  # A large audit can pass the limit.
         # A result that comes late goes last, so the surrogates need only be extended.
         rows = np.concatenate([known, fresh])
         points, g = evidence.points[rows], evidence.limit_states[rows]

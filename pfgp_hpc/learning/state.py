@@ -62,6 +62,7 @@ class State(ModelState):
     # By the estimand's point. Only a threshold that cannot share the job's surrogates has its own.
     thresholds: dict[str, ModelState] = field(default_factory=dict)
     memories: dict[str, Memory] = field(default_factory=dict)
+    stochastic: Any = None  # of the learner for such a model, which has no use for those above
     goal: Json = field(default_factory=dict)
     last_id: int = 0  # of the proposals so far, some of which may not have become runs yet
 

@@ -33,3 +33,8 @@ class DigitalNet:
         first, last = start // self._replicates, stop // self._replicates
         points = self._net.gen_samples(n_min=first, n_max=last, warn=False)
         return points.swapaxes(0, 1).reshape(-1, self._dimension) + 0.5 ** (_BITS + 1)
+
+
+def seed_of_run(seed: int, purpose: str, number: int) -> int:
+    """For a stochastic model. Any generator takes it: it is from 1 to 2^31 - 2."""
+    return int(generator(seed, purpose, number).integers(1, 2**31 - 1))

@@ -3,24 +3,25 @@
 They are a failure-informed subspace (Uribe et al., 2021), from the surrogate's slopes.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 
 from pfgp_hpc import tuning
 from pfgp_hpc.core import Array
-from pfgp_hpc.reliability.system import Event
 
 # The directions are found at points that are up to this much wider than the inputs.
 DIRECTIONS_STRETCH = 2.0
 
 
-def failure_directions(event: Event, pilot: Array, rng: np.random.Generator) -> Array:
-    """(k, d): orthonormal rows, the steepest first, from standard normal points `pilot` (n, d)."""
-    count, dimension = tuning.SHAPED_DIRECTIONS, pilot.shape[1]
+def failure_directions(
+    height: Callable[[Array], Array], pilot: Array, rng: np.random.Generator
+) -> Array:
+    """(k, d): orthonormal rows, the steepest first, from standard normal points `pilot` (n, d).
 
-    def height(points: Array) -> Array:
-        means = event.means(points)
-        g = event.limit_state(means)
-        return np.maximum(g, means[-1]) if event.crash_fails and event.classifier else g
+    The `height` (n,) of some points rises towards failure.
+    """
+    count, dimension = tuning.SHAPED_DIRECTIONS, pilot.shape[1]
 
     # Wide points come nearer to a rare failure, and to one that sets in only far out.
     points = pilot * rng.choice([1.0, DIRECTIONS_STRETCH], (len(pilot), 1))

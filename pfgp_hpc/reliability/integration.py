@@ -128,7 +128,7 @@ class Nodes:
         points, _ = Mixture.standard(self._dimension).draw(self._pilot)
         rng, basis = generator(self._options.seed, "density", runs), None
         if self._dimension > tuning.FEW_INPUTS:
-            basis = failure_directions(event, points, rng)
+            basis = failure_directions(event.height, points, rng)
         else:
             failing = event.chance(event.means(points) >= 0).mean()
             if failing * (self._options.nodes or tuning.FEWEST_NODES) >= ENOUGH_FAILING_NODES:

@@ -64,6 +64,12 @@ class Event:
         """The system's, from each surrogate's (k, ...): >= 0 where the conditions give failure."""
         return system_limit_state(self.join, values[: len(self.conditions)])
 
+    def height(self, points: Array) -> Array:
+        """(n,): the predicted limit state at points (n, d), or that of a crash which fails."""
+        means = self.means(points)
+        g = self.limit_state(means)
+        return np.maximum(g, means[-1]) if self.crash_fails and self.classifier else g
+
     def chance(self, chances: np.ndarray) -> np.ndarray:
         """The event's probability from each surrogate's (k, ...), or its truth from theirs.
 

@@ -10,6 +10,7 @@ from pfgp_hpc.job import Job
 from pfgp_hpc.job.question_schema import TargetKeys
 from pfgp_hpc.learning.goals import crossing, curve, verdict
 from pfgp_hpc.report import results
+from pfgp_hpc.report.randomness import removes_noise
 from pfgp_hpc.report.results import Answer, interval_of, reliability_index
 from pfgp_hpc.report.wording import ends, is_bound, percent, probability
 from pfgp_hpc.text import abridged, quote
@@ -29,11 +30,12 @@ def target(stated: TargetKeys) -> str:
 
 def measure(job: Job) -> str:
     """What a target applies to."""
+    words = "probability of failure" + (" without the noise" if removes_noise(job) else "")
     if not job.life:
-        return "probability of failure"
-    if job.life.life.judge == "annual":
-        return "greatest annual probability of failure"
-    return "probability of failure over the life"
+        return words
+    return (
+        f"greatest annual {words}" if job.life.life.judge == "annual" else f"{words} over the life"
+    )
 
 
 def standing(answer: Answer) -> str:

@@ -38,7 +38,7 @@ def describe_job(job: Job) -> str:
         limits.append(f"once it is on one side of the {answers.target(stop)}")
     elif is_early and any(each.target for each in job.checks):
         limits.append("once each check has its verdict")
-    limits.append(f"after {counted(stop.max_evaluations or 0, 'simulation')}")
+    limits.append(f"after {counted(job.budget(), 'simulation')}")
     limits += [f"after {duration(stop.max_time)}"] if stop.max_time else []
     notes = [("Correlation", line) for line in space.describe_correlation(_PAIRS_SHOWN)]
     notes += [

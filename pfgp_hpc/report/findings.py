@@ -3,6 +3,7 @@
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -25,6 +26,9 @@ from pfgp_hpc.report.results import Answer, governing_join
 from pfgp_hpc.report.summary import current_answers, is_only_a_bound, summarise
 from pfgp_hpc.report.what_to_change import Sensitivity, sensitivities
 from pfgp_hpc.store import Record
+
+if TYPE_CHECKING:
+    from pfgp_hpc.learning.stochastic.forecast import Forecast
 
 # Enough redrawn cases for a total effect to about 0.01.
 TOTAL_EFFECT_REDRAWS = 2048
@@ -91,7 +95,10 @@ class Findings:
 
     def threads(self) -> AbstractContextManager[None]:
         """To work in. The surrogate spreads its work over the cores, and libraries then slow it."""
-        return serial_libraries() if self.has_surrogate else nullcontext()  # The first loads torch.
+        is_learnt = self.has_surrogate or (
+            self.history and self.history[-1].assessment.is_stochastic
+        )
+        return serial_libraries() if is_learnt else nullcontext()  # The first loads torch.
 
     def outputs(self, condition: int, g: Array) -> Array:
         """Limit states -> the scaled output that the condition is about."""
@@ -179,11 +186,39 @@ class Findings:
         """A fair sample of the inputs, with the outcomes as they are predicted or were found."""
         if self.sample:
             return self.sample.cases
+        if own := self.forecast:  # Each node is there twice: as failing, and as safe.
+            weights = np.append(own.masses * own.chances, own.masses * (1 - own.chances))
+            failing = np.arange(len(weights)) < len(own.masses)
+            return Cases(np.tile(self._nodes_of(own), (2, 1)), weights, failing)
         if not len(rows := self.counted):
             return None
         g, options = self.evidence.limit_states[rows], self.options
         failing = failures(g, options.join, options.on_error == "failure")
         return Cases(self.evidence.points[rows], np.full(len(rows), 1 / len(rows)), failing)
+
+    @cached_property
+    def forecast(self) -> "Forecast | None":
+        """Of a stochastic model, for the check that the headline is about."""
+        if not (self.history and (last := self.history[-1]).assessment.is_stochastic):
+            return None
+        from pfgp_hpc.learning.stochastic.learner import restore  # loads torch
+
+        found = restore(self.job.joint_space(), self._of_the_job, self._joint_evidence, last.state)
+        return found[last.assessment.governing]
+
+    @cached_property
+    def likeliest_to_fail(self) -> Array:
+        """(d,): where the inputs' density times a stochastic model's chance of failure peaks."""
+        assert self.forecast
+        nodes, chances = self._nodes_of(self.forecast), self.forecast.chances.clip(1e-300)
+        return np.asarray(nodes[np.argmax(np.log(chances) - (nodes**2).sum(axis=1) / 2)])
+
+    def _nodes_of(self, forecast: "Forecast") -> Array:
+        """(N, d), in the job's own space."""
+        nodes = forecast.space.snap(forecast.nodes)
+        if not self.job.into_joint_space:
+            return nodes
+        return self.space.to_normal(self.job.joint_space().to_physical(nodes))
 
     @cached_property
     def ranking(self) -> Ranking | None:
@@ -219,7 +254,7 @@ class Findings:
 
     def curve(self, condition: int) -> tuple[Array, list[Interval]] | None:
         """Shifts (t,) of one condition's limit state, and the interval at each such threshold."""
-        if self.cases is None or self.interval is None:
+        if self.cases is None or self.interval is None or self.forecast:
             return None
         if self.sample:
             if not self.sample.posterior.conditions[condition].knows_values:

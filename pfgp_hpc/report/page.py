@@ -16,7 +16,16 @@ import pfgp_hpc
 from pfgp_hpc.errors import InputError
 from pfgp_hpc.report import job_text, wording
 from pfgp_hpc.report.check import describe_failure
-from pfgp_hpc.report.figures import agreement, asked, course, drivers, input_space, life, vectors
+from pfgp_hpc.report.figures import (
+    agreement,
+    asked,
+    chances,
+    course,
+    drivers,
+    input_space,
+    life,
+    vectors,
+)
 from pfgp_hpc.report.figures.canvas import Chart, styled
 from pfgp_hpc.report.figures.data import sheet_of
 from pfgp_hpc.report.findings import Findings
@@ -35,6 +44,7 @@ _CHARTS = {
     "life": life.life,
     "curve": asked.curve,
     "convergence": course.convergence,
+    "chances": chances.chances,
     "views": input_space.views,
     "ranking": drivers.ranking,
     "failing_inputs": drivers.failing_inputs,

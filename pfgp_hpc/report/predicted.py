@@ -33,6 +33,11 @@ def sample_of(findings: Findings, count: int) -> Sample:
     most = MOST_SAMPLED_NUMBERS // (len(space.inputs) + len(findings.conditions))
     if not 1 <= count <= most:
         raise InputError(f"The sample's size must be from 1 to {most:,}, not {count:,}.")
+    if findings.forecast:
+        raise InputError(
+            "A sample needs predicted outputs, and of a stochastic model only the chance of "
+            'failure is learnt. With sampling.method = "monte-carlo", its runs are a sample.'
+        )
     if findings.has_surrogate:
         points, weights, g, fails = _predicted(findings, count)
     elif (cases := findings.cases) is not None:  # A direct method's own runs are a sample.

@@ -13,6 +13,7 @@ from rich.status import Status
 from rich.text import Text
 
 from pfgp_hpc.assessment import Assessment
+from pfgp_hpc.learning.convergence import rounded_up
 from pfgp_hpc.report.answers import excess
 from pfgp_hpc.report.summary import is_only_a_bound
 from pfgp_hpc.report.timing import worker_warnings
@@ -116,7 +117,10 @@ class Progress:
             parts += _standing(record, assessment)
             if assessment.runs_needed and not history[-1].notes.get("closing"):
                 total = history[-1].evaluations + assessment.runs_needed
-                left = min(total, record.job.stop.max_evaluations or total) - finished
+                left = min(total, record.budget) - finished
+                if assessment.is_stochastic:
+                    beyond = ", beyond the budget" if total > record.budget else ""
+                    parts.append(f"about {rounded_up(total):,} needed in all{beyond}")
         else:
             parts.append("no estimate yet")
         if left and left > 0 and seconds_each:

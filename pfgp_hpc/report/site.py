@@ -16,7 +16,7 @@ _CLOCK_SECONDS = 5.0
 
 
 def describe_site(site: Site) -> str:
-    folder, budget = site.folder, site.job.stop.max_evaluations
+    folder, budget = site.folder, site.job.budget()
     support = f"cannot {folder.fault}" if folder.fault else "takes writes, flushes and renames"
     notes = [
         ("MPI", site.launcher),
@@ -80,7 +80,7 @@ def _doubts(site: Site) -> Iterator[str]:
                 "Locks in the campaign's folder do not hold between all these processes. pfgp "
                 "then relies on the driver's heartbeat, so never start two at the same moment."
             )
-    if site.capacity is not None and site.capacity < (job.stop.max_evaluations or 0):
+    if site.capacity is not None and site.capacity < job.budget():
         yield "The driver lacks the memory for stop.max_evaluations. Ask the scheduler for more."
     batch = job.options(count).batch
     if batch < count and (job.sampling.mode, job.sampling.method) == ("batch", "surrogate"):

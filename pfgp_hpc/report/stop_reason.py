@@ -5,7 +5,7 @@ from typing import Any
 
 from pfgp_hpc import tuning
 from pfgp_hpc.assessment import Assessment, Interval
-from pfgp_hpc.core import MAX_SURROGATE_RUNS
+from pfgp_hpc.core import MAX_STOCHASTIC_RUNS, MAX_SURROGATE_RUNS
 from pfgp_hpc.job import Job
 from pfgp_hpc.report import answers
 from pfgp_hpc.report.cheaper import total_cost
@@ -57,9 +57,9 @@ _CAUSES = {
     "make the model less noisy.",
     "inputs": "the number of inputs: if many of them matter, each takes a few runs. Raise "
     "stop.max_evaluations or, if the model has a gradient, set model.gradient = true.",
-    "roughness": "an output that is hard to learn, with many modes, a jump, a pole or noise. If "
-    "it is the worst of several quantities, return them all as a vector. If it "
-    'is noisy, set surrogate.noise = "learn". Otherwise raise stop.max_evaluations.',
+    "roughness": "an output that is hard to learn, with many modes, a jump, a pole or a mesh's "
+    "ripple. If it is the worst of several quantities, return them all as a vector. Otherwise "
+    "raise stop.max_evaluations.",
 }
 # An interval that is less than this many times too wide needs only more of the same.
 _NEARLY_THERE = 1.5
@@ -94,7 +94,7 @@ def why(record: Record, session: dict[str, Any], assessment: Assessment | None) 
     reason = WHY[stop]
     if stop in ("target", "tolerance") and assessment:
         reason = _finished(job, assessment) or reason
-    budget = counted(session.get("budget") or job.stop.max_evaluations or 0, "simulation")
+    budget = counted(session.get("budget") or record.budget, "simulation")
     if record.cheaper:
         budget += ", with the cheaper ones at their cost,"
     words = reason.format(
@@ -151,7 +151,7 @@ def _likely_cause(record: Record) -> str:
         return "crashes"
     if job.surrogate.kernel == "gpytorch":
         return "kernel"
-    if job.options(workers=1).has_noise:
+    if record.is_stochastic or job.options(workers=1).has_noise:
         return "noise"
     if tuning.FEW_INPUTS < job.space().width > runs.ok.sum() / _RUNS_PER_INPUT:
         return "budget" if job.uses_gradient else "inputs"
@@ -172,12 +172,13 @@ def _way_on(record: Record, needed: int | None) -> str:
     """The budget to ask for. Audits and imports count, and may have passed the present one."""
     spent = math.ceil(total_cost(record))
     is_limited = record.job.sampling.method == "surrogate"
-    if is_limited and spent >= MAX_SURROGATE_RUNS:
+    limit = MAX_STOCHASTIC_RUNS if record.is_stochastic else MAX_SURROGATE_RUNS
+    if is_limited and spent >= limit:
         return "A surrogate can take no more simulations."
     if not needed or needed > _FURTHEST_FORECAST * spent:
         budget = f"above {spent}"
-    elif is_limited and spent + needed > MAX_SURROGATE_RUNS:
-        budget = f"to its limit of {MAX_SURROGATE_RUNS}, which may not be enough,"
+    elif is_limited and spent + needed > limit:
+        budget = f"to its limit of {limit}, which may not be enough,"
     else:
         budget = f"to about {spent + needed}"
     return f"To go on, set stop.max_evaluations {budget} and run it again."

@@ -13,7 +13,7 @@ from pfgp_hpc.core import MAX_SURROGATE_RUNS
 from pfgp_hpc.job import Job
 from pfgp_hpc.privacy import without_addresses
 from pfgp_hpc.reliability.system import failures
-from pfgp_hpc.report import answers, results
+from pfgp_hpc.report import answers, randomness, results
 from pfgp_hpc.report.audits import AuditSummary, audit_of
 from pfgp_hpc.report.cheaper import (
     LevelSummary,
@@ -65,6 +65,7 @@ class Summary:
     upper: float | None
     confidence: float
     interval_kind: IntervalKind
+    stochastic: bool  # whether it is the probability that a run of such a model fails
     # A missed region beyond a flat boundary would have been found, if it were this probable.
     detectable: float | None
     detectable_anywhere: float | None  # likewise, one of any shape
@@ -133,6 +134,7 @@ def summarise(record: Record) -> Summary:
         upper=interval.upper if interval else None,
         confidence=confidence,
         interval_kind=kind,
+        stochastic=record.is_stochastic,
         detectable=assessment.detectable if assessment else None,
         detectable_anywhere=anywhere,
         reliability_index=reliability_index(interval.estimate) if interval else None,
@@ -160,6 +162,7 @@ def summarise(record: Record) -> Summary:
         judgement=judgement,
         why=why(record, session, assessment),
         details=[
+            *randomness.describe(record, head.assessment if head else None),
             *answers.describe(found),
             *(
                 ("Reliability index", words + (", over the whole life" if job.life else ""))
@@ -275,6 +278,7 @@ def _headline(record: Record, answer: Answer | None, level: str) -> str:
         event += f" at any time up to {job.life.name} {job.life.life.periods}"
     if answer is None:
         return f"There is no estimate yet of the {event}."
+    event += randomness.qualifier(record)
     interval = answer.assessment.interval
     opening = f"The worst check is {quote(answer.name)}: the" if answer.name else "The"
     if is_only_a_bound(record):
@@ -297,15 +301,21 @@ def _search(
             "A further failure region beyond a flat boundary would have been found, in 19 of 20 "
             f"directions, if its probability were {flat:.2g} or more."
         )
-    if anywhere:
+    if anywhere and assessment.is_stochastic:
+        promises.append(
+            "Failures that leave no trace in the other runs, such as a rare collapse or a pocket, "
+            f"add less than {anywhere:.2g} to the probability."
+        )
+    elif anywhere:
         promises.append(
             "A missed region of any shape, even a pocket that leaves no trace in the output around "
             f"it, is less probable than {anywhere:.2g}."
         )
-        if met and anywhere > met:
-            promises.append("The verdict takes it that there is none; `pfgp audit` can test that.")
     elif flat:
         promises.append("That does not hold for a narrow band or a pocket.")
+    if met and anywhere and anywhere > met:
+        test = "" if randomness.removes_noise(job) else "; `pfgp audit` can test that"
+        promises.append(f"The verdict takes it that there is none{test}.")
     if promises:
         scope = ["These figures are for the first period, or the last."] if job.life else []
         yield "Missed regions", " ".join(promises + scope)
@@ -348,8 +358,8 @@ def _simulations(record: Record) -> Iterator[tuple[str, str]]:
     iterations = len(record.current_history)
     text += f" in {counted(iterations, 'iteration')}" if iterations else ""
     yield "Simulations", text + (f", and {pending:,} proposed but unfinished" if pending else "")
-    is_repeatable = job.options(workers=1).is_repeatable(job.space())
-    if is_repeatable and (copies := done.sum() - len(np.unique(runs.input[done], axis=0))):
+    drawn = runs.input[done & (runs.origin != "repeat")]
+    if record.is_repeatable and (copies := len(drawn) - len(np.unique(drawn, axis=0))):
         yield "Repeats", f"{copies:,} of those drew an earlier point, and took its result unrun."
     if record.gradients:
         yield "Gradients", f"{len(record.gradients):,}"

@@ -162,6 +162,23 @@ class Record:
         return self._job
 
     @property
+    def is_stochastic(self) -> bool:
+        """Whether the job says that its model is, or leaves that to the runs, which show it."""
+        if self.job.stochastic is None:
+            return bool(self.history) and self.history[-1].assessment.is_stochastic
+        return self.job.stochastic
+
+    @property
+    def budget(self) -> int:
+        return self.job.budget(is_stochastic=self.is_stochastic)
+
+    @property
+    def is_repeatable(self) -> bool:
+        """Whether a point can come up twice, and then needs no second run."""
+        job = self.job
+        return job.options(workers=1).is_repeatable(job.space()) and not self.is_stochastic
+
+    @property
     def previous_job(self) -> Job | None:
         """The job of the start before the last."""
         return self._job_of(self.starts[-2]) if len(self.starts) > 1 else None

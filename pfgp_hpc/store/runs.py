@@ -22,6 +22,9 @@ from pfgp_hpc.text import abridged
 if TYPE_CHECKING:
     from pfgp_hpc.problem.space import InputSpace
 
+# The `source` of the runs of ask and tell.
+TOLD = "tell"
+
 _NINE_DIGITS = 1e-8
 # In standard deviations. Rounding that moves a point further makes another point of it.
 _LARGEST_SHIFT = 1e-3
@@ -84,7 +87,7 @@ class _Claims:
 
     def __init__(self, runs: Runs, known: Evaluations) -> None:
         self._runs, self._known = runs, known
-        self._ok, self._pending = known.ok, known.pending
+        self._ok, self._pending, self._is_told = known.ok, known.pending, runs.source == TOLD
         self.matches = np.full(len(runs.input), -1)
         self.free = np.ones(len(known), dtype=bool)
 
@@ -114,7 +117,9 @@ class _Claims:
             output = self._runs.output[run]
             same = (row for row in answered if _agree(self._known.output[row], output))
         waiting = (row for row in rows if self.free[row] and self._pending[row])
-        return next(same, next(waiting, None))
+        # A point that was asked for again may well give the same.
+        again = (row for row in rows if self.free[row] and self._pending[row] and self._is_told)
+        return next(again, next(same, next(waiting, None)))
 
 
 def _key(point: Array) -> bytes:

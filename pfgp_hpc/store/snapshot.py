@@ -22,14 +22,15 @@ SIGNATURE = b"\x89HDF\r\n\x1a\n"
 
 # Few rows have these, so they are stored apart.
 _CRASH_COLUMNS = ("reason", "log")
+_SPARSE = ("id", "seed")  # likewise, where they are not 0
 # The outputs come last, so that a file which is cut among them keeps its first runs whole.
 RUN_COLUMNS = (
-    *(name for name in COLUMNS if name not in (*_CRASH_COLUMNS, "shapes", "id", "output")),
+    *(name for name in COLUMNS if name not in (*_CRASH_COLUMNS, "shapes", *_SPARSE, "output")),
     "output",
 )
 _HISTORY = tuple(f"history/{name}" for name in ("evaluations", "seconds", "state", "details"))
 _BESIDE_RUNS = ("failures/row", "failures/reason", "failures/log", "asked/row", "asked/input")
-_OPTIONAL = ("shapes/row", "shapes/text", "ids/row", "ids/id")
+_OPTIONAL = ("shapes/row", "shapes/text", "ids/row", "ids/id", "seeds/row", "seeds/seed")
 _GRADIENTS = ("row", *Gradient._fields)
 _MANIFEST_SPARE_BYTES = 2000
 _BLOCK_BYTES = 2**22
@@ -119,8 +120,9 @@ def _dump_runs(table: RunTable, group: h5py.Group, inputs: int) -> None:
         group[f"failures/{name}"] = _texts(getattr(runs, name)[rows])
     if len(rows := np.flatnonzero(runs.shapes != "")):
         group["shapes/row"], group["shapes/text"] = rows, _texts(runs.shapes[rows])
-    if len(rows := np.flatnonzero(runs.id)):
-        group["ids/row"], group["ids/id"] = rows, runs.id[rows]
+    for name in _SPARSE:
+        if len(rows := np.flatnonzero(column := getattr(runs, name))):
+            group[f"{name}s/row"], group[f"{name}s/{name}"] = rows, column[rows]
     group["asked/row"] = np.array([*table.asked], dtype=int)
     group["asked/input"] = np.reshape([*table.asked.values()], (-1, inputs))
 
@@ -217,8 +219,10 @@ def _load_runs_of(level: int, file: h5py.File, record: Record, verify: bool) -> 
     if f"{_prefix(level)}shapes" in file:
         shapes = {"index": read("shapes/row"), "shapes": [t.decode() for t in read("shapes/text")]}
         record.apply(at_level(level, {"changed": shapes}))
-    if f"{_prefix(level)}ids" in file:
-        record.apply(at_level(level, {"changed": {"index": read("ids/row"), "id": read("ids/id")}}))
+    for name in _SPARSE:
+        if f"{_prefix(level)}{name}s" in file:
+            changed = {"index": read(f"{name}s/row"), name: read(f"{name}s/{name}")}
+            record.apply(at_level(level, {"changed": changed}))
     if record.version != 1:
         rows = read("asked/row").tolist()
         record.tables[level].asked = dict(zip(rows, read("asked/input"), strict=True))

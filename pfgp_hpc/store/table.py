@@ -33,6 +33,7 @@ COLUMNS: dict[str, tuple[str, Any]] = {
     "log": ("O", ""),
     "shapes": ("O", ""),
     "id": ("i8", 0),
+    "seed": ("i8", 0),
     # Written last, so that another thread never sees a finished row without its result.
     "status": ("U7", "pending"),
 }
@@ -58,6 +59,7 @@ class Evaluations:
     # counts as crashed because of them, also its "output".
     shapes: NDArray[np.object_]
     id: NDArray[np.intp]  # by which the rule that proposed the run knows it again, or 0
+    seed: NDArray[np.intp]  # that the model was given, or 0
 
     def __len__(self) -> int:
         return len(self.status)

@@ -205,6 +205,8 @@ class Store:
                 name: [getattr(each, name) for each in own] for name in _RESULT_COLUMNS
             }
             changed |= self._proposals([each.index for each in own], level)
+            if any(each.seed for each in own):
+                changed["seed"] = [each.seed for each in own]
             if any(each.shapes for each in own):
                 changed["shapes"] = [stored_shapes(each.shapes, each.withheld) for each in own]
             changed["status"] = ["failed" if each.output is None else "ok" for each in own]

@@ -33,7 +33,8 @@ def export_runs(
     width = max(runs.output.shape[1] for runs in levels.values())
     header = [as_text(name) for name in (*record.names, *_output_titles(record, width))]
     taken = {name.casefold() for name in header}
-    for name in [LEVEL, *DETAILS] if with_levels else DETAILS:
+    details = [*DETAILS, *(["seed"] if record.evaluations.seed.any() else [])]
+    for name in [LEVEL, *details] if with_levels else details:
         while name in taken:
             name = f"run_{name}"
         header.append(name)
@@ -47,7 +48,7 @@ def export_runs(
         for level, runs in levels.items():
             rows = np.flatnonzero(~runs.pending)
             columns = [[level] * len(rows)] if with_levels else []
-            columns += [getattr(runs, name)[rows].tolist() for name in DETAILS]
+            columns += [getattr(runs, name)[rows].tolist() for name in details]
             for row, detail in zip(rows, zip(*columns, strict=True), strict=True):
                 outputs = runs.output[row].tolist()
                 outputs += [math.nan] * (max(width, 1) - len(outputs))

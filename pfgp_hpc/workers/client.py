@@ -22,7 +22,7 @@ from urllib.parse import urlsplit
 from pfgp_hpc.errors import InputError
 from pfgp_hpc.outputs import OutputNames
 from pfgp_hpc.result_shape import Shapes, read_shapes
-from pfgp_hpc.workers.outcome import Fault, RunCrashed, Values, Weights
+from pfgp_hpc.workers.outcome import Fault, RunCrashed, Values, Weights, seed_entry
 
 CONNECT_SECONDS = 10.0
 MAX_REPLY_BYTES = 2**28
@@ -166,7 +166,8 @@ class Client:
     def _body(self, model: Signature, values: Values) -> dict[str, Any]:
         parameters = vectors(values, model.input_sizes)
         typed = {} if all(isinstance(value, float) for value in values) else {KEEP_TYPES: True}
-        return {"name": model.name, "input": parameters, "config": model.config} | typed
+        config = model.config | seed_entry(values)
+        return {"name": model.name, "input": parameters, "config": config} | typed
 
     def _request(
         self, route: str, body: Any, limit: float | None, *, more: bool = False

@@ -19,9 +19,11 @@ from pfgp_hpc.workers.outcome import (
     Interrupted,
     ModelInfo,
     Outcome,
+    Seeded,
     ServerUnavailable,
     Values,
     Weights,
+    seed_entry,
 )
 from pfgp_hpc.workers.queueing import Queueing
 from pfgp_hpc.workers.replies import StaleCheck, check_sharing
@@ -171,8 +173,11 @@ class Dispatcher:
         weights: Weights | None = None,
         worker: int | None = None,
         level: int = 0,
+        seed: int = 0,
     ) -> Future[Outcome]:
-        task = Task(index, list(values), weights, worker, level)
+        name = self._spec.seed
+        given = Seeded(values, {name: seed}) if name and seed else list(values)
+        task = Task(index, given, weights, worker, level)
         task.future.set_running_or_notify_cancel()
         with self._lock:
             self._waiting.append(task)
@@ -320,6 +325,7 @@ class Dispatcher:
         task.future.set_result(
             Outcome(
                 index=task.index,
+                seed=max(seed_entry(task.values).values(), default=0),
                 output=attempt.output,
                 reason=attempt.reason,
                 log="" if attempt.output else attempt.log,

@@ -22,6 +22,7 @@ from pfgp_hpc.workers.outcome import (
     Values,
     Weights,
     raised_as_crash,
+    seed_entry,
 )
 from pfgp_hpc.workers.umbridge_model import UmbridgeModel, is_umbridge, name_of
 from pfgp_hpc.workers.worker import Ready, Worker
@@ -118,12 +119,7 @@ def _caller(
     config: dict[str, Any],
 ) -> Callable[[Values], list[float]]:
     """It raises only RunCrashed."""
-    if config:
-        try:
-            inspect.signature(function).bind_partial(**config)
-        except (TypeError, ValueError) as error:
-            raise InputError(f"{name} gets its config as keyword arguments, but {error}.") from None
-        function = partial(function, **config)
+    function = with_config(function, name, config)
     bound = (
         None if _takes_array(function, inputs) else BoundFunction(function, name, inputs, outputs)
     )
@@ -131,11 +127,23 @@ def _caller(
     def call(values: Values) -> list[float]:
         with raised_as_crash():
             if bound:
-                return bound(values, {})
-            result = function(_as_array(values))
+                return bound(values, seed_entry(values))
+            result = function(_as_array(values), **seed_entry(values))
         return flat_numbers(_in_order(result, outputs))
 
     return call
+
+
+def with_config(
+    function: Callable[..., Any], name: str, config: dict[str, Any]
+) -> Callable[..., Any]:
+    if not config:
+        return function
+    try:
+        inspect.signature(function).bind_partial(**config)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{name} gets its config as keyword arguments, but {error}.") from None
+    return partial(function, **config)
 
 
 def as_jacobian(gradient: Callable[..., Any], inputs: list[str]) -> Callable[..., Any]:

@@ -19,6 +19,18 @@ SERVER_LOST = "its server was lost"
 LOG_BYTES = 4000
 
 
+class Seeded(list[float | str]):
+    """`Values`, with the entry of the config that holds the run's seed."""
+
+    def __init__(self, values: Values, entry: dict[str, int]) -> None:
+        super().__init__(values)
+        self.entry = entry
+
+
+def seed_entry(values: Values) -> dict[str, int]:
+    return values.entry if isinstance(values, Seeded) else {}
+
+
 @dataclass(frozen=True)
 class ModelInfo:
     """The model that the servers offer."""
@@ -46,6 +58,7 @@ class Outcome:
     finished: float
     attempts: int
     level: int = 0
+    seed: int = 0  # that the model was given, if any
     shapes: Shapes = field(default_factory=dict)
     withheld: list[float] | None = None
     """The output, if it does not count because its shapes show that the solver gave up."""

@@ -67,11 +67,12 @@ class Pool(Protocol):
         weights: Weights | None = None,
         worker: int | None = None,
         level: int = 0,
+        seed: int = 0,
     ) -> Future[Outcome]:
         """Evaluate one point, with all checks, restarts and retries.
 
         With `weights`, the outcome's output is their gradient. It goes to `worker` if that is free,
-        whose server may still hold the solution.
+        whose server may still hold the solution. The model gets the `seed` only if it asks for one.
 
         A model that crashes gives an Outcome. The future raises PfgpError only if no server can be
         had or the job has a mistake, and Interrupted if the job is ending; the point then stays

@@ -18,7 +18,9 @@ INPUTS_VARIABLE, OUTPUTS_VARIABLE, SPREADS_VARIABLE = "PFGP_INPUTS", "PFGP_OUTPU
 WIRING_VARIABLE = "PFGP_WIRING"
 # Where `pfgp serve` and the bundled servers listen. Shells and compilers have other uses for HOST.
 HOST_VARIABLE = "PFGP_HOST"
-_OUR_VARIABLES = (SPREADS_VARIABLE, WIRING_VARIABLE)
+# And the name of the field that must take the seed.
+SEED_VARIABLE = "PFGP_SEED_NAME"
+_OUR_VARIABLES = (SEED_VARIABLE, SPREADS_VARIABLE, WIRING_VARIABLE)
 
 MAX_LEVELS = 8
 
@@ -137,6 +139,12 @@ class ModelSpec(Source):
     Default: those of `pfgp serve`, or none."""
     gradient: bool = False
     """Whether to ask the server for the gradient of each run too."""
+    stochastic: bool | None = None
+    """Whether the model gives another output at each run. The answer is then the probability that a
+    run fails. Default: true with a `seed`, and otherwise found out."""
+    seed: Annotated[str, Field(min_length=1, max_length=200)] | None = None
+    """The config key, template field or parameter that gets a fresh seed in each run: a whole
+    number from 1 to 2^31 - 2."""
     cheaper: Annotated[list[LevelSpec], Field(max_length=MAX_LEVELS)] = []
     """One table for each cheaper level of the same model."""
 
@@ -261,6 +269,8 @@ class ModelSpec(Source):
         for key in ("env", "secrets", "port"):
             if getattr(self, key) and self.url:
                 raise ValueError(f"{key} cannot reach a server that is already running at a url")
+        if self.seed in self.config:
+            raise ValueError(f"each run gets its own {self.seed}, so take that out of config")
         for name in self.env.keys() & self.secrets:
             raise ValueError(f"{name} is in secrets, so take it out of env")
         levels = [self.at_level(level) for level in range(len(self.cheaper) + 1)]

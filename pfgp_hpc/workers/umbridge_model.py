@@ -11,7 +11,7 @@ from typing import Any
 from pfgp_hpc.errors import InputError
 from pfgp_hpc.text import counted
 from pfgp_hpc.workers.client import Signature, flat_gradient, vectors
-from pfgp_hpc.workers.outcome import Fault, RunCrashed, Values, Weights, raised_as_crash
+from pfgp_hpc.workers.outcome import Fault, RunCrashed, Values, Weights, raised_as_crash, seed_entry
 
 _REQUESTS = ("__call__", "gradient", "get_input_sizes", "get_output_sizes")
 
@@ -61,7 +61,7 @@ class UmbridgeModel:
         self.signature = Signature(self._name, input_sizes, output_sizes)
 
     def __call__(self, values: Values) -> list[float]:
-        result = self._run(self._model, self._parameters(values))
+        result = self._run(self._model, self._parameters(values), seed=seed_entry(values))
         try:
             parts = [_numbers(part) for part in result]
         except (TypeError, ValueError, OverflowError):
@@ -104,10 +104,12 @@ class UmbridgeModel:
     def _parameters(self, values: Values) -> list[Values]:
         return vectors(values, self.signature.input_sizes)
 
-    def _run(self, method: Callable[..., Any], *arguments: Any) -> Any:
+    def _run(
+        self, method: Callable[..., Any], *arguments: Any, seed: dict[str, int] | None = None
+    ) -> Any:
         # A model may change its config, as a server gives it a new one with each request.
         with raised_as_crash():
-            return method(*arguments, deepcopy(self._config))
+            return method(*arguments, deepcopy(self._config) | (seed or {}))
 
     def _sizes(self, name: str) -> list[int]:
         method = getattr(self._model, name)

@@ -26,7 +26,7 @@ def test_defaults(tmp_path):
     job = job_with(tmp_path, text=JOB.partition("[stop]")[0])
     assert job.options(workers=8) == Options()
     assert [job.options(workers).batch for workers in (1, 32, 1000)] == [4, 32, 256]
-    assert (job.stop.max_evaluations, job.folder) == (1000, tmp_path)
+    assert (job.budget(), job.folder) == (1000, tmp_path)
     assert job_with(tmp_path).options(1).rel_tol is None
     assert job_with(tmp_path, "sampling.method=qmc").stop.max_evaluations == 1_000_000
 

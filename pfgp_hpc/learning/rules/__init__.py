@@ -9,6 +9,7 @@ from pfgp_hpc.learning.rules.first_batch import RestOfFirstBatch
 from pfgp_hpc.learning.rules.follow_up import FollowUp
 from pfgp_hpc.learning.rules.pairing import Pairing
 from pfgp_hpc.learning.rules.protocol import Rule
+from pfgp_hpc.learning.rules.repeats import Repeats
 from pfgp_hpc.learning.rules.sampling import ImportanceSampling
 from pfgp_hpc.learning.rules.sequential_test import SequentialTest
 
@@ -19,6 +20,7 @@ RULES: dict[str, type[Rule]] = {
     "first-batch": RestOfFirstBatch,
     "sequential-test": SequentialTest,
     "boundary-checks": BoundaryChecks,
+    "repeats": Repeats,
     "close-pairs": ClosePairs,
     "exploration": Exploration,
     "unaided-search": UnaidedSearch,

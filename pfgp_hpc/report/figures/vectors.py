@@ -48,7 +48,7 @@ def _chances(findings: Findings, index: int, fails: Mask) -> tuple[Array, str, s
             words = "The lower panel has each element's own probability, from the surrogate. "
             return found, "Probability", words + "Elements fail together, so they do not add up."
     words = "The lower panel counts the simulations in which each element failed."
-    if findings.has_surrogate:
+    if findings.options.method == "surrogate":
         words += " They were placed to learn from, so the counts are not probabilities."
     return fails.sum(axis=0), "Failing simulations", words
 

@@ -1,0 +1,1 @@
+"""The probability that a run fails, for a model that gives another output at each run."""

@@ -1,0 +1,1 @@
+"""Ordinal regression: the whole distribution of a stochastic model's output, at each point."""
