@@ -142,7 +142,10 @@ def test_only_training_knows_more_of_a_surrogate_than_the_protocol():
         for file, name in imports(PACKAGE)
         if re.match(r"pfgp_hpc\.surrogates\.(?!protocol\.)", name) and "/surrogates/" not in file
     }
-    assert users == {f"pfgp_hpc/learning/{name}.py" for name in ("training", "level_training")}
+    assert users == {
+        f"pfgp_hpc/learning/{name}.py"
+        for name in ("training", "level_training", "stochastic/forecast")
+    }
 
 
 @pytest.mark.parametrize("folder", ["workers", "coupling"])

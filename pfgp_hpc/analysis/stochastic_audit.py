@@ -1,39 +1,18 @@
 """An audit of a stochastic model: the weighted estimate alone, from fresh and defensive runs."""
 
-from collections.abc import Sequence
-
 import numpy as np
 
 from pfgp_hpc.analysis.audit import AuditPlan, Finding
 from pfgp_hpc.assessment import Interval
 from pfgp_hpc.core import Array, Mask, Options
-from pfgp_hpc.learning.stochastic import sampling
-from pfgp_hpc.learning.stochastic.forecast import Forecast
-from pfgp_hpc.numerics.sequences import generator
 from pfgp_hpc.reliability import binomial, crashes
 from pfgp_hpc.reliability.system import failures
 from pfgp_hpc.reliability.weighted_runs import Control, Sums, Uncertain, interval_of, is_surprising
 
+# Of its runs, from the inputs' own density and from a wider copy.
 OWN_SHARE, WIDE_SHARE = 0.3, 0.1
 # An audit confirms nothing if its upper end is so many times the campaign's.
 MOST_CONFIRMING = 3
-
-
-def plans(forecasts: Sequence[Forecast], count: int, seed: int) -> list[AuditPlan]:
-    """One for each, with the same points."""
-    sample = sampling.draw(forecasts, count, OWN_SHARE, WIDE_SHARE, generator(seed, "audit"))
-    return [
-        AuditPlan(
-            points=sample.points,
-            weights=sample.weights,
-            chances=chances,
-            heaviest=1 / OWN_SHARE,
-            inside=forecast.mean,
-            inside_error=0.0,
-            width=sampling.wide_scale(forecast.space.dimension),
-        )
-        for forecast, chances in zip(forecasts, sample.chances, strict=True)
-    ]
 
 
 def judge(plan: AuditPlan, g: Array, options: Options, campaign: Interval) -> Finding:

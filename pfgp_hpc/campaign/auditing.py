@@ -17,6 +17,7 @@ from pfgp_hpc.errors import InputError
 from pfgp_hpc.job import Job
 from pfgp_hpc.learning.direct.enumeration import can_enumerate
 from pfgp_hpc.numerics.parallel import serial_libraries
+from pfgp_hpc.numerics.sequences import generator
 from pfgp_hpc.store import Record, Store
 from pfgp_hpc.text import counted
 from pfgp_hpc.workers.pool import Pool
@@ -107,8 +108,8 @@ def _begin(store: Store, count: int) -> tuple[Audit, float]:
     # Every audit of a record gets points of its own.
     seed = int(np.random.SeedSequence([options.seed, first]).generate_state(1)[0])
     with serial_libraries():
-        plan = _plan_stochastic if last.assessment.is_stochastic else _plan
-        plans, inputs = plan(record, count, seed)
+        make_plans = _plan_stochastic if last.assessment.is_stochastic else _plan
+        plans, inputs = make_plans(record, count, seed)
     audit = {
         "first": first,
         "asked": count,
@@ -139,11 +140,25 @@ def _plan(record: Record, count: int, seed: int) -> tuple[list[AuditPlan], Array
 
 
 def _plan_stochastic(record: Record, count: int, seed: int) -> tuple[list[AuditPlan], Array]:
-    from pfgp_hpc.learning.stochastic.learner import restore  # loads torch
+    from pfgp_hpc.learning.stochastic import sampling  # These load torch.
+    from pfgp_hpc.learning.stochastic.learner import restore
 
     job, state = record.job, record.history[-1].state
     forecasts = restore(job.joint_space(), job.options(workers=1), record.evidence(), state)
-    plans = stochastic_audit.plans(forecasts, count, seed)
+    own, wide = stochastic_audit.OWN_SHARE, stochastic_audit.WIDE_SHARE
+    sample = sampling.draw(forecasts, count, own, wide, generator(seed, "audit"))
+    plans = [
+        AuditPlan(
+            points=sample.points,
+            weights=sample.weights,
+            chances=chances,
+            heaviest=1 / own,
+            inside=forecast.mean,
+            inside_error=0.0,
+            width=sampling.wide_scale(forecast.space.dimension),
+        )
+        for forecast, chances in zip(forecasts, sample.chances, strict=True)
+    ]
     inputs = job.joint_space().to_physical(plans[0].points)
     return plans, job.curve.exact(inputs) if job.curve else inputs
 

@@ -301,7 +301,16 @@ class Planner:
     def _propose(self, batch: Batch, row: Iteration | None = None) -> Work:
         inputs = self._space.to_physical(batch.points) if batch else batch.points
         inputs = self._curve.exact(inputs) if self._curve and batch else inputs
+        for place in (k for k, each in enumerate(batch.purposes) if each == "repeat"):
+            inputs[place] = self._stored_inputs(batch.points[place])
         return self._store.add_batch(inputs, batch.purposes, batch.levels, batch.ids, iteration=row)
+
+    def _stored_inputs(self, point: Array) -> Array:
+        """(D,): of the run at that point (d,), whose last digits its normal scores have lost."""
+        gaps = np.abs(self._record.evidence_of(0).points - point).max(axis=1)
+        return np.asarray(
+            self._record.evaluations.input[self._record.evidence_rows()[gaps.argmin()]]
+        )
 
     def _levels(self) -> list[int]:
         return [*planning_costs(self._record)] if self.options.levels else []

@@ -14,6 +14,7 @@ from pfgp_hpc.learning.state import Training
 from pfgp_hpc.numerics.coordinates import Coordinates
 from pfgp_hpc.reliability.system import system_limit_state
 from pfgp_hpc.surrogates import large_system
+from pfgp_hpc.surrogates.gp.trainer import GaussianProcessTrainer
 from pfgp_hpc.surrogates.hierarchical import Hierarchical, LowFidelity
 from pfgp_hpc.surrogates.protocol import Surrogate
 from pfgp_hpc.surrogates.reduction.reducer import Reducer
@@ -162,6 +163,15 @@ def as_of(evidence: Evidence, state: Training) -> Evidence:
     finished = _finished_at(evidence, state) & evidence.crashed
     finished[_learnt(evidence, state)] = True
     return replace(evidence, pending=~finished)
+
+
+def with_any_noise(
+    coordinates: Coordinates, options: Options, points: Array, g: Array
+) -> Surrogate:
+    """One plain process of the limit states (n,) at points (n, d), whose noise has no bound."""
+    options = replace(options, noise="learn", user_kernel=None, refit="auto")
+    trainer = GaussianProcessTrainer(coordinates, options, 0)
+    return trainer.train(points, g, None, fresh=len(g), hurry=False)[0]
 
 
 def _finished_at(evidence: Evidence, state: Training) -> Mask:

@@ -121,6 +121,11 @@ class Surrogate(Protocol):
         return self.is_censored
 
     @property
+    def is_smooth(self) -> bool:
+        """Whether the runs have shown the output to be so. Noise would have made it rough."""
+        return False
+
+    @property
     def head_start(self) -> float:
         """By how much its log-loss may be worse than another kind's, and it still be chosen."""
         return 0.0

@@ -24,11 +24,11 @@ ROOT = Path(__file__).parents[2]
 
 def test_defaults(tmp_path):
     job = job_with(tmp_path, text=JOB.partition("[stop]")[0])
-    assert job.options(workers=8) == Options()
+    assert job.options(workers=8) == Options(stochastic=None)
     assert [job.options(workers).batch for workers in (1, 32, 1000)] == [4, 32, 256]
     assert (job.budget(), job.folder) == (1000, tmp_path)
     assert job_with(tmp_path).options(1).rel_tol is None
-    assert job_with(tmp_path, "sampling.method=qmc").stop.max_evaluations == 1_000_000
+    assert job_with(tmp_path, "sampling.method=qmc").budget() == 1_000_000
 
 
 def test_every_setting_reaches_the_options(tmp_path):
@@ -111,7 +111,7 @@ def test_a_job_reads_the_same_however_it_was_saved(tmp_path, way):
     ("old", "new", "message"),
     [
         ("abs_tol", "abs_toll", "unknown key stop.abs_toll. Did you mean 'abs_tol'?"),
-        ("abs_tol", "seed", "unknown key stop.seed. It belongs in [sampling]."),
+        ("abs_tol", "seed", "unknown key stop.seed. It belongs in [model] or [sampling]."),
         ("[failure]", "[failures]", "Did you mean 'failure'?"),
         ("command", "comand", "unknown key model.comand. Did you mean 'command'?"),
         ('distribution = "n', 'distrbution = "n', "Did you mean 'distribution'?"),
@@ -174,7 +174,7 @@ def test_a_mistake_is_named_in_one_line(tmp_path, old, new, message):
     [
         ("stop.rel_tol", "expected KEY=VALUE"),
         ("stop.reltol=0.1", "Did you mean 'rel_tol'?"),
-        ("seed=1", "It belongs in [sampling]"),
+        ("seed=1", "It belongs in [model] or [sampling]"),
         ("inputs.laod.mean=1", "Did you mean 'load'?"),
         ("inputs.2.mean=1", "a number from 0 to 1"),
         ("title.x=1", "is a single value"),

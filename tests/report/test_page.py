@@ -288,3 +288,18 @@ def test_a_curve_given_a_correlated_input_is_reported(show, path, method):
     assert "given each value" in page.inner_text("#curve")
     assert table_of(page, "likeliest")[1][0] == "x1"
     assert float(table_of(page, "likeliest")[1][2]) == pytest.approx(1, abs=0.1)
+
+
+def test_a_stochastic_model_has_its_chance_of_failure_across_the_inputs(show, path):
+    def model(load, size, idle, seed):
+        return load - size + 0.5 * np.random.default_rng(seed).normal()
+
+    inputs, settings = dict.fromkeys(["idle", "load", "size"], normal), {"model": {"seed": "seed"}}
+    result = pfgp_hpc.estimate(model, inputs, above=3, rel_tol=0.25, path=path, settings=settings)
+    result.audit(100)
+    names = ["convergence", "sensitivity", "failing-inputs", "chance-profiles", "chance-map"]
+    page = show(result.report(), [*names, "simulations", "audit", "timeline"])
+    assert "of the risk comes from that randomness" in page.inner_text("header")
+    assert {"load", "size"} <= set(drawn_text(page, "chance-map")) and "idle" not in drawn_text(
+        page, "chance-map"
+    )

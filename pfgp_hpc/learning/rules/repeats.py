@@ -1,19 +1,17 @@
 """Run a point again when the runs look noisy, to see whether the model is stochastic."""
 
 import math
-from dataclasses import replace
 
 import numpy as np
 
 from pfgp_hpc import tuning
 from pfgp_hpc.core import Array, Options
 from pfgp_hpc.learning.estimate import Estimate
+from pfgp_hpc.learning.level_training import with_any_noise
 from pfgp_hpc.learning.pairs import partners
 from pfgp_hpc.learning.prediction import Prediction
 from pfgp_hpc.learning.rules.protocol import Need, Plan, Required, Rule
 from pfgp_hpc.learning.stochastic.detection import differences
-from pfgp_hpc.surrogates.gp.regression import GaussianProcess
-from pfgp_hpc.surrogates.gp.trainer import GaussianProcessTrainer
 from pfgp_hpc.surrogates.protocol import Surrogate
 
 # Leave-one-out errors leave room for noise if their median is this share of the spread.
@@ -71,16 +69,12 @@ class Repeats(Rule):
         points, g = prediction.runs.points[rows], prediction.runs.limit_states[rows, condition]
         if len(rows) >= ANY_FROM or len(np.unique(g)) < len(g) - 1:
             return True
-        is_smooth = isinstance(surrogate, GaussianProcess) and prediction.options.kernel == "auto"
-        if isinstance(surrogate, GaussianProcess):
-            is_smooth &= surrogate.hyperparameters.prior.kernel != "matern32"
+        is_smooth = surrogate.is_smooth and prediction.options.kernel == "auto"
         if not is_smooth and (found.stop or len(rows) >= ROUGH_FROM):
             return True
         if (is_smooth and not found.stop) or points.shape[1] > tuning.FEW_INPUTS:
             return False
-        options = replace(prediction.options, noise="learn", user_kernel=None, refit="auto")
-        trainer = GaussianProcessTrainer(self.design.coordinates, options, condition)
-        noisy, _ = trainer.train(points, g, None, fresh=len(g), hurry=False)
+        noisy = with_any_noise(self.design.coordinates, prediction.options, points, g)
         return bool(noisy.noise > NOISE_SHARE * np.median(noisy.leave_one_out().std) ** 2)
 
 

@@ -55,7 +55,7 @@ class Forecast:
             basis = failure_directions(median, pilot, rng)
         pilot = DigitalNet(size, rng).uniforms(0, PILOT_NODES)
         mixture = mixture_of(cross_entropy(log_height, pilot, rng, basis=basis), space.dimension)
-        nodes, ratios = mapped(mixture, DigitalNet(size, rng).uniforms(0, NODES))
+        nodes, ratios = mapped(mixture, DigitalNet(size, rng, replicates=2).uniforms(0, NODES))
         scores, masses = model.scores(space.snap(nodes), threshold), ratios / NODES
         if masses @ (chances := ndtr(scores)).mean(axis=1) > 0.5:  # The sum then matters most.
             masses /= masses.sum()

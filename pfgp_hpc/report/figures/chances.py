@@ -50,6 +50,7 @@ def chances(findings: Findings) -> Iterator[Chart]:
         values.reshape(grids[0].shape).clip(lowest),
         norm=LogNorm(lowest, 1),
         cmap="Oranges",
+        alpha=0.6,
         rasterized=True,
     )
     figure.colorbar(mesh, ax=ax, label="Chance of failure", format=FuncFormatter(canvas.power))

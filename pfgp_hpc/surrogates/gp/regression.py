@@ -25,6 +25,10 @@ class GaussianProcess(Surrogate):
     warnings: tuple[Caution, ...] = ()
     traces: tuple[Trace, ...] = ()
 
+    @property
+    def is_smooth(self) -> bool:
+        return self.hyperparameters.prior.kernel in ("matern52", "squared-exponential")
+
     def predict(self, points: Array) -> tuple[Array, Array]:
         mean, variance = self.posterior.predict(self._locate(points))
         return mean, self.inflation * np.sqrt(variance)
