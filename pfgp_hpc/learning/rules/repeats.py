@@ -3,9 +3,10 @@
 import math
 
 import numpy as np
+from scipy.special import ndtr
 
 from pfgp_hpc import tuning
-from pfgp_hpc.core import Array, Options
+from pfgp_hpc.core import Array, Evidence, Options
 from pfgp_hpc.learning.estimate import Estimate
 from pfgp_hpc.learning.level_training import with_any_noise
 from pfgp_hpc.learning.pairs import partners
@@ -23,49 +24,49 @@ EXPLAINED_FROM, ROUGH_FROM, ANY_FROM, RUNS_PER_INPUT = 32, tuning.SAMPLING_AFTER
 NOISE_SHARE = 0.6
 # One more look is taken each time that the runs have grown by this factor.
 LOOK_GROWTH = 4
-# A look takes so many repeats where the same output could come up by chance.
-REPEATS_OF_A_TIE = 3
+# Where a repeat may well give the same by chance, this share of all the runs are repeats.
+DOUBTFUL_SHARE = 0.05
+# That is so if there is only one distinct output in so many runs.
+RUNS_PER_VALUE = 4
 
 
 class Repeats(Rule):
+    """Its state is how many repeats the campaign should have had by now."""
+
+    state_type = int
+
     @staticmethod
     def applies(options: Options) -> bool:
         return options.stochastic is None
 
     def require(
-        self, prediction: Prediction, found: Estimate, state: None
-    ) -> tuple[Required, None]:
-        runs, space = prediction.runs, self.design.space
-        count = len(prediction.posterior.rows)
-        is_early = count < max(EXPLAINED_FROM, RUNS_PER_INPUT * space.width)
+        self, prediction: Prediction, found: Estimate, state: int | None
+    ) -> tuple[Required, int | None]:
+        runs, rows = prediction.runs, prediction.posterior.rows
+        is_early = len(rows) < max(EXPLAINED_FROM, RUNS_PER_INPUT * self.design.space.width)
         if prediction.estimand.is_aim or (is_early and not found.stop):
             return Required(), None
-        rough = [(k, s) for k, s in enumerate(prediction.posterior.conditions) if _misfits(s)]
-        if not rough:
+        made, wanted = int((runs.origins == "repeat").sum()), 0
+        for condition, surrogate in enumerate(prediction.posterior.conditions):
+            if _misfits(surrogate) and (due := _due(runs, condition)) > max(made, wanted):
+                wanted = due if self._looks_noisy(prediction, found, condition) else wanted
+        if not wanted:
             return Required(), None
-        is_doubtful = any(each.is_censored or not each.knows_values for _, each in rough)
-        is_doubtful |= bool(differences(runs).any())  # They may have been small by chance.
-        looks = 1 + int(math.log(max(count / EXPLAINED_FROM, 1), LOOK_GROWTH))
-        due = looks * (REPEATS_OF_A_TIE if is_doubtful else 1) - (runs.origins == "repeat").sum()
-        if due > 0 and any(self._looks_noisy(prediction, found, *each) for each in rough):
-            return Required(int(due), explores=True), None
-        return Required(), None
+        return Required(wanted - made if found.stop else 0, explores=True), wanted
 
-    def propose(self, need: Need, plan: Plan, required: Required, state: None) -> None:
-        if not (count := min(required.count, plan.free)):
-            return
+    def propose(self, need: Need, plan: Plan, required: Required, state: int | None) -> None:
         posterior, runs = need.prediction.posterior, plan.runs
-        points = runs.points[posterior.rows]
-        misfits = np.max([*map(_surprises, posterior.conditions)], axis=0)
         repeated = runs.points[runs.origins == "repeat"]
-        misfits[partners(self.design.coordinates, points, repeated) >= 0] = -1
-        worst = np.argsort(-misfits, kind="stable")[:count]
+        if (count := min((state or 0) - len(repeated), plan.free)) <= 0:
+            return
+        points = runs.points[posterior.rows]
+        surprises = np.max([*map(_surprises, posterior.conditions)], axis=0)
+        surprises[partners(self.design.coordinates, points, repeated) >= 0] = -1
+        worst = np.argsort(-surprises, kind="stable")[:count]
         plan.add(points[worst], "repeat", space=self.design.space)
 
-    def _looks_noisy(
-        self, prediction: Prediction, found: Estimate, condition: int, surrogate: Surrogate
-    ) -> bool:
-        rows = prediction.posterior.rows
+    def _looks_noisy(self, prediction: Prediction, found: Estimate, condition: int) -> bool:
+        rows, surrogate = prediction.posterior.rows, prediction.posterior.conditions[condition]
         points, g = prediction.runs.points[rows], prediction.runs.limit_states[rows, condition]
         if len(rows) >= ANY_FROM or len(np.unique(g)) < len(g) - 1:
             return True
@@ -78,6 +79,14 @@ class Repeats(Rule):
         return bool(noisy.noise > NOISE_SHARE * np.median(noisy.leave_one_out().std) ** 2)
 
 
+def _due(runs: Evidence, condition: int) -> int:
+    g = runs.limit_states[runs.answered, condition]
+    looks = 1 + int(math.log(max(len(g) / EXPLAINED_FROM, 1), LOOK_GROWTH))
+    if RUNS_PER_VALUE * len(np.unique(g)) < len(g) or differences(runs).any():
+        return max(looks + 1, int(DOUBTFUL_SHARE * len(g)))
+    return looks
+
+
 def _misfits(surrogate: Surrogate) -> bool:
     values, mean, _ = surrogate.leave_one_out()
     has_ties = surrogate.is_censored or not surrogate.knows_values
@@ -88,8 +97,10 @@ def _misfits(surrogate: Surrogate) -> bool:
 
 def _surprises(surrogate: Surrogate) -> Array:
     """(n,): the greater, the likelier that a run would come out otherwise a second time."""
-    values, mean, _ = surrogate.leave_one_out()
+    values, mean, std = surrogate.leave_one_out()
+    if surrogate.is_censored or not surrogate.knows_values:
+        # Its mistakes are mostly its own, but the latest of them lie at the boundary.
+        is_wrong = (values >= 0) != (mean >= 0)
+        return np.where(is_wrong, 1 + np.arange(len(values)), ndtr(-np.abs(mean) / std))
     errors = np.abs(values - mean) / (values.std() or 1.0)
-    # Where outputs tie, only a run on the wrong side is sure to be an odd one.
-    is_odd = ((values >= 0) != (mean >= 0)) & surrogate.is_censored
-    return np.where(is_odd, errors + errors.max(), errors)
+    return np.where(values >= np.median(values), errors, 0)  # Noise matters only near failure.

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
+from scipy.special import ndtri
 
 from pfgp_hpc import tuning
 from pfgp_hpc.core import Array, Evidence, Json, Learner, Step
@@ -14,6 +15,8 @@ from pfgp_hpc.learning.state import State
 LEAST_DIFFERENCE = 0.025
 # The spread is that of the first so many runs, as later ones gather at the threshold.
 SPREAD_RUNS = 32
+# The ranks make a gap at most so many times greater, as the jitter of a plateau has ranks too.
+MOST_SQUEEZED = 100
 _ROUNDING = 1e-6
 
 
@@ -25,11 +28,17 @@ def differences(runs: Evidence) -> Array:
     order = np.argsort(points @ np.sqrt(np.arange(2, 2 + points.shape[1])), kind="stable")
     is_same = np.abs(np.diff(points[order], axis=0)).max(axis=1) < tuning.SAME_POINT
     first, second = g[order[:-1][is_same]], g[order[1:][is_same]]
-    low, high = np.quantile(g[:SPREAD_RUNS], [0.16, 0.84], axis=0)
-    gaps = np.abs(first - second)
+    gaps, early = np.abs(first - second), np.sort(g[:SPREAD_RUNS], axis=0)
     gaps[gaps <= _ROUNDING * np.abs(first)] = 0
+    low, high = np.quantile(early, [0.16, 0.84], axis=0)
     with np.errstate(over="ignore"):
-        return np.asarray((gaps / np.maximum((high - low) / 2, 1e-300)).max(axis=1))
+        gaps /= np.maximum((high - low) / 2, 1e-300)
+    # A skewed output is squeezed at one end, where only its ranks show how much a gap means.
+    scores = ndtri((np.arange(len(early)) + 0.5) / len(early))
+    for own, values, *pair in zip(gaps.T, early.T, first.T, second.T, strict=True):
+        by_rank = np.abs(np.subtract(*(np.interp(each, values, scores) for each in pair)))
+        own[:] = np.fmax(own, np.minimum(by_rank, MOST_SQUEEZED * own.clip(max=1)))
+    return np.asarray(gaps.max(axis=1))
 
 
 class Detecting:
