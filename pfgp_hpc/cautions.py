@@ -237,7 +237,7 @@ class Stalled(Caution):
         return (
             f"The interval has stalled: it has narrowed little since simulation {self.since}. "
             f"The tolerance needs about {self.runs_needed:,} more simulations, if not more. Kinks, "
-            'jumps, crashes and noise slow it. For noise, set surrogate.noise = "learn".'
+            "jumps, crashes and noise slow it."
         )
 
 

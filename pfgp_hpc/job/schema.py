@@ -205,8 +205,8 @@ class SurrogateTable(Table):
     """The Gaussian process's kernel. From Python it may be [a GPyTorch
     kernel](python.md#a-kernel-of-your-own), for which a campaign file has `"gpytorch"`."""
     noise: Literal["learn"] | NonNegative | list[NonNegative] | None = None
-    """The standard deviation of the noise in the scaled output: a number, a list with one for each
-    condition, or `"learn"`. Default: slight solver noise."""
+    """For noise that is an error to be removed, its standard deviation in the scaled output: a
+    number, a list with one for each condition, or `"learn"`. Default: slight solver noise."""
     refit: Literal["auto", "always", "never"] = Options.refit
     """When the hyperparameters are fitted again."""
     device: str = Options.device

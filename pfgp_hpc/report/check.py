@@ -20,7 +20,7 @@ from pfgp_hpc.report import answers, effects
 from pfgp_hpc.report.stop_reason import tolerance
 from pfgp_hpc.report.summary import labelled
 from pfgp_hpc.report.wording import duration, named, percent
-from pfgp_hpc.text import abridged, counted
+from pfgp_hpc.text import abridged, counted, quote
 
 _OUTPUTS_SHOWN, _CONDITIONS_SHOWN, _PAIRS_SHOWN = 12, 16, 40
 _MOVED = "With each input moved up by about a standard deviation, and the others at their medians:"
@@ -46,6 +46,9 @@ def describe_job(job: Job) -> str:
         ("Method", f"{job.sampling.method}, in {job.sampling.mode} mode, seed {job.sampling.seed}"),
         ("Stops", ", or ".join(limits)),
     ]
+    if job.stochastic:
+        seed = f"gets a seed as {quote(job.model.seed)}" if job.model.seed else "has no seed"
+        notes.append(("Randomness", f"The model is stochastic, and each run {seed}."))
     if job.curve:
         asked, item = job.curve.curve, job.curve.item
         words = f"over {named(item.name, item.unit)} = {', '.join(asked.labels)}"

@@ -30,6 +30,8 @@ SETTLED_LEVEL_RUNS = 256
 CLASSIFIER_LOSS_SHARE = 0.5
 # It is tried once so many runs lie on each side.
 FEWEST_CLASSIFIED = 4
+# Through noise, bands are sought once 3 in 4 runs are foretold to this share of the spread.
+MOST_NOISY_MISFIT = 0.2
 
 
 # The names are stored in campaign files.
@@ -96,7 +98,12 @@ class Selection:
                     break
         best, plain = self._best_of([*candidates.values()], g), candidates.get("gaussian-process")
         has_part = fresh or "features" in states
-        if self._features and isinstance(plain, GaussianProcess) and has_part:
+        if (
+            self._features
+            and isinstance(plain, GaussianProcess)
+            and has_part
+            and self._stand_out(plain)
+        ):
             state = parsed(FeaturesState, states.get("features"))
             like = following["gaussian-process"].fits[0]
             local, following["features"] = self._features.train(
@@ -108,6 +115,17 @@ class Selection:
         if gradients is not None and isinstance(best, GaussianProcess):
             best = enhanced(best, points, g, gradients)
         return best, following
+
+    def _stand_out(self, plain: Surrogate) -> bool:
+        """Whether a band could. With noise there is no transform, so skew would pass for bumps."""
+        if not self._options.has_noise:
+            return True
+        values, mean, _ = plain.leave_one_out()
+        errors = np.abs(values - mean)
+        return bool(
+            np.quantile(errors, 0.75)
+            < MOST_NOISY_MISFIT * np.subtract(*np.quantile(values, [0.84, 0.16])) / 2
+        )
 
     def _best_of(self, candidates: list[Surrogate], g: Array) -> Surrogate:
         if len(candidates) > 1 and isinstance(candidates[0], OfElements):
