@@ -101,6 +101,19 @@ class Crashes(Caution):
 
 
 @dataclass(frozen=True)
+class NoRandomnessSeen(Caution):
+    repeats: int
+
+    def text(self) -> str:
+        return (
+            f"The model is said to be stochastic, but {counted(self.repeats, 'repeated run')} gave "
+            "the same output. The interval allows for a jump that is too rare to have shown. If "
+            "the model fixes its seed, name that in model.seed. If it is not random, set "
+            "model.stochastic = false."
+        )
+
+
+@dataclass(frozen=True)
 class FewData(Caution):
     share: float  # of the risk
     sizes: tuple[tuple[str, int], ...]  # of the data, by the input's name

@@ -31,8 +31,9 @@ _EXIT_CODES = {"signal": RESUMABLE, "time": RESUMABLE, "killed": RESUMABLE, "mod
 _AUDIT_SIZE = "N runs can exclude a missed region of probability about 8/N, wherever it lies."
 _NO_SAMPLE = (
     "They were placed to learn from, and are no sample of the inputs: their mean, or their share\n"
-    "of failures, means nothing. For a weighted sample, use pfgp_hpc.load(FILE).sample(n)."
+    "of failures, means nothing."
 )
+_USE_SAMPLE = " For a weighted sample, use pfgp_hpc.load(FILE).sample(n)."
 
 app = typer.Typer(
     add_completion=False,
@@ -274,7 +275,8 @@ def export(
     count = export_runs(record, table, with_levels=levels, force=force)
     _print(f"Wrote {counted(count, 'simulation')} to {table}")
     if record.starts[-1]["settings"].get("sampling", {}).get("method", "surrogate") == "surrogate":
-        _print(_NO_SAMPLE)
+        is_stochastic = record.history and record.history[-1].assessment.is_stochastic
+        _print(_NO_SAMPLE if is_stochastic else _NO_SAMPLE + _USE_SAMPLE)
     if record.cheaper and not levels:
         _print("Those are the full model's. --levels writes the cheaper levels' too.")
 

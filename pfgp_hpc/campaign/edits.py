@@ -28,6 +28,11 @@ _MIXED = "mixed_models"
 _FEWEST_REPEATS, _MOST_REPEATS = 4, 16
 _UNRECORDED = "the file has no fingerprint of it"
 _FORCE = "`pfgp run --force` (force=True in Python)"
+_REPRODUCED = "They reproduce, so the campaign goes on with all its runs."
+_NO_SHIFT = (
+    "They show no shift, so the campaign goes on with all its runs. Without model.seed, a small "
+    "shift or another scatter would not show: after such a change, start a new campaign file."
+)
 
 
 class EditCheck:
@@ -96,7 +101,8 @@ class EditCheck:
                     f"start a new campaign in {ANOTHER_FILE}. {_FORCE} uses the old runs all the "
                     "same."
                 )
-            self._say("They reproduce, so the campaign goes on with all its runs.")
+            is_blurred = self._record.is_stochastic and not self._job.model.seed
+            self._say(_NO_SHIFT if is_blurred else _REPRODUCED)
             self._note_change(level, names, repeated)
         for level in self.unseen:
             if difference := self._repeat_stored(level, 1)[1]:

@@ -113,8 +113,6 @@ class Planner:
             self._settings["interval"] = "chebyshev"
         if self.options.gradient:
             self._settings["gradient"] = True
-        if job.stochastic or job.model.stochastic is False:
-            self._settings["stochastic"] = job.stochastic
         if store.user_kernel is not None:
             self._settings["kernel"] = _facts_of(store.user_kernel)
         self._goal = {key: options[key] for key in _GOAL} | self.options.further_goals
@@ -204,6 +202,8 @@ class Planner:
         # The count of crashes keeps its released spelling.
         expected = {"settings": self._digest, "goal": self._goal, "failed": runs.crashed.sum()}
         same = all(last.notes.get(key) == value for key, value in expected.items())
+        if self.options.method == "surrogate":
+            same &= self.options.stochastic in (None, last.assessment.is_stochastic)
         same &= last.notes.get("cheaper", 0) >= self._cheaper_answers()
         return same and last.evaluations == (~runs.pending).sum()
 

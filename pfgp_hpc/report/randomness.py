@@ -4,7 +4,6 @@ from collections.abc import Iterator
 
 from pfgp_hpc.assessment import Assessment
 from pfgp_hpc.job import Job
-from pfgp_hpc.report.wording import probability
 from pfgp_hpc.store import Record
 
 
@@ -27,6 +26,12 @@ def describe(record: Record, headline: Assessment | None) -> Iterator[tuple[str,
             "The job takes it for an error, and removes it. A single run may well be likelier to "
             "fail. If the noise is real, leave surrogate.noise out.",
         )
+    if record.is_repeatable and record.job.stochastic is None:
+        yield (
+            "Randomness",
+            "The model is taken to give the same output at the same inputs. If it does not, set "
+            "model.stochastic = true.",
+        )
     if not record.is_stochastic:
         return
     known = (
@@ -34,15 +39,11 @@ def describe(record: Record, headline: Assessment | None) -> Iterator[tuple[str,
     )
     words = f"{known}, so the probability is over the inputs and the model's own randomness."
     if headline and headline.at_median is not None and headline.interval.lower:
-        alone = headline.at_median * headline.interval.estimate
-        words += " If each run gave its median output, it would be"
-        if headline.at_median < 0.01:
-            words += " under a hundredth of that: nearly all the risk comes from that randomness."
-        elif headline.at_median < 0.95:
-            words += (
-                f" about {probability(float(f'{alone:.2g}'))}: about {1 - headline.at_median:.0%} "
-                "of the risk comes from that randomness."
-            )
-        else:
-            words += " no less: that randomness adds next to nothing to the risk."
+        # It rests on the fitted median alone, and so bears only one digit.
+        share = round(1 - headline.at_median, 1)
+        part = (
+            "Next to none" if share <= 0 else "Nearly all" if share == 1 else f"Roughly {share:.0%}"
+        )
+        words += f" {part} of the risk comes from that randomness, and would go if each run gave "
+        words += "its median output."
     yield "Randomness", words

@@ -58,8 +58,8 @@ _CAUSES = {
     "inputs": "the number of inputs: if many of them matter, each takes a few runs. Raise "
     "stop.max_evaluations or, if the model has a gradient, set model.gradient = true.",
     "roughness": "an output that is hard to learn, with many modes, a jump, a pole or a mesh's "
-    "ripple. If it is the worst of several quantities, return them all as a vector. Otherwise "
-    "raise stop.max_evaluations.",
+    "ripple. If it is the worst of several quantities, return them all as a vector. If it is "
+    "random, set model.stochastic = true. Otherwise raise stop.max_evaluations.",
 }
 # An interval that is less than this many times too wide needs only more of the same.
 _NEARLY_THERE = 1.5

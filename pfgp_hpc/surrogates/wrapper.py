@@ -50,5 +50,9 @@ class Wrapper(Surrogate):
         return replace(self, inner=inner) if inner else None
 
     @property
+    def is_smooth(self) -> bool:
+        return self.inner.is_smooth
+
+    @property
     def parts(self) -> int:
         return self.inner.parts

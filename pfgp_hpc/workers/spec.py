@@ -217,6 +217,15 @@ class ModelSpec(Source):
         table["env"] = {name: x for name, x in self.env.items() if name not in _OUR_VARIABLES}
         return Secrets(table, {name: os.environ.get(name, "") for name in self.secrets})
 
+    @field_validator("seed", mode="before")
+    @classmethod
+    def _check_seed(cls, name: Any) -> Any:
+        if isinstance(name, int):
+            raise ValueError(
+                'name what takes the seed, as in seed = "seed". A number belongs in [sampling]'
+            )
+        return name
+
     @field_validator("outputs")
     @classmethod
     def _check_outputs(cls, outputs: list[str] | None) -> list[str] | None:

@@ -68,6 +68,37 @@ def test_a_smooth_model_pays_nothing(jitter):
     assert not result.stochastic and len(np.unique(result.inputs, axis=0)) == result.evaluations
 
 
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize(
+    ("model", "limit"),
+    [(lambda x, y, z: float(x + y + z > 3), 0.5), (lambda x, y, z: -np.exp(2 * x) - 0.1 * z, 0)],
+)
+def test_so_is_a_noisy_flag_and_noise_that_is_small_beside_the_range(model, limit, seed):
+    rng, tables = np.random.default_rng(seed), {"sampling": {"seed": seed}}
+    result = run(lambda x, y: model(x, y, rng.normal()), tables, above=limit, max_evaluations=140)
+    assert result.stochastic
+
+
+def test_randomness_that_has_not_shown_may_be_a_rare_jump_or_a_frozen_seed():
+    def jumps(x, y, seed):
+        return x + y + 10 * (np.random.default_rng(seed).random() < 0.02)
+
+    for seed in range(3):
+        tables = SEEDED | {"stop": {"target": 0.005}, "sampling": {"batch": 16, "seed": seed}}
+        assert run(jumps, tables, above=4, max_evaluations=200).verdict != "meets"
+    frozen = run(lambda x, y: seeded(x, y, 0), {"model": {"stochastic": True}}, max_evaluations=160)
+    assert frozen.stop_reason == "budget" and holds(frozen, TRUTH)
+    assert "repeated runs gave the same output" in words(frozen)
+
+
+def test_saying_so_afterwards_costs_nothing_unless_it_is_news(tmp_path):
+    model, stated = unseeded(), {"model": {"stochastic": True}}
+    found = run(model, path=tmp_path / "found.h5")
+    assert answer(run(model, stated, path=tmp_path / "found.h5")) == answer(found)
+    run(np.sum, path=tmp_path / "plain.h5")
+    assert run(np.sum, stated, path=tmp_path / "plain.h5", max_evaluations=100).evaluations == 100
+
+
 def test_a_ripple_that_repeats_is_no_randomness():
     result = run(lambda x, y: x + 0.4 * np.sin(1e4 * y), max_evaluations=96)
     repeats = result.evaluations - len(np.unique(result.inputs, axis=0))
@@ -316,7 +347,7 @@ def test_the_runs_that_it_needs_are_told_early(capsys):
     [
         ({"model": {"stochastic": True}, "surrogate": {"noise": "learn"}}, "not both"),
         ({"model": {"seed": "x"}}, "as is an input"),
-        ({"model": {"seed": 7}}, "model.seed"),
+        ({"model": {"seed": 7}}, "A number belongs in"),
         ({"model": {"seed": "sed"}}, "sed"),
         ({"model": {"seed": "seed", "config": {"seed": 1}}}, "take that out of config"),
         (SEEDED | {"life": {"periods": 5}}, "a life cannot tell"),

@@ -69,13 +69,15 @@ def repeated_misfits(prediction: Prediction) -> Rows:
     return np.array(found, dtype=np.intp)
 
 
+def shows_noise(surrogate: Surrogate) -> bool:
+    """Whether what it takes for noise is much of its error."""
+    return surrogate.noise > LEAST_NOISE**2 and bool(
+        surrogate.noise > NOISE_SHARE * np.median(surrogate.leave_one_out().std) ** 2
+    )
+
+
 def _noisy(prediction: Prediction) -> list[Surrogate]:
-    return [
-        each
-        for each in prediction.posterior.conditions
-        if each.noise > LEAST_NOISE**2
-        and each.noise > NOISE_SHARE * np.median(each.leave_one_out().std) ** 2
-    ]
+    return [*filter(shows_noise, prediction.posterior.conditions)]
 
 
 def _pairs(points: Array) -> Rows:

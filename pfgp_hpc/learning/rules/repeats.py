@@ -11,6 +11,7 @@ from pfgp_hpc.learning.estimate import Estimate
 from pfgp_hpc.learning.level_training import with_any_noise
 from pfgp_hpc.learning.pairs import partners
 from pfgp_hpc.learning.prediction import Prediction
+from pfgp_hpc.learning.rules.close_pairs import shows_noise
 from pfgp_hpc.learning.rules.protocol import Need, Plan, Required, Rule
 from pfgp_hpc.learning.stochastic.detection import differences
 from pfgp_hpc.surrogates.protocol import Surrogate
@@ -24,8 +25,9 @@ EXPLAINED_FROM, ROUGH_FROM, ANY_FROM, RUNS_PER_INPUT = 32, tuning.SAMPLING_AFTER
 NOISE_SHARE = 0.6
 # One more look is taken each time that the runs have grown by this factor.
 LOOK_GROWTH = 4
-# Where a repeat may well give the same by chance, this share of all the runs are repeats.
-DOUBTFUL_SHARE = 0.05
+# Where a repeat may well give the same by chance, this share of all the runs are repeats. A stop
+# then takes at least so many.
+DOUBTFUL_SHARE, FEWEST_DOUBTFUL = 0.05, 10
 # That is so if there is only one distinct output in so many runs.
 RUNS_PER_VALUE = 4
 
@@ -47,9 +49,10 @@ class Repeats(Rule):
         if prediction.estimand.is_aim or (is_early and not found.stop):
             return Required(), None
         made, wanted = int((runs.origins == "repeat").sum()), 0
-        for condition, surrogate in enumerate(prediction.posterior.conditions):
-            if _misfits(surrogate) and (due := _due(runs, condition)) > max(made, wanted):
-                wanted = due if self._looks_noisy(prediction, found, condition) else wanted
+        for condition in range(len(prediction.posterior.conditions)):
+            due = _due(runs, condition, is_last=bool(found.stop))
+            if due > max(made, wanted) and self._looks_noisy(prediction, found, condition):
+                wanted = due
         if not wanted:
             return Required(), None
         return Required(wanted - made if found.stop else 0, explores=True), wanted
@@ -68,10 +71,15 @@ class Repeats(Rule):
     def _looks_noisy(self, prediction: Prediction, found: Estimate, condition: int) -> bool:
         rows, surrogate = prediction.posterior.rows, prediction.posterior.conditions[condition]
         points, g = prediction.runs.points[rows], prediction.runs.limit_states[rows, condition]
-        if len(rows) >= ANY_FROM or len(np.unique(g)) < len(g) - 1:
-            return True
         is_smooth = surrogate.is_smooth and prediction.options.kernel == "auto"
-        if not is_smooth and (found.stop or len(rows) >= ROUGH_FROM):
+        # Noise that is small beside the output's range can still keep a campaign from its end.
+        if not found.stop and len(rows) >= (ANY_FROM if is_smooth else ROUGH_FROM):
+            return True
+        if shows_noise(surrogate):
+            return True
+        if not _misfits(surrogate):
+            return False
+        if len(np.unique(g)) < len(g) - 1 or (found.stop and not is_smooth):
             return True
         if (is_smooth and not found.stop) or points.shape[1] > tuning.FEW_INPUTS:
             return False
@@ -79,18 +87,18 @@ class Repeats(Rule):
         return bool(noisy.noise > NOISE_SHARE * np.median(noisy.leave_one_out().std) ** 2)
 
 
-def _due(runs: Evidence, condition: int) -> int:
+def _due(runs: Evidence, condition: int, *, is_last: bool) -> int:
     g = runs.limit_states[runs.answered, condition]
     looks = 1 + int(math.log(max(len(g) / EXPLAINED_FROM, 1), LOOK_GROWTH))
     if RUNS_PER_VALUE * len(np.unique(g)) < len(g) or differences(runs).any():
-        return max(looks + 1, int(DOUBTFUL_SHARE * len(g)))
+        return max(FEWEST_DOUBTFUL if is_last else looks + 1, int(DOUBTFUL_SHARE * len(g)))
     return looks
 
 
 def _misfits(surrogate: Surrogate) -> bool:
     values, mean, _ = surrogate.leave_one_out()
     has_ties = surrogate.is_censored or not surrogate.knows_values
-    if has_ties and ((values >= 0) != (mean >= 0)).sum() > 1:
+    if has_ties and ((values >= 0) != (mean >= 0)).any():
         return True
     return bool(np.median(np.abs(values - mean)) > LEAST_MISFIT * values.std())
 

@@ -26,6 +26,8 @@ PILOT_NODES, NODES = 2**10, 2**13
 NODES_POWER = 0.7
 # The chance is known to the model's misfit at best, so no density trusts it to be nearer to 1.
 LEAST_CHANCE_OF_SAFETY = 0.02
+# A heavy tail may be heavier still, so the runs then follow a lower power than the root.
+HEAVY_TAIL_POWER = 0.4
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -81,17 +83,27 @@ class Forecast:
 
     @cached_property
     def spread(self) -> float:
-        """The standard deviation of one run's term, if the runs are ideally placed."""
-        return float(self.masses @ height(self.chances))
+        """The standard deviation of one run's term, if the runs are placed for this estimand."""
+        variances = self.chances.clip(1e-200) * np.maximum(1 - self.chances, LEAST_CHANCE_OF_SAFETY)
+        return (
+            float(self.heights.sum() * (self.masses @ (variances / self.height(self.chances))))
+            ** 0.5
+        )
+
+    def height(self, chances: Array) -> Array:
+        """The best density of the runs is the inputs' times this: a run's standard deviation."""
+        power = HEAVY_TAIL_POWER if self.model.has_heavy_tail else 0.5
+        safety = np.maximum(1 - chances, LEAST_CHANCE_OF_SAFETY)
+        return np.asarray(chances.clip(1e-200) ** power * np.sqrt(safety))
+
+    @cached_property
+    def heights(self) -> Array:
+        """(N,): each node's part of that density, before it is normalised."""
+        return self.masses * self.height(self.chances)
 
     def chances_at(self, points: Array) -> Array:
         """(n,) at points (n, d)."""
         return self.model.chances(self.space.snap(points), self.threshold)
-
-
-def height(chances: Array) -> Array:
-    """The best density of the runs is the inputs' times this: a run's standard deviation."""
-    return np.sqrt(chances.clip(1e-200) * np.maximum(1 - chances, LEAST_CHANCE_OF_SAFETY))
 
 
 class Forecaster:

@@ -1,6 +1,7 @@
 """One step for a stochastic model: tally the drawn runs, answer the goal, and draw some more."""
 
 import itertools
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -16,6 +17,7 @@ from pfgp_hpc.learning.goals.protocol import Estimand, Goal, Status
 from pfgp_hpc.learning.rules.protocol import Ticket, results_of
 from pfgp_hpc.learning.state import State
 from pfgp_hpc.learning.stochastic import sampling
+from pfgp_hpc.learning.stochastic.detection import differences
 from pfgp_hpc.learning.stochastic.forecast import Forecast, Forecaster
 from pfgp_hpc.learning.stochastic.status import FEWEST_WIDE, OWN_SHARE, status_of
 from pfgp_hpc.learning.stochastic.tally import Tally, Term
@@ -29,6 +31,8 @@ from pfgp_hpc.reliability.weighted_runs import is_surprising
 REFIT_GROWTH = 1.15
 # The share of the runs that come from the wide density: until it has had enough, and then.
 EXPLORING_SHARE, WIDE_SHARE = 0.25, 0.04
+# The share that repeats earlier runs, until one of those has given another output.
+REPEATED_SHARE = 1 / 8
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -68,6 +72,7 @@ class StochasticLearner:
         with serial_libraries():
             course = _with_fit_due(self._after_audits(earlier, evidence), evidence)
         forecast = self._forecaster(evidence, course)
+        is_shown = bool(differences(evidence).any())
         done, waiting = results_of(course.draws, evidence)
         tallies, statuses, dropped = dict[str, Tally](), dict[str, Status](), set[str]()
 
@@ -84,14 +89,16 @@ class StochasticLearner:
                 tally = tally.afresh()
                 dropped.add(name)
             tallies[name] = tally
-            statuses[name] = status_of(estimand, forecast(estimand), tally, runs)
+            statuses[name] = status_of(estimand, forecast(estimand), tally, runs, is_shown=is_shown)
             return statuses[name]
 
         with serial_libraries():
             answer = self._goal.answer(assess, state.goal)
             unmet = [each for each in answer.estimands if not statuses[each.name].is_narrow]
             ids = itertools.count(max(state.last_id, evidence.last_id) + 1)
-            batch, draws = self._draw({e: forecast(e) for e in unmet}, tallies, count, ids)
+            repeats = _repeats(evidence, count if unmet and not is_shown else 0)
+            aims = {each: forecast(each) for each in unmet}
+            batch, draws = self._draw(aims, tallies, count - len(repeats), ids)
 
         waiting = tuple(
             replace(each, terms={k: term for k, term in each.terms.items() if k not in dropped})
@@ -102,7 +109,7 @@ class StochasticLearner:
         return Step(
             assessment=answer.assessment and replace(answer.assessment, is_stochastic=True),
             is_narrow=answer.is_narrow,
-            batch=batch,
+            batch=repeats + batch,
             state=State(stochastic=course, goal=answer.state, last_id=next(ids) - 1),
         )
 
@@ -196,6 +203,12 @@ def runs_of(estimand: Estimand, evidence: Evidence) -> Evidence:
     runs = replace(evidence, elements={})
     runs = runs.of_conditions(estimand.check.conditions) if estimand.check else runs
     return runs.shifted(estimand.shift) if estimand.shift else runs
+
+
+def _repeats(evidence: Evidence, count: int) -> Batch:
+    """The latest runs again, as their part of a batch of `count`."""
+    rows = np.flatnonzero(evidence.answered & (evidence.origins != "repeat"))
+    return Batch.of(evidence.points[rows[::-1][: math.ceil(REPEATED_SHARE * count)]], "repeat")
 
 
 def _with_fit_due(course: Course, evidence: Evidence) -> Course:

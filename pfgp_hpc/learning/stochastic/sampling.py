@@ -8,7 +8,7 @@ from scipy.special import ndtr, ndtri
 
 from pfgp_hpc import tuning
 from pfgp_hpc.core import Array, Rows
-from pfgp_hpc.learning.stochastic.forecast import Forecast, height
+from pfgp_hpc.learning.stochastic.forecast import Forecast
 from pfgp_hpc.reliability import binomial
 
 # The parts of the density: the inputs' own, which bounds the weights; a wider copy, which reaches
@@ -39,12 +39,12 @@ def draw(
     points = rng.standard_normal((count, space.dimension))
     points[parts == WIDE] *= scale
     for part, each in enumerate(forecasts, start=2):
-        odds = each.masses * height(each.chances)
+        odds = each.heights
         points[parts == part] = rng.choice(each.nodes, (parts == part).sum(), p=odds / odds.sum())
     points = points.clip(-tuning.FARTHEST_SCORE, tuning.FARTHEST_SCORE)
     chances = np.array([each.chances_at(points) for each in forecasts])
     widening = (points**2).sum(axis=1) * (1 - scale**-2) / 2 - space.dimension * np.log(scale)
-    heights = [height(own) / each.spread for own, each in zip(chances, forecasts, strict=True)]
+    heights = [f.height(each) / f.heights.sum() for each, f in zip(chances, forecasts, strict=True)]
     density = own + wide * np.exp(widening.clip(max=500)) + aimed * np.sum(heights, axis=0)
     return Sample(points=space.snap(points), parts=parts, weights=1 / density, chances=chances)
 

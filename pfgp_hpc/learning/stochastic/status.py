@@ -1,12 +1,12 @@
 """From an estimand's forecast and its drawn runs, to its interval."""
 
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 from scipy.special import ndtr, ndtri
 
 from pfgp_hpc.assessment import Assessment, Interval, Stop
+from pfgp_hpc.cautions import NoRandomnessSeen
 from pfgp_hpc.core import Evidence, Mask
 from pfgp_hpc.learning.convergence import rounded_up
 from pfgp_hpc.learning.goals.precision import Tolerance
@@ -29,8 +29,13 @@ FEWEST_CHECKING = 8
 FEWEST_WIDE = 24
 
 
-def status_of(estimand: Estimand, forecast: Forecast, tally: Tally, runs: Evidence) -> Status:
-    """The `runs` have its conditions alone, and its threshold."""
+def status_of(
+    estimand: Estimand, forecast: Forecast, tally: Tally, runs: Evidence, *, is_shown: bool
+) -> Status:
+    """The `runs` have its conditions alone, and its threshold.
+
+    The model's randomness `is_shown` once two runs at one point have differed.
+    """
     criterion, options = estimand.criterion, estimand.criterion.options
     alpha = 1 - options.confidence
     stop: Stop | None = None
@@ -39,7 +44,13 @@ def status_of(estimand: Estimand, forecast: Forecast, tally: Tally, runs: Eviden
     # The model knows nothing of crashes, unless they are failures.
     is_whole = policies[0] or not runs.crashed.any()
     better = _with_the_model(tally.by_policy[policies[0]], forecast) if is_whole else None
-    at = partial(_intervals, forecast, tally, policies, failed, better)
+
+    def at(alpha: float) -> list[Interval]:
+        found = _intervals(forecast, tally, policies, failed, better, alpha)
+        # Randomness that has not shown may be a rare jump, which only the count of runs bounds.
+        jumps = 0.0 if is_shown else binomial.upper_bound(0, len(failed), alpha)
+        return [replace(each, upper=min(each.upper + jumps, 1.0)) for each in found]
+
     intervals = at(alpha)
     if tally.runs >= FEWEST_DRAWN and tally.wide_runs >= FEWEST_WIDE:
         # These intervals are skewed, so an early look takes a higher level, and not a stretch.
@@ -52,15 +63,19 @@ def status_of(estimand: Estimand, forecast: Forecast, tally: Tally, runs: Eviden
     interval = crashes.span(intervals)
     cautions = crashes.cautions(intervals)
     cautions += estimand.space.tail_warnings(forecast.nodes, forecast.masses * forecast.chances)
+    if not is_shown and (repeats := int((runs.answered & (runs.origins == "repeat")).sum())):
+        cautions.append(NoRandomnessSeen(repeats))
     if not failed.any():
         cautions.append(no_failure_seen(interval, criterion, is_counted=False))
     assessment = Assessment(
         interval=interval,
-        is_sampled=tally.runs >= FEWEST_COUNTED and not better,
+        is_sampled=tally.runs >= FEWEST_COUNTED and bool(failed.any()) and not better,
         detectable_anywhere=binomial.upper_bound(0, tally.own_runs, alpha),
         stop=None if runs.pending.any() else stop,
         conditions=_conditions(tally, runs, interval, estimand),
-        runs_needed=None if stop else _runs_needed(estimand, forecast, tally, intervals),
+        runs_needed=None
+        if stop or not is_shown
+        else _runs_needed(estimand, forecast, tally, intervals),
         at_median=forecast.at_median / forecast.mean,
     )
     return Status(assessment, bool(stop), tuple(cautions))
@@ -124,7 +139,11 @@ def _runs_needed(
     own, alpha = intervals[0], 1 - estimand.criterion.options.confidence
     expected = replace(own, estimate=forecast.own.estimate) if not own.lower else own
     allowed = estimand.criterion.half_widths([replace(expected, lower=expected.estimate)])[0]
-    if not allowed or (tally.runs < FEWEST_DRAWN) or not tally.by_policy[0].failures:
+    if (
+        not 0 < allowed < own.half_width
+        or tally.runs < FEWEST_DRAWN
+        or not tally.by_policy[0].failures
+    ):
         return None
     each = (ndtri(alpha / 2) * forecast.spread) ** 2
     each = min(own.half_width**2 * tally.runs, 2 * each)

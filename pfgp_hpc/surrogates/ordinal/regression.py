@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy.linalg import solve_triangular
@@ -29,6 +30,8 @@ MOST_GROWTH = 20
 # The fit takes at most so many steps, and ends once one gains less than this.
 MOST_STEPS, LEAST_GAIN = 80, 0.03
 POSTERIOR_DRAWS = 64
+# A tail is heavy if it reaches so many times as far as a normal one, at a normal score of 3.
+HEAVY_TAIL = 1.25
 _POINTS_AT_ONCE = 2048
 
 
@@ -39,6 +42,14 @@ class OrdinalModel:
     basis: Basis
     classes: Classes
     draws: Parameters
+
+    @cached_property
+    def has_heavy_tail(self) -> bool:
+        """Of the noise, towards failure."""
+        skew, log_lightness = self.draws.shape.mean(axis=1)
+        lightness = np.exp(log_lightness)
+        median, near, far = np.sinh((np.arcsinh([0, 1, 3]) + skew) / lightness)
+        return bool(far - median > HEAVY_TAIL * 3 * (near - median))
 
     def scores(self, points: Array, threshold: float) -> Array:
         """(n, S): Phi of it is the chance that a run at each of the points (n, d) fails."""
