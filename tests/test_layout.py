@@ -180,7 +180,7 @@ def test_a_constant_is_in_tuning_only_if_it_is_shared():
 
 def test_the_models_stand_alone():
     own = {"models", *(path.stem for path in (ROOT / "models").rglob("*"))}
-    known = STANDARD | own | {"numpy", "umbridge", "aiohttp"}
+    known = STANDARD | own | {"numpy", "umbridge", "aiohttp", "simpy"}
     users = {file for file, name in imports(ROOT / "models") if name.partition(".")[0] not in known}
     assert users <= {"models/tsunami/make_bathymetry.py"}  # which no server imports
     assert "pfgp_hpc" not in libraries(ROOT / "models")

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.special import ndtr
 
 from pfgp_hpc import tuning
-from pfgp_hpc.core import Array, Evidence, Options
+from pfgp_hpc.core import Array, Evidence, Mask, Options
 from pfgp_hpc.learning.estimate import Estimate
 from pfgp_hpc.learning.level_training import with_any_noise
 from pfgp_hpc.learning.pairs import partners
@@ -64,6 +64,9 @@ class Repeats(Rule):
             return
         points = runs.points[posterior.rows]
         surprises = np.max([*map(_surprises, posterior.conditions)], axis=0)
+        is_tied = _are_tied(runs.limit_states[posterior.rows].sum(axis=1))
+        if len(repeated) % 2 and is_tied.mean() < 0.5:
+            surprises[is_tied] = 0
         surprises[partners(self.design.coordinates, points, repeated) >= 0] = -1
         worst = np.argsort(-surprises, kind="stable")[:count]
         plan.add(points[worst], "repeat", space=self.design.space)
@@ -92,7 +95,15 @@ def _due(runs: Evidence, condition: int, *, is_last: bool) -> int:
     looks = 1 + int(math.log(max(len(g) / EXPLAINED_FROM, 1), LOOK_GROWTH))
     if RUNS_PER_VALUE * len(np.unique(g)) < len(g) or differences(runs).any():
         return max(FEWEST_DOUBTFUL if is_last else looks + 1, int(DOUBTFUL_SHARE * len(g)))
-    return looks
+    is_repeat = runs.origins[runs.answered] == "repeat"
+    # One that gave a value which many runs give, such as a collapse, has proved little.
+    return looks + 1 if _are_tied(g)[is_repeat].any() else looks
+
+
+def _are_tied(g: Array) -> Mask:
+    """(n,): whether more runs than one and its repeat have the same limit state (n,)."""
+    _, places, counts = np.unique(g, return_inverse=True, return_counts=True)
+    return counts[places] > 2
 
 
 def _misfits(surrogate: Surrogate) -> bool:

@@ -25,6 +25,8 @@ OWN_SHARE = 0.08
 FEWEST_COUNTED, FEWEST_DRAWN = 24, 64
 # It takes so many failures among them to check the model.
 FEWEST_CHECKING = 8
+# And this share of all the runs must be among them, or the model is fitted to other places.
+LEAST_OWN_SHARE = 1 / 3
 # A stop also needs so many runs from the wide density.
 FEWEST_WIDE = 24
 
@@ -43,7 +45,9 @@ def status_of(
     failed = failures(runs.limit_states[~runs.pending], options.join, policies[0])
     # The model knows nothing of crashes, unless they are failures.
     is_whole = policies[0] or not runs.crashed.any()
-    better = _with_the_model(tally.by_policy[policies[0]], forecast) if is_whole else None
+    better = (
+        _with_the_model(tally.by_policy[policies[0]], forecast, len(failed)) if is_whole else None
+    )
 
     def at(alpha: float) -> list[Interval]:
         found = _intervals(forecast, tally, policies, failed, better, alpha)
@@ -81,8 +85,8 @@ def status_of(
     return Status(assessment, bool(stop), tuple(cautions))
 
 
-def _with_the_model(sums: Sums, forecast: Forecast) -> Uncertain | None:
-    if sums.runs < FEWEST_COUNTED or sums.failures < FEWEST_CHECKING:
+def _with_the_model(sums: Sums, forecast: Forecast, runs: int) -> Uncertain | None:
+    if sums.runs < max(FEWEST_COUNTED, LEAST_OWN_SHARE * runs) or sums.failures < FEWEST_CHECKING:
         return None
     return combined(Uncertain(sums.estimate, sums.variance), forecast.own)
 
