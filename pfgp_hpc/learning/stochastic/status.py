@@ -88,6 +88,8 @@ def status_of(
 def _with_the_model(sums: Sums, forecast: Forecast, runs: int) -> Uncertain | None:
     if sums.runs < max(FEWEST_COUNTED, LEAST_OWN_SHARE * runs) or sums.failures < FEWEST_CHECKING:
         return None
+    if not forecast.model.knows_values:  # It then has nothing that the weighted estimate lacks.
+        return None
     return combined(Uncertain(sums.estimate, sums.variance), forecast.own)
 
 

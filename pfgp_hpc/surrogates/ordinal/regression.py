@@ -43,9 +43,16 @@ class OrdinalModel:
     classes: Classes
     draws: Parameters
 
+    @property
+    def knows_values(self) -> bool:
+        """False if the runs only pass or fail, and tell nothing of how far they are from that."""
+        return len(self.classes.bounds) > 1
+
     @cached_property
     def has_heavy_tail(self) -> bool:
-        """Of the noise, towards failure."""
+        """Of the noise, towards failure; or may have, for all that the runs tell."""
+        if not self.knows_values:
+            return True
         skew, log_lightness = self.draws.shape.mean(axis=1)
         lightness = np.exp(log_lightness)
         median, near, far = np.sinh((np.arcsinh([0, 1, 3]) + skew) / lightness)
