@@ -210,7 +210,9 @@ def test_the_commands_ask_a_finished_campaign_and_export_the_curve(site):
         site.pfgp("export", "job.h5", "c.csv", "--curve")
     header, *rows = csv.reader((site.folder / "c.csv").read_text().splitlines())
     assert header == ["threshold", "estimate", "lower", "upper"]
-    assert [[*map(float, row)] for row in rows] == [[*each.values()] for each in figures["curve"]]
+    assert [[*map(float, row)] for row in rows] == [
+        [each[key] for key in ("value", "estimate", "lower", "upper")] for each in figures["curve"]
+    ]
     audit = site.pfgp("audit", "job.h5", "--evaluations", 8).stdout
     assert "not of the curve" in " ".join(audit.split())
     (site.folder / "c.csv").write_text("threshold,estimate,lower,upper\n1,0.5,0,1\n")

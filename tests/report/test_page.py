@@ -266,7 +266,7 @@ def test_a_curve_over_a_constant_leaves_the_rest_of_the_page_about_its_own_value
 
     assert page.inner_text("#verdict").startswith("The design meets its target")
     assert f"{name} (mm)" in drawn_text(page, "curve") and page.locator("i").count() == 0
-    assert "at the job's own value" in page.inner_text("#scope")
+    assert "<i>t</i> is 2." in page.inner_text("#scope")
     changes = {row[0]: [*map(float, row[1:4])] for row in table_of(page, "change")[1:]}
     assert changes == {
         "y": pytest.approx([2 / 5**0.5, 5**-0.5, -4 / 5**1.5], rel=0.05),
