@@ -88,7 +88,9 @@ def test_randomness_that_has_not_shown_may_be_a_rare_jump_or_a_frozen_seed():
     for seed in range(3):
         tables = SEEDED | {"stop": {"target": 0.005}, "sampling": {"batch": 16, "seed": seed}}
         assert run(jumps, tables, above=4, max_evaluations=200).verdict != "meets"
-    frozen = run(lambda x, y: seeded(x, y, 0), {"model": {"stochastic": True}}, max_evaluations=160)
+    stated = {"model": {"stochastic": True}, "sampling": {"batch": 1}}
+    frozen = run(lambda x, y: seeded(x, y, 0), stated, max_evaluations=160)
+    assert len(np.unique(frozen.inputs, axis=0)) == 140
     assert frozen.stop_reason == "budget" and holds(frozen, TRUTH)
     assert "repeated runs gave the same output" in words(frozen)
 

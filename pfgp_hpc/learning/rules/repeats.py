@@ -65,7 +65,7 @@ class Repeats(Rule):
         points = runs.points[posterior.rows]
         surprises = np.max([*map(_surprises, posterior.conditions)], axis=0)
         is_tied = _are_tied(runs.limit_states[posterior.rows].sum(axis=1))
-        if len(repeated) % 2 and is_tied.mean() < 0.5:
+        if len(repeated) % 2 and is_tied.mean() < 0.5:  # Every other one is of a value of its own.
             surprises[is_tied] = 0
         surprises[partners(self.design.coordinates, points, repeated) >= 0] = -1
         worst = np.argsort(-surprises, kind="stable")[:count]

@@ -207,8 +207,12 @@ def runs_of(estimand: Estimand, evidence: Evidence) -> Evidence:
 
 def _repeats(evidence: Evidence, count: int) -> Batch:
     """The latest runs again, as their part of a batch of `count`."""
-    rows = np.flatnonzero(evidence.answered & (evidence.origins != "repeat"))
-    return Batch.of(evidence.points[rows[::-1][: math.ceil(REPEATED_SHARE * count)]], "repeat")
+    is_repeat = evidence.origins == "repeat"
+    due = int(REPEATED_SHARE * (len(is_repeat) + count)) - int(is_repeat.sum())
+    rows = np.flatnonzero(evidence.answered & ~is_repeat)[::-1]
+    return Batch.of(
+        evidence.points[rows[: np.clip(due, 0, math.ceil(REPEATED_SHARE * count))]], "repeat"
+    )
 
 
 def _with_fit_due(course: Course, evidence: Evidence) -> Course:
