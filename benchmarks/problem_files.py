@@ -35,8 +35,11 @@ class Problem:
     noise: tuple[Any, ...] = ()
     statement: str = ""  # its entry in a file, if it is from one
 
-    def with_settings(self, **tables: dict[str, Any]) -> "Problem":
-        merged = {name: self.settings.get(name, {}) | table for name, table in tables.items()}
+    def with_settings(self, **tables: Any) -> "Problem":
+        merged = {
+            name: table if isinstance(table, list) else self.settings.get(name, {}) | table
+            for name, table in tables.items()
+        }
         return replace(self, settings=self.settings | merged)
 
 

@@ -149,6 +149,8 @@ SUITES: dict[str, Suite] = {
     "vectors": _suite(VECTORS),
     "inputs": _suite(INPUTS),
     "many": _suite(MANY),
+    "more-evidence": _unchanged(FOLDER / "more-evidence.json"),
+    "evidence": _unchanged(FOLDER / "evidence.json"),
     "levels": _with_and_without_levels(FOLDER / "levels.json"),
     "more-levels": _with_and_without_levels(FOLDER / "more-levels.json"),
     "gradients": _suite(_SLOPED.split())

@@ -5,10 +5,10 @@ from typing import Literal
 
 # An interval is credible if it rests on the surrogate, and a confidence interval if on sampling.
 IntervalKind = Literal["credible", "confidence"]
-# Why no more runs are needed. After the last three the interval may be wider than the tolerance: it
-# is on one side of the target, it spans a region in which the model crashes, or integration error
-# is all that is left of it.
-Stop = Literal["tolerance", "target", "failed_region", "nodes"]
+# Why no more runs are needed. After all but the first, the interval may miss the tolerance:
+# it is on one side of the target, it spans a region in which the model crashes, integration error
+# is all that is left of it, or the inputs cannot explain the observations.
+Stop = Literal["tolerance", "target", "failed_region", "nodes", "observations"]
 # Whether the probability is at most the target.
 Verdict = Literal["meets", "exceeds"]
 

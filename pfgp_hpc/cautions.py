@@ -12,6 +12,10 @@ NO_STOCHASTIC_LIFE = (
     "The model is stochastic, and a life cannot tell which of its randomness lasts and which is "
     "renewed. Make that randomness an input, or ask for a [curve] over the time in place of [life]."
 )
+NO_STOCHASTIC_UPDATE = (
+    "The model is stochastic, and observations cannot tell which of its randomness they share with "
+    "a failure. Make that randomness an input."
+)
 
 
 class Caution(ABC):
@@ -142,6 +146,41 @@ class UnmeasuredTail(Caution):
             f"The answer rests on a tail of {quote(self.name)} that was not measured. {which} "
             f"outside its data, which run from {self.least:.5g} to {self.greatest:.5g}. The answer "
             "allows for their being few, but not for a tail of quite another shape."
+        )
+
+
+@dataclass(frozen=True)
+class ImplausibleObservations(Caution):
+    chance: float
+
+    def text(self) -> str:
+        chance = f"about {self.chance:.1g}" if self.chance > 1e-12 else "under 1e-12"
+        return (
+            "The observations are all but impossible under the inputs: the chance of any that fit "
+            f"so badly is {chance}. An answer would rest on the far tails of the inputs. Check the "
+            "observations' units and errors, the distributions, and the model."
+        )
+
+
+@dataclass(frozen=True)
+class KeptByRejection(Caution):
+    kept: int
+    runs: int
+
+    def text(self) -> str:
+        return (
+            f"Only {self.kept:,} of the {self.runs:,} simulations fit the observations, and count. "
+            "Leave sampling.method out, and the surrogate learns from them all."
+        )
+
+
+@dataclass(frozen=True)
+class UnresolvedUpdate(Caution):
+    def text(self) -> str:
+        return (
+            "The observations confine the inputs more tightly than the integration can follow, so "
+            "the interval allows for any probability. If that lasts, check that each std includes "
+            "the model's own error, or keep fewer of the measurements."
         )
 
 

@@ -10,7 +10,7 @@ Level 0 is the full model, which every answer is about. Its cheaper levels are n
 """
 
 import json
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import asdict, dataclass, field, replace
 from functools import cache, cached_property
 from typing import Any, Generic, Literal, NamedTuple, Protocol, TypeVar
@@ -65,6 +65,12 @@ class DiscreteInput(Protocol):
     def to_score(self, values: Array) -> Array: ...
 
 
+class RandomField(NamedTuple):
+    name: str
+    columns: list[int]  # (m,): among the d
+    points: Array  # (m, k)
+
+
 class Space(Protocol):
     """The distribution of the d random inputs."""
 
@@ -94,11 +100,27 @@ class Space(Protocol):
     def with_atoms(self) -> list[int]:
         """The columns of the inputs that have a value which comes up again and again."""
 
+    @property
+    def fields(self) -> Sequence[RandomField]: ...
+
+    @property
+    def axes(self) -> Array:
+        """(d, d): each input's direction. It is the input's own, but in a Gaussian copula."""
+
     def correlate(self, points: Array) -> Array:
-        """Independent normals (n, d) -> each input's own normal score (n, d)."""
+        """Independent normals (n, d) -> each input's normal score (n, d), given its parameters."""
 
     def decorrelate(self, scores: Array) -> Array:
         """The inverse of `correlate`."""
+
+    def marginal_scores(self, points: Array) -> Array:
+        """As `correlate`, but in its marginal, for an input whose parameters follow others."""
+
+    def points_at(self, scores: Array) -> Array:
+        """The inverse of `marginal_scores`."""
+
+    def to_physical(self, points: Array) -> Array:
+        """Independent normals (n, d) -> what the model is given (n, D)."""
 
     def snap(self, points: Array) -> Array:
         """Points (n, d) as they come back from a run: one score for each discrete value or atom."""
@@ -110,7 +132,7 @@ class Space(Protocol):
         """What the failing points (n, d), with weights (n,), owe to inputs that have data."""
 
     def quantiles(self, scores: Array, which: Rows | None = None) -> Array:
-        """Normal scores (n, d) -> the random inputs in physical units (n, d); or of some."""
+        """Marginal scores (n, d) -> the random inputs in physical units (n, d); or of some."""
 
     def score_of(self, column: int, value: float) -> float:
         """The normal score at which one of the random inputs has a physical value."""
@@ -151,6 +173,38 @@ class Elements(NamedTuple):
         return np.where(g == 0, AT_THRESHOLD, g)
 
 
+class Residuals(NamedTuple):
+    """How far each of n runs is from each of k observations. They are learnt as limit states."""
+
+    values: Array  # (n, k)
+    elements: dict[int, Elements]  # by the number of each that is the worst of several
+
+
+@dataclass(frozen=True, kw_only=True)
+class Observation:
+    """A residual was measured as 0, or else was below 0; either with a normal error of `std`."""
+
+    std: float
+    is_measured: bool
+    # The model's inputs (n, D) -> the residuals (n,), if those need no run.
+    of_inputs: Callable[[Array], Array] | None = None
+
+    def log_likelihood(self, residuals: Array) -> Array:
+        """It is at most 0."""
+        from scipy.special import log_ndtr  # SciPy is slow to load.
+
+        if not self.std:
+            return np.where(residuals < 0, 0.0, -np.inf)
+        errors = residuals.clip(-1e100 * self.std, 1e100 * self.std) / self.std
+        return -(errors**2) / 2 if self.is_measured else log_ndtr(-errors)
+
+
+def log_likelihood(observations: Sequence[Observation], residuals: Array) -> Array:
+    """(n,), from the residuals (n, k) of runs. It is NaN for one that crashed."""
+    each = map(Observation.log_likelihood, observations, residuals.T)
+    return np.where(np.isnan(residuals).any(axis=1), np.nan, sum(each, np.zeros(len(residuals))))
+
+
 @dataclass(frozen=True, kw_only=True)
 class Curve:
     """The probability is wanted at several values of the threshold, or of one input."""
@@ -161,6 +215,10 @@ class Curve:
     column: int | None = None  # the input's place among the d; None for the threshold
     sign: int = 1  # of the limit states: 1 if failure is above the threshold, and -1 if below
     probability: float | None = None  # whose crossing is wanted
+
+    @property
+    def varies_a_constant(self) -> bool:
+        return self.column is not None and self.nominal is not None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -210,6 +268,7 @@ class Options:
     curve: Curve | None = None
     checks: tuple[Verification, ...] = ()  # With these, `join` is that any of them fails.
     life: Life | None = None
+    observations: tuple[Observation, ...] = ()  # Every probability is given these.
     seed: int = 0
     initial: int | None = None
     batch: int = 8
@@ -226,6 +285,7 @@ class Options:
     gradient: bool = False
     levels: int = 0  # how many cheaper ones there are
     is_low_fidelity: bool = False  # whether the surrogates are of a cheaper level
+    needs_values: bool = False  # whether the side of the threshold alone would not do
 
     @property
     def has_safeguards(self) -> bool:
@@ -287,6 +347,7 @@ class Evidence:
     elements: dict[int, Elements] = field(default_factory=dict)
     # Likewise, (n, d): the limit state's slopes by the inputs' normal scores, or NaN for none.
     gradients: dict[int, Array] = field(default_factory=dict)
+    residuals: Residuals | None = None  # if there are observations
     cost: float = 1.0  # of one more of these runs, in full runs
     cheaper: dict[int, "Evidence"] = field(default_factory=dict)  # by level
 
@@ -341,7 +402,19 @@ class Evidence:
             k: Elements(values[rows[: len(values)]], lowest)  # Expected runs have none.
             for k, (values, lowest) in self.elements.items()
         }
-        return Evidence(**{name: getattr(self, name)[rows] for name in names}, elements=elements)
+        taken = Evidence(**{name: getattr(self, name)[rows] for name in names}, elements=elements)
+        if not self.residuals:
+            return taken
+        values = self.residuals.values
+        return replace(taken, residuals=Residuals(values[rows[: len(values)]], {}))
+
+    def of_observations(self, numbers: Sequence[int]) -> "Evidence":
+        """With the residuals of these for its limit states."""
+        assert self.residuals
+        values, elements = self.residuals
+        g = np.where(self.answered[:, None], values, np.nan)
+        own = replace(self, limit_states=g, elements=elements, gradients={}, cheaper={})
+        return own.of_conditions(numbers)
 
     def of_conditions(self, numbers: Sequence[int]) -> "Evidence":
         """As if these were all that there are, in this order."""

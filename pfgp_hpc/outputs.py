@@ -1,7 +1,7 @@
-"""The names of a model's outputs, each of a number or of a vector."""
+"""The names of a model's outputs, each a number or a vector, and of its vectors of inputs."""
 
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -96,3 +96,16 @@ class OutputNames:
         """The output that goes by `name`, if need be in another letter case."""
         alike = [each for each in self.columns if fold(each) == fold(name)]
         return name if name in self.columns else alike[0] if len(alike) == 1 else None
+
+
+def input_vectors(names: Sequence[str]) -> dict[str, slice]:
+    """By its name, where each run of inputs such as strength1, strength2, ... lies."""
+    found: dict[str, slice] = {}
+    for start, name in enumerate(names):
+        if name.endswith("1") and (stem := name[:-1]) and stem not in names:
+            stop = start + 1
+            while stop < len(names) and names[stop] == f"{stem}{stop - start + 1}":
+                stop += 1
+            if stop > start + 1:
+                found[stem] = slice(start, stop)
+    return found

@@ -22,7 +22,7 @@ MAY_IMPORT = {
     "analysis": {"core", "tuning", "numerics", "surrogates.protocol", "reliability"},
     "workers": {"text", "outputs", "result_shape"},
     "coupling": {"text", "outputs", "result_shape", "workers", "spreadsheets.cells"},
-    "problem": {"text", "core"},
+    "problem": {"text", "core", "tuning"},
     "spreadsheets": {"text", "core"},
     "job": {
         "text",

@@ -6,7 +6,7 @@ expects nothing to happen.
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -22,6 +22,7 @@ from pfgp_hpc.reliability.importance_sampling import mixture_of
 from pfgp_hpc.reliability.integration import Nodes
 from pfgp_hpc.reliability.mixture import Mixture
 from pfgp_hpc.reliability.system import SystemPosterior, failures
+from pfgp_hpc.reliability.updating import Shift
 
 # The shares of its runs from the inputs' own density, which bounds the weights, and from a wide
 # copy, which reaches missed regions. Up to the third figure the rest follow the predicted failures,
@@ -48,17 +49,23 @@ class AuditPlan:
     width: float  # the scale of the wide part of the sampling density
     doubtful_weight: float = 0.0  # see `Control`
     heaviest_inside: float = math.inf  # in format 1, Pr(C) leaves out points of greater weight
+    # Given observations, `weights` are as predicted, and these make the true ones: see `Sample`.
+    log_scales: Array = field(default_factory=lambda: np.empty(0))
+    shift: Shift = field(default_factory=Shift)
 
     def to_json(self) -> Json:
         """Without the points, which the record has as its runs' inputs."""
-        names = vars(self).keys() - {"points", "heaviest_inside"}
-        return {name: np.asarray(getattr(self, name)).tolist() for name in sorted(names)}
+        names = vars(self).keys() - {"points", "heaviest_inside", "shift"}
+        stored = {name: np.asarray(getattr(self, name)).tolist() for name in sorted(names)}
+        return stored | {"shift": vars(self.shift)}
 
     @classmethod
     def from_json(cls, stored: Json) -> "AuditPlan":
         arrays: dict[str, Any] = {
-            name: np.array(stored.get(name, ())) for name in ("points", "weights", "chances")
+            name: np.array(stored.get(name, ()))
+            for name in ("points", "weights", "chances", "log_scales")
         }
+        arrays["shift"] = Shift(**stored.get("shift", {}))
         return cls(**stored | arrays)
 
 
@@ -87,18 +94,22 @@ class Auditor:
         densities = [nodes.density(event, runs) for event in self._events]
         aimed = tuple(component for each in densities for component in each)
         self._nodes = min(AUDIT_NODES, nodes.affordable(self._events[0], runs))
-        estimate = min(
-            nodes.integrate(event, density, tuning.FEWEST_NODES).estimate
+        integrals = [
+            nodes.integrate(event, density, tuning.FEWEST_NODES)
             for event, density in zip(self._events, densities, strict=True)
-        )
+        ]
+        estimate, self._shift = min(each.estimate for each in integrals), integrals[0].shift
         # Wide enough to reach, often, a half-space that is as probable as the tolerance.
-        negligible = np.clip(options.tolerance(estimate), 1e-12, tuning.COMMONEST_NEGLIGIBLE)
+        negligible = self._shift.before(options.tolerance(estimate))
+        negligible = np.clip(negligible, 1e-12, tuning.COMMONEST_NEGLIGIBLE)
         self._width = math.sqrt(1 + ndtri(negligible) ** 2 / dimension)
-        own, wide = shares = np.array([AUDIT_OWN_SHARE, AUDIT_WIDE_SHARE])
-        defensive = Mixture.centred(dimension, np.array([1.0, self._width]), shares)
-        share = shares.sum() / AUDIT_DEFENCE
+        own, wide = AUDIT_OWN_SHARE, AUDIT_WIDE_SHARE
+        self._heaviest, self._by_weight = 1 / (own + wide / self._width**dimension), 0.0
+        if integrals[0].update:  # The inputs' own density is then known only by the nodes' weights.
+            self._heaviest, self._by_weight, own = 1 / own, own, 1e-3
+        defensive = Mixture.centred(dimension, np.array([1.0, self._width]), np.array([own, wide]))
+        share = (own + wide) / (AUDIT_DEFENCE - self._by_weight)
         self._mixture = mixture_of(aimed, dimension).blend(defensive, share)
-        self._heaviest = float(1 / (own + wide / self._width**dimension))
 
     def plans(self, count: int, seed: int) -> list[AuditPlan]:
         """One for each event, with the same points."""
@@ -110,7 +121,8 @@ class Auditor:
                 self._mixture,
                 count=size,
                 nodes=self._nodes,
-                defensive=AUDIT_DEFENCE,
+                defensive=AUDIT_DEFENCE - self._by_weight,
+                own=self._by_weight,
                 rng=rng,
             )
             for size in sizes.tolist()
@@ -130,11 +142,26 @@ class Auditor:
             inside_error=math.sqrt(sizes @ [each.region_variance for each in controls]) / count,
             width=self._width,
             doubtful_weight=max(each.doubtful_weight for each in controls),
+            log_scales=np.concatenate([each.log_scales for each in samples]),
+            shift=self._shift,
         )
 
 
-def judge(plan: AuditPlan, g: Array, options: Options, campaign: Interval) -> Finding:
-    """Compare a campaign's interval with the audit's runs, whose limit states are (N, c)."""
+def judge(
+    plan: AuditPlan,
+    g: Array,
+    options: Options,
+    campaign: Interval,
+    log_likelihoods: Array | None = None,
+) -> Finding:
+    """Compare a campaign's interval with the audit's runs, whose limit states are (N, c).
+
+    Given observations, they have `log_likelihoods` (N,).
+    """
+    weights = None
+    if log_likelihoods is not None:  # Of a run that crashed, only the prediction is known.
+        weights = np.exp((plan.log_scales + log_likelihoods).clip(max=100))
+        weights = np.where(np.isnan(weights), plan.weights, weights)
     alpha, answered = 1 - options.confidence, np.isfinite(g).all(axis=1)
     outcomes = [
         failures(g, options.join, crash_fails)
@@ -143,15 +170,23 @@ def judge(plan: AuditPlan, g: Array, options: Options, campaign: Interval) -> Fi
     failed = outcomes[0]
     hit = binomial.upper_bound(0, len(failed), alpha)
     detectable = min(plan.heaviest * hit, 1.0)
-    half_space = min(float(ndtr(plan.width * ndtri(min(hit / AUDIT_WIDE_SHARE, 0.5)))), detectable)
+    half_space = float(ndtr(plan.width * ndtri(min(hit / AUDIT_WIDE_SHARE, 0.5))))
+    half_space = min(plan.shift.after(half_space), detectable)
     wrong = failed != (plan.chances >= 0.5)
     # A few runs cannot always part the intervals, yet one can show a region that was ruled out.
     ruled_out = np.where(failed, plan.chances, 1 - plan.chances) < AUDIT_SURE
-    corrected = campaign.estimate + np.mean(plan.weights * ruled_out * np.where(failed, 1, -1))
+    true = plan.weights if weights is None else weights
+    corrected = campaign.estimate + np.mean(true * ruled_out * np.where(failed, 1, -1))
+    # So can a run that explains the observations where they were thought to be ruled out.
+    explains = AUDIT_SURE * true > plan.weights
+    corrected += np.mean(true * explains * (failed - campaign.estimate)) / (
+        1 + np.mean(true * explains)
+    )
+    ruled_out |= explains & (true > AUDIT_NEGLIGIBLE * plan.inside)
     # Once the surrogate is known to have missed a region, nothing is assumed of the shape of it.
-    is_caught = np.mean(plan.weights * ruled_out) > AUDIT_NEGLIGIBLE * plan.inside
+    is_caught = np.mean(true * ruled_out) > AUDIT_NEGLIGIBLE * plan.inside
     unseen = detectable if is_caught else half_space
-    interval = crashes.span([_interval(plan, each, unseen, alpha) for each in outcomes])
+    interval = crashes.span([_interval(plan, each, weights, unseen, alpha) for each in outcomes])
     overlap = interval.lower <= campaign.upper and campaign.lower <= interval.upper
     # A design that meets its target must do so whatever the shape of a missed region.
     target = options.target if campaign.lower <= (options.target or -1) else None
@@ -172,7 +207,8 @@ def judge(plan: AuditPlan, g: Array, options: Options, campaign: Interval) -> Fi
             agrees, finding = None, "finds no fault in the campaign, but is too small to confirm it"
             chance = size / plan.heaviest
             if not target:
-                chance = max(chance, AUDIT_WIDE_SHARE * float(ndtr(ndtri(size) / plan.width)))
+                index = ndtri(plan.shift.before(size))
+                chance = max(chance, AUDIT_WIDE_SHARE * float(ndtr(index / plan.width)))
             advice = (
                 f" To exclude one as probable as the {'target' if target else 'answer'} would take "
                 f"a new audit of {_runs_to_exclude(chance, alpha):,} simulations."
@@ -201,8 +237,13 @@ def _runs_to_exclude(chance: float, alpha: float) -> int:
     return step * math.ceil(runs / step)
 
 
-def _interval(plan: AuditPlan, failed: Mask, unseen: float, alpha: float) -> Interval:
-    """The upper end also allows for a region of probability `unseen`, which no run has hit."""
+def _interval(
+    plan: AuditPlan, failed: Mask, weights: Array | None, unseen: float, alpha: float
+) -> Interval:
+    """The upper end also allows for a region of probability `unseen`, which no run has hit.
+
+    Given observations, the runs have their true `weights` (N,), and the estimate is a ratio.
+    """
     inside, count = (plan.chances >= 0.5) & (plan.weights <= plan.heaviest_inside), len(failed)
     control = Control(
         region=plan.inside,
@@ -210,5 +251,12 @@ def _interval(plan: AuditPlan, failed: Mask, unseen: float, alpha: float) -> Int
         # An audit doubts all of C, and not only its edge.
         doubtful_weight=max(plan.doubtful_weight, plan.inside * count / max(inside.sum(), 1)),
     )
-    interval = Tally().add(control, plan.weights, inside, failed).interval(alpha)
+    tally = Tally().add(control, plan.weights, inside, failed)
+    if weights is not None:
+        evidence = max(1 + float(np.mean(weights - plan.weights)), 0.05)
+        ratio = (plan.inside + np.mean(weights * failed - plan.weights * inside)) / evidence
+        terms = (weights * (failed - ratio) - plan.weights * (inside - ratio)) / evidence
+        control = replace(control, region=float(ratio - terms.mean()))
+        tally = Tally().add(control, terms, np.zeros(count, bool), np.ones(count, bool))
+    interval = tally.interval(alpha)
     return Interval(interval.estimate, interval.lower, min(interval.upper + unseen, 1.0))

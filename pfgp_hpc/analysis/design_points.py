@@ -36,6 +36,8 @@ class DesignPoint:
 def design_points(sample: SurrogateSample, space: Space) -> list[DesignPoint]:
     """One for each region of failure that matters, the most probable region first."""
     cases = sample.cases
+    if cases.is_updated:  # FORM's distances mean nothing given observations.
+        return []
     if sample.fails(origin := np.zeros((1, cases.points.shape[1])))[0]:
         return [DesignPoint(origin[0], 1.0)]
     failing, weights = space.snap(cases.points[cases.failing]), cases.weights[cases.failing]

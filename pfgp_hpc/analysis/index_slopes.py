@@ -42,7 +42,7 @@ def index_slopes(
         rows = rows[order[np.searchsorted(mass, (np.arange(count) + 0.5) * mass[-1] / count)]]
         weights = np.full(count, mass[-1] / count)
     points, directions, slopes = cases.points[rows], decorrelation(space), {}
-    scores, height = space.correlate(points), _density(ndtri(weights.sum()))
+    scores, height = space.correlate(points), density(ndtri(weights.sum()))
     for column, own in rates.items():
         length = float(np.linalg.norm(directions[column]))
         unit = directions[column] / length
@@ -54,7 +54,7 @@ def index_slopes(
         flows = []
         for end in (low, high):
             way = np.where(np.isfinite(end), end - start, 0.0) / length
-            flows.append(_density(end) * length * own(scores[:, column] + way))
+            flows.append(density(end) * length * own(scores[:, column] + way))
         # The inputs move, which is as if the ends moved the other way.
         chances = np.where(low > -high, ndtr(-low) - ndtr(-high), ndtr(high) - ndtr(low))
         growth = (flows[0] - flows[1]) / chances @ weights
@@ -78,5 +78,5 @@ def _reach(is_inside: Callable[[Array], Mask], points: Array, unit: Array) -> Ar
     return (inner + outer) / 2
 
 
-def _density(scores: Array) -> Array:
+def density(scores: Array) -> Array:
     return np.exp(-(scores**2) / 2) / np.sqrt(2 * np.pi)

@@ -24,7 +24,7 @@ class SurrogateSample:
             nodes.integrate(event, nodes.density(event, runs), count) for event in posterior.events
         ]
         first = self.integrals[0]
-        self.cases = Cases(first.points, first.weights, first.predicted)
+        self.cases = Cases(first.points, first.weights, first.predicted, bool(first.update))
 
     def affordable(self, wanted: int, fewest: int) -> int:
         """At how many points to predict: `wanted`, halved until that takes about a second."""

@@ -29,6 +29,7 @@ class Cases:
     points: Array  # (n, d), standard normal
     weights: Array  # (n,): sum(weights * f) estimates E[f]
     failing: Mask  # (n,)
+    is_updated: bool = False  # whether the weights are given observations
 
     @property
     def probability(self) -> float:
@@ -62,15 +63,21 @@ def separations(space: Space, cases: Cases) -> Array:
     tail = np.arange(levels[-1] + 0.4, 7, 0.4)
     edges = np.concatenate([[-np.inf], -tail[::-1], levels, tail, [np.inf]])
 
-    def excess(scores: Array, half: Mask) -> Array:
-        mass, _ = np.histogram(scores[half], edges, weights=cases.weights[rows[half]])
-        return mass / mass.sum() - np.diff(ndtr(edges))
+    def shares(scores: Array, rows: Rows) -> Array:
+        mass, _ = np.histogram(scores[rows], edges, weights=cases.weights[rows])
+        return mass / mass.sum()
 
-    distances = []
-    for column, scores in enumerate(space.correlate(cases.points[rows]).T):
+    distances, every = [], np.arange(len(cases.weights))
+    for column, scores in enumerate(space.marginal_scores(cases.points).T):
         if each := space.discrete.get(column):
             scores = _anywhere_in_class(each, scores)
-        even, odd = excess(scores, rows % 2 == 0), excess(scores, rows % 2 == 1)
+        usual = np.diff(ndtr(edges))
+        if cases.is_updated:  # The bins follow what is left of the input.
+            ranks = np.argsort(scores, kind="stable")
+            below = np.cumsum(cases.weights[ranks]) - cases.weights[ranks] / 2
+            scores = ndtri(below.clip(0, 1))[np.argsort(ranks)].clip(-9, 9)
+            usual = shares(scores, every)
+        even, odd = (shares(scores, rows[rows % 2 == half]) - usual for half in (0, 1))
         distances.append((even[odd > 0].sum() + odd[even > 0].sum()) / 2)
     return np.clip(np.array(distances) / cases.commoner_probability, 0, 1)
 

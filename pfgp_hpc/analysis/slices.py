@@ -7,7 +7,6 @@ from scipy.special import ndtr
 
 from pfgp_hpc.analysis.bands import Band
 from pfgp_hpc.core import Array, Space
-from pfgp_hpc.reliability.redrawing import decorrelation
 from pfgp_hpc.reliability.system import Event, SystemPosterior
 
 
@@ -26,13 +25,15 @@ class Slice:
     ) -> "Slice":
         """Through a point (d,). `grids` has the normal scores of each input that varies."""
         shape = tuple(len(grid) for grid in grids.values())
-        scores = np.tile(space.correlate(through[None])[0], (*shape, 1))
+        scores = np.tile(space.marginal_scores(through[None])[0], (*shape, 1))
         stretch = np.ones(shape)
         for (column, grid), index in zip(grids.items(), np.indices(shape), strict=True):
             scores[..., column] = grid[index]
             stretch *= _widths(space, column, grid)[index]
-        points = scores.reshape(-1, space.dimension) @ decorrelation(space)
+        points = space.points_at(scores.reshape(-1, space.dimension))
         squares = (points**2).sum(axis=1).reshape(shape)
+        if likelihood := posterior.events[0].likelihood:
+            squares -= 2 * likelihood.log_mean(points).reshape(shape)
         means, stds = posterior.events[0].predict(points).reshape(2, -1, *shape)
         density = stretch * np.exp((squares.min() - squares) / 2)
         return cls(posterior.events, means, stds, density)

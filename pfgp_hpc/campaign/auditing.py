@@ -1,18 +1,20 @@
 """Spend fresh simulations on a second opinion, which does not rest on the surrogate being right."""
 
 import time
+from collections.abc import Callable
 from dataclasses import asdict, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from pfgp_hpc.analysis import stochastic_audit
-from pfgp_hpc.analysis.audit import Auditor, AuditPlan, judge
+from pfgp_hpc.analysis.audit import Auditor, AuditPlan, Finding, judge
 from pfgp_hpc.campaign.edits import EditCheck
 from pfgp_hpc.campaign.interrupts import Interrupts
 from pfgp_hpc.campaign.loop import Watcher, drive, prepare
 from pfgp_hpc.campaign.session import Session, crashes_to_retry, last_stop
-from pfgp_hpc.core import Array, Verification
+from pfgp_hpc.core import Array, Verification, log_likelihood
 from pfgp_hpc.errors import InputError
 from pfgp_hpc.job import Job
 from pfgp_hpc.learning.direct.enumeration import can_enumerate
@@ -89,6 +91,10 @@ def check_audit(record: Record, count: int) -> None:
             "certain, so there is nothing to audit."
         )
     last = record.current_history[-1] if record.current_history else None
+    if last and last.assessment.stop == "observations":
+        raise InputError(
+            f"{record.path} has no answer to audit: nothing explains its observations."
+        )
     if not (last and (last.has_surrogate or last.assessment.is_stochastic)):
         raise InputError(f"{record.path} has no estimate to audit yet. Go on with `pfgp run`.")
 
@@ -173,7 +179,11 @@ def _judge(record: Record, audit: Audit, rows: np.ndarray) -> dict[str, Any]:
     options = replace(job.options(workers=1), confidence=audit["confidence"])
     audited = record.history[audit["iterations"] - 1].assessment
     g = job.failure.limit_states(runs.output[rows], runs.input[rows])
-    compare = stochastic_audit.judge if audited.is_stochastic else judge
+    compare: Callable[..., Finding] = stochastic_audit.judge if audited.is_stochastic else judge
+    if residuals := job.residuals(runs.output[rows], runs.input[rows]):
+        compare = partial(
+            judge, log_likelihoods=log_likelihood(options.observations, residuals.values)
+        )
     checks: list[Verification | None] = [*job.checks] or [None]
     for number, check in enumerate(checks):
         plan = AuditPlan.from_json(record.values[_plan_key(audit["first"], number)])

@@ -31,7 +31,7 @@ def check_gradient(job: Job, pool: Pool) -> GradientCheck:
     other[list(space.discrete)] = 0
 
     def at(scores: Array) -> Array:
-        return space.to_physical(space.decorrelate(scores[None]))
+        return space.to_physical(space.points_at(scores[None]))
 
     def limit_state(inputs: Array) -> float:
         output = pool.submit(0, space.given(inputs[0])).result().output

@@ -78,6 +78,7 @@ def check_job(job: Job, pool: Pool, vary: bool | None) -> JobCheck:
             raised[place] = ends[(ends != raised[place]).argmax()]
         for column, value in zip(space.random, raised, strict=True):
             inputs = np.where(np.arange(len(medians)) == column, value, medians)
+            inputs = space.followers.completed(inputs[None])[0]
             moves.append(
                 Move(column, inputs, pool.submit(column + 1, space.given(inputs)).result())
             )

@@ -106,7 +106,7 @@ class Planner:
         if job.sampling.batch is None and earlier and earlier[-1] >= workers:
             self.options = replace(self.options, batch=earlier[-1])
 
-        options = asdict(replace(self.options, user_kernel=None))
+        options = asdict(replace(self.options, user_kernel=None, observations=()))
         # Their digest is stored, so its spelling must stay as it was released.
         self._settings = {key: options[key] for key in _SETTINGS} | {"batch": None}
         if self.options.has_safeguards:  # Their intervals differ in width alone, so share a state.
@@ -153,15 +153,19 @@ class Planner:
 
     def room(self) -> int:
         """How many more full runs the budget allows."""
-        return max(self._full_budget() - int(self._record.evaluations.in_campaign.sum()), 0)
+        return max(self._full_budget() - self._committed(), 0)
+
+    def _committed(self) -> int:
+        """How many full runs have finished, or are waited for."""
+        return int((~self._record.evaluations.pending).sum()) + len(self._record.pending_rows())
 
     def unfinished(self) -> Work:
         """The pending rows, as far as the budget reaches."""
         runs, work = self._record.evaluations, {}
-        rows = np.flatnonzero(runs.pending & runs.in_campaign)
+        rows = self._record.pending_rows()
         work[0] = rows[: max(self._full_budget() - int((~runs.pending).sum()), 0)]
         for level in self._levels():
-            work[level] = np.flatnonzero(self._record.runs(level).pending)
+            work[level] = self._record.pending_rows(level)
         return {level: rows for level, rows in work.items() if len(rows)}
 
     def _full_budget(self) -> int:
@@ -173,7 +177,7 @@ class Planner:
     def _affordable(self, batch: Batch) -> Batch:
         if not any(batch.levels):
             return batch[: self.room()]
-        record, full = self._record, int(self._record.evaluations.in_campaign.sum())
+        record, full = self._record, self._committed()
         costs = {level: cost_of(record, level) or 0.0 for level in set(batch.levels)}
         left = self._record.budget - full - cheaper_cost(record, with_pending=True) + _ROUNDING
         rows = self._store.capacity(self._workers) - full - sum(map(len, record.cheaper.values()))

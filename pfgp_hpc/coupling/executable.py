@@ -17,7 +17,7 @@ from pfgp_hpc.coupling.deck import Deck
 from pfgp_hpc.coupling.numerals import Found, refusal
 from pfgp_hpc.coupling.readers import Reader, make_readers, names_of
 from pfgp_hpc.coupling.run_folders import Keep, run_folder
-from pfgp_hpc.coupling.templates import check_fields, fill
+from pfgp_hpc.coupling.templates import FIELD, check_fields, fill, spelt_out
 from pfgp_hpc.coupling.wiring import Wiring
 from pfgp_hpc.errors import InputError
 from pfgp_hpc.text import decode, quote, read_text
@@ -52,6 +52,7 @@ class Executable:
         keep: Keep = "crashed",
         spreads: Mapping[str, tuple[float, float]] | None = None,
     ) -> None:
+        command = [part for word in command for part in _words(word, input_names)]
         self._commands = _commands(command)
         for path in copies:
             if not path.exists():
@@ -61,8 +62,8 @@ class Executable:
         if reads and not self.output_names:
             raise InputError("Each --read needs a name of its own.")
         self._templates = {
-            path.name.removesuffix(".template"): read_text(
-                path, what="template", limit=MAX_TEXT_BYTES
+            path.name.removesuffix(".template"): spelt_out(
+                read_text(path, what="template", limit=MAX_TEXT_BYTES), input_names
             )
             for path in templates
         }
@@ -137,6 +138,14 @@ class Executable:
         finally:
             printed.seek(max(0, printed.seek(0, os.SEEK_END) - LOG_BYTES // 2))
             print(printed.read().decode(errors="replace"), end="", file=sys.stderr)
+
+
+def _words(word: str, input_names: list[str]) -> list[str]:
+    """An argument that is a vector's field alone becomes one for each of its inputs."""
+    spelt, field = spelt_out(word, input_names), FIELD.fullmatch(word)
+    if field and not field[1].endswith(","):
+        return [each[0] for each in FIELD.finditer(spelt)]
+    return [spelt]
 
 
 def _commands(words: Sequence[str]) -> list[list[str]]:

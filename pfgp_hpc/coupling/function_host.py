@@ -94,7 +94,8 @@ def _serve(file: str, requests: int, replies: int) -> None:
         found = {name: _parameters(each) for name, each in functions.items()}
         print(json.dumps({"result": found}), file=answers)
         for line in asked:
-            name, arguments, keywords = json.loads(line)
+            name, arguments, keywords, arrays = json.loads(line)
+            keywords.update({key: _argument(keywords[key]) for key in arrays})
             reply = _answer(functions[name], arguments, keywords)
             sys.stdout.flush()
             print(json.dumps(reply), file=answers)

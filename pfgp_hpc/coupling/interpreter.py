@@ -35,7 +35,8 @@ class Interpreter:
         def call(*arguments: Any, **keywords: Any) -> Any:
             if self._process is None or self._process.poll() is not None:
                 self._start()
-            request = json.dumps([name, arguments, keywords], default=lambda array: array.tolist())
+            arrays = [key for key, value in keywords.items() if hasattr(value, "tolist")]
+            request = json.dumps([name, arguments, keywords, arrays], default=lambda x: x.tolist())
             with suppress(BrokenPipeError):  # The missing reply will tell.
                 print(request, file=self._requests, flush=True)
             return self._reply()

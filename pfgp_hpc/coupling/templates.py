@@ -2,11 +2,13 @@
 
 import math
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
+from functools import partial
 from typing import Any
 
 from pfgp_hpc.errors import InputError
+from pfgp_hpc.outputs import input_vectors
 from pfgp_hpc.text import quote, suggest
 from pfgp_hpc.workers.outcome import Fault, RunCrashed
 
@@ -20,6 +22,36 @@ _EXPONENT = re.compile(r"[eEdD][+-]?[0-9]")
 _LEAST_WIDTH = 6
 # What fitting into a width may change of a number, and a format of its standard deviation.
 _FITTING_ERROR, _ROUNDING_ERROR = 0.005, 0.1
+
+
+def spelt_out(text: str, input_names: Sequence[str]) -> str:
+    """With each field of a vector, such as `{{strength}}`, replaced by those of its inputs."""
+    vectors = {name: input_names[own] for name, own in input_vectors(input_names).items()}
+
+    def row(field: re.Match[str]) -> str:
+        names = vectors.get(field[1].removesuffix(","))
+        joint = ", " if field[1].endswith(",") else " "
+        return joint.join(_field(name, field) for name in names) if names else field[0]
+
+    def lines(line: str) -> list[str]:
+        each = [m[1].removesuffix("[i]") for m in FIELD.finditer(line) if m[1].endswith("[i]")]
+        if not (counts := {len(vectors[name]) for name in each if name in vectors}):
+            return [FIELD.sub(row, line)]
+        if len(counts) > 1:
+            raise InputError(f"The vectors in the line {quote(line)} differ in length.")
+        return [FIELD.sub(partial(element, k), line) for k in range(counts.pop())]
+
+    def element(k: int, field: re.Match[str]) -> str:
+        if field[1] == "i" and "i" not in input_names:
+            return fill(field[0], {"i": k + 1})
+        names = vectors.get(field[1].removesuffix("[i]")) if field[1].endswith("[i]") else None
+        return _field(names[k], field) if names else row(field)
+
+    return "\n".join(each for line in text.split("\n") for each in lines(line))
+
+
+def _field(name: str, like: re.Match[str]) -> str:
+    return f"{{{{{name}:{like[2]}}}}}" if like[2] else f"{{{{{name}}}}}"
 
 
 def fill(text: str, fields: Mapping[str, Any], free_width: int = FREE_WIDTH) -> str:

@@ -39,6 +39,10 @@ class Reading:
             join = System(1, tuple(each.system for each in self.checks([None] * len(self.tables))))
         return Failure(tuple(self._condition(table, place) for table, place in leaves), join)
 
+    def conditions(self) -> list[Condition]:
+        """One for each table that is no system."""
+        return [self._condition(table, place) for table, place in self._leaves()]
+
     def checks(self, targets: Sequence[float | None]) -> tuple[Verification, ...]:
         """With a target for each. A condition that several have in common has one number."""
         numbers = {table: number for number, table in enumerate(dict(self._leaves()))}
@@ -54,15 +58,16 @@ class Reading:
         for table, place in self._leaves():
             condition = self._condition(table, place)
             sides = [condition.quantity, *filter(None, [condition.against])]
+            subject = place if place.startswith("observations") else "The job's failure condition"
             for side in sides:
                 if side.unknown and has_all_names:
                     raise InputError(f"{place}: {self._no_such_name(side.unknown)}")
                 if size and (columns := side.columns(size)) and columns[-1] >= size:
                     raise InputError(
-                        f"The job's failure condition uses output = {columns[-1]}, but the model "
+                        f"{subject} uses output = {columns[-1]}, but the model "
                         f"has {counted(size, 'output')}. Outputs are numbered from 0."
                     )
-            if place.startswith("checks") and self._reads_first(table):
+            if not place.startswith("failure") and self._reads_first(table):
                 raise InputError(
                     f"{place} does not say which output it is about. Name it after one, or give "
                     f"it an output key. The outputs are {self.outputs}."

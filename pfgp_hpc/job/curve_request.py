@@ -11,9 +11,10 @@ from pfgp_hpc.errors import InputError
 from pfgp_hpc.job.question_schema import CurveTable
 from pfgp_hpc.problem.discrete import Discrete
 from pfgp_hpc.problem.families import Law
+from pfgp_hpc.problem.input import Input
 from pfgp_hpc.problem.limit_state import Failure
 from pfgp_hpc.problem.marginal import Marginal
-from pfgp_hpc.problem.space import Input, InputSpace
+from pfgp_hpc.problem.space import InputSpace
 from pfgp_hpc.text import quote, suggest
 
 THRESHOLD = "threshold"
@@ -47,15 +48,17 @@ class CurveRequest:
             )
         place = space.names.index(table.over)
         item = space.inputs[place]
+        if place in space.followers.places or (item.formulas and not item.marginal):
+            raise InputError(
+                f"{quote(item.name)} follows other inputs by a formula. Go over one of those."
+            )
         curve = _curve(table, item)
         if item.marginal:
             _check_condition(space, place, curve)
-            column, copula = space.random.index(place), space.copula
-            curve = replace(curve, nominal=None, column=column)
-            if copula is None or column not in copula.involved:
+            curve = replace(curve, nominal=None, column=space.random.index(place))
+            if not any(place in each.places for each in space.copulas):
                 return cls(curve=curve, space=space, item=item)
-            led = InputSpace(space.inputs, copula.led_by(column))
-            return cls(curve=curve, space=led, item=item, change=(place,))
+            return cls(curve=curve, space=space.led_by(place), item=item, change=(place,))
         ends = min(item.value, *curve.values), max(item.value, *curve.values)
         if ends[0] == ends[1]:
             raise InputError(f"values has only the one that {quote(item.name)} has anyway.")
@@ -96,7 +99,7 @@ class CurveRequest:
             least = 1e-12 * (max(values) - min(values))
             for value in values:
                 own[np.isclose(own, value, rtol=1e-11, atol=least)] = value
-        return inputs
+        return self.space.followers.completed(inputs)
 
 
 def _curve(table: CurveTable, item: Input) -> Curve:
@@ -147,7 +150,7 @@ def _check_condition(space: InputSpace, place: int, curve: Curve) -> None:
         raise InputError(
             f"{quote(item.name)} is the only random input, so given its value nothing is uncertain."
         )
-    if isinstance(item.marginal, Discrete) and space.copula and column in space.copula.involved:
+    if isinstance(item.marginal, Discrete) and any(place in c.places for c in space.copulas):
         raise InputError(f"{quote(item.name)} is both discrete and correlated. {remedy}")
     for value, label in zip(curve.values, curve.labels, strict=True):
         score = space.score_of(column, value)

@@ -2,6 +2,7 @@
 
 import functools
 import math
+from collections.abc import Collection
 from pathlib import Path
 from typing import Any
 
@@ -10,10 +11,12 @@ from scipy import stats
 
 from pfgp_hpc.errors import InputError
 from pfgp_hpc.job.data_checks import check_codes, check_tails
-from pfgp_hpc.job.schema import MAX_MEASUREMENTS, InputTable
+from pfgp_hpc.job.input_schema import MAX_MEASUREMENTS, InputTable
 from pfgp_hpc.problem import discrete, tabulated
+from pfgp_hpc.problem.conditional import Formulas
 from pfgp_hpc.problem.discrete import Discrete
 from pfgp_hpc.problem.families import Law, find_law, is_only_scipys, law_of
+from pfgp_hpc.problem.formula import Formula
 from pfgp_hpc.problem.marginal import Marginal
 from pfgp_hpc.problem.measured import of_measurements
 from pfgp_hpc.problem.predictive import fitted, predictive
@@ -28,7 +31,7 @@ _KEYS = {
     "measured": ("data", "column", "missing", "truncate"),
     "tabulated": ("values", "scores", "truncate"),
 }
-_ANY_INPUT = {"name", "unit", "count", "distribution", "source", "characteristic"}
+_ANY_INPUT = {"name", "unit", "count", "distribution", "source", "characteristic", "field"}
 _VALUES_SHOWN = 5
 _FEWEST_MEASUREMENTS = 5
 
@@ -40,7 +43,7 @@ def marginal_of(table: InputTable) -> Marginal | Discrete | float:
     kind, parameters = _checked_kind(table), table.model_extra or {}
     truncate = table.truncate or (-math.inf, math.inf)
     if table.value is not None:
-        return table.value
+        return float(table.value)
     if kind == "discrete":
         return discrete.listed(table.values or [], table.probabilities)
     if kind == "tabulated":
@@ -58,6 +61,26 @@ def marginal_of(table: InputTable) -> Marginal | Discrete | float:
     if law.is_discrete:
         return discrete.counts(law.name, law.parameters, truncate)
     return Marginal(law, truncate)
+
+
+def formulas_of(table: InputTable, names: Collection[str]) -> Formulas | None:
+    """If any parameter is one. They may use the inputs with these `names`."""
+    given = {"value": table.value} if table.value is not None else table.model_extra or {}
+    if table.options or not any(isinstance(each, str) for each in given.values()):
+        return None
+    kind = _checked_kind(table)
+    if table.data is not None:
+        raise InputError("beside data, its parameters must be numbers.")
+    parameters: dict[str, float | Formula] = {}
+    for key, each in given.items():
+        with located(key):
+            parameters[key] = Formula(each, names) if isinstance(each, str) else each
+    return Formulas(
+        parameters=parameters,
+        distribution=kind if table.value is None else "",
+        truncate=table.truncate or (-math.inf, math.inf),
+        fixed=lambda numbers: marginal_of(table.model_copy(update=numbers)),
+    )
 
 
 def _equally_likely(table: InputTable) -> Discrete:
@@ -127,7 +150,12 @@ def _checked_data(data: list[float] | str) -> tuple[float, ...]:
 
 
 def in_words(table: InputTable) -> str:
-    given = [f"{key}={value:.12g}" for key, value in (table.model_extra or {}).items()]
+    if isinstance(table.value, str):
+        return " ".join(table.value.split())
+    given = [
+        f"{key}={' '.join(value.split()) if isinstance(value, str) else format(value, '.12g')}"
+        for key, value in (table.model_extra or {}).items()
+    ]
     if isinstance(table.data, list):
         data = np.array(table.data)
         given.append(f"{len(data):,} data from {data.min():.6g} to {data.max():.6g}")
@@ -150,6 +178,7 @@ def with_data(table: dict[str, Any], folder: Path) -> dict[str, Any]:
     if stated.data is None:
         return table
     kind, where, place = _checked_kind(stated), "its data", "place"
+    formulas_of(stated, ())
     if isinstance(stated.data, str):
         path = folder / Path(stated.data).expanduser()
         found, where, place = read_column(path, stated.column, stated.unit), str(path), "line"

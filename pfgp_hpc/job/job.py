@@ -13,19 +13,30 @@ from typing import Any, Literal, Self
 
 import numpy as np
 
-from pfgp_hpc.core import MAX_INPUTS, MAX_STOCHASTIC_RUNS, MAX_SURROGATE_RUNS, Array, Options
+from pfgp_hpc.core import (
+    MAX_INPUTS,
+    MAX_STOCHASTIC_RUNS,
+    MAX_SURROGATE_RUNS,
+    Array,
+    Options,
+    Residuals,
+)
 from pfgp_hpc.errors import InputError
+from pfgp_hpc.job import observations
 from pfgp_hpc.job.building import build_space, input_columns
 from pfgp_hpc.job.conditions import Reading, check_names
 from pfgp_hpc.job.curve_request import CurveRequest
 from pfgp_hpc.job.distributions import keys_of, with_data
 from pfgp_hpc.job.life_request import LifeRequest, at_the_end, check_beside_life, with_time
 from pfgp_hpc.job.question_schema import CurveTable, FailureTable
+from pfgp_hpc.job.random_fields import with_points
 from pfgp_hpc.job.schema import JobFile
 from pfgp_hpc.job.toml import apply_override, parse_toml
 from pfgp_hpc.job.validation import validate
 from pfgp_hpc.outputs import OutputNames
-from pfgp_hpc.problem.space import Input, InputSpace
+from pfgp_hpc.problem.input import Input
+from pfgp_hpc.problem.observations import residuals_of
+from pfgp_hpc.problem.space import InputSpace
 from pfgp_hpc.text import counted, located, quote, read_text
 from pfgp_hpc.workers.spec import SEED_VARIABLE, SPREADS_VARIABLE, ModelSpec
 
@@ -50,7 +61,7 @@ class Job:
         self.sampling, self.surrogate = tables.sampling, tables.surrogate
         self.interval = tables.interval
         self.report = tables.report
-        self._space = build_space(tables.inputs, tables.correlation)
+        self._space = build_space(tables.inputs, tables.correlation, tables.copulas)
         with located("life"):
             self._space = at_the_end(tables.life, self._space)
         self.inputs = self._space.inputs
@@ -60,10 +71,13 @@ class Job:
         self._has_all_names = not self.model.awaits_names
         self.needs_output_key = True  # where there are several outputs, and they have no names
         self._reading = Reading(_failures(tables), input_columns(tables.inputs), self.output_names)
-        self.failure = self._reading.failure()
+        self._observations = tables.observations
+        self._read_conditions()
         check_names(self.output_names, self._reading.inputs)
-        self._reading.check(self.output_size, has_all_names=self._has_all_names)
+        for reading in self._readings:
+            reading.check(self.output_size, has_all_names=self._has_all_names)
         self._check_text_inputs()
+        observations.check_observed_inputs(self.observed, self._space)
         if self.model.seed in self._space.names:
             raise InputError(f"model.seed is {quote(self.model.seed)}, as is an input. Rename one.")
 
@@ -79,6 +93,15 @@ class Job:
         self.levels = range(1, 1 + len(self.model.cheaper)) if is_helped else range(0)
         if uses_surrogate:
             self._check_surrogate_limits()
+
+    def _read_conditions(self) -> None:
+        self.observed = observations.observed(self._observations, self._reading)
+        conditions = tuple(each.condition for each in self.observed)
+        self.failure = replace(self._reading.failure(), observed=conditions)
+
+    @property
+    def _readings(self) -> list[Reading]:
+        return [self._reading, observations.reading_of(self._observations, self._reading)]
 
     def _read_question(self, tables: JobFile) -> None:
         # Each check's table of its target, which may be the job's.
@@ -98,6 +121,7 @@ class Job:
                 table = _with_values(tables.curve, tables)
                 self.curve = CurveRequest.of(table, self._joint, self.failure)
             self._joint = self.curve.space
+        observations.check_beside_observations(tables, self.observed, self.curve)
         if tables.life:
             with located("life"):
                 self.life = LifeRequest.of(
@@ -121,7 +145,7 @@ class Job:
         tidied, folder = validate(_plain(settings))[0], Path(folder).absolute()
         for position, table in enumerate(tidied["inputs"]):
             with located(f"input {quote(table['name'])}" if "name" in table else "an input"):
-                tidied["inputs"][position] = with_data(table, folder)
+                tidied["inputs"][position] = with_points(with_data(table, folder), folder)
         return cls(tidied, folder, text, file)
 
     def space(self) -> InputSpace:
@@ -150,6 +174,7 @@ class Job:
             curve=self.curve.curve if self.curve else None,
             checks=self.checks,
             life=self.life.life if self.life else None,
+            observations=tuple(each.observation for each in self.observed),
             seed=self.sampling.seed,
             initial=self.sampling.initial,
             batch=self.sampling.batch or min(max(workers, _SMALLEST_BATCH), _LARGEST_BATCH),
@@ -196,7 +221,7 @@ class Job:
         if names is not None and not self.model.outputs:
             job.output_names, job._has_all_names = names, True
             job._reading = replace(self._reading, outputs=names)
-            job.failure = job._reading.failure()
+            job._read_conditions()
         return job
 
     def check_outputs(self, size: int, served: OutputNames | None = None) -> None:
@@ -213,11 +238,16 @@ class Job:
                     f"model.outputs has {own}, but the server has {served}. Leave that key out."
                 )
         job = self.with_model(size, served)
-        job._reading.check(size, has_all_names=job._has_all_names)
-        if job._has_all_names and job.needs_output_key:
-            job._reading.require_output_keys(size)
+        for reading in job._readings:
+            reading.check(size, has_all_names=job._has_all_names)
+            if job._has_all_names and (job.needs_output_key or reading is not job._reading):
+                reading.require_output_keys(size)
         with located("life"):
             job._check_periods(size)
+
+    def residuals(self, outputs: Array, inputs: Array) -> Residuals | None:
+        """Of runs with outputs (n, m) and inputs (n, D), if there are observations."""
+        return residuals_of(self.observed, outputs, inputs) if self.observed else None
 
     def without_invalid_infinities(self, outputs: Array) -> Array:
         """Outputs (n, m), with NaN for each infinite one that `valid_range` does not admit."""
@@ -272,7 +302,7 @@ class Job:
             self.life.check_conditions(self.failure, size)
 
     def _check_text_inputs(self) -> None:
-        for condition in self.failure.conditions:
+        for condition in self.failure.read:
             for side in (condition.quantity, condition.against):
                 if side and side.is_input and self.inputs[side.start].texts:
                     raise InputError(

@@ -11,8 +11,9 @@ from pfgp_hpc.job.curve_request import CurveRequest
 from pfgp_hpc.job.question_schema import LifeTable
 from pfgp_hpc.job.schema import JobFile
 from pfgp_hpc.problem import discrete
+from pfgp_hpc.problem.input import Input
 from pfgp_hpc.problem.limit_state import Failure
-from pfgp_hpc.problem.space import Input, InputSpace
+from pfgp_hpc.problem.space import InputSpace
 from pfgp_hpc.text import counted, quote, suggest
 
 
@@ -42,6 +43,11 @@ class LifeRequest:
             if not columns or name == table.time:
                 raise InputError(f"{quote(name)} is a constant, so it cannot be drawn afresh.")
             renewed |= columns
+        for lasting in sorted(joint.depending_on([joint.random[k] for k in renewed])):
+            raise InputError(
+                f"{quote(joint.names[lasting])} is drawn given an input that is renewed. Renew it "
+                "too or, if it lasts, put it first in its copula."
+            )
         place = joint.names.index(table.time) if table.time else None
         life = Life(
             periods=table.periods,
@@ -79,7 +85,7 @@ def at_the_end(table: LifeTable | None, space: InputSpace) -> InputSpace:
             f"time is {quote(table.time)}, no input.{suggest(table.time, space.names)}"
         )
     inputs, place = list(space.inputs), space.names.index(table.time)
-    if inputs[place].marginal or inputs[place].options:
+    if inputs[place].marginal or inputs[place].options or inputs[place].formulas:
         raise InputError(
             f"the time must be a constant, so give {quote(table.time)} only value = 1."
         )
@@ -89,7 +95,7 @@ def at_the_end(table: LifeTable | None, space: InputSpace) -> InputSpace:
         value=float(table.periods),
         options=discrete.periods(table.periods),
     )
-    return InputSpace(inputs, space.copula)
+    return InputSpace(inputs, space.copulas)
 
 
 def with_time(table: LifeTable | None, space: InputSpace) -> InputSpace:

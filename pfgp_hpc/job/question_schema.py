@@ -12,14 +12,29 @@ from pydantic import (
     model_validator,
 )
 
-from pfgp_hpc.job.fields import Label, Number, Probability, Table, ordered
+from pfgp_hpc.job.fields import Label, Number, Positive, Probability, Table, ordered
 
 MAX_CONDITIONS = 1000
 MAX_CURVE_POINTS = 20
 MAX_CHECKS = 20
 MAX_PERIODS = 1000
+MAX_OBSERVATIONS = 100
 
 _NUMBER, _INDEX = TypeAdapter[float](Number), TypeAdapter[int](Annotated[int, Field(ge=0)])
+
+
+def _is_number_or_name(
+    value: object, parse: ValidatorFunctionWrapHandler, info: ValidationInfo
+) -> object:
+    """A number stays one, in quotes too. Pydantic would make a name of any that it refused."""
+    if isinstance(text := value, str):
+        try:
+            value = float(text)
+        except ValueError:
+            if not text.strip():
+                raise ValueError("must not be empty") from None
+            return parse(value)
+    return (_INDEX if info.field_name == "output" else _NUMBER).validate_python(value)
 
 
 class FailureTable(Table):
@@ -55,20 +70,7 @@ class FailureTable(Table):
     def parts(self) -> list["FailureTable"]:
         return self.any or self.all or []
 
-    @field_validator("output", "above", "below", mode="wrap")
-    @classmethod
-    def _is_number_or_name(
-        cls, value: object, parse: ValidatorFunctionWrapHandler, info: ValidationInfo
-    ) -> object:
-        """A number stays one, in quotes too. Pydantic would make a name of any that it refused."""
-        if isinstance(text := value, str):
-            try:
-                value = float(text)
-            except ValueError:
-                if not text.strip():
-                    raise ValueError("must not be empty") from None
-                return parse(value)
-        return (_INDEX if info.field_name == "output" else _NUMBER).validate_python(value)
+    _number_or_name = field_validator("output", "above", "below", mode="wrap")(_is_number_or_name)
 
     @field_validator("outside", mode="before")
     @classmethod
@@ -165,6 +167,50 @@ class CheckTable(FailureTable, TargetKeys):
     def _has_a_name(self) -> Self:
         if not self.name:
             raise ValueError('each check needs a name, such as name = "bending"')
+        return self
+
+
+class ObservationTable(Table):
+    output: Annotated[int, Field(ge=0)] | Label | None = None
+    """What was observed, as in `[failure]`: an output or an input. Default: the output called
+    `name`."""
+    name: Label = ""
+    """A label for the scaled quantity."""
+    unit: Label = ""
+    """Its unit, as a label."""
+    scale: Number = 1.0
+    """A factor on the quantity, and not on the numbers below."""
+    value: Number | None = None
+    """It was measured as this."""
+    above: Number | Label | None = None
+    """In place of `value`, it is known to have been above this: a number, or the name of an output
+    or an input. Of a vector, every element was."""
+    below: Number | Label | None = None
+    """Likewise, below this."""
+    std: Positive | None = None
+    """The standard deviation of the measurement's normal error, with the model's own error in it.
+    Default: required with `value`; a bound is exact."""
+
+    _number_or_name = field_validator("output", "above", "below", mode="wrap")(_is_number_or_name)
+
+    @property
+    def failure(self) -> FailureTable:
+        """The condition that reads the same quantity."""
+        keys: dict[str, Any] = {"above": self.value}
+        keys |= {key: getattr(self, key) for key in self.model_fields_set - {"value", "std"}}
+        return FailureTable.model_construct(**keys)
+
+    @model_validator(mode="after")
+    def _says_one_thing(self) -> Self:
+        if self.output is None and not self.name:
+            raise ValueError('say what was observed, as with output = "crack"')
+        if [self.value, self.above, self.below].count(None) != 2:
+            raise ValueError(
+                "give one of value, above and below. For a quantity that lay between two bounds, "
+                "write two tables"
+            )
+        if self.value is not None and self.std is None:
+            raise ValueError("a measured value needs its error, as a standard deviation: std = ...")
         return self
 
 

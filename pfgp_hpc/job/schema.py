@@ -7,141 +7,32 @@ read these docstrings, as that would slow every start.
 
 import math
 import re
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Literal, Self
 
 from pydantic import (
-    ConfigDict,
     Field,
     field_validator,
     model_validator,
 )
 
 from pfgp_hpc.core import IntervalMethod, Options
-from pfgp_hpc.job.fields import Label, NonNegative, Number, Positive, Table, Text, one_line, ordered
+from pfgp_hpc.job.fields import Label, NonNegative, Number, Positive, Table, Text
+from pfgp_hpc.job.input_schema import MAX_MODEL_INPUTS, CopulaTable, CorrelationTable, InputTable
 from pfgp_hpc.job.question_schema import (
     MAX_CHECKS,
-    MAX_CURVE_POINTS,
+    MAX_OBSERVATIONS,
     CheckTable,
     CurveTable,
     FailureTable,
     LifeTable,
+    ObservationTable,
     TargetKeys,
 )
 from pfgp_hpc.learning.acquisition import LEARNING_FUNCTIONS
 from pfgp_hpc.workers.spec import ModelSpec
 
-MAX_MODEL_INPUTS = 1000
 MAX_DIRECT_RUNS = 10_000_000
-MAX_MEASUREMENTS = 100_000
 MAX_NODES = 2**24
-
-
-class InputTable(Table):
-    """One input, or `count` alike. The other keys are the distribution's parameters."""
-
-    model_config = ConfigDict(extra="allow")
-    __pydantic_extra__: dict[str, Number]
-
-    name: Label = ""
-    """Used in tables, figures and `--set`. Default: `x1`, `x2`, ... by position."""
-    unit: Label = ""
-    """A label. Nothing is converted."""
-    distribution: Label | None = None
-    """The distribution's name. Its parameters are further keys."""
-    value: Number | None = None
-    """In place of a distribution, a constant that is passed to the model."""
-    options: Annotated[list[Any], Field(min_length=2, max_length=MAX_CURVE_POINTS)] | None = None
-    """In place of `value`, the alternatives for a constant, as text or numbers. It is the first,
-    unless a curve goes over it."""
-    truncate: tuple[float, float] | None = None
-    """`[lower, upper]` cuts the distribution off and renormalises it. Use `-inf` or `inf` for an
-    open end. The parameters are those before the cut."""
-    count: int | None = Field(default=None, ge=1, le=MAX_MODEL_INPUTS)
-    """This many inputs alike, named by adding 1, 2, ... to `name`."""
-    values: Annotated[list[Any], Field(min_length=1)] | None = None
-    """The classes of a `discrete` input, or the rising values of a `tabulated` one."""
-    probabilities: list[NonNegative] | None = None
-    """One for each class of a `discrete` input. Default: equal."""
-    scores: list[Number] | None = None
-    """The normal scores of a `tabulated` input's values, from -8 or less to 8 or more."""
-    # A file's name until it is read. From then on the settings hold the numbers.
-    data: Annotated[list[Number], Field(max_length=MAX_MEASUREMENTS)] | str | None = None
-    """Measurements of the input, as a list of numbers or a file's name."""
-    column: Label = ""
-    """The title of their column in that file. Default: the only column."""
-    missing: list[Number] | None = None
-    """Values that mark a gap in the data, such as `[99]`. `[]` says that there are none, however
-    much a value looks like one. Default: such a value is refused."""
-    characteristic: Number | None = None
-    """The fractile that is its characteristic value, such as 0.05 for a strength or 0.98 for an
-    annual load. It then gets a partial factor at each design point."""
-    source: Text = ""
-    """Where its distribution or value comes from, for the report."""
-
-    @field_validator("characteristic")
-    @classmethod
-    def _is_fractile(cls, value: float) -> float:
-        if not 1e-9 <= value <= 1 - 1e-9:
-            raise ValueError(
-                f"must be a fractile between 0 and 1, not {value:g}. Write the 5% fractile as 0.05"
-            )
-        return value
-
-    @field_validator("missing", mode="before")
-    @classmethod
-    def _list_one(cls, codes: object) -> object:
-        return codes if isinstance(codes, list) else [codes]
-
-    @field_validator("values", "options")
-    @classmethod
-    def _are_numbers_or_text(cls, values: list[Any]) -> list[float | str]:
-        """Text stays as it was typed, and whole numbers stay whole."""
-        for value in values:
-            if isinstance(value, str):
-                if not one_line(value) or value != value.strip() or len(value) > 200:
-                    raise ValueError("must be text of 1 to 200 letters, with no space at its ends")
-                if re.search(r"[^\S ]", value):
-                    raise ValueError("must not hold tabs, line ends or special spaces")
-            elif not isinstance(value, int | float) or not math.isfinite(value):
-                raise ValueError("must be a list of finite numbers, or of text in quotes")
-        return [int(value) if isinstance(value, bool) else value for value in values]
-
-    @field_validator("truncate", mode="before")
-    @classmethod
-    def _is_pair(cls, ends: object) -> object:
-        if not isinstance(ends, list) or len(ends) != 2:
-            raise ValueError("must be [lower, upper]; write -inf or inf for an open end")
-        return ends
-
-    @field_validator("truncate")
-    @classmethod
-    def _is_ordered(cls, ends: tuple[float, float]) -> tuple[float, float]:
-        return ordered(ends)
-
-
-class CorrelationTable(Table):
-    kind: Literal["pearson", "spearman", "normal"]
-    """`"pearson"` is the ordinary correlation of the values (the Nataf model), `"spearman"` that of
-    their ranks, and `"normal"` that of their normal scores, the copula's own parameter."""
-    pairs: list[tuple[Label, Label, Number]] | None = None
-    """A list of `[name, name, correlation]`. Pairs that are left out are independent."""
-    matrix: list[list[Number]] | None = None
-    """In place of `pairs`, the whole matrix over the random inputs, in order, without constants."""
-
-    @field_validator("pairs", mode="before")
-    @classmethod
-    def _are_triples(cls, pairs: object) -> object:
-        if not isinstance(pairs, list) or any(
-            not isinstance(pair, list) or len(pair) != 3 for pair in pairs
-        ):
-            raise ValueError('must be a list such as [["load", "strength", 0.5]]')
-        return pairs
-
-    @model_validator(mode="after")
-    def _is_stated_once(self) -> Self:
-        if (self.pairs is None) == (self.matrix is None):
-            raise ValueError("give either pairs or matrix")
-        return self
 
 
 class StopTable(TargetKeys):
@@ -263,11 +154,15 @@ class JobFile(Table):
     inputs: list[InputTable] = Field(min_length=1, max_length=MAX_MODEL_INPUTS)
     """One table for each input, in the model's order."""
     correlation: CorrelationTable | None = None
-    """How the inputs depend on each other. Default: they are independent."""
+    """How inputs are correlated, in a Gaussian copula. Default: they are independent."""
+    copulas: list[CopulaTable] = Field(default=[], max_length=MAX_MODEL_INPUTS)
+    """Other copulas, as for loads that are extreme together."""
     failure: FailureTable | None = None
     """What counts as failure. Default: required, unless there are `checks`."""
     checks: Annotated[list[CheckTable], Field(min_length=1, max_length=MAX_CHECKS)] | None = None
     """In place of `failure`, up to 20 ways to fail, each with its own target and verdict."""
+    observations: list[ObservationTable] = Field(default=[], max_length=MAX_OBSERVATIONS)
+    """Up to 100 things that were measured or survived. Every probability is given them."""
     life: LifeTable | None = None
     """The probability of failure in each period of a service life."""
     stop: StopTable = StopTable()

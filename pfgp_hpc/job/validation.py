@@ -9,6 +9,7 @@ from pydantic_core import ErrorDetails
 
 from pfgp_hpc.errors import InputError
 from pfgp_hpc.job.schema import JobFile
+from pfgp_hpc.problem.families import PARAMETERS
 from pfgp_hpc.text import quote, suggest
 
 Place = tuple[str | int, ...]
@@ -116,9 +117,9 @@ def _tidy_table(table: dict[str, Any], schema: type[BaseModel], place: Place) ->
 
 
 def _may_be_parameter(key: str, value: Any, schema: type[BaseModel]) -> bool:
-    if isinstance(value, int | float):
+    if isinstance(value, int | float) or (key in PARAMETERS and isinstance(value, str)):
         return True
-    return not (isinstance(value, list) or suggest(key, schema.model_fields) or _homes(key))
+    return not (isinstance(value, list | dict) or suggest(key, schema.model_fields) or _homes(key))
 
 
 def _homes(key: str) -> list[str]:

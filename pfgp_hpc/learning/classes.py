@@ -5,7 +5,7 @@ from scipy.special import ndtr
 
 from pfgp_hpc import tuning
 from pfgp_hpc.core import Array, Space
-from pfgp_hpc.learning.regions import Regions, axes
+from pfgp_hpc.learning.regions import Regions
 
 # A rare class of a discrete input gets about so many runs of the first batch.
 RUNS_PER_CLASS = 4
@@ -69,7 +69,7 @@ def combined(space: Space, pairs: Regions, points: Array, rng: np.random.Generat
     scores[:, listed] = [
         space.discrete[k].scores[space.discrete[k].probabilities.argmax()] for k in listed
     ]
-    columns = (pairs.normals @ axes(space).T).argmax(axis=2)
+    columns = (pairs.normals @ space.axes.T).argmax(axis=2)
     counts = rng.integers(1, MOST_PAIRS_AT_ONCE + 1, len(points))
     for turn in range(MOST_PAIRS_AT_ONCE):
         rows = np.flatnonzero(counts > turn)

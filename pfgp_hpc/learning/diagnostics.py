@@ -17,6 +17,7 @@ from pfgp_hpc.learning.goals.protocol import Status, no_failure_seen
 from pfgp_hpc.learning.prediction import Integrator, Prediction
 from pfgp_hpc.learning.rules.protocol import Need
 from pfgp_hpc.reliability import crashes
+from pfgp_hpc.reliability.updating import IMPLAUSIBLE, Update
 from pfgp_hpc.surrogates.protocol import Surrogate
 
 # From so many on, gradients that miss the rise between runs by this share get a warning.
@@ -79,6 +80,7 @@ def _cautions(need: Need) -> Iterator[Caution]:
     integral = prediction.bounds[0].integral
     failing = np.flatnonzero(integral.predicted)[: tuning.FEWEST_NODES]
     yield from space.tail_warnings(integral.points[failing], integral.weights[failing])
+    yield from _of_update(integral.update) if integral.update else ()
     for surrogate in posterior.conditions:
         yield from (each for each in surrogate.warnings if not isinstance(each, FailedCheck))
     yield from ties(prediction.runs, posterior.conditions)
@@ -87,6 +89,13 @@ def _cautions(need: Need) -> Iterator[Caution]:
     # A stalled interval is worth a warning only if neither search nor sampling is under way.
     if posterior.has_failure and not (found.stop or worst.tally.runs):
         yield from stalled(worst.history, worst.credible, found.tolerance)
+
+
+def _of_update(update: Update) -> Iterator[Caution]:
+    if update.plausibility < IMPLAUSIBLE:
+        yield cautions.ImplausibleObservations(update.plausibility)
+    elif not update.is_resolved:
+        yield cautions.UnresolvedUpdate()
 
 
 def ties(runs: Evidence, surrogates: tuple[Surrogate, ...]) -> Iterator[Caution]:
@@ -102,7 +111,7 @@ def gradient_mismatch(runs: Evidence, space: Space) -> Iterator[Caution]:
         rows = np.flatnonzero(runs.answered & np.isfinite(gradients).all(axis=1))
         if len(rows := rows[-tuning.MOST_FITTED_RUNS :]) < FEWEST_TESTED_GRADIENTS:
             continue
-        x, g = space.correlate(runs.points[rows]), runs.limit_states[rows, condition]
+        x, g = space.marginal_scores(runs.points[rows]), runs.limit_states[rows, condition]
         distances, slopes = cdist(x, x) + np.diag(np.full(len(x), np.inf)), gradients[rows]
         own = np.argsort(distances.min(axis=1), kind="stable")[: len(x) // 2]
         other = distances[own].argmin(axis=1)

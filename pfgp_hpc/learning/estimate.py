@@ -22,6 +22,7 @@ from pfgp_hpc.learning.wide_search import Search
 from pfgp_hpc.reliability import binomial, crashes
 from pfgp_hpc.reliability.control_variate import Tally
 from pfgp_hpc.reliability.intervals import Bounds, if_one_sided
+from pfgp_hpc.reliability.updating import IMPOSSIBLE
 
 # A confidence interval needs so many draws.
 FEWEST_SAMPLED = 32
@@ -36,6 +37,8 @@ KNOWN_BOUNDARY = 0.3
 # More runs are of no use once the surrogate causes under the first share of the half-width, if the
 # tolerance is under the second: the rest is integration error.
 NODE_LIMITED_SHARE, NODE_LIMITED_TOLERANCE = 1 / 3, 0.9
+# So many runs must have sought an explanation of the observations, before the campaign gives up.
+RUNS_TO_EXPLAIN = 48
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -178,6 +181,11 @@ def estimate(prediction: Prediction, checks: Sequence[Check]) -> Estimate:
     if stop == "target":
         missed = _unexplored(interval, check, criterion, runs.sought)
         interval = replace(interval, upper=min(interval.upper + missed, 1))
+    # 9. Nothing can be said given observations that nothing explains.
+    if (update := prediction.bounds[0].integral.update) and update.plausibility < IMPOSSIBLE:
+        is_narrow = runs.sought >= RUNS_TO_EXPLAIN or not update.likelihood.surrogates
+        interval, failed_checks = Interval(interval.estimate, 0.0, 1.0), ()
+        stop = "observations" if is_narrow else None
     return Estimate(
         interval=interval,
         stop=stop,
@@ -227,6 +235,8 @@ def _failed(
         found.append(OpenTrace(check.open_traces))
     if not first.is_sampled:  # A confidence interval does not rest on the surrogates.
         found += checking.of_surrogates(prediction.runs, prediction.posterior.conditions)
+        if observed := first.bounds.likelihood_points:
+            found += checking.mispredictions(observed.likelihood.surrogates)
         earlier = next(iter(prediction.memory.histories), ())
         earlier = tuple(each for each in earlier if each.runs < first.credible.runs)
         found += checking.left_earlier_interval(earlier[-1] if earlier else None, first.interval)

@@ -7,7 +7,17 @@ import numpy as np
 from scipy.stats import rankdata
 
 from pfgp_hpc import tuning
-from pfgp_hpc.core import MAX_SURROGATE_RUNS, Array, Elements, Evidence, Json, Mask, Options, Rows
+from pfgp_hpc.core import (
+    MAX_SURROGATE_RUNS,
+    Array,
+    Elements,
+    Evidence,
+    Json,
+    Mask,
+    Options,
+    Rows,
+    parsed,
+)
 from pfgp_hpc.learning.pairs import correlation, partners
 from pfgp_hpc.learning.posterior import Trained
 from pfgp_hpc.learning.state import Training
@@ -18,7 +28,8 @@ from pfgp_hpc.surrogates.gp.trainer import GaussianProcessTrainer
 from pfgp_hpc.surrogates.hierarchical import Hierarchical, LowFidelity
 from pfgp_hpc.surrogates.protocol import Surrogate
 from pfgp_hpc.surrogates.reduction.reducer import Reducer
-from pfgp_hpc.surrogates.selection import Selection
+from pfgp_hpc.surrogates.selection import Selection, surest
+from pfgp_hpc.surrogates.weakest_link.trainer import LinkState, WeakestLinkTrainer
 
 # With more inputs than this, gradients find a subspace. With no more, they are data themselves.
 FEW_SLOPES = 12
@@ -29,6 +40,7 @@ MOST_SEPARATE = 32
 MULTI_FIDELITY_ERROR = 0.7
 # Below this correlation with the high-fidelity runs, a level is not even tried.
 LEAST_CORRELATION = 0.5
+_LINK = "weakest-link"  # among the states of a condition's surrogates
 
 
 Own = TypeVar("Own", bound=Training)
@@ -40,6 +52,9 @@ class LevelTrainer:
         self._plain: dict[int, Selection | Reducer] = {}  # by the condition
         few = FEW_SLOPES if options.gradient else tuning.FEW_INPUTS
         self._is_reduced = coordinates.active > few and options.user_kernel is None
+        self._links = None
+        if WeakestLinkTrainer.applies(options, coordinates):
+            self._links = WeakestLinkTrainer(coordinates)
 
     def train(
         self, evidence: Evidence, state: Own, cheaper: dict[int, Trained], hurry: bool
@@ -89,12 +104,20 @@ class LevelTrainer:
             vector = Elements(evidence.elements[k].values[rows], evidence.elements[k].lowest)
         gradients = evidence.gradients[k][rows] if k in evidence.gradients else None
         how = how | {"elements": vector, "gradients": gradients}
+        is_test = np.isin(evidence.origins[rows], ["adaptive", "sample"])
         if self._is_reduced:
-            how["is_test"] = np.isin(evidence.origins[rows], ["adaptive", "sample"])
+            how["is_test"] = is_test
         if k not in self._plain:
             self._plain[k] = self._selection(k)
         stored = state.surrogates[k] if state.surrogates else {}
+        link = parsed(LinkState, stored.get(_LINK))
         best, stored = self._plain[k].train(points, g, stored, **how)
+        if self._links and not vector:
+            other, link = self._links.train(points, g, link, fresh=how["fresh"], is_test=is_test)
+            best, stored = (
+                surest([best, other], points, g) if other else best,
+                stored | {_LINK: link},
+            )
         multi_fidelity, to_beat = {}, MULTI_FIDELITY_ERROR * best.near_error(g) if cheaper else 0.0
         for level, trained in cheaper.items():
             low_fidelity = LowFidelity.over(points, level, trained.conditions[k])

@@ -1,12 +1,13 @@
 """All that is known of the model from the runs."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple
 
 from pfgp_hpc.core import Evidence, Mask, Rows
 from pfgp_hpc.learning.state import ModelState
+from pfgp_hpc.reliability.likelihood import Likelihood
 from pfgp_hpc.reliability.system import SystemPosterior, failures
 from pfgp_hpc.surrogates.protocol import Surrogate
 
@@ -36,6 +37,12 @@ class Posterior(SystemPosterior):
     def levels(self) -> tuple[int, ...]:
         """The cheaper ones that it rests on."""
         return self.events[0].levels
+
+    def given(self, likelihood: Likelihood | None) -> "Posterior":
+        events = tuple(replace(each, likelihood=likelihood) for each in self.events)
+        return replace(
+            self, events=events, unfolded=self.unfolded and self.unfolded.given(likelihood)
+        )
 
     @cached_property
     def failed(self) -> list[Mask]:

@@ -16,7 +16,6 @@ from pfgp_hpc.numerics.sequences import generator
 from pfgp_hpc.reliability.importance_sampling import PLAIN, Density
 from pfgp_hpc.reliability.integration import Nodes
 from pfgp_hpc.reliability.intervals import Bounds, bound
-from pfgp_hpc.reliability.system import Event
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -51,7 +50,7 @@ class Prediction:
     @property
     def densities(self) -> tuple[Density, ...]:
         """To remember. Among many inputs they are large, and their directions soon out of date."""
-        if self.estimand.space.dimension > tuning.FEW_INPUTS:
+        if self.estimand.space.dimension > tuning.FEW_INPUTS or self.options.observations:
             return ()
         return tuple(each.integral.density for each in self.bounds)
 
@@ -96,7 +95,7 @@ class Integrator:
             options = replace(options, interval="markov")
         estimand = replace(whole.estimand, criterion=Tolerance(options))
         for index, surrogate in enumerate(system.conditions if len(system.conditions) > 1 else ()):
-            event = Event(conditions=(surrogate,), classifier=system.classifier)
+            event = replace(system, conditions=(surrogate,), join="any", crash_fails=False)
             if whole.posterior.unfolded:
                 integral = nodes.integrate(event, densities[0], tuning.FEWEST_NODES)
                 bounds = Bounds.of(integral, options, generator(options.seed, "paths"))

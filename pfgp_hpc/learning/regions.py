@@ -60,11 +60,6 @@ def beyond(directions: Array, index: float) -> Regions:
     return Regions(directions[None], near, near + np.inf)
 
 
-def axes(space: Space) -> Array:
-    """(d, d): the direction in which each input's own normal score grows."""
-    return space.correlate(np.eye(space.dimension)).T
-
-
 def bands(
     free_axes: Array, index: float, width: float, count: int, rng: np.random.Generator
 ) -> Regions:
@@ -102,4 +97,4 @@ def pairs_of_classes(space: Space, index: float, most: int) -> Regions:
     pairs = [(a, b) for a, b in combinations(classes, 2) if a[0] != b[0] and a[2] * b[2] >= least]
     pairs = sorted(pairs, key=lambda pair: -pair[0][2] * pair[1][2])[:most]
     columns, scores, _ = np.reshape(pairs, (-1, 2, 3)).T
-    return Regions(axes(space)[columns.astype(np.intp)], scores - 1e-6, scores + 1e-6)
+    return Regions(space.axes[columns.astype(np.intp)], scores - 1e-6, scores + 1e-6)

@@ -34,6 +34,7 @@ class Conditional:
         self._held: dict[int, float] = earlier | {column: score}
         self.dimension, self.width, self.kinds = space.dimension, space.width, space.kinds
         self.bounded, self.is_independent = space.bounded, space.is_independent
+        self.axes, self.fields = space.axes, space.fields
         self.with_atoms = sorted({*space.with_atoms, column})
         discrete = {**space.discrete, column: _OneValue(value, score)}
         self.discrete: dict[int, DiscreteInput] = dict(sorted(discrete.items()))
@@ -60,6 +61,15 @@ class Conditional:
 
     def decorrelate(self, scores: Array) -> Array:
         return self._space.decorrelate(scores)
+
+    def marginal_scores(self, points: Array) -> Array:
+        return self._space.marginal_scores(points)
+
+    def points_at(self, scores: Array) -> Array:
+        return self._space.points_at(scores)
+
+    def to_physical(self, points: Array) -> Array:
+        return self._space.to_physical(points)
 
     def tail_warnings(self, failing: Array, weights: Array) -> list[Caution]:
         medians = self._space.decorrelate(

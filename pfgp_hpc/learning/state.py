@@ -23,6 +23,18 @@ class Training:
     multi_fidelity: dict[str, Json] = field(default_factory=dict)
     shared: Any = None  # of the process that the conditions of a large system share
 
+    @property
+    def learnt(self) -> int:
+        """How many runs are in `order`."""
+        return sum(stop - start for start, stop in self.order or ())
+
+
+@dataclass(frozen=True, kw_only=True)
+class ObservedState(Training):
+    """Of the surrogates of the observed outputs."""
+
+    chained: dict[str, Any] = field(default_factory=dict)  # of those that rest on the conditions'
+
 
 @dataclass(frozen=True, kw_only=True)
 class LevelState(Training):
@@ -37,6 +49,7 @@ class ModelState(Training):
     levels: dict[int, LevelState] = field(default_factory=dict)
     # For each condition that is a history over a life, of the process that its elements share.
     periods: tuple[Any, ...] = ()
+    observed: ObservedState | None = None
 
     def levels_in_use(self, runs: Evidence) -> dict[int, Evidence]:
         """The runs of each cheaper level that has not been given up."""

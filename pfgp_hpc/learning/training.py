@@ -13,6 +13,7 @@ from pfgp_hpc.core import Array, Elements, Evidence, Json, Options, Rows, Space,
 from pfgp_hpc.learning.design import Design
 from pfgp_hpc.learning.goals.protocol import Estimand
 from pfgp_hpc.learning.level_training import MOST_SEPARATE, LevelTrainer, as_of
+from pfgp_hpc.learning.observed_training import LikelihoodTrainer
 from pfgp_hpc.learning.pairs import partners
 from pfgp_hpc.learning.posterior import Posterior, Trained
 from pfgp_hpc.learning.slicing import Conditional
@@ -46,6 +47,7 @@ class PosteriorTrainer:
         options = replace(options, noise="learn" if options.has_noise else "slight")
         self._cheap_options = replace(options, gradient=False, is_low_fidelity=True)
         self._thresholds: dict[str, PosteriorTrainer] = {}  # by the estimand's point
+        self._observed = LikelihoodTrainer(design)
 
     def fit(self, runs: Evidence, state: ModelState, *, hurry: bool = False) -> Posterior:
         """Learn from the runs that have finished since `state`.
@@ -54,7 +56,7 @@ class PosteriorTrainer:
         """
         state = ModelState(**{each.name: getattr(state, each.name) for each in fields(ModelState)})
         cheaper: dict[int, Trained] = {}
-        known = sum(stop - start for start, stop in state.order or ())
+        known = state.learnt
         states = {level: state.levels.get(level, LevelState()) for level in runs.cheaper}
         for level, own in sorted(state.levels_in_use(runs).items(), key=lambda item: item[1].cost):
             if own.answered.sum() >= FEWEST_LEVEL_RUNS:
@@ -66,7 +68,16 @@ class PosteriorTrainer:
         full, state = self._trainers[0].train(runs, state, cheaper, hurry)
         periods, state = self._train_periods(runs, full.rows, state, len(full.rows) - known, hurry)
         classifier = self.classify(runs)
-        system = Event(conditions=full.conditions, join=self._options.join, classifier=classifier)
+        likelihood = None
+        if runs.residuals:
+            likelihood, observed = self._observed.fit(runs, full, state.observed, hurry)
+            state = replace(state, observed=observed)
+        system = Event(
+            conditions=full.conditions,
+            join=self._options.join,
+            classifier=classifier,
+            likelihood=likelihood,
+        )
         policies = crashes.policies(classifier is not None, self._options)
         for level, own in state.levels_in_use(runs).items():
             states[level] = self._judged(states[level], own, runs, level in system.levels)
@@ -121,7 +132,8 @@ class PosteriorTrainer:
         if point not in posterior.separate:
             runs = (posterior.unfolded or posterior).runs.shifted(estimand.shift)
             earlier = state.thresholds.get(point, ModelState())
-            posterior.separate[point] = self._thresholds[point].fit(runs, earlier, hurry=hurry)
+            own = self._thresholds[point].fit(replace(runs, residuals=None), earlier, hurry=hurry)
+            posterior.separate[point] = own.given(posterior.events[0].likelihood)
         return posterior.separate[point]
 
     def keep_only(self, names: Collection[str]) -> None:
@@ -230,5 +242,9 @@ def placed(posterior: AnyPosterior, place: Callable[[Array], Array]) -> AnyPoste
     first = posterior.events[0]
     conditions = tuple(Placed(each, place) for each in first.conditions)
     classifier = first.classifier and Placed(first.classifier, place)
-    events = (replace(e, conditions=conditions, classifier=classifier) for e in posterior.events)
+    likelihood = first.likelihood and first.likelihood.placed(place)
+    events = (
+        replace(each, conditions=conditions, classifier=classifier, likelihood=likelihood)
+        for each in posterior.events
+    )
     return replace(posterior, events=tuple(events))

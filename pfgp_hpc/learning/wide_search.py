@@ -95,7 +95,7 @@ def search(
     rng = generator(seed, "wide", len(evidence.points))
     unseen_classes = classes.unseen(space, evidence.points, index, rng)
     pairs = all_of(regions.pairs_of_classes(space, index, EXAMPLES))
-    axes = regions.axes(space)[is_free]
+    axes = space.axes[is_free]
     ends = all_of(regions.beyond(np.vstack([axes, -axes]), index))
     shapes, detectable = [pairs, ends], None
     if is_free.any():

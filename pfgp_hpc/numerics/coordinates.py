@@ -59,6 +59,7 @@ class Coordinates:
         skew *= (np.abs(skew).max(axis=0) > 1e-6) & ~np.isin(firsts, list(self._listed))
         self._skews = skew * ~compact, skew * compact
         self.active = self.dimension = space.width
+        self.fields = space.fields
         self.continuous = [k for k in range(space.dimension) if k not in space.discrete]
 
     @property
@@ -83,7 +84,7 @@ class Coordinates:
 
     def slopes(self, points: Array, gradients: Array, blend: Blend) -> Array:
         """Gradients by each input's score (n, d) -> by the coordinates; 0 for a discrete input."""
-        table, scores, step = self._table(blend), self._space.correlate(points), 0.002
+        table, scores, step = self._table(blend), self._space.marginal_scores(points), 0.002
         scores = scores.clip(step - tuning.FARTHEST_SCORE, tuning.FARTHEST_SCORE - step)
         rises = self._look_up(table, scores + step) - self._look_up(table, scores - step)
         slopes = np.zeros((len(points), self._space.width))
@@ -100,7 +101,7 @@ class Coordinates:
         return self._base + blend[0] * self._skews[0] + blend[1] * self._skews[1]
 
     def _locate(self, table: Array, points: Array) -> Array:
-        scores = self._space.correlate(self._space.snap(points))
+        scores = self._space.marginal_scores(self._space.snap(points))
         parts = [self._look_up(table, scores)]
         for column, each in self._listed.items():
             marks = scores[:, [column]] == each.scores
@@ -155,10 +156,10 @@ class WithCovariates(Coordinates):
 
     def steps(self, points: Array, blend: Blend) -> Array:
         space, own, step = self._inner._space, points[:, : -self.covariates], 1e-3
-        scores, rises = space.correlate(own), np.zeros((self.covariates, *own.shape))
+        scores, rises = space.marginal_scores(own), np.zeros((self.covariates, *own.shape))
         for column in self.continuous:
             move = step * np.eye(own.shape[1])[column]
-            above, below = (self._beside(space.decorrelate(scores + way * move)) for way in (1, -1))
+            above, below = (self._beside(space.points_at(scores + way * move)) for way in (1, -1))
             rises[:, :, column] = (above - below)[:, -self.covariates :].T / (2 * step)
         steps = super().steps(points, blend)
         for term, gradients in enumerate(rises, start=-self.covariates):

@@ -1,144 +1,162 @@
-"""The Gaussian copula: from the correlation that users state to that of the normal scores."""
+"""Copulas: maps from independent normals to the normal scores of some inputs, and back."""
 
-import bisect
-import copy
-import math
 from collections.abc import Sequence
-from typing import Literal
+from dataclasses import dataclass, replace
+from functools import cached_property
+from graphlib import TopologicalSorter
+from typing import Protocol, Self
 
 import numpy as np
-from scipy import linalg, optimize
+from scipy import linalg
+from scipy.special import ndtr, ndtri, stdtr, stdtrit
 
 from pfgp_hpc.core import Array
-from pfgp_hpc.errors import InputError
-from pfgp_hpc.problem.discrete import Discrete
-from pfgp_hpc.problem.marginal import SCORES, WEIGHTS, Marginal
-from pfgp_hpc.text import abridged, quote
+from pfgp_hpc.problem.pair_copulas import Pair
 
-Kind = Literal["pearson", "spearman", "normal"]
-
-_HERMITE_TERMS = 40
-# Of any combination of scores. Inputs whose correlation is 1 then agree to five digits of their
-# spread, and each still has a coordinate of its own.
-_LEAST_VARIANCE = 1e-10
-# A correlation may be off by this much, as after rounding to two decimals.
-_ROUNDING = 0.01
-_PROJECTIONS = 10
+# Beyond this score, the square of Student's t could overflow.
+_FARTHEST_STUDENT = 20.0
 
 
-class Copula:
-    """The dependence between d inputs, given their `stated` correlation (d, d) of a `kind`."""
+class Copula(Protocol):
+    """Of k inputs. Each depends only on its own normal, and on those before it in `places`."""
 
-    def __init__(
-        self,
-        kind: Kind,
-        stated: Array,
-        names: Sequence[str],
-        marginals: Sequence[Marginal | Discrete],
-    ) -> None:
-        self.kind, self.stated = kind, stated
-        self.pairs = [(int(i), int(j)) for i, j in np.argwhere(np.triu(stated, 1))]
-        # The correlation of the normal scores.
-        self.normal = np.eye(len(stated))
-        self.involved = involved = sorted({i for pair in self.pairs for i in pair})
-        for i in involved:
-            _check_discrete(marginals[i], names[i], kind)
-        if kind == "pearson":
-            series = {i: _hermite_series(marginals[i], names[i]) for i in involved}
-        for i, j in self.pairs:
-            value = stated[i, j]
-            if kind == "spearman":
-                value = 2 * math.sin(math.pi * value / 6)
-            elif kind == "pearson":
-                value = _nataf(value, series[i] * series[j], names[i], names[j])
-            self.normal[i, j] = self.normal[j, i] = value
-        if np.linalg.eigvalsh(self.normal)[0] < _LEAST_VARIANCE:
-            among = np.ix_(involved, involved)
-            self.normal[among] = _possible(self.normal[among], [names[i] for i in involved])
-        self.factor = np.linalg.cholesky(self.normal)
-        self.inverse = linalg.solve_triangular(self.factor, np.eye(len(stated)), lower=True)
+    @property
+    def places(self) -> tuple[int, ...]:
+        """Among the model's inputs."""
+
+    @property
+    def lines(self) -> Sequence[str]:
+        """What the job says of it, for people."""
+
+    @property
+    def pairs(self) -> Sequence[tuple[int, int]]:
+        """The places of those that it joins directly, in the job's order."""
+
+    def correlate(self, points: Array) -> Array:
+        """Independent normals (n, k) -> each input's own normal score (n, k)."""
+
+    def decorrelate(self, scores: Array) -> Array:
+        """The inverse. A row's last digit must not depend on what it is converted with."""
 
     def led_by(self, first: int) -> "Copula":
-        """The same dependence, with the score of input `first` one of the independent normals."""
-        order = [first, *(k for k in range(len(self.normal)) if k != first)]
-        led, among = copy.copy(self), np.ix_(order, order)
-        led.factor, led.inverse = np.empty((2, *self.normal.shape))
-        led.factor[among] = factor = np.linalg.cholesky(self.normal[among])
-        led.inverse[among] = linalg.solve_triangular(factor, np.eye(len(order)), lower=True)
-        return led
+        """The same dependence, with the score at the place `first` an independent normal."""
 
 
-def _possible(matrix: Array, names: Sequence[str]) -> Array:
-    """A positive definite correlation matrix (d, d) that is `matrix` but for rounding."""
-    near = matrix
-    for _ in range(_PROJECTIONS):  # in turn, onto the matrices that are possible, and close enough
-        variances, axes = np.linalg.eigh(near)
-        near = (axes * variances.clip(_LEAST_VARIANCE)) @ axes.T
-        found = near / np.sqrt(np.outer(near.diagonal(), near.diagonal()))
-        if np.abs(found - matrix).max() <= _ROUNDING:
-            return np.asarray(found / 2 + found.T / 2)
-        near = near.clip(matrix - _ROUNDING / 2, matrix + _ROUNDING / 2)
-        np.fill_diagonal(near, 1)
-    listed = abridged([quote(names[i]) for i in _at_fault(matrix)], 12)
-    raise InputError(
-        f"the correlations among {listed} contradict each other: no inputs can have them all. "
-        "Pairs that are left out count as 0."
-    )
+@dataclass(frozen=True, eq=False)
+class Gaussian:
+    places: tuple[int, ...]
+    matrix: Array  # (k, k): the correlation of the normal scores
+    lines: Sequence[str] = ()
+    pairs: Sequence[tuple[int, int]] = ()
+
+    @cached_property
+    def factor(self) -> Array:
+        return np.asarray(np.linalg.cholesky(self.matrix), dtype=float)
+
+    @cached_property
+    def _inverse(self) -> Array:
+        return linalg.solve_triangular(self.factor, np.eye(len(self.places)), lower=True)
+
+    def correlate(self, points: Array) -> Array:
+        return points @ self.factor.T
+
+    def decorrelate(self, scores: Array) -> Array:
+        scores = np.ascontiguousarray(scores)
+        return np.column_stack([(scores * row).sum(axis=1) for row in self._inverse])
+
+    def led_by(self, first: int) -> Self:
+        order = np.argsort(np.not_equal(self.places, first), kind="stable")
+        places = tuple(self.places[k] for k in order)
+        return replace(self, places=places, matrix=self.matrix[np.ix_(order, order)])
 
 
-def _at_fault(matrix: Array) -> list[int]:
-    """Few inputs whose correlations are impossible among themselves."""
+@dataclass(frozen=True, eq=False)
+class Student:
+    """Uncorrelated variables of Student's law are drawn one given the others, and then mixed."""
 
-    def is_impossible(rows: Sequence[int]) -> bool:
-        return np.linalg.eigvalsh(matrix[np.ix_(rows, rows)])[0] < bound
+    mixing: Gaussian
+    dof: float
 
-    variances, axes = np.linalg.eigh(matrix)
-    bound, order = variances[0] / 10, np.argsort(-np.abs(axes[:, 0]), kind="stable").tolist()
-    size = bisect.bisect(range(1, len(order)), False, key=lambda k: is_impossible(order[:k]))
-    return sorted(order[: size + 1])
+    @property
+    def places(self) -> tuple[int, ...]:
+        return self.mixing.places
 
+    @property
+    def lines(self) -> Sequence[str]:
+        return self.mixing.lines
 
-def _check_discrete(marginal: Marginal | Discrete, name: str, kind: Kind) -> None:
-    if isinstance(marginal, Discrete) and not marginal.is_ordered:
-        raise InputError(
-            f"{quote(name)} has classes with no order, and so no correlation. Let the model work "
-            "out what depends on the class."
-        )
-    if isinstance(marginal, Discrete) and kind != "normal":
-        raise InputError(
-            f'{quote(name)} is discrete, so its correlation must have kind = "normal".'
-        )
+    @property
+    def pairs(self) -> Sequence[tuple[int, int]]:
+        return self.mixing.pairs
 
+    def correlate(self, points: Array) -> Array:
+        plain, squares = np.empty(points.shape), np.full(len(points), self.dof)
+        for k, normals in enumerate(points.T):
+            plain[:, k] = _student(self.dof + k, normals) * np.sqrt(squares / (self.dof + k))
+            squares += plain[:, k] ** 2
+        return _normal(self.dof, self.mixing.correlate(plain))
 
-def _hermite_series(marginal: Marginal | Discrete, name: str) -> Array:
-    """The standardised input's coefficients in the orthonormal Hermite polynomials of its score."""
-    marginal = marginal.fit if isinstance(marginal, Marginal) else marginal
-    mean, std = marginal.moments()
-    if not 0 < std < math.inf:
-        raise InputError(
-            f"{quote(name)} has no finite variance, and so no Pearson correlation. "
-            'Use kind = "spearman".'
-        )
-    weighted = WEIGHTS * (marginal.to_value(SCORES) - mean) / std
-    previous, polynomial = np.zeros_like(SCORES), np.ones_like(SCORES)
-    series = np.zeros(_HERMITE_TERMS + 1)
-    for k in range(1, _HERMITE_TERMS + 1):
-        following = (SCORES * polynomial - math.sqrt(k - 1) * previous) / math.sqrt(k)
-        previous, polynomial = polynomial, following
-        series[k] = weighted @ polynomial
-    return series
+    def decorrelate(self, scores: Array) -> Array:
+        plain = self.mixing.decorrelate(_student(self.dof, scores))
+        points, squares = np.empty(scores.shape), np.full(len(scores), self.dof)
+        for k, own in enumerate(plain.T):
+            points[:, k] = _normal(self.dof + k, own / np.sqrt(squares / (self.dof + k)))
+            squares += own**2
+        return points
+
+    def led_by(self, first: int) -> Self:
+        return replace(self, mixing=self.mixing.led_by(first))
 
 
-def _nataf(pearson: float, products: Array, first: str, second: str) -> float:
-    """The normal correlation r that gives `pearson`, which by Mehler's formula is a series in r."""
-    reached = np.polynomial.Polynomial(products)
-    # A correlation of 1 means that they rise together, whatever their distributions allow.
-    for end in (-1.0, 1.0):
-        if pearson == end or 0 <= end * (pearson - reached(end)) <= _ROUNDING / 10:
-            return end
-    if not reached(-1) < pearson < reached(1):
-        raise InputError(
-            f"with their distributions, {quote(first)} and {quote(second)} can only have a Pearson "
-            f"correlation between {reached(-1):.4g} and {reached(1):.4g}, not {pearson:g}."
-        )
-    return optimize.brentq(lambda r: reached(r) - pearson, -1, 1, xtol=1e-15)
+def _student(dof: float, scores: Array) -> Array:
+    tails = ndtr(-np.minimum(np.abs(scores), _FARTHEST_STUDENT))
+    return np.copysign(stdtrit(dof, tails), scores)
+
+
+def _normal(dof: float, values: Array) -> Array:
+    return np.copysign(ndtri(stdtr(dof, -np.abs(values)).clip(1e-300)), values)
+
+
+@dataclass(frozen=True, eq=False)
+class Tree:
+    """Pairs, whose second input depends on its first and, given that, on nothing before it."""
+
+    places: tuple[int, ...]
+    edges: Sequence[Pair]
+    lines: Sequence[str]
+
+    @classmethod
+    def of(cls, edges: Sequence[Pair], lines: Sequence[str] = ()) -> Self:
+        """Raises graphlib's CycleError."""
+        firsts = {each.places[1]: each.places[:1] for each in edges}
+        return cls(tuple(TopologicalSorter(firsts).static_order()), edges, lines)
+
+    @property
+    def pairs(self) -> Sequence[tuple[int, int]]:
+        return [each.places for each in self.edges]
+
+    @cached_property
+    def _steps(self) -> list[tuple[int, int, Pair]]:
+        """The columns of each pair, in the order in which they are drawn."""
+        index = self.places.index
+        steps = [(index(each.places[0]), index(each.places[1]), each) for each in self.edges]
+        return sorted(steps, key=lambda step: step[1])
+
+    def correlate(self, points: Array) -> Array:
+        scores = points.copy()
+        for first, second, pair in self._steps:
+            scores[:, second] = pair.second(scores[:, first], points[:, second])
+        return scores
+
+    def decorrelate(self, scores: Array) -> Array:
+        points = scores.copy()
+        for first, second, pair in self._steps:
+            points[:, second] = pair.normal(scores[:, first], scores[:, second])
+        return points
+
+    def led_by(self, first: int) -> Self:
+        by_second, turned = {each.places[1]: each for each in self.edges}, []
+        while pair := by_second.pop(first, None):
+            turned.append(pair.reversed())
+            first = pair.places[0]
+        return self.of([*turned, *by_second.values()], self.lines)

@@ -1,25 +1,43 @@
 """From the ways in which people state a distribution to SciPy's name and parameters.
 
-Each form is a function whose arguments are the job file's keys.
+Each form is a function whose arguments are the job file's keys: numbers, or arrays (n,) of them.
 """
 
 import inspect
 import math
 from collections.abc import Callable, Mapping
+from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import optimize, special, stats
+from scipy import special, stats
+from scipy.optimize import elementwise
 
+from pfgp_hpc.core import Mask
 from pfgp_hpc.errors import InputError
 from pfgp_hpc.text import quote, suggest
+
+
+class OutOfRange(InputError):
+    """Of parameters. The message is about the first of the `rows`, if they are arrays."""
+
+    def __init__(self, message: str, rows: Mask | np.bool_) -> None:
+        super().__init__(message)
+        self.rows = rows
+
+
+def require(holds: Any, problem: str, *values: Any) -> None:
+    """`problem` has a field for each of the `values`."""
+    if (rows := ~np.asarray(holds)).any():
+        first = (np.broadcast_to(each, rows.shape).flat[rows.argmax()] for each in values)
+        raise OutOfRange(problem.format(*first), rows)
 
 
 class Law(NamedTuple):
     """A distribution of `scipy.stats`, with all its shape parameters, `loc` and `scale`."""
 
     name: str
-    parameters: dict[str, float]
+    parameters: dict[str, Any]
 
     @property
     def is_discrete(self) -> bool:
@@ -32,115 +50,113 @@ class Law(NamedTuple):
         return {key: x for key, x in keys.items() if key != "scale" or not self.is_discrete}
 
 
-def _law(name: str, *, loc: float = 0.0, scale: float = 1.0, **shapes: float) -> Law:
-    return Law(name, {key: float(x) for key, x in {**shapes, "loc": loc, "scale": scale}.items()})
+def _law(name: str, *, loc: Any = 0.0, scale: Any = 1.0, **shapes: Any) -> Law:
+    given = {**shapes, "loc": loc, "scale": scale}
+    return Law(name, {key: x if np.ndim(x) else float(x) for key, x in given.items()})
 
 
-def _positive(**values: float) -> None:
+def _positive(**values: Any) -> None:
     for key, value in values.items():
-        if not value > 0:
-            raise InputError(f"{key} must be greater than 0, not {value:g}.")
+        require(value > 0, f"{key} must be greater than 0, not {{:g}}.", value)
 
 
-def _between(lower: float, upper: float) -> dict[str, float]:
-    if lower > upper:
-        raise InputError(f"lower ({lower:g}) is above upper ({upper:g}). Are they swapped?")
+def _between(lower: Any, upper: Any) -> dict[str, Any]:
+    require(lower <= upper, "lower ({:g}) is above upper ({:g}). Are they swapped?", lower, upper)
     width = upper - lower
     # Rounding must not let a model see a value above `upper`.
-    return {"loc": lower, "scale": math.nextafter(width, 0) if lower + width > upper else width}
+    return {"loc": lower, "scale": np.where(lower + width > upper, np.nextafter(width, 0), width)}
 
 
-def _lognormal(mean: float, std: float, loc: float = 0) -> Law:
-    _positive(**{"mean - loc" if loc else "mean": mean - loc})
-    variance = math.log1p((std / (mean - loc)) ** 2)
-    median = (mean - loc) * math.exp(-variance / 2)
-    return _law("lognorm", s=math.sqrt(variance), loc=loc, scale=median)
+def _lognormal(mean: Any, std: Any, loc: Any = 0) -> Law:
+    _positive(**{"mean - loc" if np.any(loc) else "mean": mean - loc})
+    variance = np.log1p((std / (mean - loc)) ** 2)
+    median = (mean - loc) * np.exp(-variance / 2)
+    return _law("lognorm", s=np.sqrt(variance), loc=loc, scale=median)
 
 
-def _by_median(median: float, sigma: float) -> Law:
+def _by_median(median: Any, sigma: Any) -> Law:
     _positive(median=median)
     return _law("lognorm", s=sigma, scale=median)
 
 
-def _sigma_of(error_factor: float) -> float:
+def _sigma_of(error_factor: Any) -> Any:
     """That is the 95% quantile over the median."""
-    if not error_factor > 1:
-        raise InputError(f"error_factor must be at least 1, not {error_factor:g}.")
-    return math.log(error_factor) / float(special.ndtri(0.95))
+    require(error_factor > 1, "error_factor must be at least 1, not {:g}.", error_factor)
+    return np.log(error_factor) / special.ndtri(0.95)
 
 
-def _by_error_factor(mean: float, error_factor: float) -> Law:
+def _by_error_factor(mean: Any, error_factor: Any) -> Law:
     _positive(mean=mean)
     sigma = _sigma_of(error_factor)
-    return _by_median(mean * math.exp(-(sigma**2) / 2), sigma)
+    return _by_median(mean * np.exp(-(sigma**2) / 2), sigma)
 
 
 def _gumbel(name: str, sign: int) -> tuple[Callable[..., Law], ...]:
-    def by_moments(mean: float, std: float) -> Law:
+    def by_moments(mean: Any, std: Any) -> Law:
         scale = std * math.sqrt(6) / math.pi
         return _law(name, loc=mean - sign * np.euler_gamma * scale, scale=scale)
 
     return by_moments, lambda loc, scale: _law(name, loc=loc, scale=scale)
 
 
-def _gev(shape: float, loc: float, scale: float) -> Law:
+def _gev(shape: Any, loc: Any, scale: Any) -> Law:
     """With the usual sign of the shape, which SciPy reverses: above 0, the tail is heavy."""
     return _law("genextreme", c=-shape, loc=loc, scale=scale)
 
 
-def _gev_by_moments(mean: float, std: float, shape: float) -> Law:
-    if not shape < 0.5:
-        raise InputError("with a shape of 0.5 or more it has no std. Give loc and scale.")
+def _gev_by_moments(mean: Any, std: Any, shape: Any) -> Law:
+    require(shape < 0.5, "with a shape of 0.5 or more it has no std. Give loc and scale.")
     standard = stats.genextreme(-shape)
     scale = std / standard.std()
     return _gev(shape, mean - scale * standard.mean(), scale)
 
 
-def _exponential(mean: float) -> Law:
+def _exponential(mean: Any) -> Law:
     _positive(mean=mean)
     return _law("expon", scale=mean)
 
 
-def _weibull(mean: float, std: float) -> Law:
+def _weibull(mean: Any, std: Any) -> Law:
     _positive(mean=mean)
 
-    def excess(shape: float) -> float:
-        spread = special.gammaln(1 + 2 / shape) - 2 * special.gammaln(1 + 1 / shape)
-        return spread - math.log1p((std / mean) ** 2)
+    def excess(log_shape: Any, cov: Any) -> Any:
+        inverse = np.exp(-log_shape)
+        return (
+            special.gammaln(1 + 2 * inverse) - 2 * special.gammaln(1 + inverse) - np.log1p(cov**2)
+        )
 
-    if not 1e-5 <= std / mean <= 1e3:
-        raise InputError("std / mean must lie between 1e-5 and 1000; or give shape and scale.")
-    shape = optimize.brentq(excess, 0.01, 1e6, xtol=1e-15)
-    return _law("weibull_min", c=shape, scale=mean / math.gamma(1 + 1 / shape))
+    cov = std / mean
+    require(
+        (cov >= 1e-5) & (cov <= 1e3),
+        "std / mean must lie between 1e-5 and 1000; or give shape and scale.",
+    )
+    covs, rows = np.unique(cov, return_inverse=True)
+    found = elementwise.find_root(excess, np.log([0.01, 1e6]).tolist(), args=(covs,))
+    shape = np.exp(found.x)[rows].reshape(np.shape(cov))
+    return _law("weibull_min", c=shape, scale=mean / special.gamma(1 + 1 / shape))
 
 
-def _gamma(mean: float, std: float) -> Law:
+def _gamma(mean: Any, std: Any) -> Law:
     _positive(mean=mean)
     return _law("gamma", a=(mean / std) ** 2, scale=std**2 / mean)
 
 
-def _beta(mean: float, std: float, lower: float = 0, upper: float = 1) -> Law:
+def _beta(mean: Any, std: Any, lower: Any = 0, upper: Any = 1) -> Law:
     place = _between(lower, upper)
-    if not lower < mean < upper:
-        raise InputError(
-            f"mean ({mean:g}) must lie between lower ({lower:g}) and upper ({upper:g})."
-        )
-    largest = math.sqrt((mean - lower) * (upper - mean))
-    if std >= largest:
-        raise InputError(f"std must be less than {largest:g} for this mean, lower and upper.")
+    require((lower < mean) & (mean < upper), "mean" + _OUTSIDE, mean, lower, upper)
+    largest = np.sqrt((mean - lower) * (upper - mean))
+    require(std < largest, "std must be less than {:g} for this mean, lower and upper.", largest)
     total, share = (largest / std) ** 2 - 1, (mean - lower) / (upper - lower)
     return _law("beta", a=total * share, b=total * (1 - share), **place)
 
 
-def _triangular(lower: float, mode: float, upper: float) -> Law:
+def _triangular(lower: Any, mode: Any, upper: Any) -> Law:
     place = _between(lower, upper)
-    if not lower <= mode <= upper:
-        raise InputError(
-            f"mode ({mode:g}) must lie between lower ({lower:g}) and upper ({upper:g})."
-        )
+    require((lower <= mode) & (mode <= upper), "mode" + _OUTSIDE, mode, lower, upper)
     return _law("triang", c=(mode - lower) / (upper - lower), **place)
 
 
+_OUTSIDE = " ({:g}) must lie between lower ({:g}) and upper ({:g})."
 _FORMS: dict[str, tuple[Callable[..., Law], ...]] = {
     "uniform": (
         lambda lower, upper: _law("uniform", **_between(lower, upper)),
@@ -149,9 +165,9 @@ _FORMS: dict[str, tuple[Callable[..., Law], ...]] = {
     "normal": (lambda mean, std: _law("norm", loc=mean, scale=std),),
     "lognormal": (
         _lognormal,
-        lambda mu, sigma, loc=0: _law("lognorm", s=sigma, loc=loc, scale=math.exp(mu)),
+        lambda mu, sigma, loc=0: _law("lognorm", s=sigma, loc=loc, scale=np.exp(mu)),
         _by_median,
-        lambda median, cov: _by_median(median, math.sqrt(math.log1p(_checked_cov(cov) ** 2))),
+        lambda median, cov: _by_median(median, np.sqrt(np.log1p(_checked_cov(cov) ** 2))),
         lambda median, error_factor: _by_median(median, _sigma_of(error_factor)),
         _by_error_factor,
     ),
@@ -183,6 +199,9 @@ _FORMS: dict[str, tuple[Callable[..., Law], ...]] = {
         lambda mean, std: _law("triang", c=0.5, loc=mean - 6**0.5 * std, scale=24**0.5 * std),
     ),
 }
+PARAMETERS = {
+    key for forms in _FORMS.values() for form in forms for key in inspect.signature(form).parameters
+}
 _SYNONYMS = {"gaussian": "normal", "log_normal": "lognormal", "gumbel_max": "gumbel"}
 _POSITIVE_KEYS = {"std", "sigma", "scale", "shape", "rate", "alpha"}
 # A coefficient of variation of this much is taken for a percentage.
@@ -201,6 +220,26 @@ def find_law(distribution: str, parameters: Mapping[str, float]) -> Law | float:
 
     The keys of `parameters` are in lower case.
     """
+    value = _only_value(_form_of(distribution, parameters)[2])
+    return laws_by_row(distribution, parameters) if value is None else value
+
+
+def laws_by_row(distribution: str, parameters: Mapping[str, Any]) -> Law:
+    """As `find_law`, for parameters that may be arrays (n,). It must have a spread."""
+    name, form, parameters = _form_of(distribution, parameters)
+    own = _POSITIVE_KEYS if name in _FORMS.keys() - {"gev"} else {"scale", "std"}
+    _positive(**{key: value for key, value in parameters.items() if key in own})
+    try:
+        with np.errstate(all="ignore"):
+            return form(**parameters)
+    except ArithmeticError:
+        raise InputError("its parameters are too large or small to work with.") from None
+
+
+def _form_of(
+    distribution: str, parameters: Mapping[str, Any]
+) -> tuple[str, Callable[..., Law], Mapping[str, Any]]:
+    """The family's name, the form that has these keys, and its arguments."""
     name = distribution.strip().lower().replace("-", "_").removeprefix("scipy.stats.")
     name = _SYNONYMS.get(name, name)
     if name == "vonmises":
@@ -214,14 +253,7 @@ def find_law(distribution: str, parameters: Mapping[str, float]) -> Law | float:
         raise InputError(_unknown_distribution(name))
     for keys, form in forms:
         if {key for key, needed in keys.items() if needed} <= set(parameters) <= set(keys):
-            if (value := _only_value(parameters)) is not None:
-                return value
-            own = _POSITIVE_KEYS if name in _FORMS.keys() - {"gev"} else {"scale", "std"}
-            _positive(**{key: value for key, value in parameters.items() if key in own})
-            try:
-                return form(**parameters)
-            except ArithmeticError:
-                raise InputError("its parameters are too large or small to work with.") from None
+            return name, form, parameters
     raise InputError(_wrong_keys(name, [keys for keys, _ in forms], parameters))
 
 
@@ -245,20 +277,19 @@ def is_only_scipys(name: str) -> bool:
     return name not in _FORMS and isinstance(getattr(stats, name, None), _FAMILIES)
 
 
-def _with_std(cov: float, **others: float) -> dict[str, float]:
+def _with_std(cov: Any, **others: Any) -> dict[str, Any]:
     """The coefficient of variation is the standard deviation over the size of the mean."""
-    if "std" in others or not others.get("mean"):
-        raise InputError(
-            "cov stands for std / mean, so give it with a mean other than 0, and no std."
-        )
+    require(
+        "std" not in others and np.not_equal(others.get("mean", 0), 0),
+        "cov stands for std / mean, so give it with a mean other than 0, and no std.",
+    )
     return others | {"std": _checked_cov(cov) * abs(others["mean"])}
 
 
-def _checked_cov(cov: float) -> float:
-    if cov < 0:
-        raise InputError(f"cov must not be negative, as {cov:g} is.")
-    if cov >= _LARGEST_COV:
-        raise InputError(f"cov is a fraction: write {cov:g}% as {cov / 100:g}. Or else give std.")
+def _checked_cov(cov: Any) -> Any:
+    require(cov >= 0, "cov must not be negative, as {:g} is.", cov)
+    problem = "cov is a fraction: write {:g}% as {:g}. Or else give std."
+    require(cov < _LARGEST_COV, problem, cov, cov / 100)
     return cov
 
 
@@ -299,6 +330,7 @@ def law_of(frozen: Any) -> Law | None:
     return _law(name, **given)
 
 
+@cache
 def _keys(form: Callable[..., Law]) -> dict[str, bool]:
     """The form's keys, and whether each is needed."""
     return {key: p.default is p.empty for key, p in inspect.signature(form).parameters.items()}

@@ -147,6 +147,11 @@ class Condition:
         return by_output, by_input
 
     @property
+    def is_on_inputs(self) -> bool:
+        """Whether it reads no output."""
+        return self.quantity.is_input and (self.against is None or self.against.is_input)
+
+    @property
     def has_elements(self) -> bool:
         """Whether its limit state is the greatest of several."""
         return self._is_vector or self.lowest is not None
@@ -162,17 +167,20 @@ class Failure:
 
     conditions: tuple[Condition, ...]
     join: Join = "any"
+    observed: tuple[Condition, ...] = ()  # A run must answer these too.
 
     @property
     def on_outputs(self) -> list[Condition]:
         """The conditions that read an output."""
-        return [
-            c for c in self.conditions if any(s and not s.is_input for s in (c.quantity, c.against))
-        ]
+        return [each for each in self.conditions if not each.is_on_inputs]
+
+    @property
+    def read(self) -> tuple[Condition, ...]:
+        return self.conditions + self.observed
 
     @property
     def has_unknown_name(self) -> bool:
-        return any(s and s.unknown for c in self.conditions for s in (c.quantity, c.against))
+        return any(s and s.unknown for c in self.read for s in (c.quantity, c.against))
 
     @property
     def names(self) -> list[str]:
@@ -192,11 +200,13 @@ class Failure:
         """
         g = np.column_stack([each.limit_state(outputs, inputs) for each in self.conditions])
         g[np.isnan(outputs).all(axis=1)] = np.nan
+        for each in self.observed:
+            g[np.isnan(each.limit_state(outputs, inputs))] = np.nan
         return g
 
     def columns(self, size: int) -> list[int]:
         """The outputs that it reads, of a model that has `size`."""
-        sides = (side for each in self.conditions for side in (each.quantity, each.against) if side)
+        sides = (side for each in self.read for side in (each.quantity, each.against) if side)
         return sorted({column for side in sides for column in side.columns(size)})
 
     def describe(self) -> str:

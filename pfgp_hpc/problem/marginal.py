@@ -27,7 +27,7 @@ WEIGHTS = np.exp(-(SCORES**2) / 2) / np.exp(-(SCORES**2) / 2).sum()
 
 
 @contextmanager
-def _quietly() -> Iterator[None]:
+def quietly() -> Iterator[None]:
     """SciPy's formulas overflow and warn in the far tails, where the result is still right."""
     with np.errstate(all="ignore"), warnings.catch_warnings():
         warnings.simplefilter("ignore")
@@ -53,7 +53,7 @@ class Marginal:
         parameters = law.parameters if isinstance(law, Law) else {"loc": 0.0, "scale": 1.0}
         shapes = dict(parameters)
         self._loc, self._scale = shapes.pop("loc"), shapes.pop("scale")
-        with _quietly():
+        with quietly():
             family: Any = getattr(stats, law.name) if is_named else law
             lowest, highest = map(float, family.support(**parameters if is_named else {}))
             if not lowest < highest or not all(map(math.isfinite, parameters.values())):
@@ -110,7 +110,7 @@ class Marginal:
     def to_value(self, scores: Array) -> Array:
         """Standard normal scores (n,) -> values (n,)."""
         scores = np.clip(scores, -MAX_SCORE, MAX_SCORE)
-        with _quietly():
+        with quietly():
             if self.law.name == "norm" and not self.truncated:
                 values = scores
             elif isinstance(self.law, Law) and self.law.name == "lognorm" and not self.truncated:
@@ -129,7 +129,7 @@ class Marginal:
     def to_score(self, values: Array) -> Array:
         """Values (n,) -> finite scores (n,). A value beyond a bound counts as at the bound."""
         values = np.clip(values, self.lower, self.upper)
-        with _quietly():
+        with quietly():
             scores = standard = self._standardise(values)
             if self.law.name != "norm" or self.truncated:
                 below = self._probability(self._start, standard) / self._mass
@@ -173,7 +173,7 @@ class Marginal:
         """
         if self.fit is not self:
             return self.fit.moments()
-        with _quietly():
+        with quietly():
             if isinstance(self.law, Law) and not self.truncated:
                 frozen = getattr(stats, self.law.name)(**self.law.parameters)
                 return float(frozen.mean()), float(frozen.std())

@@ -4,6 +4,7 @@ import numpy as np
 from scipy import stats
 
 from pfgp_hpc.core import Array
+from pfgp_hpc.problem.discrete import Discrete
 from pfgp_hpc.problem.families import Law, with_moments
 from pfgp_hpc.problem.marginal import Marginal
 
@@ -36,6 +37,17 @@ def score_rates(marginal: Marginal, scores: Array) -> Array:
     else:
         rates = np.array([np.ones(len(scores)), (marginal.to_value(scores) - mean) / std])
     return np.divide(rates, spacing, out=np.zeros_like(rates), where=spacing > 0)
+
+
+def keeps_bounds(marginal: Marginal | Discrete) -> bool:
+    """Whether they stay where they are as it moves, or it has none."""
+    if not isinstance(marginal, Marginal):
+        return False
+    if not isinstance(law := marginal.law, Law):
+        return bool(np.isinf([marginal.lower, marginal.upper]).all())
+    mean, std = stated_moments(marginal)
+    moved = _moved(marginal, law, mean + _STEP * std, std)
+    return (moved.lower, moved.upper) == (marginal.lower, marginal.upper)
 
 
 def _moved(marginal: Marginal, law: Law, mean: float, std: float) -> Marginal:

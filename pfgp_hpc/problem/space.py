@@ -1,7 +1,9 @@
 """A model's inputs together, and the map between them and independent standard normals."""
 
-from collections.abc import Sequence
+import math
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import groupby, product
 from typing import Any
 
@@ -9,65 +11,20 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pfgp_hpc.cautions import Caution
-from pfgp_hpc.core import Array, Mask, Rows
+from pfgp_hpc.core import Array, Mask, RandomField, Rows
 from pfgp_hpc.problem import few_data
-from pfgp_hpc.problem.copula import Copula
+from pfgp_hpc.problem.copula import Copula, Gaussian
 from pfgp_hpc.problem.discrete import Discrete
-from pfgp_hpc.problem.few_data import DataRange
+from pfgp_hpc.problem.followers import Followers
+from pfgp_hpc.problem.input import Input
 from pfgp_hpc.problem.marginal import BOUND_SCORE, Marginal
+from pfgp_hpc.tuning import FARTHEST_SCORE, SAME_SAMPLE_POINT
 
 # The probabilities at which `describe` gives quantiles.
 LEVELS = (0.001, 0.05, 0.5, 0.95, 0.999)
 
 _LONGEST_RUN = 6
 _SAME_CONSTANT = 1e-6
-_KINDS = {"pearson": "Pearson", "spearman": "Spearman rank", "normal": "normal-score"}
-
-
-@dataclass(frozen=True, kw_only=True)
-class Input:
-    """One of a model's inputs: random if it has a marginal, and otherwise always `value`."""
-
-    name: str
-    unit: str = ""
-    distribution: str = "constant"  # as the job states it, for people
-    marginal: Marginal | Discrete | None = None
-    value: float = 0.0
-    options: Discrete | None = None  # the other values that a constant may be given
-    data: DataRange | None = None
-    group: str = ""  # the name that it shares with others alike
-    characteristic: float | None = None  # a fractile
-    source: str = ""
-
-    @property
-    def classes(self) -> Discrete | None:
-        """Its values, if they can be counted."""
-        return self.marginal if isinstance(self.marginal, Discrete) else self.options
-
-    @property
-    def texts(self) -> tuple[str, ...]:
-        """Its values, if they are text. Arrays then hold a value's place among them, from 0."""
-        return self.classes.texts if self.classes else ()
-
-    @property
-    def characteristic_value(self) -> float | None:
-        if not (self.marginal and self.characteristic):
-            return None
-        return float(self.marginal.quantiles([self.characteristic])[0])
-
-    def given(self, value: float) -> float | str:
-        """As the model gets it: text, a whole number or a float."""
-        return self.classes.given(value) if self.classes else value
-
-    def shown(self, value: float, digits: int = 6) -> str:
-        given = self.given(value)
-        return f"{given:.{digits}g}" if isinstance(given, float) else str(given)
-
-    def number_of(self, given: Any) -> float:
-        """The inverse of `given`. Raises ValueError or TypeError."""
-        if self.classes and self.texts:
-            return self.classes.number_of(str(given))
-        return float(given)
 
 
 @dataclass(frozen=True)
@@ -81,11 +38,12 @@ class InputSummary:
 
 
 class InputSpace:
-    """The D inputs of a model, d of them random."""
+    """The D inputs of a model, d of them random. No input is in two of the `copulas`."""
 
-    def __init__(self, inputs: Sequence[Input], copula: Copula | None = None) -> None:
-        self.inputs = tuple(inputs)
-        self.copula = copula
+    def __init__(self, inputs: Sequence[Input], copulas: Sequence[Copula] = ()) -> None:
+        self.followers = Followers(inputs, copulas)
+        self.inputs = inputs = self.followers.inputs
+        self.copulas = tuple(copulas)
         self.names = tuple(item.name for item in inputs)
         self.random = [i for i, item in enumerate(inputs) if item.marginal]
         self.marginals = tuple(item.marginal for item in inputs if item.marginal)
@@ -94,7 +52,10 @@ class InputSpace:
             k for k, m in enumerate(self.marginals) if isinstance(m, Discrete) or len(m.atoms)
         ]
         self.has_text = any(item.texts for item in inputs)
-        self.is_independent = copula is None
+        column_of = {place: column for column, place in enumerate(self.random)}
+        self._joined = [([column_of[k] for k in each.places], each) for each in copulas]
+        self._conditional = {k: column_of[k] for k in self.followers.places if k in column_of}
+        self.is_independent = not (copulas or self._conditional)
         firsts: dict[int, int] = {}
         # (d,): for each random input, the first that has the same distribution.
         self.kinds = np.array([firsts.setdefault(id(m), k) for k, m in enumerate(self.marginals)])
@@ -111,9 +72,51 @@ class InputSpace:
         """(d,): whether each random input has both a lower and an upper bound."""
         return np.array([marginal.bounded for marginal in self.marginals])
 
+    @cached_property
+    def axes(self) -> Array:
+        """(d, d): each input's direction. It is the input's own, but in a Gaussian copula."""
+        axes = np.eye(self.dimension)
+        for columns, copula in self._joined:
+            if isinstance(copula, Gaussian):
+                axes[np.ix_(columns, columns)] = copula.factor
+        return axes
+
+    @property
+    def with_tail_dependence(self) -> set[int]:
+        """The columns that are in another copula than the Gaussian."""
+        return {k for own, each in self._joined if not isinstance(each, Gaussian) for k in own}
+
     def correlate(self, points: Array) -> Array:
-        """Independent normals (n, d) -> each input's own normal score (n, d)."""
-        return points if self.copula is None else points @ self.copula.factor.T
+        """Independent normals (n, d) -> each input's normal score (n, d), given its parameters."""
+        scores = points.copy() if self.copulas else points
+        for columns, copula in self._joined:
+            scores[:, columns] = copula.correlate(points[:, columns])
+        return scores
+
+    def decorrelate(self, scores: Array) -> Array:
+        """The inverse of `correlate`."""
+        points = scores.copy() if self.copulas else scores
+        for columns, copula in self._joined:
+            points[:, columns] = copula.decorrelate(scores[:, columns])
+        return points
+
+    def marginal_scores(self, points: Array) -> Array:
+        """Independent normals (n, d) -> each input's normal score in its marginal (n, d)."""
+        scores = self.correlate(points)
+        if not self._conditional:
+            return scores
+        values, scores = self.followers.values(self._by_place(scores)), scores.copy()
+        for place, column in self._conditional.items():
+            scores[:, column] = self.marginals[column].to_score(values[place])
+        return scores
+
+    def points_at(self, scores: Array) -> Array:
+        """The inverse of `marginal_scores`."""
+        if not self._conditional:
+            return self.decorrelate(scores)
+        inputs = self._constants(len(scores))
+        inputs[:, self.random] = self.quantiles(scores)
+        return self.to_normal(self.followers.completed(inputs))
 
     def quantiles(self, scores: Array, which: Rows | None = None) -> Array:
         """Normal scores (n, d) -> the random inputs in physical units (n, d); or of some."""
@@ -126,34 +129,46 @@ class InputSpace:
 
     def to_physical(self, points: Array) -> Array:
         """Independent normals (n, d) -> what the model is given (n, D)."""
-        inputs = np.tile([float(item.value) for item in self.inputs], (len(points), 1))
-        inputs[:, self.random] = self.quantiles(self.correlate(points))
+        return self.at_scores(self.correlate(points))
+
+    def at_scores(self, scores: Array) -> Array:
+        """From what `correlate` gives (n, d), what the model is given (n, D)."""
+        inputs = self._constants(len(scores))
+        inputs[:, self.random] = self.quantiles(scores)
+        for place, values in self.followers.values(self._by_place(scores)).items():
+            inputs[:, place] = values
         return inputs
 
+    def _constants(self, count: int) -> Array:
+        return np.tile([float(item.value) for item in self.inputs], (count, 1))
+
+    def _by_place(self, scores: Array) -> dict[int, Array]:
+        return dict(zip(self.random, scores.T, strict=True))
+
     def scores(self, inputs: Array) -> Array:
-        """What the model is given (n, D) -> each random input's own normal score (n, d)."""
+        """What the model is given (n, D) -> each random input's score in its marginal (n, d)."""
         pairs = zip(self.random, self.marginals, strict=True)
         return np.column_stack([marginal.to_score(inputs[:, i]) for i, marginal in pairs])
 
     def to_normal(self, inputs: Array) -> Array:
         """What the model is given (n, D) -> independent normals (n, d)."""
-        return self.decorrelate(self.scores(inputs))
-
-    def decorrelate(self, scores: Array) -> Array:
-        """The inverse of `correlate`."""
-        if self.copula is None:
-            return scores
-        # Row by row, so that a point's last digit does not depend on what it is converted with.
-        points = scores.copy()
-        for i in self.copula.involved:
-            points[:, i] = (scores * self.copula.inverse[i]).sum(axis=1)
-        return points
+        scores = self.scores(inputs)
+        for place, own in self.followers.scores(inputs).items():
+            scores[:, self._conditional[place]] = own
+        return self.decorrelate(scores)
 
     def by_scores(self, inputs: Array, slopes: Array) -> Array:
         """Slopes (n, D) at `inputs` (n, D) -> by normal scores (n, d); 0 for discrete ones."""
         scores, step = self.scores(inputs), 1e-3
-        rises = self.quantiles(scores + step) - self.quantiles(scores - step)
-        slopes = slopes[:, self.random] * rises / (2 * step)
+        above, below = self.quantiles(scores + step), self.quantiles(scores - step)
+        rises = slopes[:, self.random] * (above - below)
+        derived = self.followers.derived
+        for place in {k for each in derived for k in self.followers.sources(each)}:
+            column, is_moved = self.random.index(place), np.arange(len(self.inputs)) == place
+            high, low = (np.where(is_moved, each[:, [column]], inputs) for each in (above, below))
+            moves = self.followers.completed(high) - self.followers.completed(low)
+            rises[:, column] += (slopes * moves)[:, derived].sum(axis=1)
+        slopes = rises / (2 * step)
         slopes[:, list(self.discrete)] = 0
         return slopes
 
@@ -212,11 +227,20 @@ class InputSpace:
         found = np.zeros(inputs.shape, dtype=bool)
         for place in range(len(self.inputs)) if which is None else which:
             item, values = self.inputs[place], inputs[:, place]
-            if item.marginal:
+            if place in self.followers.places:
+                found[:, place] = self.followers.excludes(place, inputs)
+            elif item.marginal:
                 found[:, place] = item.marginal.excludes(values)
             else:
                 found[:, place] = ~np.isclose(values, item.value, rtol=_SAME_CONSTANT, atol=0)
         return found
+
+    def reaches(self, inputs: Array) -> Mask:
+        """(n,): whether each of the runs (n, D) is possible, and near enough to learn from."""
+        scores = self.scores(inputs)
+        again = self.marginal_scores(self.to_normal(inputs))
+        is_near = (np.abs(scores) <= FARTHEST_SCORE) & (np.abs(again - scores) < SAME_SAMPLE_POINT)
+        return np.asarray((is_near.all(axis=1)) & ~self.impossible(inputs).any(axis=1))
 
     def has_constants(self, inputs: Array) -> Mask:
         """(n,): whether each of the runs (n, D) has every constant at its value."""
@@ -227,14 +251,23 @@ class InputSpace:
         """With a distribution for one of the constants, which is independent of all others."""
         inputs = list(self.inputs)
         inputs[place] = replace(inputs[place], marginal=marginal)
-        joint = InputSpace(inputs)
-        if (copula := self.copula) is None:
-            return joint
-        others = np.delete(np.arange(joint.dimension), joint.random.index(place))
-        stated = np.eye(joint.dimension)
-        stated[np.ix_(others, others)] = copula.stated
-        names = [joint.names[k] for k in joint.random]
-        return InputSpace(inputs, Copula(copula.kind, stated, names, joint.marginals))
+        return InputSpace(inputs, self.copulas)
+
+    def led_by(self, place: int) -> "InputSpace":
+        """The same distribution, in which this input's score is one of the independent normals."""
+        led = [each.led_by(place) if place in each.places else each for each in self.copulas]
+        return InputSpace(self.inputs, led)
+
+    def depending_on(self, places: Collection[int]) -> set[int]:
+        """The random inputs that are drawn given any of these, other than in a Gaussian copula."""
+        found = set(places)
+        for copula in (each for each in self.copulas if not isinstance(each, Gaussian)):
+            index = copula.places.index
+            for first, second in sorted(sorted(map(index, pair)) for pair in copula.pairs):
+                if copula.places[first] in found:
+                    found.add(copula.places[second])
+        found |= {k for k in self._conditional if found & self.followers.ancestors(k)}
+        return found - set(places)
 
     def points_in(self, joint: "InputSpace", points: Array) -> Array:
         """Points (n, d) of this space, in one where some of its constants may be random."""
@@ -253,11 +286,22 @@ class InputSpace:
             found.setdefault(self.inputs[index].group, []).append(column)
         return {name: columns for name, columns in found.items() if name and len(columns) > 1}
 
+    @property
+    def fields(self) -> list[RandomField]:
+        firsts = {name: self.inputs[self.random[own[0]]] for name, own in self.groups.items()}
+        return [
+            RandomField(name, self.groups[name], np.array(item.points))
+            for name, item in firsts.items()
+            if item.points
+        ]
+
     def describe(self) -> list[InputSummary]:
         """Each input's moments and quantiles, after any truncation."""
         summaries, moments = [], {each: each.moments() for each in set(self.marginals)}
-        for item in self.inputs:
+        for place, item in enumerate(self.inputs):
             mean, std, quantiles = item.value, 0.0, [item.value] * len(LEVELS)
+            if place in self.followers.places:
+                mean, std, quantiles = math.nan, math.nan, [math.nan] * len(LEVELS)
             if item.marginal:
                 mean, std = moments[item.marginal]
                 quantiles = item.marginal.quantiles(LEVELS).tolist()
@@ -277,17 +321,17 @@ class InputSpace:
             found += alike
         return found
 
-    def describe_correlation(self, most: int | None = None) -> list[str]:
-        """A line for each correlated pair, up to `most`."""
-        if (copula := self.copula) is None:
-            return []
-        names = [self.names[i] for i in self.random]
-        pairs = copula.pairs[:most]
-        lines = [
-            f"{names[i]} and {names[j]}: {_KINDS[copula.kind]} correlation {copula.stated[i, j]:g}"
-            + ("" if copula.kind == "normal" else f" ({copula.normal[i, j]:.4g} between scores)")
-            for i, j in pairs
-        ]
-        if others := len(copula.pairs) - len(pairs):
-            lines.append(f"and {others:,} more pairs")
+    def describe_dependence(self, most: int | None = None) -> list[str]:
+        """A line for each pair, group or field, up to `most`."""
+        lines = [line for each in self.copulas for line in each.lines]
+        if most is not None and len(lines) > most:
+            lines[most:] = [f"and {len(lines) - most:,} more pairs"]
         return lines
+
+    @property
+    def dependent_pairs(self) -> list[tuple[int, int]]:
+        """The columns of the random inputs that a formula or a copula joins, fields apart."""
+        pairs = [(j, k) for k in self._conditional for j in self.followers.sources(k)]
+        pairs += [pair for each in self.copulas for pair in each.pairs]
+        columns = {place: column for column, place in enumerate(self.random)}
+        return [(columns[first], columns[second]) for first, second in pairs]

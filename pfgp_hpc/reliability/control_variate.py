@@ -87,6 +87,8 @@ class Sample:
     predicted: Mask  # (p, k): whether each is in C
     chances: Array  # (p, k): of failure
     controls: tuple[Control, ...]  # (p,)
+    # (k,), given observations: with a run's own log-likelihood added, the logarithm of its true w.
+    log_scales: Array
 
 
 def draw(
@@ -96,28 +98,29 @@ def draw(
     count: int,
     nodes: int,
     defensive: float,
+    own: float = 0.0,
     rng: np.random.Generator,
 ) -> Sample:
     """Draw `count` points from among so many fresh `nodes` of a `mixture`, each at most once.
 
     The best density is the inputs' times the root of the chance of misclassification. The
     surrogate may understate that chance, so its standard deviations are stretched. A `defensive`
-    share takes the nodes as they come.
+    share takes the nodes as they come, and an `own` share by their probabilities.
     """
     nodes = max(nodes, tuning.NODE_REPLICATES * count)
     integrals = integrate_afresh(events, mixture, nodes, rng)
     masses, margins = integrals[0].weights, np.min([_margins(each) for each in integrals], axis=0)
     heights = masses * _taper(margins)
     # With no doubt left, all the runs are defensive.
-    doubt = float(heights.sum()) / (1 - defensive)
+    doubt = float(heights.sum()) / (1 - defensive - own)
     if doubt <= tuning.RAREST_SOUGHT**2:
         doubt = 0.0
-    odds = defensive / nodes + heights / (doubt or np.inf)
+    odds = defensive / nodes + own * masses + heights / (doubt or np.inf)
     chances = _at_most_once(odds, count)
     # Systematic sampling along the margins gives each degree of doubt its due.
     order, marks = np.lexsort((margins, integrals[0].predicted)), np.arange(count) + rng.random()
     taken = rng.permutation(order[np.searchsorted(np.cumsum(chances[order])[:-1], marks)])
-    weights = count * masses / chances
+    weights = count * masses / chances.clip(1e-300)
 
     def control(integral: Integral) -> Control:
         variance = count * integral.standard_error**2
@@ -130,12 +133,16 @@ def draw(
             share=1 / max(math.sqrt(expected), tuning.RAREST_SOUGHT**2),
         )
 
+    update = integrals[0].update
     return Sample(
         points=integrals[0].points[taken],
         weights=weights[taken],
         predicted=np.array([each.predicted[taken] for each in integrals]),
         chances=np.array([each.event.chance(ndtr(each.scores[:, taken])) for each in integrals]),
         controls=tuple(map(control, integrals)),
+        log_scales=update.log_scales[taken] + np.log(count / chances[taken])
+        if update
+        else odds[:0],
     )
 
 

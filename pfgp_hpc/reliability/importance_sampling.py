@@ -102,11 +102,7 @@ def cross_entropy(
         points, log_weights = mixture.draw((uniforms + rng.random(uniforms.shape[1])) % 1)
         return points, log_weights + log_chance(points)
 
-    shares = np.ones(len(DEFENSIVE_RADII))
-    mixture = _defensive(dimension, shares)
-    if basis is not None:
-        bases = np.tile(basis, (len(shares), 1, 1))
-        mixture = replace(_defensive(len(basis), shares), bases=bases, scales=np.ones(len(shares)))
+    mixture = widest(dimension, basis)
     for round_ in range(CROSS_ENTROPY_ROUNDS):
         points, log_terms = draw(mixture)
         weights, power = temper(log_terms)
@@ -123,6 +119,15 @@ def cross_entropy(
         for each in (mixture, mixture_of(earlier, dimension))
     )
     return earlier if old <= new + math.log(KEPT_DENSITY_MOMENT) else density
+
+
+def widest(dimension: int, basis: Array | None) -> Mixture:
+    """Where a search begins: the defensive components alone."""
+    shares = np.ones(len(DEFENSIVE_RADII))
+    if basis is None:
+        return _defensive(dimension, shares)
+    bases = np.tile(basis, (len(shares), 1, 1))
+    return replace(_defensive(len(basis), shares), bases=bases, scales=np.ones(len(shares)))
 
 
 def fit_density(
@@ -175,13 +180,13 @@ def _fit(points: Array, weights: Array, rng: np.random.Generator) -> Mixture:
     heavy = weights > NEGLIGIBLE_WEIGHT / len(weights)
     points, weights = points[heavy], weights[heavy]
     used = rng.random(len(points)) < FITTING_SHARE
-    seeds = _spread_out(points[used], weights[used], rng)
+    seeds = spread_out(points[used], weights[used], rng)
     fits = [_refine(seeds[:size], points[used], weights[used]) for size in COMPONENT_COUNTS]
     best = min(fits, key=lambda fit: weights[~used] @ fit.log_weights(points[~used]))
     return _refine(best.centres, points, weights)
 
 
-def _spread_out(points: Array, weights: Array, rng: np.random.Generator) -> Array:
+def spread_out(points: Array, weights: Array, rng: np.random.Generator) -> Array:
     """First guesses at centres as in k-means++, so that every region gets one early."""
     seeds, distance = [], np.full(len(points), 1e6)
     for _ in range(COMPONENT_COUNTS[-1]):

@@ -14,8 +14,11 @@ from pfgp_hpc.numerics.parallel import parallel_map
 from pfgp_hpc.numerics.sequences import DigitalNet, generator
 from pfgp_hpc.reliability.directions import failure_directions
 from pfgp_hpc.reliability.importance_sampling import PLAIN, Density, cross_entropy, mixture_of
+from pfgp_hpc.reliability.likelihood import Likelihood
 from pfgp_hpc.reliability.mixture import Mixture, uniforms_needed
 from pfgp_hpc.reliability.system import Event
+from pfgp_hpc.reliability.updated_density import PILOT_SIZE, informed_directions, narrow_density
+from pfgp_hpc.reliability.updating import Shift, Update
 from pfgp_hpc.surrogates.protocol import Surrogate
 
 # With fewer failing nodes than this among those, importance sampling takes over.
@@ -51,6 +54,11 @@ class Integral:
     points: Array  # (N, d)
     weights: Array  # (N,): sum(weights * f) estimates E[f]
     scores: Array  # (k, N)
+    update: Update | None = None  # if the weights are given observations
+
+    @property
+    def shift(self) -> Shift:
+        return self.update.shift if self.update else Shift()
 
     @cached_property
     def predicted(self) -> Mask:
@@ -77,6 +85,10 @@ class Integral:
     def standard_error(self) -> float:
         """Of `estimate`, from having only N nodes."""
         count, failing = tuning.NODE_REPLICATES, self.weights * self.predicted
+        if self.update:  # It is a ratio.
+            if not self.update.is_resolved:
+                return 1.0
+            failing = failing - self.estimate * self.weights
         replicates = count * failing.reshape(-1, count).sum(axis=0)
         # The replicates can agree by chance, yet nothing is known to better than one node.
         one_node = self.estimate / max(int(self.predicted.sum()), 1)
@@ -127,6 +139,8 @@ class Nodes:
         """
         points, _ = Mixture.standard(self._dimension).draw(self._pilot)
         rng, basis = generator(self._options.seed, "density", runs), None
+        if event.likelihood:
+            return self._updated_density(event, event.likelihood, points, runs)
         if self._dimension > tuning.FEW_INPUTS:
             basis = failure_directions(event.height, points, rng)
         else:
@@ -136,6 +150,23 @@ class Nodes:
         return cross_entropy(
             lambda points: event.log_chance(event.scores(points)), self._pilot, rng, earlier, basis
         )
+
+    def _updated_density(
+        self, event: Event, likelihood: Likelihood, pilot: Array, runs: int
+    ) -> Density:
+        """Half for all that explains the observations, and half for what then fails."""
+        rng, basis = generator(self._options.seed, "updated density", runs), None
+        uniforms = DigitalNet(uniforms_needed(self._dimension), rng).uniforms(0, PILOT_SIZE)
+        if self._dimension > tuning.FEW_INPUTS:
+            basis = informed_directions(likelihood, event.height, pilot, rng)
+
+        def failing(points: Array) -> Array:
+            return likelihood.log_mean(points) + event.log_chance(event.scores(points))
+
+        whole, part = (
+            narrow_density(f, uniforms, rng, basis) for f in (likelihood.log_mean, failing)
+        )
+        return whole + part
 
     def integrate(
         self, event: Event, density: Density, count: int, earlier: Integral | None = None
@@ -158,7 +189,17 @@ class Nodes:
             points = np.vstack([earlier.points, points])
             weights = np.concatenate([earlier.weights * (start / count), weights])
             scores = np.hstack([earlier.scores, scores])
-        return Integral(event=event, density=density, points=points, weights=weights, scores=scores)
+        update = Update.of(event.likelihood, block.points, block.ratios)
+        if update and earlier and earlier.update:
+            update = earlier.update + update
+        return Integral(
+            event=event,
+            density=density,
+            points=points,
+            weights=update.weights if update else weights,
+            scores=scores,
+            update=update,
+        )
 
     def _net(self, rng: np.random.Generator) -> DigitalNet:
         return DigitalNet(uniforms_needed(self._dimension), rng, replicates=tuning.NODE_REPLICATES)
@@ -184,8 +225,10 @@ def integrate_afresh(
     points, ratios = mapped(mixture, net.uniforms(0, count))
     sweeps = (each.sweep(points, CERTAIN_WEIGHTED, None) for each in events[0].surrogates)
     scores = np.array([scores for scores, _ in sweeps])
+    update = Update.of(events[0].likelihood, points, ratios)
+    weights = update.weights if update else ratios / count
     return [
-        Integral(event=event, points=points, weights=ratios / count, scores=scores)
+        Integral(event=event, points=points, weights=weights, scores=scores, update=update)
         for event in events
     ]
 

@@ -17,7 +17,8 @@ from pfgp_hpc.reliability import binomial, calibration
 from pfgp_hpc.reliability.importance_sampling import PLAIN, Density, basis_of, fit_density
 from pfgp_hpc.reliability.integration import Integral, Nodes
 from pfgp_hpc.reliability.system import Event
-from pfgp_hpc.reliability.variance import VariancePoints
+from pfgp_hpc.reliability.updating import IMPLAUSIBLE
+from pfgp_hpc.reliability.variance import LikelihoodPoints, VariancePoints
 
 # Nodes are added until they cause at most this share of the half-width, or until the half-width is
 # this share of the tolerance: a nearly exact surrogate would otherwise call for nodes without end.
@@ -40,6 +41,9 @@ class Bounds:
     # Of the surrogates that are in doubt anywhere.
     error_scale: float | None = None
     roughness: float = 0.0
+    # If observed outputs are in doubt: where, and their share of the variance.
+    likelihood_points: LikelihoodPoints | None = None
+    likelihood_share: float = 0.0
 
     @classmethod
     def of(cls, integral: Integral, options: Options, rng: np.random.Generator) -> "Bounds":
@@ -50,18 +54,28 @@ class Bounds:
         points = VariancePoints.draw(integral, tuning.VARIANCE_POINTS, rng)
         estimate = integral.estimate
         mean = estimate + float(weights @ (towards * error))
+        observed = LikelihoodPoints.draw(integral, tuning.VARIANCE_POINTS, rng)
+        moves = observed.errors(rng) if observed else np.zeros(1)
+        moved = float(np.abs(moves).mean())
         by_method = {
             # Sorokin and Rao's two theorems.
-            "markov": (estimate, float(weights @ error) / alpha),
-            "markov-mean": (mean, 2 * float(weights @ (error * (1 - error))) / alpha),
+            "markov": (estimate, (float(weights @ error) + moved) / alpha),
+            "markov-mean": (mean, (2 * float(weights @ (error * (1 - error))) + moved) / alpha),
         }
         is_in_doubt = [np.isfinite(each).any() for each in integral.scores]
-        scale = calibration.error_scale(compress(integral.event.surrogates, is_in_doubt))
-        roughness = 0.0
+        others = observed.likelihood.surrogates if observed else ()
+        scale = calibration.error_scale(
+            [*compress(integral.event.surrogates, is_in_doubt), *others]
+        )
+        roughness, share = 0.0, 0.5
         if options.has_safeguards:
             errors, centre = points.errors(rng), estimate
             if integral.event.classifier:  # Crashes may be scattered, where no mean predicts them.
                 errors, centre = errors - errors.mean(), mean
+            if observed and integral.update and integral.update.plausibility >= IMPLAUSIBLE:
+                own, other = np.mean(errors**2), np.mean(moves**2)
+                share = float(other / ((own + other) or 1))
+            errors = errors + moves
             is_unsampled = error <= tuning.LEAST_SAMPLED_ERROR
             unsampled = float(weights @ (error * is_unsampled))
             roughness = calibration.roughness(compress(integral.event.conditions, is_in_doubt))
@@ -76,6 +90,8 @@ class Bounds:
             by_method=by_method,
             error_scale=scale,
             roughness=roughness,
+            likelihood_points=observed,
+            likelihood_share=share,
         )
 
     def half_width(self, method: str) -> float:
@@ -158,7 +174,7 @@ def bound(
     chance = event.chance(ndtr(integral.scores))
     fewest_elite, most_elite = ELITE_COUNTS
     elite = np.flatnonzero(chance > ELITE_CHANCE)[:most_elite]
-    if density == PLAIN or len(elite) < fewest_elite:
+    if density == PLAIN or integral.update or len(elite) < fewest_elite:
         return bounds
     weights, rng = (integral.weights * chance)[elite], generator(options.seed, "refit", runs)
     fitted = fit_density(integral.points[elite], weights / weights.sum(), rng, basis_of(density))

@@ -8,8 +8,8 @@ from pfgp_hpc.core import Array, Space
 
 
 def decorrelation(space: Space) -> Array:
-    """(d, d): the inputs' normal scores, times this, are independent normals."""
-    return np.linalg.inv(space.correlate(np.eye(space.dimension))).astype(float)
+    """(d, d): along each row one input moves, and with it only those that are drawn given it."""
+    return np.linalg.inv(space.axes.T).astype(float)
 
 
 def redrawn(space: Space, points: Array, columns: Sequence[int], rng: np.random.Generator) -> Array:

@@ -8,6 +8,7 @@ import numpy as np
 from scipy.special import log_ndtr
 
 from pfgp_hpc.core import Array, Join, Mask, Rows, System
+from pfgp_hpc.reliability.likelihood import Likelihood
 from pfgp_hpc.surrogates.protocol import Surrogate
 
 
@@ -32,6 +33,7 @@ class Event:
     join: Join = "any"
     classifier: Surrogate | None = None  # >= 0 where the model crashes, if it ever has
     crash_fails: bool = False
+    likelihood: Likelihood | None = None  # of the observations that it is given
 
     @property
     def surrogates(self) -> tuple[Surrogate, ...]:

@@ -4,16 +4,21 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy.linalg import lapack
+from scipy.special import ndtr
 
 from pfgp_hpc import tuning
-from pfgp_hpc.core import Array
+from pfgp_hpc.core import Array, Rows
 from pfgp_hpc.reliability.integration import Integral
+from pfgp_hpc.reliability.likelihood import Likelihood
 from pfgp_hpc.reliability.system import Event
+from pfgp_hpc.reliability.updating import IMPLAUSIBLE
 
 # Enough for the root mean square to about 2%.
 POSTERIOR_PATHS = 1024
 # The factor of their correlations may leave out this much variance, which makes paths cheap.
 PATH_TOLERANCE = 1e-3
+# So few nodes cannot show a path's mean likelihood to be a smaller share of the expected one.
+LEAST_EVIDENCE = 0.05
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -32,15 +37,12 @@ class VariancePoints:
     def draw(cls, integral: Integral, count: int, rng: np.random.Generator) -> "VariancePoints":
         """Take nodes with odds of weight * sqrt(ERR), their part in P's standard deviation."""
         counted = integral.error > tuning.LEAST_SAMPLED_ERROR
+        counted &= integral.weights[integral.doubtful] > 0
         nodes = integral.doubtful[counted]
         weights = integral.weights[nodes]
         if len(nodes) > count:
-            odds = weights * np.sqrt(integral.error[counted])
-            spacing = odds.sum() / count
-            marks = (np.arange(count) + rng.random()) * spacing
-            taken = np.searchsorted(np.cumsum(odds)[:-1], marks)
-            taken, times = np.unique(taken, return_counts=True)
-            nodes, weights = nodes[taken], weights[taken] * times * spacing / odds[taken]
+            taken, stretches = _systematic(weights * np.sqrt(integral.error[counted]), count, rng)
+            nodes, weights = nodes[taken], weights[taken] * stretches
         points = integral.points[nodes]
         return cls(
             event=integral.event, points=points, weights=weights, scores=integral.scores[:, nodes]
@@ -57,6 +59,70 @@ class VariancePoints:
         # Each path comes with its mirror image.
         halves = [self.event.chance(signs) for signs in (normals >= -scores, normals <= scores)]
         return (np.vstack(halves).astype(np.int8) - predicted) @ self.weights
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class LikelihoodPoints:
+    """Likewise, M nodes that stand for all those whose likelihood is in doubt."""
+
+    likelihood: Likelihood
+    estimate: float
+    points: Array  # (M, d)
+    shares: Array  # (M,): of the doubt, which each stands for
+    log_scales: Array  # (M,): with a log-likelihood added, the logarithm of its weight
+    log_means: Array  # (M,)
+    pulls: Array  # (M,): its chance of failure, less the estimate
+
+    @classmethod
+    def draw(
+        cls, integral: Integral, count: int, rng: np.random.Generator
+    ) -> "LikelihoodPoints | None":
+        """With odds of each node's part in P's standard deviation, unless none has any."""
+        if not (update := integral.update):
+            return None
+        pulls = integral.event.chance(ndtr(integral.scores)) - integral.estimate
+        odds = update.doubts * np.abs(pulls)
+        if update.plausibility < IMPLAUSIBLE:  # Whether anything explains them matters first.
+            odds = update.doubts
+        if not odds.sum() > 1e-200:
+            return None
+        taken, stretches = _systematic(odds, count, rng)
+        return cls(
+            likelihood=update.likelihood,
+            estimate=integral.estimate,
+            points=integral.points[taken],
+            shares=odds[taken] * stretches / odds.sum(),
+            log_scales=update.log_scales[taken] + np.log(stretches),
+            log_means=update.log_means[taken],
+            pulls=pulls[taken],
+        )
+
+    def errors(self, rng: np.random.Generator) -> Array:
+        """Draws of P minus the estimate, one from each joint path of the observed outputs."""
+
+        def normals(covariance: Array) -> Array:
+            half = _correlated_normals(covariance, rng)
+            return np.vstack([half, -half])
+
+        errors = self._errors(self.likelihood.log_paths(self.points, normals))
+        # Doubt blurs the likelihood. If the surrogates are better than they claim, that is a bias.
+        bias = self._errors(self.likelihood.log_paths(self.points, lambda own: 0 * own[:1]))
+        return rng.permutation(errors + bias)
+
+    def _errors(self, paths: Array) -> Array:
+        """(P,), from the log-likelihoods (P, M)."""
+        changes = np.exp((self.log_scales + paths).clip(max=100))
+        changes -= np.exp(self.log_scales + self.log_means)
+        errors = changes @ self.pulls / (1 + changes.sum(axis=1)).clip(LEAST_EVIDENCE)
+        return np.asarray(errors.clip(-self.estimate, 1 - self.estimate))
+
+
+def _systematic(odds: Array, count: int, rng: np.random.Generator) -> tuple[Rows, Array]:
+    """At most `count` rows by their `odds` (n,), and the factor on the weight of each."""
+    spacing = odds.sum() / count
+    marks = (np.arange(count) + rng.random()) * spacing
+    taken, times = np.unique(np.searchsorted(np.cumsum(odds)[:-1], marks), return_counts=True)
+    return taken, times * spacing / odds[taken]
 
 
 def _correlated_normals(covariance: Array, rng: np.random.Generator) -> Array:

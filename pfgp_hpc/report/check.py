@@ -17,8 +17,9 @@ from pfgp_hpc.problem.limit_state import Condition
 from pfgp_hpc.problem.space import LEVELS
 from pfgp_hpc.reliability.system import failures
 from pfgp_hpc.report import answers, effects
+from pfgp_hpc.report.sketches import sketches
 from pfgp_hpc.report.stop_reason import tolerance
-from pfgp_hpc.report.summary import labelled
+from pfgp_hpc.report.summary import describe_observations, labelled
 from pfgp_hpc.report.wording import duration, named, percent
 from pfgp_hpc.text import abridged, counted, quote
 
@@ -40,7 +41,7 @@ def describe_job(job: Job) -> str:
         limits.append("once each check has its verdict")
     limits.append(f"after {counted(job.budget(), 'simulation')}")
     limits += [f"after {duration(stop.max_time)}"] if stop.max_time else []
-    notes = [("Correlation", line) for line in space.describe_correlation(_PAIRS_SHOWN)]
+    notes = [("Dependence", line) for line in space.describe_dependence(_PAIRS_SHOWN)]
     notes += [
         *describe_failure(job),
         ("Method", f"{job.sampling.method}, in {job.sampling.mode} mode, seed {job.sampling.seed}"),
@@ -56,7 +57,8 @@ def describe_job(job: Job) -> str:
         notes.append(("Curve", words + crossing))
     if job.target and not is_early:
         notes.append(("Verdict", f"on the {answers.target(stop)}, once the curve is done"))
-    return "\n".join([*([job.title, ""] if job.title else []), _inputs(job), *labelled(notes), ""])
+    title, pictures = [job.title, ""] if job.title else [], (f"{each}\n" for each in sketches(job))
+    return "\n".join([*title, _inputs(job), *labelled(notes), "", *pictures])
 
 
 def describe_failure(job: Job) -> Iterator[tuple[str, str]]:
@@ -69,6 +71,7 @@ def describe_failure(job: Job) -> Iterator[tuple[str, str]]:
             "Check",
             f"{check.name} fails when {job.failure.part(check).describe()}, and has {aim}",
         )
+    yield from describe_observations(job)
     if asked := job.life:
         periods = asked.life.periods
         time = (
@@ -97,6 +100,9 @@ def describe_job_check(job_check: JobCheck) -> str:
     ]
     for condition in job.failure.conditions[:_CONDITIONS_SHOWN]:
         notes.append(("", _verdict(condition, output, inputs)))
+    for each in job.observed[:_CONDITIONS_SHOWN]:
+        value = f"{each.condition.worst(output, inputs)[0]:.6g} {each.condition.unit}".rstrip()
+        notes.append(("", f"{each.condition.worst_label} = {value}, where {each.words[0]}"))
     if failures(job.failure.limit_states(output, inputs), job.failure.join, False)[0]:
         notes.append(("Note", _MEDIANS_FAIL))
     if job_check.gradient and not job_check.gradient.fault:
@@ -174,7 +180,8 @@ def _inputs(job: Job) -> str:
     rows = [["Input", "Distribution", "mean", "std", *map(percent, LEVELS)]]
     for own, item in job.space().describe_groups():
         figures = [f"{value:.5g}" for value in (item.mean, item.std, *item.quantiles)]
-        figures = [""] * len(figures) if own.texts or own.options else figures
+        is_derived = not own.marginal and np.isnan(item.mean)
+        figures = [""] * len(figures) if own.texts or own.options or is_derived else figures
         rows.append([named(item.name, item.unit), item.distribution, *figures])
     return aligned(rows, words=2)
 

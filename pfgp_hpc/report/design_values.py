@@ -5,7 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from pfgp_hpc.analysis.design_points import DesignPoint
-from pfgp_hpc.problem.space import Input, InputSpace
+from pfgp_hpc.problem.input import Input
+from pfgp_hpc.problem.space import InputSpace
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -74,7 +74,7 @@ def _doubts(job_check: JobCheck) -> Iterator[str]:
 def _is_idle(job_check: JobCheck, move: Move) -> bool:
     outputs = np.array([job_check.at_medians.output, move.outcome.output])
     inputs = np.array([job_check.medians, move.inputs])
-    pairs = (each.elements(outputs, inputs).values for each in job_check.job.failure.conditions)
+    pairs = (each.elements(outputs, inputs).values for each in job_check.job.failure.read)
     return all(np.array_equal(was, now) for was, now in pairs)
 
 

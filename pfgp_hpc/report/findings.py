@@ -6,6 +6,7 @@ from functools import cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
+from scipy.spatial.distance import cdist
 
 from pfgp_hpc import tuning
 from pfgp_hpc.analysis.design_points import DesignPoint, design_points
@@ -149,6 +150,8 @@ class Findings:
         """Of one condition alone. Their shares are of the first check that it is in."""
         if not (self.sample and self.probabilities[condition]) or is_only_a_bound(self.record):
             return []
+        if self.job.observed:
+            return []
         answer = next(each for each in self.answers if condition in each.numbers)
         posterior, found, share = self.sample.posterior, self.design_points, 1.0
         if len(self.conditions) > 1 or self.sample.event.classifier:
@@ -194,7 +197,12 @@ class Findings:
             return None
         g, options = self.evidence.limit_states[rows], self.options
         failing = failures(g, options.join, options.on_error == "failure")
-        return Cases(self.evidence.points[rows], np.full(len(rows), 1 / len(rows)), failing)
+        return Cases(
+            self.evidence.points[rows],
+            np.full(len(rows), 1 / len(rows)),
+            failing,
+            bool(options.observations),
+        )
 
     @cached_property
     def forecast(self) -> "Forecast | None":
@@ -213,6 +221,16 @@ class Findings:
         nodes, chances = self._nodes_of(self.forecast), self.forecast.chances.clip(1e-300)
         return np.asarray(nodes[np.argmax(np.log(chances) - (nodes**2).sum(axis=1) / 2)])
 
+    @cached_property
+    def typical_failure(self) -> Array:
+        """(d,): of the cases that fail, or else of all, the one that lies most among the others."""
+        cases = self.cases
+        assert cases
+        weights = cases.weights * cases.failing if cases.probability else cases.weights
+        rows = generator(0, "typical").choice(len(weights), 256, p=weights / weights.sum())
+        points = cases.points[rows]
+        return np.asarray(points[cdist(points, points).sum(axis=1).argmin()])
+
     def _nodes_of(self, forecast: "Forecast") -> Array:
         """(N, d), in the job's own space."""
         nodes = forecast.space.snap(forecast.nodes)
@@ -225,7 +243,7 @@ class Findings:
         if self.cases is None or not self.cases.can_rank:
             return None
         effects, alone = None, separations(self.space, self.cases)
-        if self.sample:
+        if self.sample and not self.cases.is_updated:
             count, rng = TOTAL_EFFECT_REDRAWS, generator(self.options.seed, "redraw")
             among = np.argsort(-alone, kind="stable")[: tuning.FEW_INPUTS]
             effects = total_effects(self.space, self.cases, self.sample.fails, count, rng, among)
@@ -250,6 +268,8 @@ class Findings:
     def likeliest_failures(self) -> np.ndarray:
         """The rows of the evidence that are failures, nearest to the medians first."""
         rows = np.flatnonzero(self.failing & self.is_nominal)
+        if self.job.observed:  # A run may have failed where the observations rule that out.
+            return rows[:0]
         return rows[np.argsort((self.evidence.points[rows] ** 2).sum(axis=1), kind="stable")]
 
     def curve(self, condition: int) -> tuple[Array, list[Interval]] | None:
@@ -295,8 +315,9 @@ class Findings:
             return self.rows[:0]
         space, curve = self.job.joint_space(), self.options.curve
         own = space_at(space, curve, curve.nominal) if curve else space
-        rows = MonteCarlo(own, Tolerance(self.options)).own_rows(self._joint_evidence)
-        return rows[np.cumsum(self.evidence.pending[rows]) == 0]
+        counter = MonteCarlo(own, Tolerance(self.options))
+        rows = counter.own_rows(self._joint_evidence)
+        return counter.accepted(self.evidence, rows[np.cumsum(self.evidence.pending[rows]) == 0])
 
     def _counted_interval(self, condition: int, shift: float) -> Interval:
         options, g = self.options, self.evidence.limit_states[self.counted]

@@ -26,6 +26,7 @@ from pfgp_hpc.report.figures import (
     life,
     vectors,
 )
+from pfgp_hpc.report.figures import basis as basis_figures
 from pfgp_hpc.report.figures.canvas import Chart, styled
 from pfgp_hpc.report.figures.data import sheet_of
 from pfgp_hpc.report.findings import Findings
@@ -41,6 +42,9 @@ from pfgp_hpc.user_data import check_replaceable, note_written
 DRAWN_FORMATS, DATA_FORMATS = ("png", "pdf", "svg"), ("csv", "json")
 # The template's name for each group of figures and of tables, and what makes it.
 _CHARTS = {
+    "dependence": basis_figures.dependence,
+    "fields": basis_figures.fields,
+    "updated": basis_figures.updated,
     "life": life.life,
     "curve": asked.curve,
     "convergence": course.convergence,

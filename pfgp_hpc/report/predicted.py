@@ -12,6 +12,7 @@ from pfgp_hpc.numerics.sequences import DigitalNet, generator
 from pfgp_hpc.reliability.importance_sampling import mixture_of
 from pfgp_hpc.reliability.integration import mapped
 from pfgp_hpc.reliability.mixture import uniforms_needed
+from pfgp_hpc.reliability.updating import Update
 from pfgp_hpc.report.findings import Findings
 
 MOST_SAMPLED_NUMBERS = 10**8
@@ -67,6 +68,8 @@ def _predicted(findings: Findings, count: int) -> tuple[Array, Array, Array, Mas
     density = tuple(part for each in samples for part in each.integrals[0].density)
     net = DigitalNet(uniforms_needed(dimension), generator(findings.options.seed, "user's sample"))
     points, weights = mapped(mixture_of(density, dimension), net.uniforms(0, count))
+    if update := Update.of(event.likelihood, points, weights):
+        weights = count * update.weights
     means = event.means(points)
     g = np.column_stack(
         [s.inverse_transform(m) for s, m in zip(event.conditions, means, strict=False)]

@@ -23,6 +23,8 @@ WHY = {
     "and more simulations would narrow it little.",
     "nodes": "It stopped because more simulations cannot narrow the interval to {tolerance}: "
     "what is left is integration error. Set interval.nodes higher and run it again to go on.",
+    "observations": "It stopped with no answer, because the inputs cannot explain the "
+    "observations. Mend those or the inputs and run it again, which keeps the simulations.",
     "exhausted": "It stopped short of the tolerance of {tolerance} because the method has no "
     "further points to propose.",
     "time": f"It stopped early, at max_time. {_RESUME}",

@@ -53,7 +53,7 @@ _OUTDATED = (
     "Run the job again, which reuses the simulations."
 )
 _WORDS = ("headline", "judgement", "why", "details")
-_WIDTH = 100
+_WIDTH, _OBSERVATIONS_SHOWN = 100, 20
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -145,7 +145,7 @@ def summarise(record: Record) -> Summary:
         crossing=results.crossing_of(found),
         evaluations=int((~runs.pending).sum()),
         failed=int(runs.crashed.sum()),
-        pending=int((runs.pending & runs.in_campaign).sum()),
+        pending=len(record.pending_rows()),
         cost=total_cost(record),
         cheaper=levels,
         iterations=len(history),
@@ -163,6 +163,7 @@ def summarise(record: Record) -> Summary:
         why=why(record, session, assessment),
         details=[
             *randomness.describe(record, head.assessment if head else None),
+            *describe_observations(job),
             *answers.describe(found),
             *(
                 ("Reliability index", words + (", over the whole life" if job.life else ""))
@@ -178,6 +179,13 @@ def summarise(record: Record) -> Summary:
             ("Time", _time(seconds, busy_share)),
         ],
     )
+
+
+def describe_observations(job: Job) -> list[tuple[str, str]]:
+    lines = [line for each in job.observed for line in each.words]
+    if len(lines) > _OBSERVATIONS_SHOWN:
+        lines[_OBSERVATIONS_SHOWN:] = [f"and {len(lines) - _OBSERVATIONS_SHOWN} more"]
+    return [("Observed", line) for line in lines]
 
 
 def current_answers(record: Record) -> list[Answer]:
@@ -276,8 +284,10 @@ def _headline(record: Record, answer: Answer | None, level: str) -> str:
     event = f"probability that {(answer or job).failure.describe()}"
     if job.life:
         event += f" at any time up to {job.life.name} {job.life.life.periods}"
-    if answer is None:
-        return f"There is no estimate yet of the {event}."
+    if job.observed:
+        event += ", given the observations,"
+    if answer is None or answer.assessment.stop == "observations":
+        return f"There is no estimate{'' if answer else ' yet'} of the {event.rstrip(',')}."
     event += randomness.qualifier(record)
     interval = answer.assessment.interval
     opening = f"The worst check is {quote(answer.name)}: the" if answer.name else "The"
@@ -353,7 +363,7 @@ def _simulations(record: Record) -> Iterator[tuple[str, str]]:
         "for audits": done & (runs.origin == "audit"),
     }
     among = " and ".join(f"{rows.sum():,} {word}" for word, rows in parts.items() if rows.any())
-    pending = int((runs.pending & runs.in_campaign).sum())
+    pending = len(record.pending_rows())
     text = f"{done.sum():,}" + (f" ({among})" if among else "")
     iterations = len(record.current_history)
     text += f" in {counted(iterations, 'iteration')}" if iterations else ""
@@ -368,6 +378,10 @@ def _simulations(record: Record) -> Iterator[tuple[str, str]]:
         policy = _CRASH_POLICIES[job.model.on_error]
         which = "Reason" if times == crashed else f"Commonest reason ({times:,})"
         yield "Crashed runs", f"{crashed:,} gave no answer; {policy}. {which}: {reason}"
+    if (earlier := record.earlier_runs)[0]:
+        made, unused = f"{counted(earlier[0], 'simulation')} made", earlier[0] - earlier[1]
+        but = f", but for {unused:,} that these all but rule out" if unused else ""
+        yield "Changed inputs", f"It reuses the {made} for earlier distributions{but}."
     for account in record.values.get("imports", []):
         yield "Imported", account
     if edits := [each for each in record.values.get(MODEL_CHANGES, []) if each["repeated"]]:

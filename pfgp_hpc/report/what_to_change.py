@@ -11,8 +11,10 @@ from pfgp_hpc.analysis.design_points import DesignPoint
 from pfgp_hpc.analysis.index_slopes import Rates, index_slopes
 from pfgp_hpc.analysis.sample import SurrogateSample
 from pfgp_hpc.analysis.sensitivity import separations
+from pfgp_hpc.analysis.updated_slopes import influences, score_slopes
+from pfgp_hpc.numerics.sequences import generator
 from pfgp_hpc.problem.marginal import Marginal
-from pfgp_hpc.problem.moving import score_rates, stated_moments
+from pfgp_hpc.problem.moving import keeps_bounds, score_rates, stated_moments
 from pfgp_hpc.problem.space import InputSpace
 from pfgp_hpc.reliability.redrawing import decorrelation
 from pfgp_hpc.report.design_values import of_a_group
@@ -41,6 +43,8 @@ def sensitivities(
         return {}
     columns = list(range(space.dimension))
     alphas = found[0].alpha(space) if found and found[0].point.any() else None
+    if sample.cases.is_updated:
+        alphas = influences(sample.cases, space)
     if len(columns) > tuning.FEW_INPUTS:
         leading = np.argsort(-separations(space, sample.cases), kind="stable")
         columns = sorted(leading[: tuning.FEW_INPUTS].tolist())
@@ -51,9 +55,13 @@ def sensitivities(
         if isinstance(each := space.marginals[k], Marginal)
         and all(map(math.isfinite, stated_moments(each)))
         and not len(each.atoms)
+        and space.random[k] not in space.followers.places
         and freedom[k] > _LEAST_FREEDOM
     }
-    slopes = index_slopes(sample, space, rates)
+    bent = set(rates) if sample.cases.is_updated else space.with_tail_dependence
+    slopes = index_slopes(sample, space, {k: rates[k] for k in rates if k not in bent})
+    if scored := {k: rates[k] for k in rates if k in bent and keeps_bounds(space.marginals[k])}:
+        slopes |= score_slopes(sample.cases, space, scored, generator(0, "divergence"))
     each_input = {
         k: Sensitivity(
             None if alphas is None else float(alphas[k]),

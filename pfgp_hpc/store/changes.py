@@ -11,12 +11,13 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from pfgp_hpc.core import Array
 from pfgp_hpc.privacy import DIGEST
 from pfgp_hpc.text import quote
 
 if TYPE_CHECKING:
     from pfgp_hpc.job import Job
-    from pfgp_hpc.problem.space import Input
+    from pfgp_hpc.problem.input import Input
 
 # Among the changed keys, if a reader has been told that its history may end early.
 EARLY_ENDS = "early=ok"
@@ -36,8 +37,28 @@ def differences(old: Job, new: Job) -> list[str]:
 
 
 def input_differences(old: Job, new: Job) -> list[str]:
-    # A Pearson correlation's copula changes with the inputs, which is not worth saying twice.
-    return [*_marginal_differences(old, new)] or [*_correlation_differences(old, new)]
+    """Those after which no run would be of use, or mean what it did. A distribution may change."""
+    if len(old.inputs) != len(new.inputs):
+        return [_was("the number of inputs", len(old.inputs), len(new.inputs))]
+    found = []
+    for position, (before, after) in enumerate(zip(old.inputs, new.inputs, strict=True)):
+        if before.name != after.name:
+            found.append(_was(f"the name of inputs[{position}]", before.name, after.name))
+        elif not _keeps_runs(before, after, old, new):
+            found.append(
+                f"input {quote(after.name)} was {_stated(before)} and is now {_stated(after)}"
+            )
+    return found
+
+
+def same_distribution(old: Job, new: Job) -> bool:
+    """Of two jobs that have no `input_differences`, however they spell it."""
+    before, after = old.space(), new.space()
+    return (
+        len(before.inputs) == len(after.inputs)
+        and all(map(_same_marginal, before.inputs, after.inputs))
+        and _close(*(each.correlate(_probes(each.dimension)) for each in (before, after)))
+    )
 
 
 def changed_keys(old: Job, new: Job) -> list[str]:
@@ -81,9 +102,9 @@ def same_question(old: Job, new: Job) -> bool:
         options = job.options(workers=1)
         life = options.life and (options.life.periods, options.life.time, options.life.renewed)
         change = job.curve and job.curve.change
-        return job.failure, options.on_error, change, life, len(job.checks)
+        return job.failure, job.observed, options.on_error, change, life, len(job.checks)
 
-    return event(old) == event(new)
+    return event(old) == event(new) and same_distribution(old, new)
 
 
 def model_differences(old: Job, new: Job) -> Iterator[str]:
@@ -156,47 +177,40 @@ def _config_differences(before: dict[str, Any], after: dict[str, Any]) -> Iterat
             yield _was(f"model.config.{key}", before[key], after[key])
 
 
-def _marginal_differences(old: Job, new: Job) -> Iterator[str]:
-    if len(old.inputs) != len(new.inputs):
-        yield _was("the number of inputs", len(old.inputs), len(new.inputs))
-        return
-    for position, (before, after) in enumerate(zip(old.inputs, new.inputs, strict=True)):
-        if before.name != after.name:
-            yield _was(f"the name of inputs[{position}]", before.name, after.name)
-        elif not (_same_distribution(before, after) or _is_time(before, after, old, new)):
-            yield f"input {quote(after.name)} was {_stated(before)} and is now {_stated(after)}"
-
-
-def _correlation_differences(old: Job, new: Job) -> Iterator[str]:
-    copulas = [job.space().copula for job in (old, new)]
-    if not _close(*(copula.normal if copula else [] for copula in copulas)):
-        lines = [job.space().describe_correlation() for job in (old, new)]
-        was = next((line for line in lines[0] if line not in lines[1]), "none")
-        now = next((line for line in lines[1] if line not in lines[0]), "none")
-        yield f"the correlation was [{was}] and is now [{now}]"
-
-
 def _stated(item: Input) -> str:
-    return item.distribution if item.marginal or item.options else f"the constant {item.value!r}"
+    is_plain = not (item.marginal or item.options or item.formulas)
+    return f"the constant {item.value!r}" if is_plain else item.distribution
 
 
-def _is_time(before: Input, after: Input, *jobs: Job) -> bool:
-    """A life may be added, dropped or made longer. Runs at times that it lacks are passed over."""
-    times = [job.life.time.name for job in jobs if job.life and job.life.time]
-    return after.name in times and not (before.marginal or after.marginal or after.texts)
+def _keeps_runs(before: Input, after: Input, old: Job, new: Job) -> bool:
+    # Text is stored as its place in the list, so more can only be added at its end.
+    if after.texts[: len(before.texts) or None] != before.texts:
+        return False
+    if after.marginal:
+        return True
+    # A life may be added, dropped or made longer. Runs at times that it lacks are passed over.
+    is_time = any(job.life and job.life.name == after.name for job in (old, new))
+    if before.formulas or after.formulas:
+        return before.distribution == after.distribution
+    return not before.marginal and (is_time or before.value == after.value)
 
 
-def _same_distribution(before: Input, after: Input) -> bool:
+def _same_marginal(before: Input, after: Input) -> bool:
     if before.marginal is None or after.marginal is None:
-        # Text is stored as its place in the list, so options can only be added at its end.
-        is_kept = after.texts[: len(before.texts) or None] == before.texts
-        return before.marginal is after.marginal and before.value == after.value and is_kept
+        return before.marginal is after.marginal
+    if (before.formulas or after.formulas) and before.distribution != after.distribution:
+        return False
     (was, old), (now, new) = before.marginal.identity, after.marginal.identity
     return was == now and _close(old, new)
 
 
+def _probes(dimension: int) -> Array:
+    """(4, d): points that no two copulas map alike."""
+    return np.random.default_rng(0).standard_normal((4, dimension))
+
+
 def _close(before: Any, after: Any) -> bool:
-    return np.shape(before) == np.shape(after) and np.allclose(before, after, rtol=1e-12, atol=0)
+    return np.shape(before) == np.shape(after) and np.allclose(before, after, rtol=1e-10, atol=0)
 
 
 def _was(what: str, before: object, after: object) -> str:

@@ -46,7 +46,7 @@ class Demand:
         self, job: Job, outputs: int, workers: int, learnt: int = MAX_SURROGATE_RUNS
     ) -> None:
         self._learnt = min(learnt, MAX_SURROGATE_RUNS)
-        conditions, self._outputs, self._workers = job.failure.conditions, outputs, workers
+        conditions, self._outputs, self._workers = job.failure.read, outputs, workers
         self._each = _PER_RUN + _PER_OUTPUT * outputs + _PER_INPUT * len(job.inputs)
         if job.uses_gradient:
             self._each += _PER_INPUT * len(job.inputs)

@@ -21,13 +21,14 @@ from pfgp_hpc.store.changes import (
     input_differences,
     is_same_level,
     level_differences,
+    same_distribution,
     same_question,
 )
 from pfgp_hpc.store.draft import finish_rename, stored_at
 from pfgp_hpc.store.file import CampaignFile
 from pfgp_hpc.store.lock import sole_driver
 from pfgp_hpc.store.reading import Bookmark, read_to_end
-from pfgp_hpc.store.record import Record
+from pfgp_hpc.store.record import DRAWN_BEFORE, Record
 from pfgp_hpc.store.redaction import new_salt, stored_settings, stored_text
 from pfgp_hpc.store.signature import is_own, signed
 from pfgp_hpc.store.table import Entry
@@ -126,6 +127,8 @@ def start_entry(record: Record, job: Job, *, sign: bool, anew: bool = False) -> 
         "iterations": len(record.history),
         "versions": _versions(),
     }
+    if record.starts and not same_distribution(record.job, job):
+        start[DRAWN_BEFORE] = {str(level): len(record.runs(level)) for level in record.tables}
     return {"start": signed(start) if sign and record.path and job.model.has_server else start}
 
 
@@ -209,5 +212,5 @@ def check_outputs(record: Record, job: Job) -> None:
             raise InputError(
                 f"In {record.path}, {job.output_names.title(column)} is missing from "
                 f"{counted(lacking[column], 'run')}. Choose {ANOTHER_FILE} for this failure "
-                "condition."
+                "condition or observation."
             )

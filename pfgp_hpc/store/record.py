@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from pfgp_hpc.assessment import Assessment
-from pfgp_hpc.core import Array, Evidence, Json, Rows, parsed
+from pfgp_hpc.core import Array, Evidence, Json, Mask, Rows, parsed
 from pfgp_hpc.outputs import OutputNames
 from pfgp_hpc.store.costs import planning_costs
 from pfgp_hpc.store.table import Columns, Entry, Evaluations, RunTable, parts_of
@@ -27,6 +27,10 @@ MODEL_CHANGES = "model_changes"
 READS_OUTPUT_0 = "reads_output_0"
 # Set in a start of format 1 or 2 whose inputs had data, and so other distributions than today.
 TAKES_DATA_AS_EXACT = "takes_data_as_exact"
+
+# In a start that has changed the inputs' distribution: how many runs each level had by then.
+DRAWN_BEFORE = "drawn_before"
+_PLACED = ("initial", "adaptive", "probe", "sample")
 
 
 class Gradient(NamedTuple):
@@ -87,6 +91,7 @@ class Record:
         self.damage: list[str] = []  # sentences on what was amiss in the file
         self._job: Job | None = None
         self._slopes: dict[int, Array] = {}  # the gradients, by the inputs' normal scores
+        self._is_in_reach: dict[int, Mask] = {}  # by level, of the runs for other distributions
 
     @property
     def evaluations(self) -> Evaluations:
@@ -219,12 +224,33 @@ class Record:
         """The `campaign_rows`, but for those that only an earlier question had."""
         runs, space = self.runs(level), self.job.joint_space()
         rows = runs.campaign_rows
+        if len(earlier := rows[rows < self._drawn_before(level)]):
+            if level not in self._is_in_reach:
+                self._is_in_reach[level] = space.reaches(runs.input[: self._drawn_before(level)])
+            rows = np.append(earlier[self._is_in_reach[level][earlier]], rows[len(earlier) :])
         if any(start.get(TAKES_DATA_AS_EXACT) for start in self.starts) and not self.is_outdated:
             return rows[~space.impossible(runs.input[rows]).any(axis=1)]
         if not any(start["settings"].keys() & {"curve", "life"} for start in self.starts):
             return rows
         varied = [k for k, item in enumerate(space.inputs) if item.options or not item.marginal]
         return rows[~space.impossible(runs.input[rows], varied).any(axis=1)]
+
+    def pending_rows(self, level: int = 0) -> Rows:
+        """Those that the present question is waiting for."""
+        rows = self.evidence_rows(level)
+        return rows[self.runs(level).pending[rows]]
+
+    def _drawn_before(self, level: int) -> int:
+        """How many of the level's runs were made for other distributions."""
+        counts = (each[DRAWN_BEFORE] for each in reversed(self.starts) if DRAWN_BEFORE in each)
+        return int(next(counts, Json()).get(str(level), 0))
+
+    @property
+    def earlier_runs(self) -> tuple[int, int]:
+        """How many finished runs were made for other distributions, and how many are in use."""
+        is_done = ~self.evaluations.pending[: self._drawn_before(0)]
+        rows = self.evidence_rows() if len(is_done) else np.arange(0)
+        return int(is_done.sum()), int(is_done[rows[rows < len(is_done)]].sum())
 
     def evidence(self) -> Evidence:
         """The `evidence_rows`, as a learner sees them, with those of the levels that it may use."""
@@ -241,17 +267,20 @@ class Record:
         pending, rows = runs.pending, self.evidence_rows(level)
         g = job.failure.limit_states(runs.output, runs.input)
         g[pending] = np.nan
+        # Runs for other distributions may all lie in one safe spot, as imported ones may.
+        is_foreign = (rows < self._drawn_before(level)) & np.isin(runs.origin[rows], _PLACED)
         return Evidence(
             points=table.points(job.joint_space())[rows],
             limit_states=g[rows],
             pending=pending[rows],
-            origins=runs.origin[rows],
+            origins=np.where(is_foreign, "import", runs.origin[rows]),
             ids=runs.id[rows],
             elements={
                 index: condition.elements(runs.output[rows], runs.input[rows])
                 for index, condition in enumerate(job.failure.conditions)
                 if condition.has_elements and job.sampling.method == "surrogate"
             },
+            residuals=job.residuals(runs.output[rows], runs.input[rows]),
         )
 
     def _gradients(self) -> dict[int, Array]:
@@ -280,7 +309,7 @@ class Record:
         if start := entry.get("start"):
             self.starts.append(start)
             self.tables[0].widen("input", len(start["names"]))
-            self._job, self._slopes = None, {}
+            self._job, self._slopes, self._is_in_reach = None, {}, {}
         if model := entry.get("model"):
             self.model_name, self.output_size = model["name"], model["output_size"]
             names = model.get("output_names")

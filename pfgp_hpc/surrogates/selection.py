@@ -52,7 +52,9 @@ class Selection:
             if kind.applies(options, coordinates)
         }
         self._coordinates, self._options = coordinates, options
-        self._may_classify = options.has_safeguards and not options.has_noise
+        self._may_classify = options.has_safeguards and not (
+            options.has_noise or options.needs_values
+        )
         self._features = None
         if options.has_safeguards and options.refit != "never" and not coordinates.rest:
             self._features = FeaturesTrainer(coordinates, options, condition)
@@ -174,6 +176,19 @@ def _log_errors(surrogate: Surrogate, g: Array) -> float:
     """The sum of the logarithms of its leave-one-out errors on the limit states (n,)."""
     errors = np.abs(surrogate.inverse_transform(surrogate.leave_one_out().mean) - g)
     return float(np.log(errors + tuning.CREASE_BLUR * np.median(np.abs(g))).sum())
+
+
+def surest(candidates: list[Surrogate], points: Array, g: Array) -> Surrogate:
+    """By their errors and standard deviations, at the half of the runs (n, d) and (n,) nearer 0."""
+    near = np.abs(g) <= np.median(np.abs(g))
+
+    def doubt(surrogate: Surrogate) -> float:
+        _, mean, std = (each[near] for each in surrogate.leave_one_out())
+        std = np.maximum(std, surrogate.predict(points[near])[1])  # It may have a floor.
+        low, centre, high = (surrogate.inverse_transform(mean + k * std) for k in (-1, 0, 1))
+        return float(np.mean(np.abs(centre - g[near]) + (high - low) / 2))
+
+    return min(candidates, key=doubt)
 
 
 def log_loss(surrogate: Surrogate) -> float:

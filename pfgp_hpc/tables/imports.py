@@ -29,7 +29,7 @@ from pfgp_hpc.text import abridged, counted, from_text, located, number_ranges, 
 
 if TYPE_CHECKING:
     from pfgp_hpc.job import Job
-    from pfgp_hpc.problem.space import Input
+    from pfgp_hpc.problem.input import Input
 
 MAX_TABLE_BYTES = 100_000_000
 MAX_NUMBERS = 20_000_000

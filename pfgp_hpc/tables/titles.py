@@ -18,7 +18,7 @@ from pfgp_hpc.text import abridged, as_text, encoding_hint, fold, from_text, quo
 
 if TYPE_CHECKING:
     from pfgp_hpc.job import Job
-    from pfgp_hpc.problem.space import Input
+    from pfgp_hpc.problem.input import Input
 
 _OUTPUT = re.compile(r"output(?:_?([0-9]{1,9})|_?\[([0-9]{1,9})\])?")
 # What Dakota calls responses that have no descriptors.
@@ -62,7 +62,7 @@ class Titles(Wanted):
         self._exact_outputs = {as_text(title): k for k, title in enumerate(titles)}
         named = {
             (fold(c.name), c.quantity.start)
-            for c in job.failure.conditions
+            for c in job.failure.read
             if c.name and c.scale == 1 and len(c.quantity.columns(MAX_OUTPUTS)) == 1
         }
         uses = Counter(name for name, _ in named)
@@ -191,7 +191,7 @@ def _number_of(item: Input, cell: str) -> float:
 
 
 def _output_unit_fault(unit: str, index: int, job: Job) -> str | None:
-    for condition in job.failure.conditions:
+    for condition in job.failure.read:
         if not condition.unit or index not in condition.quantity.columns(index + 1):
             continue
         if abs(condition.scale) == 1:

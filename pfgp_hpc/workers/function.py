@@ -9,7 +9,7 @@ from functools import partial, wraps
 from typing import Any
 
 from pfgp_hpc.errors import InputError
-from pfgp_hpc.outputs import OutputNames
+from pfgp_hpc.outputs import OutputNames, input_vectors
 from pfgp_hpc.text import counted, located, quote
 from pfgp_hpc.workers import replies
 from pfgp_hpc.workers.launch import Assignment
@@ -26,6 +26,8 @@ from pfgp_hpc.workers.outcome import (
 )
 from pfgp_hpc.workers.umbridge_model import UmbridgeModel, is_umbridge, name_of
 from pfgp_hpc.workers.worker import Ready, Worker
+
+_BY_NAME = inspect.Parameter.POSITIONAL_OR_KEYWORD, inspect.Parameter.KEYWORD_ONLY
 
 
 class FunctionWorker(Worker):
@@ -154,6 +156,10 @@ def as_jacobian(gradient: Callable[..., Any], inputs: list[str]) -> Callable[...
         slopes = gradient(*arguments, **keywords)
         if not isinstance(slopes, Mapping):
             return slopes
+        for name, own in input_vectors(inputs).items():
+            if name in slopes:  # It has a row for each output.
+                flat, count = flat_numbers(slopes[name]), len(inputs[own])
+                slopes = {**slopes, **{each: flat[k::count] for k, each in enumerate(inputs[own])}}
         if missing := [name for name in inputs if name not in slopes]:
             raise RunCrashed(f"the gradient's result has no {quote(missing[0])}", Fault.FINAL)
         return list(zip(*(flat_numbers(slopes[name]) for name in inputs), strict=True))
@@ -178,8 +184,8 @@ def weighted_rows(jacobian: list[float], weights: Weights, inputs: int) -> list[
 class BoundFunction:
     """A function, called as its signature asks.
 
-    It gets its inputs by name if it has a parameter for each, as one array if it needs one
-    argument, and otherwise one by one in order. The config comes as keyword arguments.
+    It gets its inputs by name if it has a parameter for each input or vector of them, as one array
+    if it needs one argument, and otherwise one by one in order. The config comes as keywords.
     """
 
     def __init__(
@@ -200,9 +206,9 @@ class BoundFunction:
         if input_names is None and len(needed) < 2:
             raise InputError(f"Say how many inputs {name} takes, such as --inputs 3.")
         self.input_names = names = input_names or needed
-        self._by_name = _has_each(parameters, names)
+        self._places = _places(parameters, names)
         self._as_array = len(needed) == 1
-        if self._by_name or self._as_array:
+        if self._places or self._as_array:
             return
         if len(needed) != len(names):
             raise InputError(
@@ -217,8 +223,12 @@ class BoundFunction:
                 )
 
     def __call__(self, values: Values, config: dict[str, Any]) -> list[float]:
-        if self._by_name:
-            result = self._function(**dict(zip(self.input_names, values, strict=True)), **config)
+        if self._places:
+            by_name = {
+                name: values[own] if isinstance(own, int) else _as_array(values[own])
+                for name, own in self._places.items()
+            }
+            result = self._function(**by_name, **config)
         elif self._as_array:
             result = self._function(_as_array(values), **config)
         else:
@@ -253,11 +263,21 @@ def _needed(parameters: Mapping[str, inspect.Parameter]) -> list[str]:
     ]
 
 
-def _has_each(parameters: Mapping[str, inspect.Parameter], names: list[str]) -> bool:
-    return all(
-        each in parameters and parameters[each].kind != inspect.Parameter.POSITIONAL_ONLY
-        for each in names
-    )
+def _places(
+    parameters: Mapping[str, inspect.Parameter], names: list[str]
+) -> dict[str, int | slice] | None:
+    """By the name of each parameter, which of the inputs it takes; unless some would be left."""
+    named = {k for k, each in parameters.items() if each.kind in _BY_NAME}
+    places: dict[str, int | slice] = {name: k for k, name in enumerate(names) if name in named}
+    if not (left := set(names) - named):
+        return places
+    for name, own in input_vectors(names).items():
+        if name in named and left.issuperset(names[own]):
+            places[name] = own
+            left -= set(names[own])
+    # One vector of them all is the array that a function of one argument gets anyway.
+    is_whole = len(places) > 1 or len(_needed(parameters)) > 1
+    return places if is_whole and not left else None
 
 
 def _takes_array(function: Callable[..., Any], names: list[str]) -> bool:
@@ -266,7 +286,7 @@ def _takes_array(function: Callable[..., Any], names: list[str]) -> bool:
         parameters = inspect.signature(function).parameters
     except (TypeError, ValueError):
         return True
-    return len(_needed(parameters)) < 2 and (len(names) < 2 or not _has_each(parameters, names))
+    return len(_needed(parameters)) < 2 and (len(names) < 2 or not _places(parameters, names))
 
 
 def _as_array(values: Values) -> Any:

@@ -181,7 +181,7 @@ def test_samples_have_the_stated_pearson_matrix_and_map_back():
     np.testing.assert_allclose(np.corrcoef(values[:, space.random].T), matrix, atol=1e-3)
     np.testing.assert_allclose(space.to_normal(values), points, atol=1e-8)
     np.testing.assert_array_equal(space.to_normal(values[5:6]), space.to_normal(values)[5:6])
-    assert space.describe_correlation()[0].startswith("x1 and x3: Pearson correlation 0.5 (0.51")
+    assert space.describe_dependence()[0].startswith("x1 and x3: Pearson correlation 0.5 (0.51")
 
 
 def test_correlations_that_cannot_be_are_refused():

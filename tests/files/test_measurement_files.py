@@ -9,7 +9,7 @@ import pytest
 
 from pfgp_hpc.errors import InputError
 from pfgp_hpc.job import Job
-from pfgp_hpc.job.schema import MAX_MEASUREMENTS
+from pfgp_hpc.job.input_schema import MAX_MEASUREMENTS
 from pfgp_hpc.spreadsheets.measurements import read_column
 from pfgp_hpc.spreadsheets.units import is_same_unit
 

@@ -141,15 +141,9 @@ def test_a_harmless_change_resumes(tmp_path, path, override, is_new_question):
             "model.command had '../models/beam.py' and now has 'plate.py'",
         ),
         ("model.env.MESH=fine", "model.env.MESH has been added"),
-        (
-            "inputs.load.std=3",
-            "'load' was normal(mean=10.5, std=2) and is now normal(mean=10.5, std=3)",
-        ),
-        ("inputs.load.std=2.0000001", "std=2.0000001"),
-        ("inputs.load.truncate=[0, inf]", "truncated to [0, inf]"),
+        ("inputs.load={name='load', value=3}", "std=2) and is now the constant 3.0"),
         ("inputs.load.name=force", "the name of inputs[0] was 'load' and is now 'force'"),
         ("inputs.1=", "the number of inputs was 2 and is now 1"),
-        ("correlation={kind='normal', pairs=[['load', 'Höhe', 0.5]]}", "correlation was [none]"),
         ("failure.output=2", "the model has 2 outputs"),
     ],
 )

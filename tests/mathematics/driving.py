@@ -8,8 +8,9 @@ import numpy as np
 from pfgp_hpc.core import Evidence, Options
 from pfgp_hpc.learning.build import build_method
 from pfgp_hpc.problem.families import Law
+from pfgp_hpc.problem.input import Input
 from pfgp_hpc.problem.marginal import Marginal
-from pfgp_hpc.problem.space import Input, InputSpace
+from pfgp_hpc.problem.space import InputSpace
 
 
 class Normals(InputSpace):

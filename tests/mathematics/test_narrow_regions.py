@@ -137,7 +137,7 @@ def test_no_box_is_made_of_a_slanting_edge():
 
 def switches(count):
     """The coordinates, and each state with its point."""
-    space = build_space([InputTable(**SWITCH, name="unit", count=count)], None)
+    space = build_space([InputTable(**SWITCH, name="unit", count=count)])
     states = np.array([*itertools.product([0, 1], repeat=count)])
     return Coordinates(space), states, space.snap(3.0 * states)
 

@@ -7,10 +7,12 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from pfgp_hpc.assessment import Assessment, Interval
-from pfgp_hpc.core import Array, Evidence, Mask, Options, Space
+from pfgp_hpc.cautions import ImplausibleObservations
+from pfgp_hpc.core import Array, Evidence, Mask, Options, Space, log_likelihood
 from pfgp_hpc.learning.goals.protocol import Criterion, Status
 from pfgp_hpc.reliability import crashes, excess
 from pfgp_hpc.reliability.system import failures
+from pfgp_hpc.reliability.updating import IMPOSSIBLE
 
 # With so few combinations of discrete inputs, a surrogate would save little over running them.
 MOST_ENUMERATED = 128
@@ -22,6 +24,7 @@ def can_enumerate(space: Space, options: Options) -> bool:
         and options.is_repeatable(space)
         and space.is_independent
         and not options.life
+        and not (options.observations and options.curve)
         and math.prod(len(each.values) for each in space.discrete.values()) <= MOST_ENUMERATED
     )
 
@@ -53,6 +56,15 @@ class Enumeration:
         known, first = np.unique(places[rows], return_index=True)
         g, options = evidence.limit_states[rows[first]], self._options
         chances, unknown = self._chances[known], float(np.delete(self._chances, known).sum())
+        if evidence.residuals:
+            heights = log_likelihood(options.observations, evidence.residuals.values[rows[first]])
+            # Any combination that has not answered may have the greatest likelihood.
+            unknown += float(chances @ (is_crashed := evidence.crashed[rows[first]]))
+            chances = np.where(is_crashed, 0.0, chances * np.exp(heights))
+            if (total := float(chances.sum()) + unknown) < IMPOSSIBLE:
+                nothing = Assessment(interval=Interval(0.0, 0.0, 1.0), stop="observations")
+                return Status(nothing, True, (ImplausibleObservations(total),))
+            chances, unknown = chances / total, unknown / total
         intervals = [
             _bounds(chances, failures(g, options.join, crash_fails), unknown)
             for crash_fails in crashes.policies(bool(np.isnan(g).any()), options)

@@ -8,7 +8,8 @@ from scipy.special import ndtri, stdtrit
 
 from pfgp_hpc import tuning
 from pfgp_hpc.assessment import Assessment, Interval
-from pfgp_hpc.core import Array, Evidence, Mask, Options, Rows, Space
+from pfgp_hpc.cautions import KeptByRejection
+from pfgp_hpc.core import Array, Evidence, Mask, Options, Rows, Space, log_likelihood
 from pfgp_hpc.learning.goals.protocol import Criterion, Status, no_failure_seen
 from pfgp_hpc.learning.migration import ScipyNet
 from pfgp_hpc.numerics.sequences import DigitalNet, generator
@@ -146,8 +147,24 @@ class MonteCarlo:
             self._stream = self._space.snap(stream)
         return self._stream[:count]
 
-    def _status(self, evidence: Evidence, rows: Rows) -> Status:
-        options, g = self._options, evidence.limit_states[rows]
+    def accepted(self, evidence: Evidence, rows: Rows) -> Rows:
+        """Of the finished `rows` at the start of the stream, a sample given any observations.
+
+        Each is kept with the chance that is its likelihood, as in rejection sampling. One that
+        crashed may have had any, and is kept.
+        """
+        if not evidence.residuals:
+            return rows
+        heights = log_likelihood(self._options.observations, evidence.residuals.values[rows])
+        draws = generator(self._options.seed, "acceptance").exponential(size=len(rows))
+        return rows[evidence.crashed[rows] | (heights > -draws)]
+
+    def _status(self, evidence: Evidence, drawn: Rows) -> Status:
+        options, rows = self._options, self.accepted(evidence, drawn)
+        kept = (KeptByRejection(len(rows), len(drawn)),) if len(rows) < len(drawn) / 2 else ()
+        if not len(rows):
+            return Status(Assessment(interval=Interval(0.0, 0.0, 1.0)), False, kept)
+        g = evidence.limit_states[rows]
         intervals = [
             self._interval(failures(g, options.join, crash_fails))
             for crash_fails in crashes.policies(bool(evidence.crashed.any()), options)
@@ -166,15 +183,15 @@ class MonteCarlo:
             stop=None if evidence.pending.any() else stop,
             conditions=tuple(self._interval(each >= 0) for each in conditions),
             excesses=tuple(excess.of_draws(each, options) for each in g.T),
-            runs_needed=math.ceil(len(rows) * shortfall) if shortfall > 0 else None,
+            runs_needed=math.ceil(len(drawn) * shortfall) if shortfall > 0 else None,
         )
-        return Status(assessment, stop is not None, tuple(cautions))
+        return Status(assessment, stop is not None, (*cautions, *kept))
 
     def _interval(self, failed: Mask) -> Interval:
         """Student's interval over the replicates where it is sound, else Clopper and Pearson's."""
         hits, trials, replicates = int(failed.sum()), len(failed), QMC_REPLICATES
         is_normal = min(hits, trials - hits) >= LEAST_HITS_PER_REPLICATE * replicates
-        if self._options.method != "qmc" or not is_normal:
+        if self._options.method != "qmc" or self._options.observations or not is_normal:
             return binomial_interval(failed, self._options)
         means = [failed[first::replicates].mean() for first in range(replicates)]
         error = float(np.std(means, ddof=1)) / math.sqrt(replicates)

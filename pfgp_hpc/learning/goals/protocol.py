@@ -127,7 +127,7 @@ def no_failure_seen(interval: Interval, criterion: Criterion, *, is_counted: boo
 def _stop_of_all(assessments: Iterable[Assessment]) -> Stop | None:
     """There is none until each has one. It is "target" only if each has stopped for that."""
     stops = {each.stop for each in assessments}
-    reasons: tuple[Stop | None, ...] = (None, "failed_region", "nodes", "tolerance")
+    reasons: tuple[Stop | None, ...] = (None, "observations", "failed_region", "nodes", "tolerance")
     return next((each for each in reasons if each in stops), "target")
 
 

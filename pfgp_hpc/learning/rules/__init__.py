@@ -7,6 +7,7 @@ from pfgp_hpc.learning.rules.close_pairs import ClosePairs
 from pfgp_hpc.learning.rules.exploration import Exploration, SpareRuns, UnaidedSearch
 from pfgp_hpc.learning.rules.first_batch import RestOfFirstBatch
 from pfgp_hpc.learning.rules.follow_up import FollowUp
+from pfgp_hpc.learning.rules.observed import ObservedOutputs
 from pfgp_hpc.learning.rules.pairing import Pairing
 from pfgp_hpc.learning.rules.protocol import Rule
 from pfgp_hpc.learning.rules.repeats import Repeats
@@ -26,6 +27,7 @@ RULES: dict[str, type[Rule]] = {
     "unaided-search": UnaidedSearch,
     "follow-up": FollowUp,
     "sampling": ImportanceSampling,
+    "observed-outputs": ObservedOutputs,
     "boundary": Boundary,
     "spare-runs": SpareRuns,
     "pairing": Pairing,

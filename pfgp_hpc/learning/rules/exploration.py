@@ -152,14 +152,17 @@ def search_of(prediction: Prediction) -> Search:
             estimate = max(estimate, bounds.by_method["markov-mean"][0])
         room = min(map(estimand.criterion.room, prediction.intervals))
         tolerance = max(options.tolerance(estimate), room)
-    return wide_search.search(
+    # The search is among all the inputs, so it also looks for other explanations of observations.
+    shift = bounds.integral.shift
+    found = wide_search.search(
         bounds.integral.event,
         estimand.space,
         on_slice(estimand.space, prediction.runs),
-        tolerance,
-        rarest=estimand.criterion.rarest,
+        shift.before(tolerance),
+        rarest=shift.before(estimand.criterion.rarest),
         seed=options.seed,
     )
+    return replace(found, detectable=found.detectable and shift.after(found.detectable))
 
 
 def _with_draws(search: Search, prediction: Prediction) -> Search:
@@ -168,10 +171,12 @@ def _with_draws(search: Search, prediction: Prediction) -> Search:
     if not searchers:
         return search
     made, alpha = draws.made(prediction, runs), 1 - prediction.options.confidence
+    missed = binomial.upper_bound(0, made, alpha) if made else 1.0
+    missed = prediction.bounds[0].integral.shift.at_most(missed)
     return replace(
         search,
         points=np.vstack([draws.lacking(prediction, runs, tuning.FEWEST_DRAWS), search.points]),
-        anywhere=binomial.upper_bound(0, made, alpha) if made else None,
+        anywhere=missed if missed < 1 else None,
     )
 
 
@@ -210,7 +215,9 @@ def _explore(need: Need, runs: Evidence, count: int) -> Array:
         prediction.coordinates,
         fitted=runs.points[prediction.posterior.rows],
         visited=np.vstack([runs.points, wide]),
-        negligible=options.tolerance(integral.estimate) or tuning.RAREST_SOUGHT,
+        negligible=integral.shift.before(
+            options.tolerance(integral.estimate) or tuning.RAREST_SOUGHT
+        ),
         turns=range(_explored(runs), _explored(runs) + count - len(wide)),
         rng=generator(options.seed, "gaps", len(runs.points)),
     )

@@ -41,8 +41,9 @@ class ImportanceSampling(Rule):
 
     @staticmethod
     def applies(options: Options) -> bool:
-        """Draws tell of one probability, and not of each period of a life."""
-        return options.has_safeguards and not (options.has_noise or options.life)
+        """Draws tell of one probability, and not of each period of a life, nor of a ratio."""
+        is_plain = not (options.life or options.observations)
+        return options.has_safeguards and is_plain and not options.has_noise
 
     def check(self, prediction: Prediction, state: Sampling | None) -> tuple[Check, Sampling]:
         # An estimate that the surrogate had ruled out while drawing means a region that those draws

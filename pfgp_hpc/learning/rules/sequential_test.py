@@ -46,7 +46,11 @@ class SequentialTest(Rule):
     def applies(options: Options) -> bool:
         is_possible = options.has_safeguards and not options.has_noise
         has_target = any([options.target, *(each.target for each in options.checks)])
-        return is_possible and has_target and not (options.curve or options.life)
+        return (
+            is_possible
+            and has_target
+            and not (options.curve or options.life or options.observations)
+        )
 
     def check(self, prediction: Prediction, state: Outcomes | None) -> tuple[Check, Outcomes]:
         state, event, runs = state or Outcomes(), prediction.posterior.events[0], prediction.runs

@@ -67,9 +67,11 @@ def _draws(findings: Findings, inputs: Sequence[int], values: Sequence[Array]) -
     """(n, S): from the posterior, where these `inputs` have those `values` (n,)."""
     assert findings.forecast
     space, forecast = findings.space, findings.forecast
-    scores = np.repeat(space.correlate(findings.likeliest_to_fail[None]), len(values[0]), axis=0)
+    scores = np.repeat(
+        space.marginal_scores(findings.likeliest_to_fail[None]), len(values[0]), axis=0
+    )
     for index, own in zip(inputs, values, strict=True):
         scores[:, index] = space.marginals[index].to_score(own)
-    points, place = space.decorrelate(scores), findings.job.into_joint_space
+    points, place = space.points_at(scores), findings.job.into_joint_space
     points = forecast.space.snap(place(points) if place else points)
     return np.asarray(ndtr(forecast.model.scores(points, forecast.threshold)))

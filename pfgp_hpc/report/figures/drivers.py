@@ -36,11 +36,11 @@ def ranking(findings: Findings) -> Iterator[Chart]:
             "drawing all inputs again (the total Sobol' index of failure). The values come from "
             "the surrogate, and need not add up to 1."
         )
-    elif findings.cases:
+    elif findings.cases and not findings.sample:
         cases = len(findings.cases.rarer)
         caption += f" It rests on {cases:,} simulations and is good to about {cases**-0.5:.2f}."
-    if findings.space.copula:
-        caption += " An input can owe its separation to another with which it is correlated."
+    if not findings.space.is_independent:
+        caption += " An input can owe its separation to another with which it goes together."
     thickness = 0.76 / len(measures)
     figure, ((ax,),) = canvas.panels(1, 1, 0.9 + len(order) * (0.12 + 0.12 * len(measures)))
     for number, (name, values, colour) in enumerate(measures):
@@ -62,13 +62,16 @@ def failing_inputs(findings: Findings) -> Iterator[Chart]:
     if cases is None or findings.ranking is None:
         return
     order = findings.order[:_HISTOGRAMS]
-    scores = findings.space.correlate(cases.points[cases.failing])
+    every = findings.space.marginal_scores(cases.points)
+    scores = every[cases.failing]
     weights = cases.weights[cases.failing] / cases.probability
     cells = int(np.clip(len(weights) ** 0.5, 16, 48))
     figure, axes = canvas.flowing(len(order), 1.9)
     for ax, index in zip(axes, order, strict=True):
         axis = InputAxis.of(findings, index)
         edges, own, failing = axis.shares(cells, scores[:, index], weights)
+        if cases.is_updated:
+            own = axis.shares(cells, every[:, index], cases.weights)[2]
         ax.stairs(own, edges, fill=True, color=BAND, label="all cases")
         ax.stairs(failing, edges, color=RED, linewidth=1.4, label="failing cases")
         axis.dress(ax.xaxis, width=34)

@@ -38,7 +38,11 @@ class InputAxis:
     @classmethod
     def of(cls, findings: Findings, index: int) -> "InputAxis":
         item, space = findings.inputs[index], findings.space
-        scores = [space.correlate(each.point[None])[0, index] for each in findings.design_points]
+        scores = [
+            space.marginal_scores(each.point[None])[0, index] for each in findings.design_points
+        ]
+        if (cases := findings.cases) and cases.is_updated:
+            scores = [space.marginal_scores(findings.typical_failure[None])[0, index]]
         reach = max(_REACH, _BEYOND + np.abs(scores).max(initial=0))
         marginal = space.marginals[index]
         low, first, third, high = marginal.to_value(np.array([-reach, -0.674, 0.674, reach]))

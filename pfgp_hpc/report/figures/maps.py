@@ -165,7 +165,7 @@ def _mark_design_points(ax: Axes, findings: Findings, view: View) -> None:
     found = findings.design_points[: None if findings.space.dimension == 2 else 1]
     if found and view.stage is findings.latest:
         points = np.array([each.point for each in found])
-        x, y = findings.space.quantiles(findings.space.correlate(points)).T[list(view.inputs)]
+        x, y = findings.space.quantiles(findings.space.marginal_scores(points)).T[list(view.inputs)]
         ax.scatter(
             x, y, 80, "#ffd84d", marker="*", ec=INK, lw=0.6, zorder=4, label="most likely failure"
         )

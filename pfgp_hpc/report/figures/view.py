@@ -59,5 +59,7 @@ class View:
 
 def _anchor(findings: Findings) -> Array:
     """(d,): the point through which every view passes."""
+    if (cases := findings.cases) and cases.is_updated:
+        return findings.typical_failure
     found = findings.design_points
     return found[0].point if found else np.zeros(findings.space.dimension)

@@ -5,7 +5,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from pfgp_hpc.problem.discrete import Discrete
-from pfgp_hpc.problem.space import LEVELS, Input
+from pfgp_hpc.problem.input import Input
+from pfgp_hpc.problem.space import LEVELS
 from pfgp_hpc.report.findings import Findings
 from pfgp_hpc.report.sheets.sheet import Cell, Number, Sheet, number
 from pfgp_hpc.report.wording import named, percent
@@ -24,7 +25,7 @@ def inputs(findings: Findings) -> Iterator[Sheet]:
             row += [value_of(own.quantiles[LEVELS.index(each)], item) for each in _FRACTILES]
             row += [value_of(item.characteristic_value, item), number(item.characteristic, "g")]
         elif not item.classes:
-            row.append(number(item.value, ".12g"))
+            row.append(number(own.mean, ".12g"))
         rows.append(row)
     header = ["Input", "Distribution", "Source", "Mean", "Std", "CoV", *map(percent, _FRACTILES)]
     header += ["Characteristic", "Its fractile"]

@@ -4,9 +4,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from pfgp_hpc.problem.input import Input
 from pfgp_hpc.problem.marginal import Marginal
 from pfgp_hpc.problem.moving import stated_moments
-from pfgp_hpc.problem.space import Input
 from pfgp_hpc.report.design_values import DesignValues, of_a_group
 from pfgp_hpc.report.findings import Findings
 from pfgp_hpc.report.sheets.basis import value_of
@@ -28,7 +28,7 @@ def likeliest_failures(findings: Findings) -> Iterator[Sheet]:
         [np.zeros(space.dimension), *(p.point for p in found), *findings.evidence.points[runs]]
     )
     # To a thousandth of a deviation: the rest is the search's noise, such as 1e-17 for 0.
-    values = space.quantiles(space.correlate(points).round(3)) + 0.0
+    values = space.at_scores(space.correlate(points).round(3))[:, space.random] + 0.0
     values[len(points) - len(runs) :] = findings.values[runs]
     header = ["Input", "Median"]
     header += [f"Region {n + 1}" if len(found) > 1 else "Most likely" for n in range(len(found))]

@@ -10,22 +10,19 @@ from pfgp_hpc.numerics.coordinates import Coordinates
 from pfgp_hpc.numerics.sequences import generator
 from pfgp_hpc.surrogates.hierarchical import LowFidelity
 from pfgp_hpc.surrogates.protocol import Surrogate
-from pfgp_hpc.surrogates.reduction.remainder import WithRemainder
+from pfgp_hpc.surrogates.reduction.remainder import Tested, WithRemainder, retested
 from pfgp_hpc.surrogates.reduction.subspace import Reduced, Subspace
 from pfgp_hpc.surrogates.selection import Selection
 
 # A new subspace starts every fit afresh, so it waits until the runs have grown by this factor.
 SUBSPACE_GROWTH, HURRIED_SUBSPACE_GROWTH = 1.2, 1.4
-# The errors of at most so many recent runs are a floor on the standard deviation.
-MOST_TESTS = 64
 
 
 @dataclass(frozen=True, kw_only=True)
 class ReductionState:
     subspace: Subspace
     found: int  # the number of runs that it was found from
-    # The latest runs at probable inputs: each one's limit state, and what was predicted of it.
-    tested: tuple[tuple[float, float], ...] = ()
+    tested: Tested = ()
     surrogates: Json = field(default_factory=dict)  # the states of `Selection`
 
 
@@ -71,8 +68,7 @@ class Reducer:
                 points[:known], g[:known], state.surrogates, fresh=0, hurry=hurry, elements=before
             )
             predicted = earlier.inverse_transform(earlier.mean(points[rows]))
-            tested += tuple(zip(g[rows].tolist(), predicted.tolist(), strict=True))
-            tested = tested[-max(tuning.FEWEST_PREDICTIONS, min(len(rows), MOST_TESTS)) :]
+            tested = retested(tested, g[rows], predicted)
         growth = HURRIED_SUBSPACE_GROWTH if hurry else SUBSPACE_GROWTH
         is_due = fresh and state and runs >= growth * state.found and self._options.refit != "never"
         if state is None or is_due:

@@ -17,6 +17,17 @@ from pfgp_hpc.surrogates.wrapper import Wrapper
 # Until enough runs have tested it, the floor is this share of the outputs' spread.
 UNTESTED_ERROR = 0.2
 REMAINDER_CORRELATION = 0.5
+# The errors of at most so many recent runs are a floor on the standard deviation.
+MOST_TESTS = 64
+
+# The latest runs at probable inputs: each one's limit state, and what was predicted of it.
+Tested = tuple[tuple[float, float], ...]
+
+
+def retested(tested: Tested, g: Array, predicted: Array) -> Tested:
+    """With further runs (k,)."""
+    tested += tuple(zip(g.tolist(), predicted.tolist(), strict=True))
+    return tested[-max(tuning.FEWEST_PREDICTIONS, min(len(g), MOST_TESTS)) :] if len(g) else tested
 
 
 @dataclass(eq=False)
@@ -27,10 +38,7 @@ class WithRemainder(Wrapper):
     has_heavy_tails = True  # as the errors from a curvature that was missed have
 
     @classmethod
-    def of(
-        cls, inner: Surrogate, tested: tuple[tuple[float, float], ...], has_noise: bool
-    ) -> "WithRemainder":
-        """`tested` has recent runs' limit states, each with its prediction from before the run."""
+    def of(cls, inner: Surrogate, tested: Tested, has_noise: bool) -> "WithRemainder":
         if len(tested) < tuning.FEWEST_PREDICTIONS:
             return cls(inner, UNTESTED_ERROR * float(inner.leave_one_out().values.std()))
         if inner.is_censored:  # A bound shows no error.

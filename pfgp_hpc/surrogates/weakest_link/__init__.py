@@ -1,0 +1,1 @@
+"""An output that the worst point of a random field decides."""
