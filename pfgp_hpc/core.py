@@ -69,6 +69,7 @@ class RandomField(NamedTuple):
     name: str
     columns: list[int]  # (m,): among the d
     points: Array  # (m, k)
+    factor: Array  # (m, m): times its transpose, the correlation of the normal scores
 
 
 class Space(Protocol):

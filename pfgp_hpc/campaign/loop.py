@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing, contextmanager, suppress
+from dataclasses import replace
 from functools import partial
 from typing import Protocol
 
@@ -24,6 +25,7 @@ from pfgp_hpc.campaign.session import (
 from pfgp_hpc.core import Json, Rows
 from pfgp_hpc.job import Job
 from pfgp_hpc.store import Record, Runs, Store
+from pfgp_hpc.store.changes import same_distribution
 from pfgp_hpc.store.costs import unserved
 from pfgp_hpc.text import counted
 from pfgp_hpc.workers.pool import Interrupted, Pool
@@ -208,7 +210,12 @@ def _job_changes(record: Record) -> Iterator[str]:
     if not record.evaluations.ok.any() or (old := record.previous_job) is None:
         return
     new = record.job
-    if (old.failure, old.options(1).on_error) != (new.failure, new.options(1).on_error):
+    if not same_distribution(old, new):
+        yield "The inputs' distributions differ from the last run's. The runs are reused."
+    if old.observed != new.observed:
+        yield "The observations differ from the last run's. The runs are reused."
+    before, after = ((replace(j.failure, observed=()), j.options(1).on_error) for j in (old, new))
+    if before != after:
         was, now = (job.failure.describe() for job in (old, new))
         if old.model.on_error != new.model.on_error:
             was += f' (on_error = "{old.model.on_error}")'

@@ -286,13 +286,12 @@ class InputSpace:
             found.setdefault(self.inputs[index].group, []).append(column)
         return {name: columns for name, columns in found.items() if name and len(columns) > 1}
 
-    @property
+    @cached_property
     def fields(self) -> list[RandomField]:
-        firsts = {name: self.inputs[self.random[own[0]]] for name, own in self.groups.items()}
         return [
-            RandomField(name, self.groups[name], np.array(item.points))
-            for name, item in firsts.items()
-            if item.points
+            RandomField(name, own, np.array(points), self.axes[np.ix_(own, own)])
+            for name, own in self.groups.items()
+            if (points := self.inputs[self.random[own[0]]].points)
         ]
 
     def describe(self) -> list[InputSummary]:

@@ -42,6 +42,7 @@ class Reducer:
             low_fidelity,
             low_fidelity.terms if low_fidelity else 0,
         )
+        self._fixed = None if options.gradient else Subspace.of_smooth_fields(coordinates)
         self._held: tuple[Subspace, Selection] | None = None
 
     def train(
@@ -71,8 +72,10 @@ class Reducer:
             tested = retested(tested, g[rows], predicted)
         growth = HURRIED_SUBSPACE_GROWTH if hurry else SUBSPACE_GROWTH
         is_due = fresh and state and runs >= growth * state.found and self._options.refit != "never"
-        if state is None or is_due:
-            state = ReductionState(subspace=self._find(points, g, gradients), found=runs)
+        if state is None or (is_due and not self._fixed):
+            state = ReductionState(
+                subspace=self._fixed or self._find(points, g, gradients), found=runs
+            )
             fresh = runs
         inner, states = self._selection(state.subspace).train(
             points, g, state.surrogates, fresh=fresh, hurry=hurry, elements=elements

@@ -16,6 +16,9 @@ MOST_ESTIMATED_DIRECTIONS, LEAST_ACTIVE_DIRECTION = 4, 0.01
 # With less than this share of the variance, the rest need no runs of their own in a fit.
 IDLE_REST = 0.02
 SUBSPACE_DECIMALS = 6
+# A field's leading terms have this share of its variance. They are the subspace if, with the other
+# inputs, they are at most so many. The rest still have their trend.
+LEADING_SHARE, MOST_LEADING = 0.995, 32
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -23,7 +26,7 @@ class Subspace:
     """Of D coordinates: some of them, and some directions among the others."""
 
     columns: tuple[int, ...] = ()
-    directions: tuple[tuple[float, ...], ...] = ()  # (j, D), of unit length
+    directions: tuple[tuple[float, ...], ...] = ()  # (j, D), along which the spread is about 1
     # (D,): how much each coordinate may matter beside those. Their squares add up to at most 1.
     scales: tuple[float, ...]
 
@@ -46,6 +49,25 @@ class Subspace:
             directions=_rounded(directions[is_kept][:MOST_ESTIMATED_DIRECTIONS]),
             scales=_scales((slopes**2).sum(axis=0) + even, unexplained, columns),
         )
+
+    @classmethod
+    def of_smooth_fields(cls, whole: Coordinates) -> "Subspace | None":
+        """The leading terms of each field's Karhunen-Loeve expansion, and all other inputs."""
+        directions, is_other = list[tuple[float, ...]](), np.ones(whole.active, dtype=bool)
+        for field in whole.fields:
+            sizes, shapes = _principal(field.factor.T)
+            count = int(np.searchsorted(np.cumsum(sizes), LEADING_SHARE * sizes.sum())) + 1
+            rows = np.zeros((count, whole.active))
+            rows[:, field.columns], is_other[field.columns] = (
+                shapes[:count] / sizes[0] ** 0.5,
+                False,
+            )
+            directions += _rounded(rows)
+        if not directions or len(directions) + is_other.sum() > MOST_LEADING:
+            return None
+        scales = np.where(is_other, 0.0, np.sqrt(IDLE_REST / 2 / (~is_other).sum()))
+        columns = tuple(np.flatnonzero(is_other).tolist())
+        return cls(columns=columns, directions=tuple(directions), scales=_rounded(scales[None])[0])
 
     @classmethod
     def of_gradients(cls, slopes: Array) -> "Subspace":
