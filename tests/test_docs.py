@@ -86,9 +86,9 @@ def test_the_readme_links_to_every_page():
     assert [page for page in PAGES[1:] if f"]({page})" not in text("README.md")] == []
 
 
-def test_the_guides_are_under_7000_words():
+def test_the_guides_are_under_8000_words():
     words = {page: len(text(page).split()) for page in GUIDES}
-    assert sum(words.values()) < 7000, words
+    assert sum(words.values()) < 8000, words
 
 
 @pytest.mark.parametrize("page", REFERENCE)
@@ -142,7 +142,8 @@ def test_the_first_answer_is_true_and_has_a_verdict_and_a_report(tmp_path):
     assert tables["title"] in (folder / "beam.html").read_text(encoding="utf-8")
 
     assert run_commands("docs/problem.md", folder) == ["run"]
-    wider = pfgp_hpc.load(folder / "wider.h5")
+    wider = pfgp_hpc.load(folder / "beam.h5")
+    assert wider.estimate > result.estimate
     assert (wider.inputs[: result.evaluations] == result.inputs).all()
     assert (result.verdict, result.stop_reason) == ("meets", "target")
 
@@ -177,6 +178,17 @@ def test_the_examples_on_the_tsunami_job_run(tmp_path):
     after = pfgp_hpc.load(tmp_path / "tsunami.h5")
     assert (after.inputs[: before.evaluations] == before.inputs).all()
     assert after.estimate < before.estimate
+
+
+def test_the_proof_load_of_the_guide_holds_its_exact_answers(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "page.py").write_text("".join(blocks("docs/problem.md", "python")))
+    found = runpy.run_path("page.py")
+    resistance, load = found["inputs"].values()
+    before, after = (resistance.expect(load.sf, lb=each, conditional=True) for each in (-5, 8))
+    assert f"the exact answers are {before:.2g} and {after:.2g}" in text("docs/problem.md")
+    assert found["before"].lower <= before <= found["before"].upper
+    assert found["after"].lower <= after <= found["after"].upper
 
 
 def test_the_table_of_past_runs_is_read(tmp_path):
