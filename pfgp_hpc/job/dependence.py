@@ -140,10 +140,10 @@ def _pair(table: CopulaTable, inputs: Sequence[Input], places: list[int]) -> Pai
                 "mirrors the first input, and 270 the second."
             )
         signs = signs[0], -signs[1]
-    theta = abs(stated)
+    theta, least, most = abs(stated), family.theta(0.0), family.theta(_LARGEST_TAU)
     if table.tau is not None:
         theta = family.theta(theta if theta > _LEAST_TAU else 0.0)
-    elif not (least := family.theta(0.0)) <= theta <= (most := family.theta(_LARGEST_TAU)) + 1e-9:
+    elif not least <= theta <= most + 1e-9:
         raise InputError(f"theta must lie between {least:g} and {most:.4g}, not {stated:g}.")
     if family.tau(theta) < _LEAST_TAU or not all(inputs[k].marginal for k in places):
         return None

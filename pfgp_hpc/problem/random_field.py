@@ -16,7 +16,7 @@ CORRELATIONS: dict[str, Callable[[Array], Array]] = {
     "spherical": lambda r: np.where(r < 1, 1 - 1.5 * r + 0.5 * r**3, 0.0),
 }
 # This share of the variance is each point's own, so that a smooth field has a full rank too.
-_NUGGET = 1e-9
+_NUGGET = 1e-7
 _UNCORRELATED = 1e3  # lengths apart
 
 

@@ -106,3 +106,16 @@ def test_a_measurement_that_fails_is_a_crash_and_not_the_title(tmp_path):
     assert runs.crashed.any() and (runs.output[runs.ok] != 1125).all()
     assert all("repeats an input file" in reason for reason in runs.reason[runs.crashed])
     assert len([*tmp_path.glob("jobs/pfgp-runs/crashed-*/filter.cir")]) == runs.crashed.sum()
+
+
+@needs("ccx")
+@pytest.mark.slow
+def test_the_standing_strip_before_and_after_its_proof_load(tmp_path):
+    site, job = Site(tmp_path), write_example("proof-load", tmp_path)
+    batches = "--set", "sampling.batch=16"
+    before, after = run(site, job, "--set", "observations=", *batches), run(site, job, *batches)
+    # The truths, with their standard errors, are from runs that only the thickness varied in.
+    for result, truth, error in ((before, 0.00434, 4e-5), (after, 0.001073, 4e-6)):
+        assert (result["stop_reason"], result["failed"]) == ("tolerance", 0)
+        assert result["lower"] - 2 * error <= truth <= result["upper"] + 2 * error
+    assert after["evaluations"] - before["evaluations"] < before["evaluations"]
