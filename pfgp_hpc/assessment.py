@@ -90,6 +90,11 @@ class Assessment:
     warnings: tuple[str, ...] = ()
 
     @property
+    def says_nothing(self) -> bool:
+        """As given observations that nothing explains. Its estimate then has no meaning."""
+        return self.interval.lower == 0 and self.interval.upper == 1
+
+    @property
     def headline(self) -> "Assessment":
         """That of the governing check, or else this one."""
         return self.checks[self.governing] if self.checks else self

@@ -91,7 +91,7 @@ def check_audit(record: Record, count: int) -> None:
             "certain, so there is nothing to audit."
         )
     last = record.current_history[-1] if record.current_history else None
-    if last and last.assessment.stop == "observations":
+    if last and job.observed and last.assessment.says_nothing:
         raise InputError(
             f"{record.path} has no answer to audit: nothing explains its observations."
         )

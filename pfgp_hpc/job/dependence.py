@@ -144,7 +144,10 @@ def _pair(table: CopulaTable, inputs: Sequence[Input], places: list[int]) -> Pai
     if table.tau is not None:
         theta = family.theta(theta if theta > _LEAST_TAU else 0.0)
     elif not least <= theta <= most + 1e-9:
-        raise InputError(f"theta must lie between {least:g} and {most:.4g}, not {stated:g}.")
+        raise InputError(
+            f"the size of theta must lie between {least:g} and {most:.4g}, not {stated:g}. "
+            "Kendall's tau is given as tau."
+        )
     if family.tau(theta) < _LEAST_TAU or not all(inputs[k].marginal for k in places):
         return None
     return Pair(table.family, theta, (places[0], places[1]), signs)

@@ -121,7 +121,9 @@ class Job:
                 table = _with_values(tables.curve, tables)
                 self.curve = CurveRequest.of(table, self._joint, self.failure)
             self._joint = self.curve.space
-        observations.check_beside_observations(tables, self.observed, self.curve)
+        observations.check_beside_observations(
+            tables, self.observed, self.failure.conditions, self.curve
+        )
         if tables.life:
             with located("life"):
                 self.life = LifeRequest.of(

@@ -111,5 +111,5 @@ def _by_meshio(path: Path, kind: str) -> Mesh:
         ]
         return Mesh(mesh.points, np.vstack([mesh.points[:0], *centres]))
     except Exception as error:  # Its readers raise whatever a damaged file happens to cause.
-        cause = quote(str(error) or type(error).__name__)
+        cause = quote(str(error)) if str(error) else "it is not in the format that its name says"
         raise InputError(f"{path} cannot be read as a mesh: {cause}. {_A_TABLE}") from None

@@ -76,7 +76,10 @@ def check_observed_inputs(found: Sequence[Observed], space: InputSpace) -> None:
 
 
 def check_beside_observations(
-    tables: JobFile, found: Sequence[Observed], curve: CurveRequest | None
+    tables: JobFile,
+    found: Sequence[Observed],
+    conditions: Sequence[Condition],
+    curve: CurveRequest | None,
 ) -> None:
     """Refuse other tables that do not go with them."""
     if not found:
@@ -87,6 +90,11 @@ def check_beside_observations(
         raise InputError(
             "[[observations]] do not go with [life], as they do not say in which period they were "
             "made. Ask for a [curve] over the time, whose own value is that of the observations."
+        )
+    if not curve and all(any(each.rules_out(own) for each in found) for own in conditions):
+        raise InputError(
+            "the observations rule out failure, as they bound the very output that fails. Let the "
+            "model give a further output for the load case that was survived, and observe that."
         )
     if curve and curve.curve.varies_a_constant and tables.sampling.method != "surrogate":
         raise InputError(

@@ -115,9 +115,10 @@ class Coordinates:
 
     def _look_up(self, table: Array, scores: Array) -> Array:
         kinds, farthest, entries = table.shape[1], tuning.FARTHEST_SCORE, table.ravel()
-        position = np.clip(scores, -farthest, farthest - 1e-9) + farthest
+        # Dependence can carry a score beyond the table, which then goes on straight.
+        position = np.clip(scores, -2 * farthest, 2 * farthest) + farthest
         position *= TABLE_STEPS_PER_SCORE
-        cell = position.astype(np.intp)
+        cell = position.astype(np.intp).clip(0, len(table) - 2)
         position -= cell
         cell = cell * kinds + self._kinds
         left = entries[cell]

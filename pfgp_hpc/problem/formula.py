@@ -46,6 +46,7 @@ _OPERATORS: dict[type, Callable[..., Any]] = {
 _NAME = re.compile(r"`[^`]+`|(?<![\w.])(?:np\.|math\.)?[^\W\d]\w*")
 _STRAY = re.compile(r"[^-+*/(),.<>=!0-9_eE ]")
 _ALLOWED = "A formula has numbers, names, + - * / **, comparisons, brackets and functions."
+_ONE_COMPARISON = "comparisons cannot be joined so. Each is 1 or 0: write (a > 4) * (a < 6)."
 _SHOWN = 70
 
 Values = Mapping[str, Any]
@@ -69,6 +70,8 @@ class Formula:
             tree = ast.parse(masked, mode="eval").body
         except SyntaxError as error:
             place = (error.offset or len(masked) + 1) - 1
+            if {"and", "or"} & set(self.text.split()):
+                self._refuse(place, _ONE_COMPARISON)
             self._refuse(place, "this cannot be read. Is a bracket or an operator missing?")
         except (RecursionError, MemoryError):
             self._refuse(0, f"it is nested deeper than the limit of {MAX_DEPTH}.")
@@ -96,6 +99,8 @@ class Formula:
                 type(op) in _OPERATORS
             ):
                 apply, operands = _OPERATORS[type(op)], [left, right]
+            case ast.Compare():
+                self._refuse(node.col_offset, _ONE_COMPARISON)
             case _:
                 self._refuse(node.col_offset, f"this is not allowed. {_ALLOWED}")
         parts = [self._read(each, depth + 1) for each in operands]

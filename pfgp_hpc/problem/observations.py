@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from itertools import combinations
 
 import numpy as np
 from scipy.special import chdtrc
@@ -32,6 +33,12 @@ class Observed:
         exact = self._residuals if self.condition.is_on_inputs else None
         return Observation(std=self.std, is_measured=self.is_measured, of_inputs=exact)
 
+    def rules_out(self, other: Condition) -> bool:
+        """Whether it is an exact bound, under which that condition cannot hold."""
+        own = self.condition
+        is_alike = replace(other, threshold=own.threshold) == own
+        return not self.std and is_alike and own.sign * (other.threshold - own.threshold) >= 0
+
     def _residuals(self, inputs: Array) -> Array:
         return self.condition.limit_state(inputs[:, :0], inputs)
 
@@ -47,6 +54,12 @@ def residuals_of(observed: Sequence[Observed], outputs: Array, inputs: Array) ->
 
 def pooled(observed: Sequence[Observed]) -> tuple[Observed, ...]:
     """With the readings of one quantity as their weighted mean, which tells all that they do."""
+    for first, second in combinations((each for each in observed if not each.std), 2):
+        if first.rules_out(replace(own := second.condition, sign=-1 if own.sign > 0 else 1)):
+            raise InputError(
+                f"{first.words[0]}, and {second.words[0]}, which cannot both be so. "
+                "Are above and below swapped?"
+            )
     groups: dict[object, list[Observed]] = {}
     for number, each in enumerate(observed):
         key = replace(each.condition, threshold=0.0) if each.is_measured else number

@@ -73,8 +73,8 @@ class Findings:
         self.record, self.job, self.summary = record, record.job, summarise(record)
         self.space, self.conditions = self.job.space(), self.job.failure.conditions
         self.inputs = [self.space.inputs[index] for index in self.space.random]
-        self.history = record.current_history
         self.answers = current_answers(record)
+        self.history = record.current_history if self.answers else []
         # Of one run's failing: the event that all but the answers is about.
         self.interval = self.history[-1].assessment.of_a_run if self.history else None
         self.has_surrogate = bool(self.history) and self.history[-1].has_surrogate

@@ -189,7 +189,8 @@ class Answer:
 
 def latest(record: Record) -> Assessment | None:
     """The last assessment, without the answers to what the job no longer asks."""
-    if not (history := record.current_history):
+    history = record.current_history
+    if not history or (record.job.observed and history[-1].assessment.says_nothing):
         return None
     asked, wanted = history[-1].notes.get("goal", {}), record.job.options(workers=1).further_goals
     changed = {key for key in asked | wanted if asked.get(key) != wanted.get(key)}

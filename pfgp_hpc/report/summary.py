@@ -58,7 +58,7 @@ _WIDTH, _OBSERVATIONS_SHOWN = 100, 20
 
 @dataclass(frozen=True, kw_only=True)
 class Summary:
-    """The estimate and its ends are None until enough simulations have finished."""
+    """The estimate and its ends are None while there is no answer."""
 
     estimate: float | None
     lower: float | None
@@ -203,7 +203,7 @@ def _is_of(audit: AuditSummary | None, assessment: Assessment | None) -> bool:
 
 def _warnings(record: Record, session: dict[str, Any], assessment: Assessment | None) -> list[str]:
     history = record.current_history
-    warnings = [*(assessment.warnings if assessment else ()), *session.get("warnings", [])]
+    warnings = [*(history[-1].assessment.warnings if history else ()), *session.get("warnings", [])]
     warnings += [*record.job.output_warnings(), *worker_warnings(record), *_edit_warnings(record)]
     warnings += level_warnings(record)
     if record.is_outdated:
@@ -286,8 +286,9 @@ def _headline(record: Record, answer: Answer | None, level: str) -> str:
         event += f" at any time up to {job.life.name} {job.life.life.periods}"
     if job.observed:
         event += ", given the observations,"
-    if answer is None or answer.assessment.stop == "observations":
-        return f"There is no estimate{'' if answer else ' yet'} of the {event.rstrip(',')}."
+    if answer is None:
+        yet = "" if last_session(record, audit=False)["stop"] == "observations" else " yet"
+        return f"There is no estimate{yet} of the {event.rstrip(',')}."
     event += randomness.qualifier(record)
     interval = answer.assessment.interval
     opening = f"The worst check is {quote(answer.name)}: the" if answer.name else "The"

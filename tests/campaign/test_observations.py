@@ -201,13 +201,18 @@ def test_enumeration_is_exact():
 
 
 @pytest.mark.slow
-def test_implausible_observations_get_a_warning_and_impossible_ones_no_answer():
+def test_implausible_observations_get_a_warning_and_impossible_ones_no_answer(tmp_path):
     unlikely = estimate(MEASURED | {"value": 5})
     assert unlikely.stop_reason == "tolerance" and "all but impossible" in unlikely.warnings[0]
     for impossible in (MEASURED | {"value": 1500}, {"output": "gauge", "above": 40}):
-        result = estimate(impossible)
-        assert (result.stop_reason, result.lower, result.upper) == ("observations", 0, 1)
-        assert "There is no estimate of" in str(result) and result.evaluations <= 128
+        result = estimate(impossible, stop={"target": 0.01}, curve={"values": [3, 4]})
+        assert result.stop_reason == "observations" and result.evaluations <= 128
+        assert (result.estimate, result.reliability_index, result.curve) == (None, None, [])
+        assert str(result).startswith("There is no estimate of")
+        assert "all but impossible" in result.warnings[0]
+    with pytest.raises(InputError):
+        result.sample()
+    assert "There is no estimate of" in result.report(tmp_path / "r.html").read_text()
 
 
 @pytest.mark.parametrize(
@@ -221,6 +226,8 @@ def test_implausible_observations_get_a_warning_and_impossible_ones_no_answer():
         ([MEASURED | {"output": ":"}], {}, "is a vector"),
         ([{"output": "a", "above": 20}], {}, "all but impossible, as 'a' is"),
         ([MEASURED, MEASURED | {"value": 15}], {}, "run from 1.5 to 15"),
+        ([{"output": "gauge", "above": 2}, {"output": "gauge", "below": 1}], {}, "swapped"),
+        ([{"output": "response", "below": 4.5}], {}, "rule out failure"),
         ([MEASURED], {"model": {"stochastic": True}}, "The model is stochastic"),
         ([MEASURED], {"life": {"periods": 2}}, r"do not go with \[life\]"),
     ],

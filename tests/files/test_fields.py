@@ -10,6 +10,7 @@ from pfgp_hpc.coupling.executable import Executable
 from pfgp_hpc.coupling.templates import fill, spelt_out
 from pfgp_hpc.errors import InputError
 from pfgp_hpc.job import Job
+from pfgp_hpc.numerics.coordinates import Coordinates
 from pfgp_hpc.workers.function import BoundFunction
 
 MESH = Path(__file__).parents[2] / "models/calculix/mesh.inp"
@@ -161,3 +162,10 @@ def test_a_program_gets_an_argument_for_each_value(tmp_path, monkeypatch):
 def test_a_function_takes_a_vector_or_its_members_by_name():
     for function in (lambda k, load: load * k @ [1, 0, 2], lambda k3, k2, k1, load: load * 7):
         assert BoundFunction(function, "f", NAMES)([2.0, 1.0, 5.0, 3.0], {}) == [14]
+
+
+def test_a_surrogates_coordinates_follow_a_score_that_dependence_carries_far_out():
+    space = job_of(count=30).space()
+    points = np.outer([-14, 14], space.axes[-1])
+    assert space.to_physical(points)[:, -1] == pytest.approx([-14, 14])
+    assert Coordinates(space)(points) == pytest.approx(space.to_physical(points))

@@ -51,7 +51,8 @@ def test_a_formula_has_its_value(text, value):
         ("open(a)", 1, "is no function"),
         ("(a)(2)(3)", 1, "not allowed"),
         ("[a for a in a]", 1, "has no meaning"),
-        ("1 < a < 3", 1, "not allowed"),
+        ("1 < a < 3", 1, "(a > 4) * (a < 6)"),
+        ("a > 1 and a < 3", 7, "cannot be joined"),
         ("-" * 200 + "a", 102, "nested deeper"),
     ],
 )
