@@ -144,7 +144,7 @@ def test_only_training_knows_more_of_a_surrogate_than_the_protocol():
     }
     assert users == {
         f"pfgp_hpc/learning/{name}.py"
-        for name in ("training", "level_training", "stochastic/forecast")
+        for name in ("training", "level_training", "observed_training", "stochastic/forecast")
     }
 
 

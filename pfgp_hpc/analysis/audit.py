@@ -173,16 +173,8 @@ def judge(
     half_space = float(ndtr(plan.width * ndtri(min(hit / AUDIT_WIDE_SHARE, 0.5))))
     half_space = min(plan.shift.after(half_space), detectable)
     wrong = failed != (plan.chances >= 0.5)
-    # A few runs cannot always part the intervals, yet one can show a region that was ruled out.
-    ruled_out = np.where(failed, plan.chances, 1 - plan.chances) < AUDIT_SURE
     true = plan.weights if weights is None else weights
-    corrected = campaign.estimate + np.mean(true * ruled_out * np.where(failed, 1, -1))
-    # So can a run that explains the observations where they were thought to be ruled out.
-    explains = AUDIT_SURE * true > plan.weights
-    corrected += np.mean(true * explains * (failed - campaign.estimate)) / (
-        1 + np.mean(true * explains)
-    )
-    ruled_out |= explains & (true > AUDIT_NEGLIGIBLE * plan.inside)
+    ruled_out, corrected = _ruled_out(plan, failed, true, campaign.estimate)
     # Once the surrogate is known to have missed a region, nothing is assumed of the shape of it.
     is_caught = np.mean(true * ruled_out) > AUDIT_NEGLIGIBLE * plan.inside
     unseen = detectable if is_caught else half_space
@@ -228,6 +220,19 @@ def judge(
         detectable=detectable,
         sentence=sentence,
     )
+
+
+def _ruled_out(plan: AuditPlan, failed: Mask, true: Array, estimate: float) -> tuple[Mask, float]:
+    """The runs (N,) whose result was thought impossible, and the `estimate` with what they add.
+
+    A few runs cannot always part the intervals, yet one can show such a region.
+    """
+    ruled_out = np.where(failed, plan.chances, 1 - plan.chances) < AUDIT_SURE
+    corrected = estimate + np.mean(true * ruled_out * np.where(failed, 1, -1))
+    # So can a run that explains the observations, where they were thought to be ruled out.
+    explains = AUDIT_SURE * true > plan.weights
+    corrected += np.mean(true * explains * (failed - estimate)) / (1 + np.mean(true * explains))
+    return ruled_out | (explains & (true > AUDIT_NEGLIGIBLE * plan.inside)), float(corrected)
 
 
 def _runs_to_exclude(chance: float, alpha: float) -> int:

@@ -79,8 +79,12 @@ def formulas_of(table: InputTable, names: Collection[str]) -> Formulas | None:
         parameters=parameters,
         distribution=kind if table.value is None else "",
         truncate=table.truncate or (-math.inf, math.inf),
-        fixed=lambda numbers: marginal_of(table.model_copy(update=numbers)),
+        fixed=functools.partial(_with_numbers, table),
     )
+
+
+def _with_numbers(table: InputTable, numbers: dict[str, float]) -> Marginal | Discrete | float:
+    return marginal_of(table.model_copy(update=numbers))
 
 
 def _equally_likely(table: InputTable) -> Discrete:

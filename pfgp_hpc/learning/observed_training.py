@@ -1,7 +1,6 @@
 """Train the surrogates of the observed outputs, and make the likelihood of them."""
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
@@ -15,7 +14,6 @@ from pfgp_hpc.learning.state import ObservedState
 from pfgp_hpc.reliability.likelihood import Likelihood
 from pfgp_hpc.surrogates.chained import SPREAD_RUNS, ChainedTrainer
 from pfgp_hpc.surrogates.gp.fitting import GaussianProcessState
-from pfgp_hpc.surrogates.gp.trainer import GaussianProcessTrainer
 from pfgp_hpc.surrogates.protocol import Surrogate
 from pfgp_hpc.surrogates.selection import surest
 
@@ -37,7 +35,6 @@ class LikelihoodTrainer:
         )
         self._trainer = LevelTrainer(design.coordinates, self._options)
         self._chains: dict[str, ChainedTrainer] = {}
-        self._margins = GaussianProcessTrainer(design.coordinates, self._options, 0)
 
     def fit(
         self, runs: Evidence, failure: Trained, state: ObservedState | None, hurry: bool
@@ -62,25 +59,25 @@ class LikelihoodTrainer:
         own, known = runs.of_observations(self._learnt), state.learnt
         (plain, rows), state = self._trainer.train(own, state, {}, hurry)
         usable = self._usable(failure) if np.array_equal(rows, failure.rows) else []
-        numbers = [k for k, each in enumerate(plain) if usable and self._may_chain(k, each)]
-        points, g, best, chained = runs.points[rows], runs.limit_states[rows], list(plain), {}
-        how: dict[str, Any] = {"fresh": len(rows) - known, "hurry": hurry}
-        # The conditions' own surrogates are chosen to tell the sides, and may doubt every value.
-        margins = []
-        for k in usable if numbers else ():
-            earlier = parsed(GaussianProcessState, state.chained.get(key := f"margin {k}"))
-            margin, chained[key] = self._margins.train(points, g[:, k], earlier, **how)
-            margins.append(margin)
-        for number in numbers:
+        best = [
+            each.for_values() if self._observations[k].std else each
+            for k, each in zip(self._learnt, plain, strict=True)
+        ]
+        chained = {}
+        for number in (k for k, each in enumerate(plain) if usable and self._may_chain(k, each)):
             if (key := f"{number} on {usable}") not in self._chains:
                 coordinates = self._design.coordinates
                 self._chains[key] = ChainedTrainer(coordinates, self._options, len(usable))
-            residuals = own.limit_states[rows, number]
-            earlier = parsed(GaussianProcessState, state.chained.get(key))
             other, chained[key] = self._chains[key].train(
-                points, residuals, margins, g[:, usable], earlier, **how
+                runs.points[rows],
+                residuals := own.limit_states[rows, number],
+                [failure.conditions[k].for_values() for k in usable],
+                runs.limit_states[rows][:, usable],
+                parsed(GaussianProcessState, state.chained.get(key)),
+                fresh=len(rows) - known,
+                hurry=hurry,
             )
-            best[number] = surest([best[number], other], points, residuals)
+            best[number] = surest([best[number], other], runs.points[rows], residuals)
         return best, replace(state, chained=chained)
 
     def _usable(self, failure: Trained) -> list[int]:

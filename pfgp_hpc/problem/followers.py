@@ -101,7 +101,7 @@ class Followers:
         for place, parents in _parents(inputs).items():
             if any(self.inputs[k].marginal or k in self._parents for k in parents):
                 self._parents[place] = parents
-        self.places = self._parents.keys()
+        self.places = [*self._parents]
         self.derived = [k for k in self.places if not _formulas(inputs[k]).distribution]
         self._medians: Columns = {}
         marginals: dict[Formulas, Marginal] = {}

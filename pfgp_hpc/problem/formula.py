@@ -82,6 +82,10 @@ class Formula:
         with np.errstate(all="ignore"):
             return self._root(values)
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        """For a process pool, which cannot be sent closures."""
+        return Formula, (self.text, self.names)
+
     def _read(self, node: ast.expr, depth: int) -> _Node:
         if depth > MAX_DEPTH:
             self._refuse(node.col_offset, f"it is nested deeper than the limit of {MAX_DEPTH}.")

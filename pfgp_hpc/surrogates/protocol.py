@@ -95,6 +95,10 @@ class Surrogate(Protocol):
         """The parts (n, n) of `covariance` that are due to each of `levels`, and at 0 the rest."""
         return {0: self.covariance(points)}
 
+    def for_values(self) -> "Surrogate":
+        """The same, with standard deviations that are of its values, and not only of their side."""
+        return self
+
     def shifted(self, shift: float) -> "Surrogate | None":
         """That of g - `shift`, unless what it has made of the runs depends on the threshold."""
         return None

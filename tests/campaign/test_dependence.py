@@ -1,5 +1,7 @@
 """Whole campaigns with copulas, formulas and fields, and campaigns whose inputs change."""
 
+import pickle
+
 import numpy as np
 import pytest
 from campaign.harness import answer
@@ -140,3 +142,20 @@ def test_check_sketches_pairs_fields_and_observed_inputs():
     assert top[14:24].strip() and not top[44:].strip() and not bottom[14:44].strip()
     after = text.partition("k3, before and after")[2].split("\n")[2].partition("|")[2]
     assert not after[:27].strip() and "@" in after[27:40]
+
+
+def test_a_result_can_be_sent_to_another_process():
+    normal = {"distribution": "normal", "mean": 0, "std": 1}
+    field = normal | {"count": 3, "field": {"correlation": "gaussian", "length": 1}}
+    inputs = dict.fromkeys("abcd", normal) | {"e": normal | {"mean": "2 * a"}, "k": field}
+    inputs["twice"] = {"value": "2 * b"}
+    copulas = [
+        {"family": "gumbel", "inputs": ["a", "b"], "tau": 0.5},
+        {"family": "student", "inputs": ["c", "d"], "tau": 0.5, "dof": 4},
+    ]
+    settings = {"copulas": copulas, "observations": [{"output": "e", "above": -1}]}
+    settings["sampling"] = {"method": "qmc"}
+    result = pfgp_hpc.estimate(sum, inputs, above=1, max_evaluations=64, settings=settings)
+    again = pickle.loads(pickle.dumps(result))
+    assert again.to_dict() == result.to_dict()
+    assert (again.sample(20).inputs == result.sample(20).inputs).all()

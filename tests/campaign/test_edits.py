@@ -190,7 +190,7 @@ def test_force_takes_another_name_but_no_other_inputs(path):
     pfgp_hpc.estimate(whole, INPUTS, **keywords)
     assert pfgp_hpc.estimate(buggy, INPUTS, **keywords | {"max_evaluations": 12}).evaluations == 12
     with pytest.raises(InputError, match="different problem"):
-        pfgp_hpc.estimate(whole, INPUTS | {"y": stats.norm(1)}, **keywords)
+        pfgp_hpc.estimate(whole, INPUTS | {"y": 1.0}, **keywords)
 
 
 def noisy(size, shift, seed):

@@ -110,6 +110,19 @@ def test_the_errors_of_two_modes_are_not_taken_to_cancel():
     assert sums[0, 1] / np.sqrt(sums[0, 0] * sums[1, 1]) == pytest.approx(0.5, abs=0.1)
 
 
+def test_a_mode_far_below_the_greatest_adds_no_doubt_to_the_value():
+    def two_modes(z):
+        return np.maximum(z[:, 0], np.sin(2 * z[:, 1]) + z[:, 1]) - 6
+
+    points, nodes = 2 * np.random.default_rng(0).standard_normal((2, 80, 2))
+    selection = Selection(Coordinates(Normals(2)), Options(), 0)
+    surrogate, _ = selection.train(points, two_modes(points), {}, fresh=80, hurry=False)
+    nodes = nodes[nodes[:, 0] > nodes[:, 1] + 2]
+    mean, std = surrogate.for_values().predict(nodes)
+    assert np.mean(std) < np.mean(surrogate.predict(nodes)[1]) / 2
+    assert np.mean(abs(mean - surrogate.transform(two_modes(nodes))) < 3 * std) > 0.9
+
+
 @pytest.mark.parametrize(("excess", "widening"), [(1, 3), (5, 30)])
 def test_one_surprising_run_widens_the_interval(excess, widening):
     points = 1.5 * np.random.default_rng(0).standard_normal((56, 10))

@@ -17,6 +17,8 @@ MODE_CORRELATION = 0.5
 
 # Means and scores are kept between these, so that their ratio is finite and above 0.
 _SIZES = 1e-50, 1e50
+# A mode adds to the doubt in the value, if it would be the greatest so many standard deviations up.
+_REACH = 2.0
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -47,6 +49,7 @@ class Maximum(Surrogate):
     traces: tuple[Trace, ...] = ()
     is_censored: bool = False
     knows_values: bool = True
+    is_for_values: bool = False
 
     def predict(self, points: Array) -> tuple[Array, Array]:
         return self._combine(self._moments(points))[:2]
@@ -95,6 +98,9 @@ class Maximum(Surrogate):
             members.append(Member(mode=each.mode, process=process, left_out=left_out))
         return replace(self, members=tuple(members), values=self.values - shift)
 
+    def for_values(self) -> Surrogate:
+        return replace(self, is_for_values=True)
+
     @property
     def head_start(self) -> float:
         """It is made only if it predicts the values better. Often both get every side right."""
@@ -116,8 +122,12 @@ class Maximum(Surrogate):
 
     def _combine(self, moments: Array) -> tuple[Array, Array, Rows]:
         """The mean (n,), the standard deviation (n,) that gives the score, and who decides (n,)."""
+        highest, mean = self._deciding(self._heights(moments[0]))
+        if self.is_for_values:
+            ends = (self._heights(moments[0] + way * _REACH * moments[1]) for way in (-1, 1))
+            moves = [np.abs(self._deciding(each)[1] - mean) for each in ends]
+            return mean, (np.max(moves, axis=0) / _REACH).clip(*_SIZES), highest
         deciding, scores = self._deciding(moments[0] / moments[1])
-        mean = self._deciding(self._heights(moments[0]))[1]
         return mean, std_of(mean, scores), deciding
 
     def _deciding(self, values: Array) -> tuple[Rows, Array]:
