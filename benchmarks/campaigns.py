@@ -1,5 +1,6 @@
 """One campaign on a problem. It uses only released names, so that any release can run it."""
 
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -8,7 +9,9 @@ import pfgp_hpc
 from benchmarks.problem_files import Problem
 
 
-def campaign(problem: Problem, seed: int, workers: int = 1) -> pfgp_hpc.Result:
+def campaign(
+    problem: Problem, seed: int, workers: int = 1, path: Path | None = None
+) -> pfgp_hpc.Result:
     if problem.cheaper:
         levels = [{"function": model, "cost": cost} for model, cost in problem.cheaper]
         problem = problem.with_settings(model={"cheaper": levels})
@@ -20,5 +23,10 @@ def campaign(problem: Problem, seed: int, workers: int = 1) -> pfgp_hpc.Result:
 
     model = with_noise if problem.noise else problem.model
     return pfgp_hpc.estimate(
-        model, problem.inputs, workers=workers, gradient=problem.gradient, settings=settings
+        model,
+        problem.inputs,
+        path=path,
+        workers=workers,
+        gradient=problem.gradient,
+        settings=settings,
     )

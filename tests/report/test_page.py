@@ -284,7 +284,7 @@ def test_a_curve_given_a_correlated_input_is_reported(show, path, method):
     }
     pfgp_hpc.estimate(lambda x: x[0], [normal] * 2, above=1, path=path, settings=settings)
     rest = ["iterations", "predictions"] if method == "surrogate" else ["simulations"]
-    page = show(report(path), ["curve", *DRIVERS, *rest, "timeline"])
+    page = show(report(path), ["dependence", "curve", *DRIVERS, *rest, "timeline"])
     assert "given each value" in page.inner_text("#curve")
     assert table_of(page, "likeliest")[1][0] == "x1"
     assert float(table_of(page, "likeliest")[1][2]) == pytest.approx(1, abs=0.1)
