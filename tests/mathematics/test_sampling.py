@@ -1,16 +1,19 @@
 """The finish by importance sampling."""
 
 from dataclasses import dataclass, replace
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 from mathematics.driving import Normals, drive, evidence_of
 from scipy.special import ndtr
 
+from pfgp_hpc.assessment import Interval
 from pfgp_hpc.core import Options
 from pfgp_hpc.learning.build import build_method
-from pfgp_hpc.learning.estimate import FEWEST_SAMPLED, SAMPLING_ALPHA_SHARE
-from pfgp_hpc.learning.rules.sampling import Draw, Sampling, tallied
+from pfgp_hpc.learning.convergence import Checkpoint
+from pfgp_hpc.learning.estimate import FEWEST_SAMPLED, SAMPLING_ALPHA_SHARE, PolicyEstimate
+from pfgp_hpc.learning.rules.sampling import Draw, Sampling, _as_trusted, tallied
 from pfgp_hpc.learning.state import Memory, State
 from pfgp_hpc.reliability import control_variate
 from pfgp_hpc.reliability.control_variate import Control, Tally
@@ -108,6 +111,21 @@ def test_intervals_that_contradict_each_other_are_spanned_and_reported():
     found = step_after(Sampling(tallies=(tally,))).assessment
     assert found.interval.estimate == 0.3 and 0.15 < found.interval.lower < ndtr(-1)
     assert "contradicts" in found.warnings[0]
+
+
+@pytest.mark.parametrize(("sampled", "share"), [(0.3, 2), (ndtr(-1), 1e6)])
+def test_a_surrogate_that_the_draws_contradict_cannot_outweigh_them(sampled, share):
+    own = Interval.around(ndtr(-1), 0.001)
+    found = PolicyEstimate(
+        bounds=SimpleNamespace(alpha=0.05),
+        credible=Checkpoint(200, own),
+        history=(),
+        has_failure=True,
+        tally=Tally(runs=100, shares=200, total=200 * sampled, squares=0.04),
+        interval=own,
+    )
+    sure = Control(region=own.estimate, region_variance=0, doubtful_weight=0, share=1e6)
+    assert _as_trusted(sure, found).share == share
 
 
 def test_a_campaign_whose_surrogate_stalls_finishes_by_sampling_and_resumes_alike():

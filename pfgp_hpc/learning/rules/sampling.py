@@ -7,7 +7,7 @@ from typing import TypeVar
 import numpy as np
 
 from pfgp_hpc.core import Evidence, Options
-from pfgp_hpc.learning.estimate import Check
+from pfgp_hpc.learning.estimate import Check, PolicyEstimate
 from pfgp_hpc.learning.prediction import Prediction
 from pfgp_hpc.learning.rules.protocol import Need, Plan, Required, Rule, Ticket, results_of
 from pfgp_hpc.numerics.sequences import generator
@@ -70,12 +70,20 @@ class ImportanceSampling(Rule):
         )
         ids = plan.add(sample.points, "sample")
         columns = ids, sample.weights.tolist(), sample.predicted.T.tolist()
+        controls = tuple(map(_as_trusted, sample.controls, need.estimate.by_policy))
         draws = [
-            Draw(id=each, weight=weight, predicted=tuple(fails), controls=sample.controls)
+            Draw(id=each, weight=weight, predicted=tuple(fails), controls=controls)
             for each, weight, fails in zip(*columns, strict=True)
         ]
         lowest = min(state.lowest_upper, need.estimate.by_policy[0].credible.interval.upper)
         return replace(state, draws=(*state.draws, *draws), lowest_upper=lowest)
+
+
+def _as_trusted(control: Control, found: PolicyEstimate) -> Control:
+    """A surrogate that is sure and wrong would outweigh the very draws that contradict it."""
+    if not found.is_contradicted:
+        return control
+    return replace(control, share=min(control.share, found.tally.shares / found.tally.runs))
 
 
 def tallied(sampling: Sampling, events: Sequence[Event], runs: Evidence) -> Sampling:
