@@ -31,6 +31,7 @@ class Trace(NamedTuple):
 
     rows: Rows  # the runs that have shown it. Of a feature, those that show it best come first.
     probable: Array = np.empty(0)  # of a feature, points (k, d) where it is most likely to be met
+    is_dip: bool = False  # whether it is a feature that takes the output away from failure
 
 
 class Surrogate(Protocol):

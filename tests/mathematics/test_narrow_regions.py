@@ -1,6 +1,7 @@
 """Bands, pockets, joint weaknesses and pairs of outages, against closed forms."""
 
 import itertools
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -14,11 +15,12 @@ import pfgp_hpc
 from pfgp_hpc.core import Options
 from pfgp_hpc.job.building import build_space
 from pfgp_hpc.job.schema import InputTable
-from pfgp_hpc.learning.rules import close_pairs
+from pfgp_hpc.learning.rules import close_pairs, follow_up
 from pfgp_hpc.numerics.coordinates import Coordinates
 from pfgp_hpc.surrogates.features.process import WithFeatures
 from pfgp_hpc.surrogates.modes.boxes import Box
 from pfgp_hpc.surrogates.modes.cut_sets import PRIOR_CHANCES, CutSets
+from pfgp_hpc.surrogates.protocol import Trace
 from pfgp_hpc.surrogates.selection import Selection
 
 SWITCH = {"distribution": "discrete", "values": [0, 1], "probabilities": [0.95, 0.05]}
@@ -78,6 +80,19 @@ def test_a_glitch_of_the_solver_is_shown_harmless():
     calls = []
     course = drive(glitch, 3, batch=16)
     assert course.last.stop == "tolerance" and course.holds(ndtr(-2)) and course.runs <= 128
+
+
+@pytest.mark.parametrize(
+    ("is_dip", "g", "runs", "is_open"),
+    [(True, -1, 21, False), (True, -1, 20, True), (True, 1, 21, True), (False, -1, 21, True)],
+)
+def test_only_a_safe_dip_with_runs_around_it_may_be_left_unmapped(is_dip, g, runs, is_open):
+    points = 0.1 * np.random.default_rng(0).standard_normal((runs, 3))
+    prediction = SimpleNamespace(
+        runs=evidence_of(points, np.r_[g, np.full(runs - 1, -1.0)]),
+        posterior=SimpleNamespace(rows=np.arange(runs)),
+    )
+    assert follow_up._is_open(Trace(np.arange(5), points, is_dip), prediction) == is_open
 
 
 def test_a_features_doubt_stays_where_the_feature_is():

@@ -22,7 +22,7 @@ SHORTEST_STEP, LONGEST_STEP = 0.1, 1.0
 OPEN_SHARE = 0.85
 # A trace that so many times a mode's fewest runs have not mapped is left to the surrogate's errors.
 MOST_FOLLOWED = 6
-# A mode that has given no failure is taken as harmless after so many times its fewest runs.
+# A mode or a dip that has given no failure is harmless after so many times its fewest runs.
 HARMLESS_AFTER = 3
 
 
@@ -50,7 +50,7 @@ def around(traces: list[Trace], points: Array, count: int, rng: np.random.Genera
     """Points (count, d) for the `traces` by turns, whose rows are those of `points` (n, d)."""
     found = np.empty((count, points.shape[1]))
     for place, turn in enumerate(rng.permutation(count) + rng.integers(len(traces))):
-        rows, probable = traces[turn % len(traces)]
+        rows, probable, _ = traces[turn % len(traces)]
         has_slopes = len(rows) > points.shape[1]
         if has_slopes and len(probable) and place % 4:
             found[place] = probable[place % len(probable)]
@@ -75,10 +75,12 @@ def _is_open(trace: Trace, prediction: Prediction) -> bool:
     fewest = tuning.fewest_mode_runs(dimension)
     distances = cdist(points, points[trace.rows]).min(axis=1) / np.sqrt(dimension)
     near = int((distances < LONGEST_STEP / 2).sum())
+    g = prediction.runs.limit_states[prediction.posterior.rows[trace.rows]]
     if not len(trace.probable):
-        g = prediction.runs.limit_states[prediction.posterior.rows[trace.rows]]
         # Once it has given a failure, the surrogate's doubt about it is in the interval.
         return near < (1 if (g >= 0).any() else HARMLESS_AFTER) * fewest
+    if trace.is_dip and (g < 0).all() and near >= HARMLESS_AFTER * fewest:
+        return False
     # If the runs around it show nothing, it was a glitch of the solver.
     is_isolated = len(trace.rows) <= 2 and near >= 2 * fewest
     return not is_isolated and len(trace.rows) < MOST_FOLLOWED * fewest

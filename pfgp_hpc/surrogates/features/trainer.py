@@ -74,7 +74,8 @@ class FeaturesTrainer:
         if bump := state.unmapped:
             profile = process.sites[-1].profile
             rows = np.argsort(-profile, kind="stable")[: max((profile > ON_FEATURE).sum(), 1)]
-            return replace(process, traces=(Trace(rows, self._probable(bump, points)),)), state
+            trace = Trace(rows, self._probable(bump, points), is_dip=bump.height < 0)
+            return replace(process, traces=(trace,)), state
         return process, state
 
     def _probable(self, bump: Bump, points: Array) -> Array:
