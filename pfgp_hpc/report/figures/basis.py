@@ -93,9 +93,7 @@ def updated(findings: Findings) -> Iterator[Chart]:
         edges, before, after = axis.shares(_CELLS, scores[:, index], cases.weights)
         ax.stairs(before, edges, fill=True, color=BAND, label="before the observations")
         ax.stairs(after, edges, color=VIOLET, linewidth=1.4, label="after them")
-        axis.dress(ax.xaxis, width=34)
-        ax.set_yticks([])
-        ax.spines["left"].set_visible(False)
+        axis.dress_histogram(ax)
     canvas.legend(figure, axes)
     caption = "What the observations tell of each input. Two humps are two explanations of them."
     if len(shown) < len(moves):

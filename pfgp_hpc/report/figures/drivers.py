@@ -74,9 +74,7 @@ def failing_inputs(findings: Findings) -> Iterator[Chart]:
             own = axis.shares(cells, every[:, index], cases.weights)[2]
         ax.stairs(own, edges, fill=True, color=BAND, label="all cases")
         ax.stairs(failing, edges, color=RED, linewidth=1.4, label="failing cases")
-        axis.dress(ax.xaxis, width=34)
-        ax.set_yticks([])
-        ax.spines["left"].set_visible(False)
+        axis.dress_histogram(ax)
     canvas.legend(figure, axes)
     which = "each input" if len(order) == findings.space.dimension else "the leading inputs"
     yield Chart(

@@ -92,6 +92,12 @@ class InputAxis:
         own = np.histogram(marginal.values, edges, weights=marginal.probabilities)[0]
         return edges, own, np.histogram(marginal.to_value(scores), edges, weights=weights)[0]
 
+    def dress_histogram(self, ax: Axes) -> None:
+        """A small one, whose heights need no scale."""
+        self.dress(ax.xaxis, width=34)
+        ax.set_yticks([])
+        ax.spines["left"].set_visible(False)
+
     def dress(self, axis: Axis, *, labelled: bool = True, width: int = 26) -> None:
         ax, name = axis.axes, letter(axis)
         if isinstance(marginal := self.marginal, Discrete) and not marginal.is_ordered:
