@@ -33,6 +33,7 @@ class Problem:
     checks: tuple[float, ...] = ()  # the truth of each
     # The distributions of what a stochastic `model` takes after its inputs, afresh in each run.
     noise: tuple[Any, ...] = ()
+    least_cost: float | None = None  # of the design in `settings`, whose `truth` is then NaN
     statement: str = ""  # its entry in a file, if it is from one
 
     def with_settings(self, **tables: Any) -> "Problem":
@@ -48,9 +49,10 @@ def read(path: Path) -> dict[str, Problem]:
     problems = {}
     for entry in json.loads(path.read_text(encoding="utf-8"))["problems"]:
         name, formula = entry["name"], entry["formula"]
-        settings = {"failure": entry["failure"], "sampling": {"batch": 16}}
+        settings = {"failure": entry["failure"]} if "failure" in entry else {}
+        settings["sampling"] = {"batch": 16}
         gradient = model_of(entry["gradient"]) if "gradient" in entry else None
-        inputs, truth = entry["inputs"], entry["probability"]
+        inputs, truth = entry["inputs"], entry.get("probability", np.nan)
         cheaper = tuple(
             (model_of(each["formula"]), each["cost"]) for each in entry.get("cheaper", ())
         )
@@ -58,7 +60,7 @@ def read(path: Path) -> dict[str, Problem]:
             name, model_of(formula), inputs, truth, settings, formula, gradient, cheaper
         )
         answers = {"curve": tuple(entry.get("curve", ())), "crossing": entry.get("crossing")}
-        answers["life"] = entry.get("life", ())
+        answers |= {"life": entry.get("life", ()), "least_cost": entry.get("least_cost")}
         if noise := entry.get("noise"):
             model = model_of(formula, noises=len(noise))
             problem = replace(problem, model=model, noise=tuple(map(_law_of, noise)))

@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks import curve_problems, life_problems, unseen
+from benchmarks.design_problems import design_problem
 from benchmarks.narrow import narrow_problem
 from benchmarks.problem_files import (
     FOLDER,
@@ -171,6 +172,9 @@ SUITES: dict[str, Suite] = {
         "_".join(names): partial(life_problems.girder_checks, *names)
         for names in (["bending"], ["shear"], ["bending", "shear"])
     },
+    "designs": _unchanged(FOLDER / "designs.json"),
+    "more-designs": {str(k): partial(design_problem, 0, str(k)) for k in range(20)},
+    "unseen-designs": {str(k): partial(design_problem, 1, str(k)) for k in range(24)},
     "stochastic": _suite(_NOISY.split()),
     "stochastic-verdicts": _verdicts(_NOISY, 5, 0.2),
     "stochastic-curve": _suite(["quake_fragility"]),

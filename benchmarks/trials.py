@@ -7,7 +7,10 @@ from dataclasses import dataclass
 from multiprocessing import get_context
 from typing import Any
 
+import numpy as np
+
 from benchmarks.campaigns import campaign
+from benchmarks.design_problems import true_probabilities
 from benchmarks.problem_files import Problem
 from pfgp_hpc import Result
 from pfgp_hpc.assessment import Interval
@@ -35,10 +38,22 @@ class Trial:
     crossing_held: bool | None = None
     stopped_against: bool = False  # whether it met the tolerance or target while a check failed
     beyond_promise: bool = False  # whether it missed by more than `detectable_anywhere`
+    # Of a design: whether it meets every target; its cost and the bound, over the least cost.
+    is_safe: bool | None = None
+    costs: tuple[float, float] | None = None
+    slowest_step: float = 0.0
 
 
 def run(problem: Problem, seed: int, workers: int = 1) -> Trial:
     result, truth = campaign(problem, seed, workers), problem.truth
+    is_safe = costs = None
+    if design := result.design:
+        truths = true_probabilities(problem, design.values)
+        is_safe = result.verdict == "meets" and all(true <= target for target, true in truths)
+        worst = [each.estimate for each in result.checks or [result]].index(result.estimate)
+        truth = truths[worst][1] or 1e-300
+        if least := problem.least_cost:
+            costs = design.cost / least, (design.least_cost or np.inf) / least
     history, crossing = result.history, result.crossing
     points: list[tuple[Any, float]] = [*zip(result.curve, problem.curve, strict=True)]
     for period, truths in zip(result.life if problem.life else (), problem.life, strict=True):
@@ -61,7 +76,10 @@ def run(problem: Problem, seed: int, workers: int = 1) -> Trial:
         cost=result.cost,
         stopped_against=is_met and bool(failed_checks),
         beyond_promise=truth - result.upper > (result.detectable_anywhere or 1),
-        verdict=_verdict(problem, result),
+        verdict="" if design else _verdict(problem, result),
+        is_safe=is_safe,
+        costs=costs,
+        slowest_step=max(row.seconds for row in result._record.history),
         points=len(points),
         widest=max(widths, default=0.0),
         points_held=sum(bool(each.lower <= true <= each.upper) for each, true in points),
@@ -95,8 +113,9 @@ def processes(count: int | None) -> ProcessPoolExecutor:
 
 
 def columns(trials: list[Trial]) -> dict[str, str]:
+    if trials[0].is_safe is not None:
+        return _of_designs(trials)
     counts, errors = [t.simulations for t in trials], [abs(t.error) for t in trials]
-    spread = f"{statistics.median(counts):g} ({min(counts)}-{max(counts)})"
     on_the_way = sum(t.iterations_held for t in trials) / sum(t.iterations for t in trials)
     return {
         "Held the truth": f"{sum(t.held for t in trials)}/{len(trials)}",
@@ -107,7 +126,7 @@ def columns(trials: list[Trial]) -> dict[str, str]:
         "Unmet, no warning": f"{sum(not (t.met or t.warned) for t in trials)}",
         "By sampling": f"{sum(t.sampled for t in trials)}",
         "Held on the way": f"{on_the_way:.1%}",
-        "Simulations: median (range)": spread,
+        "Simulations: median (range)": _simulations(trials),
         "Mean": f"{statistics.mean(counts):.0f}",
         "Median cost": f"{statistics.median(t.cost for t in trials):.1f}",
         "Median error": f"{statistics.median(errors):.1%}",
@@ -115,6 +134,27 @@ def columns(trials: list[Trial]) -> dict[str, str]:
         "Median half-width": f"{statistics.median(t.half_width for t in trials):.1%}",
         "Driver (s)": f"{statistics.median(t.driver_seconds for t in trials):.1f}",
     } | _answers(trials)
+
+
+def _simulations(trials: list[Trial]) -> str:
+    counts = [t.simulations for t in trials]
+    return f"{statistics.median(counts):g} ({min(counts)}-{max(counts)})"
+
+
+def _of_designs(trials: list[Trial]) -> dict[str, str]:
+    found = {"Truly meets": f"{sum(bool(t.is_safe) for t in trials)}/{len(trials)}"}
+    if costs := [t.costs for t in trials if t.costs]:
+        found["Within 2% of the least cost"] = (
+            f"{sum(cost <= 1.02 for cost, _ in costs)}/{len(costs)}"
+        )
+        found["Bound held"] = f"{sum(bound <= 1 for _, bound in costs)}/{len(costs)}"
+        found["Dearest"] = f"{max(cost for cost, _ in costs) - 1:+.2%}"
+    return found | {
+        "Finished": f"{sum(t.met for t in trials)}/{len(trials)}",
+        "Simulations: median (range)": _simulations(trials),
+        "Driver (s)": f"{statistics.median(t.driver_seconds for t in trials):.1f}",
+        "Slowest step (s)": f"{max(t.slowest_step for t in trials):.1f}",
+    }
 
 
 def _answers(trials: list[Trial]) -> dict[str, str]:

@@ -57,6 +57,15 @@ class Point:
     assessment: "Assessment"
 
 
+@dataclass(frozen=True)
+class Choice:
+    """The cheapest design that meets the targets, as far as is known; or else the safest."""
+
+    values: tuple[float, ...]  # of the variables
+    cost: float
+    least_cost: float | None  # no design that meets them is cheaper. None if none does.
+
+
 @dataclass(frozen=True, kw_only=True)
 class Assessment:
     """Of one probability of failure. Each check and each point of a curve has one of its own."""
@@ -85,6 +94,7 @@ class Assessment:
     life: tuple[Period, ...] = ()  # With one, `interval` is the last cumulative probability.
     # With a life: the probability of one run's failing, with the job's own inputs.
     nominal: Interval | None = None
+    design: Choice | None = None  # With one, all else is about that design.
     checks: tuple["Assessment", ...] = ()
     governing: int = 0  # the check that is worst against its target, and whose `interval` this is
     warnings: tuple[str, ...] = ()

@@ -12,6 +12,10 @@ NO_STOCHASTIC_LIFE = (
     "The model is stochastic, and a life cannot tell which of its randomness lasts and which is "
     "renewed. Make that randomness an input, or ask for a [curve] over the time in place of [life]."
 )
+NO_STOCHASTIC_DESIGN = (
+    "The model is stochastic, and a design is found only with a deterministic one. Make its "
+    "randomness an input, or ask for a [curve] over the size in place of [design]."
+)
 NO_STOCHASTIC_UPDATE = (
     "The model is stochastic, and observations cannot tell which of its randomness they share with "
     "a failure. Make that randomness an input."

@@ -139,6 +139,64 @@ class Space(Protocol):
         """The normal score at which one of the random inputs has a physical value."""
 
 
+class Frame:
+    """How points of a `Space` (n, d) lie among the runs' (n, J). By default they are the same."""
+
+    def place(self, points: Array) -> Array:
+        """Its own points, as the runs'."""
+        return points
+
+    def seen(self, points: Array) -> Array:
+        """The runs' points, as its own nearest ones."""
+        return points
+
+    def holds(self, points: Array, *, exactly: bool = False) -> Mask:
+        """(n,): which of the runs' points are its own, or all but."""
+        return np.ones(len(points), dtype=bool)
+
+    def own(self, points: Array, *, exactly: bool = False) -> Array:
+        """Those of the runs' points that it holds, as its own."""
+        return self.seen(points[self.holds(points, exactly=exactly)])
+
+
+AMONG_THE_RUNS = Frame()
+
+
+class DesignSpace(Protocol):
+    """The designs to choose from. Each is a value (k,) of each variable, in its own unit.
+
+    Each gives the d random inputs a distribution. The runs lie in one joint space for them all.
+    """
+
+    lower: Array  # (k,)
+    upper: Array  # (k,)
+    catalogues: dict[int, Array]  # by the variable, its rising sizes
+    cost_tol: float
+    dimension: int  # d
+
+    @property
+    def statement(self) -> Json:
+        """What tells it from any other."""
+
+    def cost(self, designs: Array) -> Array:
+        """(n,), of designs (n, k)."""
+
+    def slack(self, designs: Array) -> Array:
+        """(n, s): 0 or more where each side constraint is kept, in units of its range."""
+
+    def spread(self, uniforms: Array) -> Array:
+        """Designs (n, k) that keep the side constraints, from points (n, k) of the unit cube."""
+
+    def place(self, designs: Array, points: Array, like: Array | None = None) -> Array:
+        """Points (n, d), each of its own design (n, k), as the runs' (n, J).
+
+        Where the design changes the inputs' copula, it is that of the one `like` (k,).
+        """
+
+    def at(self, design: Array) -> tuple[Space, Frame]:
+        """The inputs of one design (k,)."""
+
+
 @dataclass(frozen=True)
 class System:
     """k out of n: it fails if `at_least` of its parts do. A number stands for that condition."""
@@ -269,6 +327,7 @@ class Options:
     curve: Curve | None = None
     checks: tuple[Verification, ...] = ()  # With these, `join` is that any of them fails.
     life: Life | None = None
+    design: "DesignSpace | None" = None  # to find the cheapest in
     observations: tuple[Observation, ...] = ()  # Every probability is given these.
     seed: int = 0
     initial: int | None = None
@@ -295,12 +354,13 @@ class Options:
 
     @property
     def further_goals(self) -> Json:
-        """Any target, curve, checks and life, as JSON has them."""
+        """Any target, curve, checks, life and design, as JSON has them."""
         asked = {
             "target": self.target,
             "curve": self.curve and asdict(self.curve),
             "targets": [each.target for each in self.checks],
             "judge": self.life and self.life.judge,
+            "design": self.design and self.design.statement,
         }
         return json.loads(json.dumps({key: value for key, value in asked.items() if value}))
 

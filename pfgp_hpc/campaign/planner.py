@@ -98,7 +98,7 @@ class Planner:
     def __init__(self, store: Store, workers: int, *, with_levels: bool = True) -> None:
         self._store, self._record = store, store.record
         job = self._record.job
-        self._space, self._curve = job.joint_space(), job.curve
+        self._space, self._varied = job.joint_space(), job.curve or job.designs
         self._workers = workers
         self.options = replace(job.options(workers), user_kernel=store.user_kernel)
         self.options = self.options if with_levels else replace(self.options, levels=0)
@@ -106,7 +106,7 @@ class Planner:
         if job.sampling.batch is None and earlier and earlier[-1] >= workers:
             self.options = replace(self.options, batch=earlier[-1])
 
-        options = asdict(replace(self.options, user_kernel=None, observations=()))
+        options = asdict(replace(self.options, user_kernel=None, observations=(), design=None))
         # Their digest is stored, so its spelling must stay as it was released.
         self._settings = {key: options[key] for key in _SETTINGS} | {"batch": None}
         if self.options.has_safeguards:  # Their intervals differ in width alone, so share a state.
@@ -304,7 +304,7 @@ class Planner:
 
     def _propose(self, batch: Batch, row: Iteration | None = None) -> Work:
         inputs = self._space.to_physical(batch.points) if batch else batch.points
-        inputs = self._curve.exact(inputs) if self._curve and batch else inputs
+        inputs = self._varied.exact(inputs) if self._varied and batch else inputs
         for place in (k for k, each in enumerate(batch.purposes) if each == "repeat"):
             inputs[place] = self._stored_inputs(batch.points[place])
         return self._store.add_batch(inputs, batch.purposes, batch.levels, batch.ids, iteration=row)

@@ -13,6 +13,7 @@ from pfgp_hpc.job.random_fields import points_of
 from pfgp_hpc.problem.discrete import Discrete
 from pfgp_hpc.problem.few_data import DataRange
 from pfgp_hpc.problem.followers import with_constants
+from pfgp_hpc.problem.formula import NO_CONSTANTS, Constants
 from pfgp_hpc.problem.input import Input
 from pfgp_hpc.problem.marginal import Marginal
 from pfgp_hpc.problem.space import InputSpace
@@ -25,23 +26,10 @@ def build_space(
     tables: Sequence[InputTable],
     correlation: CorrelationTable | None = None,
     copulas: Sequence[CopulaTable] = (),
+    design: Constants = NO_CONSTANTS,
 ) -> InputSpace:
-    if (total := sum(table.count or 1 for table in tables)) > MAX_MODEL_INPUTS:
-        raise InputError(f"there are {total} inputs, and the limit is {MAX_MODEL_INPUTS}.")
-    names: list[str] = []
-    for table in tables:
-        names += _names(table, len(names))
-    _check_names(names)
-    inputs: list[Input] = []
-    places = []  # of each table's
-    for position, table in enumerate(tables):
-        with located(f"input {quote(table.name)}" if table.name else f"inputs[{position}]"):
-            item, points = _input(table, names), points_of(table)
-        places.append(range(len(inputs), len(inputs) + (table.count or 1)))
-        own = [names[k] for k in places[-1]]
-        notes: dict[str, Any] = {"characteristic": table.characteristic, "source": table.source}
-        notes["group"] = (table.name or f"{own[0]} to {own[-1]}") if table.count else ""
-        inputs += [replace(item, name=name, points=points, **notes) for name in own]
+    """With the values of any `design` variables."""
+    inputs, places = build_inputs(tables, design=design)
     if all(
         not (item.marginal or (item.formulas and item.formulas.distribution)) for item in inputs
     ):
@@ -50,8 +38,31 @@ def build_space(
     return InputSpace(inputs, build_copulas(with_constants(inputs), stated, correlation, copulas))
 
 
-def _input(table: InputTable, names: Collection[str]) -> Input:
-    if formulas := formulas_of(table, names):
+def build_inputs(
+    tables: Sequence[InputTable], variables: Collection[str] = (), design: Constants = NO_CONSTANTS
+) -> tuple[list[Input], list[range]]:
+    """With the places of each table's. Their formulas may also name the `variables`."""
+    if (total := sum(table.count or 1 for table in tables)) > MAX_MODEL_INPUTS:
+        raise InputError(f"there are {total} inputs, and the limit is {MAX_MODEL_INPUTS}.")
+    names: list[str] = []
+    for table in tables:
+        names += _names(table, len(names))
+    _check_names(names)
+    inputs: list[Input] = []
+    places = []
+    for position, table in enumerate(tables):
+        with located(f"input {quote(table.name)}" if table.name else f"inputs[{position}]"):
+            item, points = _input(table, [*names, *variables], design), points_of(table)
+        places.append(range(len(inputs), len(inputs) + (table.count or 1)))
+        own = [names[k] for k in places[-1]]
+        notes: dict[str, Any] = {"characteristic": table.characteristic, "source": table.source}
+        notes["group"] = (table.name or f"{own[0]} to {own[-1]}") if table.count else ""
+        inputs += [replace(item, name=name, points=points, **notes) for name in own]
+    return inputs, places
+
+
+def _input(table: InputTable, names: Collection[str], design: Constants) -> Input:
+    if formulas := formulas_of(table, names, design):
         if formulas.parents:
             return Input(name="", unit=table.unit, distribution=in_words(table), formulas=formulas)
         table = table.model_copy(update=formulas.numbers({}))

@@ -9,11 +9,10 @@ import numpy as np
 from pfgp_hpc.core import Array, Curve
 from pfgp_hpc.errors import InputError
 from pfgp_hpc.job.question_schema import CurveTable
+from pfgp_hpc.problem.designs import spanning
 from pfgp_hpc.problem.discrete import Discrete
-from pfgp_hpc.problem.families import Law
 from pfgp_hpc.problem.input import Input
 from pfgp_hpc.problem.limit_state import Failure
-from pfgp_hpc.problem.marginal import Marginal
 from pfgp_hpc.problem.space import InputSpace
 from pfgp_hpc.text import quote, suggest
 
@@ -62,7 +61,9 @@ class CurveRequest:
         ends = min(item.value, *curve.values), max(item.value, *curve.values)
         if ends[0] == ends[1]:
             raise InputError(f"values has only the one that {quote(item.name)} has anyway.")
-        joint = space.with_random(place, item.options or _spanning(*ends))
+        joint = space.with_random(
+            place, item.options or spanning(*ends, _OUTERMOST_SCORE, is_positive=ends[0] > 0)
+        )
         curve = replace(curve, column=joint.random.index(place))
         change = item.options.values.tolist() if item.options else ends
         return cls(curve=curve, space=joint, item=item, change=(place, *change))
@@ -157,13 +158,3 @@ def _check_condition(space: InputSpace, place: int, curve: Curve) -> None:
         is_bound = item.marginal and value in (item.marginal.lower, item.marginal.upper)
         if abs(score) > _FARTHEST_SCORE and not is_bound:
             raise InputError(f"{quote(item.name)} is all but never as far out as {label}. {remedy}")
-
-
-def _spanning(low: float, high: float) -> Marginal:
-    """A lognormal lets the surrogates choose between the values and their logarithms."""
-    if low > 0:
-        spread = (math.log(high) - math.log(low)) / 2 / _OUTERMOST_SCORE
-        median = math.exp((math.log(low) + math.log(high)) / 2)
-        return Marginal(Law("lognorm", {"s": spread, "loc": 0.0, "scale": median}))
-    spread = (high - low) / 2 / _OUTERMOST_SCORE
-    return Marginal(Law("norm", {"loc": (low + high) / 2, "scale": spread}))

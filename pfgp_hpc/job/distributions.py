@@ -16,7 +16,7 @@ from pfgp_hpc.problem import discrete, tabulated
 from pfgp_hpc.problem.conditional import Formulas
 from pfgp_hpc.problem.discrete import Discrete
 from pfgp_hpc.problem.families import Law, find_law, is_only_scipys, law_of
-from pfgp_hpc.problem.formula import Formula
+from pfgp_hpc.problem.formula import NO_CONSTANTS, Constants, Formula
 from pfgp_hpc.problem.marginal import Marginal
 from pfgp_hpc.problem.measured import of_measurements
 from pfgp_hpc.problem.predictive import fitted, predictive
@@ -63,8 +63,10 @@ def marginal_of(table: InputTable) -> Marginal | Discrete | float:
     return Marginal(law, truncate)
 
 
-def formulas_of(table: InputTable, names: Collection[str]) -> Formulas | None:
-    """If any parameter is one. They may use the inputs with these `names`."""
+def formulas_of(
+    table: InputTable, names: Collection[str], design: Constants = NO_CONSTANTS
+) -> Formulas | None:
+    """If any parameter is one. They may use the inputs with these `names`, and a `design`."""
     given = {"value": table.value} if table.value is not None else table.model_extra or {}
     if table.options or not any(isinstance(each, str) for each in given.values()):
         return None
@@ -74,7 +76,7 @@ def formulas_of(table: InputTable, names: Collection[str]) -> Formulas | None:
     parameters: dict[str, float | Formula] = {}
     for key, each in given.items():
         with located(key):
-            parameters[key] = Formula(each, names) if isinstance(each, str) else each
+            parameters[key] = Formula(each, names, design) if isinstance(each, str) else each
     return Formulas(
         parameters=parameters,
         distribution=kind if table.value is None else "",

@@ -26,6 +26,7 @@ from pfgp_hpc.job import observations
 from pfgp_hpc.job.building import build_space, input_columns
 from pfgp_hpc.job.conditions import Reading, check_names
 from pfgp_hpc.job.curve_request import CurveRequest
+from pfgp_hpc.job.design_request import designs_of
 from pfgp_hpc.job.distributions import keys_of, with_data
 from pfgp_hpc.job.life_request import LifeRequest, at_the_end, check_beside_life, with_time
 from pfgp_hpc.job.question_schema import CurveTable, FailureTable
@@ -61,7 +62,11 @@ class Job:
         self.sampling, self.surrogate = tables.sampling, tables.surrogate
         self.interval = tables.interval
         self.report = tables.report
-        self._space = build_space(tables.inputs, tables.correlation, tables.copulas)
+        self.designs = designs_of(tables)
+        if self.designs:
+            self._design, self._space = self.designs.variables.middle, self.designs.middle
+        else:
+            self._space = build_space(tables.inputs, tables.correlation, tables.copulas)
         with located("life"):
             self._space = at_the_end(tables.life, self._space)
         self.inputs = self._space.inputs
@@ -113,7 +118,7 @@ class Job:
         self.target = None if self.checks else tables.stop.target_probability
         with located("life"):
             check_beside_life(tables, has_target=any([self.target, *targets]))
-        self._joint = with_time(tables.life, self._space)
+        self._joint = self.designs.joint if self.designs else with_time(tables.life, self._space)
         self.curve: CurveRequest | None = None
         self.life: LifeRequest | None = None
         if tables.curve:
@@ -154,12 +159,14 @@ class Job:
         return self._space
 
     def joint_space(self) -> InputSpace:
-        """Where a learner's points lie. A constant that a curve or a life varies is random."""
+        """Where a learner's points lie. What a curve, a life or a design varies is random."""
         return self._joint
 
     @property
     def into_joint_space(self) -> Callable[[Array], Array] | None:
         """The map of points (n, d) from `space` into that, if the two differ."""
+        if self.designs:
+            return self.designs.at(self._design)[1].place
         return None if self._joint is self._space else partial(self._space.points_in, self._joint)
 
     def options(self, workers: int) -> Options:
@@ -176,6 +183,7 @@ class Job:
             curve=self.curve.curve if self.curve else None,
             checks=self.checks,
             life=self.life.life if self.life else None,
+            design=self.designs,
             observations=tuple(each.observation for each in self.observed),
             seed=self.sampling.seed,
             initial=self.sampling.initial,
@@ -205,6 +213,15 @@ class Job:
         """With a cheaper level for its model."""
         job = copy.copy(self)
         job.model = self.model.at_level(level)
+        return job
+
+    def at_design(self, values: Sequence[float]) -> Self:
+        """With that design's inputs for its own. Until then it has those of one in the middle."""
+        assert self.designs
+        job = copy.copy(self)
+        job._design = np.array(values)
+        job._space = self.designs.space_at(job._design)
+        job.inputs = job._space.inputs
         return job
 
     def with_server(self, table: dict[str, Any]) -> Self:

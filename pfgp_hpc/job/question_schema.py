@@ -13,12 +13,14 @@ from pydantic import (
 )
 
 from pfgp_hpc.job.fields import Label, Number, Positive, Probability, Table, ordered
+from pfgp_hpc.text import quote
 
 MAX_CONDITIONS = 1000
 MAX_CURVE_POINTS = 20
 MAX_CHECKS = 20
 MAX_PERIODS = 1000
 MAX_OBSERVATIONS = 100
+MAX_VARIABLES, MAX_SIZES = 30, 1000
 
 _NUMBER, _INDEX = TypeAdapter[float](Number), TypeAdapter[int](Annotated[int, Field(ge=0)])
 
@@ -243,3 +245,64 @@ class CurveTable(Table):
     all of its `options`, if it has any."""
     probability: Probability | None = None
     """Also find the value at which the curve crosses this probability."""
+
+
+class CatalogueTable(Table):
+    values: list[Number] = Field(min_length=2, max_length=MAX_SIZES)
+    """The sizes that can be had, from 2 to 1000 numbers."""
+
+    @field_validator("values")
+    @classmethod
+    def _differ(cls, values: list[float]) -> list[float]:
+        if len(set(values)) < 2:
+            raise ValueError("must have at least two different sizes")
+        return sorted(set(values))
+
+
+class DesignTable(Table):
+    variables: dict[Label, tuple[Number, Number] | CatalogueTable] = Field(
+        min_length=1, max_length=MAX_VARIABLES
+    )
+    """Up to 30 by name, each with its bounds `[lowest, highest]` or a catalogue
+    `{ values = [...] }`. An input uses one in a formula, such as `mean = "width"`."""
+    cost: str
+    """What is to be least: a formula of the variables and any constant inputs."""
+    constraints: list[str] = Field(default=[], max_length=100)
+    """Side constraints on the variables, each a comparison such as `"depth >= width"`."""
+    cost_tol: Number = Field(default=0.01, ge=1e-4)
+    """Stop when no design that meets the target can be cheaper by more than this share."""
+
+    @field_validator("variables", mode="before")
+    @classmethod
+    def _have_bounds(cls, variables: object) -> object:
+        for name, given in variables.items() if isinstance(variables, dict) else ():
+            is_pair = isinstance(given, list) and len(given) == 2
+            if not (is_pair or (isinstance(given, dict) and given.keys() == {"values"})):
+                raise ValueError(
+                    f"give {quote(name)} its bounds as [lowest, highest], or the sizes of a "
+                    "catalogue as { values = [...] }"
+                )
+        return variables
+
+    @field_validator("variables")
+    @classmethod
+    def _are_ordered(cls, variables: dict[str, Any]) -> dict[str, Any]:
+        for name, given in variables.items():
+            if isinstance(given, tuple) and not -1e100 < given[0] < given[1] < 1e100:
+                raise ValueError(
+                    f"the bounds of {quote(name)} must rise, and not go from {given[0]:g} to "
+                    f"{given[1]:g}. For a fixed size, give its input a number"
+                )
+        return variables
+
+    @field_validator("constraints", mode="before")
+    @classmethod
+    def _list_one(cls, given: object) -> object:
+        return [given] if isinstance(given, str) else given
+
+    @field_validator("cost_tol")
+    @classmethod
+    def _is_no_percentage(cls, value: float) -> float:
+        if value >= 1:
+            raise ValueError(f"must be below 1; write {value:g}% as {value / 100:g}")
+        return value

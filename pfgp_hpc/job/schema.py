@@ -23,6 +23,7 @@ from pfgp_hpc.job.question_schema import (
     MAX_OBSERVATIONS,
     CheckTable,
     CurveTable,
+    DesignTable,
     FailureTable,
     LifeTable,
     ObservationTable,
@@ -165,6 +166,8 @@ class JobFile(Table):
     """Up to 100 things that were measured or survived. Every probability is given them."""
     life: LifeTable | None = None
     """The probability of failure in each period of a service life."""
+    design: DesignTable | None = None
+    """Find the cheapest design that meets the target."""
     stop: StopTable = StopTable()
     """How good the answer must be, and what it may cost."""
     curve: CurveTable | None = None

@@ -14,7 +14,7 @@ def build_method(space: Space, options: Options) -> Learner[State]:
     goal = build_goal(space, options)
     if options.method != "surrogate":
         return DirectLearner(goal, MonteCarlo)
-    if can_enumerate(goal.own.space, options):
+    if not options.design and can_enumerate(goal.own.space, options):
         return DirectLearner(goal, Enumeration)
 
     # Imported here because torch takes seconds to load, and only the surrogate needs it.

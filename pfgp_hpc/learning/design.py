@@ -7,7 +7,7 @@ import numpy as np
 from scipy.special import ndtr, ndtri
 
 from pfgp_hpc import tuning
-from pfgp_hpc.core import Array, Batch, Evidence, Options, Space
+from pfgp_hpc.core import Array, Batch, DesignSpace, Evidence, Options, Space
 from pfgp_hpc.learning import classes
 from pfgp_hpc.learning.pairs import unvisited
 from pfgp_hpc.learning.slicing import Conditional
@@ -69,6 +69,8 @@ class Design:
     def points(self, visited: Array, count: int) -> Array:
         """(count, d): the next ones that are not among `visited` (n, d)."""
         space = self.space
+        if self.options.design:
+            return unvisited(self._over(self.options.design, len(visited) + count), visited)[:count]
         net = DigitalNet(space.dimension, generator(self.options.seed, "design"))
         # Where every input is discrete or has an atom, many are the same.
         size = (len(visited) + count + 1) * (64 if len(space.with_atoms) == space.dimension else 1)
@@ -85,6 +87,14 @@ class Design:
             for place, each in enumerate(self._slices):
                 points[places == place] = each.snap(points[places == place])
         return unvisited(points, visited)[:count]
+
+    def _over(self, designs: DesignSpace, count: int) -> Array:
+        """(n, d), with n above `count`: each point has a design of its own."""
+        size = len(designs.lower)
+        net = DigitalNet(size + designs.dimension, generator(self.options.seed, "design"))
+        uniforms, others = np.hsplit(net.uniforms(0, count + 1), [size])
+        points = ndtri(others) * first_batch_stretch(designs.dimension)
+        return self.space.snap(designs.place(designs.spread(uniforms), points))
 
     def _whole_batches(self, runs: int) -> int:
         return self.options.initial or self.options.batch * math.ceil(runs / self.options.batch)

@@ -84,7 +84,7 @@ def _cautions(need: Need) -> Iterator[Caution]:
     for surrogate in posterior.conditions:
         yield from (each for each in surrogate.warnings if not isinstance(each, FailedCheck))
     yield from ties(prediction.runs, posterior.conditions)
-    yield from gradient_mismatch(prediction.runs, space)
+    yield from gradient_mismatch(prediction.runs, posterior.space)
     yield from found.failed_checks
     # A stalled interval is worth a warning only if neither search nor sampling is under way.
     if posterior.has_failure and not (found.stop or worst.tally.runs):

@@ -17,15 +17,17 @@ DRAWS_PER_DISCRETE_RUN = 8
 def made(prediction: Prediction, runs: Evidence) -> int:
     """How many draws have a finished run, up to the first that has not."""
     sequence = _sequence(prediction, len(runs.points) + 1)
-    is_run = partners(prediction.coordinates, sequence, runs.points[~runs.pending]) >= 0
+    finished = prediction.estimand.frame.own(runs.points[~runs.pending], exactly=True)
+    is_run = partners(prediction.coordinates, sequence, finished) >= 0
     return int(np.append(is_run, False).argmin())
 
 
 def lacking(prediction: Prediction, runs: Evidence, among: int | None = None) -> Array:
     """(k, d): the next draws that are not among the `runs`, or those `among` the first few."""
     sequence = _sequence(prediction, len(runs.points) + 1)[:among]
-    is_new = partners(prediction.coordinates, sequence, runs.points) < 0
-    return unvisited(sequence[is_new], runs.points)
+    visited = prediction.estimand.frame.own(runs.points, exactly=True)
+    is_new = partners(prediction.coordinates, sequence, visited) < 0
+    return unvisited(sequence[is_new], visited)
 
 
 def _sequence(prediction: Prediction, count: int) -> Array:

@@ -239,7 +239,12 @@ def _failed(
             found += checking.mispredictions(observed.likelihood.surrogates)
         earlier = next(iter(prediction.memory.histories), ())
         earlier = tuple(each for each in earlier if each.runs < first.credible.runs)
-        found += checking.left_earlier_interval(earlier[-1] if earlier else None, first.interval)
+        criterion = prediction.estimand.criterion
+        # Far below a target, no digit of the estimate matters.
+        if not (criterion.target and first.interval.upper < criterion.rarest):
+            found += checking.left_earlier_interval(
+                earlier[-1] if earlier else None, first.interval
+            )
     return tuple(found)
 
 

@@ -67,7 +67,7 @@ def fill_gaps(
 
     x, distance = coordinates(candidates), np.full(count, np.inf)
     for block in np.array_split(coordinates(visited), len(visited) // 512 + 1):
-        distance = np.minimum(distance, cdist(x, block).min(axis=1))
+        distance = np.minimum(distance, cdist(x, block).min(axis=1, initial=np.inf))
     chosen = []
     for turn in turns:
         chosen.append(int((weights[turn % len(weights)] * answers * distance).argmax()))

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple
 
-from pfgp_hpc.core import Evidence, Mask, Rows
+from pfgp_hpc.core import Evidence, Mask, Rows, Space
 from pfgp_hpc.learning.state import ModelState
 from pfgp_hpc.reliability.likelihood import Likelihood
 from pfgp_hpc.reliability.system import SystemPosterior, failures
@@ -21,6 +21,7 @@ class Trained(NamedTuple):
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Posterior(SystemPosterior):
+    space: Space  # of the runs
     runs: Evidence
     cheaper: dict[int, Trained]  # by level
     # A level's runs -> the surrogate of its crashes, if it has any.

@@ -59,9 +59,10 @@ class ActiveLearner:
                 return self._review(self.integrator.integrate(view, estimand, memory))
 
             review = Review(need_of, self.integrator, is_last=not count)
-            answer, needs = self._answer(review, state)
+            prepared = self.goal.prepare(posterior, state.goal)
+            answer, needs = self._answer(review, prepared)
             while answer.status and answer.status.assessment.stop and review.deepen():
-                answer, needs = self._answer(review, state)
+                answer, needs = self._answer(review, prepared)
 
             # 3. Propose runs, each with an id by which its rule will know it again.
             ids = itertools.count(max(state.last_id, evidence.last_id) + 1)
@@ -82,7 +83,7 @@ class ActiveLearner:
             assessment=answer.assessment, is_narrow=answer.is_narrow, batch=batch, state=following
         )
 
-    def _answer(self, review: Review, state: State) -> tuple[Answer, list[Need]]:
+    def _answer(self, review: Review, state: Json) -> tuple[Answer, list[Need]]:
         """With what it rests on."""
         needs: dict[str, list[Need]] = {}
 
@@ -90,7 +91,7 @@ class ActiveLearner:
             status, needs[estimand.name] = self.assess(estimand, review)
             return status
 
-        answer = self.goal.answer(assess, state.goal)
+        answer = self.goal.answer(assess, state)
         return answer, [need for each in answer.estimands for need in needs[each.name]]
 
     def _review(self, prediction: Prediction) -> Need:
@@ -131,7 +132,7 @@ class ActiveLearner:
                 share = min(need.required_runs, count)
 
             # Each rule adds its runs to the plan, in the places that those before it have left.
-            plan, states = Plan(prediction.runs, prediction.estimand.space, share, ids), {}
+            plan, states = Plan(prediction.runs, prediction.estimand, share, ids), {}
             for name, rule in self.rules.items():
                 states[name] = rule.propose(need, plan, need.required[name], need.states[name])
             memories[prediction.estimand.name] = need.memory_after(plan.batch, states)

@@ -9,7 +9,17 @@ from typing import TypeVar
 import numpy as np
 
 from pfgp_hpc import tuning
-from pfgp_hpc.core import Array, Elements, Evidence, Json, Options, Rows, Space, Verification
+from pfgp_hpc.core import (
+    AMONG_THE_RUNS,
+    Array,
+    Elements,
+    Evidence,
+    Json,
+    Options,
+    Rows,
+    Space,
+    Verification,
+)
 from pfgp_hpc.learning.design import Design
 from pfgp_hpc.learning.goals.protocol import Estimand
 from pfgp_hpc.learning.level_training import MOST_SEPARATE, LevelTrainer, as_of
@@ -84,6 +94,7 @@ class PosteriorTrainer:
         posterior = Posterior(
             events=tuple(replace(system, crash_fails=each) for each in policies),
             rows=full.rows,
+            space=self._design.space,
             runs=runs,
             cheaper=cheaper,
             classify=self.classify,
@@ -119,9 +130,13 @@ class PosteriorTrainer:
         if estimand.period and posterior.periods:
             posterior = _of_period(posterior.unfolded or posterior, estimand.period)
         if isinstance(estimand.space, Conditional):
-            hold, unfolded = estimand.space.hold, posterior.unfolded
-            return replace(placed(posterior, hold), unfolded=unfolded and placed(unfolded, hold))
-        return posterior
+            place = estimand.space.hold
+        elif estimand.frame is not AMONG_THE_RUNS:
+            place = estimand.frame.place
+        else:
+            return posterior
+        unfolded = posterior.unfolded
+        return replace(placed(posterior, place), unfolded=unfolded and placed(unfolded, place))
 
     def _own(
         self, posterior: Posterior, estimand: Estimand, state: State, hurry: bool

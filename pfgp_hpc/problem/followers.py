@@ -133,9 +133,14 @@ class Followers:
                 found.update(self._parents[each])
         return sorted(k for k in found if self.inputs[k].marginal)
 
-    def values(self, scores: Columns, among: set[int] | None = None) -> Columns:
-        """Of the followers, or of those `among` them, and of the inputs that they name."""
-        found: Columns = {}
+    def values(
+        self, scores: Columns, among: set[int] | None = None, known: Columns | None = None
+    ) -> Columns:
+        """Of the followers, or of those `among` them, and of the inputs that they name.
+
+        Those whose values are `known` need no scores.
+        """
+        found = dict(known or {})
         count, laws = len(next(iter(scores.values()))), dict[Formulas, RowLaws | Array]()
         for place in (k for k in self.places if among is None or k in among):
             for k in self._parents[place] - found.keys():

@@ -50,14 +50,22 @@ _ONE_COMPARISON = "comparisons cannot be joined so. Each is 1 or 0: write (a > 4
 _SHOWN = 70
 
 Values = Mapping[str, Any]
+Constants = Mapping[str, float]
+NO_CONSTANTS: Constants = {}
 _Node = Callable[[Values], Any]
 
 
 class Formula:
-    """It is called with a number, or an array (n,), for each of its `names`."""
+    """It is called with a number, or an array (n,), for each of its `names`.
 
-    def __init__(self, text: str, known: Collection[str]) -> None:
-        self.text, self._known = " ".join(text.replace("\N{MINUS SIGN}", "-").split()), known
+    Those are among the `known`. Any of the `constants` stands for its number.
+    """
+
+    def __init__(
+        self, text: str, known: Collection[str], constants: Constants = NO_CONSTANTS
+    ) -> None:
+        self.text = " ".join(text.replace("\N{MINUS SIGN}", "-").split())
+        self._known, self._constants = known, constants
         self.names: list[str] = []
         if len(self.text) > MAX_LENGTH:
             raise InputError(f"the formula is longer than the limit of {MAX_LENGTH:,} characters.")
@@ -84,7 +92,7 @@ class Formula:
 
     def __reduce__(self) -> tuple[Any, ...]:
         """For a process pool, which cannot be sent closures."""
-        return Formula, (self.text, self.names)
+        return Formula, (self.text, self.names, self._constants)
 
     def _read(self, node: ast.expr, depth: int) -> _Node:
         if depth > MAX_DEPTH:
@@ -112,6 +120,8 @@ class Formula:
 
     def _variable(self, node: ast.Name) -> _Node:
         name = self._source(node).strip("`")
+        if name in self._constants:
+            return lambda values: np.float64(self._constants[name])
         if name in self._known:
             self.names = [*dict.fromkeys([*self.names, name])]
             return lambda values: values[name]

@@ -131,7 +131,9 @@ class Marginal:
         values = np.clip(values, self.lower, self.upper)
         with quietly():
             scores = standard = self._standardise(values)
-            if self.law.name != "norm" or self.truncated:
+            if isinstance(self.law, Law) and self.law.name == "lognorm" and not self.truncated:
+                scores = np.log(standard) / self.law.parameters["s"]
+            elif self.law.name != "norm" or self.truncated:
                 below = self._probability(self._start, standard) / self._mass
                 above = self._probability(standard, self._end) / self._mass
                 scores = score_between(below, above)

@@ -41,7 +41,7 @@ class VariancePoints:
         nodes = integral.doubtful[counted]
         weights = integral.weights[nodes]
         if len(nodes) > count:
-            taken, stretches = _systematic(weights * np.sqrt(integral.error[counted]), count, rng)
+            taken, stretches = systematic(weights * np.sqrt(integral.error[counted]), count, rng)
             nodes, weights = nodes[taken], weights[taken] * stretches
         points = integral.points[nodes]
         return cls(
@@ -86,7 +86,7 @@ class LikelihoodPoints:
             odds = update.doubts
         if not odds.sum() > 1e-200:
             return None
-        taken, stretches = _systematic(odds, count, rng)
+        taken, stretches = systematic(odds, count, rng)
         return cls(
             likelihood=update.likelihood,
             estimate=integral.estimate,
@@ -117,7 +117,7 @@ class LikelihoodPoints:
         return np.asarray(errors.clip(-self.estimate, 1 - self.estimate))
 
 
-def _systematic(odds: Array, count: int, rng: np.random.Generator) -> tuple[Rows, Array]:
+def systematic(odds: Array, count: int, rng: np.random.Generator) -> tuple[Rows, Array]:
     """At most `count` rows by their `odds` (n,), and the factor on the weight of each."""
     spacing = odds.sum() / count
     marks = (np.arange(count) + rng.random()) * spacing

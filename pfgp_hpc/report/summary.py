@@ -13,7 +13,7 @@ from pfgp_hpc.core import MAX_SURROGATE_RUNS
 from pfgp_hpc.job import Job
 from pfgp_hpc.privacy import without_addresses
 from pfgp_hpc.reliability.system import failures
-from pfgp_hpc.report import answers, randomness, results
+from pfgp_hpc.report import answers, designs, randomness, results
 from pfgp_hpc.report.audits import AuditSummary, audit_of
 from pfgp_hpc.report.cheaper import (
     LevelSummary,
@@ -22,6 +22,7 @@ from pfgp_hpc.report.cheaper import (
     summarise_levels,
     total_cost,
 )
+from pfgp_hpc.report.designs import DesignSummary
 from pfgp_hpc.report.results import (
     Answer,
     CheckSummary,
@@ -71,6 +72,7 @@ class Summary:
     detectable_anywhere: float | None  # likewise, one of any shape
     reliability_index: float | None
     verdict: Verdict | None  # None without a target, and while it is undecided
+    design: DesignSummary | None  # With one, the figures are of that design.
     checks: list[CheckSummary]
     life: list[LifePeriod]
     curve: list[CurvePoint]
@@ -124,6 +126,9 @@ def summarise(record: Record) -> Summary:
     if audit and audit.agrees is False and is_audited:
         warnings.append(_DISAGREEMENT)
         judgement = judgement and _OVERRULED
+    if design := designs.summarise_design(job, assessment, found):
+        level = f"{percent(confidence)} credible"
+        judgement = f"{designs.describe_choice(job, design, found, level)} {judgement}"
     met = [each.target for each in found if each.verdict == "meets" and each.target]
     anywhere = assessment.detectable_anywhere if assessment else None
     if audit and audit.detectable and audit.agrees is not False and not job.life:
@@ -139,6 +144,7 @@ def summarise(record: Record) -> Summary:
         detectable_anywhere=anywhere,
         reliability_index=reliability_index(interval.estimate) if interval else None,
         verdict=results.verdict_of(found),
+        design=design,
         checks=[each.summary for each in found if job.checks],
         life=head.life if head else [],
         curve=results.curve_of(found, head) if head else [],
@@ -164,6 +170,7 @@ def summarise(record: Record) -> Summary:
         details=[
             *randomness.describe(record, head.assessment if head else None),
             *describe_observations(job),
+            *designs.describe_design(design),
             *answers.describe(found),
             *(
                 ("Reliability index", words + (", over the whole life" if job.life else ""))

@@ -6,7 +6,8 @@ from typing import Protocol
 
 from pfgp_hpc.assessment import Assessment, Interval, Stop, Verdict
 from pfgp_hpc.cautions import Caution, NoFailureSeen
-from pfgp_hpc.core import Json, Options, Space, Verification
+from pfgp_hpc.core import AMONG_THE_RUNS, Array, Frame, Json, Options, Space, Verification
+from pfgp_hpc.learning.posterior import Posterior
 
 
 class Criterion(Protocol):
@@ -45,16 +46,18 @@ class Criterion(Protocol):
 class Estimand:
     """One probability: that of a failure condition, under one distribution of the inputs."""
 
-    point: str = ""  # which of a curve's it is. The job's own has no name.
+    point: str = ""  # which of a curve's it is, or which design. The job's own has no name.
     check: Verification | None = None  # whose conditions it is about, if not all
     period: int | None = None  # of a life, from 1
     criterion: Criterion
     space: Space
+    frame: Frame = AMONG_THE_RUNS  # of that space
     shift: float = 0.0  # the limit state beyond which it fails
     peers: int = 1  # how many the job lists, which share the memory and check each other
     # How many of those explore widely; 0 if this one leaves that to the others.
     searchers: int = 1
     is_between: bool = False  # whether it lies between others, whose exploration counts for it
+    cost: float | None = None  # of its design, if the answer is that no cheaper one will do
     is_aim: bool = False  # whether it only serves to place runs, and is in no answer
 
     @property
@@ -63,6 +66,10 @@ class Estimand:
         check = f", check {self.check.name}" if self.check else ""
         period = f", {'aim' if self.is_aim else 'period'} {self.period}" if self.period else ""
         return self.point + check + period
+
+    def place(self, points: Array) -> Array:
+        """Points (n, d) of its space, as they would come back from runs."""
+        return self.frame.place(self.space.snap(points))
 
 
 @dataclass(frozen=True)
@@ -109,6 +116,10 @@ class Goal:
     def is_asked(options: Options) -> bool:
         """Of a kind that stands in the table of goals."""
         raise NotImplementedError
+
+    def prepare(self, posterior: Posterior, state: Json) -> Json:
+        """The state to answer from. A goal may first work out which estimands it wants."""
+        return state
 
     def answer(self, assess: Assess, state: Json) -> Answer:
         """The `state` may be empty, or another goal's."""

@@ -10,13 +10,14 @@ class Boundary(Rule):
     def propose(self, need: Need, plan: Plan, required: Required, state: None) -> None:
         if not need.is_learning:
             return
-        options, space = self.design.options, need.prediction.estimand.space
+        options, estimand = self.design.options, need.prediction.estimand
         choose, unmet, count = LEARNING_FUNCTIONS[options.rule], need.estimate.unmet, plan.free
         runs = len(plan.runs.points)
         rng = generator(options.seed, "propose", runs, int(plan.runs.pending.sum()))
         # The crash policies share the places, and take turns at an odd one.
         for turn, part in enumerate(unmet, start=runs):
             if share := (count + turn % len(unmet)) // len(unmet):
-                points = choose(part.bounds, plan.runs.points[plan.runs.pending], share, rng)
+                pending = estimand.frame.own(plan.runs.points[plan.runs.pending])
+                points = choose(part.bounds, pending, share, rng)
                 # With few doubtful nodes left, it may name one that is taken.
-                plan.add(unvisited(space.snap(points), plan.runs.points), "adaptive")
+                plan.add(unvisited(estimand.space.snap(points), plan.visited), "adaptive")

@@ -20,6 +20,9 @@ from pfgp_hpc.reliability.integration import Integral
 BOUNDARY_NODES = 512
 # Up to so many points of a curve share their checks, as neighbours check each other too.
 SHARED_AMONG = 3
+# A run is on the boundary if a threshold through it would change the probability by less than this
+# factor, and on a probable part if the second share of the failures lie further out.
+NEAR_FACTOR, LEAST_FURTHER = 2.0, 0.02
 
 
 class BoundaryChecks(Rule):
@@ -40,9 +43,12 @@ class BoundaryChecks(Rule):
             wanted = -(-tuning.BOUNDARY_CHECKS // min(prediction.estimand.peers, SHARED_AMONG))
             is_due = bool(found.stop) and has_boundary
         lacking, count = max(wanted - len(prediction.aimed), 0), 0
+        if lacking and is_due and options.design:
+            lacking = max(lacking - _inherited(prediction, found.worst.bounds.integral), 0)
         if lacking and is_due:  # Discrete inputs can have fewer points on the boundary.
-            integral, space = found.worst.bounds.integral, prediction.estimand.space
-            count = len(on_the_boundary(integral, space, prediction.runs.points, lacking))
+            integral, estimand = found.worst.bounds.integral, prediction.estimand
+            visited = estimand.frame.own(prediction.runs.points)
+            count = len(on_the_boundary(integral, estimand.space, visited, lacking))
         if has_levels and (count if found.stop else lacking):
             return Required(count, cautions=(UncheckedLevel(),)), None
         return Required(count), None
@@ -50,7 +56,22 @@ class BoundaryChecks(Rule):
     def propose(self, need: Need, plan: Plan, required: Required, state: None) -> None:
         if count := min(required.count, plan.free):
             integral, space = need.estimate.worst.bounds.integral, need.prediction.estimand.space
-            plan.add(on_the_boundary(integral, space, plan.runs.points, count), "adaptive")
+            plan.add(on_the_boundary(integral, space, plan.visited, count), "adaptive")
+
+
+def _inherited(prediction: Prediction, integral: Integral) -> int:
+    """How many runs that were aimed at other designs lie on the probable boundary of this one."""
+    runs, event = prediction.runs, integral.event
+    is_aimed = (runs.origins == "adaptive") & ~np.isin(runs.ids, prediction.aimed)
+    points = prediction.estimand.frame.own(runs.points[is_aimed & ~runs.crashed])
+    nodes, weights = integral.points[: 16 * BOUNDARY_NODES], integral.weights[: 16 * BOUNDARY_NODES]
+    heights = event.height(nodes)
+    if not (len(points) and (failing := weights * (heights >= 0)).any()):
+        return 0
+    beyond = (heights >= event.height(points)[:, None]) @ weights / failing.sum()
+    further = ((nodes**2).sum(axis=1) >= (points**2).sum(axis=1)[:, None]) @ failing / failing.sum()
+    is_near = (beyond > 1 / NEAR_FACTOR) & (beyond < NEAR_FACTOR)
+    return int((is_near & (further > LEAST_FURTHER)).sum())
 
 
 def on_the_boundary(integral: Integral, space: Space, visited: Array, count: int) -> Array:
@@ -62,7 +83,7 @@ def on_the_boundary(integral: Integral, space: Space, visited: Array, count: int
     margins = np.abs(event.limit_state(event.means(nodes)))
     rows = np.argsort(margins, kind="stable")[:BOUNDARY_NODES]
     points, weights = space.snap(nodes[rows]), integral.weights[rows]
-    apart, distances = cdist(points, points), cdist(points, visited).min(axis=1)
+    apart, distances = cdist(points, points), cdist(points, visited).min(axis=1, initial=np.inf)
     chosen: list[int] = []
     while len(chosen) < count and (is_new := distances > tuning.SAME_POINT).any():
         chosen.append(

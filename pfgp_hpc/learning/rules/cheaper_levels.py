@@ -10,11 +10,12 @@ import numpy as np
 from scipy.special import ndtr
 
 from pfgp_hpc import tuning
-from pfgp_hpc.core import Array, Batch, Evidence, Options, Space
+from pfgp_hpc.core import Array, Batch, Evidence, Options
 from pfgp_hpc.learning.acquisition.lookahead import Candidates, Lookahead
 from pfgp_hpc.learning.acquisition.uncertainty_reduction import uncertainty_reduction
 from pfgp_hpc.learning.design import Design
 from pfgp_hpc.learning.estimate import Check
+from pfgp_hpc.learning.goals.protocol import Estimand
 from pfgp_hpc.learning.pairs import new_points
 from pfgp_hpc.learning.posterior import Posterior
 from pfgp_hpc.learning.prediction import Prediction
@@ -58,7 +59,7 @@ class CheaperLevels(Rule):
         # Until a full run has failed, the interval stays wide whatever a level is sure of.
         needs_failure = not worst.has_failure and worst.has_boundary(need.prediction.options)
         if free and not needs_failure and (need.required_runs or not is_met):
-            choice = _Choice(self.design, need.prediction.estimand.space, posterior, plan.runs)
+            choice = _Choice(self.design, need.prediction.estimand, posterior, plan.runs)
             cheap = choice.best_batch(worst.bounds, free, is_filling=is_met)
         if cheap or (is_met and posterior.levels):
             plan.keep(plan.free - free)
@@ -72,7 +73,7 @@ class CheaperLevels(Rule):
 @dataclass(frozen=True, eq=False)
 class _Choice:
     design: Design
-    space: Space
+    estimand: Estimand
     posterior: Posterior
     runs: Evidence
 
@@ -114,7 +115,8 @@ class _Choice:
         for level, size in sizes.items():
             own, among = self.runs.of_level(level), candidates
             if crashes := self.posterior.classify(own):
-                among = replace(among, useful=among.useful * ndtr(-crashes.scores(among.points)))
+                scores = crashes.scores(self.estimand.frame.place(among.points))
+                among = replace(among, useful=among.useful * ndtr(-scores))
             gain, cost, points = plan(level, size, among)
             if gain > LEAST_LEVEL_GAIN and gain / cost > rate:
                 best, rate = self._mixed(level, points, rng), gain / cost
@@ -130,14 +132,15 @@ class _Choice:
         aimed = best[: size - len(spread)]
         if traces:
             near = follow_up.around(traces, points, len(aimed) // 2, rng)
-            aimed = np.vstack([aimed[: len(aimed) - len(near)], near])
-        batch = Batch.of(self._new(self.space.snap(aimed), own), "adaptive", level)
+            aimed = np.vstack([aimed[: len(aimed) - len(near)], self.estimand.frame.seen(near)])
+        batch = Batch.of(self._new(self.estimand.place(aimed), own), "adaptive", level)
         return batch + Batch.of(self._new(spread, own), "initial", level) if batch else batch
 
     def _parts(self, surrogate: Surrogate, points: Array) -> dict[int, Lookahead]:
         """The surrogate's uncertainty by level, each part after that level's pending runs."""
         levels, size = (0, *surrogate.levels), len(points)
-        pending = [own.points[own.pending] for own in map(self.runs.of_level, levels)]
+        frame = self.estimand.frame
+        pending = [frame.own(own.points[own.pending]) for own in map(self.runs.of_level, levels)]
         joints = surrogate.covariances(np.vstack([points, *pending]))
         std = np.sqrt(sum(each.diagonal()[:size] for each in joints.values()))
         owners = np.repeat([-1, *levels], [size, *map(len, pending)])
@@ -156,7 +159,7 @@ class _Choice:
         if spent > max(len(self.runs.points), self.design.least):
             return 0
         rounds = min(LEVEL_GROWTH * len(own.points) / batch, 1 / own.cost)
-        room = most_level_runs(self.space.width) - len(own.points)
+        room = most_level_runs(self.design.space.width) - len(own.points)
         return batch * max(int(rounds), 1) if room > 0 else 0
 
     def _new(self, points: Array, own: Evidence) -> Array:

@@ -143,7 +143,7 @@ def search_of(prediction: Prediction) -> Search:
     """Wide exploration, for regions that would matter to the tolerance or the target."""
     estimand, options, bounds = prediction.estimand, prediction.options, prediction.bounds[0]
     if not estimand.searchers:
-        return Search(None, prediction.runs.points[:0])
+        return Search(None, bounds.integral.points[:0])
     tolerance = options.tolerance(0.0)
     if prediction.posterior.has_failure:
         estimate = prediction.intervals[0].estimate
@@ -157,7 +157,7 @@ def search_of(prediction: Prediction) -> Search:
     found = wide_search.search(
         bounds.integral.event,
         estimand.space,
-        on_slice(estimand.space, prediction.runs),
+        _own_runs(prediction),
         shift.before(tolerance),
         rarest=shift.before(estimand.criterion.rarest),
         seed=options.seed,
@@ -165,10 +165,17 @@ def search_of(prediction: Prediction) -> Search:
     return replace(found, detectable=found.detectable and shift.after(found.detectable))
 
 
+def _own_runs(prediction: Prediction) -> Evidence:
+    """Those that lie in the estimand's space, at its own points."""
+    frame, runs = prediction.estimand.frame, on_slice(prediction.estimand.space, prediction.runs)
+    runs = runs.take(frame.holds(runs.points))
+    return replace(runs, points=frame.seen(runs.points))
+
+
 def _with_draws(search: Search, prediction: Prediction) -> Search:
     """Independent draws go first, as the wide points may never all be run."""
-    runs, searchers = prediction.runs, prediction.estimand.searchers
-    if not searchers:
+    runs, estimand = prediction.runs, prediction.estimand
+    if estimand.is_aim or not estimand.searchers:
         return search
     made, alpha = draws.made(prediction, runs), 1 - prediction.options.confidence
     missed = binomial.upper_bound(0, made, alpha) if made else 1.0
@@ -202,8 +209,10 @@ def _explore(need: Need, runs: Evidence, count: int) -> Array:
     prediction, integral = need.prediction, need.estimate.worst.bounds.integral
     space, options = prediction.estimand.space, prediction.options
     if not count:
-        return runs.points[:0]
-    wide = unvisited(space.snap(_wide_points(need.estimate)), runs.points)[:count]
+        return integral.points[:0]
+    frame = prediction.estimand.frame
+    visited = frame.own(runs.points)
+    wide = unvisited(space.snap(_wide_points(need.estimate)), visited)[:count]
     # The rest take turns at a further draw and a gap.
     drawn = (count - len(wide) + len(runs.points) // options.batch % 2) // 2
     wide = np.vstack([wide, unvisited(draws.lacking(prediction, runs), wide)[:drawn]])
@@ -213,8 +222,8 @@ def _explore(need: Need, runs: Evidence, count: int) -> Array:
         integral.event,
         space,
         prediction.coordinates,
-        fitted=runs.points[prediction.posterior.rows],
-        visited=np.vstack([runs.points, wide]),
+        fitted=frame.seen(runs.points[prediction.posterior.rows]),
+        visited=np.vstack([visited, wide]),
         negligible=integral.shift.before(
             options.tolerance(integral.estimate) or tuning.RAREST_SOUGHT
         ),

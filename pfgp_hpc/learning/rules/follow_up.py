@@ -43,7 +43,12 @@ class FollowUp(Rule):
             rng = generator(self.design.options.seed, "follow", len(points), len(rows))
             share = OPEN_SHARE if need.estimate.check.open_traces else 0.5
             count = int(share * plan.free + rng.random())
-            plan.add(around(traces, points[rows], count, rng), "adaptive")
+            frame = prediction.estimand.frame
+            traces = [
+                each._replace(probable=frame.own(each.probable)) if len(each.probable) else each
+                for each in traces
+            ]
+            plan.add(around(traces, frame.seen(points[rows]), count, rng), "adaptive")
 
 
 def around(traces: list[Trace], points: Array, count: int, rng: np.random.Generator) -> Array:
@@ -65,7 +70,10 @@ def around(traces: list[Trace], points: Array, count: int, rng: np.random.Genera
 def _traces(prediction: Prediction) -> list[Trace]:
     traces = [trace for each in prediction.posterior.conditions for trace in each.traces]
     misfits = [Trace(np.array([row])) for row in repeated_misfits(prediction)]
-    return traces + [each for each in misfits if _is_open(each, prediction)]
+    traces += [each for each in misfits if _is_open(each, prediction)]
+    # One that lies only among other designs has no bearing on this one.
+    points, frame = prediction.runs.points[prediction.posterior.rows], prediction.estimand.frame
+    return [each for each in traces if frame.holds(points[each.rows]).any()]
 
 
 def _is_open(trace: Trace, prediction: Prediction) -> bool:

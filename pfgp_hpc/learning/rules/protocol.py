@@ -14,6 +14,7 @@ from pfgp_hpc.core import Array, Batch, Evidence, Options, Purpose, Space
 from pfgp_hpc.learning import convergence
 from pfgp_hpc.learning.design import Design
 from pfgp_hpc.learning.estimate import FEWEST_SAMPLED, Check, Estimate
+from pfgp_hpc.learning.goals.protocol import Estimand
 from pfgp_hpc.learning.prediction import Prediction
 from pfgp_hpc.learning.state import Memory, ModelState
 from pfgp_hpc.reliability import control_variate
@@ -67,6 +68,8 @@ class Need:
         found, worst, runs = self.estimate, self.estimate.worst, self.estimate.worst.credible.runs
         if found.check.tallies is None or found.stop or self.required_runs:
             return False
+        if self.prediction.estimand.is_aim:
+            return False
         if not worst.has_failure or found.check.open_traces or runs < tuning.SAMPLING_AFTER_RUNS:
             return False
         # Among many inputs all runs are far apart, and a drawn one teaches as much as a chosen one.
@@ -104,10 +107,10 @@ class Need:
 class Plan:
     """One estimand's part of a batch, while the rules fill it. Each full run takes one place."""
 
-    def __init__(self, runs: Evidence, space: Space, size: int, ids: Iterator[int]) -> None:
+    def __init__(self, runs: Evidence, estimand: Estimand, size: int, ids: Iterator[int]) -> None:
         self.runs = runs  # with all that has been proposed so far as pending
         self.size = size
-        self._space, self._ids, self._free = space, ids, list(range(size))
+        self._estimand, self._ids, self._free = estimand, ids, list(range(size))
         self._batch, self._places = Batch.empty(runs.points.shape[1]), list[int]()
 
     @property
@@ -118,6 +121,11 @@ class Plan:
     def batch(self) -> Batch:
         """Best first, as in async mode only the first few may be sent."""
         return self._batch[np.argsort(self._places, kind="stable")]
+
+    @property
+    def visited(self) -> Array:
+        """(n, d): the runs that lie in the estimand's space, as its points."""
+        return self._estimand.frame.own(self.runs.points)
 
     @property
     def places(self) -> list[int]:
@@ -133,13 +141,13 @@ class Plan:
     ) -> tuple[int, ...]:
         """Put full runs at points (k, d) in the first free places, or in those `among` them.
 
-        They are moved into the estimand's space, unless another is given. Returns their ids, which
+        They are of the estimand's space, unless that of the runs is given. Returns their ids, which
         they keep when they come back.
         """
         ids = tuple(next(self._ids) for _ in points)
         places = [self._free[k] for k in (range(len(ids)) if among is None else among)]
         self._free = [place for place in self._free if place not in places]
-        points = (space or self._space).snap(points)
+        points = space.snap(points) if space else self._estimand.place(points)
         self.insert(replace(Batch.of(points, purpose), ids=ids), places)
         return ids
 

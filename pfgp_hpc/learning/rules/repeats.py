@@ -46,7 +46,9 @@ class Repeats(Rule):
     ) -> tuple[Required, int | None]:
         runs, rows = prediction.runs, prediction.posterior.rows
         is_early = len(rows) < max(EXPLAINED_FROM, RUNS_PER_INPUT * self.design.space.width)
-        if prediction.estimand.is_aim or (is_early and not found.stop):
+        if (prediction.estimand.is_aim and prediction.estimand.period) or (
+            is_early and not found.stop
+        ):
             return Required(), None
         made, wanted = int((runs.origins == "repeat").sum()), 0
         for condition in range(len(prediction.posterior.conditions)):

@@ -62,7 +62,7 @@ class ImportanceSampling(Rule):
         density = tuple(component for each in integrals for component in each.density)
         sample = control_variate.draw(
             [each.event for each in integrals],
-            mixture_of(density, self.design.space.dimension),
+            mixture_of(density, need.prediction.estimand.space.dimension),
             count=plan.free,
             nodes=NODES,
             defensive=DEFENSIVE_SHARE,

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from pfgp_hpc.cautions import NO_STOCHASTIC_LIFE, NO_STOCHASTIC_UPDATE
+from pfgp_hpc.cautions import NO_STOCHASTIC_DESIGN, NO_STOCHASTIC_LIFE, NO_STOCHASTIC_UPDATE
 from pfgp_hpc.core import Batch, Evidence, Json, Options, Space, Step, parsed
 from pfgp_hpc.errors import InputError
 from pfgp_hpc.learning.design import Design
@@ -56,6 +56,8 @@ class StochasticLearner:
             raise InputError(NO_STOCHASTIC_LIFE)
         if design.options.observations:
             raise InputError(NO_STOCHASTIC_UPDATE)
+        if design.options.design:
+            raise InputError(NO_STOCHASTIC_DESIGN)
         self._design, self._goal = design, goal
         self._fitted: tuple[Any, Forecaster] | None = None
 

@@ -1,0 +1,116 @@
+"""The cheapest design that meets the targets, with a bound on how much cheaper one could be.
+
+While the two costs are far apart, runs are aimed at the designs that keep them so. Then the design
+is held still, and gets a verdict like any other.
+"""
+
+from collections.abc import Callable
+from dataclasses import asdict, replace
+from functools import lru_cache, partial
+
+import numpy as np
+
+from pfgp_hpc import tuning
+from pfgp_hpc.assessment import Assessment
+from pfgp_hpc.core import DesignSpace, Json, Options, parsed
+from pfgp_hpc.learning.goals.checks import ChecksGoal
+from pfgp_hpc.learning.goals.precision import Tolerance
+from pfgp_hpc.learning.goals.protocol import Answer, Assess, Estimand, Goal
+from pfgp_hpc.learning.goals.verdict import Target, side
+from pfgp_hpc.learning.posterior import Posterior
+from pfgp_hpc.optimisation.choice import Progress, progress
+from pfgp_hpc.optimisation.margins import limits_of
+from pfgp_hpc.optimisation.search import Search
+
+# The verdict's tolerance, as a share of the design's reserve.
+TOLERANCE_OF_RESERVE = 0.5
+
+Values = tuple[float, ...]
+
+
+class DesignGoal(Goal):
+    def __init__(self, designs: DesignSpace, options: Options) -> None:
+        self._designs, self._options = designs, options
+        self._at = lru_cache(8)(lambda values: designs.at(np.array(values)))
+
+    def prepare(self, posterior: Posterior, state: Json) -> Json:
+        options, question = self._options, self._options.further_goals
+        earlier = parsed(Progress, state["progress"]) if state.get("question") == question else None
+        posterior = (posterior.unfolded or posterior) if options.checks else posterior
+        search = Search(self._designs, limits_of(posterior, self._designs, options), options)
+        return {"question": question, "progress": asdict(progress(search, earlier))}
+
+    def answer(self, assess: Assess, state: Json) -> Answer:
+        now: Progress = parsed(Progress, state["progress"])
+        wanted = partial(self._verdict, now) if now.due else partial(self._aim, now.choice.values)
+        own = self._for_each_check(wanted).answer(assess, {})
+        assert own.status
+        assessment, estimands = own.status.assessment, own.estimands
+        if assessment.stop in ("target", "tolerance"):
+            if not self._bears_out(assessment, now):
+                now = replace(now, due=None, is_held=False)
+            assessment = replace(assessment, stop=now.due)
+        if not now.due:
+            estimands = [self._aim_at(each.values, k) for each in now.aims for k in each.checks]
+            for each in estimands:
+                assess(each)
+            assessment = replace(assessment, stop=None, runs_needed=None)
+        status = replace(
+            own.status,
+            assessment=replace(assessment, design=now.choice),
+            is_narrow=bool(now.due) and own.is_narrow,
+        )
+        return Answer(status, estimands, state | {"progress": asdict(now)})
+
+    def _bears_out(self, whole: Assessment, now: Progress) -> bool:
+        """Whether the verdict is the one that the search has expected."""
+        targets = [each.target for each in self._options.checks] or [self._options.target]
+        verdicts = {
+            side(each.interval, target) if each.stop == "target" else None
+            for each, target in zip(whole.checks or [whole], targets, strict=True)
+            if target
+        }
+        return "exceeds" in verdicts if now.choice.least_cost is None else verdicts == {"meets"}
+
+    def _for_each_check(self, wanted: Callable[[Options], Estimand]) -> Goal:
+        options = self._options
+        goals = {each: _Given(wanted(options.for_check(each))) for each in options.checks}
+        return ChecksGoal(goals, None) if goals else _Given(wanted(options))
+
+    def _verdict(self, now: Progress, options: Options) -> Estimand:
+        (space, frame), criterion = self._at(now.choice.values), Tolerance(options)
+        if options.target:
+            own = replace(options, abs_tol=None, rel_tol=TOLERANCE_OF_RESERVE * now.reserve)
+            criterion = Target(own, options.target)
+        return Estimand(
+            point=f"design {now.choice.values}",
+            criterion=criterion,
+            space=space,
+            frame=frame,
+            cost=np.inf if now.choice.least_cost is None else now.choice.cost,
+        )
+
+    def _aim_at(self, values: Values, number: int) -> Estimand:
+        if not self._options.checks:
+            return self._aim(values, self._options)
+        check = self._options.checks[number]
+        return replace(self._aim(values, self._options.for_check(check)), check=check)
+
+    def _aim(self, values: Values, options: Options) -> Estimand:
+        """With no tolerance of its own, it goes on learning for as long as it is asked for."""
+        space, frame = self._at(values)
+        endless = replace(
+            options, abs_tol=None, rel_tol=None, target=None, nodes=tuning.FEWEST_NODES
+        )
+        return Estimand(
+            point=f"aim {values}",
+            criterion=Tolerance(endless),
+            space=space,
+            frame=frame,
+            is_aim=True,
+        )
+
+
+class _Given(Goal):
+    def __init__(self, own: Estimand) -> None:
+        self.own = own

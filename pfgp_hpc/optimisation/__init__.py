@@ -1,0 +1,1 @@
+"""Reliability-based design optimisation, on the surrogates."""

@@ -1,0 +1,68 @@
+"""Bracket the least cost: between what the surrogates are sure of, and what they cannot rule out.
+
+The true optimum is one fixed design. So the lower end holds if the credible interval holds there.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from pfgp_hpc.core import Array
+from pfgp_hpc.optimisation.descent import Optimum
+from pfgp_hpc.optimisation.margins import Outlook
+from pfgp_hpc.optimisation.search import Search
+
+# A design keeps a share of its target in reserve, so that its verdict need not be a close call. The
+# bound allows a third of that, for the error of its own nodes.
+MOST_RESERVE, LEAST_RESERVE = 0.1, 0.004
+# The reserve is cut while the costs are more than this share of the tolerance apart.
+CLOSED_SHARE = 0.85
+NODE_POWERS = 13, 17
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Bracket:
+    sure: Optimum | None  # the cheapest that surely meets the targets
+    likely: Optimum  # the cheapest that is expected to, or else the safest
+    hopes: list[Optimum]  # the cheapest in each region that may meet them
+    least_cost: float  # infinite if none may
+    reserve: float
+    is_settled: bool  # whether more runs would not narrow it
+
+
+def nodes_for(reserve: float) -> int:
+    return 2 ** int(np.clip(math.ceil(2 * math.log2(8 / reserve)), *NODE_POWERS))
+
+
+def bracket(search: Search, known: Sequence[Array]) -> Bracket:
+    """The search also starts from the `known` designs."""
+    hopeful = search.regions(-1, known)
+    starts = [each.design for each in hopeful if each.cost < np.inf]
+    expected = search.regions(0, [*known[-1:], *starts[:2]])
+    starts = [each.design for each in expected if each.cost < np.inf]
+    cautious = search.regions(1, [*known[:1], *starts[:2]]) if starts else []
+    reserve = min(search.options.rel_tol or MOST_RESERVE, MOST_RESERVE)
+    while True:
+        count = nodes_for(reserve)
+        sure, _ = search.cheapest(cautious, Outlook(1, 1 / (1 + reserve)), count)
+        hopes, least = search.cheapest(hopeful, Outlook(-1, 1 + reserve / 3), count)
+        gap = (sure[0].cost - least) / search.allowed(least) if sure and hopes else np.inf
+        doubt = np.inf
+        if hopes and gap > CLOSED_SHARE:
+            high, low = (search.excesses(hopes[0], side) for side in (1, -1))
+            doubt = float(np.max(high - low, where=high * (1 + reserve) > 1, initial=0))
+        least_reserve = max(doubt / 2, LEAST_RESERVE)
+        if reserve <= 1.2 * least_reserve:
+            break
+        reserve = max(reserve * float(np.clip(0.8 * CLOSED_SHARE / gap, 1 / 3, 0.7)), least_reserve)
+    likely, _ = search.cheapest(expected, Outlook(0, 1 / (1 + reserve)), nodes_for(MOST_RESERVE))
+    return Bracket(
+        likely=next(iter(likely or sure), None) or search.safest(expected, nodes_for(MOST_RESERVE)),
+        sure=sure[0] if sure else None,
+        hopes=hopes,
+        least_cost=min([least, *(each.cost for each in sure)]),
+        reserve=reserve,
+        is_settled=doubt / 2 <= LEAST_RESERVE,
+    )
