@@ -2,9 +2,9 @@
 
 import html
 import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import nullcontext
-from dataclasses import dataclass, field
+from dataclasses import astuple, dataclass, field
 from functools import cached_property
 from pathlib import Path
 from typing import Any, Self
@@ -12,9 +12,12 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import NDArray
 
+from pfgp_hpc.assessment import Interval
 from pfgp_hpc.core import Array
+from pfgp_hpc.errors import InputError
 from pfgp_hpc.report.design_values import DesignValues
 from pfgp_hpc.report.findings import Findings
+from pfgp_hpc.report.other_designs import TradeOff
 from pfgp_hpc.report.predicted import Sample, sample_of
 from pfgp_hpc.report.progress import Progress
 from pfgp_hpc.report.summary import Summary, summarise
@@ -23,6 +26,7 @@ from pfgp_hpc.result_audit import Audit, Source
 from pfgp_hpc.store import Record
 
 _HISTORY = [("evaluations", "i8"), ("estimate", "f8"), ("lower", "f8"), ("upper", "f8")]
+_COSTS = [("cost", "f8"), ("least_cost", "f8")]
 # Of more conditions, only the most probable have design points.
 _MOST_CONDITIONS = 32
 
@@ -39,7 +43,8 @@ class Result(Summary):
     named_outputs: dict[str, Array] = field(repr=False)
     # By the number of each cheaper level, its `inputs` and `outputs`.
     cheaper_runs: dict[int, tuple[Array, Array]] = field(repr=False)
-    # A row an iteration, with the fields evaluations, estimate, lower and upper.
+    # A row an iteration, with the fields evaluations, estimate, lower and upper; and for a design,
+    # cost and least_cost.
     history: NDArray[np.void] = field(repr=False)
     _record: Record = field(repr=False)
     _summary: Summary = field(repr=False)
@@ -47,7 +52,6 @@ class Result(Summary):
     @classmethod
     def of(cls, record: Record, source: Source) -> Self:
         runs, space, summary = record.evaluations, record.job.space(), summarise(record)
-        intervals = [(row.evaluations, row.assessment.interval) for row in record.current_history]
         outputs, names = runs.output[~runs.pending], record.job.output_names
         figures: dict[str, Any] = vars(summary) | {"audit": Audit(summary.audit, record, source)}
         result = cls(
@@ -64,7 +68,7 @@ class Result(Summary):
                 level: (space.with_text(own.input[~own.pending]), own.output[~own.pending])
                 for level, own in record.cheaper.items()
             },
-            history=np.array([(n, i.estimate, i.lower, i.upper) for n, i in intervals], _HISTORY),
+            history=_history(record),
             _record=record,
             _summary=summary,
         )
@@ -87,6 +91,19 @@ class Result(Summary):
             names = findings.job.failure.names
             leading = np.argsort(-findings.probabilities, kind="stable")[:_MOST_CONDITIONS]
             return {names[k]: findings.design_values(k) for k in sorted(leading.tolist())}
+
+    @cached_property
+    def trade_off(self) -> list[TradeOff]:
+        """The cheapest designs for targets up to 100 times higher and lower, by the surrogate."""
+        with (findings := Findings(self._record)).threads():
+            return findings.other_designs.trade_off if findings.other_designs else []
+
+    def at_design(self, values: Mapping[str, float]) -> dict[str, Interval]:
+        """By each check's name, the surrogate's probability with these values of the variables."""
+        with (findings := Findings(self._record)).threads():
+            if not findings.other_designs:
+                raise InputError("There is no design yet. It takes a job with a [design] table.")
+            return findings.other_designs.probabilities(values)
 
     def sample(self, n: int = 10_000) -> Sample:
         """Weighted inputs with predicted outputs, for means of your own, such as a loss."""
@@ -127,3 +144,12 @@ class Result(Summary):
         """An audit adds runs, and may take the verdict away."""
         vars(self).update(vars(self.of(record, source)))
         self.audit.on_finish = self._take_up
+
+
+def _history(record: Record) -> NDArray[np.void]:
+    rows = []
+    for row in record.current_history:
+        choice = row.assessment.design
+        costs = (choice.cost, choice.least_cost) if choice else ()
+        rows.append((row.evaluations, *astuple(row.assessment.interval), *costs))
+    return np.array(rows, _HISTORY + _COSTS if record.job.designs else _HISTORY)

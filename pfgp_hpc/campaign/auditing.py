@@ -85,7 +85,7 @@ def check_audit(record: Record, count: int) -> None:
             "The answer is the probability without surrogate.noise, and each of an audit's runs "
             "would have that noise. So it could only check another probability."
         )
-    if can_enumerate(job.space(), job.options(workers=1)):
+    if not job.designs and can_enumerate(job.space(), job.options(workers=1)):
         raise InputError(
             f"{record.path} runs the combinations of its inputs one by one. Its interval is "
             "certain, so there is nothing to audit."
@@ -138,7 +138,7 @@ def _plan(record: Record, count: int, seed: int) -> tuple[list[AuditPlan], Array
     """One for each check, and the inputs (count, D) that they share."""
     from pfgp_hpc.learning.training import restore  # loads torch
 
-    job, state = record.job, record.history[-1].state
+    job, state = record.answered_job, record.history[-1].state
     options, joins = job.options(workers=1), [each.system for each in job.checks]
     posterior = restore(job.joint_space(), options, record.evidence(), state, job.into_joint_space)
     plans = Auditor(posterior, job.space().dimension, options, joins).plans(count, seed)

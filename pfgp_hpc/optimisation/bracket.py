@@ -25,7 +25,6 @@ NODE_POWERS = 13, 17
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Bracket:
     sure: Optimum | None  # the cheapest that surely meets the targets
-    likely: Optimum  # the cheapest that is expected to, or else the safest
     hopes: list[Optimum]  # the cheapest in each region that may meet them
     least_cost: float  # infinite if none may
     reserve: float
@@ -38,11 +37,9 @@ def nodes_for(reserve: float) -> int:
 
 def bracket(search: Search, known: Sequence[Array]) -> Bracket:
     """The search also starts from the `known` designs."""
-    hopeful = search.regions(-1, known)
+    hopeful = search.regions(Outlook(-1), known)
     starts = [each.design for each in hopeful if each.cost < np.inf]
-    expected = search.regions(0, [*known[-1:], *starts[:2]])
-    starts = [each.design for each in expected if each.cost < np.inf]
-    cautious = search.regions(1, [*known[:1], *starts[:2]]) if starts else []
+    cautious = search.regions(Outlook(1), [*known[:1], *starts[:1]]) if starts else []
     reserve = min(search.options.rel_tol or MOST_RESERVE, MOST_RESERVE)
     while True:
         count = nodes_for(reserve)
@@ -57,9 +54,7 @@ def bracket(search: Search, known: Sequence[Array]) -> Bracket:
         if reserve <= 1.2 * least_reserve:
             break
         reserve = max(reserve * float(np.clip(0.8 * CLOSED_SHARE / gap, 1 / 3, 0.7)), least_reserve)
-    likely, _ = search.cheapest(expected, Outlook(0, 1 / (1 + reserve)), nodes_for(MOST_RESERVE))
     return Bracket(
-        likely=next(iter(likely or sure), None) or search.safest(expected, nodes_for(MOST_RESERVE)),
         sure=sure[0] if sure else None,
         hopes=hopes,
         least_cost=min([least, *(each.cost for each in sure)]),

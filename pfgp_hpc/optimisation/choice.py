@@ -1,6 +1,8 @@
 """Choose one design from the bracket, and those at which further runs would close it."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 
@@ -35,26 +37,31 @@ class Progress:
 
 def progress(search: Search, earlier: Progress | None) -> Progress:
     known = [earlier.choice.values, *(each.values for each in earlier.aims)] if earlier else []
-    found = bracket(search, [*map(np.array, known)])
+    found = bracket(search, starts := [*map(np.array, known)])
+    likely = cache(
+        lambda: search.likely([*starts[-1:], *(each.design for each in found.hopes[:1])])
+    )
     held = earlier if earlier and earlier.is_held else None
     if found.least_cost == np.inf:
-        return _safest(search, found, held)
-    return _cheapest(search, found, held)
+        return _safest(search, found, likely(), held)
+    return _cheapest(search, found, likely, held)
 
 
-def _cheapest(search: Search, found: Bracket, held: Progress | None) -> Progress:
+def _cheapest(
+    search: Search, found: Bracket, likely: Callable[[], Optimum], held: Progress | None
+) -> Progress:
     sure, reserve, least = found.sure, found.reserve, found.least_cost
     allowed, kept = search.allowed(least), held and _if_still_sure(search, held)
     if held and kept:
         most = max(least + allowed, sure.cost + WORTH_MOVING * allowed) if sure else np.inf
         sure, reserve = (kept, held.reserve) if kept.cost <= most else (sure, reserve)
-    choice = _choice(search.designs, (sure or found.likely).design, least)
+    choice = _choice(search.designs, (sure or likely()).design, least)
     due: Stop | None = None
     if sure and choice.cost <= least + allowed:
         due = "target"
     elif sure and found.is_settled:
         due = "nodes"
-    aims = [_aim(search, each, reserve) for each in (*found.hopes[:1], found.likely)]
+    aims = [] if due else [_aim(search, each, reserve) for each in (*found.hopes[:1], likely())]
     return Progress(
         choice=choice,
         reserve=reserve,
@@ -70,8 +77,7 @@ def _if_still_sure(search: Search, held: Progress) -> Optimum | None:
     return kept if has_reserve and search.excess(kept, 1) <= 1 else None
 
 
-def _safest(search: Search, found: Bracket, held: Progress | None) -> Progress:
-    best = found.likely
+def _safest(search: Search, found: Bracket, best: Optimum, held: Progress | None) -> Progress:
     if held:
         kept = search.at(np.array(held.choice.values), nodes_for(MOST_RESERVE))
         if search.excess(kept, 0) <= (1 + MOST_RESERVE) * search.excess(best, 0):

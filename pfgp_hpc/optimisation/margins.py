@@ -70,8 +70,8 @@ class Limit:
 
     @cached_property
     def multiples(self) -> Array:
-        """(s, 1): how many standard deviations each surrogate's credible interval reaches."""
-        alpha = np.array(1 - self.options.confidence)
+        """(s, 1): how many standard deviations each surrogate's one-sided bound reaches."""
+        alpha = np.array(min(2 * (1 - self.options.confidence), 0.5))
         scales = [
             (calibration.error_scale([each]) or 1) * (1 + calibration.roughness([each]))
             for each in self.event.conditions
@@ -99,22 +99,24 @@ class Limit:
     def level(self, outlook: Outlook) -> float:
         return min(self.target * outlook.factor, (1 + self.target) / 2)
 
-    def margin(self, nodes: Nodes, design: Array, outlook: Outlook) -> tuple[float, Array]:
-        """Of a design (k,), and its slopes (k,) over each variable's whole range."""
+    def margin(self, nodes: Nodes, design: Array, outlook: Outlook) -> float:
+        """Of a design (k,). It is 0 or less if that meets the target."""
         heights = self.on(nodes, design, outlook.side)
-        order = np.argsort(-heights, kind="stable")
-        indices = ndtri(np.cumsum(nodes.weights[order]).clip(1e-300, 1))
-        width = SMOOTHING * (FEW_NODES / len(order)) ** 0.5
-        shares = np.diff(ndtr((indices[:-1] - ndtri(self.level(outlook))) / width), 1, 0, 0, 1)
+        return float(self._shares(nodes, heights, outlook) @ heights)
+
+    def plane(self, nodes: Nodes, design: Array, outlook: Outlook) -> tuple[float, Array]:
+        """The margin, and its slopes (k,) over each variable's whole range."""
+        heights = self.on(nodes, design, outlook.side)
+        shares = self._shares(nodes, heights, outlook)
         rows, stretches = systematic(shares, SLOPE_NODES, generator(0, "slopes"))
 
-        ranges, middle = self.designs.upper - self.designs.lower, self.designs.lower / 2
-        steps = np.where(design < middle + self.designs.upper / 2, SLOPE_STEP, -SLOPE_STEP)
+        ranges = self.designs.upper - self.designs.lower
+        steps = np.where(design < self.designs.lower + ranges / 2, SLOPE_STEP, -SLOPE_STEP)
         moved = np.repeat(design + np.diag(steps * ranges), len(rows), axis=0)
-        points = np.tile(nodes.points[order[rows]], (len(design), 1))
+        points = np.tile(nodes.points[rows], (len(design), 1))
         others = self.heights(self.designs.place(moved, points, nodes.design), outlook.side)
-        rises = others.reshape(len(design), -1) - heights[order[rows]]
-        return float(shares @ heights[order]), rises @ (shares[rows] * stretches) / steps
+        rises = others.reshape(len(design), -1) - heights[rows]
+        return float(shares @ heights), rises @ (shares[rows] * stretches) / steps
 
     def probability(self, nodes: Nodes, design: Array, side: float) -> float:
         return float(nodes.weights @ (self.on(nodes, design, side) >= 0))
@@ -135,6 +137,12 @@ class Limit:
             nodes = self._drawn(mixture_of(latest, dimension), (latest,), design, FEW_NODES)
         return nodes
 
+    def shared_nodes(self, designs: Array, count: int) -> Nodes:
+        """So many, for all of some designs (n, k), and above all for the first."""
+        densities = tuple(self.first_nodes(each, Outlook()).densities[0] for each in designs)
+        mixture = mixture_of(sum(densities, densities[0]), self.designs.dimension)
+        return self._drawn(mixture, densities, designs[0], count)
+
     def adapted(self, nodes: Nodes, design: Array, outlook: Outlook, count: int) -> Nodes:
         """So many, after one more round of cross-entropy at this design."""
         most = 4 * FEW_NODES
@@ -148,6 +156,15 @@ class Limit:
         densities = (*nodes.densities, latest)[-KEPT_DENSITIES:]
         mixture = mixture_of(sum(densities, latest), self.designs.dimension)
         return self._drawn(mixture, densities, design, count)
+
+    def _shares(self, nodes: Nodes, heights: Array, outlook: Outlook) -> Array:
+        """(N,): each node's in the quantile, which is smoothed so that it has a slope."""
+        order, shares = np.argsort(-heights, kind="stable"), np.empty(len(heights))
+        indices = ndtri(np.cumsum(nodes.weights[order[:-1]]).clip(1e-300, 1))
+        width = SMOOTHING * (FEW_NODES / len(order)) ** 0.5
+        below = ndtr((indices - ndtri(self.level(outlook))) / width)
+        shares[order] = np.diff(below, prepend=0, append=1)
+        return shares
 
     def _fitted(
         self, nodes: Nodes, design: Array, outlook: Outlook, basis: Array | None

@@ -11,7 +11,8 @@ from scipy.special import ndtri
 from pfgp_hpc import tuning
 from pfgp_hpc.core import Array, DesignSpace, Options, Rows
 from pfgp_hpc.numerics.sequences import DigitalNet, generator
-from pfgp_hpc.optimisation.descent import Descent, Optimum, nearest_sizes
+from pfgp_hpc.optimisation.catalogues import nearest_sizes, with_sizes
+from pfgp_hpc.optimisation.descent import Descent, Optimum
 from pfgp_hpc.optimisation.margins import FEW_NODES, Limit, Outlook
 
 # So many designs are screened, each at so many points of which this share are beyond its quantile.
@@ -19,11 +20,12 @@ SCREENED, SCREENING_NODES, SCREENING_SHARE = 512, 32, 0.1
 # So many of them are descended from, beside the cheapest that seems to meet the targets.
 MOST_STARTS = 4
 # Optima that are this near, as a share of each range, are one.
-SAME_OPTIMUM = 0.05
+SAME_OPTIMUM = 0.04
+SAFEST_NODES = 2**12
 # On few nodes the targets are so many times higher, lest their error hide a region.
 LENIENCY = 1.3
-# A descent ends at this share of the tolerance on the cost.
-RESOLUTION = 0.02
+# A descent ends at this share of the tolerance on the cost, or at the second on few nodes.
+RESOLUTION, ROUGH_RESOLUTION = 0.03, 0.2
 # Beside a cost near zero, a relative tolerance is of this share of the costs' range.
 LEAST_COST_SCALE = 1e-3
 
@@ -39,17 +41,23 @@ class Search:
         least = LEAST_COST_SCALE * np.ptp(self._costs)
         return self.designs.cost_tol * max(abs(cost), float(least))
 
-    def regions(self, side: float, known: Sequence[Array], factor: float = 1.0) -> list[Optimum]:
-        """Rough local optima, the cheapest first. It also starts from the `known` designs."""
-        outlook, found = Outlook(side, LENIENCY * factor), list[Optimum]()
-        margins = self._screen(Outlook(side, factor))
-        first = np.where(margins <= 0, self._costs, np.inf).argmin()
-        for design in (*known, self._screened[first if margins[first] <= 0 else margins.argmin()]):
+    def regions(self, outlook: Outlook, known: Sequence[Array]) -> list[Optimum]:
+        """Rough local optima, the cheapest first: from the `known` designs, and the best screened.
+
+        Those that the surrogates cannot rule out are sought everywhere.
+        """
+        margins, found = self._screen(outlook), list[Optimum]()
+        outlook = outlook._replace(factor=LENIENCY * outlook.factor)
+        for design in known:
             self._descend(design, outlook, found)
+        first = np.where(margins <= 0, self._costs, np.inf).argmin()
+        first = first if margins[first] <= 0 else margins.argmin()
+        if not found or self._costs[first] < min(each.cost for each in found):
+            self._descend(self._screened[first], outlook, found)
         # A narrow region shows as a hollow in the margins, even if no design has fallen into it.
-        least = min(each.cost for each in found)
-        rows = np.flatnonzero(self._costs < least)
-        for row in rows[_hollows(self._scaled(self._screened[rows]), margins[rows])][:MOST_STARTS]:
+        rows = np.flatnonzero(self._costs < min(each.cost for each in found))
+        hollows = rows[_hollows(self._scaled(self._screened[rows]), margins[rows])]
+        for row in hollows[:MOST_STARTS] if outlook.side < 0 else ():
             self._descend(self._screened[row], outlook, found)
         return sorted(found, key=lambda each: each.cost)
 
@@ -59,18 +67,25 @@ class Search:
         """The optima of those `regions` that may have the cheapest, and a bound on its cost."""
         found, least = list[Optimum](), np.inf
         for region in regions:
-            if region.cost < min((each.cost for each in found), default=np.inf):
-                best, bound = self._descent(outlook, count, region.cost).from_catalogues(region)
+            rough = ROUGH_RESOLUTION * self.allowed(region.cost) if region.cost < np.inf else 0
+            if region.cost - rough < min((each.cost for each in found), default=np.inf):
+                best, bound = with_sizes(self._descent(outlook, count, region.cost), region)
                 found, least = [*found, best], min(least, bound)
         return sorted((each for each in found if each.cost < np.inf), key=lambda e: e.cost), least
 
-    def safest(self, regions: Sequence[Optimum], count: int) -> Optimum:
+    def likely(self, known: Sequence[Array]) -> Optimum:
+        """Roughly, the cheapest that is expected to meet the targets, or else the safest."""
+        regions = self.regions(Outlook(), known)
+        found, _ = self.cheapest(regions, Outlook(), FEW_NODES)
+        return found[0] if found else self._safest(regions, SAFEST_NODES)
+
+    def _safest(self, regions: Sequence[Optimum], count: int) -> Optimum:
         """The design whose probability is the least multiple of its target, in the worst check."""
         tried = [(self.excess(each, 0), each) for each in regions]
         excess, best = min(tried, key=lambda pair: pair[0])
         for _ in range(4):
             descent = self._descent(Outlook(0, excess / 3), count, self._costs.min())
-            other = descent.relaxed(best)
+            other = descent.run(best)
             if (own := self.excess(other, 0)) >= 0.98 * excess:
                 break
             excess, best = own, other
@@ -89,9 +104,8 @@ class Search:
 
     def at(self, design: Array, count: int) -> Optimum:
         """With nodes for it."""
-        start = self._descent(Outlook(), count, 0).start(design)
-        pairs = zip(self.limits, start.nodes, strict=True)
-        nodes = tuple(each.adapted(own, design, Outlook(), count) for each, own in pairs)
+        descent = self._descent(Outlook(), count, 0)
+        nodes = descent.adapted(descent.start(design).nodes, design)
         return Optimum(design, float(self.designs.cost(design[None])[0]), nodes)
 
     def _descend(self, design: Array, outlook: Outlook, found: list[Optimum]) -> None:
@@ -100,21 +114,18 @@ class Search:
             return min(gaps, default=1) < SAME_OPTIMUM
 
         if not is_known(design):
-            cost = self.designs.cost(design[None])[0]
-            descent = self._descent(outlook, FEW_NODES, 5 * cost)
-            own = descent.relaxed(descent.start(design))
-            if not is_known(own.design) or own.cost < min(e.cost for e in found) - self.allowed(
-                cost
-            ):
-                found.append(own)
+            descent = self._descent(outlook, FEW_NODES, self.designs.cost(design[None])[0])
+            own = descent.run(descent.start(design), is_known=is_known)
+            found += [] if is_known(own.design) else [own]
 
     def _descent(self, outlook: Outlook, count: int, cost: float) -> Descent:
+        share = ROUGH_RESOLUTION if count == FEW_NODES else RESOLUTION
         return Descent(
             designs=self.designs,
             limits=self.limits,
             outlook=outlook,
             count=count,
-            resolution=RESOLUTION * self.allowed(cost),
+            resolution=share * self.allowed(cost),
         )
 
     def _scaled(self, designs: Array) -> Array:

@@ -113,6 +113,13 @@ class Designs:
         scores |= {place: each.to_score(values[place]) for place, each in self._covers.items()}
         return self.joint.decorrelate(np.column_stack([scores[k] for k in self.joint.random]))
 
+    def examples(self, points: Array) -> Array:
+        """Numbers that any other bounds or inputs would change, from standard normals (n, d)."""
+        designs = self.variables.trials[: len(points)]
+        own = (self.space_at(each).to_physical(points) for each in designs)
+        covers = (each.identity[1] for each in self._covers.values())
+        return np.concatenate([*own, *covers, designs], axis=None)
+
     def exact(self, inputs: Array) -> Array:
         """Proposed runs (n, D), without the error of rounding that would spoil a size like 16."""
         for place, cover in self._covers.items():

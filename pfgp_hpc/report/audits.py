@@ -38,6 +38,8 @@ def audit_of(record: Record) -> AuditSummary | None:
     )
     verdict = audit["verdict"] or {"sentence": unfinished}
     scope = " It is of the job as it stands, and not of the curve." if record.job.curve else ""
+    if record.job.designs:
+        scope = " It is of the design, and not of the bound on the cost."
     if life := record.job.life:
         run = f"{life.name} {life.life.periods} alone" if life.time else "one run's whole history"
         scope += f" It is of {run}, and not of the life."

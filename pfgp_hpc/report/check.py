@@ -16,7 +16,7 @@ from pfgp_hpc.job import Job
 from pfgp_hpc.problem.limit_state import Condition
 from pfgp_hpc.problem.space import LEVELS
 from pfgp_hpc.reliability.system import failures
-from pfgp_hpc.report import answers, effects
+from pfgp_hpc.report import answers, designs, effects
 from pfgp_hpc.report.sketches import sketches
 from pfgp_hpc.report.stop_reason import tolerance
 from pfgp_hpc.report.summary import describe_observations, labelled
@@ -35,7 +35,12 @@ def describe_job(job: Job) -> str:
     space, stop = job.space(), job.stop
     limits = [f"at a tolerance of {tolerance(job)} with {percent(stop.confidence)} confidence"]
     is_early = not (job.curve or job.life)
-    if job.target and is_early:
+    if job.designs:
+        aim = "each check's target" if job.checks else f"the {answers.target(stop)}"
+        limits = [
+            f"once the cheapest design meets {aim} with {percent(stop.confidence)} confidence"
+        ]
+    elif job.target and is_early:
         limits.append(f"once it is on one side of the {answers.target(stop)}")
     elif is_early and any(each.target for each in job.checks):
         limits.append("once each check has its verdict")
@@ -47,6 +52,9 @@ def describe_job(job: Job) -> str:
         ("Method", f"{job.sampling.method}, in {job.sampling.mode} mode, seed {job.sampling.seed}"),
         ("Stops", ", or ".join(limits)),
     ]
+    if job.designs:
+        middle = job.designs.variables.in_words(job.designs.variables.middle)
+        notes.insert(0, ("Shown for", f"{middle}, in the middle of the bounds"))
     if job.stochastic:
         seed = f"gets a seed as {quote(job.model.seed)}" if job.model.seed else "has no seed"
         notes.append(("Randomness", f"The model is stochastic, and each run {seed}."))
@@ -72,6 +80,7 @@ def describe_failure(job: Job) -> Iterator[tuple[str, str]]:
             f"{check.name} fails when {job.failure.part(check).describe()}, and has {aim}",
         )
     yield from describe_observations(job)
+    yield from designs.describe_question(job)
     if asked := job.life:
         periods = asked.life.periods
         time = (
@@ -103,7 +112,8 @@ def describe_job_check(job_check: JobCheck) -> str:
     for each in job.observed[:_CONDITIONS_SHOWN]:
         value = f"{each.condition.worst(output, inputs)[0]:.6g} {each.condition.unit}".rstrip()
         notes.append(("", f"{each.condition.worst_label} = {value}, where {each.words[0]}"))
-    if failures(job.failure.limit_states(output, inputs), job.failure.join, False)[0]:
+    g = job.failure.limit_states(output, inputs)
+    if failures(g, job.failure.join, False)[0] and not job.designs:
         notes.append(("Note", _MEDIANS_FAIL))
     if job_check.gradient and not job_check.gradient.fault:
         notes.append(("Gradient", job_check.gradient.account))

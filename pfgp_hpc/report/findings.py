@@ -20,9 +20,12 @@ from pfgp_hpc.learning.goals.curve import space_at
 from pfgp_hpc.learning.goals.precision import Tolerance
 from pfgp_hpc.numerics.parallel import serial_libraries
 from pfgp_hpc.numerics.sequences import generator
+from pfgp_hpc.optimisation.margins import limits_of
+from pfgp_hpc.optimisation.search import Search
 from pfgp_hpc.reliability import crashes
 from pfgp_hpc.reliability.system import Event, SystemPosterior, failures
 from pfgp_hpc.report.design_values import DesignValues
+from pfgp_hpc.report.other_designs import OtherDesigns
 from pfgp_hpc.report.results import Answer, governing_join
 from pfgp_hpc.report.summary import current_answers, is_only_a_bound, summarise
 from pfgp_hpc.report.what_to_change import Sensitivity, sensitivities
@@ -70,7 +73,7 @@ class Ranking:
 
 class Findings:
     def __init__(self, record: Record) -> None:
-        self.record, self.job, self.summary = record, record.job, summarise(record)
+        self.record, self.job, self.summary = record, record.answered_job, summarise(record)
         self.space, self.conditions = self.job.space(), self.job.failure.conditions
         self.inputs = [self.space.inputs[index] for index in self.space.random]
         self.answers = current_answers(record)
@@ -169,6 +172,21 @@ class Findings:
             for each in found
             if each.point.any()
         ]
+
+    @cached_property
+    def other_designs(self) -> OtherDesigns | None:
+        job, choice = self.job, self.history[-1].assessment.design if self.history else None
+        if not (job.designs and choice):
+            return None
+        from pfgp_hpc.learning.training import restore  # loads torch
+
+        options, state = self._of_the_job, self.history[-1].state
+        posterior = restore(job.joint_space(), options, self._joint_evidence, state)
+        search = Search(job.designs, limits_of(posterior, job.designs, options), options)
+        names = [
+            job.checks[each.number].name if job.checks else "failure" for each in search.limits
+        ]
+        return OtherDesigns(search, job.designs.variables, choice, names)
 
     @cached_property
     def stages(self) -> list[Stage]:

@@ -21,6 +21,7 @@ from pfgp_hpc.report.figures import (
     asked,
     chances,
     course,
+    designs,
     drivers,
     input_space,
     life,
@@ -32,6 +33,7 @@ from pfgp_hpc.report.figures.data import sheet_of
 from pfgp_hpc.report.findings import Findings
 from pfgp_hpc.report.sheets import asked as answer_sheets
 from pfgp_hpc.report.sheets import basis, runs
+from pfgp_hpc.report.sheets import designs as design_sheets
 from pfgp_hpc.report.sheets import drivers as driver_sheets
 from pfgp_hpc.report.sheets.sheet import Sheet
 from pfgp_hpc.report.stop_reason import tolerance
@@ -45,6 +47,9 @@ _CHARTS = {
     "dependence": basis_figures.dependence,
     "fields": basis_figures.fields,
     "updated": basis_figures.updated,
+    "region": designs.region,
+    "trade_off": designs.trade_off,
+    "costs": designs.costs,
     "life": life.life,
     "curve": asked.curve,
     "convergence": course.convergence,
@@ -61,6 +66,8 @@ _CHARTS = {
 }
 _SHEETS = {
     "checks": answer_sheets.checks,
+    "design": design_sheets.variables,
+    "trade_off": design_sheets.trade_off,
     "life": answer_sheets.life,
     "lives_of_the_curve": answer_sheets.lives_of_the_curve,
     "curve": answer_sheets.curve,

@@ -14,6 +14,7 @@ from rich.text import Text
 
 from pfgp_hpc.assessment import Assessment
 from pfgp_hpc.learning.convergence import rounded_up
+from pfgp_hpc.report import designs
 from pfgp_hpc.report.answers import excess
 from pfgp_hpc.report.summary import is_only_a_bound
 from pfgp_hpc.report.timing import worker_warnings
@@ -135,6 +136,8 @@ def _standing(record: Record, assessment: Assessment) -> list[str]:
         if is_only_a_bound(record)
         else f"P = {probability(interval.estimate, interval.half_width)} ({ends(interval)})"
     ]
+    if choice := assessment.design:
+        return [designs.costs(choice), *parts]
     if checks := assessment.checks:
         done = sum(bool(each.stop) for each in checks)
         parts.append(f"{done} of {counted(len(checks), 'check')} settled")

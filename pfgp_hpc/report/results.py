@@ -108,7 +108,9 @@ class Answer:
 
     @property
     def verdict(self) -> Verdict | None:
-        if self.target and self.assessment.stop == "target":
+        # A design can meet its target, though a cheaper one is too close a call to rule out.
+        is_settled = self.assessment.stop == "target" or (self.job.designs and self.assessment.stop)
+        if self.target and is_settled:
             return verdict.side(self.judged, self.target)
         return None
 
@@ -194,6 +196,8 @@ def latest(record: Record) -> Assessment | None:
         return None
     asked, wanted = history[-1].notes.get("goal", {}), record.job.options(workers=1).further_goals
     changed = {key for key in asked | wanted if asked.get(key) != wanted.get(key)}
+    if record.job.designs and changed:  # The design itself was for what was asked before.
+        return None
 
     def current(assessment: Assessment) -> Assessment:
         curve = tuple(

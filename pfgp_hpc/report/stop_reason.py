@@ -4,7 +4,7 @@ import math
 from typing import Any
 
 from pfgp_hpc import tuning
-from pfgp_hpc.assessment import Assessment, Interval
+from pfgp_hpc.assessment import Assessment, Choice, Interval
 from pfgp_hpc.core import MAX_STOCHASTIC_RUNS, MAX_SURROGATE_RUNS
 from pfgp_hpc.job import Job
 from pfgp_hpc.report import answers
@@ -96,6 +96,8 @@ def why(record: Record, session: dict[str, Any], assessment: Assessment | None) 
     reason = WHY[stop]
     if stop in ("target", "tolerance") and assessment:
         reason = _finished(job, assessment) or reason
+    if job.designs and assessment and (choice := assessment.design):
+        reason, is_met = _of_a_design(stop, choice, job.designs.cost_tol) or reason, False
     budget = counted(session.get("budget") or record.budget, "simulation")
     if record.cheaper:
         budget += ", with the cheaper ones at their cost,"
@@ -109,6 +111,22 @@ def why(record: Record, session: dict[str, Any], assessment: Assessment | None) 
     is_unread = job.model.on_error == "unknown" and record.evaluations.crashed.any()
     is_short = assessment and not is_met and stop in ("budget", "exhausted")
     return words + _ON_ERROR if is_unread and is_short else words
+
+
+def _of_a_design(stop: str, choice: Choice, cost_tol: float) -> str:
+    within = f"within {percent(cost_tol)} of the least"
+    if stop == "target" and choice.least_cost is None:
+        return "It stopped because even the safest design exceeds a target. Widen the bounds."
+    return {
+        "target": f"It stopped because the design's verdict is settled, and its cost is {within}.",
+        "budget": "It stopped because the budget of {budget} is spent. {way_on} A greater "
+        "design.cost_tol takes fewer.",
+        "nodes": f"It stopped before the cost was shown to be {within}, because a design is too "
+        "close to the target to be told from it. Move the target a little, or raise "
+        "design.cost_tol.",
+        "failed_region": "It stopped because the model crashes for some inputs of this design, "
+        "which may be either safe or failures. Mend it, or set model.on_error.",
+    }.get(stop, "")
 
 
 def _finished(job: Job, assessment: Assessment) -> str:
@@ -125,7 +143,7 @@ def _finished(job: Job, assessment: Assessment) -> str:
 def shortfall_warnings(record: Record, assessment: Assessment) -> list[str]:
     """For a campaign whose budget is spent: what probably kept its surrogate from the tolerance."""
     job, interval = record.job, _widest(record.job, assessment)
-    if job.sampling.method != "surrogate" or _meets_tolerance(job, interval):
+    if job.sampling.method != "surrogate" or job.designs or _meets_tolerance(job, interval):
         return []
     options = job.options(workers=1)
     if not (allowed := options.tolerance(interval.estimate)) and not options.rel_tol:

@@ -41,7 +41,9 @@ def input_differences(old: Job, new: Job) -> list[str]:
     if len(old.inputs) != len(new.inputs):
         return [_was("the number of inputs", len(old.inputs), len(new.inputs))]
     found = []
-    for position, (before, after) in enumerate(zip(old.inputs, new.inputs, strict=True)):
+    # What a design varies may take any value, as a random input may.
+    inputs = (job.designs.joint.inputs if job.designs else job.inputs for job in (old, new))
+    for position, (before, after) in enumerate(zip(*inputs, strict=True)):
         if before.name != after.name:
             found.append(_was(f"the name of inputs[{position}]", before.name, after.name))
         elif not _keeps_runs(before, after, old, new):
@@ -53,6 +55,11 @@ def input_differences(old: Job, new: Job) -> list[str]:
 
 def same_distribution(old: Job, new: Job) -> bool:
     """Of two jobs that have no `input_differences`, however they spell it."""
+    if old.designs and new.designs:
+        examples = (each.examples(_probes(each.dimension)) for each in (old.designs, new.designs))
+        return old.designs.variables.names == new.designs.variables.names and _close(*examples)
+    if old.designs or new.designs:
+        return False
     before, after = old.space(), new.space()
     return (
         len(before.inputs) == len(after.inputs)

@@ -167,6 +167,14 @@ class Record:
         return self._job
 
     @property
+    def answered_job(self) -> Job:
+        """With the inputs of the design that the latest answer is about, if it is about one."""
+        history = self.current_history
+        if history and (choice := history[-1].assessment.design):
+            return self.job.at_design(choice.values)
+        return self.job
+
+    @property
     def is_stochastic(self) -> bool:
         """Whether the job says that its model is, or leaves that to the runs, which show it."""
         if self.job.stochastic is None:

@@ -22,7 +22,7 @@ BOUNDARY_NODES = 512
 SHARED_AMONG = 3
 # A run is on the boundary if a threshold through it would change the probability by less than this
 # factor, and on a probable part if the second share of the failures lie further out.
-NEAR_FACTOR, LEAST_FURTHER = 2.0, 0.02
+NEAR_FACTOR, LEAST_FURTHER = 5.0, 0.002
 
 
 class BoundaryChecks(Rule):
@@ -44,7 +44,10 @@ class BoundaryChecks(Rule):
             is_due = bool(found.stop) and has_boundary
         lacking, count = max(wanted - len(prediction.aimed), 0), 0
         if lacking and is_due and options.design:
-            lacking = max(lacking - _inherited(prediction, found.worst.bounds.integral), 0)
+            # The boundary of a check that is far from active lies beyond all exploration.
+            is_remote = found.interval.upper < prediction.estimand.criterion.rarest
+            made = wanted if is_remote else _inherited(prediction, found.worst.bounds.integral)
+            lacking = max(lacking - made, 0)
         if lacking and is_due:  # Discrete inputs can have fewer points on the boundary.
             integral, estimand = found.worst.bounds.integral, prediction.estimand
             visited = estimand.frame.own(prediction.runs.points)

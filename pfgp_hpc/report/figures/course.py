@@ -30,7 +30,7 @@ _TIME_UNITS = (("days", 86400), ("h", 3600), ("min", 60))
 
 
 def convergence(findings: Findings) -> Iterator[Chart]:
-    if findings.interval is None:
+    if findings.interval is None or findings.job.designs:  # Each row is of another design.
         return
     runs = np.array([row.evaluations for row in findings.history])
     intervals = [row.assessment.interval for row in findings.history]
