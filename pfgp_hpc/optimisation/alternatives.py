@@ -11,7 +11,8 @@ from pfgp_hpc.optimisation.descent import Optimum
 from pfgp_hpc.optimisation.margins import FEW_NODES, Outlook
 from pfgp_hpc.optimisation.search import Search
 
-NODES = 2**13
+# So many nodes give a probability to within the second factor.
+NODES, ALLOWANCE = 2**13, 1.04
 
 
 class Costs(NamedTuple):
@@ -28,9 +29,9 @@ def costs_at(search: Search, known: Array, factors: Sequence[float]) -> list[Cos
     found, starts = [], [known]
     for factor in factors:
         regions = search.regions(Outlook(-1, factor), starts)
-        hopes, least = search.cheapest(regions, Outlook(-1, factor), NODES)
+        hopes, least = search.cheapest(regions, Outlook(-1, factor * ALLOWANCE), NODES)
         best: list[Optimum | None] = []
-        for outlook in (Outlook(0, factor), Outlook(1, factor)):
+        for outlook in (Outlook(0, factor), Outlook(1, factor / ALLOWANCE)):
             own = search.regions(outlook, [known, *(e.design for e in hopes[:1])]) if hopes else []
             best.append(next(iter(search.cheapest(own, outlook, NODES)[0]), None))
         least = min([least, *(each.cost for each in best if each)])
@@ -43,7 +44,9 @@ def probabilities(search: Search, design: Array) -> list[Interval]:
     """Of one design (k,), for each target."""
     pairs = zip(search.limits, search.at(design, NODES).nodes, strict=True)
     return [
-        Interval(*(min(limit.probability(nodes, design, side), 1.0) for side in (0, -1, 1)))
+        Interval(
+            *(min(limit.probability(nodes, design, k) * ALLOWANCE**k, 1.0) for k in (0, -1, 1))
+        )
         for limit, nodes in pairs
     ]
 
@@ -54,5 +57,5 @@ def margins_over(search: Search, designs: Array, anchors: Array) -> Array:
     for row, limit in enumerate(search.limits):
         nodes = limit.shared_nodes(anchors, 2 * FEW_NODES)
         for side, margins in zip((-1, 1), found[:, row], strict=True):
-            margins[:] = [limit.margin(nodes, each, Outlook(side)) for each in designs]
+            margins[:] = limit.margins(nodes, designs, Outlook(side))
     return found

@@ -91,7 +91,7 @@ def _aim(search: Search, found: Optimum, reserve: float) -> Aim:
     high, low = (search.excesses(found, side) for side in (1, -1))
     is_open = (high > INACTIVE) & (high - low > reserve)
     checks = (each.number for each, own in zip(search.limits, is_open, strict=True) if own)
-    return Aim(_rounded(search.designs, found.design), tuple(checks))
+    return Aim(rounded(search.designs, found.design), tuple(checks))
 
 
 def _only(search: Search, choice: Choice) -> tuple[Aim]:
@@ -99,21 +99,21 @@ def _only(search: Search, choice: Choice) -> tuple[Aim]:
 
 
 def _choice(designs: DesignSpace, design: Array, least: float) -> Choice:
-    values = _rounded(designs, design)
+    values = rounded(designs, design)
     cost = float(designs.cost(np.array([values]))[0])
     return Choice(values, cost, min(least, cost) if least < np.inf else None)
 
 
-def _rounded(designs: DesignSpace, design: Array) -> tuple[float, ...]:
+def rounded(designs: DesignSpace, design: Array) -> tuple[float, ...]:
     """To a few digits, unless that would break a side constraint."""
     ranges = designs.upper - designs.lower
     places = np.ceil(np.log10(np.abs(design).clip(1e-3 * ranges, ranges))).astype(int).tolist()
     for digits in range(FEWEST_DIGITS, MOST_DIGITS):
-        rounded = np.array(
+        found = np.array(
             [round(x, digits - n) for x, n in zip(design.tolist(), places, strict=True)]
         )
-        rounded[[*designs.catalogues]] = design[[*designs.catalogues]]
-        rounded = rounded.clip(designs.lower, designs.upper)
-        if (designs.slack(rounded[None]) >= 0).all():
+        found[[*designs.catalogues]] = design[[*designs.catalogues]]
+        found = found.clip(designs.lower, designs.upper)
+        if (designs.slack(found[None]) >= 0).all():
             break
-    return tuple(rounded.tolist())
+    return tuple(found.tolist())

@@ -99,13 +99,18 @@ class Limit:
     def level(self, outlook: Outlook) -> float:
         return min(self.target * outlook.factor, (1 + self.target) / 2)
 
-    def margin(self, nodes: Nodes, design: Array, outlook: Outlook) -> float:
-        """Of a design (k,). It is 0 or less if that meets the target."""
-        heights = self.on(nodes, design, outlook.side)
-        return float(self._shares(nodes, heights, outlook) @ heights)
+    def margins(self, nodes: Nodes, designs: Array, outlook: Outlook) -> Array:
+        """(n,), of designs (n, k). Each is 0 or less if that one meets the target."""
+        found = []
+        for some in np.array_split(designs, len(designs) * len(nodes.points) // 2**15 + 1):
+            rows = np.repeat(some, len(nodes.points), axis=0)
+            points = self.designs.place(rows, np.tile(nodes.points, (len(some), 1)), nodes.design)
+            heights = self.heights(points, outlook.side).reshape(len(some), -1)
+            found += [self._shares(nodes, each, outlook) @ each for each in heights]
+        return np.array(found)
 
     def plane(self, nodes: Nodes, design: Array, outlook: Outlook) -> tuple[float, Array]:
-        """The margin, and its slopes (k,) over each variable's whole range."""
+        """The margin of a design (k,), and its slopes (k,) over each variable's whole range."""
         heights = self.on(nodes, design, outlook.side)
         shares = self._shares(nodes, heights, outlook)
         rows, stretches = systematic(shares, SLOPE_NODES, generator(0, "slopes"))

@@ -71,6 +71,8 @@ class Search:
             if region.cost - rough < min((each.cost for each in found), default=np.inf):
                 best, bound = with_sizes(self._descent(outlook, count, region.cost), region)
                 found, least = [*found, best], min(least, bound)
+        if len(self.designs.catalogues) < len(self.designs.lower) and least < np.inf:
+            least -= 2 * RESOLUTION * self.allowed(least)  # A descent may have ended short.
         return sorted((each for each in found if each.cost < np.inf), key=lambda e: e.cost), least
 
     def likely(self, known: Sequence[Array]) -> Optimum:

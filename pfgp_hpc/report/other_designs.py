@@ -9,6 +9,7 @@ import numpy as np
 from pfgp_hpc.assessment import Choice, Interval
 from pfgp_hpc.errors import InputError
 from pfgp_hpc.optimisation import alternatives
+from pfgp_hpc.optimisation.choice import rounded
 from pfgp_hpc.optimisation.search import Search
 from pfgp_hpc.problem.variables import Variables
 from pfgp_hpc.text import quote, suggest
@@ -42,7 +43,9 @@ class OtherDesigns:
         return [
             TradeOff(
                 factor=factor,
-                values=self.variables.named(expected.design) if expected else None,
+                values=self.variables.named(rounded(self.search.designs, expected.design))
+                if expected
+                else None,
                 cost=float(expected.cost) if expected else None,
                 least_cost=least and float(least),
                 sure_cost=float(sure.cost) if sure else None,

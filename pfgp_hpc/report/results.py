@@ -196,8 +196,8 @@ def latest(record: Record) -> Assessment | None:
         return None
     asked, wanted = history[-1].notes.get("goal", {}), record.job.options(workers=1).further_goals
     changed = {key for key in asked | wanted if asked.get(key) != wanted.get(key)}
-    if record.job.designs and changed:  # The design itself was for what was asked before.
-        return None
+    if record.job.designs and changed & {"design", "target", "targets"}:
+        return None  # The design itself was for what was asked before.
 
     def current(assessment: Assessment) -> Assessment:
         curve = tuple(

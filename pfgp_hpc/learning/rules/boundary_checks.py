@@ -45,7 +45,7 @@ class BoundaryChecks(Rule):
         lacking, count = max(wanted - len(prediction.aimed), 0), 0
         if lacking and is_due and options.design:
             # The boundary of a check that is far from active lies beyond all exploration.
-            is_remote = found.interval.upper < prediction.estimand.criterion.rarest
+            is_remote = found.worst.interval.upper < prediction.estimand.criterion.rarest
             made = wanted if is_remote else _inherited(prediction, found.worst.bounds.integral)
             lacking = max(lacking - made, 0)
         if lacking and is_due:  # Discrete inputs can have fewer points on the boundary.

@@ -5,7 +5,7 @@ from itertools import combinations, cycle, islice
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.ticker import MaxNLocator
+from matplotlib.ticker import FixedLocator, MaxNLocator
 
 from pfgp_hpc.core import Array
 from pfgp_hpc.optimisation import alternatives
@@ -37,6 +37,9 @@ def region(findings: Findings) -> Iterator[Chart]:
         _draw_plane(ax, others, pair, cells)
     canvas.legend(figure, axes)
     rest = " The other variables are at the chosen design's values." if len(design) > 2 else ""
+    rest += (
+        " A catalogue's sizes are drawn as if any between could be had." if own.catalogues else ""
+    )
     caption = (
         "The designs that meet every target, by the surrogate, with lines of equal cost. Each "
         f"coloured line is where one target is just met.{rest} Far from the chosen design, the "
@@ -71,13 +74,16 @@ def _draw_plane(ax: Axes, others: OtherDesigns, pair: Sequence[int], cells: int)
     slack = own.slack(designs).min(axis=1, initial=1).reshape(x.shape)
     costs = np.where(slack >= 0, own.cost(designs).reshape(x.shape), np.nan)
     if np.isfinite(costs).any() and np.nanmin(costs) < np.nanmax(costs):
-        lines = ax.contour(x, y, costs, 6, colors=MUTED, linewidths=0.5, linestyles=":")
+        lines = ax.contour(x, y, costs, 6, colors=MUTED, linewidths=0.4)
         ax.clabel(lines, fontsize=7, fmt="%.4g")
     if slack.min() < 0:
         ax.contourf(x, y, slack, [-1e300, 0], colors=RULE, alpha=0.85, zorder=2.1)
         ax.fill([], [], color=RULE, label="breaks a constraint")
     ax.plot(*design[pair], "*", color=RED, ms=11, clip_on=False, zorder=4, label="chosen design")
     ax.set(xlabel=label(own.names[pair[0]]), ylabel=label(own.names[pair[1]]))
+    for axis, j in zip((ax.xaxis, ax.yaxis), pair, strict=True):
+        if j in own.catalogues:
+            axis.set_major_locator(FixedLocator(own.catalogues[j].tolist(), nbins=8))
 
 
 def _along_one(others: OtherDesigns) -> Chart:
