@@ -193,6 +193,9 @@ class DesignSpace(Protocol):
         Where the design changes the inputs' copula, it is that of the one `like` (k,).
         """
 
+    def positions(self, points: Array) -> Array:
+        """(n, m): of the runs' points (n, J), the inputs that designs change, over their ranges."""
+
     def at(self, design: Array) -> tuple[Space, Frame]:
         """The inputs of one design (k,)."""
 

@@ -191,6 +191,17 @@ def test_the_proof_load_of_the_guide_holds_its_exact_answers(tmp_path, monkeypat
     assert found["after"].lower <= after <= found["after"].upper
 
 
+@pytest.mark.slow
+def test_the_design_of_the_guide_holds_its_exact_cost(tmp_path):
+    (tmp_path / "page.py").write_text("".join(blocks("docs/design.md", "python")))
+    design = runpy.run_path(str(tmp_path / "page.py"))["result"].design
+    depth, moment = math.log1p(0.02**2), math.log1p(0.2**2)
+    scatter = depth - moment / 2 + stats.norm.isf(1e-4) * (moment + 4 * depth) ** 0.5
+    least = 4 * (6 * 3e6 / 24 * math.exp(scatter) / 16) ** (2 / 3)
+    assert f"the exact least cost is {least:.0f}" in text("docs/design.md")
+    assert design.least_cost <= least <= design.cost
+
+
 def test_the_table_of_past_runs_is_read(tmp_path):
     (tmp_path / "runs.csv").write_text("".join(blocks("docs/reference/tables.md", "csv")))
     inputs = [{"name": name, "distribution": stats.expon()} for name in ("load", "stiffness")]

@@ -14,6 +14,7 @@ from pfgp_hpc.core import (
     Array,
     Elements,
     Evidence,
+    Frame,
     Json,
     Options,
     Rows,
@@ -132,7 +133,7 @@ class PosteriorTrainer:
         if isinstance(estimand.space, Conditional):
             place = estimand.space.hold
         elif estimand.frame is not AMONG_THE_RUNS:
-            place = estimand.frame.place
+            place, posterior = estimand.frame.place, _with_own_crashes(posterior, estimand.frame)
         else:
             return posterior
         unfolded = posterior.unfolded
@@ -202,6 +203,18 @@ def _of_check(posterior: Posterior, check: Verification) -> Posterior:
         periods=tuple(map(chosen, posterior.periods)),
     )
     return _folded(own) if len(conditions) > MOST_SEPARATE else own
+
+
+def _with_own_crashes(posterior: Posterior, frame: Frame) -> Posterior:
+    """Those of other designs have no bearing on this one."""
+    crashes = posterior.runs.points[posterior.runs.crashed]
+    if not len(crashes):
+        return posterior
+    event = posterior.events[-1].unless_explained(crashes[frame.holds(crashes)])
+    if event.classifier:
+        return posterior
+    unfolded = posterior.unfolded and _with_own_crashes(posterior.unfolded, frame)
+    return replace(posterior, events=(event,), unfolded=unfolded)
 
 
 def _of_period(posterior: Posterior, period: int) -> Posterior:

@@ -19,7 +19,7 @@ from pfgp_hpc.optimisation.search import Search
 MOST_RESERVE, LEAST_RESERVE = 0.1, 0.004
 # The reserve is cut while the costs are more than this share of the tolerance apart.
 CLOSED_SHARE = 0.85
-NODE_POWERS = 13, 17
+NODE_POWERS = 13, 16
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -48,8 +48,7 @@ def bracket(search: Search, known: Sequence[Array]) -> Bracket:
         gap = (sure[0].cost - least) / search.allowed(least) if sure and hopes else np.inf
         doubt = np.inf
         if hopes and gap > CLOSED_SHARE:
-            high, low = (search.excesses(hopes[0], side) for side in (1, -1))
-            doubt = float(np.max(high - low, where=high * (1 + reserve) > 1, initial=0))
+            doubt = max(_doubt(search, each, reserve) for each in (*hopes[:1], *sure[:1]))
         least_reserve = max(doubt / 2, LEAST_RESERVE)
         if reserve <= 1.2 * least_reserve:
             break
@@ -61,3 +60,9 @@ def bracket(search: Search, known: Sequence[Array]) -> Bracket:
         reserve=reserve,
         is_settled=doubt / 2 <= LEAST_RESERVE,
     )
+
+
+def _doubt(search: Search, found: Optimum, reserve: float) -> float:
+    """The widest band of a probability that stands in its way, over the target."""
+    high, low = (search.excesses(found, side) for side in (1, -1))
+    return float(np.max(high - low, where=high * (1 + 2 * reserve) > 1, initial=0))

@@ -1,7 +1,7 @@
 """Choose one design from the bracket, and those at which further runs would close it."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 
 import numpy as np
@@ -43,7 +43,9 @@ def progress(search: Search, earlier: Progress | None) -> Progress:
     )
     held = earlier if earlier and earlier.is_held else None
     if found.least_cost == np.inf:
-        return _safest(search, found, likely(), held)
+        if search.excess(likely(), -1) > 1:
+            return _safest(search, found, likely(), held)
+        found = replace(found, least_cost=search.lowest_cost)  # The descents have missed it.
     return _cheapest(search, found, likely, held)
 
 

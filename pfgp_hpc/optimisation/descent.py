@@ -12,7 +12,7 @@ from pfgp_hpc.optimisation.step import Step, best_step
 
 # Move limits, as shares of each variable's range. Beyond the first, the nodes are fitted anew.
 FIRST_MOVE, LONGEST_MOVE, SHORTEST_MOVE = 0.08, 0.4, 2e-5
-MOST_STEPS = 40
+SHRINKING, MOST_STEPS = 0.7, 60
 # A descent ends no further than this from meeting the targets. Its last step mends nearly all that.
 NEAR_ENOUGH = 2e-3
 
@@ -27,11 +27,16 @@ class Optimum:
 
 
 class _Planes(NamedTuple):
-    """The c margins about one design, scaled to be about the distances from meeting each."""
+    """The c margins about one design."""
 
     design: Array  # (k,)
     margins: Array  # (c,)
     slopes: Array  # (c, k)
+
+    @property
+    def sizes(self) -> Array:
+        """(c,): over these, the margins are about the distances from meeting each target."""
+        return np.linalg.norm(self.slopes, axis=1).clip(1e-3 * np.abs(self.margins) + 1e-300)
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -60,19 +65,22 @@ class Descent:
         for _ in range(MOST_STEPS):
             is_stale = np.abs((design - nodes[0].design) / ranges).max() > FIRST_MOVE
             if is_stale or len(nodes[0].points) != self.count:
-                nodes, planes = self.adapted(nodes, design), []
-            planes = [*planes[-len(design) :], self._planes(nodes, design)]
+                nodes = self.adapted(nodes, design)
+            planes = [*planes[-3 * len(design) :], self._planes(nodes, design)]
             step = self._step(planes, bounds, limit)
             following = (design + step.move * ranges).clip(*bounds)
             now, then = designs.cost(np.array([design, following]))
-            miss = max(planes[-1].margins.max(), -designs.slack(design[None]).min(initial=0) - 1e-9)
+            distances = planes[-1].margins / planes[-1].sizes
+            miss = max(distances.max(), -designs.slack(design[None]).min(initial=0) - 1e-9)
             if miss <= 0 and now < best.cost:
                 best = Optimum(design, now, nodes)
             is_near = miss < min(self.resolution / step.price, NEAR_ENOUGH) + SHORTEST_MOVE
             is_met = is_near and step.shortfall < SHORTEST_MOVE
             is_still = np.abs(step.move).max() < SHORTEST_MOVE
-            design = following
-            if is_still or (is_met and abs(now - then) < self.resolution) or is_known(design):
+            # A step that only the move limit has kept short is no sign of the end.
+            is_cut = np.abs(step.move).max() > 0.99 * limit and step.move @ last > 0
+            design, gain = following, abs(now - then) * (FIRST_MOVE / limit if is_cut else 1)
+            if is_still or (is_met and gain < self.resolution) or is_known(design):
                 break
             limit, last = _next_limit(limit, step.move, last), step.move
         if is_met and then <= best.cost + self.resolution:
@@ -89,17 +97,21 @@ class Descent:
         pairs = zip(self.limits, nodes, strict=True)
         found = [limit.plane(own, design, self.outlook) for limit, own in pairs]
         margins, slopes = (np.array(each) for each in zip(*found, strict=True))
-        sizes = np.linalg.norm(slopes, axis=1).clip(1e-3 * np.abs(margins) + 1e-300)
-        return _Planes(design, margins / sizes, slopes / sizes[:, None])
+        return _Planes(design, margins, slopes)
 
     def _step(self, planes: list[_Planes], bounds: Bounds, limit: float) -> Step:
-        """The planes of the last few steps show a crease, along which one alone would zigzag."""
+        """The earlier planes show a crease or a bend, along which the latest alone would zigzag.
+
+        One that lies above the margin here is of no use, unless it is from close by.
+        """
         (design, margins, _), ranges = planes[-1], self.designs.upper - self.designs.lower
         heights, slopes = [], []
         for each in planes:
-            if np.abs(offset := (design - each.design) / ranges).max() < 2.01 * limit:
-                heights.append(np.minimum(each.margins + each.slopes @ offset, margins))
-                slopes.append(each.slopes)
+            offset = (design - each.design) / ranges
+            own = each.margins + each.slopes @ offset
+            is_kept = (own <= margins + SHORTEST_MOVE * each.sizes) | (np.abs(offset).max() < limit)
+            heights.append((np.minimum(own, margins) / each.sizes)[is_kept])
+            slopes.append((each.slopes / each.sizes[:, None])[is_kept])
         lower, upper = (((end - design) / ranges).clip(-limit, limit) for end in bounds)
         return best_step(
             self.designs, design, np.hstack(heights), np.vstack(slopes), (lower, upper)
@@ -110,6 +122,6 @@ def _next_limit(limit: float, move: Array, last: Array) -> float:
     """Shorter after a turn back, and longer after a full step straight on."""
     longest = np.abs(move).max()
     if move @ last < 0:
-        return float(min(limit, longest) / 2)
-    is_straight = move @ last > 0.5 * np.linalg.norm(move) * np.linalg.norm(last)
+        return SHRINKING * limit
+    is_straight = move @ last > 0.3 * np.linalg.norm(move) * np.linalg.norm(last)
     return min(2 * limit, LONGEST_MOVE) if is_straight and longest > 0.99 * limit else limit

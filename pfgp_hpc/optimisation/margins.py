@@ -37,8 +37,9 @@ SMOOTHING = 0.15
 ELITE_SHARE = 1 / 8
 # The earlier densities are kept beside it, for the ways to fail that the search has just left.
 KEPT_DENSITIES = 3
-# A slope is found at so many nodes around the quantile, over this share of a variable's range.
-SLOPE_NODES, SLOPE_STEP = 32, 1e-4
+# A slope is found at so many nodes around the quantile. In shares of a variable's range, each is
+# up to the first figure aside, and takes the second for its step.
+SLOPE_NODES, SLOPE_SCATTER, SLOPE_STEP = 32, 1e-4, 4e-6
 
 
 class Outlook(NamedTuple):
@@ -113,15 +114,19 @@ class Limit:
         """The margin of a design (k,), and its slopes (k,) over each variable's whole range."""
         heights = self.on(nodes, design, outlook.side)
         shares = self._shares(nodes, heights, outlook)
-        rows, stretches = systematic(shares, SLOPE_NODES, generator(0, "slopes"))
+        rng = generator(0, "slopes")
+        rows, stretches = systematic(shares, SLOPE_NODES, rng)
 
         ranges = self.designs.upper - self.designs.lower
-        steps = np.where(design < self.designs.lower + ranges / 2, SLOPE_STEP, -SLOPE_STEP)
-        moved = np.repeat(design + np.diag(steps * ranges), len(rows), axis=0)
-        points = np.tile(nodes.points[rows], (len(design), 1))
+        inward = np.where(design < self.designs.lower + ranges / 2, 1, -1)
+        # Right on a crease, where optima lie, no variable would make a difference by itself.
+        aside = design + inward * ranges * SLOPE_SCATTER * rng.random((len(rows), len(design)))
+        steps = SLOPE_STEP * np.vstack([0 * ranges, np.diag(inward * ranges)])
+        moved = (steps[:, None] + aside).reshape(-1, len(design))
+        points = np.tile(nodes.points[rows], (len(steps), 1))
         others = self.heights(self.designs.place(moved, points, nodes.design), outlook.side)
-        rises = others.reshape(len(design), -1) - heights[rows]
-        return float(shares @ heights), rises @ (shares[rows] * stretches) / steps
+        base, *ends = others.reshape(len(steps), -1) @ (shares[rows] * stretches)
+        return float(shares @ heights), inward * (np.array(ends) - base) / SLOPE_STEP
 
     def probability(self, nodes: Nodes, design: Array, side: float) -> float:
         return float(nodes.weights @ (self.on(nodes, design, side) >= 0))
@@ -195,16 +200,18 @@ class Limit:
         return Nodes(points, ratios / count, densities, design)
 
 
-def limits_of(posterior: SystemPosterior, designs: DesignSpace, options: Options) -> list[Limit]:
-    """One for each target. A design whose runs crash meets none, unless crashes count as safe."""
+def limits_of(
+    posterior: SystemPosterior, crashes: Array, designs: DesignSpace, options: Options
+) -> list[Limit]:
+    """One for each target. Where runs crash, as at those points (n, J), that counts against it."""
     whole, key = posterior.events[-1], len(posterior.rows)
-    if not options.checks:
-        assert options.target
-        return [Limit(whole, options.target, designs, options, 0, key)]
-    found = []
-    for number, check in enumerate(options.checks):
-        conditions = tuple(whole.conditions[k] for k in check.conditions)
-        if check.target:
-            event = replace(whole, conditions=conditions, join=check.join)
-            found.append(Limit(event, check.target, designs, options, number, key))
-    return found
+    events = [
+        replace(whole, conditions=tuple(whole.conditions[k] for k in own.conditions), join=own.join)
+        for own in options.checks
+    ]
+    targets = [each.target for each in options.checks] or [options.target]
+    return [
+        Limit(event.unless_explained(crashes), target, designs, options, number, key)
+        for number, (event, target) in enumerate(zip(events or [whole], targets, strict=True))
+        if target
+    ]

@@ -5,20 +5,16 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from scipy.spatial import KDTree
-from scipy.special import ndtri
 
-from pfgp_hpc import tuning
-from pfgp_hpc.core import Array, DesignSpace, Options, Rows
-from pfgp_hpc.numerics.sequences import DigitalNet, generator
+from pfgp_hpc.core import Array, DesignSpace, Options
+from pfgp_hpc.numerics.sequences import generator
+from pfgp_hpc.optimisation import screening
 from pfgp_hpc.optimisation.catalogues import nearest_sizes, with_sizes
 from pfgp_hpc.optimisation.descent import Descent, Optimum
 from pfgp_hpc.optimisation.margins import FEW_NODES, Limit, Outlook
 
-# So many designs are screened, each at so many points of which this share are beyond its quantile.
-SCREENED, SCREENING_NODES, SCREENING_SHARE = 512, 32, 0.1
-# So many of them are descended from, beside the cheapest that seems to meet the targets.
-MOST_STARTS = 4
+# So many screened designs are descended from. If one leads to a cheaper region, that is repeated.
+MOST_STARTS, MOST_ROUNDS = 4, 3
 # Optima that are this near, as a share of each range, are one.
 SAME_OPTIMUM = 0.04
 SAFEST_NODES = 2**12
@@ -41,24 +37,32 @@ class Search:
         least = LEAST_COST_SCALE * np.ptp(self._costs)
         return self.designs.cost_tol * max(abs(cost), float(least))
 
+    @property
+    def lowest_cost(self) -> float:
+        """Of any design, whatever it meets."""
+        return float(self.designs.cost(self._cheapest[None])[0])
+
     def regions(self, outlook: Outlook, known: Sequence[Array]) -> list[Optimum]:
-        """Rough local optima, the cheapest first: from the `known` designs, and the best screened.
+        """Rough local optima, the cheapest first: from the `known` designs, or else screened ones.
 
         Those that the surrogates cannot rule out are sought everywhere.
         """
-        margins, found = self._screen(outlook), list[Optimum]()
-        outlook = outlook._replace(factor=LENIENCY * outlook.factor)
+        lenient, found = outlook._replace(factor=LENIENCY * outlook.factor), list[Optimum]()
         for design in known:
-            self._descend(design, outlook, found)
-        first = np.where(margins <= 0, self._costs, np.inf).argmin()
-        first = first if margins[first] <= 0 else margins.argmin()
-        if not found or self._costs[first] < min(each.cost for each in found):
-            self._descend(self._screened[first], outlook, found)
+            self._descend(design, lenient, found)
+        if all(each.cost == np.inf for each in found):
+            for design in self._lowest_margins(self.spread, outlook)[
+                : 1 if outlook.side >= 0 else 2
+            ]:
+                self._descend(design, lenient, found)
         # A narrow region shows as a hollow in the margins, even if no design has fallen into it.
-        rows = np.flatnonzero(self._costs < min(each.cost for each in found))
-        hollows = rows[_hollows(self._scaled(self._screened[rows]), margins[rows])]
-        for row in hollows[:MOST_STARTS] if outlook.side < 0 else ():
-            self._descend(self._screened[row], outlook, found)
+        for _ in range(MOST_ROUNDS if outlook.side < 0 else 0):
+            least = min(each.cost for each in found)
+            others = screening.no_dearer_than(self.designs, self.spread, self._cheapest, least)
+            for design in self._lowest_margins(others, outlook)[:MOST_STARTS]:
+                self._descend(design, lenient, found)
+            if least == np.inf or min(each.cost for each in found) > least - self.allowed(least):
+                break
         return sorted(found, key=lambda each: each.cost)
 
     def cheapest(
@@ -86,14 +90,14 @@ class Search:
         tried = [(self.excess(each, 0), each) for each in regions]
         excess, best = min(tried, key=lambda pair: pair[0])
         for _ in range(4):
-            descent = self._descent(Outlook(0, excess / 3), count, self._costs.min())
+            descent = self._descent(Outlook(0, excess / 3), count, self.lowest_cost)
             other = descent.run(best)
             if (own := self.excess(other, 0)) >= 0.98 * excess:
                 break
             excess, best = own, other
         sized = nearest_sizes(self.designs, best.design)
         if (self.designs.slack(sized[None]) < -1e-9).any():
-            sized = self._screened[self._screen(Outlook(0, excess)).argmin()]
+            sized = self._lowest_margins(self.spread, Outlook(0, excess))[0]
         return replace(best, design=sized)
 
     def excesses(self, found: Optimum, side: float) -> Array:
@@ -133,41 +137,23 @@ class Search:
     def _scaled(self, designs: Array) -> Array:
         return (designs - self.designs.lower) / (self.designs.upper - self.designs.lower)
 
+    def _lowest_margins(self, designs: Array, outlook: Outlook) -> Array:
+        """(m, k): of some designs (n, k), those in the hollows of the margins."""
+        if not len(designs):
+            return designs
+        margins = screening.worst_margins(self.limits, designs, outlook)
+        return designs[screening.hollows(self._scaled(designs), margins)]
+
     @cached_property
-    def _screened(self) -> Array:
-        """(n, k). They differ from step to step, and a fifth of their values are at a bound."""
+    def spread(self) -> Array:
+        """(n, k). They differ from step to step."""
         rng = generator(self.options.seed, "screening", self.limits[0].key)
-        uniforms = DigitalNet(len(self.designs.lower), rng).uniforms(0, SCREENED)
-        return np.unique(self.designs.spread((1.25 * uniforms - 0.125).clip(0, 1)), axis=0)
+        return screening.spread_designs(self.designs, rng)
 
     @cached_property
     def _costs(self) -> Array:
-        return self.designs.cost(self._screened)
+        return self.designs.cost(self.spread)
 
-    def _screen(self, outlook: Outlook) -> Array:
-        """(n,): roughly, each screened design's worst margin, over the spread of the margins."""
-        margins = np.array([rough_margins(e, self._screened, outlook) for e in self.limits])
-        return np.asarray((margins / margins.std(axis=1, keepdims=True).clip(1e-300)).max(axis=0))
-
-
-def rough_margins(limit: Limit, designs: Array, outlook: Outlook) -> Array:
-    """(n,), of designs (n, k). On widened inputs, a plane's quantile is a common one."""
-    dimension, index = limit.designs.dimension, -ndtri(limit.level(outlook))
-    rng = generator(limit.options.seed, "screening nodes", limit.key)
-    half = ndtri(DigitalNet(dimension, rng).uniforms(0, SCREENING_NODES // 2))
-    share = max(SCREENING_SHARE, limit.level(outlook))
-    stretch = max(index / -ndtri(SCREENING_SHARE), 1)
-    points = stretch * np.vstack([half, -half]) / np.sqrt(np.mean(half**2, axis=0))
-    points = np.tile(points.clip(-tuning.FARTHEST_SCORE, tuning.FARTHEST_SCORE), (len(designs), 1))
-    placed = limit.designs.place(np.repeat(designs, SCREENING_NODES, axis=0), points)
-    heights = limit.heights(placed, outlook.side).reshape(len(designs), -1)
-    return np.asarray(np.quantile(heights, 1 - share, axis=1, method="hazen"))
-
-
-def _hollows(designs: Array, margins: Array) -> Rows:
-    """Of the designs (n, k), those with a lower margin than their neighbours, lowest first."""
-    if len(designs) < 2:
-        return np.arange(len(designs))
-    _, near = KDTree(designs).query(designs, min(2 * designs.shape[1] + 4, len(designs)))
-    rows = np.flatnonzero(margins <= margins[near].min(axis=1))
-    return rows[np.argsort(margins[rows], kind="stable")]
+    @cached_property
+    def _cheapest(self) -> Array:
+        return screening.cheapest_of_all(self.designs, self.spread)

@@ -63,7 +63,9 @@ class RowLaws:
 
     def __init__(self, law: Law, truncate: tuple[float, float]) -> None:
         if law.is_discrete:
-            raise InputError("only a continuous distribution can follow a random input.")
+            raise InputError(
+                "only a continuous distribution can follow a random input or a design variable."
+            )
         self._family, self._parameters = getattr(stats, law.name), law.parameters
         self._law, self._truncate = law, truncate
         self._lower, self._upper = self._family.support(**law.parameters)

@@ -113,6 +113,14 @@ class Designs:
         scores |= {place: each.to_score(values[place]) for place, each in self._covers.items()}
         return self.joint.decorrelate(np.column_stack([scores[k] for k in self.joint.random]))
 
+    def positions(self, points: Array) -> Array:
+        """(n, m): of the runs' points (n, J), the inputs that designs change, over their ranges."""
+        ends = np.array([-_SPANNED_SCORE, _SPANNED_SCORE])
+        ranges = [np.ptp(each.to_value(ends)) for each in self._covers.values()]
+        # A field that follows one variable counts as one input.
+        weight = min(len(self.lower) / len(ranges), 1) ** 0.5
+        return weight * self.joint.to_physical(points)[:, [*self._covers]] / ranges
+
     def examples(self, points: Array) -> Array:
         """Numbers that any other bounds or inputs would change, from standard normals (n, d)."""
         designs = self.variables.trials[: len(points)]

@@ -16,8 +16,8 @@ from pfgp_hpc.text import quote
 _TRIALS = 2**12
 # A design that breaks a side constraint moves towards one that does not, by this share a step.
 _STEP, _STEPS = 0.2, 80
-# Of a side constraint's range. Less than this is rounding.
-ROUNDING = 1e-12
+# Of a side constraint's range. Less than the first is rounding, and the second is well inside it.
+ROUNDING, _CLEAR = 1e-12, 0.02
 
 
 @dataclass(frozen=True)
@@ -112,12 +112,14 @@ class Variables:
         return designs
 
     def _middle(self, trials: Array) -> Array:
-        width = self.upper - self.lower
-        if not (is_kept := self.keep(trials)).any():  # The constraints leave only a sliver.
-            start = (trials[self.slack(trials).min(axis=1).argmax()] - self.lower) / width
+        """Well inside the side constraints: that of the bounds, if it is."""
+        slacks, width = self.slack(trials).min(axis=1, initial=1), self.upper - self.lower
+        if slacks[0] > _CLEAR:
+            return np.asarray(trials[0])
+        if slacks.max() <= _CLEAR:  # They leave only a sliver.
             found = minimize(
                 lambda x: -x[-1],
-                np.append(start, -1.0),
+                np.append((trials[slacks.argmax()] - self.lower) / width, -1.0),
                 method="SLSQP",
                 bounds=[(0, 1)] * len(width) + [(None, 1)],
                 constraints={
@@ -125,15 +127,14 @@ class Variables:
                     "fun": lambda x: self.slack(self.lower + width * x[None, :-1])[0] - x[-1],
                 },
             )
-            trials = self._from_catalogues(self.lower + width * found.x[None, :-1])
-            if not (is_kept := self.keep(trials)).any():
-                raise InputError(
-                    "no design within the bounds keeps all the constraints. Is a comparison the "
-                    "wrong way round?"
-                )
-        kept = trials[is_kept]
-        if is_kept[0]:
-            return np.asarray(kept[0])
+            best = self._from_catalogues(self.lower + width * found.x[None, :-1])
+            trials, slacks = np.vstack([trials, best]), np.append(slacks, self.slack(best).min())
+        if slacks.max() < -ROUNDING:
+            raise InputError(
+                "no design within the bounds keeps all the constraints. Is a comparison the wrong "
+                "way round?"
+            )
+        kept = trials[slacks >= min(_CLEAR, slacks.max())]
         return np.asarray(kept[np.abs((kept - kept.mean(axis=0)) / width).max(axis=1).argmin()])
 
     def _worked_out(self, formula: Formula, designs: Array) -> Array:

@@ -11,6 +11,9 @@ from pfgp_hpc.core import Array, Join, Mask, Rows, System
 from pfgp_hpc.reliability.likelihood import Likelihood
 from pfgp_hpc.surrogates.protocol import Surrogate
 
+# So many standard deviations beyond the threshold, a run would surely have failed.
+SURE_SCORE = 2.0
+
 
 def failures(g: Array, join: Join, crash_fails: bool) -> Mask:
     """(n,): which finished runs are failures, from their limit states (n, c)."""
@@ -71,6 +74,18 @@ class Event:
         means = self.means(points)
         g = self.limit_state(means)
         return np.maximum(g, means[-1]) if self.crash_fails and self.classifier else g
+
+    def unless_explained(self, crashes: Array) -> "Event":
+        """Without its classifier, if the runs that crashed (n, d) would surely have failed anyway.
+
+        A solver often gives up on a design that is far too weak. A classifier that has only such
+        runs to go by would doubt every other design too.
+        """
+        if not len(crashes):
+            return replace(self, classifier=None, crash_fails=False)
+        if self.crash_fails and self.limit_state(self.scores(crashes)).min() > SURE_SCORE:
+            return replace(self, classifier=None)
+        return self
 
     def chance(self, chances: np.ndarray) -> np.ndarray:
         """The event's probability from each surrogate's (k, ...), or its truth from theirs.

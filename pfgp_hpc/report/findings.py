@@ -182,7 +182,8 @@ class Findings:
 
         options, state = self._of_the_job, self.history[-1].state
         posterior = restore(job.joint_space(), options, self._joint_evidence, state)
-        search = Search(job.designs, limits_of(posterior, job.designs, options), options)
+        crashes = self._joint_evidence.points[self._joint_evidence.crashed]
+        search = Search(job.designs, limits_of(posterior, crashes, job.designs, options), options)
         names = [
             job.checks[each.number].name if job.checks else "failure" for each in search.limits
         ]

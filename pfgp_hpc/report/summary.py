@@ -384,6 +384,8 @@ def _simulations(record: Record) -> Iterator[tuple[str, str]]:
     if crashed := int(runs.crashed.sum()):
         reason, times = Counter(runs.reason[runs.crashed]).most_common(1)[0]
         policy = _CRASH_POLICIES[job.model.on_error]
+        if job.designs and job.model.on_error == "unknown":
+            policy = "a design must meet its target even if they are failures"
         which = "Reason" if times == crashed else f"Commonest reason ({times:,})"
         yield "Crashed runs", f"{crashed:,} gave no answer; {policy}. {which}: {reason}"
     if (earlier := record.earlier_runs)[0]:

@@ -1,6 +1,7 @@
 """Real solvers with no wrapper: CalculiX and ngspice, as Debian builds them."""
 
 import json
+import math
 import os
 import re
 import shlex
@@ -119,3 +120,25 @@ def test_the_standing_strip_before_and_after_its_proof_load(tmp_path):
         assert (result["stop_reason"], result["failed"]) == ("tolerance", 0)
         assert result["lower"] - 2 * error <= truth <= result["upper"] + 2 * error
     assert after["evaluations"] - before["evaluations"] < before["evaluations"]
+
+
+@needs("ccx")
+@pytest.mark.slow
+def test_the_manuals_strip_is_sized_under_mpi(tmp_path):
+    manual = (ROOT / "docs/design.md").read_text()
+    for line in re.search(r"```console\n(.*?)```", manual, re.DOTALL)[1].splitlines():
+        succeed(shlex.split(line), tmp_path)
+    result = pfgp_hpc.load(tmp_path / "sizing.h5")
+    assert (result.stop_reason, result.verdict, result.failed) == ("target", "meets", 0)
+
+    # By Euler and Bernoulli the deflection is lognormal, and it governs.
+    e, p, t = (math.log1p(cov**2) for cov in (0.05, 0.15, 0.03))
+    scatter = (e - p + 3 * t) / 2 + 1.5 * (e + p + 9 * t) ** 0.5
+    thickness = 1000 * (4 * 500 / (2.1e11 * 0.05 * 0.08) * math.exp(scatter)) ** (1 / 3)
+    assert f"{thickness:.2f} mm of grade 275" in (ROOT / "jobs/sizing.toml").read_text()
+    design = result.design
+    assert design.values["grade"] == 275 and "deflection" in design.active
+    assert design.least_cost <= 1.02 * thickness <= design.cost <= 1.01 * design.least_cost
+    page = (tmp_path / "sizing.html").read_text(encoding="utf-8")
+    for part in ("table-design", "table-trade-off", "figure-feasible-region", "figure-costs"):
+        assert f'id="{part}"' in page

@@ -15,7 +15,7 @@ GOALS: list[type[Goal]] = [CrossingGoal, CurveGoal, VerdictGoal, PrecisionGoal]
 
 def build_goal(space: Space, options: Options) -> Goal:
     if options.design:
-        return DesignGoal(options.design, options)
+        return DesignGoal(space, options)
     if options.checks:
         goals = {each: build_goal(space, options.for_check(each)) for each in options.checks}
         return ChecksGoal(goals, options.life)

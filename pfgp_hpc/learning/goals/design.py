@@ -4,23 +4,25 @@ While the two costs are far apart, runs are aimed at the designs that keep them 
 is held still, and gets a verdict like any other.
 """
 
-from collections.abc import Callable
-from dataclasses import asdict, replace
+from collections.abc import Callable, Sequence
+from dataclasses import asdict, dataclass, replace
 from functools import lru_cache, partial
 
 import numpy as np
 
 from pfgp_hpc import tuning
 from pfgp_hpc.assessment import Assessment
-from pfgp_hpc.core import DesignSpace, Json, Options, parsed
+from pfgp_hpc.core import Array, Json, Options, Space, parsed
 from pfgp_hpc.learning.goals.checks import ChecksGoal
 from pfgp_hpc.learning.goals.precision import Tolerance
 from pfgp_hpc.learning.goals.protocol import Answer, Assess, Estimand, Goal
 from pfgp_hpc.learning.goals.verdict import Target, side
+from pfgp_hpc.learning.pairs import unvisited
 from pfgp_hpc.learning.posterior import Posterior
 from pfgp_hpc.optimisation.choice import Progress, progress
 from pfgp_hpc.optimisation.margins import limits_of
 from pfgp_hpc.optimisation.search import Search
+from pfgp_hpc.optimisation.untried import untried
 
 # The verdict's tolerance, as a share of the design's reserve.
 TOLERANCE_OF_RESERVE = 0.5
@@ -28,21 +30,41 @@ TOLERANCE_OF_RESERVE = 0.5
 Values = tuple[float, ...]
 
 
+@dataclass(frozen=True)
+class Designing:
+    question: Json  # that the rest is about
+    progress: Progress
+    untried: tuple[Values, ...]  # cheaper designs that must be run before the stop
+    tried: int  # how many such have been
+
+
 class DesignGoal(Goal):
-    def __init__(self, designs: DesignSpace, options: Options) -> None:
-        self._designs, self._options = designs, options
+    def __init__(self, space: Space, options: Options) -> None:
+        designs = options.design
+        assert designs
+        self._space, self._designs, self._options = space, designs, options
         self._at = lru_cache(8)(lambda values: designs.at(np.array(values)))
 
     def prepare(self, posterior: Posterior, state: Json) -> Json:
-        options, question = self._options, self._options.further_goals
-        earlier = parsed(Progress, state["progress"]) if state.get("question") == question else None
+        options, question, runs = self._options, self._options.further_goals, posterior.runs
+        earlier = parsed(Designing, state) if state.get("question") == question else None
         posterior = (posterior.unfolded or posterior) if options.checks else posterior
-        search = Search(self._designs, limits_of(posterior, self._designs, options), options)
-        return {"question": question, "progress": asdict(progress(search, earlier))}
+        limits = limits_of(posterior, runs.points[runs.crashed], self._designs, options)
+        search = Search(self._designs, limits, options)
+        now = progress(search, earlier and earlier.progress)
+        tried, others = earlier.tried if earlier else 0, np.empty((0, 0))
+        if earlier and earlier.untried:
+            points = self._centres(earlier.untried)
+            tried += len(points) - len(unvisited(points, runs.points))
+        if now.due:
+            cost = np.inf if now.choice.least_cost is None else now.choice.cost
+            others = untried(search, cost, runs.points[posterior.rows], runs.points, tried)
+        return asdict(Designing(question, now, tuple(map(tuple, others.tolist())), tried))
 
     def answer(self, assess: Assess, state: Json) -> Answer:
-        now: Progress = parsed(Progress, state["progress"])
-        wanted = partial(self._verdict, now) if now.due else partial(self._aim, now.choice.values)
+        whole: Designing = parsed(Designing, state)
+        now = whole.progress
+        wanted = partial(self._verdict, whole) if now.due else partial(self._aim, now.choice.values)
         own = self._for_each_check(wanted).answer(assess, {})
         assert own.status
         assessment, estimands = own.status.assessment, own.estimands
@@ -60,7 +82,7 @@ class DesignGoal(Goal):
             assessment=replace(assessment, design=now.choice),
             is_narrow=bool(now.due) and own.is_narrow,
         )
-        return Answer(status, estimands, state | {"progress": asdict(now)})
+        return Answer(status, estimands, asdict(replace(whole, progress=now)))
 
     def _bears_out(self, whole: Assessment, now: Progress) -> bool:
         """Whether the verdict is the one that the search has expected."""
@@ -77,7 +99,8 @@ class DesignGoal(Goal):
         goals = {each: _Given(wanted(options.for_check(each))) for each in options.checks}
         return ChecksGoal(goals, None) if goals else _Given(wanted(options))
 
-    def _verdict(self, now: Progress, options: Options) -> Estimand:
+    def _verdict(self, state: Designing, options: Options) -> Estimand:
+        now = state.progress
         (space, frame), criterion = self._at(now.choice.values), Tolerance(options)
         if options.target:
             own = replace(options, abs_tol=None, rel_tol=TOLERANCE_OF_RESERVE * now.reserve)
@@ -87,8 +110,13 @@ class DesignGoal(Goal):
             criterion=criterion,
             space=space,
             frame=frame,
-            cost=np.inf if now.choice.least_cost is None else now.choice.cost,
+            others=self._centres(state.untried) if state.untried else None,
         )
+
+    def _centres(self, designs: Sequence[Values]) -> Array:
+        """(n, J): each with its inputs' medians."""
+        medians = np.zeros((len(designs), self._designs.dimension))
+        return self._space.snap(self._designs.place(np.array(designs), medians))
 
     def _aim_at(self, values: Values, number: int) -> Estimand:
         if not self._options.checks:

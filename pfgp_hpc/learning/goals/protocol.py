@@ -57,7 +57,7 @@ class Estimand:
     # How many of those explore widely; 0 if this one leaves that to the others.
     searchers: int = 1
     is_between: bool = False  # whether it lies between others, whose exploration counts for it
-    cost: float | None = None  # of its design, if the answer is that no cheaper one will do
+    others: Array | None = None  # (k, J): points of other designs, to be run before the stop
     is_aim: bool = False  # whether it only serves to place runs, and is in no answer
 
     @property

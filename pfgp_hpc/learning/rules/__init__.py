@@ -8,6 +8,7 @@ from pfgp_hpc.learning.rules.exploration import Exploration, SpareRuns, UnaidedS
 from pfgp_hpc.learning.rules.first_batch import RestOfFirstBatch
 from pfgp_hpc.learning.rules.follow_up import FollowUp
 from pfgp_hpc.learning.rules.observed import ObservedOutputs
+from pfgp_hpc.learning.rules.other_designs import OtherDesigns
 from pfgp_hpc.learning.rules.pairing import Pairing
 from pfgp_hpc.learning.rules.protocol import Rule
 from pfgp_hpc.learning.rules.repeats import Repeats
@@ -23,6 +24,7 @@ RULES: dict[str, type[Rule]] = {
     "boundary-checks": BoundaryChecks,
     "repeats": Repeats,
     "close-pairs": ClosePairs,
+    "other-designs": OtherDesigns,
     "exploration": Exploration,
     "unaided-search": UnaidedSearch,
     "follow-up": FollowUp,

@@ -21,5 +21,5 @@ class RestOfFirstBatch(Rule):
     def propose(self, need: Need, plan: Plan, required: Required, state: None) -> None:
         if required.count:
             points = self.design.points(plan.runs.points, min(required.count, plan.free))
-            plan.add(points, "initial")
+            plan.add(points, "initial", space=self.design.space)
             plan.keep(0)
