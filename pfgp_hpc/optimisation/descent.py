@@ -13,6 +13,8 @@ from pfgp_hpc.optimisation.step import Step, best_step
 # Move limits, as shares of each variable's range. Beyond the first, the nodes are fitted anew.
 FIRST_MOVE, LONGEST_MOVE, SHORTEST_MOVE = 0.08, 0.4, 2e-5
 SHRINKING, MOST_STEPS = 0.7, 60
+# A step is taken back if it ends further from meeting a target, by this share of its length.
+WORSE_SHARE = 0.4
 # A descent ends no further than this from meeting the targets. Its last step mends nearly all that.
 NEAR_ENOUGH = 2e-3
 
@@ -37,6 +39,11 @@ class _Planes(NamedTuple):
     def sizes(self) -> Array:
         """(c,): over these, the margins are about the distances from meeting each target."""
         return np.linalg.norm(self.slopes, axis=1).clip(1e-3 * np.abs(self.margins) + 1e-300)
+
+    def is_far_worse_than(self, earlier: "_Planes", length: float) -> bool:
+        """After a step of that `length` from there."""
+        rises = (self.margins - earlier.margins.clip(0)) / earlier.sizes
+        return bool(rises.max() > WORSE_SHARE * length + NEAR_ENOUGH)
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -67,23 +74,30 @@ class Descent:
             if is_stale or len(nodes[0].points) != self.count:
                 nodes = self.adapted(nodes, design)
             planes = [*planes[-3 * len(design) :], self._planes(nodes, design)]
+            if len(planes) > 1 and planes[-1].is_far_worse_than(planes[-2], np.abs(last).max()):
+                # The step is taken back, lest it leave a narrow region. Its plane still tells.
+                planes[-2:], limit, last = planes[:-3:-1], SHRINKING * limit, 0 * last
+            design, distances = planes[-1].design, planes[-1].margins / planes[-1].sizes
             step = self._step(planes, bounds, limit)
             following = (design + step.move * ranges).clip(*bounds)
             now, then = designs.cost(np.array([design, following]))
-            distances = planes[-1].margins / planes[-1].sizes
             miss = max(distances.max(), -designs.slack(design[None]).min(initial=0) - 1e-9)
             if miss <= 0 and now < best.cost:
                 best = Optimum(design, now, nodes)
             is_near = miss < min(self.resolution / step.price, NEAR_ENOUGH) + SHORTEST_MOVE
-            is_met = is_near and step.shortfall < SHORTEST_MOVE
-            is_still = np.abs(step.move).max() < SHORTEST_MOVE
+            is_met, longest = is_near and step.shortfall < SHORTEST_MOVE, np.abs(step.move).max()
             # A step that only the move limit has kept short is no sign of the end.
-            is_cut = np.abs(step.move).max() > 0.99 * limit and step.move @ last > 0
-            design, gain = following, abs(now - then) * (FIRST_MOVE / limit if is_cut else 1)
-            if is_still or (is_met and gain < self.resolution) or is_known(design):
+            is_cut = longest > 0.99 * limit and step.move @ last >= 0
+            gain = abs(now - then) * (FIRST_MOVE / limit if is_cut else 1)
+            design = following
+            if longest < SHORTEST_MOVE or (is_met and gain < self.resolution) or is_known(design):
                 break
             limit, last = _next_limit(limit, step.move, last), step.move
-        if is_met and then <= best.cost + self.resolution:
+        if (
+            is_met
+            and gain < self.resolution + SHORTEST_MOVE * step.price
+            and then <= best.cost + self.resolution
+        ):
             return Optimum(design, then, nodes)
         return (
             best if best.cost < np.inf and not is_known(design) else Optimum(design, np.inf, nodes)

@@ -4,7 +4,7 @@ While the two costs are far apart, runs are aimed at the designs that keep them 
 is held still, and gets a verdict like any other.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import asdict, dataclass, replace
 from functools import lru_cache, partial
 
@@ -34,8 +34,8 @@ Values = tuple[float, ...]
 class Designing:
     question: Json  # that the rest is about
     progress: Progress
-    untried: tuple[Values, ...]  # cheaper designs that must be run before the stop
-    tried: int  # how many such have been
+    untried: tuple[Values, ...]  # cheaper designs to explore
+    tried: int  # how many have been, for the sake of a stop
 
 
 class DesignGoal(Goal):
@@ -52,19 +52,20 @@ class DesignGoal(Goal):
         limits = limits_of(posterior, runs.points[runs.crashed], self._designs, options)
         search = Search(self._designs, limits, options)
         now = progress(search, earlier and earlier.progress)
-        tried, others = earlier.tried if earlier else 0, np.empty((0, 0))
-        if earlier and earlier.untried:
-            points = self._centres(earlier.untried)
+        tried = earlier.tried if earlier else 0
+        if earlier and earlier.progress.due and (points := self._others(earlier)) is not None:
             tried += len(points) - len(unvisited(points, runs.points))
-        if now.due:
-            cost = np.inf if now.choice.least_cost is None else now.choice.cost
-            others = untried(search, cost, runs.points[posterior.rows], runs.points, tried)
+        others = untried(search, now, runs.points[posterior.rows], runs.points, tried)
         return asdict(Designing(question, now, tuple(map(tuple, others.tolist())), tried))
 
     def answer(self, assess: Assess, state: Json) -> Answer:
         whole: Designing = parsed(Designing, state)
         now = whole.progress
-        wanted = partial(self._verdict, whole) if now.due else partial(self._aim, now.choice.values)
+        wanted = (
+            partial(self._verdict, whole)
+            if now.due
+            else partial(self._aim, whole, now.choice.values)
+        )
         own = self._for_each_check(wanted).answer(assess, {})
         assert own.status
         assessment, estimands = own.status.assessment, own.estimands
@@ -73,7 +74,7 @@ class DesignGoal(Goal):
                 now = replace(now, due=None, is_held=False)
             assessment = replace(assessment, stop=now.due)
         if not now.due:
-            estimands = [self._aim_at(each.values, k) for each in now.aims for k in each.checks]
+            estimands = [self._aim_at(whole, e.values, k) for e in now.aims for k in e.checks]
             for each in estimands:
                 assess(each)
             assessment = replace(assessment, stop=None, runs_needed=None)
@@ -110,21 +111,23 @@ class DesignGoal(Goal):
             criterion=criterion,
             space=space,
             frame=frame,
-            others=self._centres(state.untried) if state.untried else None,
+            others=self._others(state),
         )
 
-    def _centres(self, designs: Sequence[Values]) -> Array:
-        """(n, J): each with its inputs' medians."""
-        medians = np.zeros((len(designs), self._designs.dimension))
-        return self._space.snap(self._designs.place(np.array(designs), medians))
+    def _others(self, state: Designing) -> Array | None:
+        """(n, J): the untried designs, each with its inputs' medians."""
+        if not state.untried:
+            return None
+        medians = np.zeros((len(state.untried), self._designs.dimension))
+        return self._space.snap(self._designs.place(np.array(state.untried), medians))
 
-    def _aim_at(self, values: Values, number: int) -> Estimand:
+    def _aim_at(self, state: Designing, values: Values, number: int) -> Estimand:
         if not self._options.checks:
-            return self._aim(values, self._options)
+            return self._aim(state, values, self._options)
         check = self._options.checks[number]
-        return replace(self._aim(values, self._options.for_check(check)), check=check)
+        return replace(self._aim(state, values, self._options.for_check(check)), check=check)
 
-    def _aim(self, values: Values, options: Options) -> Estimand:
+    def _aim(self, state: Designing, values: Values, options: Options) -> Estimand:
         """With no tolerance of its own, it goes on learning for as long as it is asked for."""
         space, frame = self._at(values)
         endless = replace(
@@ -135,6 +138,7 @@ class DesignGoal(Goal):
             criterion=Tolerance(endless),
             space=space,
             frame=frame,
+            others=self._others(state),
             is_aim=True,
         )
 

@@ -57,7 +57,7 @@ class Estimand:
     # How many of those explore widely; 0 if this one leaves that to the others.
     searchers: int = 1
     is_between: bool = False  # whether it lies between others, whose exploration counts for it
-    others: Array | None = None  # (k, J): points of other designs, to be run before the stop
+    others: Array | None = None  # (k, J): points of other designs, to explore
     is_aim: bool = False  # whether it only serves to place runs, and is in no answer
 
     @property

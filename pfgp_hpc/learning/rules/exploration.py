@@ -101,7 +101,7 @@ class Exploration(Rule):
             return state
         places = np.arange(plan.free)
         is_taken = places < required.count
-        if not need.estimate.stop:
+        if not need.estimate.stop and need.prediction.estimand.others is None:
             numbers, every = len(plan.runs.points) + 1 + places, tuning.RUNS_PER_EXPLORATION
             is_done = _has_been_right(need.prediction) and not len(_wide_points(need.estimate))
             is_done &= _explored(plan.runs) >= self._final_size(need.prediction)
