@@ -119,7 +119,8 @@ def _check_uses(names: list[str], inputs: list[Input]) -> None:
 
 
 def _check_beside_design(tables: JobFile) -> None:
-    if not any(each.target_probability for each in (tables.stop, *(tables.checks or ()))):
+    own = [each.target_probability for each in tables.checks or ()]
+    if not (tables.stop.target_probability or (own and all(own))):
         raise InputError(
             "it needs a target to meet. Give [stop] or each check one, such as target = 1e-3."
         )

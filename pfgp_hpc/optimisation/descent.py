@@ -12,7 +12,9 @@ from pfgp_hpc.optimisation.step import Step, best_step
 
 # Move limits, as shares of each variable's range. Beyond the first, the nodes are fitted anew.
 FIRST_MOVE, LONGEST_MOVE, SHORTEST_MOVE = 0.08, 0.4, 2e-5
-SHRINKING, MOST_STEPS = 0.7, 60
+SHRINKING = 0.7
+# A descent may take so many steps, and so many more for each variable.
+MOST_STEPS, STEPS_PER_VARIABLE = 30, 8
 # A step is taken back if it ends further from meeting a target, by this share of its length.
 WORSE_SHARE = 0.4
 # A descent ends no further than this from meeting the targets. Its last step mends nearly all that.
@@ -69,7 +71,7 @@ class Descent:
         bounds = bounds or (designs.lower, designs.upper)
         design, nodes, best = start.design.clip(*bounds), start.nodes, replace(start, cost=np.inf)
         limit, last, planes = FIRST_MOVE, np.zeros(len(design)), list[_Planes]()
-        for _ in range(MOST_STEPS):
+        for _ in range(MOST_STEPS + STEPS_PER_VARIABLE * len(design)):
             is_stale = np.abs((design - nodes[0].design) / ranges).max() > FIRST_MOVE
             if is_stale or len(nodes[0].points) != self.count:
                 nodes = self.adapted(nodes, design)
@@ -82,7 +84,7 @@ class Descent:
             following = (design + step.move * ranges).clip(*bounds)
             now, then = designs.cost(np.array([design, following]))
             miss = max(distances.max(), -designs.slack(design[None]).min(initial=0) - 1e-9)
-            if miss <= 0 and now < best.cost:
+            if miss <= 0 and now < best.cost - 2 * self.resolution:
                 best = Optimum(design, now, nodes)
             is_near = miss < min(self.resolution / step.price, NEAR_ENOUGH) + SHORTEST_MOVE
             is_met, longest = is_near and step.shortfall < SHORTEST_MOVE, np.abs(step.move).max()
@@ -96,7 +98,7 @@ class Descent:
         if (
             is_met
             and gain < self.resolution + SHORTEST_MOVE * step.price
-            and then <= best.cost + self.resolution
+            and then <= best.cost + 2 * self.resolution
         ):
             return Optimum(design, then, nodes)
         return (
@@ -127,9 +129,10 @@ class Descent:
             heights.append((np.minimum(own, margins) / each.sizes)[is_kept])
             slopes.append((each.slopes / each.sizes[:, None])[is_kept])
         lower, upper = (((end - design) / ranges).clip(-limit, limit) for end in bounds)
-        return best_step(
-            self.designs, design, np.hstack(heights), np.vstack(slopes), (lower, upper)
-        )
+        # A design that is to be sure must stay so when it is rounded.
+        spare = self.resolution if self.outlook.side > 0 else 0.0
+        box = lower, upper
+        return best_step(self.designs, design, np.hstack(heights), np.vstack(slopes), box, spare)
 
 
 def _next_limit(limit: float, move: Array, last: Array) -> float:

@@ -126,7 +126,13 @@ class Limit:
         points = np.tile(nodes.points[rows], (len(steps), 1))
         others = self.heights(self.designs.place(moved, points, nodes.design), outlook.side)
         base, *ends = others.reshape(len(steps), -1) @ (shares[rows] * stretches)
-        return float(shares @ heights), inward * (np.array(ends) - base) / SLOPE_STEP
+        margin = float(shares @ heights)
+        if outlook.side and len(heights) > FEW_NODES:
+            # With discrete inputs the quantile jumps, and smoothing may have hidden that.
+            order = np.argsort(-heights, kind="stable")
+            place = np.searchsorted(np.cumsum(nodes.weights[order[:-1]]), self.level(outlook))
+            margin = (max if outlook.side > 0 else min)(margin, float(heights[order[place]]))
+        return margin, inward * (np.array(ends) - base) / SLOPE_STEP
 
     def probability(self, nodes: Nodes, design: Array, side: float) -> float:
         return float(nodes.weights @ (self.on(nodes, design, side) >= 0))

@@ -17,7 +17,9 @@ from pfgp_hpc.optimisation.margins import FEW_NODES, Limit, Outlook
 MOST_STARTS, MOST_ROUNDS = 4, 3
 # Optima that are this near, as a share of each range, are one.
 SAME_OPTIMUM = 0.04
-SAFEST_NODES = 2**12
+# The safest design is sought on so many nodes, by asking for one that is safer by a factor. That
+# falls from the first of these to the second.
+SAFEST_NODES, FIRST_GAIN, LEAST_GAIN = 2**12, 4.0, 1.05
 # On few nodes the targets are so many times higher, lest their error hide a region.
 LENIENCY = 1.3
 # A descent ends at this share of the tolerance on the cost, or at the second on few nodes.
@@ -76,7 +78,8 @@ class Search:
                 best, bound = with_sizes(self._descent(outlook, count, region.cost), region)
                 found, least = [*found, best], min(least, bound)
         if len(self.designs.catalogues) < len(self.designs.lower) and least < np.inf:
-            least -= 2 * RESOLUTION * self.allowed(least)  # A descent may have ended short.
+            # A descent may have ended short.
+            least = max(least - 2 * RESOLUTION * self.allowed(least), min(least, self.lowest_cost))
         return sorted((each for each in found if each.cost < np.inf), key=lambda e: e.cost), least
 
     def likely(self, known: Sequence[Array]) -> Optimum:
@@ -89,12 +92,13 @@ class Search:
         """The design whose probability is the least multiple of its target, in the worst check."""
         tried = [(self.excess(each, 0), each) for each in regions]
         excess, best = min(tried, key=lambda pair: pair[0])
-        for _ in range(4):
-            descent = self._descent(Outlook(0, excess / 3), count, self.lowest_cost)
-            other = descent.run(best)
-            if (own := self.excess(other, 0)) >= 0.98 * excess:
-                break
-            excess, best = own, other
+        gain = FIRST_GAIN
+        while gain > LEAST_GAIN and excess > 1:
+            other = self._descent(Outlook(0, excess / gain), count, self.lowest_cost).run(best)
+            if (own := self.excess(other, 0)) > excess / gain**0.5:
+                gain **= 0.5
+            if own < excess:
+                excess, best = own, other
         sized = nearest_sizes(self.designs, best.design)
         if (self.designs.slack(sized[None]) < -1e-9).any():
             sized = self._lowest_margins(self.spread, Outlook(0, excess))[0]

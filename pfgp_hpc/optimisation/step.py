@@ -12,6 +12,7 @@ from pfgp_hpc.core import Array, DesignSpace
 
 # To mend a margin, a step may raise the cost so many times more than it could lower it.
 PENALTY = 200.0
+MOST_SPARE = 1e-3
 _DIFFERENCE = 1e-7
 
 
@@ -24,9 +25,17 @@ class Step(NamedTuple):
 
 
 def best_step(
-    designs: DesignSpace, design: Array, margins: Array, slopes: Array, box: tuple[Array, Array]
+    designs: DesignSpace,
+    design: Array,
+    margins: Array,
+    slopes: Array,
+    box: tuple[Array, Array],
+    spare: float = 0.0,
 ) -> Step:
-    """From a `design` (k,) with `margins` (m,) and their `slopes` (m, k), within the `box`."""
+    """From a `design` (k,) with `margins` (m,) and their `slopes` (m, k), within the `box`.
+
+    It ends inside the planes by what the cost `spare` buys.
+    """
     size, ranges = len(design), designs.upper - designs.lower
     unit = max(-box[0].min(), box[1].max(), 1e-12)
 
@@ -65,6 +74,7 @@ def best_step(
         float(np.linalg.norm(cost(np.append(end / unit, 0))[1])) for end in (x[:size], *box)
     )
     price = price or 1.0
+    margins = margins + min(spare / price, MOST_SPARE)
     x[size] = max(-room(x).min(), 0)
     found = minimize(
         objective,

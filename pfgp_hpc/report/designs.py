@@ -56,7 +56,7 @@ def _active_limits(variables: Variables, design: np.ndarray) -> Iterator[str]:
             yield each.text
     ends = zip(variables.names, design, variables.lower, variables.upper, strict=True)
     for name, value, lower, upper in ends:
-        if min(value - lower, upper - value) < _AT_BOUND * (upper - lower):
+        if min(value - lower, upper - value) < _AT_BOUND * min(upper - lower, abs(value) or np.inf):
             yield (
                 f"{name} >= {lower:.12g}"
                 if value - lower < upper - value
@@ -84,7 +84,7 @@ def describe_choice(job: Job, design: DesignSummary, answers: list[Answer], leve
     """What opens the summary. The verdict follows it."""
     assert job.designs
     values = job.designs.variables.in_words([*design.values.values()])
-    aim = "every target" if sum(bool(each.target) for each in answers) > 1 else "the target"
+    aim = "every target" if len(answers) > 1 else "the target"
     own, verdict = f"{values}, at a cost of {cost_in_words(design.cost)}", verdict_of(answers)
     if design.least_cost is None:
         opening = (

@@ -25,6 +25,7 @@ DESIGN = {
     "cost": "width * size",
     "constraints": ["size <= 3 * width"],
 }
+CHECKS = [{"name": "a", "above": 1, "target": 0.1}, {"name": "b", "above": 2}]
 DEPTH, LOAD = np.log1p(0.03**2), np.log1p(0.2**2)
 
 
@@ -298,6 +299,7 @@ def test_a_faulty_design_is_refused(change, words):
     ("tables", "words"),
     [
         ({"stop": None}, "it needs a target"),
+        ({"stop": None, "failure": None, "checks": CHECKS}, "it needs a target"),
         ({"curve": {"values": [1, 2]}}, "does not go with [curve]"),
         ({"life": {"periods": 5}}, "does not go with [life]"),
         ({"observations": [{"output": "load", "below": 90}]}, "does not go with [[obs"),

@@ -190,3 +190,13 @@ def test_rounding_keeps_a_side_constraint(a, ratio):
     found = rounded(designs, np.array([a, ratio * a * (1 + 1e-9)]))
     assert found[1] >= ratio * found[0]
     assert found == pytest.approx([a, ratio * a], rel=1e-4)
+
+
+def test_a_quantile_that_jumps_is_not_smoothed_to_the_unsafe_side():
+    """Eight or more have a probability of 1.1 times the target."""
+    inputs = [{"value": "d"}, {"distribution": "poisson", "mu": 2}]
+    search = search_of(
+        [lambda d, n: n - d], inputs, {"variables": {"d": [0, 12]}, "cost": "d"}, 1e-3
+    )
+    found = progress(search, None)
+    assert found.choice.least_cost <= 8 < found.choice.cost and found.due == "target"

@@ -102,13 +102,12 @@ class DesignGoal(Goal):
 
     def _verdict(self, state: Designing, options: Options) -> Estimand:
         now = state.progress
-        (space, frame), criterion = self._at(now.choice.values), Tolerance(options)
-        if options.target:
-            own = replace(options, abs_tol=None, rel_tol=TOLERANCE_OF_RESERVE * now.reserve)
-            criterion = Target(own, options.target)
+        space, frame = self._at(now.choice.values)
+        own = replace(options, abs_tol=None, rel_tol=TOLERANCE_OF_RESERVE * now.reserve)
+        assert options.target
         return Estimand(
             point=f"design {now.choice.values}",
-            criterion=criterion,
+            criterion=Target(own, options.target),
             space=space,
             frame=frame,
             others=self._others(state),
