@@ -44,7 +44,9 @@ def bracket(search: Search, known: Sequence[Array]) -> Bracket:
     while True:
         count = nodes_for(reserve)
         sure, _ = search.cheapest(cautious, Outlook(1, 1 / (1 + reserve)), count)
-        hopes, least = search.cheapest(hopeful, Outlook(-1, 1 + reserve / 3), count)
+        hopes, least = search.cheapest(hopeful, at_best := Outlook(-1, 1 + reserve / 3), count)
+        if sure and least > sure[0].cost:  # Those descents have gone astray.
+            hopes, least = search.cheapest(sure, at_best, count)
         gap = (sure[0].cost - least) / search.allowed(least) if sure and hopes else np.inf
         doubt = np.inf
         if hopes and gap > CLOSED_SHARE:

@@ -11,8 +11,8 @@ from pfgp_hpc.optimisation.margins import Limit, Nodes, Outlook
 from pfgp_hpc.optimisation.step import Step, best_step
 
 # Move limits, as shares of each variable's range. Beyond the first, the nodes are fitted anew.
-FIRST_MOVE, LONGEST_MOVE, SHORTEST_MOVE = 0.08, 0.4, 2e-5
-SHRINKING = 0.7
+FIRST_MOVE, LONGEST_MOVE, LEAST_LIMIT, SHRINKING = 0.08, 0.4, 5e-4, 0.7
+SHORTEST_MOVE = 2e-5
 # A descent may take so many steps, and so many more for each variable.
 MOST_STEPS, STEPS_PER_VARIABLE = 30, 8
 # A step is taken back if it ends further from meeting a target, by this share of its length.
@@ -66,7 +66,10 @@ class Descent:
         bounds: Bounds | None = None,
         is_known: Callable[[Array], bool] = lambda _: False,
     ) -> Optimum:
-        """Within any narrower `bounds`, as if catalogues had every size, or to a known design."""
+        """Within any narrower `bounds`, as if catalogues had every size.
+
+        It gives up on reaching a design that `is_known`.
+        """
         designs, ranges = self.designs, self.designs.upper - self.designs.lower
         bounds = bounds or (designs.lower, designs.upper)
         design, nodes, best = start.design.clip(*bounds), start.nodes, replace(start, cost=np.inf)
@@ -78,36 +81,40 @@ class Descent:
             planes = [*planes[-3 * len(design) :], self._planes(nodes, design)]
             if len(planes) > 1 and planes[-1].is_far_worse_than(planes[-2], np.abs(last).max()):
                 # The step is taken back, lest it leave a narrow region. Its plane still tells.
-                planes[-2:], limit, last = planes[:-3:-1], SHRINKING * limit, 0 * last
-            design, distances = planes[-1].design, planes[-1].margins / planes[-1].sizes
-            step = self._step(planes, bounds, limit)
-            following = (design + step.move * ranges).clip(*bounds)
-            now, then = designs.cost(np.array([design, following]))
-            miss = max(distances.max(), -designs.slack(design[None]).min(initial=0) - 1e-9)
-            if miss <= 0 and now < best.cost - 2 * self.resolution:
-                best = Optimum(design, now, nodes)
-            is_near = miss < min(self.resolution / step.price, NEAR_ENOUGH) + SHORTEST_MOVE
-            is_met, longest = is_near and step.shortfall < SHORTEST_MOVE, np.abs(step.move).max()
-            # A step that only the move limit has kept short is no sign of the end.
-            is_cut = longest > 0.99 * limit and step.move @ last >= 0
-            gain = abs(now - then) * (FIRST_MOVE / limit if is_cut else 1)
-            design = following
-            if longest < SHORTEST_MOVE or (is_met and gain < self.resolution) or is_known(design):
+                planes[-2:], limit, last = planes[:-3:-1], _shorter(limit), 0 * last
+
+            here, step = planes[-1], self._step(planes, bounds, limit)
+            design = (here.design + step.move * ranges).clip(*bounds)
+            now, then = designs.cost(np.array([here.design, design]))
+            if (miss := self._miss(here)) <= 0 and now < best.cost:
+                best = Optimum(here.design, now, nodes)
+            if is_known(design):
+                return Optimum(design, np.inf, nodes)
+            if self._is_last(step, miss, abs(now - then), limit, last):
+                return (
+                    Optimum(design, then, nodes) if then < best.cost + 2 * self.resolution else best
+                )
+            if step.length < SHORTEST_MOVE:
                 break
-            limit, last = _next_limit(limit, step.move, last), step.move
-        if (
-            is_met
-            and gain < self.resolution + SHORTEST_MOVE * step.price
-            and then <= best.cost + 2 * self.resolution
-        ):
-            return Optimum(design, then, nodes)
-        return (
-            best if best.cost < np.inf and not is_known(design) else Optimum(design, np.inf, nodes)
-        )
+            limit, last = _next_limit(limit, step, last), step.move
+        return best if best.cost < np.inf else Optimum(design, np.inf, nodes)
 
     def adapted(self, nodes: tuple[Nodes, ...], design: Array) -> tuple[Nodes, ...]:
         pairs = zip(self.limits, nodes, strict=True)
         return tuple(limit.adapted(own, design, self.outlook, self.count) for limit, own in pairs)
+
+    def _miss(self, planes: _Planes) -> float:
+        """About how far a design is from meeting every target and side constraint."""
+        slack = self.designs.slack(planes.design[None]).min(initial=1) + 1e-9
+        return float(max((planes.margins / planes.sizes).max(), -slack))
+
+    def _is_last(self, step: Step, miss: float, change: float, limit: float, last: Array) -> bool:
+        """Whether a step mends the little that was missing, with hardly a `change` in the cost."""
+        is_near = miss < min(self.resolution / step.price, NEAR_ENOUGH) + SHORTEST_MOVE
+        if step.length > 0.99 * limit and step.move @ last >= 0:
+            change *= FIRST_MOVE / limit  # Only the move limit has kept it short.
+        is_small = change < self.resolution or step.length < SHORTEST_MOVE
+        return is_near and is_small and step.shortfall < SHORTEST_MOVE
 
     def _planes(self, nodes: tuple[Nodes, ...], design: Array) -> _Planes:
         pairs = zip(self.limits, nodes, strict=True)
@@ -135,10 +142,13 @@ class Descent:
         return best_step(self.designs, design, np.hstack(heights), np.vstack(slopes), box, spare)
 
 
-def _next_limit(limit: float, move: Array, last: Array) -> float:
+def _next_limit(limit: float, step: Step, last: Array) -> float:
     """Shorter after a turn back, and longer after a full step straight on."""
-    longest = np.abs(move).max()
-    if move @ last < 0:
-        return SHRINKING * limit
-    is_straight = move @ last > 0.3 * np.linalg.norm(move) * np.linalg.norm(last)
-    return min(2 * limit, LONGEST_MOVE) if is_straight and longest > 0.99 * limit else limit
+    if (turn := step.move @ last) < 0:
+        return _shorter(limit)
+    is_straight = turn > 0.3 * np.linalg.norm(step.move) * np.linalg.norm(last)
+    return min(2 * limit, LONGEST_MOVE) if is_straight and step.length > 0.99 * limit else limit
+
+
+def _shorter(limit: float) -> float:
+    return max(SHRINKING * limit, LEAST_LIMIT)

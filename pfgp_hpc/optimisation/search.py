@@ -13,8 +13,9 @@ from pfgp_hpc.optimisation.catalogues import nearest_sizes, with_sizes
 from pfgp_hpc.optimisation.descent import Descent, Optimum
 from pfgp_hpc.optimisation.margins import FEW_NODES, Limit, Outlook
 
-# So many screened designs are descended from. If one leads to a cheaper region, that is repeated.
-MOST_STARTS, MOST_ROUNDS = 4, 3
+# So many screened designs are descended from while no region is known, and so many of the cheaper
+# ones after that. If one of those leads to a cheaper region, that is repeated.
+FIRST_STARTS, MOST_STARTS, MOST_ROUNDS = 2, 4, 3
 # Optima that are this near, as a share of each range, are one.
 SAME_OPTIMUM = 0.04
 # The safest design is sought on so many nodes, by asking for one that is safer by a factor. That
@@ -53,14 +54,12 @@ class Search:
         for design in known:
             self._descend(design, lenient, found)
         if all(each.cost == np.inf for each in found):
-            for design in self._lowest_margins(self.spread, outlook)[
-                : 1 if outlook.side >= 0 else 2
-            ]:
+            for design in self._lowest_margins(self._spread, outlook)[:FIRST_STARTS]:
                 self._descend(design, lenient, found)
         # A narrow region shows as a hollow in the margins, even if no design has fallen into it.
         for _ in range(MOST_ROUNDS if outlook.side < 0 else 0):
             least = min(each.cost for each in found)
-            others = screening.no_dearer_than(self.designs, self.spread, self._cheapest, least)
+            others = screening.no_dearer_than(self.designs, self._spread, self._cheapest, least)
             for design in self._lowest_margins(others, outlook)[:MOST_STARTS]:
                 self._descend(design, lenient, found)
             if least == np.inf or min(each.cost for each in found) > least - self.allowed(least):
@@ -97,11 +96,11 @@ class Search:
             other = self._descent(Outlook(0, excess / gain), count, self.lowest_cost).run(best)
             if (own := self.excess(other, 0)) > excess / gain**0.5:
                 gain **= 0.5
-            if own < excess:
+            if own <= excess:
                 excess, best = own, other
         sized = nearest_sizes(self.designs, best.design)
         if (self.designs.slack(sized[None]) < -1e-9).any():
-            sized = self._lowest_margins(self.spread, Outlook(0, excess))[0]
+            sized = self._lowest_margins(self._spread, Outlook(0, excess))[0]
         return replace(best, design=sized)
 
     def excesses(self, found: Optimum, side: float) -> Array:
@@ -149,15 +148,15 @@ class Search:
         return designs[screening.hollows(self._scaled(designs), margins)]
 
     @cached_property
-    def spread(self) -> Array:
+    def _spread(self) -> Array:
         """(n, k). They differ from step to step."""
         rng = generator(self.options.seed, "screening", self.limits[0].key)
         return screening.spread_designs(self.designs, rng)
 
     @cached_property
     def _costs(self) -> Array:
-        return self.designs.cost(self.spread)
+        return self.designs.cost(self._spread)
 
     @cached_property
     def _cheapest(self) -> Array:
-        return screening.cheapest_of_all(self.designs, self.spread)
+        return screening.cheapest_of_all(self.designs, self._spread)

@@ -23,6 +23,10 @@ class Step(NamedTuple):
     shortfall: float  # how far it ends from meeting every plane
     price: float  # of a unit of length, in the direction in which the cost rises fastest
 
+    @property
+    def length(self) -> float:
+        return float(np.abs(self.move).max())
+
 
 def best_step(
     designs: DesignSpace,
