@@ -125,7 +125,7 @@ class EditCheck:
             ):
                 continue
             known = self._record.runs(level)
-            rows = match(own, known, self._job.space())
+            rows = match(own, known, self._job.joint_space())
             is_new = ~own.crashed & ~np.isin(rows, np.flatnonzero(~known.pending))
             if is_new.any() and self._force:
                 entry = {"changed": [f"from that of {runs.source}"], "answers": int(is_new.sum())}

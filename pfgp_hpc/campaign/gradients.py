@@ -40,7 +40,7 @@ def result(record: Record, outcome: Outcome) -> Gradient:
     direct = condition.linearised(runs.output[row], runs.input[row])[1]
     slopes = direct + (np.nan if outcome.output is None else np.array(outcome.output))
     space = record.job.space()
-    used = np.delete(space.random, list(space.discrete))
+    used = np.setdiff1d(record.job.varied, [space.random[k] for k in space.discrete])
     is_finite = np.isfinite(slopes[used]).all()
     reason = outcome.reason or ("" if is_finite else "a slope is not finite")
     return Gradient(condition.formula, slopes, outcome.finished - outcome.started, reason)

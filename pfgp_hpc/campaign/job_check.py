@@ -2,6 +2,7 @@
 
 import json
 import tempfile
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -82,4 +83,19 @@ def check_job(job: Job, pool: Pool, vary: bool | None) -> JobCheck:
             moves.append(
                 Move(column, inputs, pool.submit(column + 1, space.given(inputs)).result())
             )
+        for number, (column, inputs) in enumerate(_other_designs(job), len(medians) + 1):
+            moves.append(Move(column, inputs, pool.submit(number, space.given(inputs)).result()))
         return replace(job_check, moves=tuple(moves))
+
+
+def _other_designs(job: Job) -> Iterator[tuple[int, Array]]:
+    """For each variable of an exact input: that one's place, and the medians (D,) nearby."""
+    if not job.designs:
+        return
+    medians, seen = np.zeros((1, job.space().dimension)), {*job.space().random}
+    own = job.space().to_physical(medians)[0]
+    for design in job.designs.variables.neighbours():
+        inputs = job.designs.space_at(design).to_physical(medians)[0]
+        for place in sorted({*np.flatnonzero(inputs != own).tolist()} - seen)[:1]:
+            seen.add(place)
+            yield place, inputs

@@ -163,6 +163,11 @@ class Job:
         return self._joint
 
     @property
+    def varied(self) -> list[int]:
+        """The places of the inputs that have no one value: the random ones, and a design's."""
+        return (self._joint if self.designs else self._space).random
+
+    @property
     def into_joint_space(self) -> Callable[[Array], Array] | None:
         """The map of points (n, d) from `space` into that, if the two differ."""
         if self.designs:
@@ -299,7 +304,10 @@ class Job:
         for place, each in space.discrete.items():  # What matters is to tell neighbours apart.
             gap = 0 if each.is_whole or each.texts else np.diff(np.sort(each.values)).min()
             low[space.random[place]], high[space.random[place]] = 0, 2 * gap
-        spreads = json.dumps(np.column_stack([median, (high - low) / 2]).tolist())
+        deviations = (high - low) / 2
+        if self.designs:
+            deviations[self.designs.moved] = self.designs.least_changes()
+        spreads = json.dumps(np.column_stack([median, deviations]).tolist())
         told = {SPREADS_VARIABLE: spreads}
         told |= {SEED_VARIABLE: json.dumps(model.seed)} if model.seed else {}
         return model.model_copy(update={"env": told | model.env})

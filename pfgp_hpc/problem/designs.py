@@ -26,6 +26,8 @@ from pfgp_hpc.tuning import FARTHEST_SCORE, SAME_POINT
 _SPANNED_SCORE = 1.75
 # A run is all but a design's own if it is this near in those scores: 1.4% of a variable's range.
 _NEAR = 0.05
+# An input that is exact in each design must be resolved to this share of its range.
+_FINEST = 0.01
 _COVERED_DESIGNS, _DIGITS = 2**8, 12
 
 
@@ -120,6 +122,21 @@ class Designs:
         # A field that follows one variable counts as one input.
         weight = min(len(self.lower) / len(ranges), 1) ** 0.5
         return weight * self.joint.to_physical(points)[:, [*self._covers]] / ranges
+
+    def least_changes(self) -> Array:
+        """(m,): for each input that designs change, what the model must be able to tell apart."""
+        designs, medians = self.variables.trials, np.zeros(len(self.variables.trials))
+        values = self._values(designs, dict.fromkeys(self.middle.random, medians))
+        found = []
+        for place in self.moved:
+            if own := self.middle.inputs[place].marginal:
+                found.append(np.ptp(own.to_value(np.array([-1.0, 1.0]))) / 2)
+            else:  # The sizes of a catalogue are further apart.
+                sizes = np.unique(values[place])
+                found.append(
+                    max(np.diff(sizes).min(initial=np.ptp(sizes)), _FINEST * np.ptp(sizes))
+                )
+        return np.array(found)
 
     def examples(self, points: Array) -> Array:
         """Numbers that any other bounds or inputs would change, from standard normals (n, d)."""

@@ -16,6 +16,8 @@ from pfgp_hpc.text import quote
 _TRIALS = 2**12
 # A design that breaks a side constraint moves towards one that does not, by this share a step.
 _STEP, _STEPS = 0.2, 80
+# Of a variable's range. A round step would give a round size, which fits any field of a template.
+_NEAR = np.pi / 100
 # Of a side constraint's range. Less than the first is rounding, and the second is well inside it.
 ROUNDING, _CLEAR = 1e-12, 0.02
 
@@ -93,6 +95,19 @@ class Variables:
             wanted[~is_kept] += _STEP * (self.middle - wanted[~is_kept])
             designs = self._from_catalogues(wanted)
         return np.where(self.keep(designs)[:, None], designs, self.middle)
+
+    def neighbours(self) -> Array:
+        """(m, k): the middle design with one variable moved a little, where that is allowed."""
+        found = []
+        for j, size in enumerate(self.middle):
+            sizes = self.catalogues.get(
+                j, size + np.array([-1, 1]) * _NEAR * np.ptp(self.trials[:, j])
+            )
+            steps = [*sizes[sizes > size][:1], *sizes[sizes < size][-1:]]
+            moved = np.where(np.arange(len(self.middle)) == j, np.c_[steps], self.middle)
+            moved = moved.clip(self.lower, self.upper)
+            found += [*moved[self.keep(moved)][:1]]
+        return np.reshape(found, (-1, len(self.middle)))
 
     def in_words(self, design: Array | Sequence[float]) -> str:
         return ", ".join(f"{name} = {value:.12g}" for name, value in self.named(design).items())

@@ -122,9 +122,7 @@ def describe_job_check(job_check: JobCheck) -> str:
     if job_check.moves:
         ending = [_MOVED, aligned(effects.table(job_check), words=1)]
     else:
-        ending = [
-            f"--vary would move each input once, in {counted(len(job.space().random), 'run')}."
-        ]
+        ending = [f"--vary would move each input once, in {counted(len(job.varied), 'run')}."]
     ending += [*labelled([("Warning", each) for each in doubts]), ""] if doubts else []
     ending.append("Look into the warnings first." if doubts else "The job is ready to run.")
     return "\n".join([*lines, *labelled(notes), "", *ending])

@@ -118,7 +118,7 @@ class Titles(Wanted):
 
     def lacking(self, header: Header) -> str | None:
         columns, job = header.columns, self._job
-        for position in job.space().random:
+        for position in job.varied:
             if position not in columns.inputs:
                 name = job.inputs[position].name
                 hint = suggest(name, list(columns.others)[:100]).replace("Did you mean", "Is it")

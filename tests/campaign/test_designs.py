@@ -5,7 +5,7 @@ import signal
 
 import numpy as np
 import pytest
-from campaign.harness import JOB, answer, wait_for
+from campaign.harness import JOB, answer, wait_for, with_model
 from scipy import stats
 
 import pfgp_hpc
@@ -13,6 +13,7 @@ from pfgp_hpc.errors import InputError
 from pfgp_hpc.job import Job
 from pfgp_hpc.report.check import describe_job
 from pfgp_hpc.report.progress import Progress
+from pfgp_hpc.tables import read_runs
 
 TARGET = 1e-3
 INPUTS = {
@@ -237,6 +238,26 @@ def test_the_command_refuses_a_cost_that_is_no_number(site):
     site.job.write_text(text + '[design]\nvariables = { d = [-6, 1] }\ncost = "log(d)"\n')
     assert "design: the cost is not a number at d = " in site.pfgp("run", "job.toml", code=2).stderr
     assert not site.calls
+
+
+def test_past_runs_of_any_design_are_read_but_must_say_which(tmp_path):
+    table = tmp_path / "runs.csv"
+    table.write_text("width,depth,load,output\n2,5,90,1.8\n4.5,9,120,0.33\n")
+    assert read_runs(table, job_with()).input[:, 0].tolist() == [2, 4.5]
+    table.write_text("depth,load,output\n5,90,1.8\n9,120,0.33\n")
+    with pytest.raises(InputError, match="no column for the input 'width'"):
+        read_runs(table, job_with())
+
+
+def test_a_check_moves_the_variables_and_a_template_must_resolve_them(site):
+    (site.folder / "in.template").write_text("{{x:.1f}} {{y}}")
+    command = ["pfgp", "serve", "--template", "in.template", "--", "echo", "3"]
+    text = with_model(f"command = {json.dumps(command)}\n").replace("abs_tol = 0.1", "target = 0.1")
+    text = text.replace('distribution = "normal"\nmean = 0\nstd = 1', 'value = "d"', 1)
+    site.job.write_text(text + '[design]\nvariables = { d = [1, 5] }\ncost = "d"\n')
+    assert "Allow it more digits" in site.pfgp("check", "job.toml", code=2).stderr
+    (site.folder / "in.template").write_text("{{x}} {{y}}")
+    assert "Moving 'y', 'x' had no effect" in site.pfgp("check", "job.toml").stdout
 
 
 def test_a_job_is_echoed_with_its_variables():
