@@ -64,6 +64,9 @@ class Choice:
     values: tuple[float, ...]  # of the variables
     cost: float
     least_cost: float | None  # no design that meets them is cheaper. None if none does.
+    # With catalogues: the cheapest near it if they had every size, and its active checks.
+    relaxed: tuple[float, ...] = ()
+    relaxed_checks: tuple[int, ...] = ()
 
 
 @dataclass(frozen=True, kw_only=True)

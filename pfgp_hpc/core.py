@@ -187,6 +187,9 @@ class DesignSpace(Protocol):
     def spread(self, uniforms: Array) -> Array:
         """Designs (n, k) that keep the side constraints, from points (n, k) of the unit cube."""
 
+    def with_sizes(self, designs: Array) -> Array:
+        """Designs (n, k), with the nearest size of each catalogue."""
+
     def place(self, designs: Array, points: Array, like: Array | None = None) -> Array:
         """Points (n, d), each of its own design (n, k), as the runs' (n, J).
 

@@ -43,6 +43,7 @@ def design_points(sample: SurrogateSample, space: Space) -> list[DesignPoint]:
     failing, weights = space.snap(cases.points[cases.failing]), cases.weights[cases.failing]
     found: list[tuple[Array, Mask]] = []
     left = failing[np.argsort((failing**2).sum(axis=1))]
+    left = left[sample.fails(left)] if len(left) else left  # A sweep has fewer digits.
     for _ in range(DESIGN_POINT_SEARCHES):
         if not len(left):
             break

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import partial
 from itertools import pairwise
 
@@ -11,9 +12,11 @@ from pfgp_hpc.job.building import build_inputs, build_space
 from pfgp_hpc.job.input_schema import InputTable
 from pfgp_hpc.job.question_schema import CatalogueTable
 from pfgp_hpc.job.schema import JobFile
+from pfgp_hpc.problem.conditional import Formulas
 from pfgp_hpc.problem.designs import Designs
-from pfgp_hpc.problem.formula import Constants, Formula
+from pfgp_hpc.problem.formula import UNKNOWN_NAME_HINT, Constants, Formula
 from pfgp_hpc.problem.input import Input
+from pfgp_hpc.problem.lookups import without_jumps
 from pfgp_hpc.problem.variables import Constraint, Variable, Variables
 from pfgp_hpc.text import located, quote
 
@@ -31,10 +34,11 @@ def designs_of(tables: JobFile) -> Designs | None:
         for each in inputs
         if not (each.marginal or each.formulas or each.texts or each.name in names)
     }
+    own = [_variable(*each) for each in table.variables.items()]
     with located("design"):
         _check_beside_design(tables)
         _check_uses(names, inputs)
-        formula = partial(_formula, names=names, inputs=inputs, constants=constants)
+        formula = partial(_formula, variables=own, inputs=inputs, constants=constants)
         with located("cost"):
             cost = formula(table.cost)
             if not cost.names:
@@ -42,12 +46,10 @@ def designs_of(tables: JobFile) -> Designs | None:
         constraints = []
         for place, text in enumerate(table.constraints):
             with located(f"constraints[{place}]"):
-                constraints += [Constraint(own, *map(formula, s)) for own, *s in _sides(text)]
-        variables = Variables(
-            [_variable(*each) for each in table.variables.items()], cost, constraints
-        )
+                constraints += [Constraint(whole, *map(formula, s)) for whole, *s in _sides(text)]
+        variables = Variables(own, cost, constraints)
     build = partial(build_space, stated, tables.correlation, tables.copulas)
-    return Designs(variables, inputs, build, table.cost_tol)
+    return Designs(variables, _without_jumps(inputs, own), build, table.cost_tol)
 
 
 def _variable(name: str, given: tuple[float, float] | CatalogueTable) -> Variable:
@@ -67,14 +69,34 @@ def _as_named(name: str) -> str:
     return name if name.isidentifier() else f"`{name}`"
 
 
-def _formula(text: str, names: list[str], inputs: list[Input], constants: Constants) -> Formula:
-    formula = Formula(text, [*names, *(each.name for each in inputs)], constants)
+def _formula(
+    text: str, variables: list[Variable], inputs: list[Input], constants: Constants
+) -> Formula:
+    names = [each.name for each in variables]
+    try:
+        formula = Formula(text, [*names, *(each.name for each in inputs)], constants)
+    except InputError as error:
+        hint = " It is no variable either. A limit on an output belongs in [failure] or a check."
+        raise InputError(str(error).replace(UNKNOWN_NAME_HINT, hint)) from None
     for name in (each for each in formula.names if each not in names):
         raise InputError(
             f"{quote(name)} is neither a variable nor a plain constant, so this is not one number "
             f"for each design. The variables are {', '.join(names)}."
         )
-    return formula
+    return without_jumps(formula, variables)
+
+
+def _without_jumps(inputs: list[Input], variables: list[Variable]) -> list[Input]:
+    found: dict[Formulas | None, Formulas] = {}  # Inputs that are alike share theirs.
+    for item in inputs:
+        if item.formulas and item.formulas not in found:
+            with located(f"input {quote(item.name)}"):
+                parameters = {
+                    key: without_jumps(each, variables) if isinstance(each, Formula) else each
+                    for key, each in item.formulas.parameters.items()
+                }
+            found[item.formulas] = replace(item.formulas, parameters=parameters)
+    return [replace(item, formulas=found.get(item.formulas)) for item in inputs]
 
 
 def _sides(text: str) -> Iterator[tuple[str, str, str]]:

@@ -31,7 +31,7 @@ from pfgp_hpc.job.distributions import keys_of, with_data
 from pfgp_hpc.job.life_request import LifeRequest, at_the_end, check_beside_life, with_time
 from pfgp_hpc.job.question_schema import CurveTable, FailureTable
 from pfgp_hpc.job.random_fields import with_points
-from pfgp_hpc.job.schema import JobFile
+from pfgp_hpc.job.schema import JobFile, StopTable
 from pfgp_hpc.job.toml import apply_override, parse_toml
 from pfgp_hpc.job.validation import validate
 from pfgp_hpc.outputs import OutputNames
@@ -282,7 +282,14 @@ class Job:
         return outputs
 
     def output_warnings(self) -> list[str]:
-        return self._reading.doubts()
+        doubts = self._reading.doubts()
+        if (
+            self.stop.target_probability
+            and self.checks
+            and not any(isinstance(each, StopTable) for each in self.targets)
+        ):
+            doubts.append("The target in [stop] applies to no check, as each has its own.")
+        return doubts
 
     def model_to_start(self, *, with_levels: bool = True) -> ModelSpec:
         """The [model] table, with what `pfgp serve` needs to judge a template's formats."""

@@ -248,7 +248,7 @@ class CurveTable(Table):
 
 
 class CatalogueTable(Table):
-    values: list[Number] = Field(min_length=2, max_length=MAX_SIZES)
+    values: list[Number] = Field(max_length=MAX_SIZES)
     """The sizes that can be had, from 2 to 1000 numbers."""
 
     @field_validator("values")
@@ -291,7 +291,8 @@ class DesignTable(Table):
             if isinstance(given, tuple) and not -1e100 < given[0] < given[1] < 1e100:
                 raise ValueError(
                     f"the bounds of {quote(name)} must rise, and not go from {given[0]:g} to "
-                    f"{given[1]:g}. For a fixed size, give its input a number"
+                    f"{given[1]:g}. For a fixed size, give its input a number and leave the "
+                    "variable out"
                 )
         return variables
 

@@ -5,7 +5,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pfgp_hpc.core import Array, DesignSpace
 from pfgp_hpc.optimisation.descent import Bounds, Descent, Optimum
 
 # It gives up after so many branchings. Its bound still holds.
@@ -17,7 +16,7 @@ class _Branch(NamedTuple):
     bounds: Bounds
 
 
-def with_sizes(descent: Descent, start: Optimum) -> tuple[Optimum, float]:
+def branch_and_bound(descent: Descent, start: Optimum) -> tuple[Optimum, float]:
     """The cheapest design near `start` that has only listed sizes, and a bound on its cost."""
     designs = descent.designs
     branches = [_Branch(descent.run(start), (designs.lower, designs.upper))]
@@ -28,13 +27,13 @@ def with_sizes(descent: Descent, start: Optimum) -> tuple[Optimum, float]:
     best, least = branches[0], branches[0].found.cost
     while parts := _split(descent, best):
         best = min(parts, key=lambda each: each.found.cost)
-    return replace(best.found, design=nearest_sizes(designs, best.found.design)), least
+    return replace(best.found, design=designs.with_sizes(best.found.design[None])[0]), least
 
 
 def _split(descent: Descent, branch: _Branch) -> list[_Branch]:
     """On either side of the value that is furthest from a size, if any is."""
     designs, design, (lower, upper) = descent.designs, branch.found.design, branch.bounds
-    misses = np.abs(nearest_sizes(designs, design) - design) / (designs.upper - designs.lower)
+    misses = np.abs(designs.with_sizes(design[None])[0] - design) / (designs.upper - designs.lower)
     if branch.found.cost == np.inf or misses.max() < 1e-7:
         return []
     sizes = designs.catalogues[variable := int(misses.argmax())]
@@ -42,10 +41,3 @@ def _split(descent: Descent, branch: _Branch) -> list[_Branch]:
     below = lower, np.where(is_own, sizes[place - 1], upper)
     above = np.where(is_own, sizes[place], lower), upper
     return [_Branch(descent.run(branch.found, each), each) for each in (below, above)]
-
-
-def nearest_sizes(designs: DesignSpace, design: Array) -> Array:
-    design = design.copy()
-    for variable, sizes in designs.catalogues.items():
-        design[variable] = sizes[np.abs(sizes - design[variable]).argmin()]
-    return design

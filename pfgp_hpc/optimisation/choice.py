@@ -58,6 +58,10 @@ def _cheapest(
         most = max(least + allowed, sure.cost + WORTH_MOVING * allowed) if sure else np.inf
         sure, reserve = (kept, held.reserve) if kept.cost <= most else (sure, reserve)
     choice = _choice(search.designs, (sure or likely()).design, least)
+    if sure and search.designs.catalogues:
+        relaxed = search.relaxed(sure)
+        checks = tuple(np.flatnonzero(search.excesses(relaxed, 0) > INACTIVE).tolist())
+        choice = replace(choice, relaxed=tuple(relaxed.design.tolist()), relaxed_checks=checks)
     due: Stop | None = None
     if sure and choice.cost <= least + allowed:
         due = "target"
@@ -92,12 +96,11 @@ def _safest(search: Search, found: Bracket, best: Optimum, held: Progress | None
 def _aim(search: Search, found: Optimum, reserve: float) -> Aim:
     high, low = (search.excesses(found, side) for side in (1, -1))
     is_open = (high > INACTIVE) & (high - low > reserve)
-    checks = (each.number for each, own in zip(search.limits, is_open, strict=True) if own)
-    return Aim(rounded(search.designs, found.design), tuple(checks))
+    return Aim(rounded(search.designs, found.design), tuple(np.flatnonzero(is_open).tolist()))
 
 
 def _only(search: Search, choice: Choice) -> tuple[Aim]:
-    return (Aim(choice.values, tuple(each.number for each in search.limits)),)
+    return (Aim(choice.values, tuple(range(len(search.limits)))),)
 
 
 def _choice(designs: DesignSpace, design: Array, least: float) -> Choice:

@@ -89,7 +89,7 @@ class Descent:
             if (miss := self._miss(here)) <= 0 and now < best.cost:
                 best = Optimum(here.design, now, nodes)
             if is_known(design):
-                return Optimum(design, np.inf, nodes)
+                break
             if self._is_last(step, miss, abs(now - then), limit, last):
                 return (
                     Optimum(design, then, nodes) if then < best.cost + 2 * self.resolution else best

@@ -65,7 +65,6 @@ class Limit:
     target: float
     designs: DesignSpace
     options: Options
-    number: int  # of its check
     key: int  # for its random choices
     _uniforms: dict[int, Array] = field(default_factory=dict)
 
@@ -209,7 +208,7 @@ class Limit:
 def limits_of(
     posterior: SystemPosterior, crashes: Array, designs: DesignSpace, options: Options
 ) -> list[Limit]:
-    """One for each target. Where runs crash, as at those points (n, J), that counts against it."""
+    """One for each check. Where runs crash, as at those points (n, J), that counts against it."""
     whole, key = posterior.events[-1], len(posterior.rows)
     events = [
         replace(whole, conditions=tuple(whole.conditions[k] for k in own.conditions), join=own.join)
@@ -217,7 +216,7 @@ def limits_of(
     ]
     targets = [each.target for each in options.checks] or [options.target]
     return [
-        Limit(event.unless_explained(crashes), target, designs, options, number, key)
-        for number, (event, target) in enumerate(zip(events or [whole], targets, strict=True))
+        Limit(event.unless_explained(crashes), target, designs, options, key)
+        for event, target in zip(events or [whole], targets, strict=True)
         if target
     ]

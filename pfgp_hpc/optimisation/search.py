@@ -9,7 +9,7 @@ import numpy as np
 from pfgp_hpc.core import Array, DesignSpace, Options
 from pfgp_hpc.numerics.sequences import generator
 from pfgp_hpc.optimisation import screening
-from pfgp_hpc.optimisation.catalogues import nearest_sizes, with_sizes
+from pfgp_hpc.optimisation.catalogues import branch_and_bound
 from pfgp_hpc.optimisation.descent import Descent, Optimum
 from pfgp_hpc.optimisation.margins import FEW_NODES, Limit, Outlook
 
@@ -74,7 +74,7 @@ class Search:
         for region in regions:
             rough = ROUGH_RESOLUTION * self.allowed(region.cost) if region.cost < np.inf else 0
             if region.cost - rough < min((each.cost for each in found), default=np.inf):
-                best, bound = with_sizes(self._descent(outlook, count, region.cost), region)
+                best, bound = branch_and_bound(self._descent(outlook, count, region.cost), region)
                 found, least = [*found, best], min(least, bound)
         if len(self.designs.catalogues) < len(self.designs.lower) and least < np.inf:
             # A descent may have ended short.
@@ -98,10 +98,14 @@ class Search:
                 gain **= 0.5
             if own <= excess:
                 excess, best = own, other
-        sized = nearest_sizes(self.designs, best.design)
+        sized = self.designs.with_sizes(best.design[None])[0]
         if (self.designs.slack(sized[None]) < -1e-9).any():
             sized = self._lowest_margins(self._spread, Outlook(0, excess))[0]
         return replace(best, design=sized)
+
+    def relaxed(self, found: Optimum) -> Optimum:
+        """Roughly, the cheapest near it if catalogues had every size."""
+        return self._descent(Outlook(), 4 * FEW_NODES, found.cost).run(found)
 
     def excesses(self, found: Optimum, side: float) -> Array:
         """(c,): each probability over its target."""

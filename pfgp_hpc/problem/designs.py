@@ -44,7 +44,7 @@ class Designs:
         """`build` gives the space of one design."""
         self.variables, self._build, self.cost_tol = variables, build, cost_tol
         self.lower, self.upper = variables.lower, variables.upper
-        self.catalogues = variables.catalogues
+        self.catalogues, self.with_sizes = variables.catalogues, variables.with_sizes
         self.cost, self.slack, self.spread = variables.cost, variables.slack, variables.spread
         self.middle = self.space_at(variables.middle)
         self.dimension = self.middle.dimension
@@ -105,7 +105,7 @@ class Designs:
         Where the design changes the inputs' copula, it is that of the one `like` (k,).
         """
         if self._moves_copula and like is not None and like.tobytes() != self._latest[0]:
-            self._latest = like.tobytes(), self.space_at(like)
+            self._latest = like.tobytes(), self.space_at(self.with_sizes(like[None])[0])
         return self.in_joint(designs, (self.middle if like is None else self._latest[1]), points)
 
     def in_joint(self, designs: Array, space: InputSpace, points: Array) -> Array:

@@ -47,6 +47,7 @@ _NAME = re.compile(r"`[^`]+`|(?<![\w.])(?:np\.|math\.)?[^\W\d]\w*")
 _STRAY = re.compile(r"[^-+*/(),.<>=!0-9_eE ]")
 _ALLOWED = "A formula has numbers, names, + - * / **, comparisons, brackets and functions."
 _ONE_COMPARISON = "comparisons cannot be joined so. Each is 1 or 0: write (a > 4) * (a < 6)."
+UNKNOWN_NAME_HINT = " Put a name with spaces or signs in `backticks`."
 _SHOWN = 70
 
 Values = Mapping[str, Any]
@@ -67,6 +68,7 @@ class Formula:
         self.text = " ".join(text.replace("\N{MINUS SIGN}", "-").split())
         self._known, self._constants = known, constants
         self.names: list[str] = []
+        self.jumps: set[str] = set()  # those of the names that it compares or rounds
         if len(self.text) > MAX_LENGTH:
             raise InputError(f"the formula is longer than the limit of {MAX_LENGTH:,} characters.")
         # The parser sees no name, so that an input may be called "yield" or "`wave height`".
@@ -116,6 +118,10 @@ class Formula:
             case _:
                 self._refuse(node.col_offset, f"this is not allowed. {_ALLOWED}")
         parts = [self._read(each, depth + 1) for each in operands]
+        if apply in (np.where, np.floor, np.ceil) or isinstance(node, ast.Compare):
+            tested = ast.walk(operands[0] if apply is np.where else node)
+            used = (self._source(each).strip("`") for each in tested if isinstance(each, ast.Name))
+            self.jumps |= {*used} & {*self.names}
         return lambda values: np.asarray(apply(*(part(values) for part in parts)), dtype=float)
 
     def _variable(self, node: ast.Name) -> _Node:
@@ -127,7 +133,7 @@ class Formula:
             return lambda values: values[name]
         if name.rpartition(".")[2] == "pi":
             return lambda values: np.pi
-        hint = suggest(name, self._known) or " Put a name with spaces or signs in `backticks`."
+        hint = suggest(name, self._known) or UNKNOWN_NAME_HINT
         self._refuse(node.col_offset, f"{quote(name)} is the name of no single input.{hint}")
 
     def _function(self, node: ast.Name, count: int) -> Callable[..., Any]:

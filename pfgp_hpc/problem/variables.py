@@ -93,7 +93,7 @@ class Variables:
             if (is_kept := self.keep(designs)).all():
                 return designs
             wanted[~is_kept] += _STEP * (self.middle - wanted[~is_kept])
-            designs = self._from_catalogues(wanted)
+            designs = self.with_sizes(wanted)
         return np.where(self.keep(designs)[:, None], designs, self.middle)
 
     def neighbours(self) -> Array:
@@ -120,7 +120,8 @@ class Variables:
             ]
         return designs
 
-    def _from_catalogues(self, designs: Array) -> Array:
+    def with_sizes(self, designs: Array) -> Array:
+        """Designs (n, k), with the nearest size of each catalogue."""
         designs = designs.copy()
         for j, sizes in self.catalogues.items():
             designs[:, j] = sizes[np.searchsorted(sizes[:-1] / 2 + sizes[1:] / 2, designs[:, j])]
@@ -142,12 +143,12 @@ class Variables:
                     "fun": lambda x: self.slack(self.lower + width * x[None, :-1])[0] - x[-1],
                 },
             )
-            best = self._from_catalogues(self.lower + width * found.x[None, :-1])
+            best = self.with_sizes(self.lower + width * found.x[None, :-1])
             trials, slacks = np.vstack([trials, best]), np.append(slacks, self.slack(best).min())
         if slacks.max() < -ROUNDING:
             raise InputError(
                 "no design within the bounds keeps all the constraints. Is a comparison the wrong "
-                "way round?"
+                "way round? For two sizes that are equal, give both inputs one variable."
             )
         kept = trials[slacks >= min(_CLEAR, slacks.max())]
         return np.asarray(kept[np.abs((kept - kept.mean(axis=0)) / width).max(axis=1).argmin()])

@@ -9,13 +9,13 @@ import numpy as np
 from pfgp_hpc.assessment import Assessment, Choice
 from pfgp_hpc.job import Job
 from pfgp_hpc.problem.variables import Variables
-from pfgp_hpc.report.answers import Note
+from pfgp_hpc.report.answers import Note, describe_verdict
 from pfgp_hpc.report.results import Answer, verdict_of
 from pfgp_hpc.report.wording import percent
 
-# A bound or a side constraint is active within this share of its range, and a check or a condition
-# from the second share of its target.
-_AT_BOUND, _ACTIVE_CHECK, _ACTIVE_CONDITION = 1e-3, 0.5, 0.1
+# A bound or a side constraint is active within the first share of its range, a check from the
+# second share of its target, and a condition from the third share of its system's probability.
+_AT_BOUND, _ACTIVE_CHECK, _ACTIVE_PART = 1e-3, 0.5, 0.1
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -38,30 +38,38 @@ def summarise_design(
         values=variables.named(choice.values),
         cost=choice.cost,
         least_cost=choice.least_cost,
-        active=[*_active_conditions(answers), *_active_limits(variables, np.array(choice.values))],
+        active=[
+            *_active_checks(answers, choice),
+            *_active_constraints(variables, choice),
+            *_active_bounds(variables, choice),
+        ],
     )
 
 
-def _active_conditions(answers: list[Answer]) -> Iterator[str]:
-    for answer in answers:
-        if answer.target and answer.judged.estimate >= _ACTIVE_CHECK * answer.target:
-            least = _ACTIVE_CONDITION * answer.target
-            own = [each.name for each in answer.conditions if each.estimate >= least]
+def _active_checks(answers: list[Answer], choice: Choice) -> Iterator[str]:
+    for number, answer in enumerate(answers):
+        estimate = answer.judged.estimate
+        if estimate >= _ACTIVE_CHECK * (answer.target or 1) or number in choice.relaxed_checks:
+            own = [
+                each.name for each in answer.conditions if each.estimate > _ACTIVE_PART * estimate
+            ]
             yield from [answer.name] if answer.name else own or [answer.failure.describe()]
 
 
-def _active_limits(variables: Variables, design: np.ndarray) -> Iterator[str]:
-    for each, slack in zip(variables.constraints, variables.slack(design[None])[0], strict=True):
-        if slack < _AT_BOUND:
-            yield each.text
-    ends = zip(variables.names, design, variables.lower, variables.upper, strict=True)
+def _active_constraints(variables: Variables, choice: Choice) -> Iterator[str]:
+    slacks = variables.slack(np.array([choice.values, choice.relaxed or choice.values]))
+    pairs = zip(variables.constraints, slacks.min(axis=0), strict=True)
+    return (each.text for each, slack in pairs if slack < _AT_BOUND)
+
+
+def _active_bounds(variables: Variables, choice: Choice) -> Iterator[str]:
+    ends = zip(variables.names, choice.values, variables.lower, variables.upper, strict=True)
     for name, value, lower, upper in ends:
-        if min(value - lower, upper - value) < _AT_BOUND * min(upper - lower, abs(value) or np.inf):
-            yield (
-                f"{name} >= {lower:.12g}"
-                if value - lower < upper - value
-                else f"{name} <= {upper:.12g}"
-            )
+        near = _AT_BOUND * min(upper - lower, abs(value) or np.inf)
+        if value - lower < near:
+            yield f"{name} >= {lower:.12g}"
+        elif upper - value < near:
+            yield f"{name} <= {upper:.12g}"
 
 
 def cost_in_words(cost: float, *, is_bound: bool = False) -> str:
@@ -81,23 +89,26 @@ def costs(choice: Choice | DesignSummary) -> str:
 
 
 def describe_choice(job: Job, design: DesignSummary, answers: list[Answer], level: str) -> str:
-    """What opens the summary. The verdict follows it."""
+    """What opens the summary, with the verdict if there is one."""
     assert job.designs
     values = job.designs.variables.in_words([*design.values.values()])
     aim = "every target" if len(answers) > 1 else "the target"
     own, verdict = f"{values}, at a cost of {cost_in_words(design.cost)}", verdict_of(answers)
+    if design.least_cost is None and verdict:
+        opening = f"NO design within the bounds meets {aim}. The safest is {own}."
+        return f"{opening} {describe_verdict(answers)}"
     if design.least_cost is None:
-        opening = (
-            "NO design within the bounds meets" if verdict else "So far no design seems to meet"
-        )
-        return f"{opening} {aim}. The safest is {own}."
+        return f"So far no design seems to meet {aim}. The safest is {own}."
     least = cost_in_words(design.least_cost, is_bound=True)
     bound = f"No design that meets {aim} costs less than {least} ({level} bound)"
     if design.cost and (saving := 1 - design.least_cost / design.cost):
         bound += f", which is {math.ceil(1e3 * abs(saving)) / 10:g}% less"
     if verdict == "meets":
-        return f"The cheapest design found is {own}. {bound}."
-    return f"The best design so far, which is NOT yet confirmed, is {own}. {bound}."
+        return f"The cheapest design found is {own}. {bound}. {describe_verdict(answers)}"
+    return (
+        f"The best design so far, which is NOT yet confirmed, is {own}. {bound}. A design gets its "
+        "verdict once those costs are close, and it has been explored for missed regions."
+    )
 
 
 def describe_design(design: DesignSummary | None) -> Iterator[Note]:

@@ -184,9 +184,7 @@ class Findings:
         posterior = restore(job.joint_space(), options, self._joint_evidence, state)
         crashes = self._joint_evidence.points[self._joint_evidence.crashed]
         search = Search(job.designs, limits_of(posterior, crashes, job.designs, options), options)
-        names = [
-            job.checks[each.number].name if job.checks else "failure" for each in search.limits
-        ]
+        names = [each.name for each in job.checks] or ["failure"]
         return OtherDesigns(search, job.designs.variables, choice, names)
 
     @cached_property

@@ -16,6 +16,7 @@ from pfgp_hpc.assessment import Assessment
 from pfgp_hpc.learning.convergence import rounded_up
 from pfgp_hpc.report import designs
 from pfgp_hpc.report.answers import excess
+from pfgp_hpc.report.results import latest
 from pfgp_hpc.report.summary import is_only_a_bound
 from pfgp_hpc.report.timing import worker_warnings
 from pfgp_hpc.report.wording import duration, ends, printable, probability
@@ -113,7 +114,7 @@ class Progress:
             audit = record.values["audits"][-1]
             left = int(runs.pending[audit["first"] : audit["first"] + audit["count"]].sum())
             parts = [f"{audit['count'] - left:,} of {counted(audit['count'], 'simulation')}"]
-        elif history:
+        elif history and (latest(record) or not record.job.designs):
             assessment = history[-1].assessment
             parts += _standing(record, assessment)
             if assessment.runs_needed and not history[-1].notes.get("closing"):

@@ -116,11 +116,15 @@ def why(record: Record, session: dict[str, Any], assessment: Assessment | None) 
 def _of_a_design(stop: str, choice: Choice, cost_tol: float) -> str:
     within = f"within {percent(cost_tol)} of the least"
     if stop == "target" and choice.least_cost is None:
-        return "It stopped because even the safest design exceeds a target. Widen the bounds."
+        return (
+            "It stopped because even the safest design exceeds a target. Loosen an active bound, "
+            "constraint or target."
+        )
+    is_apart = choice.cost - (choice.least_cost or choice.cost) > cost_tol * abs(choice.cost)
+    fewer = " A greater design.cost_tol takes fewer." if is_apart else ""
     return {
         "target": f"It stopped because the design's verdict is settled, and its cost is {within}.",
-        "budget": "It stopped because the budget of {budget} is spent. {way_on} A greater "
-        "design.cost_tol takes fewer.",
+        "budget": "It stopped because the budget of {budget} is spent. {way_on}" + fewer,
         "nodes": f"It stopped before the cost was shown to be {within}, because a design is too "
         "close to the target to be told from it. Move the target a little, or raise "
         "design.cost_tol.",

@@ -128,7 +128,8 @@ def summarise(record: Record) -> Summary:
         judgement = judgement and _OVERRULED
     if design := designs.summarise_design(job, assessment, found):
         level = f"{percent(confidence)} credible"
-        judgement = f"{designs.describe_choice(job, design, found, level)} {judgement}"
+        own = designs.describe_choice(job, design, found, level)
+        judgement = f"{judgement} {own}" if judgement == _OVERRULED else own
     met = [each.target for each in found if each.verdict == "meets" and each.target]
     anywhere = assessment.detectable_anywhere if assessment else None
     if audit and audit.detectable and audit.agrees is not False and not job.life:

@@ -167,6 +167,7 @@ def test_the_model_is_given_only_sizes_that_are_in_the_catalogue():
     widths = [1.1, 2.3, 2.9, 3.3, 4.7]
     result = estimate({"variables": {"width": {"values": widths}, "size": [2, 12]}})
     assert set(result.inputs[:, 0]) <= set(widths)
+    assert result.design.active == ["output 0 is above 1", "size <= 3 * width"]
     size = (least_cost() ** 1.5 * 3**0.5 / 2.9) ** 0.5
     assert result.design.values["width"] == 2.9 and truth(**result.design.values) <= TARGET
     assert result.design.least_cost <= 2.9 * size <= result.design.cost <= 1.01 * 2.9 * size
@@ -260,6 +261,23 @@ def test_a_check_moves_the_variables_and_a_template_must_resolve_them(site):
     assert "Moving 'y', 'x' had no effect" in site.pfgp("check", "job.toml").stdout
 
 
+def test_a_target_that_applies_to_no_check_is_pointed_out():
+    assert not job_with(failure=None, checks=CHECKS).output_warnings()
+    (warning,) = job_with(failure=None, checks=CHECKS[:1]).output_warnings()
+    assert "applies to no check" in warning
+
+
+def test_a_size_that_is_far_safer_than_its_target_has_a_design_point_and_a_reason():
+    inputs = {"area": {"value": "area"}, "force": (force := stats.gumbel_r(100, 15))}
+    design = {"variables": {"area": {"values": [1, 1.5, 2, 2.7, 3.5, 5]}}, "cost": "area"}
+    settings = {"design": design, "stop": {"target": 1e-5}}
+    result = pfgp_hpc.estimate(lambda x: x[1] / x[0], inputs, above=100, settings=settings)
+    assert (result.design.cost, result.design.least_cost) == (3.5, 3.5)
+    assert result.design.active == ["output 0 is above 100"]
+    ((point,),) = result.design_points.values()
+    assert point.beta == pytest.approx(stats.norm.isf(force.sf(350)), abs=0.02)
+
+
 def test_a_job_is_echoed_with_its_variables():
     words = " ".join(describe_job(job_with()).split())
     assert "Shown for width = 3.5, size = 7" in words
@@ -297,6 +315,9 @@ def test_a_designs_points_are_the_same_inputs_in_the_joint_space():
         ({"cost": "1 / (width - 1)"}, "the cost is not a number at width = 1,"),
         ({"cost": "width * load"}, "'load' is neither a variable nor a plain constant"),
         ({"cost": "widht"}, "Did you mean 'width'"),
+        ({"cost": "size + 5 * (width > 2)"}, "it compares or rounds 'width'"),
+        ({"constraints": "ceil(size) <= 9"}, "it compares or rounds 'size'"),
+        ({"constraints": "stress <= 1"}, "A limit on an output belongs in [failure]"),
         ({"cost": 12}, "must be a formula of the variables"),
         ({"variables": DESIGN["variables"] | {"h": [1, 2]}}, "no input uses the variable 'h'"),
         ({"variables": {"width": [6, 1]}}, "the bounds of 'width' must rise"),

@@ -4,7 +4,7 @@ from itertools import product
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 from scipy import optimize, stats
 
@@ -133,6 +133,21 @@ def test_catalogues_give_what_trying_every_pair_does(sizes, price):
     found = progress(search, None).choice
     assert found.least_cost <= least + 1e-9 <= found.cost + 2e-9 <= 1.01 * least
     assert found.values[0] in sizes
+
+
+@settings(max_examples=6)
+@given(st.lists(st.tuples(st.integers(1, 40), st.integers(2, 30)), min_size=3, max_size=9))
+def test_a_table_of_sections_and_a_price_list_need_be_in_no_order(sections):
+    def listed(column):
+        return " + ".join(f"{each[column]} * (section == {k})" for k, each in enumerate(sections))
+
+    inputs = [{"value": listed(0)}, {"value": "count"}, normal(50, 5)]
+    variables = {"section": {"values": [*range(len(sections))]}, "count": [1, 80]}
+    design = {"variables": variables, "cost": f"count * ({listed(1)})"}
+    assume(len({area for area, _ in sections}) > 1)
+    load = stats.norm(50, 5).isf(1e-3)
+    least = min(price * load / area for area, price in sections)
+    assert_brackets(search_of([lambda a, n, s: np.log(s / a / n)], inputs, design, 1e-3), least)
 
 
 def test_doubt_widens_the_bracket_by_its_one_sided_bound():

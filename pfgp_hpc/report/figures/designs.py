@@ -41,7 +41,7 @@ def region(findings: Findings) -> Iterator[Chart]:
         " A catalogue's sizes are drawn as if any between could be had." if own.catalogues else ""
     )
     caption = (
-        "The designs that meet every target, by the surrogate, with lines of equal cost. Each "
+        "Any designs that meet every target, by the surrogate, with lines of equal cost. Each "
         f"coloured line is where one target is just met.{rest} Far from the chosen design, the "
         "picture is rough."
     )
@@ -79,11 +79,15 @@ def _draw_plane(ax: Axes, others: OtherDesigns, pair: Sequence[int], cells: int)
     if slack.min() < 0:
         ax.contourf(x, y, slack, [-1e300, 0], colors=RULE, alpha=0.85, zorder=2.1)
         ax.fill([], [], color=RULE, label="breaks a constraint")
-    ax.plot(*design[pair], "*", color=RED, ms=11, clip_on=False, zorder=4, label="chosen design")
+    ax.plot(*design[pair], "*", color=RED, ms=11, clip_on=False, zorder=4, label=_name(others))
     ax.set(xlabel=label(own.names[pair[0]]), ylabel=label(own.names[pair[1]]))
     for axis, j in zip((ax.xaxis, ax.yaxis), pair, strict=True):
         if j in own.catalogues:
             axis.set_major_locator(FixedLocator(own.catalogues[j].tolist(), nbins=8))
+
+
+def _name(others: OtherDesigns) -> str:
+    return "safest design" if others.choice.least_cost is None else "chosen design"
 
 
 def _along_one(others: OtherDesigns) -> Chart:
@@ -100,7 +104,7 @@ def _along_one(others: OtherDesigns) -> Chart:
         ax.plot(x, middle, color=colour, label=label(check, lines=1))
         ax.fill_between(x, low, high, color=colour, alpha=0.2, linewidth=0)
         ax.axhline(target, color=colour, linestyle="--", linewidth=1)
-    ax.axvline(others.choice.values[0], color=RED, linewidth=1, label="chosen design")
+    ax.axvline(others.choice.values[0], color=RED, linewidth=1, label=_name(others))
     canvas.logarithmic(ax.yaxis, floor, 1.2)
     ax.set(xlabel=label(name, width=90), ylabel="Probability of failure")
     canvas.legend(figure, [ax])

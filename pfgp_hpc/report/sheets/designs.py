@@ -34,8 +34,8 @@ def trade_off(findings: Findings) -> Iterator[Sheet]:
         )
     header = ["Factor on every target", "Cost", "Change", "Lower bound", "Sure cost", *names]
     caption = (
-        "The cheapest design that the surrogate expects to meet other targets. No simulation has "
-        "tested these. To build one, change the target and run the job again, which reuses the "
-        "simulations."
+        "The cheapest design that the surrogate expects to meet other targets. These keep no "
+        "reserve, as the chosen one does, and no simulation has tested them. To build one, change "
+        "the target and run the job again, which reuses the simulations."
     )
     yield Sheet("trade-off", header, rows, 0, caption)
