@@ -39,8 +39,8 @@ def code_digest() -> str:
     """Of all that decides a campaign's course. Comments and layout make no difference."""
     package = Path(pfgp_hpc.__file__).parent
     folders = ("numerics", "surrogates", "reliability", "learning", "problem", "job")
-    folders += ("optimisation",)
-    files = [package / "core.py", package / "tuning.py", package / "campaign/planner.py"]
+    folders += ("core", "optimisation")
+    files = [package / "tuning.py", package / "campaign/planner.py"]
     files.append(package / "store/costs.py")
     files += sorted(file for folder in folders for file in (package / folder).rglob("*.py"))
     own = "safeguards", "trials", "unseen", "solver_like", "solvers", "formulas", "curve_problems"

@@ -15,6 +15,7 @@ ROOT = Path(__file__).parents[1]
 PACKAGE = ROOT / "pfgp_hpc"
 # The parts of the package that a folder may import, beside four modules that all may.
 MAY_IMPORT = {
+    "core": set(),
     "numerics": {"core", "tuning"},
     "surrogates": {"core", "tuning", "numerics"},
     "reliability": {"core", "tuning", "numerics", "surrogates.protocol"},
@@ -78,7 +79,7 @@ MAY_IMPORT = {
         "user_data",
     },
 }
-MATHEMATICS = ("numerics", "surrogates", "reliability", "learning", "analysis")
+MATHEMATICS = ("numerics", "surrogates", "reliability", "optimisation", "learning", "analysis")
 STANDARD = sys.stdlib_module_names
 OUTSIDE_WORLD = {
     *("http", "urllib", "socket", "subprocess", "signal"),

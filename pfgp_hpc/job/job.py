@@ -1,9 +1,7 @@
 """A job: the model, the problem, and how to work on it."""
 
 import copy
-import datetime
 import json
-import os
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
@@ -27,8 +25,9 @@ from pfgp_hpc.job.building import build_space, input_columns
 from pfgp_hpc.job.conditions import Reading, check_names
 from pfgp_hpc.job.curve_request import CurveRequest
 from pfgp_hpc.job.design_request import designs_of
-from pfgp_hpc.job.distributions import keys_of, with_data
+from pfgp_hpc.job.distributions import with_data
 from pfgp_hpc.job.life_request import LifeRequest, at_the_end, check_beside_life, with_time
+from pfgp_hpc.job.plain import plain
 from pfgp_hpc.job.question_schema import CurveTable, FailureTable
 from pfgp_hpc.job.random_fields import with_points
 from pfgp_hpc.job.schema import JobFile, StopTable
@@ -42,7 +41,6 @@ from pfgp_hpc.text import counted, located, quote, read_text
 from pfgp_hpc.workers.spec import SEED_VARIABLE, SPREADS_VARIABLE, ModelSpec
 
 MAX_JOB_BYTES = 1_000_000
-_MAX_DEPTH = 30
 _SURROGATE_BUDGET, _STOCHASTIC_BUDGET, _DIRECT_BUDGET = 1000, 5000, 1_000_000
 _SMALLEST_BATCH, _LARGEST_BATCH = 4, 256
 _BEYOND_LIMITS = 'Beyond that, use sampling.method = "monte-carlo" or "qmc".'
@@ -149,7 +147,7 @@ class Job:
 
         An input's "distribution" may be a frozen SciPy distribution. None means "not given".
         """
-        tidied, folder = validate(_plain(settings))[0], Path(folder).absolute()
+        tidied, folder = validate(plain(settings))[0], Path(folder).absolute()
         for position, table in enumerate(tidied["inputs"]):
             with located(f"input {quote(table['name'])}" if "name" in table else "an input"):
                 tidied["inputs"][position] = with_points(with_data(table, folder), folder)
@@ -424,39 +422,4 @@ def read_model(path: Path) -> dict[str, Any]:
     """The [model] table of a job file, checked, with no work spent on its inputs."""
     text = read_text(path, what="job file", limit=MAX_JOB_BYTES)
     with located(str(path)):
-        return validate(_plain(parse_toml(text)))[0].get("model", {})
-
-
-def _plain(value: Any, depth: int = 0) -> Any:
-    """A copy made only of JSON's types, so that the record can hold it."""
-    if depth > _MAX_DEPTH:
-        raise InputError("its tables and lists are nested too deeply.")
-    if hasattr(value, "tolist"):  # NumPy's arrays and numbers, and pandas' columns
-        value = value.tolist()
-    if isinstance(value, Mapping):
-        # None is a value like any other inside the model's config.
-        table = {str(key): item for key, item in value.items() if item is not None or depth > 1}
-        return {key: _plain(item, depth + 1) for key, item in _with_named_law(table).items()}
-    if isinstance(value, list | tuple | range):
-        return [_plain(_given(item) if depth <= 2 else item, depth + 1) for item in value]
-    if isinstance(value, datetime.date | datetime.time):
-        return value.isoformat()
-    if isinstance(value, os.PathLike):
-        return os.fspath(value)
-    if isinstance(value, int) and abs(value) > 1e308:
-        raise InputError("a whole number in it is too large to work with.")
-    if value is None or isinstance(value, str | int | float):
-        return value
-    raise InputError(f"{quote(value)} is not a number, text, list or table.")
-
-
-def _given(item: Any) -> Any:
-    return {k: v for k, v in item.items() if v is not None} if isinstance(item, Mapping) else item
-
-
-def _with_named_law(table: dict[str, Any]) -> dict[str, Any]:
-    """Spell out a SciPy object as a job file would."""
-    if not hasattr(table.get("distribution"), "cdf"):
-        return table
-    with located(f"input {quote(table['name'])}" if "name" in table else "an input"):
-        return table | keys_of(table["distribution"])
+        return validate(plain(parse_toml(text)))[0].get("model", {})

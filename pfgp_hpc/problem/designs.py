@@ -46,7 +46,7 @@ class Designs:
         self.lower, self.upper = variables.lower, variables.upper
         self.catalogues, self.with_sizes = variables.catalogues, variables.with_sizes
         self.cost, self.slack, self.spread = variables.cost, variables.slack, variables.spread
-        self.middle = self.space_at(variables.middle)
+        self.middle = self._built(variables.middle)
         self.dimension = self.middle.dimension
         for corner in (self.lower, self.upper):
             self.space_at(corner)
@@ -87,13 +87,14 @@ class Designs:
         }
 
     def space_at(self, design: Array) -> InputSpace:
-        with located(f"at {self.variables.in_words(design)}"):
-            space = self._build(self.variables.named(design))
-            for place in set(getattr(self, "middle", space).random) ^ set(space.random):
-                raise InputError(
-                    f"the input {quote(space.names[place])} has a spread in only some designs. "
-                    "Narrow the bounds, so that it has one in all."
-                )
+        space = self._built(design)
+        for place in {*self.middle.random} ^ {*space.random}:
+            raise InputError(
+                f"the input {quote(space.names[place])} has a spread in only one of the designs "
+                f"{self.variables.in_words(design)} and "
+                f"{self.variables.in_words(self.variables.middle)}. Narrow the bounds, so that it "
+                "has one in all."
+            )
         return space
 
     def at(self, design: Array) -> tuple[InputSpace, "AtDesign"]:
@@ -151,6 +152,10 @@ class Designs:
             size = np.abs(cover.quantiles([0.05, 0.95])).max()
             inputs[:, place] = inputs[:, place].round(_DIGITS - math.ceil(math.log10(size)))
         return inputs
+
+    def _built(self, design: Array) -> InputSpace:
+        with located(f"at {self.variables.in_words(design)}"):
+            return self._build(self.variables.named(design))
 
     def _values(self, designs: Array, scores: dict[int, Array]) -> dict[int, Array]:
         return self._followers.values(scores, known=dict(zip(self._places, designs.T, strict=True)))

@@ -154,12 +154,14 @@ def test_a_campaign_that_is_cut_short_gives_no_verdict_and_goes_on_to_the_same(s
 
 
 @pytest.mark.slow
-def test_if_no_design_will_do_it_says_so_and_gives_the_safest():
+def test_if_no_design_will_do_it_says_so_and_gives_the_safest(tmp_path):
     result = estimate({"variables": {"width": [1, 3], "size": [2, 7]}})
     assert (result.verdict, result.design.least_cost) == ("exceeds", None)
     assert result.design.values == {"width": 3, "size": 7}
     assert result.lower <= truth(3, 7) <= result.upper
     assert str(result).startswith("NO design within the bounds meets the target. The safest is")
+    page = result.report(tmp_path / "page.html").read_text(encoding="utf-8")
+    assert "safest design" in page and 'id="figure-costs"' not in page
 
 
 @pytest.mark.slow
@@ -220,6 +222,13 @@ def test_a_killed_campaign_resumes_to_the_same_design(site):
     text = JOB.replace("mean = 0", 'mean = "d"', 1).replace("abs_tol = 0.1", "target = 0.01")
     site.job.write_text(text + '[design]\nvariables = { d = [-6, 1] }\ncost = "-d"\n')
     unbroken = site.run("--output", "unbroken.h5")
+    site.pfgp("report", "unbroken.h5", "--figures", "parts", "--format", "csv")
+    assert (
+        (site.folder / "parts/design.csv")
+        .read_text()
+        .endswith(f"{unbroken['design']['values']['d']}\n")
+    )
+    assert (site.folder / "parts/feasible-region.csv").exists()
     least = 2**0.5 * stats.norm.isf(0.01) - 1
     assert unbroken["design"]["least_cost"] <= least <= unbroken["design"]["cost"]
     for further in (20, 10):
@@ -276,6 +285,18 @@ def test_a_size_that_is_far_safer_than_its_target_has_a_design_point_and_a_reaso
     assert result.design.active == ["output 0 is above 100"]
     ((point,),) = result.design_points.values()
     assert point.beta == pytest.approx(stats.norm.isf(force.sf(350)), abs=0.02)
+
+
+@pytest.mark.slow
+def test_a_tuned_design_is_found_among_cheaper_ones_that_all_seem_to_fail():
+    def tuned(width, depth, load):
+        relief = 0.8 * np.exp(-((width - 2) ** 2 + (depth - 4.5) ** 2 / 4) / 0.4)
+        return stress(width, depth, load) * (1 - relief) * 0.7
+
+    result = estimate(function=tuned, inputs=INPUTS | {"depth": {"value": "size"}})
+    width, size = result.design.values.values()
+    assert result.verdict == "meets" and result.design.cost < 10
+    assert tuned(width, size, 100 * np.exp(stats.norm.isf(TARGET) * LOAD**0.5 - LOAD / 2)) <= 1
 
 
 def test_a_job_is_echoed_with_its_variables():

@@ -61,11 +61,9 @@ class DesignGoal(Goal):
     def answer(self, assess: Assess, state: Json) -> Answer:
         whole: Designing = parsed(Designing, state)
         now = whole.progress
-        wanted = (
-            partial(self._verdict, whole)
-            if now.due
-            else partial(self._aim, whole, now.choice.values)
-        )
+        wanted = partial(self._aim, whole, now.choice.values)
+        if now.due:
+            wanted = partial(self._verdict, whole)
         own = self._for_each_check(wanted).answer(assess, {})
         assert own.status
         assessment, estimands = own.status.assessment, own.estimands
@@ -78,6 +76,9 @@ class DesignGoal(Goal):
             for each in estimands:
                 assess(each)
             assessment = replace(assessment, stop=None, runs_needed=None)
+        if not assessment.stop:  # No check has a verdict while the design may yet move.
+            checks = tuple(replace(each, stop=None) for each in assessment.checks)
+            assessment = replace(assessment, checks=checks)
         status = replace(
             own.status,
             assessment=replace(assessment, design=now.choice),
@@ -89,9 +90,8 @@ class DesignGoal(Goal):
         """Whether the verdict is the one that the search has expected."""
         targets = [each.target for each in self._options.checks] or [self._options.target]
         verdicts = {
-            side(each.interval, target) if each.stop == "target" else None
+            side(each.interval, target) if target and each.stop == "target" else None
             for each, target in zip(whole.checks or [whole], targets, strict=True)
-            if target
         }
         return "exceeds" in verdicts if now.choice.least_cost is None else verdicts == {"meets"}
 
@@ -143,5 +143,7 @@ class DesignGoal(Goal):
 
 
 class _Given(Goal):
+    """Of one estimand, as it comes."""
+
     def __init__(self, own: Estimand) -> None:
         self.own = own
