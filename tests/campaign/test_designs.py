@@ -228,7 +228,7 @@ def test_a_killed_campaign_resumes_to_the_same_design(site):
         .read_text()
         .endswith(f"{unbroken['design']['values']['d']}\n")
     )
-    assert (site.folder / "parts/feasible-region.csv").exists()
+    assert (site.folder / "parts/figure-feasible-region.csv").exists()
     least = 2**0.5 * stats.norm.isf(0.01) - 1
     assert unbroken["design"]["least_cost"] <= least <= unbroken["design"]["cost"]
     for further in (20, 10):
