@@ -17,6 +17,7 @@ from pfgp_hpc.surrogates.gp.trainer import GaussianProcessTrainer
 from pfgp_hpc.surrogates.modes.maximum import Maximum
 from pfgp_hpc.surrogates.modes.updating import ModesTrainer
 from pfgp_hpc.surrogates.protocol import Surrogate, Trainer
+from pfgp_hpc.surrogates.reciprocal import ReciprocalTrainer
 from pfgp_hpc.surrogates.sides import classify_sides
 from pfgp_hpc.surrogates.user_kernel import UserKernelTrainer
 from pfgp_hpc.surrogates.vectors.choice import VectorTrainer
@@ -38,6 +39,7 @@ MOST_NOISY_MISFIT = 0.2
 SURROGATES: dict[str, type[Trainer]] = {
     "modes": ModesTrainer,
     "gaussian-process": GaussianProcessTrainer,
+    "reciprocal": ReciprocalTrainer,
     "gpytorch": UserKernelTrainer,
 }
 

@@ -9,12 +9,15 @@ from hypothesis import strategies as st
 from scipy import optimize, stats
 
 from pfgp_hpc.job import Job
+from pfgp_hpc.numerics.coordinates import Coordinates
 from pfgp_hpc.optimisation.bracket import bracket
 from pfgp_hpc.optimisation.choice import progress, rounded
 from pfgp_hpc.optimisation.margins import Outlook, limits_of
 from pfgp_hpc.optimisation.search import Search
 from pfgp_hpc.reliability.system import Event, SystemPosterior
+from pfgp_hpc.surrogates.gp.trainer import GaussianProcessTrainer
 from pfgp_hpc.surrogates.protocol import Surrogate
+from pfgp_hpc.surrogates.reciprocal import ReciprocalTrainer
 
 
 class Given(Surrogate):
@@ -215,3 +218,23 @@ def test_a_quantile_that_jumps_is_not_smoothed_to_the_unsafe_side():
     )
     found = progress(search, None)
     assert found.choice.least_cost <= 8 < found.choice.cost and found.due == "target"
+
+
+def test_a_resonance_is_learnt_better_in_its_reciprocal_and_comes_back_in_its_own_units():
+    design = {"variables": {"d": [0.2, 3]}, "cost": "d"}
+    inputs = [normal("d", 0.02), normal(1, 0.1)]
+    job = Job.from_dict(
+        {"inputs": inputs, "design": design, "failure": {"above": 0}, "stop": {"target": 0.1}}
+    )
+    points = np.random.default_rng(0).uniform(-1.7, 1.7, (60, 2))
+    stiffness, forcing = job.joint_space().to_physical(points).T
+    g = 1 / np.hypot(stiffness - forcing**2, 0.15 * forcing) - 2.5
+    plain, reciprocal = (
+        kind(Coordinates(job.joint_space()), job.options(1), 0).train(
+            points, g, None, fresh=60, hurry=False
+        )[0]
+        for kind in (GaussianProcessTrainer, ReciprocalTrainer)
+    )
+    assert reciprocal.near_error(g) < plain.near_error(g)
+    values = np.linspace(-4, 9, 27)
+    assert reciprocal.inverse_transform(reciprocal.transform(values)) == pytest.approx(values)
