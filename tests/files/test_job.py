@@ -223,8 +223,9 @@ def test_a_missing_file_gets_a_suggestion(tmp_path):
 
 def test_the_manual_has_every_key_and_its_examples_load(tmp_path):
     page = (ROOT / "docs/reference/job-file.md").read_text(encoding="utf-8")
-    both = page + (ROOT / "docs/reference/inputs.md").read_text(encoding="utf-8")
-    assert [key for key in KEYS if not re.search(rf"`\[*(\w+\.)?{key}\]*`", both)] == []
+    others = (ROOT / f"docs/reference/{name}.md" for name in ("inputs", "design"))
+    whole = page + "".join(each.read_text(encoding="utf-8") for each in others)
+    assert [key for key in KEYS if not re.search(rf"`\[*(\w+\.)?{key}\]*`", whole)] == []
     first, guide = ((ROOT / f"docs/{name}.md").read_text() for name in ("first-answer", "problem"))
     for examples in (first + page, first + guide):
         job, *parts = map(tomllib.loads, re.findall(r"```toml\n(.*?)```", examples, re.DOTALL))
